@@ -1,0 +1,84 @@
+# celwall's starter policy. It is safe to deploy as it is, and written to be
+# read from top to bottom. After an edit, run `celwall check` on it.
+
+# Where clean traffic goes. `--origin` and CELWALL_ORIGIN take its place.
+origin: http://127.0.0.1:3000
+
+# `monitor` logs what the rules would do, and enforces nothing. It is a good
+# way to spend the first day in front of a real site.
+status: active
+
+# Behind a load balancer or a CDN, list its addresses here. Otherwise every
+# visitor seems to come from it, and they all share one rate limit.
+client_ip:
+  trusted_proxies: []
+
+# A list holds addresses, networks or text. A long one can live in a file:
+# `tor: {file: tor-exits.txt}`.
+lists:
+  trusted: []  # such as [192.0.2.0/24, "2001:db8::/32"]
+  scanners: [sqlmap, nikto, wpscan, masscan, zgrab, gobuster, dirbuster]
+
+rules:
+  # A rule has a name, a condition and one action. Of the rules that match, the
+  # strongest action wins, wherever it stands: nothing below can block these.
+  - name: Allow trusted networks
+    source: request.ip in lists.trusted
+    action: allow
+
+  # `request.path` is decoded and has `..` resolved, so /a/../%2eenv matches too.
+  - name: Block hunts for secrets
+    source: request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
+    action: block
+
+  # `list in text` is true if the text contains any entry of the list.
+  - name: Block scanners that announce themselves
+    source: lists.scanners in request.headers['User-Agent'].lowerAscii()
+    action: block
+
+  # The path is decoded once. An escape that is left was encoded twice.
+  - name: Block twice-encoded path traversal
+    source: request.path.matches('(?i)%2e%2e|\.\.%(2f|5c)')
+    action: block
+
+  # A custom rule has `conditions` in place of `source`; all of them must hold.
+  # `monitor` logs an event and changes nothing, so use it to try a rule out.
+  - name: Watch for backup downloads
+    conditions:
+      - file_extension: {file_extension: [sql, bak, old, swp]}
+    action: monitor
+
+  # A tag rule labels the request for other rules to read.
+  - name: Tag login attempts
+    source: >-
+      request.method == 'POST'
+      and request.path.matches('(?i)/(log-?in|sign[-_]?in|wp-login\.php)/?$')
+    action: {tag: {tags: [login]}}
+
+  # With `status_list`, a request counts only if the origin answers it that way.
+  # `action_duration` gives the client's address the tag `penalty` for that long.
+  - name: Stop password guessing
+    source: request.limit_rate(tag='login', status_list=[401, 403], interval=60, requests=10)
+    action: {block: {status_code: 429, action_duration: 1m}}
+
+  # Roomy enough for an office behind one address. Raise it before a load test.
+  - name: Limit floods
+    source: request.limit_rate(interval=10, requests=2000, scope='ip')
+    action: {block: {status_code: 429, action_duration: 1m}}
+
+  # A penalty blocks nothing until a rule reads it. This is that rule.
+  - name: Block penalised clients
+    source: tags.exists('penalty')
+    action: {block: {status_code: 429}}
+
+  # Rules can run on the response too, and edit as well as decide.
+  - name: Hide the origin's software
+    phase: header_filter
+    source: "'X-Powered-By' in response.headers"
+    action: {headers: {remove: [X-Powered-By]}}
+
+  # Countries work with no set-up. Put in your own, and enable the rule.
+  - name: Keep the admin area at home
+    enabled: false
+    source: request.path.startsWith('/admin') and whois.country not in ['DE', 'AT', 'CH']
+    action: block

@@ -1,0 +1,143 @@
+//! IP addresses as rules see them: one spelling each, and sets of ranges.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+/// Reads one address. IPv4-mapped addresses become IPv4.
+pub fn parse(text: &str) -> Option<IpAddr> {
+    text.trim().parse().ok().map(|ip: IpAddr| ip.to_canonical())
+}
+
+/// The unit that is counted and penalised: an IPv4 address, or an IPv6 network.
+pub fn network(ip: IpAddr, ipv6_prefix: u8) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => ip,
+        IpAddr::V6(v6) => {
+            let mask = u128::MAX.checked_shr(ipv6_prefix.into()).unwrap_or(0);
+            IpAddr::V6(Ipv6Addr::from_bits(v6.to_bits() & !mask))
+        }
+    }
+}
+
+/// An address as one number, with IPv4 in its mapped place.
+pub fn bits(ip: IpAddr) -> u128 {
+    match ip {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(v6) => v6.to_bits(),
+    }
+}
+
+/// An inclusive range within one address family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IpRange {
+    first: IpAddr,
+    last: IpAddr,
+}
+
+impl IpRange {
+    pub fn new(first: IpAddr, last: IpAddr) -> Result<Self, String> {
+        let (first, last) = (first.to_canonical(), last.to_canonical());
+        if first.is_ipv4() != last.is_ipv4() {
+            Err(format!("the range {first} to {last} mixes IPv4 and IPv6"))
+        } else if first > last {
+            Err(format!("the range starts at {first}, after its end {last}"))
+        } else {
+            Ok(Self { first, last })
+        }
+    }
+
+    /// Reads an address or a CIDR block.
+    pub fn parse(text: &str) -> Option<Self> {
+        if !text.contains('/') {
+            return parse(text).map(|ip| Self { first: ip, last: ip });
+        }
+        let block: IpNet = text.trim().parse().ok()?;
+        let (first, last) = (block.network(), block.broadcast());
+        // A block such as ::/80 ends among the mapped addresses and is still IPv6.
+        Some(Self::new(first, last).unwrap_or(Self { first, last }))
+    }
+}
+
+/// A set of addresses, searched in logarithmic time.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct IpSet {
+    v4: Ranges<u32>,
+    v6: Ranges<u128>,
+}
+
+impl IpSet {
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        match ip.to_canonical() {
+            IpAddr::V4(v4) => self.v4.contains(v4.to_bits()),
+            IpAddr::V6(v6) => self.v6.contains(v6.to_bits()),
+        }
+    }
+}
+
+impl FromIterator<IpRange> for IpSet {
+    fn from_iter<I: IntoIterator<Item = IpRange>>(ranges: I) -> Self {
+        let (mut v4, mut v6) = (Vec::new(), Vec::new());
+        for range in ranges {
+            match (range.first, range.last) {
+                (IpAddr::V4(first), IpAddr::V4(last)) => v4.push((first.to_bits(), last.to_bits())),
+                (first, last) => v6.push((bits(first), bits(last))),
+            }
+        }
+        Self { v4: Ranges::merged(v4), v6: Ranges::merged(v6) }
+    }
+}
+
+/// Sorted inclusive ranges that do not overlap.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Ranges<T>(Vec<(T, T)>);
+
+impl<T: Copy + Ord> Ranges<T> {
+    fn merged(mut ranges: Vec<(T, T)>) -> Self {
+        ranges.sort_unstable();
+        ranges.dedup_by(|next, kept| {
+            let overlaps = next.0 <= kept.1;
+            if overlaps {
+                kept.1 = kept.1.max(next.1);
+            }
+            overlaps
+        });
+        ranges.shrink_to_fit();
+        Self(ranges)
+    }
+
+    fn contains(&self, value: T) -> bool {
+        let after = self.0.partition_point(|range| range.0 <= value);
+        after > 0 && value <= self.0[after - 1].1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holds(entries: &[&str], ip: &str) -> bool {
+        let set: IpSet = entries.iter().map(|entry| IpRange::parse(entry).unwrap()).collect();
+        set.contains(ip.parse().unwrap())
+    }
+
+    #[test]
+    fn a_block_inside_another_does_not_shorten_it() {
+        assert!(holds(&["10.0.0.0/8", "10.1.0.0/16"], "10.200.0.1"));
+        assert!(!holds(&["10.0.0.0/8", "10.1.0.0/16"], "11.0.0.0"));
+    }
+
+    #[test]
+    fn mapped_addresses_are_ipv4() {
+        assert!(holds(&["::ffff:192.0.2.0/120"], "192.0.2.9"));
+        assert!(holds(&["192.0.2.0/24"], "::ffff:192.0.2.9"));
+        assert!(!holds(&["::/0"], "192.0.2.9"));
+    }
+
+    #[test]
+    fn ipv6_clients_group_by_prefix() {
+        let ip = parse("2001:db8:1:2:3::4").unwrap();
+        assert_eq!(network(ip, 64), parse("2001:db8:1:2::").unwrap());
+        assert_eq!(network(ip, 128), ip);
+    }
+}

@@ -1,0 +1,135 @@
+//! The command line. Each command has a file, and wires the other modules together.
+
+mod check;
+mod demo;
+mod eval;
+mod health;
+mod request;
+mod run;
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::thread;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Config, Origin, Overrides, parse_listen};
+use crate::document::{Problem, Problems};
+use crate::telemetry::colours_stderr;
+
+/// Room for the parser on the deepest expression and document that it accepts.
+const STACK: usize = 64 << 20;
+
+/// A reverse-proxy WAF that enforces CEL rules.
+#[derive(Parser)]
+#[command(name = "celwall", version, after_help = "Start with `celwall demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a site behind the rules in a file
+    Run(run::Run),
+    /// Serve the starter rules in front of a built-in site, on loopback
+    Demo(demo::Demo),
+    /// Report every error and warning in a file
+    Check(check::Check),
+    /// Print the value of an expression as JSON
+    Eval(eval::Eval),
+    /// Exit 0 if the celwall that serves a file is healthy
+    Health(health::Health),
+}
+
+/// The command failed, and has said why.
+struct Failed;
+
+impl From<String> for Failed {
+    fn from(message: String) -> Self {
+        let mut problems = Problems::default();
+        problems.add(Problem::error(message));
+        report(&problems);
+        Self
+    }
+}
+
+/// A file, and the settings that can be given in its place.
+#[derive(Args)]
+struct FileArgs {
+    /// The configuration, in YAML or JSON
+    file: PathBuf,
+    /// The origin to forward to, in place of the file's
+    #[arg(long, value_name = "URL", env = "CELWALL_ORIGIN", value_delimiter = ',')]
+    origin: Vec<Origin>,
+    /// The address to serve on, in place of the file's
+    #[arg(long, value_name = "ADDR", env = "CELWALL_LISTEN", value_delimiter = ',', value_parser = parse_listen)]
+    listen: Vec<SocketAddr>,
+    /// The address of the admin port, in place of the file's
+    #[arg(long, value_name = "ADDR", env = "CELWALL_ADMIN_LISTEN", value_parser = parse_listen)]
+    admin_listen: Option<SocketAddr>,
+    /// The data directory, in place of the file's
+    #[arg(long, value_name = "DIR", env = "CELWALL_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl FileArgs {
+    fn overrides(&self) -> Overrides {
+        Overrides {
+            origins: self.origin.clone(),
+            listen: self.listen.clone(),
+            admin_listen: self.admin_listen,
+            data_dir: self.data_dir.clone(),
+        }
+    }
+}
+
+/// Runs the command in the process's arguments.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let run = move || match command {
+        Command::Run(command) => command.execute(),
+        Command::Demo(command) => command.execute(),
+        Command::Check(command) => command.execute(),
+        Command::Eval(command) => command.execute(),
+        Command::Health(command) => command.execute(),
+    };
+    let thread = thread::Builder::new().name("control".into()).stack_size(STACK).spawn(run);
+    match thread.map_err(|error| Failed::from(format!("cannot start: {error}"))).map(thread::JoinHandle::join) {
+        Ok(Ok(Ok(()))) => ExitCode::SUCCESS,
+        Ok(Err(panic)) => std::panic::resume_unwind(panic),
+        _ => ExitCode::FAILURE,
+    }
+}
+
+/// Prints a result. Unlike `println!`, it does not panic when the reader has gone.
+fn print(line: impl std::fmt::Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+fn report(problems: &Problems) {
+    let _ = io::stderr().write_all(problems.render(colours_stderr()).as_bytes());
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Reads a file and reports its problems. Gives the number of warnings too.
+fn load(path: &Path, overrides: &Overrides) -> Result<(Config, usize), Failed> {
+    let mut problems = Problems::default();
+    let config = Config::load(path, overrides, &mut problems);
+    report(&problems);
+    config.map(|config| (config, problems.warnings())).ok_or_else(|| {
+        let _ = writeln!(
+            io::stderr(),
+            "{}: {}, {}",
+            path.display(),
+            counted(problems.errors(), "error"),
+            counted(problems.warnings(), "warning")
+        );
+        Failed
+    })
+}

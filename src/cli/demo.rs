@@ -1,0 +1,79 @@
+//! `celwall demo`
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::response::Html;
+use axum::routing::get;
+use clap::Args;
+
+use super::run::{Ports, bind, runtime, serve, url_of};
+use super::{Failed, report};
+use crate::config::{Config, Overrides, parse_listen};
+use crate::document::Problems;
+use crate::signing::Signer;
+
+const STARTER_POLICY: &str = include_str!("../../config/celwall.yaml");
+const SITE: &str = include_str!("demo.html");
+
+#[derive(Args)]
+pub struct Demo {
+    /// The address to serve on [default: 127.0.0.1:8080, or a free port]
+    #[arg(long, value_name = "ADDR", env = "CELWALL_LISTEN", value_parser = parse_listen)]
+    listen: Option<SocketAddr>,
+    /// The address of the admin port [default: 127.0.0.1:9090, or a free port]
+    #[arg(long, value_name = "ADDR", env = "CELWALL_ADMIN_LISTEN", value_parser = parse_listen)]
+    admin_listen: Option<SocketAddr>,
+}
+
+impl Demo {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        runtime()?.block_on(async {
+            let loopback = |port| bind((Ipv4Addr::LOCALHOST, port).into(), &[], "--listen");
+            let open = |chosen: Option<SocketAddr>, usual, flag| match chosen {
+                Some(address) => bind(address, &[], flag),
+                None => loopback(usual).or_else(|_| loopback(0)),
+            };
+            let (proxy, admin) =
+                (open(self.listen, 8080, "--listen")?, open(self.admin_listen, 9090, "--admin-listen")?);
+            let site = loopback(0)?;
+            let overrides = Overrides { origins: vec![url_of(&site).parse()?], ..Overrides::default() };
+            tokio::spawn(axum::serve(site, routes()).into_future());
+
+            let mut problems = Problems::default();
+            let config = Config::embedded("config/celwall.yaml", STARTER_POLICY, &overrides, &mut problems);
+            report(&problems);
+            let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin)).as_bytes());
+            serve(config.ok_or(Failed)?, Signer::ephemeral(), Ports { proxy: vec![proxy], admin }).await
+        })
+    }
+}
+
+fn routes() -> Router {
+    let refuse_login = async || (StatusCode::UNAUTHORIZED, "Wrong password.\n");
+    Router::new()
+        .route("/", get(Html(SITE)))
+        .route("/login", get(Html(SITE)).post(refuse_login))
+        .fallback(async || (StatusCode::NOT_FOUND, "The demo site has no such page.\n"))
+}
+
+fn tour(url: &str, admin: &str) -> String {
+    format!(
+        "
+celwall is guarding a demo site with its starter rules. Open {url} or try:
+
+  curl -I {url}/                 # passes
+  curl -I {url}/.env             # blocked: a hunt for secrets
+  curl -I {url}/ -A sqlmap       # blocked: a scanner
+  curl {url}/.git/config -H 'Accept: application/json'
+  for i in $(seq 12); do curl -so /dev/null -w '%{{http_code}} ' -d password=guess {url}/login; done
+                                                 # ten failures, then a one-minute ban
+  curl {admin}/metrics
+
+Each decision is printed below as a line of JSON. Ctrl-C stops the demo.
+
+"
+    )
+}

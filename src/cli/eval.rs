@@ -1,0 +1,55 @@
+//! `celwall eval`
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::request::{RequestArgs, Url, parse_url};
+use super::{Failed, load, print, report};
+use crate::config::{Config, Overrides};
+use crate::document::{Place, Problems, Source};
+use crate::engine::FirstRequest;
+use crate::expr::{Formula, Phase, Scope};
+use crate::facts::Lookups;
+
+#[derive(Args)]
+pub struct Eval {
+    /// The expression, as in "'bot' in request.headers['User-Agent']"
+    #[arg(value_name = "EXPR", allow_hyphen_values = true)]
+    expression: String,
+    /// A configuration whose lists and GeoIP databases to use
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The request's URL, or just its path and query
+    #[arg(long, default_value = "http://localhost/", value_parser = parse_url, help_heading = "The request")]
+    url: Url,
+    #[command(flatten)]
+    request: RequestArgs,
+}
+
+impl Eval {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        let mut problems = Problems::default();
+        let config = match &self.config {
+            Some(path) => load(path, &Overrides::default())?.0,
+            None => Config::embedded("defaults", "{}", &Overrides::default(), &mut problems).ok_or(Failed)?,
+        };
+        let mut diagnostics = Vec::new();
+        let scope = Scope { lists: &config.lists, geo: &config.geo };
+        let formula = Formula::compile(&self.expression, Phase::Access, scope, &mut diagnostics);
+        let source = Source::new("expression", self.expression);
+        for diagnostic in diagnostics {
+            let place = Place::new(&source, diagnostic.span.clone());
+            problems.add(diagnostic.into_problem(&place));
+        }
+        report(&problems);
+        let formula = formula.ok_or(Failed)?;
+
+        let sample = self.request.sample(&self.url, config.settings.limits.inspect_body)?;
+        let lookups = Lookups { geo: config.geo, user_agents: Default::default() };
+        let facts = sample.facts(&lookups);
+        let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });
+        print(value.map_err(|fault| format!("the expression has no value: {fault}"))?);
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! `celwall health`, for container images that have no HTTP client.
+
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
+use std::time::Duration;
+
+use clap::Args;
+
+use super::{Failed, FileArgs, print, report};
+use crate::config::Config;
+use crate::document::Problems;
+
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Args)]
+pub struct Health {
+    #[command(flatten)]
+    file: FileArgs,
+}
+
+impl Health {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        let mut problems = Problems::default();
+        let mut address = Config::admin_listen(&self.file.file, &self.file.overrides(), &mut problems);
+        report(&problems);
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        }
+        let reply = ask(address).map_err(|error| format!("nothing answers on the admin port, {address}: {error}"))?;
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
+        print(body.trim());
+        if head.split(' ').nth(1) == Some("200") {
+            Ok(())
+        } else {
+            Err(format!("{address} does not report good health").into())
+        }
+    }
+}
+
+fn ask(address: SocketAddr) -> io::Result<String> {
+    let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(b"GET /healthz HTTP/1.0\r\n\r\n")?;
+    io::read_to_string(stream.take(64 << 10))
+}

@@ -1,0 +1,115 @@
+//! The configuration file, read and checked as a whole.
+
+mod domain;
+mod environment;
+mod files;
+mod limits;
+mod lists;
+mod origin;
+mod rules;
+mod settings;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::document::{Node, Problems, Source, Value};
+use crate::expr::{Lists, Scope};
+use crate::facts::geo::Geo;
+pub use domain::Domain;
+use files::Files;
+pub use limits::Limits;
+pub use origin::Origin;
+pub use settings::{Settings, parse_listen};
+
+const KEYS: [&str; 15] = [
+    "listen",
+    "origin",
+    "status",
+    "threads",
+    "data_dir",
+    "admin",
+    "client_ip",
+    "geoip",
+    "lists",
+    "limits",
+    "store",
+    "include",
+    "rules",
+    "domains",
+    "tests",
+];
+
+/// What the command line and the environment say in place of the file.
+#[derive(Clone, Debug, Default)]
+pub struct Overrides {
+    pub origins: Vec<Origin>,
+    pub listen: Vec<SocketAddr>,
+    pub admin_listen: Option<SocketAddr>,
+    pub data_dir: Option<PathBuf>,
+}
+
+pub struct Config {
+    pub settings: Settings,
+    pub geo: Arc<Geo>,
+    pub lists: Lists,
+    pub domains: Vec<Domain>,
+}
+
+impl Config {
+    /// `None` if any of the problems that it adds is an error.
+    pub fn load(path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<Self> {
+        let mut files = Files::default();
+        let root = files.document(path, None, problems)?;
+        Self::read(root, path, &mut files, overrides, problems)
+    }
+
+    /// Reads a file that is built into the binary.
+    pub fn embedded(name: &str, text: &str, overrides: &Overrides, problems: &mut Problems) -> Option<Self> {
+        let root = files::parse(&Source::new(name, text), problems)?;
+        Self::read(root, Path::new(name), &mut Files::default(), overrides, problems)
+    }
+
+    /// Where the admin port is, without reading the rules. A file that is broken
+    /// just now is most likely being edited under a running server, so it gives the default.
+    pub fn admin_listen(path: &Path, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
+        let root = Files::default().document(path, None, problems).map(without_extensions);
+        let fields = root.as_ref().and_then(|root| root.fields(&KEYS, problems));
+        let stated = fields.map(|fields| settings::admin_listen(&fields, overrides, problems));
+        stated.or(overrides.admin_listen).unwrap_or(settings::DEFAULT_ADMIN_LISTEN)
+    }
+
+    fn read(
+        root: Node,
+        path: &Path,
+        files: &mut Files,
+        overrides: &Overrides,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let root = without_extensions(root);
+        if matches!(root.value, Value::List(_)) {
+            return problems
+                .refuse(&root.place, "this is a list; put it under `rules:`, or `include` it from another file");
+        }
+        let fields = root.fields(&KEYS, problems)?;
+        let folder = files::folder_of(path);
+        let settings = Settings::read(&fields, folder, overrides, problems);
+        let geo = settings::geo(&fields, folder, files, problems);
+        let lists = lists::read(&fields, folder, files, problems);
+        let reader = rules::Reader { scope: Scope { lists: &lists, geo: &geo }, main: path, files };
+        let domains = domain::read_all(&fields, reader, overrides, problems);
+        (problems.errors() == 0).then(|| Self { settings, geo: Arc::new(geo), lists, domains })
+    }
+
+    pub fn rule_count(&self) -> usize {
+        self.domains.iter().map(|domain| domain.rules.len()).sum()
+    }
+}
+
+/// Top-level keys that start with `x-` are there to hold anchors.
+fn without_extensions(mut root: Node) -> Node {
+    if let Value::Map(entries) = &mut root.value {
+        entries.retain(|entry| !entry.key.starts_with("x-"));
+    }
+    root
+}

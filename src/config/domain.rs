@@ -1,0 +1,102 @@
+//! `domains:`, and the top-level keys that are short for one domain.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::environment::setting;
+use super::{Origin, Overrides, rules};
+use crate::document::{Fields, Node, Problem, Problems};
+use crate::engine::Status;
+use crate::facts::headers;
+use crate::rule::Rule;
+
+const KEYS: [&str; 7] = ["id", "name", "aliases", "origin", "status", "rules", "include"];
+const SHORTHAND: [&str; 4] = ["origin", "status", "rules", "include"];
+
+#[derive(Debug)]
+pub struct Domain {
+    pub id: u32,
+    /// The name and then the aliases, in lower case. `*` and `*.example.com` are wildcards.
+    pub names: Vec<String>,
+    /// Empty if none is given, which only serving objects to.
+    pub origins: Vec<Origin>,
+    pub status: Status,
+    pub rules: Vec<Arc<Rule>>,
+}
+
+pub fn read_all(
+    fields: &Fields<'_>,
+    mut reader: rules::Reader<'_>,
+    overrides: &Overrides,
+    problems: &mut Problems,
+) -> Vec<Domain> {
+    let Some(list) = fields.get("domains") else {
+        return vec![read(fields, 1, vec!["*".into()], &mut reader, overrides, problems)];
+    };
+    for entry in fields.present().filter(|entry| SHORTHAND.contains(&entry.key.as_str())) {
+        let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
+        problems.add(problem.at(&entry.place).help("move it into each domain that it is for"));
+    }
+    let items = list.list(problems);
+    if items.is_empty() {
+        problems.refuse::<()>(&list.place, "`domains` needs at least one domain");
+    }
+    let (mut ids, mut hosts, mut domains) = (HashSet::new(), HashSet::new(), Vec::new());
+    for (item, position) in items.iter().zip(1..) {
+        let Some(fields) = item.fields(&KEYS, problems) else { continue };
+        let stated = setting(&fields, "id", problems);
+        let id = stated.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems)).unwrap_or(position);
+        if !ids.insert(id) {
+            problems.refuse::<()>(
+                stated.as_ref().map_or(&item.place, |id| &id.place),
+                format!("another domain has the id {id}"),
+            );
+        }
+        let name = fields.require("name", problems).and_then(|_| setting(&fields, "name", problems));
+        let aliases = setting(&fields, "aliases", problems);
+        let names = name.iter().chain(aliases.iter().flat_map(Node::one_or_many)).filter_map(|node| {
+            let name = node.parse(problems, host_pattern)?;
+            if hosts.insert(name.clone()) {
+                Some(name)
+            } else {
+                problems.refuse(&node.place, format!("`{name}` is named twice"))
+            }
+        });
+        let names = names.collect();
+        domains.push(read(&fields, id, names, &mut reader, overrides, problems));
+    }
+    domains
+}
+
+fn host_pattern(text: &str) -> Result<String, String> {
+    let name = text.trim().trim_end_matches('.').to_ascii_lowercase();
+    let host = name.strip_prefix("*.").unwrap_or(&name);
+    if name == "*" || !host.is_empty() && headers::host_name(host).is_some_and(|parsed| parsed == host) {
+        return Ok(name);
+    }
+    let hint = if name.is_ascii() { "without a scheme or a port" } else { "in its xn-- form" };
+    Err(format!("`{text}` is not a host name; write it {hint}, as in example.com, *.example.com or *"))
+}
+
+fn read(
+    fields: &Fields<'_>,
+    id: u32,
+    names: Vec<String>,
+    reader: &mut rules::Reader<'_>,
+    overrides: &Overrides,
+    problems: &mut Problems,
+) -> Domain {
+    let origins = match overrides.origins.as_slice() {
+        [] => setting(fields, "origin", problems)
+            .and_then(|list| list.each(problems, |origin, problems| origin.parse(problems, str::parse))),
+        overridden => Some(overridden.to_vec()),
+    };
+    let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
+    Domain {
+        id,
+        names,
+        origins: origins.unwrap_or_default(),
+        status: status.unwrap_or(Status::Active),
+        rules: reader.read(id, fields, problems),
+    }
+}

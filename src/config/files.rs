@@ -1,0 +1,155 @@
+//! Reads files as people save them, within a size limit.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::document::{self, Node, Place, Problem, Problems, Source, Value};
+
+const LARGEST_DOCUMENT: u64 = 16 << 20;
+/// The YAML scanner's time grows with the square of this, and it checks no limit itself.
+const DEEPEST_BRACKETS: usize = 1000;
+
+pub fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
+}
+
+/// Every file that a configuration was read from.
+#[derive(Default)]
+pub struct Files {
+    pub read: Vec<PathBuf>,
+}
+
+impl Files {
+    /// `named_at` is where the configuration names the file.
+    pub fn bytes(
+        &mut self,
+        path: &Path,
+        largest: u64,
+        named_at: Option<&Place>,
+        problems: &mut Problems,
+    ) -> Option<Vec<u8>> {
+        self.read.push(path.to_owned());
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| {
+            bytes.reserve_exact(file.metadata()?.len().min(largest) as usize);
+            file.take(largest + 1).read_to_end(&mut bytes)
+        });
+        let mut problem = match read {
+            Ok(length) if length as u64 <= largest => return Some(bytes),
+            Ok(_) => Problem::error(format!("{} is larger than {} MiB", path.display(), largest >> 20)),
+            Err(_) if path.is_dir() => Problem::error(format!("{} is a folder, not a file", path.display()))
+                .help("Docker makes a folder when the file that `-v` names does not exist; to include a folder's files, write `folder/*.yaml`"),
+            Err(error) => Problem::error(format!("cannot read {}: {error}", path.display())),
+        };
+        problem.place = named_at.cloned();
+        problems.add(problem);
+        None
+    }
+
+    pub fn text(
+        &mut self,
+        path: &Path,
+        largest: u64,
+        named_at: Option<&Place>,
+        problems: &mut Problems,
+    ) -> Option<Arc<Source>> {
+        let name = path.display().to_string();
+        match decode(self.bytes(path, largest, named_at, problems)?) {
+            Ok(text) if text.contains('\r') => Some(Source::new(name, text.replace("\r\n", "\n").replace('\r', "\n"))),
+            Ok(text) => Some(Source::new(name, text)),
+            Err(line) => {
+                problems.add(
+                    Problem::error(format!("{name}, line {line}: the text is neither UTF-8 nor UTF-16"))
+                        .help("save the file as UTF-8"),
+                );
+                None
+            }
+        }
+    }
+
+    pub fn document(&mut self, path: &Path, named_at: Option<&Place>, problems: &mut Problems) -> Option<Node> {
+        parse(&self.text(path, LARGEST_DOCUMENT, named_at, problems)?, problems)
+    }
+}
+
+/// The error is the number of the first line that cannot be decoded.
+fn decode(bytes: Vec<u8>) -> Result<String, usize> {
+    let line_after = |before: &[u8]| 1 + memchr::memchr_iter(b'\n', before).count();
+    let unit = match bytes[..] {
+        [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => u16::from_le_bytes,
+        [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => u16::from_be_bytes,
+        _ => {
+            let text = String::from_utf8(bytes)
+                .map_err(|error| line_after(&error.as_bytes()[..error.utf8_error().valid_up_to()]))?;
+            return Ok(text.strip_prefix('\u{FEFF}').map(str::to_owned).unwrap_or(text));
+        }
+    };
+    let mut text = String::new();
+    for decoded in char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit)) {
+        text.push(decoded.ok().filter(|&c| c != '\0').ok_or_else(|| line_after(text.as_bytes()))?);
+    }
+    Ok(text.trim_start_matches('\u{FEFF}').to_owned())
+}
+
+pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
+    // JSON is nearly all YAML, but not in how it escapes characters beyond U+FFFF.
+    if serde_json::from_str::<serde::de::IgnoredAny>(&source.text).is_ok() {
+        let parsed = document::parse_json(source, problems);
+        return parsed.map_or_else(|error| problems.refuse(&Place::new(source, 0..0), error.to_string()), Some);
+    }
+    if let Some(at) = too_deep(&source.text) {
+        return problems
+            .refuse(&Place::new(source, at..at + 1), format!("brackets nest more than {DEEPEST_BRACKETS} deep"));
+    }
+    let mut root: Option<Node> = None;
+    for parser in serde_yaml::Deserializer::from_str(&source.text) {
+        match document::build(parser, source, problems) {
+            Ok(Node { value: Value::Null, .. }) => {}
+            Ok(second) if root.is_some() => {
+                return problems.refuse(&second.place, "a second YAML document starts here; remove the `---` above");
+            }
+            Ok(node) => root = Some(node),
+            Err(error) => {
+                problems.add(syntax_error(source, &error));
+                return None;
+            }
+        }
+    }
+    if root.is_none() {
+        problems.add(
+            Problem::error(format!("{} is empty", source.name))
+                .help("write `rules: []` if it is meant to hold no rules"),
+        );
+    }
+    root
+}
+
+fn too_deep(text: &str) -> Option<usize> {
+    let (mut depth, mut previous) = (0usize, 0);
+    text.bytes().position(|byte| {
+        match byte {
+            b'[' | b'{' if previous != b'\\' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        previous = byte;
+        depth > DEEPEST_BRACKETS
+    })
+}
+
+fn syntax_error(source: &Arc<Source>, error: &serde_yaml::Error) -> Problem {
+    let at = source.text.floor_char_boundary(error.location().map_or(0, |location| location.index()));
+    let line = source.text[source.text[..at].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
+    let problem = Problem::error(format!("this is not valid YAML: {error}")).at(&Place::new(source, at..at + 1));
+    if line.trim_start_matches(' ').starts_with('\t') {
+        problem.help("indent with spaces, not tabs")
+    } else if line.contains('\u{A0}') {
+        problem.help("this line has a no-break space; replace it with an ordinary one")
+    } else if line.contains("source:") {
+        problem.help("YAML gives a meaning to a leading quote, `!` or `[`; write `source: >-`, and the expression indented on the next line")
+    } else {
+        problem
+    }
+}

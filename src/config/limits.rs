@@ -1,0 +1,99 @@
+//! `limits:`, the bounds on what one request or all clients can cost.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::environment::setting;
+use crate::document::{Fields, Problems};
+use crate::state;
+
+const KEYS: [&str; 10] = [
+    "header_size",
+    "url_length",
+    "header_timeout",
+    "idle_timeout",
+    "stall_timeout",
+    "inspect_body",
+    "inspect_timeout",
+    "response_hold",
+    "origin_timeout",
+    "state_memory",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// The request line and the headers together.
+    pub header_size: usize,
+    pub url_length: usize,
+    /// From a request's first byte to the end of its headers.
+    pub header_timeout: Duration,
+    /// How long a connection may wait for its next request.
+    pub idle_timeout: Duration,
+    /// How long a client may pause while it sends or receives a body.
+    pub stall_timeout: Duration,
+    /// How much of a body the rules see.
+    pub inspect_body: usize,
+    /// How long a client may take to send that much.
+    pub inspect_timeout: Duration,
+    /// How long a response is held for the rules, from the first byte of its body.
+    pub response_hold: Duration,
+    /// How long the origin may be silent.
+    pub origin_timeout: Duration,
+    pub state_memory: usize,
+}
+
+impl Limits {
+    pub(super) fn read(fields: &Fields<'_>, problems: &mut Problems) -> Self {
+        let mut reader = Reader { section: fields.section("limits", &KEYS, problems), problems };
+        Self {
+            header_size: reader.size("header_size", 1 << 10..=512 << 10).unwrap_or(64 << 10),
+            url_length: reader.size("url_length", 1 << 10..=63 << 10).unwrap_or(16 << 10),
+            header_timeout: reader.time("header_timeout", 10),
+            idle_timeout: reader.time("idle_timeout", 75),
+            stall_timeout: reader.time("stall_timeout", 60),
+            inspect_body: reader.size("inspect_body", 1 << 10..=64 << 20).unwrap_or(128 << 10),
+            inspect_timeout: reader.time("inspect_timeout", 30),
+            response_hold: reader.time("response_hold", 5),
+            origin_timeout: reader.time("origin_timeout", 60),
+            state_memory: reader.size("state_memory", 1 << 20..=1 << 40).unwrap_or(state::DEFAULT_MEMORY),
+        }
+    }
+}
+
+struct Reader<'a> {
+    section: Fields<'a>,
+    problems: &'a mut Problems,
+}
+
+impl Reader<'_> {
+    fn size(&mut self, key: &str, range: RangeInclusive<usize>) -> Option<usize> {
+        setting(&self.section, key, self.problems)?.parse(self.problems, |text| match parse_size(text) {
+            Some(size) if range.contains(&size) => Ok(size),
+            Some(_) => Err(format!("`{key}` must be from {} KiB to {} KiB", range.start() >> 10, range.end() >> 10)),
+            None => Err(format!("`{text}` is not a size; write bytes (4096) or a number with KiB, MiB or GiB")),
+        })
+    }
+
+    fn time(&mut self, key: &str, default_seconds: u64) -> Duration {
+        let stated =
+            setting(&self.section, key, self.problems).and_then(|node| match node.duration(self.problems)? {
+                Duration::ZERO => self.problems.refuse(&node.place, format!("`{key}` cannot be zero")),
+                duration => Some(duration),
+            });
+        stated.unwrap_or(Duration::from_secs(default_seconds))
+    }
+}
+
+/// Every unit is a power of 1024, as in nginx.
+fn parse_size(text: &str) -> Option<usize> {
+    let text = text.trim().to_ascii_lowercase();
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let shift = match unit.trim() {
+        "" | "b" => 0,
+        "k" | "kb" | "kib" => 10,
+        "m" | "mb" | "mib" => 20,
+        "g" | "gb" | "gib" => 30,
+        _ => return None,
+    };
+    digits.parse::<usize>().ok()?.checked_mul(1 << shift)
+}

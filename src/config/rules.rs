@@ -1,0 +1,117 @@
+//! Gathers a domain's rules from `rules:` and `include:`, in the order in which they are written.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::environment::setting;
+use super::files::{Files, folder_of};
+use crate::document::{Fields, Node, Problem, Problems, Value};
+use crate::expr::Scope;
+use crate::rule::{self, Ids, Rule};
+
+const DEEPEST_INCLUDE: usize = 16;
+/// The last four are the vendor's list reply.
+const INCLUDED_KEYS: [&str; 7] = ["rules", "include", "tests", "results", "count", "limit", "offset"];
+
+pub struct Reader<'a> {
+    pub scope: Scope<'a>,
+    pub main: &'a Path,
+    pub files: &'a mut Files,
+}
+
+struct Gathered {
+    rules: Vec<Arc<Rule>>,
+    ids: Ids,
+    /// A file gives its rules once, however many patterns name it.
+    seen: HashSet<PathBuf>,
+    depth: usize,
+}
+
+impl Reader<'_> {
+    pub fn read(&mut self, domain: u32, fields: &Fields<'_>, problems: &mut Problems) -> Vec<Arc<Rule>> {
+        let errors = problems.errors();
+        let seen = self.main.canonicalize().into_iter().collect();
+        let mut gathered = Gathered { rules: Vec::new(), ids: Ids::new(domain), seen, depth: 0 };
+        self.gather(fields, self.main, &mut gathered, problems);
+        // A rule that failed to load may be the one that sets a tag.
+        if problems.errors() == errors {
+            rule::lint::check(&gathered.rules, problems);
+        }
+        gathered.rules
+    }
+
+    fn gather(&mut self, fields: &Fields<'_>, file: &Path, gathered: &mut Gathered, problems: &mut Problems) {
+        for entry in fields.present() {
+            match entry.key.as_str() {
+                "rules" | "results" => self.add(&entry.node, gathered, problems),
+                "include" => {
+                    for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
+                        for path in expand(pattern, folder_of(file), problems).unwrap_or_default() {
+                            self.include(&path, pattern, gathered, problems);
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn add(&self, list: &Node, gathered: &mut Gathered, problems: &mut Problems) {
+        for node in list.list(problems) {
+            gathered.rules.extend(Rule::read(node, self.scope, &mut gathered.ids, problems).map(Arc::new));
+        }
+    }
+
+    fn include(
+        &mut self,
+        path: &Path,
+        named_at: &Node,
+        gathered: &mut Gathered,
+        problems: &mut Problems,
+    ) -> Option<()> {
+        if path.canonicalize().is_ok_and(|real| !gathered.seen.insert(real)) {
+            return None;
+        }
+        if gathered.depth == DEEPEST_INCLUDE {
+            return problems.refuse(&named_at.place, format!("includes nest more than {DEEPEST_INCLUDE} deep"));
+        }
+        let root = super::without_extensions(self.files.document(path, Some(&named_at.place), problems)?);
+        if matches!(root.value, Value::List(_)) {
+            self.add(&root, gathered, problems);
+            return Some(());
+        }
+        let fields = root.fields(&INCLUDED_KEYS, problems)?;
+        if let (Some(count), Some(results)) = (fields.get("count"), fields.get("results")) {
+            let (total, saved) = (count.integer(0..=usize::MAX, problems)?, results.one_or_many().len());
+            if total > saved {
+                let problem = Problem::warning(format!("this reply holds {saved} of the domain's {total} rules"));
+                problems.add(problem.at(&count.place).help("save and include the other pages too"));
+            }
+        }
+        gathered.depth += 1;
+        self.gather(&fields, path, gathered, problems);
+        gathered.depth -= 1;
+        Some(())
+    }
+}
+
+/// The files that a pattern names, in alphabetical order.
+fn expand(pattern: &Node, folder: &Path, problems: &mut Problems) -> Option<Vec<PathBuf>> {
+    let text = pattern.text(problems)?;
+    if !text.contains(['*', '?', '[']) {
+        return Some(vec![folder.join(text)]);
+    }
+    let full = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(text);
+    // Editors' backups and Kubernetes' `..data` are hidden, and would double every rule.
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+    let found = glob::glob_with(&full.to_string_lossy(), options)
+        .map_err(|error| format!("bad pattern: {}", error.msg))
+        .and_then(|paths| paths.collect::<Result<Vec<_>, _>>().map_err(|error| error.to_string()));
+    let mut paths = found.map_or_else(|message| problems.refuse(&pattern.place, message), Some)?;
+    paths.retain(|path| !path.is_dir());
+    if paths.is_empty() {
+        problems.add(Problem::warning(format!("no file matches `{text}`")).at(&pattern.place));
+    }
+    Some(paths)
+}

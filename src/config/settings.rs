@@ -1,0 +1,120 @@
+//! The settings of the process, as opposed to those of a domain.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use http::HeaderName;
+
+use super::environment::setting;
+use super::files::Files;
+use super::{Limits, Overrides};
+use crate::address::IpRange;
+use crate::document::{Fields, Node, Problem, Problems};
+use crate::facts::client::ClientIp;
+use crate::facts::geo::{Database, Geo};
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
+pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
+const LARGEST_DATABASE: u64 = 4 << 30;
+
+pub struct Settings {
+    pub listen: Vec<SocketAddr>,
+    pub admin_listen: SocketAddr,
+    pub threads: usize,
+    pub data_dir: PathBuf,
+    pub client_ip: ClientIp,
+    pub limits: Limits,
+}
+
+impl Settings {
+    /// A setting that is wrong is reported and left at its default.
+    pub(super) fn read(fields: &Fields<'_>, folder: &Path, overrides: &Overrides, problems: &mut Problems) -> Self {
+        if let Some(store) = setting(fields, "store", problems).filter(|store| store.as_text() != Some("embedded")) {
+            problems.refuse::<()>(&store.place, "this version supports only `store: embedded`");
+        }
+        let listen =
+            if overrides.listen.is_empty() { listen(fields, problems) } else { Some(overrides.listen.clone()) };
+        let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
+        let data_dir = overrides
+            .data_dir
+            .clone()
+            .or_else(|| Some(folder.join(setting(fields, "data_dir", problems)?.text(problems)?)));
+        Self {
+            listen: listen.unwrap_or(vec![DEFAULT_LISTEN]),
+            admin_listen: admin_listen(fields, overrides, problems),
+            threads: threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
+            data_dir: data_dir.unwrap_or_else(|| folder.join("celwall-data")),
+            client_ip: client_ip(fields, problems),
+            limits: Limits::read(fields, problems),
+        }
+    }
+}
+
+/// Reads `0.0.0.0:8080`, `[::]:8080`, `localhost:8080`, `:8080` or `8080`.
+pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let with_port = |ip: Ipv4Addr, port: &str| port.parse().ok().map(|port| SocketAddr::from((ip, port)));
+    (text.parse().ok())
+        .or_else(|| with_port(Ipv4Addr::LOCALHOST, text.strip_prefix("localhost:")?))
+        .or_else(|| with_port(Ipv4Addr::UNSPECIFIED, text.strip_prefix(':').unwrap_or(text)))
+        .ok_or(format!("`{text}` is not an address and a port, such as 0.0.0.0:8080 or [::]:8080"))
+}
+
+fn listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
+    let node = setting(fields, "listen", problems)?;
+    let addresses = node.each(problems, |address, problems| address.parse(problems, parse_listen))?;
+    if addresses.is_empty() {
+        problems.refuse(&node.place, "`listen` needs at least one address")
+    } else {
+        Some(addresses)
+    }
+}
+
+pub(super) fn admin_listen(fields: &Fields<'_>, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
+    let admin = fields.section("admin", &["listen", "token"], problems);
+    let listen = overrides.admin_listen.or_else(|| setting(&admin, "listen", problems)?.parse(problems, parse_listen));
+    listen.unwrap_or(DEFAULT_ADMIN_LISTEN)
+}
+
+pub(super) fn address_ranges(node: &Node, problems: &mut Problems) -> Option<Vec<IpRange>> {
+    node.each(problems, |entry, problems| {
+        entry.parse(problems, |text| {
+            IpRange::parse(text).ok_or(format!("`{text}` is not an IP address or a CIDR block"))
+        })
+    })
+}
+
+fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
+    let section = fields.section("client_ip", &["trusted_proxies", "header", "ipv6_prefix"], problems);
+    let default = ClientIp::default();
+    let trusted = setting(&section, "trusted_proxies", problems).and_then(|list| address_ranges(&list, problems));
+    let header = setting(&section, "header", problems).and_then(|name| {
+        if section.get("trusted_proxies").is_none() && !section.misspells("trusted_proxies") {
+            let problem = Problem::warning("the header is never read, because no proxy is trusted");
+            problems.add(problem.at(&name.place).help("list your load balancers under `trusted_proxies`"));
+        }
+        name.parse(problems, |text| {
+            HeaderName::try_from(text.trim()).map_err(|_| format!("`{text}` is not a valid header name"))
+        })
+    });
+    let prefix = setting(&section, "ipv6_prefix", problems).and_then(|prefix| prefix.integer(1..=128, problems));
+    ClientIp {
+        trusted_proxies: trusted.into_iter().flatten().collect(),
+        header: header.unwrap_or(default.header),
+        ipv6_prefix: prefix.unwrap_or(default.ipv6_prefix),
+    }
+}
+
+pub(super) fn geo(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Geo {
+    let section = fields.section("geoip", &["databases"], problems);
+    let Some(list) = setting(&section, "databases", problems) else { return Geo::default() };
+    let databases = list.one_or_many().iter().filter_map(|name| {
+        let path = folder.join(name.text(problems)?);
+        let database = Database::new(files.bytes(&path, LARGEST_DATABASE, Some(&name.place), problems)?);
+        database.map_or_else(
+            |reason| problems.refuse(&name.place, format!("cannot use {}: {reason}", path.display())),
+            Some,
+        )
+    });
+    Geo::new(databases.collect())
+}

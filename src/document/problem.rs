@@ -1,0 +1,159 @@
+//! Errors and warnings, and how they are shown.
+
+use std::fmt::Write;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+
+use super::Place;
+
+/// Problems past this many are counted and not kept.
+const MOST_KEPT: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Clone, Debug)]
+pub struct Problem {
+    pub severity: Severity,
+    pub message: String,
+    pub help: Option<String>,
+    pub place: Option<Place>,
+    /// The name of the rule that has the problem.
+    pub rule: Option<String>,
+}
+
+impl Problem {
+    pub fn new(severity: Severity, message: impl Into<String>) -> Self {
+        Self { severity, message: message.into(), help: None, place: None, rule: None }
+    }
+
+    pub fn error(message: impl Into<String>) -> Self {
+        Self::new(Severity::Error, message)
+    }
+
+    pub fn warning(message: impl Into<String>) -> Self {
+        Self::new(Severity::Warning, message)
+    }
+
+    pub fn at(self, place: &Place) -> Self {
+        Self { place: Some(place.clone()), ..self }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub fn in_rule(self, name: &str) -> Self {
+        Self { rule: Some(name.to_owned()), ..self }
+    }
+
+    fn render(&self, renderer: &Renderer) -> String {
+        let level = match self.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARNING,
+        };
+        let title = match &self.rule {
+            Some(rule) => format!("rule \"{}\": {}", printable(rule), printable(&self.message)),
+            None => printable(&self.message),
+        };
+        let mut group = Group::with_title(level.primary_title(title));
+        if let Some(place) = &self.place {
+            let text = &place.source.text;
+            let start = text.floor_char_boundary(place.span.start);
+            let line_start = text[..start].rfind('\n').map_or(0, |at| at + 1);
+            let line_end = text[start..].find('\n').map_or(text.len(), |at| start + at);
+            // Minified JSON is one huge line; only the neighbourhood is worth laying out.
+            let shown_start = text.floor_char_boundary(line_start.max(start.saturating_sub(20_000)));
+            let shown_end = text.floor_char_boundary(line_end.min(start + 200));
+            let end = text.floor_char_boundary(place.span.end).clamp(start, shown_end);
+            group = group.element(
+                Snippet::source(&text[shown_start..shown_end])
+                    .line_start(place.line())
+                    .path(&place.source.name)
+                    .annotation(AnnotationKind::Primary.span(start - shown_start..end - shown_start)),
+            );
+        }
+        if let Some(help) = &self.help {
+            group = group.element(Level::HELP.message(printable(help)));
+        }
+        renderer.render(&[group])
+    }
+}
+
+/// Messages quote the user's text, which must not reach a terminal as control codes.
+fn printable(text: &str) -> String {
+    let mut shown = String::new();
+    for (count, c) in text.chars().enumerate() {
+        match c {
+            _ if count == 600 => return shown + "...",
+            c if c.is_control() => shown.extend(c.escape_default()),
+            c => shown.push(c),
+        }
+    }
+    shown
+}
+
+#[derive(Debug, Default)]
+pub struct Problems {
+    kept: Vec<Problem>,
+    errors: usize,
+    warnings: usize,
+    rule: Option<String>,
+}
+
+impl Problems {
+    pub fn add(&mut self, mut problem: Problem) {
+        let count = match problem.severity {
+            Severity::Error => &mut self.errors,
+            Severity::Warning => &mut self.warnings,
+        };
+        *count += 1;
+        if *count <= MOST_KEPT {
+            problem.rule = problem.rule.or_else(|| self.rule.clone());
+            self.kept.push(problem);
+        }
+    }
+
+    /// Adds an error, and gives the `None` that a failed reader returns.
+    pub fn refuse<T>(&mut self, place: &Place, message: impl Into<String>) -> Option<T> {
+        self.add(Problem::error(message).at(place));
+        None
+    }
+
+    /// Runs `read`, putting every problem that it finds down to the named rule.
+    pub fn in_rule<T>(&mut self, name: Option<&str>, read: impl FnOnce(&mut Self) -> T) -> T {
+        self.rule = name.map(str::to_owned);
+        let result = read(self);
+        self.rule = None;
+        result
+    }
+
+    pub fn errors(&self) -> usize {
+        self.errors
+    }
+
+    pub fn warnings(&self) -> usize {
+        self.warnings
+    }
+
+    /// Every problem, errors first and then in the order of the files.
+    pub fn render(&self, coloured: bool) -> String {
+        let renderer = if coloured { Renderer::styled() } else { Renderer::plain() };
+        let mut sorted: Vec<_> = self.kept.iter().collect();
+        sorted.sort_by_key(|problem| {
+            (problem.severity, problem.place.as_ref().map(|place| (&place.source.name, place.span.start)))
+        });
+        let mut report = String::new();
+        for problem in sorted {
+            let _ = writeln!(report, "{}\n", problem.render(&renderer));
+        }
+        let hidden = self.errors + self.warnings - self.kept.len();
+        if hidden > 0 {
+            let _ = writeln!(report, "... and {hidden} more\n");
+        }
+        report
+    }
+}

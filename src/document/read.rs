@@ -1,0 +1,171 @@
+//! Typed readers. Each reports its own problem and returns `None`, so that a
+//! caller goes on and the user sees every mistake at once.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::{Entry, Node, Place, Problem, Problems, Value};
+use crate::{suggest, time};
+
+impl Node {
+    fn mismatch<T>(&self, wanted: &str, problems: &mut Problems) -> Option<T> {
+        let found = match &self.value {
+            Value::Null => "nothing".to_owned(),
+            Value::Text(text) => format!("`{text}`"),
+            Value::List(_) => "a list".to_owned(),
+            Value::Map(_) => "a map".to_owned(),
+        };
+        problems.refuse(&self.place, format!("expected {wanted}, found {found}"))
+    }
+
+    pub fn as_text(&self) -> Option<&str> {
+        match &self.value {
+            Value::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The value under `key`, without checking the rest of the map.
+    pub fn peek(&self, key: &str) -> Option<&Node> {
+        match &self.value {
+            Value::Map(entries) => entries.iter().find(|entry| entry.key == key).map(|entry| &entry.node),
+            _ => None,
+        }
+    }
+
+    pub fn text(&self, problems: &mut Problems) -> Option<&str> {
+        self.as_text().or_else(|| self.mismatch("text", problems))
+    }
+
+    /// Reads a scalar with `parse`, whose error is the whole message.
+    pub fn parse<T>(&self, problems: &mut Problems, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        parse(self.text(problems)?).map_or_else(|message| problems.refuse(&self.place, message), Some)
+    }
+
+    pub fn boolean(&self, problems: &mut Problems) -> Option<bool> {
+        match self.as_text().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
+            Some("true" | "yes" | "on") => Some(true),
+            Some("false" | "no" | "off") => Some(false),
+            _ => self.mismatch("true or false", problems),
+        }
+    }
+
+    pub fn integer<T>(&self, range: RangeInclusive<T>, problems: &mut Problems) -> Option<T>
+    where
+        T: FromStr + PartialOrd + Display,
+    {
+        let number =
+            self.as_text().map(str::trim).and_then(|text| text.strip_suffix(".0").unwrap_or(text).parse().ok());
+        number
+            .filter(|number| range.contains(number))
+            .or_else(|| self.mismatch(&format!("a whole number from {} to {}", range.start(), range.end()), problems))
+    }
+
+    pub fn duration(&self, problems: &mut Problems) -> Option<Duration> {
+        self.parse(problems, time::parse_duration)
+    }
+
+    /// One of `choices`, named in any case.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)], problems: &mut Problems) -> Option<T> {
+        let text = self.text(problems)?.trim();
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        if chosen.is_none() {
+            let advice = suggest::advice(text, choices.iter().map(|(name, _)| *name));
+            problems.add(Problem::error(format!("`{text}` is not a valid value here")).at(&self.place).help(advice));
+        }
+        chosen.map(|(_, value)| *value)
+    }
+
+    pub fn list(&self, problems: &mut Problems) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            Value::Null => &[],
+            _ => self.mismatch("a list", problems).unwrap_or_default(),
+        }
+    }
+
+    /// A list, or a single value standing for a list of one.
+    pub fn one_or_many(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            Value::Null => &[],
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// Reads every item of `one_or_many`, and gives them if all were right.
+    pub fn each<'a, T>(
+        &'a self,
+        problems: &mut Problems,
+        mut read: impl FnMut(&'a Node, &mut Problems) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let items: Vec<_> = self.one_or_many().iter().map(|item| read(item, problems)).collect();
+        items.into_iter().collect()
+    }
+
+    /// The entries of a map whose keys are the user's own.
+    pub fn entries(&self, problems: &mut Problems) -> Option<&[Entry]> {
+        match &self.value {
+            Value::Map(entries) => Some(entries),
+            Value::Null => Some(&[]),
+            _ => self.mismatch("a map of keys and values", problems),
+        }
+    }
+
+    /// A map that may hold only the `known` keys.
+    pub fn fields(&self, known: &[&str], problems: &mut Problems) -> Option<Fields<'_>> {
+        let entries = self.entries(problems)?;
+        let mut misspelt = Vec::new();
+        for entry in entries.iter().filter(|entry| !known.contains(&entry.key.as_str())) {
+            let advice = match known {
+                [] => "nothing can be set here".to_owned(),
+                _ => suggest::advice(&entry.key, known.iter().copied()),
+            };
+            misspelt.extend(suggest::nearest(&entry.key, known.iter().copied()).map(str::to_owned));
+            problems.add(Problem::error(format!("unknown key `{}`", entry.key)).at(&entry.place).help(advice));
+        }
+        Some(Fields { entries, place: &self.place, misspelt })
+    }
+}
+
+/// A map with checked keys. A key whose value is null counts as absent, which
+/// is how the vendor's API writes what is unset.
+pub struct Fields<'a> {
+    entries: &'a [Entry],
+    pub place: &'a Place,
+    misspelt: Vec<String>,
+}
+
+impl<'a> Fields<'a> {
+    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
+        self.present().find(|entry| entry.key == key)
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a Node> {
+        self.entry(key).map(|entry| &entry.node)
+    }
+
+    pub fn present(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        self.entries.iter().filter(|entry| !matches!(entry.node.value, Value::Null))
+    }
+
+    /// Whether an unknown key, already reported, was probably meant as `key`.
+    pub fn misspells(&self, key: &str) -> bool {
+        self.misspelt.iter().any(|meant| meant == key)
+    }
+
+    pub fn require(&self, key: &str, problems: &mut Problems) -> Option<&'a Node> {
+        match self.get(key) {
+            None if !self.misspells(key) => problems.refuse(self.place, format!("`{key}` is missing")),
+            found => found,
+        }
+    }
+
+    /// The checked map under `key`; empty if it is absent or wrong.
+    pub fn section(&self, key: &str, known: &[&str], problems: &mut Problems) -> Fields<'a> {
+        let section = self.get(key).and_then(|node| node.fields(known, problems));
+        section.unwrap_or(Fields { entries: &[], place: self.place, misspelt: Vec::new() })
+    }
+}

@@ -1,0 +1,222 @@
+//! Builds nodes from any serde parser. Such parsers report no positions, but
+//! they lend most strings straight from the input, and that address is the
+//! position. Other scalars are found by scanning on from the last known place.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::de::{self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor};
+
+use super::{Entry, Node, Place, Problem, Problems, Source, Value};
+
+/// Bounds what aliases can expand to, in bytes of nodes and their text.
+const LARGEST_TREE: usize = 256 << 20;
+
+/// `parser` must be reading `source.text` itself, not a copy.
+pub fn build<'de, D: Deserializer<'de>>(
+    parser: D,
+    source: &Arc<Source>,
+    problems: &mut Problems,
+) -> Result<Node, D::Error> {
+    Builder { source, problems, cursor: 0, size: 0 }.deserialize(parser)
+}
+
+pub fn parse_json(source: &Arc<Source>, problems: &mut Problems) -> serde_json::Result<Node> {
+    let mut parser = serde_json::Deserializer::from_str(&source.text);
+    let node = build(&mut parser, source, problems)?;
+    parser.end()?;
+    Ok(node)
+}
+
+/// Pairs the offset of each visible character of `value` with its place in `written`.
+pub(super) fn align<'a>(value: &'a str, written: &'a str) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
+    const LONGEST_GAP: usize = 200;
+    let mut at = 0;
+    value.char_indices().filter(|(_, c)| !c.is_whitespace()).map_while(move |(offset, wanted)| {
+        let (gap, width) = written[at..].char_indices().take(LONGEST_GAP).find_map(|(gap, c)| {
+            let escaped = || {
+                let code = written[at + gap..].strip_prefix("\\u")?.get(..4)?;
+                (u32::from_str_radix(code, 16) == Ok(wanted.into())).then_some((gap, 6))
+            };
+            escaped().or((c == wanted).then_some((gap, c.len_utf8())))
+        })?;
+        at += gap + width;
+        Some((offset, at - width..at))
+    })
+}
+
+struct Builder<'a> {
+    source: &'a Arc<Source>,
+    problems: &'a mut Problems,
+    /// The end of the last scalar that was placed.
+    cursor: usize,
+    size: usize,
+}
+
+impl Builder<'_> {
+    fn node<E: de::Error>(&mut self, value: Value, span: Range<usize>) -> Result<Node, E> {
+        self.size += size_of::<Entry>() + if let Value::Text(text) = &value { text.len() } else { 0 };
+        if self.size > LARGEST_TREE {
+            return Err(E::custom("the document is larger than 256 MiB once its aliases are expanded"));
+        }
+        Ok(Node { value, place: Place::new(self.source, span) })
+    }
+
+    /// The next word that is neither punctuation, a comment nor an anchor.
+    fn next_word(&self) -> Range<usize> {
+        let text = self.source.text.as_bytes();
+        // Looking only so far keeps long runs of empty values linear.
+        let end = text.len().min(self.cursor + 1000);
+        let until = |from: usize, stops: &[u8]| (from..end).find(|&at| stops.contains(&text[at])).unwrap_or(end);
+        let mut at = self.cursor;
+        while at < end {
+            at = match text[at] {
+                b'#' => until(at, b"\n"),
+                b'&' => until(at, b" \n"),
+                b'-' | b'|' | b'>' if text.get(at + 1).is_none_or(|next| b" \n-+".contains(next)) => until(at, b" \n"),
+                byte if b" \t\n:,[]{}\"'".contains(&byte) => at + 1,
+                _ => break,
+            };
+        }
+        let floor = |at| self.source.text.floor_char_boundary(at);
+        floor(at)..floor(until(at, b" \t\n,]}"))
+    }
+
+    /// A number or a boolean, as it is spelt if that spelling is found.
+    fn plain<E: de::Error>(&mut self, value: impl ToString, spells: impl Fn(&str) -> bool) -> Result<Node, E> {
+        let span = self.next_word();
+        let word = &self.source.text[span.clone()];
+        let text = if spells(word) { word.to_owned() } else { value.to_string() };
+        self.cursor = span.end;
+        self.node(Value::Text(text), span)
+    }
+
+    fn merge(&mut self, entries: &mut Vec<Entry>, keys: &mut HashSet<String>, merged: Node) {
+        match merged.value {
+            Value::Map(more) => entries.extend(more.into_iter().filter(|entry| keys.insert(entry.key.clone()))),
+            Value::List(maps) => maps.into_iter().for_each(|map| self.merge(entries, keys, map)),
+            _ => self.problems.add(Problem::error("`<<` merges only maps").at(&merged.place)),
+        }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
+    type Value = Node;
+
+    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Node, D::Error> {
+        parser.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for &mut Builder<'_> {
+    type Value = Node;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text, a number, a list or a map")
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Node, E> {
+        let word = self.next_word();
+        if matches!(&self.source.text[word.clone()], "null" | "~") {
+            self.cursor = word.end;
+            return self.node(Value::Null, word);
+        }
+        self.node(Value::Null, self.cursor..self.cursor)
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<Node, E> {
+        self.visit_unit()
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<Node, E> {
+        self.plain(value, |word| word.to_ascii_lowercase().parse() == Ok(value))
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Node, E> {
+        self.visit_i128(value.into())
+    }
+
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<Node, E> {
+        self.visit_u128(value.into())
+    }
+
+    fn visit_i128<E: de::Error>(self, value: i128) -> Result<Node, E> {
+        self.plain(value, |word| word.parse() == Ok(value))
+    }
+
+    fn visit_u128<E: de::Error>(self, value: u128) -> Result<Node, E> {
+        self.plain(value, |word| {
+            let in_radix = |prefix, radix| u128::from_str_radix(word.strip_prefix(prefix)?, radix).ok();
+            [("", 10), ("0x", 16), ("0o", 8), ("0b", 2)]
+                .into_iter()
+                .any(|(prefix, radix)| in_radix(prefix, radix) == Some(value))
+        })
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<Node, E> {
+        self.plain(value, |word| word.parse() == Ok(value) || word.starts_with('.'))
+    }
+
+    fn visit_borrowed_str<E: de::Error>(self, value: &'de str) -> Result<Node, E> {
+        let start = value.as_ptr().addr().wrapping_sub(self.source.text.as_ptr().addr());
+        if start > self.source.text.len() {
+            return self.visit_str(value);
+        }
+        self.cursor = start + value.len();
+        self.node(Value::Text(value.to_owned()), start..self.cursor)
+    }
+
+    fn visit_str<E: de::Error>(self, value: &str) -> Result<Node, E> {
+        let from = self.source.text.floor_char_boundary(self.cursor);
+        // The closing quote of a key is not the start of its value.
+        let from = from + usize::from(self.source.text[from..].starts_with(['"', '\'']));
+        let mut places = align(value, &self.source.text[from..]).map(|(_, place)| place);
+        let first = places.next().unwrap_or_default();
+        self.cursor = from + places.last().map_or(first.end, |last| last.end);
+        self.node(Value::Text(value.to_owned()), from + first.start..self.cursor)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+        let mut items: Vec<Node> = Vec::new();
+        let here = self.cursor..self.cursor;
+        while let Some(item) = access.next_element_seed(&mut *self)? {
+            items.push(item);
+        }
+        let span = items.first().map_or(here, |first| first.place.span.clone());
+        self.node(Value::List(items), span)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+        let (mut entries, mut merges, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
+        let here = self.cursor..self.cursor;
+        while let Some(Node { value, place }) = access.next_key_seed(&mut *self)? {
+            let node = access.next_value_seed(&mut *self)?;
+            match value {
+                Value::Text(key) if key == "<<" => merges.push(node),
+                Value::Text(key) if keys.insert(key.clone()) => entries.push(Entry { key, place, node }),
+                Value::Text(key) => self.problems.add(
+                    Problem::error(format!("the key `{key}` is repeated")).at(&place).help("keep one, or join the two"),
+                ),
+                _ => self.problems.add(Problem::error("a key must be text").at(&place)),
+            }
+        }
+        for merged in merges {
+            self.merge(&mut entries, &mut keys, merged);
+        }
+        let span = entries.first().map_or(here, |first| first.place.span.clone());
+        self.node(Value::Map(entries), span)
+    }
+
+    /// A YAML tag. Unquoted, `!a && b` would lose its `!a` without a word.
+    fn visit_enum<A: EnumAccess<'de>>(self, access: A) -> Result<Node, A::Error> {
+        let place = Place::new(self.source, self.next_word());
+        let problem = Problem::error("YAML reads a leading `!` as a tag, not as text");
+        self.problems.add(problem.at(&place).help("put the value in quotes, or write `not` instead of `!`"));
+        let (de::IgnoredAny, content) = access.variant()?;
+        content.newtype_variant_seed(&mut *self)?;
+        // A stand-in that no reader of expressions objects to a second time.
+        self.node(Value::Text("false".to_owned()), place.span)
+    }
+}

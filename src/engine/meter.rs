@@ -1,0 +1,125 @@
+//! Counts requests for one limiter.
+
+use std::time::Duration;
+
+use super::Entry;
+use crate::expr::{Fault, Limiter, Memory, Outcome};
+use crate::facts::{Facts, Response};
+use crate::signing::stable_hash;
+use crate::state::{Client, CounterKey, State};
+use crate::time::Timestamp;
+
+pub fn session_rate_name(domain: u32, window: Duration) -> u64 {
+    stable_hash(&[b"session.rate", &domain.to_be_bytes(), &window.as_millis().to_be_bytes()]) as u64
+}
+
+pub struct Meter {
+    pub entry: Entry,
+    index: usize,
+    /// Names its counters. It follows from the rule alone, so they outlive a reload.
+    name: u64,
+}
+
+/// How far a limiter has got with one request.
+#[derive(Clone, Debug)]
+pub enum Reading {
+    /// Not yet looked at, or waiting for its tag.
+    Pending,
+    /// Whether it counts depends on the response. Until then, `limited` says whether it would be over.
+    AwaitingResponse {
+        key: CounterKey,
+        type_matched: bool,
+        limited: bool,
+    },
+    Settled(Outcome),
+}
+
+impl Reading {
+    pub fn outcome(&self) -> Outcome {
+        match self {
+            Self::Pending => Ok(false),
+            Self::AwaitingResponse { limited, .. } => Ok(*limited),
+            Self::Settled(outcome) => outcome.clone(),
+        }
+    }
+}
+
+/// A second counter, of the requests that only their response's type got counted.
+fn by_response_type(key: CounterKey) -> CounterKey {
+    CounterKey { meter: !key.meter, ..key }
+}
+
+impl Meter {
+    pub fn new(domain: u32, entry: Entry, index: usize) -> Self {
+        let source = entry.rule.condition.needs.limiters[index].source.as_bytes();
+        let name =
+            stable_hash(&[&domain.to_be_bytes(), &entry.rule.id.to_be_bytes(), &(index as u64).to_be_bytes(), source]);
+        Self { entry, index, name: name as u64 }
+    }
+
+    pub fn limiter(&self) -> &Limiter {
+        &self.entry.rule.condition.needs.limiters[self.index]
+    }
+
+    fn key(&self, client: Client, facts: &Facts<'_>, memory: &dyn Memory) -> Result<CounterKey, Fault> {
+        let limiter = self.limiter();
+        let address = if limiter.per_address { client.subject() } else { [0xFF; 16] };
+        let subject =
+            limiter.key(facts, memory)?.map_or(address, |key| stable_hash(&[&address, key.as_bytes()]).to_be_bytes());
+        Ok(CounterKey { meter: self.name, subject })
+    }
+
+    fn count(&self, key: CounterKey, state: &State, now: Timestamp) -> Reading {
+        let rate = self.limiter().rate;
+        Reading::Settled(Ok(state.count(key, rate, now) > rate.requests.into()))
+    }
+
+    pub fn on_request(
+        &self,
+        client: Client,
+        facts: &Facts<'_>,
+        memory: &dyn Memory,
+        state: &State,
+        now: Timestamp,
+    ) -> Reading {
+        let limiter = self.limiter();
+        if limiter.tag.as_ref().is_some_and(|tag| memory.has_tag(tag, false) == Ok(false)) {
+            return Reading::Pending;
+        }
+        if !limiter.applies_to(facts) {
+            return Reading::Settled(Ok(false));
+        }
+        let key = match self.key(client, facts, memory) {
+            Ok(key) => key,
+            Err(fault) => return Reading::Settled(Err(fault)),
+        };
+        let type_matched = limiter.accepts_type(facts.head.headers);
+        if type_matched && limiter.statuses.is_empty() {
+            return self.count(key, state, now);
+        }
+        // A request of another type is held to the limit only if responses are what
+        // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
+        let limited = state.counted(key, now) >= limiter.rate.requests.into()
+            && (type_matched || state.counted(by_response_type(key), now) > 0);
+        Reading::AwaitingResponse { key, type_matched, limited }
+    }
+
+    pub fn on_response(
+        &self,
+        key: CounterKey,
+        type_matched: bool,
+        response: Response<'_>,
+        state: &State,
+        now: Timestamp,
+    ) -> Reading {
+        let limiter = self.limiter();
+        let status_matched = limiter.statuses.is_empty() || limiter.statuses.contains(&response.status);
+        if !status_matched || !type_matched && !limiter.accepts_type(response.headers) {
+            return Reading::Settled(Ok(false));
+        }
+        if !type_matched {
+            state.count(by_response_type(key), limiter.rate, now);
+        }
+        self.count(key, state, now)
+    }
+}

@@ -1,0 +1,99 @@
+//! What expressions are told when they ask about tags and counters.
+
+use std::time::Duration;
+
+use super::{Case, Entry};
+use crate::expr::{Fault, Limiter, Memory, Outcome};
+
+#[derive(Clone, Debug)]
+pub struct Tag<'a> {
+    pub name: &'a str,
+    pub user_defined: bool,
+    /// False if the rule that sets it ran out of budget: it may or may not apply.
+    pub certain: bool,
+    /// Whether the request has it only because its client has a penalty.
+    pub owed_to_penalty: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stance {
+    AsItIs,
+    /// As if the client had no penalty.
+    Unpenalised,
+    /// Ahead of the rule's turn, when tags may still be added and counts made.
+    Foreseeing,
+}
+
+/// A case, as one rule sees it.
+pub struct Recall<'a> {
+    pub case: &'a Case<'a>,
+    pub entry: &'a Entry,
+    pub stance: Stance,
+}
+
+impl Recall<'_> {
+    fn known<T>(&self, value: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+        if self.stance == Stance::Foreseeing { Err(Fault::NotYetKnown) } else { value() }
+    }
+}
+
+impl Memory for Recall<'_> {
+    fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
+        let is_visible = |tag: &&Tag<'_>| {
+            tag.name == name
+                && (tag.user_defined || !user_defined)
+                && !(tag.owed_to_penalty && self.stance == Stance::Unpenalised)
+        };
+        match self.case.tags.iter().filter(is_visible).map(|tag| tag.certain).max() {
+            Some(true) => Ok(true),
+            Some(false) => self.known(|| Err(Fault::OverBudget)),
+            None => self.known(|| Ok(false)),
+        }
+    }
+
+    fn is_limited(&self, limiter: usize) -> Outcome {
+        let index = self.entry.first_meter + limiter;
+        let lacks_tag = |tag: &String| self.has_tag(tag, false) == Ok(false);
+        if self.case.policy.meters[index].limiter().tag.as_ref().is_some_and(lacks_tag) {
+            return Ok(false);
+        }
+        self.known(|| self.case.readings[index].outcome())
+    }
+
+    fn rate(&self, window: Duration) -> Result<u64, Fault> {
+        let index = self.case.policy.rates.iter().position(|(known, _)| *known == window);
+        index.map(|index| self.case.rates[index]).ok_or(Fault::NotYetKnown)
+    }
+
+    fn session_requests(&self) -> Result<u64, Fault> {
+        Ok(self.case.session_requests)
+    }
+}
+
+/// The memory of a client's first request, with no other rule to tag it.
+pub struct FirstRequest<'a> {
+    pub limiters: &'a [Limiter],
+    pub facts: &'a crate::facts::Facts<'a>,
+}
+
+impl Memory for FirstRequest<'_> {
+    fn has_tag(&self, _: &str, _: bool) -> Outcome {
+        Ok(false)
+    }
+
+    fn is_limited(&self, limiter: usize) -> Outcome {
+        let limiter = &self.limiters[limiter];
+        Ok(limiter.rate.requests == 0
+            && limiter.tag.is_none()
+            && limiter.applies_to(self.facts)
+            && limiter.accepts_type(self.facts.head.headers))
+    }
+
+    fn rate(&self, _: Duration) -> Result<u64, Fault> {
+        Ok(1)
+    }
+
+    fn session_requests(&self) -> Result<u64, Fault> {
+        Ok((!self.facts.is_static()).into())
+    }
+}

@@ -1,0 +1,152 @@
+//! The rule language. Text goes through `lexer`, `dialect` (to standard CEL),
+//! `syntax` (the `cel` parser) and `check` (types) to a `tree` that `eval` runs.
+
+mod check;
+mod dialect;
+mod eval;
+mod field;
+mod lexer;
+mod limiter;
+mod list;
+mod matcher;
+mod members;
+mod operation;
+mod pattern;
+mod syntax;
+mod tree;
+mod types;
+mod value;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::document::{Place, Problem, Severity};
+use crate::facts::Facts;
+use crate::facts::geo::Geo;
+use eval::Evaluation;
+pub use eval::{Fault, Memory, Outcome};
+pub use limiter::Limiter;
+pub use list::{List, Lists};
+pub use pattern::{Pattern, linear_syntax};
+use tree::{Term, Test};
+
+/// Byte offsets in an expression as it was written.
+pub type Span = Range<usize>;
+
+/// The moment at which a rule runs, which settles what it can read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    Access,
+    HeaderFilter,
+    BodyFilter,
+}
+
+impl Phase {
+    pub const NAMED: [(&str, Self); 3] =
+        [("access", Self::Access), ("header_filter", Self::HeaderFilter), ("body_filter", Self::BodyFilter)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMED[self as usize].0
+    }
+}
+
+/// Tags ignore case and spaces.
+pub fn normalise_tag(tag: &str) -> String {
+    tag.chars().filter(|c| !c.is_whitespace()).flat_map(char::to_lowercase).collect()
+}
+
+/// What an expression may refer to.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub lists: &'a Lists,
+    pub geo: &'a Geo,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Diagnostic {
+    pub severity: Severity,
+    pub span: Span,
+    pub message: String,
+    pub help: Option<String>,
+}
+
+impl Diagnostic {
+    fn error(span: &Span, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Error, span: span.clone(), message: message.into(), help: None }
+    }
+
+    fn warning(span: &Span, message: impl Into<String>) -> Self {
+        Self { severity: Severity::Warning, ..Self::error(span, message) }
+    }
+
+    fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub fn into_problem(self, place: &Place) -> Problem {
+        Problem { help: self.help, ..Problem::new(self.severity, self.message).at(place) }
+    }
+}
+
+/// What must be gathered before an expression can run.
+#[derive(Debug, Default)]
+pub struct Needs {
+    pub request_body: bool,
+    pub response_body: bool,
+    pub origin_ip: bool,
+    pub session_counter: bool,
+    /// The windows of `session.rate`.
+    pub rates: Vec<Duration>,
+    pub tags: Vec<TagUse>,
+    /// Whether it also reads tags whose names are computed.
+    pub computed_tags: bool,
+    pub limiters: Vec<Limiter>,
+}
+
+#[derive(Debug)]
+pub struct TagUse {
+    pub tag: String,
+    pub user_defined: bool,
+    pub span: Span,
+}
+
+/// A compiled expression that is true or false.
+#[derive(Debug)]
+pub struct Condition {
+    test: Test,
+    pub needs: Needs,
+}
+
+impl Condition {
+    /// `None` if any of the diagnostics that it adds is an error.
+    pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
+        let (test, needs) = check::run(source, phase, scope, diagnostics, |checker, syntax| checker.test(syntax))?;
+        Some(Self { test, needs })
+    }
+
+    pub fn holds(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Outcome {
+        Evaluation::new(Some((facts, memory))).test(&self.test)
+    }
+}
+
+/// A compiled expression of any type.
+#[derive(Debug)]
+pub struct Formula {
+    term: Term,
+    pub needs: Needs,
+}
+
+impl Formula {
+    pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
+        let (typed, needs) =
+            check::run(source, phase, scope, diagnostics, |checker, syntax| checker.expression(syntax))?;
+        Some(Self { term: typed.term, needs })
+    }
+
+    pub fn value(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Result<serde_json::Value, Fault> {
+        Evaluation::new(Some((facts, memory))).value(&self.term).map(|value| value::to_json(&value))
+    }
+}

@@ -1,0 +1,345 @@
+//! The type checker, which also picks the fastest form for each test. It goes
+//! on after an error, so that one pass reports them all.
+
+mod compare;
+mod function;
+mod limiter;
+mod lint;
+mod macros;
+mod member;
+mod membership;
+
+use cel::Value;
+use cel::common::ast::operators;
+
+use super::eval::Evaluation;
+use super::field::{Fold, TextField};
+use super::matcher::Matcher;
+use super::operation::Operation;
+use super::syntax::{self, Form, NOT_IN, Name, Syntax};
+use super::tree::{Term, Test};
+use super::types::Type;
+use super::{Diagnostic, Fault, Needs, Phase, Scope, Span};
+use crate::document::Severity;
+
+/// Bounds the tree once macros over constant lists are written out.
+const MOST_NODES: usize = 200_000;
+const MOST_DIAGNOSTICS: usize = 50;
+
+#[derive(Clone, Debug)]
+pub struct Typed {
+    pub term: Term,
+    ty: Type,
+    /// How it compares with other text.
+    fold: Fold,
+}
+
+impl Typed {
+    fn new(term: Term, ty: Type) -> Self {
+        Self { term, ty, fold: Fold::Exact }
+    }
+
+    fn constant(value: Value) -> Self {
+        let ty = Type::of(&value);
+        Self::new(Term::Constant(value), ty)
+    }
+
+    fn is_constant(&self) -> bool {
+        matches!(self.term, Term::Constant(_))
+    }
+}
+
+impl From<Test> for Typed {
+    fn from(test: Test) -> Self {
+        match test {
+            Test::Constant(value) => Self::constant(value.into()),
+            test => Self::new(Term::Test(test.into()), Type::Bool),
+        }
+    }
+}
+
+/// What a macro's variable stands for.
+#[derive(Clone)]
+enum Binding<'a> {
+    /// An item of a list that is written in the expression.
+    Written(&'a Syntax),
+    Value(Typed),
+}
+
+pub struct Checker<'a> {
+    source: &'a str,
+    phase: Phase,
+    scope: Scope<'a>,
+    diagnostics: Vec<Diagnostic>,
+    needs: Needs,
+    bindings: Vec<(&'a str, Binding<'a>)>,
+    /// How many macros around this point loop at run time.
+    loops: usize,
+    /// Repeating fields that were read and are not yet inside a test.
+    repeating: Vec<TextField>,
+    /// Whether string literals are being read as regexes.
+    in_pattern: bool,
+    nodes: usize,
+    /// Folds constants, all under one budget.
+    folder: Evaluation<'static>,
+}
+
+/// Parses `source` and checks it with `check`.
+pub fn run<T>(
+    source: &str,
+    phase: Phase,
+    scope: Scope<'_>,
+    diagnostics: &mut Vec<Diagnostic>,
+    check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
+) -> Option<(T, Needs)> {
+    let syntax = syntax::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
+    let mut checker = Checker {
+        source,
+        phase,
+        scope,
+        diagnostics: Vec::new(),
+        needs: Needs::default(),
+        bindings: Vec::new(),
+        loops: 0,
+        repeating: Vec::new(),
+        in_pattern: false,
+        nodes: 0,
+        folder: Evaluation::new(None),
+    };
+    let checked = check(&mut checker, &syntax);
+    let failed = checker.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error);
+    diagnostics.append(&mut checker.diagnostics);
+    checked.filter(|_| !failed).map(|checked| (checked, checker.needs))
+}
+
+impl<'a> Checker<'a> {
+    fn report(&mut self, diagnostic: Diagnostic) {
+        let alike = self.diagnostics.iter().filter(|known| known.severity == diagnostic.severity);
+        if alike.count() < MOST_DIAGNOSTICS && !self.diagnostics.contains(&diagnostic) {
+            self.diagnostics.push(diagnostic);
+        }
+    }
+
+    fn fail<T>(&mut self, diagnostic: Diagnostic) -> Option<T> {
+        self.report(diagnostic);
+        None
+    }
+
+    /// The text of `syntax`, for a message.
+    fn quote(&self, syntax: &Syntax) -> String {
+        let text = &self.source[syntax.span.clone()];
+        if text.len() > 60 { format!("{}...", &text[..text.floor_char_boundary(57)]) } else { text.to_owned() }
+    }
+
+    fn mistyped<T>(&mut self, syntax: &Syntax, found: &Type, wanted: impl std::fmt::Display) -> Option<T> {
+        self.fail(Diagnostic::error(
+            &syntax.span,
+            format!("expected {wanted}, but `{}` is {found}", self.quote(syntax)),
+        ))
+    }
+
+    /// Checks every item, even after one fails.
+    fn each<I, T>(
+        &mut self,
+        items: impl IntoIterator<Item = I>,
+        mut check: impl FnMut(&mut Self, I) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let checked: Vec<_> = items.into_iter().map(|item| check(self, item)).collect();
+        checked.into_iter().collect()
+    }
+
+    fn pair(&mut self, left: &'a Syntax, right: &'a Syntax) -> Option<(Typed, Typed)> {
+        let checked = (self.expression(left), self.expression(right));
+        checked.0.zip(checked.1)
+    }
+
+    fn expect(&mut self, syntax: &'a Syntax, wanted: &Type) -> Option<Typed> {
+        let typed = self.expression(syntax)?;
+        if typed.ty.fits(wanted) { Some(typed) } else { self.mistyped(syntax, &typed.ty, wanted) }
+    }
+
+    /// Checks something that stands where a boolean belongs.
+    pub fn test(&mut self, syntax: &'a Syntax) -> Option<Test> {
+        let mark = self.repeating.len();
+        let typed = self.expression(syntax)?;
+        if typed.ty == Type::Text && matches!(syntax.form, Form::Text(_)) {
+            let warning =
+                Diagnostic::warning(&syntax.span, format!("`{}` is the same for every request", self.quote(syntax)));
+            self.report(warning.help("to compare with several values, write `x in ['a', 'b']`"));
+        }
+        let test = match (typed.term, &typed.ty) {
+            (Term::Constant(Value::Bool(value)), _) => Test::Constant(value),
+            (Term::Test(test), _) => *test,
+            (term, Type::Text) => Test::Text(term, Matcher::NotEmpty),
+            (term, Type::Bool | Type::Dyn) => Test::Truthy(term),
+            (_, other) => return self.mistyped(syntax, other, "a condition"),
+        };
+        Some(self.for_each_value(mark, test, false))
+    }
+
+    /// Makes `test` apply to each value of the repeating fields read since `mark`.
+    fn for_each_value(&mut self, mark: usize, test: Test, negative: bool) -> Test {
+        let fields = self.repeating.split_off(mark.min(self.repeating.len()));
+        let mut distinct = Vec::new();
+        // Nesting one loop in another for every field would make the tree too deep.
+        fields.into_iter().for_each(|field| {
+            if distinct.len() < 8 && !distinct.contains(&field) {
+                distinct.push(field);
+            }
+        });
+        distinct.into_iter().fold(test, |test, field| Test::Each { field, test: test.into(), negative })
+    }
+
+    pub fn expression(&mut self, syntax: &'a Syntax) -> Option<Typed> {
+        self.nodes += 1;
+        if self.nodes > MOST_NODES {
+            let message = format!("the expression has more than {MOST_NODES} parts once its macros are written out");
+            return self
+                .fail(Diagnostic::error(&(0..0), message).help("to search a long list, write `x in lists.name`"));
+        }
+        let mark = self.repeating.len();
+        let typed = match &syntax.form {
+            Form::Literal(value) => Typed::constant(value.clone()),
+            Form::Text(text) => {
+                Typed::constant(if self.in_pattern { &text.pattern } else { &text.value }.as_str().into())
+            }
+            Form::Name(name) => self.name(name, &syntax.span)?,
+            Form::Select(operand, field) => self.select(operand, field, syntax)?,
+            Form::Call(call) => self.call(call, syntax)?,
+            Form::Operator(name, operands) => self.operator(name, operands)?,
+            Form::List(items) => self.list(items)?,
+            Form::Map(entries) => self.map(entries)?,
+        };
+        if typed.ty != Type::Bool || self.repeating.len() <= mark {
+            return Some(typed);
+        }
+        let negative = matches!(&syntax.form, Form::Operator(name, _) if name.text == NOT_IN || name.text == operators::NOT_EQUALS);
+        Some(self.for_each_value(mark, as_test(typed.term), negative).into())
+    }
+
+    fn list(&mut self, items: &'a [Syntax]) -> Option<Typed> {
+        let items = self.each(items, Self::expression)?;
+        let ty = Type::list(Type::common(items.iter().map(|item| &item.ty)));
+        let terms: Vec<_> = items.into_iter().map(|item| item.term).collect();
+        Some(Typed::new(constants(&terms).map_or(Term::List(terms), |values| Term::Constant(values.into())), ty))
+    }
+
+    fn map(&mut self, entries: &'a [(Syntax, Syntax)]) -> Option<Typed> {
+        let entries = self.each(entries, |this, (key, value)| this.pair(key, value))?;
+        let keys = Type::common(entries.iter().map(|(key, _)| &key.ty));
+        let values = Type::common(entries.iter().map(|(_, value)| &value.ty));
+        let term = Term::Entries(entries.into_iter().map(|(key, value)| (key.term, value.term)).collect());
+        Some(Typed::new(term, Type::Map(keys.into(), values.into())))
+    }
+
+    fn operator(&mut self, name: &Name, operands: &'a [Syntax]) -> Option<Typed> {
+        use operators::*;
+        let test = match (name.text.as_str(), operands) {
+            (LOGICAL_AND, _) => Test::All(self.each(operands, Self::test)?),
+            (LOGICAL_OR, _) => Test::Any(self.each(operands, Self::test)?),
+            (LOGICAL_NOT, [operand]) => self.test(operand)?.negated(),
+            (EQUALS, [left, right]) => self.equality(left, name, right)?,
+            (NOT_EQUALS, [left, right]) => self.equality(left, name, right)?.negated(),
+            (LESS | LESS_EQUALS | GREATER | GREATER_EQUALS, [left, right]) => self.ordering(left, name, right)?,
+            (IN, [left, right]) => self.membership(left, right)?,
+            (NOT_IN, [left, right]) => self.membership(left, right)?.negated(),
+            (INDEX, [container, key]) => return self.index(container, key),
+            (CONDITIONAL, [condition, then, otherwise]) => {
+                let (condition, branches) = (self.test(condition), self.pair(then, otherwise));
+                let (condition, (then, otherwise)) = condition.zip(branches)?;
+                let ty = Type::common([&then.ty, &otherwise.ty]);
+                let fold = compare::shared_fold(&then, &otherwise);
+                return Some(Typed {
+                    term: Term::Conditional((condition, then.term, otherwise.term).into()),
+                    ty,
+                    fold,
+                });
+            }
+            _ => return self.arithmetic(name, operands),
+        };
+        Some(test.into())
+    }
+
+    fn arithmetic(&mut self, name: &Name, operands: &'a [Syntax]) -> Option<Typed> {
+        use Type::*;
+        use operators::*;
+        let checked = self.each(operands, Self::expression)?;
+        let types: Vec<_> = checked.iter().map(|operand| &operand.ty).collect();
+        let ty = match (name.text.as_str(), types.as_slice()) {
+            (NEGATE, [ty @ (Int | Double | Duration)]) => (*ty).clone(),
+            (_, types) if types.contains(&&Dyn) => Dyn,
+            (_, [Int, Int]) | (_, [UInt, UInt]) => types[0].clone(),
+            (ADD | SUBSTRACT | MULTIPLY | DIVIDE, [Double, Double]) => Double,
+            (ADD, [Text, Text] | [Bytes, Bytes]) => types[0].clone(),
+            (ADD, [List(left), List(right)]) => Type::list(Type::common([&**left, &**right])),
+            (ADD | SUBSTRACT, [Timestamp, Duration]) | (ADD, [Duration, Timestamp]) => Timestamp,
+            (ADD | SUBSTRACT, [Duration, Duration]) | (SUBSTRACT, [Timestamp, Timestamp]) => Duration,
+            _ => {
+                let types: Vec<_> = types.iter().map(ToString::to_string).collect();
+                let message = format!("`{}` does not apply to {}", name.text.trim_matches('_'), types.join(" and "));
+                return self.fail(
+                    Diagnostic::error(&name.span, message).help("convert with `int()`, `double()` or `string()`"),
+                );
+            }
+        };
+        Some(Typed::new(self.operation(name, false, checked), ty))
+    }
+
+    /// A call into `cel`, made at once if its operands are constant.
+    fn operation(&mut self, name: &Name, is_method: bool, operands: Vec<Typed>) -> Term {
+        let operation = Operation::new(&name.text, is_method, operands.len());
+        let operands: Vec<_> = operands.into_iter().map(|operand| operand.term).collect();
+        match constants(&operands).map(|values| self.folder.apply(&operation, values)) {
+            Some(Ok(value)) => return Term::Constant(value),
+            // Not an error: `false && 1 / 0 > 1` is valid CEL, and false.
+            Some(Err(Fault::Error(message))) => {
+                self.report(Diagnostic::warning(&name.span, format!("this always fails: {message}")))
+            }
+            _ => {}
+        }
+        Term::Operation(operation, operands)
+    }
+
+    /// The value of an argument that must be the same for every request.
+    fn constant(&mut self, syntax: &'a Syntax, what: &str) -> Option<Value> {
+        match self.expression(syntax)?.term {
+            Term::Constant(value) => Some(value),
+            _ => self.fail(Diagnostic::error(
+                &syntax.span,
+                format!("{what} must be written in the rule, not computed from the request"),
+            )),
+        }
+    }
+
+    fn constant_text(&mut self, syntax: &'a Syntax, what: &str) -> Option<String> {
+        match self.constant(syntax, what)? {
+            Value::String(text) => Some(text.to_string()),
+            other => self.mistyped(syntax, &Type::of(&other), format!("{what} in quotes")),
+        }
+    }
+
+    /// Reports what `parse` finds wrong at `span`.
+    fn parsed<T>(&mut self, span: &Span, result: Result<T, String>) -> Option<T> {
+        result.map_or_else(|message| self.fail(Diagnostic::error(span, message)), Some)
+    }
+}
+
+fn as_test(term: Term) -> Test {
+    match term {
+        Term::Constant(Value::Bool(value)) => Test::Constant(value),
+        Term::Test(test) => *test,
+        term => Test::Truthy(term),
+    }
+}
+
+fn constants(terms: &[Term]) -> Option<Vec<Value>> {
+    terms.iter().map(|term| if let Term::Constant(value) = term { Some(value.clone()) } else { None }).collect()
+}
+
+/// The place of a list's item, or of the whole list if its items are not written out.
+fn item_span(list: &Syntax, index: usize) -> &Span {
+    match &list.form {
+        Form::List(items) => items.get(index).map_or(&list.span, |item| &item.span),
+        _ => &list.span,
+    }
+}

@@ -1,0 +1,147 @@
+//! The arguments of `request.rate_limit`.
+
+use cel::Value;
+
+use super::lint::Usage;
+use super::membership::items;
+use super::{Checker, item_span};
+use crate::expr::field::TextField;
+use crate::expr::pattern::Pattern;
+use crate::expr::syntax::{Call, Form, Syntax};
+use crate::expr::tree::{Term, Test};
+use crate::expr::types::Type;
+use crate::expr::{Diagnostic, Limiter, Phase};
+use crate::state::Rate;
+
+/// In positional order, each by its current name and then its older ones.
+const PARAMETERS: [&[&str]; 11] = [
+    &["ip_list", "ip", "ips"],
+    &["url"],
+    &["interval", "time"],
+    &["requests"],
+    &["method_list", "method"],
+    &["status_list", "status_code"],
+    &["content_type"],
+    &["scope"],
+    &["tag"],
+    &["key"],
+    &["path"],
+];
+
+/// The vendor's way to leave out a filter is `[]` or `''`.
+fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
+    argument.filter(|argument| match &argument.form {
+        Form::List(items) => !items.is_empty(),
+        Form::Text(text) => !text.value.is_empty(),
+        _ => true,
+    })
+}
+
+impl<'a> Checker<'a> {
+    pub(super) fn limiter(&mut self, call: &'a Call, whole: &Syntax, usage: &str) -> Option<Test> {
+        let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path] =
+            self.optional(call, PARAMETERS, usage)?.map(unless_empty);
+
+        let interval = self.present(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
+        let requests =
+            self.present(requests, "requests", call, usage).and_then(|requests| self.request_limit(requests));
+        let addresses =
+            self.given(addresses, |this, list| this.expression(list).and_then(|checked| this.addresses(checked, list)));
+        let url = self.filter(url, false);
+        let path = self.filter(path, false);
+        let content_type = self.filter(content_type, true);
+        let methods = self.given(methods, Self::methods);
+        let statuses = self.given(statuses, Self::statuses);
+        let per_address = self.given(scope, Self::is_per_address);
+        let tag = self
+            .given(tag, |this, tag| this.constant_text(tag, "the tag").map(|text| this.tag(&text, false, &tag.span)));
+        let key = self.given(key, Self::key);
+
+        let tag = tag?;
+        self.needs.limiters.push(Limiter {
+            source: self.source[whole.span.clone()].to_owned(),
+            rate: Rate { interval: interval?, requests: requests? },
+            per_address: per_address?.unwrap_or(false) || tag.is_some(),
+            tag,
+            statuses: statuses?.unwrap_or_default(),
+            addresses: addresses?,
+            methods: methods?.unwrap_or_default(),
+            url: url?,
+            path: path?,
+            content_type: content_type?,
+            key: key?,
+        });
+        Some(Test::Limiter(self.needs.limiters.len() - 1))
+    }
+
+    /// `None` if the argument is wrong, and `Some(None)` if it is left out.
+    fn given<T>(
+        &mut self,
+        argument: Option<&'a Syntax>,
+        check: impl FnOnce(&mut Self, &'a Syntax) -> Option<T>,
+    ) -> Option<Option<T>> {
+        argument.map_or(Some(None), |argument| check(self, argument).map(Some))
+    }
+
+    fn filter(&mut self, argument: Option<&'a Syntax>, ignore_case: bool) -> Option<Option<Pattern>> {
+        self.given(argument, |this, pattern| this.pattern(pattern, ignore_case))
+    }
+
+    fn request_limit(&mut self, syntax: &'a Syntax) -> Option<u32> {
+        match self.constant(syntax, "the number of requests")? {
+            Value::Int(count) => self.parsed(
+                &syntax.span,
+                count.try_into().map_err(|_| format!("`requests` must be from 0 to {}", u32::MAX)),
+            ),
+            other => self.mistyped(syntax, &Type::of(&other), "a whole number"),
+        }
+    }
+
+    fn methods(&mut self, syntax: &'a Syntax) -> Option<Vec<String>> {
+        let constant = self.constant(syntax, "the methods")?;
+        let methods: Vec<_> =
+            self.constant_texts(&constant, syntax)?.iter().map(|method| method.to_ascii_uppercase()).collect();
+        for (index, method) in methods.iter().enumerate() {
+            self.lint(&Term::Text(TextField::Method), Usage::Whole, method, item_span(syntax, index));
+        }
+        Some(methods)
+    }
+
+    fn statuses(&mut self, syntax: &'a Syntax) -> Option<Vec<u16>> {
+        let constant = self.constant(syntax, "the statuses")?;
+        self.each(items(&constant).iter().enumerate(), |this, (index, item)| match item {
+            Value::Int(status @ 100..=999) => Some(*status as u16),
+            _ => this.fail(Diagnostic::error(
+                item_span(syntax, index),
+                "a status is a number from 100 to 999, without quotes",
+            )),
+        })
+    }
+
+    fn is_per_address(&mut self, syntax: &'a Syntax) -> Option<bool> {
+        match self.constant_text(syntax, "the scope")?.to_ascii_lowercase().as_str() {
+            "ip" => Some(true),
+            "cluster" => Some(false),
+            other => {
+                let error = Diagnostic::error(&syntax.span, format!("unknown scope `{other}`"));
+                self.fail(error.help("write 'ip' to count each address apart, or 'cluster' for one counter; `key=` counts by anything else"))
+            }
+        }
+    }
+
+    /// A request is counted before any rule runs, so its key can depend on the request alone.
+    fn key(&mut self, syntax: &'a Syntax) -> Option<Term> {
+        let (phase, mark, limiters) =
+            (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
+        let key = self.expect(syntax, &Type::Text);
+        self.phase = phase;
+        self.repeating.truncate(mark);
+        if self.loops > 0 || self.needs.limiters.len() > limiters {
+            return self.fail(Diagnostic::error(
+                &syntax.span,
+                "a key cannot depend on a macro's variable or on another limiter",
+            ));
+        }
+        key.map(|key| key.term.folded(key.fold))
+    }
+}

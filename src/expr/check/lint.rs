@@ -1,0 +1,113 @@
+//! Warnings for comparisons that are valid and will not match what was meant.
+
+use super::Checker;
+use crate::expr::field::{Fold, TextField};
+use crate::expr::tree::Term;
+use crate::expr::{Diagnostic, Span};
+use crate::facts::geo::{self, OWNER_TYPES};
+use crate::facts::user_agent::{CLIENT_TYPES, DEVICE_TYPES};
+use crate::suggest;
+
+const METHODS: [&str; 22] = [
+    "GET",
+    "HEAD",
+    "POST",
+    "PUT",
+    "PATCH",
+    "DELETE",
+    "OPTIONS",
+    "TRACE",
+    "CONNECT",
+    "QUERY",
+    "PROPFIND",
+    "PROPPATCH",
+    "MKCOL",
+    "COPY",
+    "MOVE",
+    "LOCK",
+    "UNLOCK",
+    "REPORT",
+    "SEARCH",
+    "PURGE",
+    "TRACK",
+    "DEBUG",
+];
+
+/// How much of the field the constant must match.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Usage {
+    Whole,
+    Start,
+    Part,
+}
+
+impl Checker<'_> {
+    pub(super) fn lint(&mut self, subject: &Term, usage: Usage, constant: &str, span: &Span) {
+        let finding = match subject {
+            _ if constant.is_empty() => None,
+            Term::Folded(Fold::LowerAscii, inner) if constant.bytes().any(|byte| byte.is_ascii_uppercase()) => {
+                let keeps_case = !matches!(&**inner, Term::Text(field) if field.fold() != Fold::Exact);
+                keeps_case.then(|| {
+                    (format!("`{constant}` has capitals, and the text has none"), "write it in lower case".into())
+                })
+            }
+            Term::Text(field) => (usage == Usage::Whole)
+                .then(|| unknown_value(field, constant))
+                .flatten()
+                .or_else(|| misshapen(field, usage, constant)),
+            _ => None,
+        };
+        if let Some((message, help)) = finding {
+            self.report(Diagnostic::warning(span, message).help(help));
+        }
+    }
+}
+
+fn unknown_value(field: &TextField, constant: &str) -> Option<(String, String)> {
+    let (what, known): (_, &[&str]) = match field {
+        TextField::Country if !geo::is_country_code(constant) => {
+            let help = if constant.eq_ignore_ascii_case("UK") {
+                "the United Kingdom is `GB`"
+            } else {
+                "write the two letters of ISO 3166-1, as in `DE`"
+            };
+            return Some((format!("`{constant}` is not a country code"), help.into()));
+        }
+        TextField::Method => ("an HTTP method", &METHODS),
+        TextField::Scheme => ("a scheme", &["http", "https"]),
+        TextField::HttpVersion => ("an HTTP version", &["1.0", "1.1", "2.0"]),
+        TextField::OwnerType => ("an owner type", &OWNER_TYPES),
+        TextField::ClientType => ("a client type that celwall gives", &CLIENT_TYPES),
+        TextField::DeviceType => ("a device type that celwall gives", &DEVICE_TYPES),
+        _ => return None,
+    };
+    let is_known = known.contains(&&*field.fold().apply(constant.into()));
+    (!is_known).then(|| (format!("`{constant}` is not {what}"), suggest::advice(constant, known.iter().copied())))
+}
+
+fn misshapen(field: &TextField, usage: Usage, constant: &str) -> Option<(String, String)> {
+    use TextField::*;
+    let has_escape =
+        || constant.as_bytes().windows(3).any(|bytes| bytes[0] == b'%' && bytes[1..].iter().all(u8::is_ascii_hexdigit));
+    let (message, help) = match field {
+        Path | Uri if usage != Usage::Part && !constant.starts_with(['/', '*']) => {
+            ("a path starts with a slash", format!("write '/{constant}'"))
+        }
+        Path if constant.contains('?') => ("the path does not include the query", "use `request.uri`".into()),
+        Path | Uri | Url | Query if has_escape() => (
+            "this field is decoded, so it holds an escape only if the client encoded twice",
+            "write the character itself, or use `request.raw_uri`".into(),
+        ),
+        Path if constant.contains("../") || constant.contains("//") => {
+            ("the path has its dot segments resolved and its slashes merged", "use `request.raw_uri`".into())
+        }
+        Host if constant.contains(':') && !constant.starts_with('[') => {
+            ("the host has no scheme and no port", "leave them out".into())
+        }
+        UploadExtension if constant.starts_with('.') => {
+            ("an extension has no dot", format!("write '{}'", &constant[1..]))
+        }
+        _ => return None,
+    };
+    Some((message.into(), help))
+}

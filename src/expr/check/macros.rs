@@ -1,0 +1,92 @@
+//! `exists`, `all`, `exists_one`, `map` and `filter`.
+
+use super::{Binding, Checker, Typed};
+use crate::expr::Diagnostic;
+use crate::expr::syntax::{Form, Name, Syntax};
+use crate::expr::tree::{Loop, LoopKind, Term, Test};
+use crate::expr::types::Type;
+
+impl<'a> Checker<'a> {
+    pub(super) fn macro_call(&mut self, name: &Name, over: &'a Syntax, arguments: &[&'a Syntax]) -> Option<Typed> {
+        let (variable, test, transform) = match (name.text.as_str(), arguments) {
+            ("map", [variable, transform]) => (variable, None, Some(*transform)),
+            ("map", [variable, test, transform]) => (variable, Some(*test), Some(*transform)),
+            (_, [variable, test]) => (variable, Some(*test), None),
+            _ => {
+                let error =
+                    Diagnostic::error(&name.span, format!("`{}` takes a variable and an expression", name.text));
+                return self.fail(error.help(format!("write `list.{}(x, ...)`", name.text)));
+            }
+        };
+        let Form::Name(variable) = &variable.form else {
+            return self.fail(Diagnostic::error(&variable.span, "expected a name for the macro's variable"));
+        };
+        let kind = match name.text.as_str() {
+            "exists" => LoopKind::Exists,
+            "all" => LoopKind::All,
+            "map" | "filter" => LoopKind::Collect,
+            _ => LoopKind::ExistsOne,
+        };
+        let checked = self.expression(over)?;
+        let item = match &checked.ty {
+            Type::List(item) | Type::Map(item, _) => (**item).clone(),
+            Type::Dyn => Type::Dyn,
+            other => return self.mistyped(over, other, "a list or a map"),
+        };
+
+        // Written out item by item, the body sees constants: its regexes and
+        // addresses are checked now, and its tests are native.
+        if let (LoopKind::Exists | LoopKind::All, Some(test), Some(items)) =
+            (kind, test, constant_texts(over, &checked))
+        {
+            let mut tests = Vec::new();
+            for item in items {
+                tests.push(self.with_binding(variable, item, |this| this.test(test))?);
+            }
+            return Some(if kind == LoopKind::All { Test::All(tests) } else { Test::Any(tests) }.into());
+        }
+
+        let fold = if let Term::Map(map) = checked.term { map.key_fold() } else { checked.fold };
+        let local = Binding::Value(Typed { term: Term::Local(self.loops), ty: item.clone(), fold });
+        self.loops += 1;
+        let body = self.with_binding(variable, local, |this| {
+            (
+                test.map_or(Some(Test::Constant(true)), |test| this.test(test)),
+                transform.map(|transform| this.expression(transform)),
+            )
+        });
+        self.loops -= 1;
+        let (test, transform) = (body.0?, body.1.map_or(Some(None), |checked| checked.map(Some))?);
+        let ty = match &transform {
+            _ if kind != LoopKind::Collect => Type::Bool,
+            Some(transform) => Type::list(transform.ty.clone()),
+            None => Type::list(item),
+        };
+        let repeat = Loop { kind, over: checked.term, test, transform: transform.map(|transform| transform.term) };
+        Some(Typed::new(Term::Loop(repeat.into()), ty))
+    }
+
+    fn with_binding<T>(&mut self, name: &'a str, binding: Binding<'a>, check: impl FnOnce(&mut Self) -> T) -> T {
+        self.bindings.push((name, binding));
+        let checked = check(self);
+        self.bindings.pop();
+        checked
+    }
+}
+
+/// The items of a list of texts that is known at load.
+fn constant_texts<'a>(written: &'a Syntax, list: &Typed) -> Option<Vec<Binding<'a>>> {
+    match (&written.form, &list.term) {
+        (Form::List(items), Term::Constant(_)) if list.ty == Type::list(Type::Text) => {
+            Some(items.iter().map(Binding::Written).collect())
+        }
+        (_, Term::NamedList(named)) => Some(
+            named
+                .entries()
+                .take(super::MOST_NODES + 1)
+                .map(|entry| Binding::Value(Typed::constant(entry.into())))
+                .collect(),
+        ),
+        _ => None,
+    }
+}

@@ -1,0 +1,343 @@
+//! Names, and the members of `request` and the other objects.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cel::Value;
+use cel::common::ast::operators;
+
+use super::{Binding, Checker, Typed, item_span};
+use crate::address::{self, IpRange};
+use crate::expr::field::{Flag, MapField, NumberField, TextField};
+use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
+use crate::expr::syntax::{Call, Form, Name, Syntax};
+use crate::expr::tree::{Loop, LoopKind, Term, Test};
+use crate::expr::types::Type;
+use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
+use crate::facts::geo::Datum;
+use crate::{suggest, time};
+
+const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
+
+/// Names from other firewalls' languages, and ours for each.
+const FOREIGN_NAMES: [(&str, &str); 7] = [
+    ("user_agent", "request.headers['User-Agent']"),
+    ("referer", "request.headers['Referer']"),
+    ("content_type", "request.headers['Content-Type']"),
+    ("remote_addr", "request.ip"),
+    ("query", "request.query_params"),
+    ("None", "''"),
+    ("NULL", "''"),
+];
+
+impl<'a> Checker<'a> {
+    fn binding(&self, name: &str) -> Option<(usize, Binding<'a>)> {
+        self.bindings
+            .iter()
+            .enumerate()
+            .rev()
+            .find(|(_, bound)| bound.0 == name)
+            .map(|(depth, bound)| (depth, bound.1.clone()))
+    }
+
+    /// The object that `syntax` names, unless a macro's variable hides it.
+    pub(super) fn object(&self, syntax: &Syntax) -> Option<&'static str> {
+        let Form::Name(name) = &syntax.form else { return None };
+        OBJECTS.into_iter().find(|object| object == name && self.binding(name).is_none())
+    }
+
+    pub(super) fn name(&mut self, name: &str, span: &Span) -> Option<Typed> {
+        match self.binding(name) {
+            Some((_, Binding::Value(typed))) => return Some(typed),
+            Some((depth, Binding::Written(item))) => {
+                // The item was written outside the macro, where its variable does not exist.
+                let hidden = self.bindings.split_off(depth);
+                let typed = self.expression(item);
+                self.bindings.extend(hidden);
+                return typed;
+            }
+            None => {}
+        }
+        if TYPE_NAMES.contains(&name) {
+            return Some(Typed::new(Term::Constant(name.into()), Type::Kind));
+        }
+        if OBJECTS.contains(&name) {
+            let example = members::of(name).next().map_or("NAME", |member| member.name);
+            let error = Diagnostic::error(span, format!("`{name}` has no value of its own"));
+            return self.fail(error.help(format!("name one of its members, as in `{name}.{example}`")));
+        }
+        let known = OBJECTS.into_iter().chain(["true", "false"]).chain(self.bindings.iter().map(|bound| bound.0));
+        let help = match elsewhere(name).or(suggest::nearest(name, known).map(str::to_owned)) {
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => format!("text goes in quotes: '{name}'"),
+        };
+        self.fail(Diagnostic::error(span, format!("unknown name `{name}`")).help(help))
+    }
+
+    /// Finds a member, and checks that this rule may read it.
+    fn member(&mut self, object: &str, name: &Name, whole: &Span) -> Option<&'static Member> {
+        let Some(member) = members::of(object).find(|member| member.name == name.text) else {
+            let help = match elsewhere(&name.text) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => suggest::advice(&name.text, members::of(object).map(|member| member.name)),
+            };
+            return self
+                .fail(Diagnostic::error(&name.span, format!("`{object}` has no member `{}`", name.text)).help(help));
+        };
+        let reads_response_body =
+            matches!(member.kind, Kind::Text(TextField::ResponseBody) | Kind::Flag(Flag::ResponseBodyTruncated));
+        let earliest = match object {
+            _ if reads_response_body => Phase::BodyFilter,
+            "response" => Phase::HeaderFilter,
+            _ => Phase::Access,
+        };
+        if self.phase < earliest {
+            let message = format!("`{object}.{}` is not known in the {} phase", name.text, self.phase.name());
+            return self
+                .fail(Diagnostic::error(whole, message).help(format!("give the rule `phase: {}`", earliest.name())));
+        }
+        self.needs.response_body |= reads_response_body;
+        let datum = match &member.kind {
+            Kind::Text(TextField::Org) => Datum::Org,
+            Kind::Text(TextField::OwnerType) => Datum::OwnerType,
+            Kind::Number(NumberField::Asn) => Datum::Asn,
+            _ => Datum::Country,
+        };
+        if !self.scope.geo.supplies(datum) {
+            let warning = Diagnostic::warning(
+                whole,
+                format!("no loaded database has `whois.{}`, so it is unknown for every client", name.text),
+            );
+            let example = if datum == Datum::OwnerType { "GeoIP2-Enterprise.mmdb" } else { "GeoLite2-ASN.mmdb" };
+            self.report(warning.help(format!("add one, as in `geoip: {{databases: [{example}]}}`")));
+        }
+        Some(member)
+    }
+
+    fn read(&mut self, member: &Member, whole: &Span) -> Option<Typed> {
+        use TextField::{Body, OriginIp, UploadContentType, UploadExtension};
+        let kind = &member.kind;
+        self.needs.request_body |= matches!(
+            kind,
+            Kind::Text(Body | UploadExtension | UploadContentType)
+                | Kind::Flag(Flag::BodyTruncated)
+                | Kind::Map(MapField::Args)
+        );
+        self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
+        self.needs.session_counter |= matches!(kind, Kind::Number(NumberField::SessionRequests));
+        let name = format!("{}.{}", member.object, member.name);
+        match kind {
+            Kind::Text(field) => Some(self.text_field(field.clone())),
+            Kind::Number(field @ NumberField::ClientVersion) => Some(Typed::new(Term::Number(*field), Type::Double)),
+            Kind::Number(field) => Some(Typed::new(Term::Number(*field), Type::Int)),
+            Kind::Flag(flag) => Some(Test::Flag(*flag).into()),
+            Kind::Map(map) => Some(Typed::new(Term::Map(*map), Type::Map(Type::Text.into(), Type::Text.into()))),
+            Kind::Function(function) => self.fail(
+                Diagnostic::error(whole, format!("`{name}` is a function"))
+                    .help(format!("call it: `{name}{}`", function.usage())),
+            ),
+            Kind::Unsupported(feature) => self.fail(Diagnostic::error(
+                whole,
+                format!("`{name}` needs {feature}, which this version does not support"),
+            )),
+        }
+    }
+
+    fn text_field(&mut self, field: TextField) -> Typed {
+        if field.repeats() {
+            self.repeating.push(field.clone());
+        }
+        Typed { fold: field.fold(), term: Term::Text(field), ty: Type::Text }
+    }
+
+    pub(super) fn select(&mut self, operand: &'a Syntax, field: &Name, whole: &Syntax) -> Option<Typed> {
+        match self.object(operand) {
+            Some("lists") => self.named_list(&field.text, &field.span),
+            Some(object) => {
+                let member = self.member(object, field, &whole.span)?;
+                self.read(member, &whole.span)
+            }
+            None => {
+                let container = self.expression(operand)?;
+                if !matches!(container.ty, Type::Map(..) | Type::Dyn) {
+                    let message =
+                        format!("`{}` is {}, which has no member `{}`", self.quote(operand), container.ty, field.text);
+                    let help = if field.text == "length" {
+                        "write `size(x)`"
+                    } else {
+                        "a function needs brackets, as in `x.size()`"
+                    };
+                    return self.fail(Diagnostic::error(&field.span, message).help(help));
+                }
+                if matches!(container.term, Term::Map(MapField::Headers | MapField::ResponseHeaders))
+                    && field.text.contains('_')
+                {
+                    let warning = Diagnostic::warning(
+                        &field.span,
+                        format!("this reads a header named `{}`, with the underscore", field.text),
+                    );
+                    self.report(warning.help(format!(
+                        "write `{}['{}']`",
+                        self.quote(operand),
+                        field.text.replace('_', "-")
+                    )));
+                }
+                self.lookup(container, Typed::constant(field.text.as_str().into()), &field.span)
+            }
+        }
+    }
+
+    fn named_list(&mut self, name: &str, span: &Span) -> Option<Typed> {
+        let lists = self.scope.lists;
+        let Some(list) = lists.get(name) else {
+            let help = if lists.is_empty() {
+                "define it under `lists:`".into()
+            } else {
+                suggest::advice(name, lists.keys().map(String::as_str))
+            };
+            return self.fail(Diagnostic::error(span, format!("there is no list `{name}`")).help(help));
+        };
+        Some(Typed::new(Term::NamedList(list.clone()), Type::list(Type::Text)))
+    }
+
+    pub(super) fn index(&mut self, container: &'a Syntax, key: &'a Syntax) -> Option<Typed> {
+        if self.object(container) == Some("lists") {
+            let name = self.constant_text(key, "the list's name")?;
+            return self.named_list(&name, &key.span);
+        }
+        let (checked, checked_key) = self.pair(container, key)?;
+        let wanted = match &checked.ty {
+            Type::Map(keys, _) => keys,
+            Type::List(_) => &Type::Int,
+            Type::Dyn => &Type::Dyn,
+            other => {
+                let error = Diagnostic::error(
+                    &container.span,
+                    format!("`{}` is {other}, which cannot be indexed", self.quote(container)),
+                );
+                let is_query = matches!(checked.term, Term::Text(TextField::Query));
+                return self.fail(if is_query {
+                    error.help("for one parameter, write `request.args['name']`")
+                } else {
+                    error
+                });
+            }
+        };
+        if !checked_key.ty.compares_with(wanted) {
+            return self.mistyped(key, &checked_key.ty, wanted);
+        }
+        self.lookup(checked, checked_key, &key.span)
+    }
+
+    pub(super) fn entry(&mut self, map: MapField, key: &str, span: &Span) -> Option<TextField> {
+        map.entry(key).or_else(|| self.fail(Diagnostic::error(span, format!("`{key}` is not a valid header name"))))
+    }
+
+    fn lookup(&mut self, container: Typed, key: Typed, span: &Span) -> Option<Typed> {
+        match (&container.term, key.term.as_text()) {
+            (Term::Map(map), Some(name)) => self.entry(*map, name, span).map(|field| self.text_field(field)),
+            (Term::Map(map), None) => Some(Typed::new(Term::Lookup(*map, key.term.into()), Type::Text)),
+            _ => {
+                let ty = if let Type::List(item) | Type::Map(_, item) = &container.ty {
+                    (**item).clone()
+                } else {
+                    Type::Dyn
+                };
+                let name = Name { text: operators::INDEX.into(), span: span.clone() };
+                Some(Typed::new(self.operation(&name, false, vec![container, key]), ty))
+            }
+        }
+    }
+
+    pub(super) fn member_call(&mut self, object: &'static str, call: &'a Call, whole: &Syntax) -> Option<Typed> {
+        let member = self.member(object, &call.name, &whole.span)?;
+        let function = match member.kind {
+            Kind::Function(function) => function,
+            Kind::Flag(_) | Kind::Unsupported(_) if call.arguments.is_empty() => return self.read(member, &whole.span),
+            _ => {
+                let error = Diagnostic::error(&whole.span, format!("`{object}.{}` takes no arguments", member.name));
+                let help = if matches!(member.kind, Kind::Map(_)) {
+                    "use square brackets: `['name']`"
+                } else {
+                    "leave out the brackets"
+                };
+                return self.fail(error.help(help));
+            }
+        };
+        let usage = format!("{object}.{}{}", member.name, function.usage());
+        Some(match function {
+            Function::RateLimit => self.limiter(call, whole, &usage)?.into(),
+            Function::IpInRange => {
+                let bounds = self.required(call, [&["from_ip", "from"], &["to_ip", "to"]], &usage)?;
+                let bounds = self.each(bounds, |this, bound| {
+                    let text = this.constant_text(bound, "the address")?;
+                    this.parsed(&bound.span, address::parse(&text).ok_or(format!("`{text}` is not an IP address")))
+                })?;
+                let range = self.parsed(&whole.span, IpRange::new(bounds[0], bounds[1]))?;
+                Test::Address(Term::Text(TextField::Ip), Arc::new([range].into_iter().collect())).into()
+            }
+            Function::SessionRate => {
+                let [window] = self.required(call, [&["window"]], &usage)?;
+                let window = self.interval(window)?;
+                self.needs.rates.push(window);
+                Typed::new(Term::Number(NumberField::Rate(window)), Type::Int)
+            }
+            Function::TagExists | Function::AnyTag | Function::AllTags => {
+                let [tags] = self.required(call, [&["tag", "tag_list"]], &usage)?;
+                self.tags(tags, object, matches!(function, Function::AllTags))?.into()
+            }
+        })
+    }
+
+    /// A length of time that is not zero: seconds, or text such as `'5m'`.
+    pub(super) fn interval(&mut self, syntax: &'a Syntax) -> Option<Duration> {
+        let text = match self.constant(syntax, "the interval")? {
+            Value::String(text) => text.to_string(),
+            Value::Int(seconds) => seconds.to_string(),
+            Value::Duration(duration) => format!("{}ms", duration.num_milliseconds()),
+            other => return self.mistyped(syntax, &Type::of(&other), "whole seconds or text such as '5m'"),
+        };
+        let positive = |interval: Duration| {
+            if interval.is_zero() { Err("the interval cannot be zero".into()) } else { Ok(interval) }
+        };
+        self.parsed(&syntax.span, time::parse_duration(&text).and_then(positive))
+    }
+
+    /// Tests one tag, or any or all of a list of them.
+    pub(super) fn tags(&mut self, names: &'a Syntax, object: &str, all: bool) -> Option<Test> {
+        let user_defined = object == "user_defined_tags";
+        let checked = self.expression(names)?;
+        if let Term::Constant(constant) = &checked.term {
+            let written = self.constant_texts(constant, names)?;
+            let tests = written.iter().enumerate().map(|(index, tag)| Test::Tag {
+                name: Term::Constant(self.tag(tag, user_defined, item_span(names, index)).into()),
+                user_defined,
+            });
+            return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
+        }
+        self.needs.computed_tags = true;
+        match checked.ty {
+            Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
+            Type::List(_) => {
+                let test = Test::Tag { name: Term::Local(self.loops), user_defined };
+                let kind = if all { LoopKind::All } else { LoopKind::Exists };
+                Some(Test::Truthy(Term::Loop(Loop { kind, over: checked.term, test, transform: None }.into())))
+            }
+            other => self.mistyped(names, &other, "a tag or a list of tags"),
+        }
+    }
+
+    /// Notes that the expression reads a tag, and gives its normal form.
+    pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
+        let tag = normalise_tag(written);
+        self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
+        tag
+    }
+}
+
+/// Where a member of this name really is.
+fn elsewhere(name: &str) -> Option<String> {
+    let foreign = FOREIGN_NAMES.iter().find(|(foreign, _)| *foreign == name).map(|(_, ours)| (*ours).to_owned());
+    foreign
+        .or_else(|| MEMBERS.iter().find(|member| member.name == name).map(|member| format!("{}.{name}", member.object)))
+}

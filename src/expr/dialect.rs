@@ -1,0 +1,223 @@
+//! Turns the vendor's dialect into standard CEL, token by token, and remembers
+//! where each piece came from.
+//!
+//! String literals and argument names travel as `""`; the tree finds their
+//! content again through the piece that they stand for.
+
+use std::collections::HashMap;
+
+use super::lexer::{Kind, Token};
+use super::{Diagnostic, Span};
+
+/// Brackets and `not`s inside each other.
+pub const DEEPEST_NESTING: usize = 32;
+/// Operators and calls in a row. Each makes the tree one level deeper; `and` and `or` do not.
+pub const LONGEST_CHAIN: usize = 128;
+
+#[derive(Debug)]
+pub enum Role {
+    /// Stands for the token with this index.
+    Token(usize),
+    /// The name of the argument that follows.
+    Keyword(usize),
+    /// The `in` of `not in`.
+    NotIn,
+}
+
+#[derive(Debug)]
+pub struct Piece {
+    offset: usize,
+    /// For an opening bracket, everything up to its partner.
+    pub span: Span,
+    pub role: Role,
+}
+
+#[derive(Default)]
+pub struct Translation {
+    pub cel: String,
+    /// Where the last written token ends in `cel`. Only brackets of ours follow.
+    pub written_end: usize,
+    pieces: Vec<Piece>,
+    /// From what a pair of grouping brackets holds to the pair itself.
+    pub groups: HashMap<Span, Span>,
+}
+
+impl Translation {
+    /// The piece at an offset in `cel`.
+    pub fn piece_at(&self, offset: usize) -> Option<&Piece> {
+        self.pieces.get(self.pieces.partition_point(|piece| piece.offset <= offset).checked_sub(1)?)
+    }
+}
+
+#[derive(Default)]
+struct Level {
+    /// The opening bracket's token and piece; `None` outside all brackets.
+    opener: Option<(usize, usize)>,
+    is_call: bool,
+    is_tuple: bool,
+    /// `not`s that last until the next `and`, `or`, comma or closing bracket.
+    open_nots: usize,
+    chain: usize,
+    conditionals: usize,
+}
+
+struct Translator<'a> {
+    tokens: &'a [Token<'a>],
+    out: Translation,
+    level: Level,
+    outer: Vec<Level>,
+}
+
+pub fn translate(tokens: &[Token<'_>]) -> Result<Translation, Diagnostic> {
+    let mut translator = Translator { tokens, out: Translation::default(), level: Level::default(), outer: Vec::new() };
+    let mut index = 0;
+    while index < tokens.len() {
+        let consumed = translator.step(index)?;
+        translator.check_depth(index)?;
+        index += consumed;
+    }
+    if let Some((opener, _)) = translator.level.opener {
+        return Err(Diagnostic::error(&tokens[opener].span, format!("this `{}` is never closed", tokens[opener].text)));
+    }
+    translator.out.written_end = translator.out.cel.trim_end().len();
+    translator.close_nots();
+    Ok(translator.out)
+}
+
+impl Translator<'_> {
+    /// The token's text, with the dialect's words in their CEL form.
+    fn canonical(&self, index: usize) -> &str {
+        let Some(token) = self.tokens.get(index) else { return "" };
+        match token.text {
+            member if index > 0 && self.tokens[index - 1].text == "." => {
+                if token.kind == Kind::Word {
+                    "member"
+                } else {
+                    member
+                }
+            }
+            "and" | "AND" => "&&",
+            "or" | "OR" => "||",
+            "NOT" => "not",
+            "IN" => "in",
+            "True" => "true",
+            "False" => "false",
+            text => text,
+        }
+    }
+
+    fn emit(&mut self, text: &str, span: Span, role: Role) {
+        self.out.pieces.push(Piece { offset: self.out.cel.len(), span, role });
+        self.out.cel.extend([text, " "]);
+    }
+
+    fn copy(&mut self, text: &str, index: usize) {
+        self.emit(text, self.tokens[index].span.clone(), Role::Token(index));
+    }
+
+    /// Translates the token at `index`, and tells how many tokens that took.
+    fn step(&mut self, index: usize) -> Result<usize, Diagnostic> {
+        let token = &self.tokens[index];
+        let previous = index.checked_sub(1).map_or("", |previous| self.canonical(previous));
+        let starts_argument = self.level.is_call && matches!(previous, "(" | ",");
+        let follows_operand = index > 0
+            && match self.tokens[index - 1].kind {
+                Kind::Symbol => matches!(previous, ")" | "]" | "}"),
+                _ => !matches!(previous, "&&" | "||" | "not" | "in"),
+            };
+        let word = self.canonical(index).to_owned();
+        match (word.as_str(), self.canonical(index + 1)) {
+            (_, "=") if starts_argument && token.kind == Kind::Word => {
+                self.emit("\"\" ,", token.span.clone(), Role::Keyword(index));
+                return Ok(2);
+            }
+            ("not", "in") => {
+                self.level.chain += 1;
+                self.emit("in", token.span.start..self.tokens[index + 1].span.end, Role::NotIn);
+                return Ok(2);
+            }
+            ("=", _) => return Err(Diagnostic::error(&token.span, "`=` does not compare").help("write `==`")),
+            ("not", _) => {
+                self.level.open_nots += 1;
+                self.copy("! (", index);
+            }
+            ("(" | "[" | "{", _) => {
+                let is_call = word == "(" && follows_operand;
+                let inner = Level { opener: Some((index, self.out.pieces.len())), is_call, ..Level::default() };
+                self.level.chain += 1;
+                self.outer.push(std::mem::replace(&mut self.level, inner));
+                self.copy(&word, index);
+            }
+            (")" | "]" | "}", _) => self.close(index)?,
+            // Python allows a comma after the last argument, and CEL does not.
+            (",", ")") if self.level.is_call => {}
+            ("&&" | "||" | "," | "?" | ":", _) => {
+                self.close_nots();
+                self.level.chain = 0;
+                self.level.is_tuple |= word == "," && !self.level.is_call;
+                self.level.conditionals =
+                    if word == "," { 0 } else { self.level.conditionals + usize::from(word == "?") };
+                self.copy(&word, index);
+            }
+            _ if matches!(token.kind, Kind::Text(_) | Kind::Bytes(_)) => self.copy("\"\"", index),
+            ("member", _) => self.copy(token.text, index),
+            _ => {
+                self.level.chain += usize::from(token.kind == Kind::Symbol || word == "in");
+                self.copy(&word, index);
+            }
+        }
+        Ok(1)
+    }
+
+    fn close_nots(&mut self) {
+        self.out.cel.push_str(&") ".repeat(std::mem::take(&mut self.level.open_nots)));
+    }
+
+    fn close(&mut self, index: usize) -> Result<(), Diagnostic> {
+        self.close_nots();
+        let closer = &self.tokens[index];
+        let level = std::mem::replace(&mut self.level, self.outer.pop().unwrap_or_default());
+        let Some((opener, piece)) = level.opener else {
+            return Err(Diagnostic::error(&closer.span, format!("this `{}` closes nothing", closer.text)));
+        };
+        let (opened, whole) = (self.tokens[opener].text, self.tokens[opener].span.start..closer.span.end);
+        if !["()", "[]", "{}"].contains(&[opened, closer.text].concat().as_str()) {
+            return Err(Diagnostic::error(
+                &closer.span,
+                format!("this `{}` does not close the `{opened}` before it", closer.text),
+            ));
+        }
+        self.out.pieces[piece].span = whole.clone();
+        if opened == "(" && level.is_tuple {
+            let offset = self.out.pieces[piece].offset;
+            self.out.cel.replace_range(offset..offset + 1, "[");
+            self.copy("]", index);
+            return Ok(());
+        }
+        if opened == "(" && !level.is_call {
+            self.out.groups.insert(self.tokens[opener + 1].span.start..self.tokens[index - 1].span.end, whole);
+        }
+        self.copy(closer.text, index);
+        Ok(())
+    }
+
+    /// Every later stage is recursive, so depth is bounded here, before any of them.
+    fn check_depth(&self, index: usize) -> Result<(), Diagnostic> {
+        let levels = || self.outer.iter().chain([&self.level]);
+        let nesting = self.outer.len() + levels().map(|level| level.open_nots + level.conditionals).sum::<usize>();
+        let span = &self.tokens[index].span;
+        if nesting > DEEPEST_NESTING {
+            return Err(Diagnostic::error(
+                span,
+                format!("the expression nests more than {DEEPEST_NESTING} levels deep"),
+            ));
+        }
+        if levels().map(|level| level.chain).sum::<usize>() > LONGEST_CHAIN {
+            return Err(Diagnostic::error(
+                span,
+                format!("more than {LONGEST_CHAIN} operators and calls are chained here"),
+            ));
+        }
+        Ok(())
+    }
+}

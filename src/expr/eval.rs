@@ -1,0 +1,354 @@
+//! Runs a checked tree against the facts of one exchange.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::fmt;
+use std::time::Duration;
+
+use cel::Value;
+use cel::common::ast::operators;
+use cel::objects::Key;
+
+use super::field::{self, Fold, NumberField, TextField};
+use super::matcher::Matcher;
+use super::normalise_tag;
+use super::operation::Operation;
+use super::tree::{Loop, LoopKind, Term, Test};
+use crate::address::{self, IpRange, IpSet};
+use crate::facts::Facts;
+
+/// What one evaluation may spend outside native tests. A step is one
+/// operation, one list item or 64 bytes of text.
+const STEPS: usize = 100_000;
+const BYTES_PER_STEP: usize = 64;
+/// What a look-around regex costs each time that a loop repeats it.
+const LOOK_AROUND_STEPS: usize = 500;
+
+pub type Outcome = Result<bool, Fault>;
+
+/// Why an expression has no value. Of several, the latest in this order counts.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    Error(Box<str>),
+    /// It might be true or false: the budget ended before we knew.
+    OverBudget,
+    /// It reads something that has not arrived, such as a body.
+    NotYetKnown,
+}
+
+impl Fault {
+    /// Errors quote values, which may be a whole body.
+    pub(super) fn error(message: impl ToString) -> Self {
+        let message = message.to_string();
+        Self::Error(message[..message.floor_char_boundary(200)].into())
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Error(message) => message,
+            Self::OverBudget => "the evaluation ran out of its budget",
+            Self::NotYetKnown => "it reads something that is not known here",
+        })
+    }
+}
+
+/// What an expression can ask that depends on other rules or earlier requests.
+pub trait Memory {
+    fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome;
+    fn is_limited(&self, limiter: usize) -> Outcome;
+    fn rate(&self, window: Duration) -> Result<u64, Fault>;
+    fn session_requests(&self) -> Result<u64, Fault>;
+}
+
+pub struct Evaluation<'a> {
+    /// `None` while constants are folded.
+    world: Option<(&'a Facts<'a>, &'a dyn Memory)>,
+    steps: usize,
+    locals: Vec<Value>,
+    /// The one value of a repeating field that is being tested.
+    chosen: Vec<(&'a TextField, &'a str)>,
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn new(world: Option<(&'a Facts<'a>, &'a dyn Memory)>) -> Self {
+        Self { world, steps: 0, locals: Vec::new(), chosen: Vec::new() }
+    }
+
+    fn facts(&self) -> Result<&'a Facts<'a>, Fault> {
+        self.world.map(|(facts, _)| facts).ok_or(Fault::NotYetKnown)
+    }
+
+    fn memory(&self) -> Result<&'a dyn Memory, Fault> {
+        self.world.map(|(_, memory)| memory).ok_or(Fault::NotYetKnown)
+    }
+
+    fn spend(&mut self, steps: usize) -> Result<(), Fault> {
+        self.steps = self.steps.saturating_add(steps);
+        if self.steps <= STEPS {
+            return Ok(());
+        }
+        // The operator chose how much of a body to inspect, so a few passes over it are free.
+        let bodies = self
+            .world
+            .into_iter()
+            .flat_map(|(facts, _)| [facts.request.body.as_ref(), facts.response.and_then(|response| response.body)]);
+        let allowance = bodies.flatten().map(|body| body.text().len() * 8 / BYTES_PER_STEP).sum::<usize>();
+        if self.steps <= STEPS + allowance { Ok(()) } else { Err(Fault::OverBudget) }
+    }
+
+    /// Pays for a walk over `value`.
+    fn weigh(&mut self, value: &Value) -> Result<(), Fault> {
+        self.spend(1 + length(value) / BYTES_PER_STEP)?;
+        match value {
+            Value::List(items) => items.iter().try_for_each(|item| self.weigh(item)),
+            Value::Map(map) => {
+                map.map.iter().try_for_each(|(key, item)| self.weigh(&key.into()).and_then(|()| self.weigh(item)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// True if any item is `decisive`, whatever faults the others have, as in CEL.
+    fn any_is<T>(
+        &mut self,
+        decisive: bool,
+        items: impl IntoIterator<Item = T>,
+        mut test: impl FnMut(&mut Self, T) -> Outcome,
+    ) -> Outcome {
+        let mut fault = None;
+        for item in items {
+            match test(self, item) {
+                Ok(value) if value == decisive => return Ok(true),
+                Ok(_) => {}
+                Err(found) => fault = fault.max(Some(found)),
+            }
+        }
+        fault.map_or(Ok(false), Err)
+    }
+
+    pub fn test(&mut self, test: &'a Test) -> Outcome {
+        let is_repeated = !self.locals.is_empty() || !self.chosen.is_empty();
+        if is_repeated {
+            self.spend(1)?;
+        }
+        match test {
+            Test::Constant(value) => Ok(*value),
+            Test::Not(inner) => Ok(!self.test(inner)?),
+            Test::All(tests) => Ok(!self.any_is(false, tests, Self::test)?),
+            Test::Any(tests) => self.any_is(true, tests, Self::test),
+            Test::Text(subject, matcher) => {
+                let text = self.text(subject)?;
+                if is_repeated {
+                    let looks_around = matches!(matcher, Matcher::Pattern(pattern) if pattern.uses_look_around());
+                    self.spend(text.len() / BYTES_PER_STEP + if looks_around { LOOK_AROUND_STEPS } else { 0 })?;
+                }
+                matcher.matches(&text)
+            }
+            Test::Address(Term::Text(TextField::Ip), set) => Ok(set.contains(self.facts()?.request.client)),
+            Test::Address(subject, set) => Ok(address::parse(&self.text(subject)?).is_some_and(|ip| set.contains(ip))),
+            Test::Number(field, comparison, constant) => Ok(comparison.holds(self.number(*field)?, *constant)),
+            Test::Flag(flag) => flag.read(self.facts()?),
+            Test::Has(map, key) => map.has(&self.text(key)?, self.facts()?),
+            Test::Tag { name, user_defined } => match name.as_text() {
+                Some(tag) => self.memory()?.has_tag(tag, *user_defined),
+                None => self.memory()?.has_tag(&normalise_tag(&self.text(name)?), *user_defined),
+            },
+            Test::Limiter(index) => self.memory()?.is_limited(*index),
+            Test::Each { field, test, negative } => match field.values(self.facts()?)? {
+                // "A file that is not an image" needs a file.
+                [] if *negative && field.is_upload() => Ok(false),
+                [] | [_] => self.test(test),
+                values => self.any_is(true, values, |this, value| {
+                    this.chosen.push((field, value));
+                    let outcome = this.test(test);
+                    this.chosen.pop();
+                    outcome
+                }),
+            },
+            Test::InRanges(subject, entries) => {
+                let (ip, entries) = (address::parse(&self.text(subject)?), self.weighed(entries)?);
+                let set: IpSet = texts(&entries).filter_map(IpRange::parse).collect();
+                Ok(ip.is_some_and(|ip| set.contains(ip)))
+            }
+            Test::In(needle, haystack) => match (self.weighed(needle)?, self.weighed(haystack)?) {
+                (needles, Value::String(text)) => self.any_is(true, texts(&needles), |this, needle| {
+                    this.spend(text.len() / BYTES_PER_STEP).map(|()| text.contains(needle))
+                }),
+                (item, container) => truthy(&Operation::new(operators::IN, false, 2).apply(vec![item, container])?),
+            },
+            Test::Truthy(term) => truthy(&self.value(term)?),
+        }
+    }
+
+    /// The value of a term that must be text, without a copy where that can be helped.
+    pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, Fault> {
+        match term {
+            Term::Constant(Value::String(text)) => Ok(text.as_str().into()),
+            Term::Text(field) => match self.chosen.iter().find(|(chosen, _)| *chosen == field) {
+                Some((_, value)) => Ok(Cow::Borrowed(value)),
+                None => field.read(self.facts()?),
+            },
+            Term::Folded(fold, inner) => Ok(fold.apply(self.text(inner)?)),
+            Term::Lookup(map, key) => {
+                map.entry(&self.text(key)?).map_or(Ok("".into()), |field| field.read(self.facts()?))
+            }
+            _ => match self.weighed(term)? {
+                Value::String(text) => Ok(std::sync::Arc::unwrap_or_clone(text).into()),
+                other => Err(Fault::error(format!("expected text, found {}", other.type_of()))),
+            },
+        }
+    }
+
+    fn number(&self, field: NumberField) -> Result<f64, Fault> {
+        Ok(match field {
+            NumberField::Status => field::response(self.facts()?)?.status.into(),
+            NumberField::Asn => self.facts()?.asn().into(),
+            NumberField::ClientVersion => self.facts()?.user_agent().version_float,
+            NumberField::SessionRequests => self.memory()?.session_requests()? as f64,
+            NumberField::Rate(window) => self.memory()?.rate(window)? as f64,
+        })
+    }
+
+    fn weighed(&mut self, term: &'a Term) -> Result<Value, Fault> {
+        let value = self.value(term)?;
+        self.weigh(&value)?;
+        Ok(value)
+    }
+
+    pub fn value(&mut self, term: &'a Term) -> Result<Value, Fault> {
+        self.spend(1)?;
+        Ok(match term {
+            Term::Constant(value) => value.clone(),
+            Term::Test(test) => self.test(test)?.into(),
+            Term::Text(_) | Term::Lookup(..) => {
+                let text = self.text(term)?;
+                self.spend(text.len() / BYTES_PER_STEP)?;
+                text.into_owned().into()
+            }
+            Term::Number(NumberField::ClientVersion) => self.number(NumberField::ClientVersion)?.into(),
+            Term::Number(field) => Value::Int(self.number(*field)? as i64),
+            Term::Map(map) => {
+                let entries = map.read(self.facts()?)?.into_iter().map(|(name, text)| (name, text.into_owned()));
+                let value = entries.collect::<HashMap<_, _>>().into();
+                self.weigh(&value)?;
+                value
+            }
+            Term::NamedList(list) => {
+                let entries = list
+                    .entries()
+                    .map(|entry| self.spend(1 + entry.len() / BYTES_PER_STEP).map(|()| Value::from(entry)));
+                entries.collect::<Result<Vec<_>, _>>()?.into()
+            }
+            Term::Folded(fold, inner) => folded(*fold, self.weighed(inner)?),
+            Term::List(items) => items.iter().map(|item| self.weighed(item)).collect::<Result<Vec<_>, _>>()?.into(),
+            Term::Entries(entries) => {
+                let mut map = HashMap::new();
+                for (key, value) in entries {
+                    let key: Key = self
+                        .weighed(key)?
+                        .try_into()
+                        .map_err(|key: Value| Fault::error(format!("{} cannot be a key", key.type_of())))?;
+                    if map.insert(key, self.weighed(value)?).is_some() {
+                        return Err(Fault::error("a map has the same key twice"));
+                    }
+                }
+                map.into()
+            }
+            Term::Conditional(parts) => {
+                let chosen = if self.test(&parts.0)? { &parts.1 } else { &parts.2 };
+                self.value(chosen)?
+            }
+            Term::Local(depth) => self.locals.get(*depth).cloned().ok_or(Fault::NotYetKnown)?,
+            Term::Loop(repeat) => self.run_loop(repeat)?,
+            Term::Operation(operation, operands) => {
+                let operands = operands.iter().map(|operand| self.value(operand)).collect::<Result<_, _>>()?;
+                self.apply(operation, operands)?
+            }
+        })
+    }
+
+    pub fn apply(&mut self, operation: &Operation, operands: Vec<Value>) -> Result<Value, Fault> {
+        operands.iter().try_for_each(|operand| self.weigh(operand))?;
+        if let (true, [first, rest @ ..]) = (operation.multiplies, operands.as_slice()) {
+            self.spend((1 + length(first)).saturating_mul(rest.iter().map(length).sum()) / BYTES_PER_STEP)?;
+        }
+        let result = operation.apply(operands)?;
+        self.weigh(&result)?;
+        Ok(result)
+    }
+
+    fn run_loop(&mut self, repeat: &'a Loop) -> Result<Value, Fault> {
+        let items: Vec<Value> = match self.value(&repeat.over)? {
+            Value::List(items) => items.to_vec(),
+            Value::Map(map) => {
+                // Sorted, so that the same request always gives the same result.
+                let mut keys: Vec<_> = map.map.keys().collect();
+                keys.sort();
+                keys.into_iter().map(Value::from).collect()
+            }
+            other => return Err(Fault::error(format!("cannot loop over {}", other.type_of()))),
+        };
+        self.spend(items.len())?;
+        let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&repeat.test));
+        match repeat.kind {
+            LoopKind::Exists => return Ok(self.any_is(true, items, passes)?.into()),
+            LoopKind::All => return Ok((!self.any_is(false, items, passes)?).into()),
+            LoopKind::ExistsOne | LoopKind::Collect => {}
+        }
+        let mut kept = Vec::new();
+        for item in items {
+            if passes(self, item.clone())? {
+                kept.push(match &repeat.transform {
+                    Some(transform) => self.with_local(item, |this| this.weighed(transform))?,
+                    None => item,
+                });
+            }
+        }
+        Ok(if repeat.kind == LoopKind::ExistsOne { (kept.len() == 1).into() } else { kept.into() })
+    }
+
+    fn with_local<T>(&mut self, item: Value, run: impl FnOnce(&mut Self) -> T) -> T {
+        self.locals.push(item);
+        let result = run(self);
+        self.locals.pop();
+        result
+    }
+}
+
+fn length(value: &Value) -> usize {
+    match value {
+        Value::String(text) => text.len(),
+        Value::Bytes(bytes) => bytes.len(),
+        Value::List(items) => items.len(),
+        _ => 0,
+    }
+}
+
+fn truthy(value: &Value) -> Outcome {
+    match value {
+        Value::Bool(value) => Ok(*value),
+        Value::String(text) => Ok(!text.is_empty()),
+        other => Err(Fault::error(format!("expected a boolean, found {}", other.type_of()))),
+    }
+}
+
+/// The text itself, or the texts in a list.
+fn texts(value: &Value) -> impl Iterator<Item = &str> {
+    let items = if let Value::List(items) = value { items.as_slice() } else { std::slice::from_ref(value) };
+    items.iter().filter_map(|item| if let Value::String(text) = item { Some(text.as_str()) } else { None })
+}
+
+fn folded(fold: Fold, value: Value) -> Value {
+    let text = |text: &str| fold.apply(text.into()).into_owned();
+    match value {
+        Value::String(inner) => text(&inner).into(),
+        Value::List(items) => items.iter().map(|item| folded(fold, item.clone())).collect::<Vec<_>>().into(),
+        Value::Map(map) => {
+            let key = |key: &Key| if let Key::String(name) = key { Key::from(text(name)) } else { key.clone() };
+            map.map.iter().map(|(name, item)| (key(name), item.clone())).collect::<HashMap<_, _>>().into()
+        }
+        other => other,
+    }
+}

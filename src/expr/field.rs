@@ -1,0 +1,243 @@
+//! The facts that an expression can name, and how each is read.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::HeaderMap;
+use http::header::HeaderName;
+
+use super::Fault;
+use crate::facts::body::{Body, Form};
+use crate::facts::{Facts, MultiMap, Response, headers};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum TextField {
+    Ip,
+    OriginIp,
+    Method,
+    Scheme,
+    Host,
+    Path,
+    Uri,
+    RawUri,
+    Url,
+    Query,
+    HttpVersion,
+    Body,
+    UploadExtension,
+    UploadContentType,
+    Header(HeaderName),
+    Cookie(String),
+    Arg(String),
+    ResponseHeader(HeaderName),
+    ResponseBody,
+    Country,
+    Org,
+    OwnerType,
+    Client,
+    ClientType,
+    ClientVersion,
+    Os,
+    Cpu,
+    Device,
+    DeviceType,
+    Engine,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum NumberField {
+    Status,
+    Asn,
+    ClientVersion,
+    SessionRequests,
+    Rate(Duration),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Flag {
+    IsAjax,
+    IsApi,
+    IsStatic,
+    IsMobile,
+    IsBot,
+    BodyTruncated,
+    ResponseBodyTruncated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum MapField {
+    Headers,
+    ResponseHeaders,
+    Cookies,
+    Args,
+}
+
+/// The form in which two texts are compared.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Fold {
+    #[default]
+    Exact,
+    Lower,
+    Upper,
+    /// Lower case, with underscores as spaces.
+    Words,
+    /// What `lowerAscii()` does.
+    LowerAscii,
+}
+
+impl Fold {
+    pub fn apply(self, text: Cow<'_, str>) -> Cow<'_, str> {
+        let is_lower = || !text.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii());
+        match self {
+            Self::Lower if !is_lower() => text.to_lowercase().into(),
+            Self::LowerAscii if !is_lower() => text.to_ascii_lowercase().into(),
+            Self::Words if !is_lower() || text.contains('_') => text.to_lowercase().replace('_', " ").into(),
+            Self::Upper if text.bytes().any(|byte| byte.is_ascii_lowercase()) => text.to_ascii_uppercase().into(),
+            _ => text,
+        }
+    }
+}
+
+pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, Fault> {
+    facts.response.ok_or(Fault::NotYetKnown)
+}
+
+fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
+    facts.request.body.as_ref().ok_or(Fault::NotYetKnown)
+}
+
+fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
+    response(facts)?.body.ok_or(Fault::NotYetKnown)
+}
+
+fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, Fault> {
+    facts.form().ok_or(Fault::NotYetKnown)
+}
+
+impl TextField {
+    pub fn fold(&self) -> Fold {
+        use TextField::*;
+        match self {
+            Country => Fold::Upper,
+            OwnerType | ClientType => Fold::Words,
+            Host | Org | UploadExtension | UploadContentType => Fold::Lower,
+            Client | ClientVersion | Os | Cpu | Device | DeviceType | Engine => Fold::Lower,
+            _ => Fold::Exact,
+        }
+    }
+
+    pub fn is_upload(&self) -> bool {
+        matches!(self, Self::UploadExtension | Self::UploadContentType)
+    }
+
+    /// Whether a request can have several values of it, each to be tested alone.
+    pub fn repeats(&self) -> bool {
+        self.is_upload() || matches!(self, Self::Cookie(_) | Self::Arg(_))
+    }
+
+    /// Empty for a field that does not repeat.
+    pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], Fault> {
+        let named = |map: &'a MultiMap, name: &str| map.get(name).map_or(&[][..], Vec::as_slice);
+        Ok(match self {
+            Self::Cookie(name) => named(facts.cookies(), name),
+            Self::Arg(name) => named(&form(facts)?.args, name),
+            Self::UploadExtension => &form(facts)?.upload_extensions,
+            Self::UploadContentType => &form(facts)?.upload_content_types,
+            _ => &[],
+        })
+    }
+
+    pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Cow<'a, str>, Fault> {
+        let request = facts.request;
+        Ok(Cow::Borrowed(match self {
+            Self::Ip => return Ok(request.client.to_string().into()),
+            Self::OriginIp => return Ok(request.origin_ip.map(|ip| ip.to_string()).unwrap_or_default().into()),
+            Self::Header(name) => return Ok(facts.header(name)),
+            Self::ResponseHeader(name) => return Ok(headers::joined(response(facts)?.headers, name)),
+            Self::Cookie(_) | Self::Arg(_) | Self::UploadExtension | Self::UploadContentType => {
+                return Ok(join(self.values(facts)?));
+            }
+            Self::Method => return Ok(Fold::Upper.apply(facts.head.method.as_str().into())),
+            Self::Scheme => facts.scheme(),
+            Self::Host => &request.host,
+            Self::Path => request.target.path(),
+            Self::Uri => request.target.uri(),
+            Self::RawUri => request.target.raw(),
+            Self::Url => facts.url(),
+            Self::Query => request.target.query(),
+            Self::HttpVersion => facts.http_version(),
+            Self::Body => request_body(facts)?.text(),
+            Self::ResponseBody => response_body(facts)?.text(),
+            Self::Country => facts.country(),
+            Self::Org => facts.org(),
+            Self::OwnerType => facts.owner_type(),
+            Self::Client => &facts.user_agent().client,
+            Self::ClientType => facts.user_agent().client_type,
+            Self::ClientVersion => &facts.user_agent().version,
+            Self::Os => &facts.user_agent().os,
+            Self::Cpu => facts.user_agent().cpu,
+            Self::Device => facts.user_agent().device,
+            Self::DeviceType => facts.user_agent().device_type,
+            Self::Engine => facts.user_agent().engine,
+        }))
+    }
+}
+
+fn join(values: &[String]) -> Cow<'_, str> {
+    match values {
+        [only] => only.into(),
+        _ => values.join(", ").into(),
+    }
+}
+
+impl Flag {
+    pub fn read(self, facts: &Facts<'_>) -> Result<bool, Fault> {
+        Ok(match self {
+            Self::IsAjax => facts.is_ajax(),
+            Self::IsApi => facts.is_api(),
+            Self::IsStatic => facts.is_static(),
+            Self::IsMobile => facts.user_agent().is_mobile(),
+            Self::IsBot => facts.user_agent().is_bot,
+            Self::BodyTruncated => request_body(facts)?.is_truncated(),
+            Self::ResponseBodyTruncated => response_body(facts)?.is_truncated(),
+        })
+    }
+}
+
+impl MapField {
+    pub fn key_fold(self) -> Fold {
+        if matches!(self, Self::Headers | Self::ResponseHeaders) { Fold::Lower } else { Fold::Exact }
+    }
+
+    /// The field under `key`, unless no entry can have that name.
+    pub fn entry(self, key: &str) -> Option<TextField> {
+        let header = || HeaderName::from_bytes(key.as_bytes()).ok();
+        match self {
+            Self::Headers => header().map(TextField::Header),
+            Self::ResponseHeaders => header().map(TextField::ResponseHeader),
+            Self::Cookies => Some(TextField::Cookie(key.to_owned())),
+            Self::Args => Some(TextField::Arg(key.to_owned())),
+        }
+    }
+
+    pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {
+        Ok(match self {
+            Self::Headers => facts.head.headers.contains_key(key),
+            Self::ResponseHeaders => response(facts)?.headers.contains_key(key),
+            Self::Cookies => facts.cookies().contains_key(key),
+            Self::Args => form(facts)?.args.contains_key(key),
+        })
+    }
+
+    pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, Fault> {
+        let of_headers =
+            |map: &'a HeaderMap| map.keys().map(|name| (name.as_str(), headers::joined(map, name))).collect();
+        let of_values = |map: &'a MultiMap| map.iter().map(|(name, values)| (name.as_str(), join(values))).collect();
+        Ok(match self {
+            Self::Headers => of_headers(facts.head.headers),
+            Self::ResponseHeaders => of_headers(response(facts)?.headers),
+            Self::Cookies => of_values(facts.cookies()),
+            Self::Args => of_values(&form(facts)?.args),
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! The arguments of one `request.rate_limit(...)`.
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
+
+use super::eval::Evaluation;
+use super::field::TextField;
+use super::pattern::Pattern;
+use super::tree::Term;
+use super::{Fault, Memory};
+use crate::address::IpSet;
+use crate::facts::{Facts, headers};
+use crate::state::Rate;
+
+#[derive(Debug)]
+pub struct Limiter {
+    /// The call as it was written, which names its counters.
+    pub source: String,
+    pub rate: Rate,
+    pub per_address: bool,
+    pub tag: Option<String>,
+    pub statuses: Vec<u16>,
+    pub(super) addresses: Option<Arc<IpSet>>,
+    pub(super) methods: Vec<String>,
+    pub(super) url: Option<Pattern>,
+    pub(super) path: Option<Pattern>,
+    pub(super) content_type: Option<Pattern>,
+    pub(super) key: Option<Term>,
+}
+
+/// A filter that runs out of budget lets the request be counted, so that it never helps the client.
+fn passes(filter: Option<&Pattern>, text: &str) -> bool {
+    filter.is_none_or(|pattern| pattern.is_match(text).unwrap_or(true))
+}
+
+impl Limiter {
+    /// The filters on the address, the method and the URL.
+    pub fn applies_to(&self, facts: &Facts<'_>) -> bool {
+        let request = facts.request;
+        self.addresses.as_ref().is_none_or(|addresses| addresses.contains(request.client))
+            && (self.methods.is_empty()
+                || TextField::Method.read(facts).is_ok_and(|method| self.methods.iter().any(|known| *known == method)))
+            && passes(self.path.as_ref(), request.target.path())
+            && (self.url.is_none() || passes(self.url.as_ref(), request.target.uri()))
+    }
+
+    pub fn accepts_type(&self, message_headers: &HeaderMap) -> bool {
+        self.content_type.is_none()
+            || passes(self.content_type.as_ref(), &headers::joined(message_headers, &CONTENT_TYPE))
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.key.is_some()
+    }
+
+    pub fn key(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Result<Option<String>, Fault> {
+        self.key.as_ref().map(|key| Ok(Evaluation::new(Some((facts, memory))).text(key)?.into_owned())).transpose()
+    }
+}

@@ -1,0 +1,53 @@
+//! One operator or function of standard CEL, applied by the `cel` crate. Going
+//! through it a step at a time is what lets us bound the cost of each.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, LazyLock};
+
+use cel::common::ast::{CallExpr, Expr, IdedExpr};
+use cel::{Context, Env, Value};
+
+use super::Fault;
+
+static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
+    let mut env = Env::stdlib();
+    env.add_extension(cel::extensions::strings).expect("the extension's names are its own");
+    Context::with_env(Arc::new(env))
+});
+
+const OPERANDS: [&str; 4] = ["a", "b", "c", "d"];
+
+#[derive(Clone, Debug)]
+pub struct Operation {
+    call: Arc<IdedExpr>,
+    /// Whether it can cost as much as its first operand's size times the others'.
+    pub multiplies: bool,
+}
+
+impl Operation {
+    /// The first operand of a method is its target.
+    pub fn new(name: &str, is_method: bool, operands: usize) -> Self {
+        let mut names =
+            OPERANDS.iter().take(operands).map(|name| IdedExpr { id: 0, expr: Expr::Ident((*name).into()) });
+        let target = if is_method { names.next().map(Box::new) } else { None };
+        let expr = Expr::Call(CallExpr { func_name: name.to_owned(), target, args: names.collect() });
+        Self {
+            call: Arc::new(IdedExpr { id: 0, expr }),
+            multiplies: matches!(name, "replace" | "join" | "indexOf" | "lastIndexOf"),
+        }
+    }
+
+    pub fn apply(&self, operands: Vec<Value>) -> Result<Value, Fault> {
+        let run = || {
+            let mut scope = STANDARD.new_inner_scope();
+            for (name, operand) in OPERANDS.into_iter().zip(operands) {
+                scope.add_variable_from_value(name, operand);
+            }
+            scope.resolve(&self.call)
+        };
+        match catch_unwind(AssertUnwindSafe(run)) {
+            Ok(result) => result.map_err(Fault::error),
+            Err(_) => Err(Fault::error("a value is out of range")),
+        }
+    }
+}

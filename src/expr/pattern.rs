@@ -1,0 +1,225 @@
+//! Regexes. They run in linear time, except that look-around needs
+//! backtracking, which runs under a budget.
+
+use std::sync::OnceLock;
+
+use fancy_regex::{Assertion, Expr, LookAround};
+use regex::{Regex, RegexBuilder};
+
+use super::{Fault, Outcome};
+
+const LONGEST_PATTERN: usize = 16 << 10;
+const LARGEST_PROGRAM: usize = 4 << 20;
+
+/// The longest text and the backtracking steps allowed on it, for a pattern in
+/// which one step can scan all the text. Their product bounds the time.
+const BUDGETS: [(usize, usize); 4] = [(1 << 10, 100_000), (16 << 10, 20_000), (256 << 10, 1_000), (usize::MAX, 50)];
+/// The steps allowed where each is short, whatever the text.
+const SHORT_STEP_BUDGET: usize = 1_000_000;
+
+#[derive(Debug)]
+pub struct Pattern(Engine);
+
+#[derive(Debug)]
+enum Engine {
+    Linear(Regex),
+    /// `(?<!a|b)$`, which is true wherever `(?:a|b)$` is not.
+    Unless(Regex),
+    Backtracking {
+        source: String,
+        has_long_steps: bool,
+        by_budget: Box<[OnceLock<Option<fancy_regex::Regex>>; 4]>,
+    },
+}
+
+impl Pattern {
+    pub fn new(written: &str, ignore_case: bool) -> Result<Self, String> {
+        if written.len() > LONGEST_PATTERN {
+            return Err(format!("the regex is longer than {} KiB", LONGEST_PATTERN >> 10));
+        }
+        let flags = if ignore_case { "(?i)" } else { "" };
+        let written = without_leading_wildcard(written);
+        let linear_error = match linear(&format!("{flags}{}", linear_syntax(written))) {
+            Ok(regex) => return Ok(Self(Engine::Linear(regex))),
+            Err(error) => error,
+        };
+        if !["(?=", "(?!", "(?<=", "(?<!", "(?>"].iter().any(|opener| written.contains(opener)) {
+            return Err(linear_error);
+        }
+        let source = format!("{flags}{}", translate(written, false));
+        let tree = Expr::parse_tree(&source).map_err(|error| format!("bad regex: {error}"))?.expr;
+        if tree.has_descendant_or_self(|node| !is_regular(node) && !needs_backtracking(node)) {
+            return Err("bad regex: of the extensions to RE2, only look-around and atomic groups are supported".into());
+        }
+        if let Some(ending) = forbidden_ending(&tree) {
+            return linear(&ending).map(|regex| Self(Engine::Unless(regex)));
+        }
+        backtracking(&source, 1).map_err(|error| format!("bad regex: {error}"))?;
+        let has_long_steps = tree.has_descendant_or_self(|node| matches!(node, Expr::Repeat { hi: 65.., .. }));
+        Ok(Self(Engine::Backtracking { source, has_long_steps, by_budget: Box::default() }))
+    }
+
+    pub fn uses_look_around(&self) -> bool {
+        !matches!(self.0, Engine::Linear(_))
+    }
+
+    pub fn is_match(&self, text: &str) -> Outcome {
+        match &self.0 {
+            Engine::Linear(regex) => Ok(regex.is_match(text)),
+            Engine::Unless(regex) => Ok(!regex.is_match(text)),
+            Engine::Backtracking { source, has_long_steps, by_budget } => {
+                let tier = if *has_long_steps { BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
+                let steps = if *has_long_steps { BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
+                let regex = by_budget[tier].get_or_init(|| backtracking(source, steps).ok());
+                regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(Fault::OverBudget)
+            }
+        }
+    }
+}
+
+fn linear(source: &str) -> Result<Regex, String> {
+    RegexBuilder::new(source).size_limit(LARGEST_PROGRAM).build().map_err(|error| match error {
+        // The lines before the last repeat the pattern, in its translated form.
+        regex::Error::Syntax(report) => {
+            format!("bad regex: {}", report.lines().last().unwrap_or_default().trim_start_matches("error: "))
+        }
+        _ => format!("the regex is larger than {} MiB once compiled", LARGEST_PROGRAM >> 20),
+    })
+}
+
+fn backtracking(source: &str, steps: usize) -> fancy_regex::Result<fancy_regex::Regex> {
+    fancy_regex::RegexBuilder::new(source)
+        .backtrack_limit(steps)
+        .delegate_size_limit(LARGEST_PROGRAM)
+        .seek(true)
+        .build()
+}
+
+/// A search starts anywhere in any case, and backtracking through `.*` at each start is quadratic.
+fn without_leading_wildcard(pattern: &str) -> &str {
+    let rest = pattern.strip_prefix(".*?").or_else(|| pattern.strip_prefix(".*"));
+    rest.filter(|rest| !rest.starts_with(['*', '+', '?', '{'])).unwrap_or(pattern)
+}
+
+fn is_regular(node: &Expr) -> bool {
+    use Expr::*;
+    matches!(
+        node,
+        Empty | Any { .. } | Literal { .. } | Concat(_) | Alt(_) | Group(_) | Repeat { .. } | Delegate { .. }
+    )
+}
+
+fn needs_backtracking(node: &Expr) -> bool {
+    matches!(node, Expr::LookAround(..) | Expr::AtomicGroup(_) | Expr::Assertion(_))
+}
+
+/// For `(?<!ENDING)$`, the regex that finds the ending.
+fn forbidden_ending(tree: &Expr) -> Option<String> {
+    let Expr::Concat(parts) = tree else { return None };
+    let [Expr::LookAround(ending, LookAround::LookBehindNeg), Expr::Assertion(Assertion::EndText)] = parts.as_slice()
+    else {
+        return None;
+    };
+    (!ending.has_descendant_or_self(|node| !is_regular(node))).then(|| {
+        let mut source = String::new();
+        ending.to_str(&mut source, 0);
+        format!("(?:{source})$")
+    })
+}
+
+/// A pattern written for RE2 or Python, as the `regex` crate must be given it.
+pub fn linear_syntax(pattern: &str) -> String {
+    translate(pattern, true)
+}
+
+/// The crate reads `\w` and `\d` as Unicode, `\<` as a boundary, and `&&` or `[`
+/// inside a class as set operations. Each would quietly change what a rule matches.
+fn translate(pattern: &str, ascii_boundaries: bool) -> String {
+    let mut out = String::new();
+    // Where the open class's first member goes, which may be `]`.
+    let mut class_start = None;
+    let mut rest = pattern;
+    while let Some(c) = rest.chars().next() {
+        let length = match c {
+            '\\' => 1 + rest[1..].chars().next().map_or(0, char::len_utf8),
+            '[' if class_start.is_some() && rest.starts_with("[:") => {
+                rest.find(":]").filter(|&end| end < 10).map_or(1, |end| end + 2)
+            }
+            '[' if class_start.is_none() && rest.starts_with("[^") => 2,
+            _ => c.len_utf8(),
+        };
+        let (token, tail) = rest.split_at(length);
+        rest = tail;
+        match (token, class_start) {
+            ("\\d", _) => out.push_str("[0-9]"),
+            ("\\D", _) => out.push_str("[^0-9]"),
+            ("\\w", _) => out.push_str("[0-9A-Za-z_]"),
+            ("\\W", _) => out.push_str("[^0-9A-Za-z_]"),
+            ("\\s", _) => out.push_str(r"[\t-\r\x20]"),
+            ("\\S", _) => out.push_str(r"[^\t-\r\x20]"),
+            ("\\<", _) => out.push_str(r"\x3C"),
+            ("\\>", _) => out.push_str(r"\x3E"),
+            ("\\Z", None) => out.push_str(r"\z"),
+            ("\\b" | "\\B", None) if ascii_boundaries => out.extend(["(?-u:", token, ")"]),
+            ("[" | "[^", None) => {
+                out.push_str(token);
+                class_start = Some(out.len());
+            }
+            ("]", Some(start)) if start < out.len() => {
+                out.push(']');
+                class_start = None;
+            }
+            ("[" | "]" | "&" | "~", Some(_)) => out.extend(["\\", token]),
+            _ => out.push_str(token),
+        }
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn matches(pattern: &str, text: &str) -> Outcome {
+        Pattern::new(pattern, false).unwrap().is_match(text)
+    }
+
+    #[test]
+    fn patterns_mean_what_they_mean_in_re2() {
+        for (pattern, text, expected) in [
+            (r"\<script\>", "<script>", true),
+            (r"\<script\>", "a script", false),
+            (r"[;&&|]", "&", true),
+            (r"[[]", "[", true),
+            (r"[]a]", "]", true),
+            (r"^[[:alpha:]]+$", "abc", true),
+            (r"^\d$", "٣", false),
+            (r"^[\w-.]+$", "a-b.c", true),
+            (r"\bid\b", "éid", true),
+            (r"\Bid", "said", true),
+            (r"a\Z", "a", true),
+        ] {
+            assert_eq!(matches(pattern, text), Ok(expected), "{pattern} on {text}");
+        }
+    }
+
+    #[test]
+    fn the_forbidden_ending_idiom_needs_no_budget() {
+        let long = "/a".repeat(500_000);
+        assert_eq!(matches(".*(?<!jpg|css|js)$", &long), Ok(true));
+        assert_eq!(matches(".*(?<!jpg|css|js)$", &(long + ".js")), Ok(false));
+    }
+
+    #[test]
+    fn ordinary_look_around_fits_the_budget_on_a_long_url() {
+        let long = format!("/{}.php", "a".repeat(8192));
+        assert_eq!(matches(r"^(?!/api/).*\.php$", &long), Ok(true));
+        assert_eq!(matches(r".*\.(?!php)\w+$", &long), Ok(false));
+        assert_eq!(matches(r"^.*(?<!\.php)$", &long), Ok(false));
+    }
+
+    #[test]
+    fn runaway_backtracking_stops() {
+        assert_eq!(matches(r"^((?=a)a|(?!b)a)*(?<!a)$", &"a".repeat(200)), Err(Fault::OverBudget));
+    }
+}

@@ -1,0 +1,169 @@
+//! What is known of a request and its response. Whatever costs anything is
+//! computed when a rule first asks for it.
+
+pub mod body;
+pub mod client;
+pub mod geo;
+pub mod headers;
+mod kind;
+pub mod target;
+pub mod user_agent;
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, Method, Version, header};
+
+use crate::time::Timestamp;
+use body::{Body, Form};
+use geo::Geo;
+use target::Target;
+use user_agent::{UserAgent, UserAgents};
+
+/// Named values, where a name may repeat.
+pub type MultiMap = BTreeMap<String, Vec<String>>;
+
+/// A request as the rules see it, apart from its method and headers.
+pub struct Request {
+    pub time: Timestamp,
+    pub client: IpAddr,
+    pub secure: bool,
+    /// Lower case, without a port or a trailing dot.
+    pub host: String,
+    pub target: Target,
+    pub origin_ip: Option<IpAddr>,
+    /// `None` until it has been read, and for good if no rule needs it.
+    pub body: Option<Body>,
+    /// The signed session cookie's id, if the client sent a valid one.
+    pub session: Option<u128>,
+    cache: Cache,
+}
+
+#[derive(Default)]
+struct Cache {
+    url: OnceCell<String>,
+    cookies: OnceCell<MultiMap>,
+    form: OnceCell<Form>,
+    country: OnceCell<String>,
+    org: OnceCell<String>,
+    owner_type: OnceCell<&'static str>,
+    asn: OnceCell<u32>,
+    user_agent: OnceCell<Arc<UserAgent>>,
+}
+
+impl Request {
+    pub fn new(time: Timestamp, client: IpAddr, host: String, target: Target) -> Self {
+        Self {
+            time,
+            client,
+            secure: false,
+            host,
+            target,
+            origin_ip: None,
+            body: None,
+            session: None,
+            cache: Cache::default(),
+        }
+    }
+}
+
+/// The part of a request that stays in the HTTP parser's own buffers.
+#[derive(Clone, Copy)]
+pub struct Head<'a> {
+    pub method: &'a Method,
+    pub version: Version,
+    pub headers: &'a HeaderMap,
+}
+
+impl<'a> From<&'a http::request::Parts> for Head<'a> {
+    fn from(parts: &'a http::request::Parts) -> Self {
+        Self { method: &parts.method, version: parts.version, headers: &parts.headers }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Response<'a> {
+    pub status: u16,
+    pub headers: &'a HeaderMap,
+    pub body: Option<&'a Body>,
+}
+
+/// Where facts that are not in the request come from.
+pub struct Lookups {
+    pub geo: Arc<Geo>,
+    pub user_agents: Arc<UserAgents>,
+}
+
+/// Everything that a rule can read of one exchange, at one moment.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub head: Head<'a>,
+    pub request: &'a Request,
+    pub response: Option<Response<'a>>,
+    pub lookups: &'a Lookups,
+}
+
+impl<'a> Facts<'a> {
+    pub fn header(&self, name: &header::HeaderName) -> Cow<'a, str> {
+        headers::joined(self.head.headers, name)
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.request.secure { "https" } else { "http" }
+    }
+
+    pub fn http_version(&self) -> &'static str {
+        match self.head.version {
+            Version::HTTP_09 => "0.9",
+            Version::HTTP_10 => "1.0",
+            Version::HTTP_2 => "2.0",
+            _ => "1.1",
+        }
+    }
+
+    pub fn url(&self) -> &'a str {
+        let request = self.request;
+        request.cache.url.get_or_init(|| format!("{}://{}{}", self.scheme(), request.host, request.target.uri()))
+    }
+
+    pub fn cookies(&self) -> &'a MultiMap {
+        self.request.cache.cookies.get_or_init(|| {
+            let mut cookies = MultiMap::new();
+            for (name, value) in headers::cookies(&self.header(&header::COOKIE)) {
+                cookies.entry(name.to_owned()).or_default().push(value.to_owned());
+            }
+            cookies
+        })
+    }
+
+    /// The query's and the body's fields, once the body is known.
+    pub fn form(&self) -> Option<&'a Form> {
+        let (request, body) = (self.request, self.request.body.as_ref()?);
+        let parse = || Form::parse(request.target.raw_query(), &self.header(&header::CONTENT_TYPE), body.text());
+        Some(request.cache.form.get_or_init(parse))
+    }
+
+    pub fn country(&self) -> &'a str {
+        self.request.cache.country.get_or_init(|| self.lookups.geo.country(self.request.client))
+    }
+
+    pub fn org(&self) -> &'a str {
+        self.request.cache.org.get_or_init(|| self.lookups.geo.org(self.request.client))
+    }
+
+    pub fn owner_type(&self) -> &'static str {
+        self.request.cache.owner_type.get_or_init(|| self.lookups.geo.owner_type(self.request.client))
+    }
+
+    pub fn asn(&self) -> u32 {
+        *self.request.cache.asn.get_or_init(|| self.lookups.geo.asn(self.request.client))
+    }
+
+    pub fn user_agent(&self) -> &'a UserAgent {
+        let parse = || self.lookups.user_agents.parse(&self.header(&header::USER_AGENT), self.request.time);
+        self.request.cache.user_agent.get_or_init(parse)
+    }
+}

@@ -1,0 +1,116 @@
+//! Undoes a content coding a piece at a time, so that what a small input
+//! expands to never has to exist at once.
+
+use std::io;
+
+use compression_codecs::zstd::params::DParameter;
+use compression_codecs::{BrotliDecoder, DecodeV2, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder};
+use compression_core::util::{PartialBuffer, WriteBuffer};
+
+/// 8 MiB, the largest window that HTTP allows a zstd body (RFC 9659).
+const ZSTD_WINDOW_LOG: u32 = 23;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    Gzip,
+    Deflate,
+    Brotli,
+    Zstd,
+}
+
+impl Coding {
+    pub fn named(name: &str) -> Option<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "gzip" | "x-gzip" => Some(Self::Gzip),
+            "deflate" => Some(Self::Deflate),
+            "br" => Some(Self::Brotli),
+            "zstd" => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    fn codec(self, first_byte: u8) -> Box<dyn DecodeV2 + Send> {
+        match self {
+            Self::Gzip => Box::new(GzipDecoder::new()),
+            // `deflate` is meant to have zlib's header, and often lacks it.
+            Self::Deflate if first_byte & 0x8F == 0x08 => Box::new(ZlibDecoder::new()),
+            Self::Deflate => Box::new(DeflateDecoder::new()),
+            Self::Brotli => Box::new(BrotliDecoder::new()),
+            Self::Zstd => Box::new(ZstdDecoder::new_with_params(&[DParameter::window_log_max(ZSTD_WINDOW_LOG)])),
+        }
+    }
+}
+
+pub struct Decoder {
+    coding: Coding,
+    /// `None` between streams: one body may hold several in a row.
+    codec: Option<Box<dyn DecodeV2 + Send>>,
+    failure: Option<io::Error>,
+}
+
+impl Decoder {
+    pub fn new(coding: Coding) -> Self {
+        Self { coding, codec: None, failure: None }
+    }
+
+    /// Consumes some `input` and fills some `output`. Zero means that more input is needed.
+    pub fn read(&mut self, input: &mut &[u8], output: &mut [u8]) -> io::Result<usize> {
+        loop {
+            if let Some(failure) = self.failure.take() {
+                return Err(failure);
+            }
+            let codec = match (&mut self.codec, input.first()) {
+                (Some(codec), _) => codec,
+                (None, Some(&first)) => self.codec.insert(self.coding.codec(first)),
+                (None, None) => return Ok(0),
+            };
+            let (mut from, mut to) = (PartialBuffer::new(*input), WriteBuffer::new_initialized(output));
+            let outcome = codec.decode(&mut from, &mut to);
+            let (consumed, written) = (from.written_len(), to.written_len());
+            let starved = input.is_empty() && written == 0;
+            *input = &input[consumed..];
+            match outcome {
+                Ok(true) => self.codec = None,
+                // Some codecs call it an error when they are given nothing to work on.
+                _ if starved => return Ok(0),
+                Ok(false) if consumed + written == 0 => return Err(io::Error::other("the decoder is stuck")),
+                Ok(false) => {}
+                // What was decoded before the fault is handed over first.
+                Err(failure) => self.failure = Some(failure),
+            }
+            if written > 0 {
+                return Ok(written);
+            }
+        }
+    }
+
+    /// Whether the input so far ends where a stream ends.
+    pub fn is_complete(&self) -> bool {
+        self.codec.is_none()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Whole,
+    /// The input or the limit ended before the stream did.
+    Partial,
+    Broken,
+}
+
+pub(super) fn decode_within(coding: Coding, mut input: &[u8], limit: usize) -> (Vec<u8>, Outcome) {
+    let (mut decoder, mut decoded, mut piece) = (Decoder::new(coding), Vec::new(), vec![0; 16 << 10]);
+    let outcome = loop {
+        match decoder.read(&mut input, &mut piece) {
+            Err(_) => break Outcome::Broken,
+            Ok(0) if decoder.is_complete() => break Outcome::Whole,
+            Ok(0) => break Outcome::Partial,
+            Ok(length) => decoded.extend_from_slice(&piece[..length]),
+        }
+        if decoded.len() > limit {
+            decoded.truncate(limit);
+            break Outcome::Partial;
+        }
+    };
+    (decoded, outcome)
+}

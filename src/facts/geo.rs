@@ -1,0 +1,80 @@
+//! `whois`: the user's databases in their order, then the built-in countries.
+
+mod builtin;
+mod countries;
+mod database;
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use crate::address::{IpRange, IpSet};
+pub use countries::is_country_code;
+pub use database::Database;
+
+/// The values of `whois.owner_type`.
+pub const OWNER_TYPES: [&str; 8] =
+    ["commercial", "educational", "government", "hosting services", "isp", "mobile network", "network", "reserved"];
+
+/// Blocks that IANA keeps from the public internet.
+static RESERVED: LazyLock<IpSet> = LazyLock::new(|| {
+    "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24 192.0.2.0/24 \
+     192.168.0.0/16 198.18.0.0/15 198.51.100.0/24 203.0.113.0/24 224.0.0.0/3 \
+     ::/127 100::/64 2001:db8::/32 3fff::/20 fc00::/7 fe80::/10 ff00::/8"
+        .split_whitespace()
+        .filter_map(IpRange::parse)
+        .collect()
+});
+
+/// What a database can tell of an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Datum {
+    Country,
+    Org,
+    OwnerType,
+    Asn,
+}
+
+#[derive(Default)]
+pub struct Geo {
+    databases: Vec<Database>,
+}
+
+impl Geo {
+    pub fn new(databases: Vec<Database>) -> Self {
+        Self { databases }
+    }
+
+    /// Unpacks the built-in data now, so that no request has to.
+    pub fn warm_up() {
+        LazyLock::force(&builtin::COUNTRIES);
+    }
+
+    pub fn supplies(&self, datum: Datum) -> bool {
+        datum == Datum::Country || self.databases.iter().any(|database| database.supplies(datum))
+    }
+
+    fn find<'a, T>(&'a self, ip: IpAddr, read: impl Fn(&database::Record<'a>) -> Option<T>) -> Option<T> {
+        self.databases.iter().find_map(|database| read(&database.record(ip)?))
+    }
+
+    pub fn country(&self, ip: IpAddr) -> String {
+        let code = self.find(ip, database::Record::country).or_else(|| builtin::COUNTRIES.find(ip));
+        code.unwrap_or_default().to_ascii_uppercase()
+    }
+
+    pub fn org(&self, ip: IpAddr) -> String {
+        self.find(ip, database::Record::org).unwrap_or_default().to_owned()
+    }
+
+    /// Zero if unknown.
+    pub fn asn(&self, ip: IpAddr) -> u32 {
+        self.find(ip, database::Record::asn).unwrap_or(0)
+    }
+
+    pub fn owner_type(&self, ip: IpAddr) -> &'static str {
+        // Hosting outranks a coarser answer, whichever database comes first.
+        self.find(ip, |record| record.owner_type().filter(|kind| *kind == "hosting services"))
+            .or_else(|| self.find(ip, database::Record::owner_type))
+            .unwrap_or(if RESERVED.contains(ip) { "reserved" } else { "" })
+    }
+}

@@ -1,0 +1,127 @@
+//! A MaxMind-format file. Vendors share the container and not the layout of a
+//! record, so each datum is looked for in every place where one of them puts it.
+
+use std::net::IpAddr;
+
+use maxminddb::PathElement::Key;
+use maxminddb::{LookupResult, Reader};
+use serde::Deserialize;
+
+use super::Datum;
+
+/// How many networks are looked at to learn what a file holds.
+const SAMPLE: usize = 5_000;
+
+pub struct Database {
+    reader: Reader<Vec<u8>>,
+    data: Vec<Datum>,
+}
+
+impl Database {
+    pub fn new(bytes: Vec<u8>) -> Result<Self, String> {
+        let reader =
+            Reader::from_source(bytes).map_err(|error| format!("it is not a MaxMind-format database ({error})"))?;
+        let kind = &reader.metadata().database_type;
+        // Its hosting flag is absent from most records, so a sample can miss it.
+        let mut data = if kind.contains("Anonymous") { vec![Datum::OwnerType] } else { Vec::new() };
+        let damaged = |error| format!("it is damaged ({error})");
+        for network in reader.networks(Default::default()).map_err(damaged)?.take(SAMPLE) {
+            let record = Record(network.map_err(damaged)?);
+            for datum in [Datum::Country, Datum::Org, Datum::OwnerType, Datum::Asn] {
+                if !data.contains(&datum) && record.has(datum) {
+                    data.push(datum);
+                }
+            }
+        }
+        if data.is_empty() {
+            return Err(format!(
+                "its layout, `{kind}`, is unknown: no record has a country, an organisation, an AS number or an owner type"
+            ));
+        }
+        Ok(Self { reader, data })
+    }
+
+    pub fn supplies(&self, datum: Datum) -> bool {
+        self.data.contains(&datum)
+    }
+
+    pub(super) fn record(&self, ip: IpAddr) -> Option<Record<'_>> {
+        self.reader.lookup(ip).ok().filter(LookupResult::has_data).map(Record)
+    }
+}
+
+pub(super) struct Record<'a>(LookupResult<'a, Vec<u8>>);
+
+impl<'a> Record<'a> {
+    fn get<T: Deserialize<'a>>(&self, path: &str) -> Option<T> {
+        let found = match path.split_once('.') {
+            Some((outer, inner)) => self.0.decode_path(&[Key(outer), Key(inner)]),
+            None => self.0.decode_path(&[Key(path)]),
+        };
+        found.ok().flatten()
+    }
+
+    fn texts(&self, paths: &'static [&str]) -> impl Iterator<Item = &'a str> {
+        paths.iter().filter_map(|path| self.get::<&str>(path)).filter(|text| !text.is_empty())
+    }
+
+    fn has(&self, datum: Datum) -> bool {
+        match datum {
+            Datum::Country => self.country().is_some(),
+            Datum::Org => self.org().is_some(),
+            Datum::OwnerType => self.owner_type().is_some() || self.get::<&str>("hosting").is_some(),
+            Datum::Asn => self.asn().is_some(),
+        }
+    }
+
+    pub fn country(&self) -> Option<&'a str> {
+        // IPinfo's `country` is a code in its older files and a name in the newer.
+        self.texts(&["country.iso_code", "country_code", "country", "registered_country.iso_code"])
+            .find(|code| code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_alphabetic()))
+    }
+
+    pub fn org(&self) -> Option<&'a str> {
+        let named = self
+            .texts(&[
+                "organization",
+                "traits.organization",
+                "autonomous_system_organization",
+                "traits.autonomous_system_organization",
+                "as_name",
+                "isp",
+                "traits.isp",
+            ])
+            .next();
+        // A bare `name` is an organisation only in a record about a network's owner.
+        named.or_else(|| self.asn().and(self.texts(&["name"]).next()))
+    }
+
+    pub fn asn(&self) -> Option<u32> {
+        let number = ["autonomous_system_number", "traits.autonomous_system_number", "asn"]
+            .iter()
+            .find_map(|path| self.get(path));
+        number.or_else(|| self.get::<&str>("asn")?.trim_start_matches("AS").parse().ok())
+    }
+
+    pub fn owner_type(&self) -> Option<&'static str> {
+        let is_set = |path| self.get(path) == Some(true) || self.get(path) == Some("true");
+        if ["is_hosting_provider", "traits.is_hosting_provider", "is_hosting", "hosting"].into_iter().any(is_set) {
+            return Some("hosting services");
+        }
+        let places = &["traits.user_type", "user_type", "as_type", "type", "connection_type", "traits.connection_type"];
+        self.texts(places).find_map(|kind| {
+            Some(match kind.to_ascii_lowercase().as_str() {
+                "hosting" | "content_delivery_network" | "search_engine_spider" | "consumer_privacy_network" => {
+                    "hosting services"
+                }
+                "business" | "corporate" | "cafe" | "traveler" => "commercial",
+                "college" | "school" | "library" | "education" => "educational",
+                "government" | "military" => "government",
+                "residential" | "isp" | "dialup" | "cable/dsl" | "satellite" => "isp",
+                "cellular" => "mobile network",
+                "router" => "network",
+                _ => return None,
+            })
+        })
+    }
+}

@@ -1,0 +1,69 @@
+//! Header values as text.
+
+use std::borrow::Cow;
+
+use http::HeaderMap;
+use http::header::{self, HeaderName};
+
+/// Every value under `name` as one text; empty if there is none.
+pub fn joined<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Cow<'a, str> {
+    let separator = if name == header::COOKIE { "; " } else { ", " };
+    let mut values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+    let mut text = values.next().unwrap_or_default();
+    for value in values {
+        text.to_mut().extend([separator, &value]);
+    }
+    text
+}
+
+/// The items of a comma-separated value.
+pub fn tokens(value: &str) -> impl DoubleEndedIterator<Item = &str> {
+    value.split(',').map(str::trim).filter(|token| !token.is_empty())
+}
+
+/// The names and values in a `Cookie` header, without quotes round a value.
+pub fn cookies(header: &str) -> impl Iterator<Item = (&str, &str)> {
+    header.split(';').filter(|pair| !pair.trim().is_empty()).map(|pair| {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let value = value.trim();
+        (name.trim(), value.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).unwrap_or(value))
+    })
+}
+
+/// A `Content-Type` without its parameters, in lower case.
+pub fn media_type(value: &str) -> String {
+    value.split([';', ',']).next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
+/// Whether the client would rather have JSON than a page.
+pub fn prefers_json(headers: &HeaderMap) -> bool {
+    let accept = joined(headers, &header::ACCEPT);
+    let best = |wanted: fn(&str) -> bool| {
+        tokens(&accept).filter(|range| wanted(&media_type(range))).map(quality).fold(0.0, f32::max)
+    };
+    best(|kind| kind == "application/json" || kind.ends_with("+json")) > best(|kind| kind == "text/html")
+}
+
+/// The `q` of one item of an `Accept` header.
+pub fn quality(item: &str) -> f32 {
+    let stated = item.split(';').skip(1).find_map(|parameter| parameter.trim().strip_prefix("q="));
+    stated.and_then(|q| q.trim().parse().ok()).unwrap_or(1.0)
+}
+
+/// A `Host` value in lower case, without its port or trailing dot; `None` if it is malformed.
+pub fn host_name(authority: &str) -> Option<String> {
+    let (name, port) = match authority.strip_prefix('[') {
+        Some(rest) => {
+            let (address, port) = rest.split_once(']')?;
+            address.parse::<std::net::Ipv6Addr>().ok()?;
+            (&authority[..address.len() + 2], port)
+        }
+        None => {
+            let (name, port) = authority.split_at(authority.find(':').unwrap_or(authority.len()));
+            let valid = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
+            (valid.then(|| name.trim_end_matches('.'))?, port)
+        }
+    };
+    let port_is_valid = port.is_empty() || port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit());
+    port_is_valid.then(|| name.to_ascii_lowercase())
+}

@@ -1,0 +1,73 @@
+//! Guesses at what a request is for. A client controls all that they look at.
+
+use http::Method;
+use http::header::{CONTENT_TYPE, HeaderName};
+
+use super::{Facts, headers};
+
+const STATIC_EXTENSIONS: &[&str] = &[
+    "7z",
+    "aac",
+    "apng",
+    "avi",
+    "avif",
+    "bmp",
+    "css",
+    "eot",
+    "flac",
+    "gif",
+    "gz",
+    "ico",
+    "jpeg",
+    "jpg",
+    "js",
+    "jxl",
+    "m4a",
+    "m4s",
+    "map",
+    "mjs",
+    "mkv",
+    "mov",
+    "mp3",
+    "mp4",
+    "ogg",
+    "ogv",
+    "opus",
+    "otf",
+    "pdf",
+    "png",
+    "svg",
+    "tif",
+    "tiff",
+    "ttf",
+    "txt",
+    "wasm",
+    "wav",
+    "webm",
+    "webmanifest",
+    "webp",
+    "woff",
+    "woff2",
+    "zip",
+];
+
+impl Facts<'_> {
+    pub fn is_static(&self) -> bool {
+        let extension = self.request.target.path().rsplit_once('.').map_or("", |(_, extension)| extension);
+        matches!(*self.head.method, Method::GET | Method::HEAD)
+            && STATIC_EXTENSIONS.iter().any(|known| known.eq_ignore_ascii_case(extension))
+    }
+
+    pub fn is_ajax(&self) -> bool {
+        self.header(&HeaderName::from_static("x-requested-with")).eq_ignore_ascii_case("xmlhttprequest")
+            || self.header(&HeaderName::from_static("sec-fetch-dest")) == "empty"
+    }
+
+    pub fn is_api(&self) -> bool {
+        let sent = headers::media_type(&self.header(&CONTENT_TYPE));
+        let mut segments = self.request.target.path().split('/');
+        segments.any(|segment| segment.eq_ignore_ascii_case("api") || segment.eq_ignore_ascii_case("graphql"))
+            || ["json", "xml", "grpc", "graphql", "protobuf"].iter().any(|format| sent.contains(format))
+            || headers::prefers_json(self.head.headers)
+    }
+}

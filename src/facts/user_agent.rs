@@ -1,0 +1,104 @@
+//! `user_agent`: what a User-Agent header claims, in lower case.
+
+mod client;
+mod platform;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::table::{Record, Table, Upkeep};
+use crate::time::Timestamp;
+pub use client::CLIENT_TYPES;
+
+/// Real user agents are a few hundred bytes; only this much of one is read.
+const LONGEST: usize = 1024;
+const CACHED: usize = 8192;
+const CACHED_FOR: Duration = Duration::from_secs(3600);
+
+pub const DEVICE_TYPES: [&str; 4] = ["desktop", "mobile", "console", "na"];
+
+#[derive(Debug)]
+pub struct UserAgent {
+    pub client: String,
+    pub client_type: &'static str,
+    pub version: String,
+    /// The major and minor version, or zero.
+    pub version_float: f64,
+    pub os: String,
+    pub cpu: &'static str,
+    pub device: &'static str,
+    pub device_type: &'static str,
+    pub engine: &'static str,
+    pub is_bot: bool,
+}
+
+impl UserAgent {
+    pub fn parse(header: &str) -> Self {
+        let text = header.to_lowercase();
+        let client = client::identify(&text);
+        let os = platform::os(&text);
+        let device = platform::device(&text);
+        let major_minor: Vec<_> = client.version.split('.').take(2).collect();
+        Self {
+            version_float: major_minor.join(".").parse().unwrap_or(0.0),
+            device_type: platform::device_type(&text, device, &os),
+            cpu: platform::cpu(&text),
+            engine: platform::engine(&text),
+            is_bot: client::is_automated(client.kind),
+            client: client.name.to_owned(),
+            client_type: client.kind,
+            version: client.version.to_owned(),
+            os,
+            device,
+        }
+    }
+
+    pub fn is_mobile(&self) -> bool {
+        self.device_type == "mobile"
+    }
+}
+
+/// The dotted number at the start of `text`.
+fn leading_version(text: &str) -> &str {
+    let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+    text[..end].trim_matches('.')
+}
+
+/// Parses each distinct string once.
+pub struct UserAgents(Table<Box<str>, Cached>);
+
+struct Cached {
+    parsed: Arc<UserAgent>,
+    hits: u8,
+    since: Timestamp,
+}
+
+impl Record for Cached {
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        (now.since(self.since) < CACHED_FOR).then_some(self.hits)
+    }
+}
+
+impl Default for UserAgents {
+    fn default() -> Self {
+        Self(Table::new("user_agents", CACHED))
+    }
+}
+
+impl UserAgents {
+    pub fn parse(&self, header: &str, now: Timestamp) -> Arc<UserAgent> {
+        let header = &header[..header.floor_char_boundary(LONGEST)];
+        let hit = |cached: &mut Cached| {
+            cached.hits = cached.hits.saturating_add(1);
+            cached.parsed.clone()
+        };
+        self.0.visit(header, hit).unwrap_or_else(|| {
+            let parsed = Arc::new(UserAgent::parse(header));
+            self.0.upsert(header.into(), now, || Cached { parsed, hits: 0, since: now }, hit)
+        })
+    }
+
+    pub fn table(&self) -> &dyn Upkeep {
+        &self.0
+    }
+}

@@ -1,0 +1,22 @@
+//! celwall is a reverse-proxy WAF that enforces CEL rules. It is used as a
+//! program; `docs/architecture.md` is the map of these modules.
+
+mod address;
+mod admin;
+mod cli;
+mod config;
+mod document;
+mod engine;
+mod expr;
+mod facts;
+mod pages;
+mod proxy;
+mod rule;
+mod signing;
+mod state;
+mod suggest;
+mod table;
+mod telemetry;
+mod time;
+
+pub use cli::main;

@@ -1,0 +1,62 @@
+//! Refuses a request that the origin might read otherwise than the rules do.
+
+use http::header::{CONNECTION, HOST, HeaderName, TRANSFER_ENCODING};
+use http::{Method, Version};
+use pingora::http::RequestHeader;
+
+use crate::facts::headers;
+use crate::facts::target::{self, Ambiguity, Target};
+
+/// Headers about one connection, which go no further than us.
+pub const HOP_BY_HOP: [HeaderName; 8] = [
+    CONNECTION,
+    TRANSFER_ENCODING,
+    http::header::TE,
+    http::header::UPGRADE,
+    http::header::PROXY_AUTHORIZATION,
+    HeaderName::from_static("keep-alive"),
+    HeaderName::from_static("proxy-connection"),
+    HeaderName::from_static("http2-settings"),
+];
+
+/// The headers that `Connection` names, apart from the standard ones.
+pub fn nominated(message_headers: &http::HeaderMap) -> Vec<HeaderName> {
+    let value = headers::joined(message_headers, &CONNECTION);
+    let is_standard = |token: &&str| token.eq_ignore_ascii_case("close") || token.eq_ignore_ascii_case("keep-alive");
+    let names = headers::tokens(&value)
+        .filter(|token| !is_standard(token))
+        .filter_map(|token| HeaderName::try_from(token).ok());
+    names.filter(|name| !HOP_BY_HOP.contains(name)).collect()
+}
+
+/// Gives the request's host and target.
+pub fn admit(head: &mut RequestHeader) -> Result<(String, Target), Ambiguity> {
+    // They will not reach the origin, so the rules must not see them either.
+    for name in nominated(&head.headers) {
+        if matches!(name.as_str(), "host" | "content-length") || name.as_str().starts_with("x-forwarded-") {
+            return Err("the Connection header names a header that cannot be dropped");
+        }
+        head.remove_header(&name);
+    }
+    let codings = headers::joined(&head.headers, &TRANSFER_ENCODING);
+    if !codings.is_empty() && !codings.trim().eq_ignore_ascii_case("chunked") {
+        return Err("the only transfer coding that is supported is chunked");
+    }
+    if head.method == Method::CONNECT {
+        return Err("this server does not open tunnels");
+    }
+    if head.raw_path() == b"*" && head.method != Method::OPTIONS {
+        return Err("only OPTIONS takes the target *");
+    }
+    let target = Target::parse(head.raw_path())?;
+    if let Some(authority) = target::split_absolute(head.raw_path()).map(|(authority, _)| authority.to_vec()) {
+        // Pingora has refused a Host that differs; this covers one that is absent.
+        head.insert_header(HOST, authority).map_err(|_| "the host is malformed")?;
+    }
+    let host = match head.headers.get(HOST) {
+        Some(value) => value.to_str().ok().and_then(headers::host_name).ok_or("the Host header is malformed")?,
+        None if head.version == Version::HTTP_11 => return Err("the Host header is missing"),
+        None => String::new(),
+    };
+    Ok((host, target))
+}

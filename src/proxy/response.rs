@@ -1,0 +1,212 @@
+//! The second half of an exchange: fetching the response, judging it, and relaying it.
+
+use bytes::{Bytes, BytesMut};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
+use http::{Method, StatusCode, Version};
+use pingora::ErrorType::InvalidHTTPHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
+use tokio::time::Instant;
+
+use super::admission::{HOP_BY_HOP, nominated};
+use super::exchange::{Exchange, Stop, header_edits, send_informational};
+use super::forwarded;
+use super::link::{Arrival, Link};
+use super::reply::keep_alive_if_drainable;
+use super::rewrite::{self, Rewriter};
+use crate::expr::Phase;
+use crate::facts::body::Body;
+use crate::facts::{Response, headers};
+use crate::rule::{Action, Rule};
+
+/// How often a request is sent again after finding its pooled connection closed.
+const MOST_RETRIES: usize = 3;
+
+fn facts_of<'a>(head: &'a ResponseHeader, body: Option<&'a Body>) -> Option<Response<'a>> {
+    Some(Response { status: head.status.as_u16(), headers: &head.headers, body })
+}
+
+/// Whether the response is one that goes on for as long as both sides like.
+fn is_stream(head: &ResponseHeader) -> bool {
+    let content_type = head.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+    let is = |prefix: &[u8]| content_type.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+    head.status == StatusCode::SWITCHING_PROTOCOLS || is(b"text/event-stream") || is(b"application/grpc")
+}
+
+impl<'a> Exchange<'a> {
+    pub async fn forward(&mut self, mut request: Box<RequestHeader>, read_ahead: Bytes) -> Result<(), Stop> {
+        let (mut link, mut head) = self.fetch(&request, &read_ahead).await?;
+        if head.status == StatusCode::PARTIAL_CONTENT && self.may_redact(&head) && request.headers.contains_key(RANGE) {
+            // A match could be fetched in two halves. Only now do we know that it is text.
+            if !request.method.is_safe() || link.has_streamed {
+                return Err(Stop::origin(InvalidHTTPHeader, "it sent part of a response that is to be redacted"));
+            }
+            forwarded::drop_range(&mut request);
+            (link, head) = self.fetch(&request, &read_ahead).await?;
+        }
+        let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None))?;
+        let (held, body) = self.hold(&mut link, &head).await?;
+        edits.extend(self.judge(Phase::BodyFilter, facts_of(&head, body.as_ref()))?);
+        drop(body);
+        self.relay(link, head, held, &edits).await
+    }
+
+    fn may_redact(&self, head: &ResponseHeader) -> bool {
+        self.site.policy.is_enforced()
+            && self.site.policy.redacts
+            && rewrite::may_be_text(head)
+            && self.case.may_redact(&self.facts(None))
+    }
+
+    /// Sends the request, and gives the origin's final response head.
+    async fn fetch(&mut self, request: &RequestHeader, read_ahead: &[u8]) -> Result<(Link, Box<ResponseHeader>), Stop> {
+        let mut retries = 0;
+        loop {
+            let mut link =
+                Link::connect(&self.worker.connector, &mut self.candidates, self.sites.settings.limits.origin_timeout)
+                    .await?;
+            self.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
+            match self.ask(&mut link, request, read_ahead).await {
+                // The origin closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
+                Err(Stop::Origin(error))
+                    if link.is_reused
+                        && !link.has_streamed
+                        && request.method.is_safe()
+                        && retries < MOST_RETRIES
+                        && error.etype != pingora::ErrorType::ReadTimedout =>
+                {
+                    retries += 1;
+                }
+                result => return result.map(|head| (link, head)),
+            }
+        }
+    }
+
+    async fn ask(
+        &mut self,
+        link: &mut Link,
+        request: &RequestHeader,
+        read_ahead: &[u8],
+    ) -> Result<Box<ResponseHeader>, Stop> {
+        link.send(Box::new(request.clone()), read_ahead, self.client.is_body_done()).await?;
+        loop {
+            let Arrival::Head(mut head) = link.next(self.client, None).await? else {
+                return Err(Stop::origin(InvalidHTTPHeader, "it sent no response"));
+            };
+            if head.status == StatusCode::SWITCHING_PROTOCOLS && !forwarded::is_websocket(request) {
+                return Err(Stop::origin(InvalidHTTPHeader, "it switched protocols unasked"));
+            }
+            if head.status == StatusCode::SWITCHING_PROTOCOLS || !head.status.is_informational() {
+                return Ok(head);
+            }
+            if self.client.req_header().version != Version::HTTP_10 {
+                head.set_version(Version::HTTP_11);
+                send_informational(self.client, head).await.map_err(Stop::Client)?;
+            }
+        }
+    }
+
+    /// Reads the start of the body if a rule wants it. Gives what was read, and what the rules see of it.
+    async fn hold(&mut self, link: &mut Link, head: &ResponseHeader) -> Result<(Bytes, Option<Body>), Stop> {
+        if !self.case.wants_response_body(&self.facts(facts_of(head, None))) {
+            return Ok((Bytes::new(), None));
+        }
+        let limits = &self.sites.settings.limits;
+        let (mut held, mut deadline) = (BytesMut::new(), None);
+        while !is_stream(head) && held.len() <= limits.inspect_body {
+            let Arrival::Body(piece) = link.next(self.client, deadline).await? else { break };
+            held.extend_from_slice(&piece);
+            // From the first byte, not from the head: a body that is merely late is still judged.
+            deadline = deadline.or((!held.is_empty()).then(|| Instant::now() + limits.response_hold));
+        }
+        let body = Body::inspect(&held, link.has_ended(), &head.headers, limits.inspect_body);
+        Ok((held.freeze(), Some(body)))
+    }
+
+    async fn relay(
+        &mut self,
+        mut link: Link,
+        mut head: Box<ResponseHeader>,
+        held: Bytes,
+        edits: &[&'a Rule],
+    ) -> Result<(), Stop> {
+        let redactions = edits
+            .iter()
+            .filter_map(|rule| if let Action::Redact(redaction) = &rule.action { Some(redaction) } else { None });
+        let mut rewriter = Rewriter::prepare(redactions, &mut head, &self.client.req_header().headers)?;
+        let (status, streams) = (head.status, is_stream(&head));
+        self.prepare_head(&mut head, edits).map_err(Stop::Origin)?;
+        keep_alive_if_drainable(self.client);
+        self.client.write_response_header(head).await.map_err(Stop::Client)?;
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            link.open_tunnel(self.client);
+        } else if streams {
+            link.expect_stream(self.client);
+        }
+
+        let mut piece = held;
+        loop {
+            match &mut rewriter {
+                None => self.send(piece).await?,
+                Some(rewriter) => {
+                    let mut input = &piece[..];
+                    while let Some(output) = rewriter.next(&mut input)? {
+                        self.send(output).await?;
+                        // A small input can expand for a long time, and other clients share the thread.
+                        tokio::task::coop::consume_budget().await;
+                    }
+                }
+            }
+            let Arrival::Body(next) = link.next(self.client, None).await? else { break };
+            piece = next;
+        }
+        if let Some(rewriter) = rewriter.filter(|_| self.has_body(status)) {
+            self.send(rewriter.finish()?).await?;
+        }
+        self.client.finish_body().await.map_err(Stop::Client)?;
+        link.release(&self.worker.connector, self.client).await
+    }
+
+    async fn send(&mut self, piece: Bytes) -> Result<(), Stop> {
+        // An empty chunk would end the body.
+        if piece.is_empty() {
+            Ok(())
+        } else {
+            self.client.write_response_body(piece, false).await.map_err(Stop::Client)
+        }
+    }
+
+    fn has_body(&self, status: StatusCode) -> bool {
+        self.client.req_header().method != Method::HEAD && !matches!(status.as_u16(), 100..200 | 204 | 304)
+    }
+
+    /// Turns the origin's head into ours: its connection is not the client's.
+    fn prepare_head(&mut self, head: &mut ResponseHeader, edits: &[&Rule]) -> pingora::Result<()> {
+        let codings = headers::joined(&head.headers, &TRANSFER_ENCODING);
+        if !codings.is_empty() && !codings.trim().eq_ignore_ascii_case("chunked") {
+            return pingora::Error::e_explain(InvalidHTTPHeader, "it used a transfer coding that was not offered");
+        }
+        head.set_version(Version::HTTP_11);
+        let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
+        for name in nominated(&head.headers).iter().chain(&HOP_BY_HOP) {
+            // Pingora replaces `Connection` itself, and taking a header out reorders the rest.
+            if name != CONNECTION && !(is_upgrade && name == UPGRADE) {
+                head.remove_header(name);
+            }
+        }
+        for edit in header_edits(edits) {
+            edit.remove.iter().for_each(|name| drop(head.remove_header(name)));
+            edit.set.iter().try_for_each(|(name, value)| head.insert_header(name.clone(), value))?;
+        }
+        if let Some(cookie) = self.new_session_cookie() {
+            head.append_header(SET_COOKIE, cookie)?;
+        }
+        if self.has_body(head.status) && !head.headers.contains_key(CONTENT_LENGTH) {
+            match self.client.req_header().version {
+                Version::HTTP_11 => head.insert_header(TRANSFER_ENCODING, "chunked")?,
+                // HTTP/1.0 has no chunks: there, closing the connection ends the body.
+                _ => self.client.set_keepalive(None),
+            }
+        }
+        Ok(())
+    }
+}

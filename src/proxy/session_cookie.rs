@@ -1,0 +1,26 @@
+//! The signed cookie by which `session.request_counter` tells clients apart.
+
+use http::HeaderMap;
+use http::header::COOKIE;
+
+use crate::facts::headers;
+use crate::signing::Signer;
+
+const NAME: &str = "celwall_session";
+const PURPOSE: &[u8] = b"session-v1";
+/// Each candidate costs a signature check.
+const MOST_CANDIDATES: usize = 4;
+
+pub fn read(signer: &Signer, domain: u32, request_headers: &HeaderMap) -> Option<u128> {
+    let header = headers::joined(request_headers, &COOKIE);
+    let mut tokens = headers::cookies(&header).filter(|(name, _)| *name == NAME).take(MOST_CANDIDATES);
+    tokens.find_map(|(_, token)| {
+        signer.unseal(&[PURPOSE, &domain.to_be_bytes()], token)?.try_into().ok().map(u128::from_be_bytes)
+    })
+}
+
+/// The `Set-Cookie` value that starts a session.
+pub fn issue(signer: &Signer, domain: u32, secure: bool) -> String {
+    let token = signer.seal(&[PURPOSE, &domain.to_be_bytes()], &rand::random::<[u8; 16]>());
+    format!("{NAME}={token}; Path=/; HttpOnly; SameSite=Lax{}", if secure { "; Secure" } else { "" })
+}

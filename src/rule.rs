@@ -1,0 +1,171 @@
+//! The rule object, as the vendor's API defines it.
+
+mod action;
+mod conditions;
+mod header_edit;
+pub mod lint;
+mod redaction;
+
+use std::collections::HashSet;
+
+use crate::document::{Fields, Node, Place, Problem, Problems};
+use crate::expr::{Condition, Phase, Scope, Span};
+use crate::signing::stable_hash;
+pub use action::Action;
+pub use header_edit::HeaderEdit;
+pub use redaction::{Redaction, Redactor};
+
+const KEYS: [&str; 8] = ["name", "description", "enabled", "phase", "source", "conditions", "action", "id"];
+/// Rules without an id get one from here up, well clear of the vendor's.
+const FIRST_DERIVED_ID: u64 = 1_000_000_000;
+
+#[derive(Debug)]
+pub struct Rule {
+    pub id: u64,
+    pub name: String,
+    pub enabled: bool,
+    pub phase: Phase,
+    pub condition: Condition,
+    pub action: Action,
+    pub source: Expression,
+    action_place: Place,
+}
+
+/// A rule's condition as an expression, and where its parts were written.
+#[derive(Debug)]
+pub struct Expression {
+    pub text: String,
+    written: Written,
+}
+
+#[derive(Debug)]
+enum Written {
+    Source(Place),
+    /// Where in the text each of a custom rule's conditions starts, and its place.
+    Conditions(Vec<(usize, Place)>),
+}
+
+impl Expression {
+    fn place_of(&self, span: &Span) -> Place {
+        match &self.written {
+            Written::Source(place) => place.within(&self.text, span.clone()),
+            Written::Conditions(parts) => {
+                parts[parts.partition_point(|part| part.0 <= span.start).saturating_sub(1)].1.clone()
+            }
+        }
+    }
+}
+
+/// Gives each rule of one domain an id that stays the same while other rules come and go.
+pub struct Ids {
+    domain: u32,
+    taken: HashSet<u64>,
+}
+
+impl Ids {
+    pub fn new(domain: u32) -> Self {
+        Self { domain, taken: HashSet::new() }
+    }
+
+    fn assign(&mut self, stated: Option<u64>, name: &str) -> u64 {
+        if let Some(id) = stated.filter(|id| self.taken.insert(*id)) {
+            return id;
+        }
+        let mut hash = stable_hash(&[&self.domain.to_be_bytes(), name.as_bytes()]);
+        for attempt in 0.. {
+            if self.taken.insert(FIRST_DERIVED_ID + hash as u64 % FIRST_DERIVED_ID) {
+                break;
+            }
+            // Past a few namesakes, going by position keeps a file full of them linear.
+            let salt = if attempt < 8 { 0 } else { self.taken.len() as u64 };
+            hash = stable_hash(&[&hash.to_be_bytes(), &salt.to_be_bytes()]);
+        }
+        FIRST_DERIVED_ID + hash as u64 % FIRST_DERIVED_ID
+    }
+}
+
+impl Rule {
+    pub fn read(node: &Node, scope: Scope<'_>, ids: &mut Ids, problems: &mut Problems) -> Option<Self> {
+        problems.in_rule(node.peek("name").and_then(Node::as_text), |problems| {
+            let fields = node.fields(&KEYS, problems)?;
+            let name = fields.require("name", problems).and_then(|name| name.parse(problems, printable));
+            fields.get("description").map(|description| description.text(problems));
+            let id = fields.get("id").and_then(|id| id.integer(1..=i64::MAX as u64, problems));
+            let enabled = fields.get("enabled").map_or(Some(true), |enabled| enabled.boolean(problems));
+            let action_node = fields.require("action", problems);
+            let action = action_node.and_then(|action| Action::read(action, problems));
+            let source = read_expression(&fields, problems);
+
+            let reads_response = source.as_ref().is_some_and(|(_, reads_response)| *reads_response);
+            let phase = read_phase(&fields, action.as_ref(), reads_response, problems);
+            let (source, _) = source?;
+            let mut diagnostics = Vec::new();
+            // With a wrong phase, the last one lets every other mistake show.
+            let condition =
+                Condition::compile(&source.text, phase.unwrap_or(Phase::BodyFilter), scope, &mut diagnostics);
+            for diagnostic in diagnostics {
+                let place = source.place_of(&diagnostic.span);
+                problems.add(diagnostic.into_problem(&place));
+            }
+            let name = name?;
+            Some(Self {
+                id: ids.assign(id, &name),
+                name,
+                enabled: enabled?,
+                phase: phase?,
+                condition: condition?,
+                action: action?,
+                source,
+                action_place: action_node?.place.clone(),
+            })
+        })
+    }
+}
+
+fn printable(name: &str) -> Result<String, String> {
+    match name.trim() {
+        "" => Err("the name is empty".into()),
+        name if name.chars().any(char::is_control) => Err("the name must be one line of printable text".into()),
+        name => Ok(name.to_owned()),
+    }
+}
+
+/// The expression, and whether it is of conditions on the response.
+fn read_expression(fields: &Fields<'_>, problems: &mut Problems) -> Option<(Expression, bool)> {
+    match (fields.get("source"), fields.entry("conditions")) {
+        (Some(source), None) => {
+            let text = source.as_text().or_else(|| {
+                let problem = Problem::error("`source` must be text, and YAML read this as a list or a map");
+                problems.add(problem.at(&source.place).help("put the expression in double quotes"));
+                None
+            })?;
+            Some((Expression { text: text.to_owned(), written: Written::Source(source.place.clone()) }, false))
+        }
+        (None, Some(conditions)) => conditions::read(&conditions.node, problems),
+        (Some(_), Some(conditions)) => {
+            problems.refuse(&conditions.place, "a rule has `source` or `conditions`, not both")
+        }
+        (None, None) if fields.misspells("source") || fields.misspells("conditions") => None,
+        (None, None) => problems.refuse(fields.place, "the rule needs `source` or `conditions`"),
+    }
+}
+
+fn read_phase(
+    fields: &Fields<'_>,
+    action: Option<&Action>,
+    reads_response: bool,
+    problems: &mut Problems,
+) -> Option<Phase> {
+    let redacts = matches!(action, Some(Action::Redact(_)));
+    let phase = match fields.get("phase") {
+        None if redacts => Phase::BodyFilter,
+        None => Phase::Access,
+        Some(node) => match node.choice(&Phase::NAMED, problems)? {
+            Phase::Access | Phase::HeaderFilter if redacts => {
+                return problems.refuse(&node.place, "`redact` works in the body_filter phase");
+            }
+            phase => phase,
+        },
+    };
+    Some(if reads_response { phase.max(Phase::HeaderFilter) } else { phase })
+}

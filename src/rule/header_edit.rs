@@ -1,0 +1,49 @@
+//! The `headers` action.
+
+use http::{HeaderName, HeaderValue};
+
+use crate::document::{Node, Place, Problems};
+
+/// Changing one of these would change where a message ends or how it is read.
+const FRAMING: [&str; 7] =
+    ["content-length", "transfer-encoding", "content-encoding", "content-range", "connection", "upgrade", "expect"];
+
+#[derive(Debug)]
+pub struct HeaderEdit {
+    /// Each name as it was written, since HTTP/1 keeps its case.
+    pub set: Vec<(String, HeaderValue)>,
+    pub remove: Vec<HeaderName>,
+}
+
+impl HeaderEdit {
+    pub fn read(options: &Node, problems: &mut Problems) -> Option<Self> {
+        let fields = options.fields(&["set", "remove"], problems)?;
+        let entries = fields.get("set").map_or(Some(&[][..]), |set| set.entries(problems));
+        let set: Vec<_> = (entries.unwrap_or_default().iter())
+            .map(|entry| {
+                let name = editable(&entry.key, &entry.place, problems);
+                let value = entry.node.parse(problems, |value| {
+                    HeaderValue::from_str(value.trim())
+                        .map_err(|_| "a header value is one line, without control characters".into())
+                });
+                name.and(value).map(|value| (entry.key.clone(), value))
+            })
+            .collect();
+        let remove = fields.get("remove").map_or(Some(Vec::new()), |names| {
+            names.each(problems, |name, problems| editable(name.text(problems)?, &name.place, problems))
+        });
+        let edit = Self { set: entries.and(set.into_iter().collect())?, remove: remove? };
+        if edit.set.is_empty() && edit.remove.is_empty() {
+            return problems.refuse(&options.place, "`headers` needs something to `set` or to `remove`");
+        }
+        Some(edit)
+    }
+}
+
+fn editable(name: &str, place: &Place, problems: &mut Problems) -> Option<HeaderName> {
+    match HeaderName::try_from(name) {
+        Ok(header) if !FRAMING.contains(&header.as_str()) => Some(header),
+        Ok(_) => problems.refuse(place, format!("`{name}` cannot be edited: it says how the message is framed")),
+        Err(_) => problems.refuse(place, format!("`{name}` is not a valid header name")),
+    }
+}

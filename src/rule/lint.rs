@@ -1,0 +1,68 @@
+//! Problems that show only when a domain's rules are read together.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::{Action, Rule};
+use crate::document::{Problem, Problems};
+use crate::expr::{Phase, TagUse};
+use crate::suggest;
+
+/// The tag on a client that a block with a duration has penalised.
+pub const PENALTY: &str = "penalty";
+
+pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
+    let enabled = || rules.iter().enumerate().filter(|(_, rule)| rule.enabled);
+    // For each tag, the moment at which it can first be set.
+    let mut setters: HashMap<&str, (Phase, usize)> = HashMap::new();
+    for (index, rule) in enabled() {
+        for tag in rule.action.tags() {
+            let first = setters.entry(tag).or_insert((rule.phase, index));
+            *first = (*first).min((rule.phase, index));
+        }
+    }
+    let sets_penalty = enabled().any(|(_, rule)| !rule.action.penalty().is_zero());
+    let reads_penalty = enabled().any(|(_, rule)| rule.reads_penalty());
+
+    for (index, rule) in enabled() {
+        for read in &rule.condition.needs.tags {
+            // Deciding rules run after every tag rule of their phase.
+            let moment = (rule.phase, if matches!(rule.action, Action::Tag(_)) { index } else { usize::MAX });
+            let problem = match setters.get(read.tag.as_str()) {
+                _ if read.tag == PENALTY && !read.user_defined && sets_penalty => continue,
+                Some(first) if *first < moment => continue,
+                Some(_) => Problem::warning(format!("the tag `{}` is set only after this rule has run", read.tag))
+                    .help("tag rules run in order, phase by phase; move this rule after the one that sets the tag"),
+                None => unset(read, &setters),
+            };
+            problems.add(problem.at(&rule.source.place_of(&read.span)).in_rule(&rule.name));
+        }
+        if !rule.action.penalty().is_zero() && !reads_penalty {
+            let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
+                .help("add a rule that blocks on `tags.exists('penalty')`");
+            problems.add(problem.at(&rule.action_place).in_rule(&rule.name));
+        }
+    }
+}
+
+fn unset(read: &TagUse, setters: &HashMap<&str, (Phase, usize)>) -> Problem {
+    let help = match read.tag.as_str() {
+        "knownbot" => {
+            return Problem::error("the tag `knownbot` needs verified crawlers, which this version does not support");
+        }
+        PENALTY if read.user_defined => "`penalty` is not user-defined; read it with `tags.exists`".into(),
+        PENALTY => "give a block action an `action_duration`".into(),
+        tag => match suggest::nearest(tag, setters.keys().copied().take(500).chain([PENALTY])) {
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => "set it with a `tag` action in an enabled rule".into(),
+        },
+    };
+    Problem::warning(format!("nothing sets the tag `{}`", read.tag)).help(help)
+}
+
+impl Rule {
+    pub fn reads_penalty(&self) -> bool {
+        let needs = &self.condition.needs;
+        needs.computed_tags || needs.tags.iter().any(|read| read.tag == PENALTY && !read.user_defined)
+    }
+}

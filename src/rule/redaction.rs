@@ -1,0 +1,163 @@
+//! The `redact` action: search and replace over a stream.
+
+use regex_automata::Input;
+use regex_automata::meta::Regex;
+use regex_syntax::hir::{Hir, HirKind, Look, Repetition};
+
+use crate::document::{Node, Problems};
+use crate::expr::linear_syntax;
+
+/// The longest match that is found wherever the stream happens to be cut.
+pub const LONGEST_MATCH: usize = 4096;
+const LONGEST_REPLACEMENT: usize = 256;
+/// Enough of what was already sent for `\b` and `^` to see one character back.
+const CONTEXT: usize = 4;
+
+#[derive(Debug)]
+pub struct Redaction {
+    pattern: Regex,
+    /// Finds where the text ends in the middle of what could become a match.
+    unfinished: Regex,
+    replacement: String,
+}
+
+impl Redaction {
+    pub fn read(options: &Node, problems: &mut Problems) -> Option<Self> {
+        let fields = options.fields(&["pattern", "with"], problems)?;
+        let replacement = fields.get("with").map_or(Some("[redacted]".to_owned()), |with| {
+            with.parse(problems, |text| match text.len() {
+                0..=LONGEST_REPLACEMENT => Ok(text.to_owned()),
+                _ => Err(format!("`with` is longer than {LONGEST_REPLACEMENT} bytes")),
+            })
+        });
+        let pattern = fields.require("pattern", problems)?;
+        let redaction = pattern.parse(problems, |pattern| Self::new(pattern, replacement.clone().unwrap_or_default()));
+        replacement.and(redaction)
+    }
+
+    fn new(pattern: &str, replacement: String) -> Result<Self, String> {
+        let tree = regex_syntax::parse(&linear_syntax(pattern)).map_err(|error| match error {
+            regex_syntax::Error::Parse(error) => format!("bad regex: {}", error.kind()),
+            regex_syntax::Error::Translate(error) => format!("bad regex: {}", error.kind()),
+            _ => "bad regex".to_owned(),
+        })?;
+        match tree.properties().minimum_len() {
+            Some(0) => return Err("the pattern matches empty text, and so would match everywhere".into()),
+            Some(length) if length > LONGEST_MATCH => {
+                return Err(format!("every match of the pattern is longer than {LONGEST_MATCH} bytes"));
+            }
+            _ => {}
+        }
+        let build = |tree: &Hir| {
+            let regex = Regex::builder().configure(Regex::config().utf8_empty(false)).build_from_hir(tree);
+            regex.map_err(|error| format!("the regex is too large: {error}"))
+        };
+        let unfinished = Hir::concat(vec![or_cut_short(&tree), Hir::look(Look::End)]);
+        Ok(Self { pattern: build(&tree)?, unfinished: build(&unfinished)?, replacement })
+    }
+}
+
+/// The same pattern, in which the end of the text can stand for any part.
+fn or_cut_short(tree: &Hir) -> Hir {
+    let or_end = |part| Hir::alternation(vec![part, Hir::look(Look::End)]);
+    match tree.kind() {
+        HirKind::Literal(literal) => Hir::concat(literal.0.iter().map(|&byte| or_end(Hir::literal([byte]))).collect()),
+        HirKind::Empty | HirKind::Class(_) | HirKind::Look(_) => or_end(tree.clone()),
+        HirKind::Repetition(repetition) => {
+            Hir::repetition(Repetition { sub: or_cut_short(&repetition.sub).into(), ..*repetition })
+        }
+        HirKind::Capture(capture) => or_cut_short(&capture.sub),
+        HirKind::Concat(parts) => Hir::concat(parts.iter().map(or_cut_short).collect()),
+        HirKind::Alternation(choices) => Hir::alternation(choices.iter().map(or_cut_short).collect()),
+    }
+}
+
+/// One redaction at work on one body. It holds back only what may yet become a match.
+pub struct Redactor<'a> {
+    redaction: &'a Redaction,
+    buffer: Vec<u8>,
+    /// How much of the buffer is context that has been sent.
+    sent: usize,
+}
+
+impl<'a> Redactor<'a> {
+    pub fn new(redaction: &'a Redaction) -> Self {
+        Self { redaction, buffer: Vec::new(), sent: 0 }
+    }
+
+    /// Takes the next piece of the body, and gives what is now safe to send.
+    pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
+        self.buffer.extend_from_slice(piece);
+        let Redaction { pattern, unfinished, replacement } = self.redaction;
+        let end = if is_last { self.buffer.len() } else { whole_characters(&self.buffer).max(self.sent) };
+        let text = &self.buffer[..end];
+        let hold_from = |from: usize| {
+            let tail = Input::new(text).range(from.max(end.saturating_sub(LONGEST_MATCH))..);
+            if is_last { end } else { unfinished.find(tail).map_or(end, |found| found.start()) }
+        };
+
+        let (mut out, mut at) = (Vec::with_capacity(end), self.sent);
+        let mut hold = hold_from(at);
+        while let Some(found) = pattern.find(Input::new(text).range(at..)).filter(|found| found.start() < hold) {
+            out.extend_from_slice(&text[at..found.start()]);
+            out.extend_from_slice(replacement.as_bytes());
+            at = found.end();
+            if at > hold {
+                hold = hold_from(at);
+            }
+        }
+        out.extend_from_slice(&text[at..hold]);
+        self.sent = hold.min(CONTEXT);
+        self.buffer.drain(..hold - self.sent);
+        out
+    }
+}
+
+/// The length of `bytes` without a last character that is cut in two.
+fn whole_characters(bytes: &[u8]) -> usize {
+    let mut tail = bytes.iter().rev().take(3).zip(1..);
+    match tail.find(|(byte, _)| byte.leading_ones() != 1) {
+        Some((lead, present)) if lead.leading_ones() as usize > present => bytes.len() - present,
+        _ => bytes.len(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn the_result_does_not_depend_on_where_the_stream_is_cut() {
+        let patterns =
+            [r"\b\d{3}\b", "abc|ab|b", "a+", "é+a", "^a", "(?m)c$", "a.*?c", "(ab){2,}", r"(?i)É\s+1", "a[^b]{2}"];
+        let mut random = StdRng::seed_from_u64(3);
+        for pattern in patterns {
+            let redaction = Redaction::new(pattern, "#".into()).unwrap();
+            let whole = regex::Regex::new(&linear_syntax(pattern)).unwrap();
+            for _ in 0..300 {
+                let text: String = (0..40)
+                    .map(|_| *["a", "b", "c", "ab", "1", "23", " ", "é", "\n"].choose(&mut random).unwrap())
+                    .collect();
+                let (mut redactor, mut out, mut rest) = (Redactor::new(&redaction), Vec::new(), text.as_bytes());
+                while !rest.is_empty() {
+                    let piece = rest.split_off(..random.random_range(0..5).min(rest.len())).unwrap();
+                    out.extend(redactor.push(piece, false));
+                }
+                out.extend(redactor.push(b"", true));
+                assert_eq!(String::from_utf8(out).unwrap(), whole.replace_all(&text, "#"), "{pattern} in {text:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_possible_match_is_held_back() {
+        let redaction = Redaction::new("secret-[0-9]+", "#".into()).unwrap();
+        let mut redactor = Redactor::new(&redaction);
+        assert_eq!(redactor.push(b"data: secret-1\n\n", false), b"data: #\n\n");
+        assert_eq!(redactor.push(b"data: secr", false), b"data: ");
+    }
+}

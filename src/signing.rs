@@ -1,0 +1,94 @@
+//! Signs what clients carry for us, and hashes what must be named the same way
+//! on every node and in every release.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+
+const KEY_FILE: &str = "signing.key";
+const KEY_FORMAT: &str = "celwall-key-v1:";
+const TAG_LENGTH: usize = 16;
+
+/// Feeds each part with its length, so that moving a boundary changes the result.
+fn framed(parts: &[&[u8]], mut update: impl FnMut(&[u8])) {
+    for part in parts {
+        update(&(part.len() as u64).to_be_bytes());
+        update(part);
+    }
+}
+
+pub fn stable_hash(parts: &[&[u8]]) -> u128 {
+    let mut hasher = Sha256::new();
+    framed(parts, |bytes| hasher.update(bytes));
+    hasher.finalize().iter().take(16).fold(0, |hash, &byte| hash << 8 | u128::from(byte))
+}
+
+#[derive(Clone)]
+pub struct Signer(Hmac<Sha256>);
+
+impl Signer {
+    fn new(key: &[u8]) -> Self {
+        Self(Hmac::new_from_slice(key).expect("HMAC takes a key of any length"))
+    }
+
+    /// A signer whose tokens end with the process.
+    pub fn ephemeral() -> Self {
+        Self::new(&rand::random::<[u8; 32]>())
+    }
+
+    /// Reads the key in `data_dir`, making it on first use.
+    pub fn open(data_dir: &Path) -> Result<Self, String> {
+        let path = data_dir.join(KEY_FILE);
+        let fresh = || format!("{KEY_FORMAT}{}\n", BASE64.encode(rand::random::<[u8; 32]>()));
+        let text =
+            read_or_create_secret(&path, fresh).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
+        match text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= 32) {
+            Some(key) => Ok(Self::new(key.as_bytes())),
+            None => Err(format!(
+                "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
+                path.display()
+            )),
+        }
+    }
+
+    fn mac(&self, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {
+        let mut mac = self.0.clone();
+        framed(context, |bytes| mac.update(bytes));
+        framed(&[payload], |bytes| mac.update(bytes));
+        mac
+    }
+
+    /// A URL-safe token holding `payload`, valid only under the same `context`.
+    pub fn seal(&self, context: &[&[u8]], payload: &[u8]) -> String {
+        let tag = self.mac(context, payload).finalize().into_bytes();
+        BASE64.encode([payload, &tag[..TAG_LENGTH]].concat())
+    }
+
+    pub fn unseal(&self, context: &[&[u8]], token: &str) -> Option<Vec<u8>> {
+        let mut payload = BASE64.decode(token).ok()?;
+        let tag = payload.split_off(payload.len().checked_sub(TAG_LENGTH)?);
+        self.mac(context, &payload).verify_truncated_left(&tag).ok()?;
+        Some(payload)
+    }
+}
+
+/// The file appears whole or not at all, readable by its owner alone.
+pub fn read_or_create_secret(path: &Path, fresh: impl FnOnce() -> String) -> io::Result<String> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        read => return read,
+    }
+    let secret = fresh();
+    let draft = path.with_extension("new");
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(secret.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    Ok(secret)
+}

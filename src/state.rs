@@ -1,0 +1,141 @@
+//! What is remembered of clients between requests. Time is an argument.
+
+mod window;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::address;
+use crate::table::{Record, Table, Upkeep};
+use crate::time::Timestamp;
+pub use window::Rate;
+use window::Window;
+
+/// The default memory for all tables together.
+pub const DEFAULT_MEMORY: usize = 256 << 20;
+/// A session ends after this long without a counted request.
+const SESSION_IDLE: Duration = Duration::from_secs(30 * 60);
+
+/// One counter: whose it is, and what it counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct CounterKey {
+    pub meter: u64,
+    /// Bytes, because a `u128` would pad every entry.
+    pub subject: [u8; 16],
+}
+
+/// A client of one domain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Client {
+    pub domain: u32,
+    /// An IPv4 address or an IPv6 network.
+    pub network: IpAddr,
+    /// A monitored domain keeps its penalties apart, so that none is ever enforced.
+    pub enforced: bool,
+}
+
+impl Client {
+    pub fn subject(&self) -> [u8; 16] {
+        address::bits(self.network).to_be_bytes()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Penalty {
+    until: Timestamp,
+    /// Requests since it began: a client that keeps coming outranks one that came once.
+    visits: u8,
+}
+
+impl Record for Penalty {
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        (now < self.until).then_some(self.visits)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum SessionKey {
+    Cookie([u8; 16]),
+    Address(Client),
+}
+
+struct Session {
+    requests: u64,
+    last: Timestamp,
+}
+
+impl Record for Session {
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        (now.since(self.last) < SESSION_IDLE).then_some(self.requests.min(255) as u8)
+    }
+}
+
+pub struct State {
+    counters: Table<CounterKey, Window>,
+    penalties: Table<Client, Penalty>,
+    sessions: Table<SessionKey, Session>,
+}
+
+impl State {
+    pub fn new(memory: usize) -> Self {
+        Self {
+            counters: Table::within("counters", memory / 2),
+            penalties: Table::within("penalties", memory / 8),
+            sessions: Table::within("sessions", memory / 8),
+        }
+    }
+
+    pub fn tables(&self) -> [&dyn Upkeep; 3] {
+        [&self.counters, &self.penalties, &self.sessions]
+    }
+
+    /// Counts one request, and gives the total in the window with it.
+    pub fn count(&self, key: CounterKey, rate: Rate, now: Timestamp) -> u64 {
+        self.counters.upsert(key, now, || Window::new(rate), |window| window.add(now))
+    }
+
+    pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
+        self.counters.visit(&key, |window| window.total(now)).unwrap_or(0)
+    }
+
+    /// When the client's penalty ends, if it has one.
+    pub fn penalty(&self, client: Client, now: Timestamp) -> Option<Timestamp> {
+        let until = self.penalties.visit(&client, |penalty| {
+            penalty.visits = penalty.visits.saturating_add(1);
+            penalty.until
+        });
+        until.filter(|until| now < *until)
+    }
+
+    /// Never shortens a penalty. Gives its end.
+    pub fn penalise(&self, client: Client, duration: Duration, now: Timestamp) -> Timestamp {
+        let until = now + duration;
+        let extend = |penalty: &mut Penalty| {
+            penalty.until = penalty.until.max(until);
+            penalty.until
+        };
+        self.penalties.upsert(client, now, || Penalty { until, visits: 0 }, extend)
+    }
+
+    /// The requests in a session so far, with this one if it `counts`.
+    pub fn session_requests(&self, key: SessionKey, counts: bool, now: Timestamp) -> u64 {
+        // The request that earned a cookie came before the cookie's record.
+        let earlier = u64::from(matches!(key, SessionKey::Cookie(_)));
+        if !counts {
+            return self
+                .sessions
+                .visit(&key, |session| session.worth(now).map(|_| session.requests))
+                .flatten()
+                .unwrap_or(earlier);
+        }
+        let fresh = || Session { requests: earlier, last: now };
+        self.sessions.upsert(key, now, fresh, |session| {
+            if session.worth(now).is_none() {
+                *session = Session { requests: 0, last: now };
+            }
+            session.requests += 1;
+            session.last = now;
+            session.requests
+        })
+    }
+}

@@ -1,0 +1,28 @@
+//! "Did you mean" for misspelt names.
+
+/// The candidate closest to `name`, if it is close enough to be a slip.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
+    candidates
+        .into_iter()
+        .filter(|candidate| candidate.len() <= 64)
+        .filter_map(|candidate| {
+            let lower = candidate.to_lowercase();
+            let distance = strsim::osa_distance(&name, &lower);
+            let nested = name.len().min(lower.len()) >= 3 && (lower.contains(&name) || name.contains(&lower));
+            (nested || distance <= name.len().max(lower.len()).div_ceil(3)).then_some((distance, candidate))
+        })
+        .min_by_key(|(distance, _)| *distance)
+        .map(|(_, candidate)| candidate)
+}
+
+/// Advice for an unknown name: the nearest valid one, or else all of them.
+pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
+    match nearest(name, candidates.clone()) {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None => {
+            let all: Vec<_> = candidates.into_iter().take(40).collect();
+            format!("expected one of: {}", all.join(", "))
+        }
+    }
+}

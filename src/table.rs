@@ -1,0 +1,179 @@
+//! A sharded map for anything keyed by client input: capped, expiring, and
+//! built so that a flood of new keys evicts its own entries first.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+
+use dashmap::{DashMap, Entry};
+
+use crate::time::Timestamp;
+
+pub trait Record {
+    /// How much the record is worth keeping, or `None` once it has expired.
+    fn worth(&self, now: Timestamp) -> Option<u8>;
+}
+
+pub struct Table<K, V> {
+    name: &'static str,
+    map: DashMap<K, V, foldhash::fast::RandomState>,
+    capacity: usize,
+    /// Kept apart because the map's own length locks every shard.
+    len: AtomicUsize,
+    evictions: AtomicU64,
+    sweeping: Mutex<()>,
+}
+
+/// What the janitor and the metrics need of a table, whatever it holds.
+pub trait Upkeep: Sync {
+    fn name(&self) -> &'static str;
+    fn entries(&self) -> usize;
+    fn evictions(&self) -> u64;
+    /// Whether a sweep now would spare a request from having to make room.
+    fn is_crowded(&self) -> bool;
+    /// Drops expired records and, if still crowded, the least worthy.
+    fn sweep(&self, now: Timestamp);
+}
+
+impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
+    pub fn new(name: &'static str, capacity: usize) -> Self {
+        Self {
+            name,
+            map: DashMap::with_hasher_and_shard_amount(Default::default(), 64),
+            capacity: capacity.max(16),
+            len: AtomicUsize::new(0),
+            evictions: AtomicU64::new(0),
+            sweeping: Mutex::new(()),
+        }
+    }
+
+    /// A table whose slots never take more than `bytes`.
+    pub fn within(name: &'static str, bytes: usize) -> Self {
+        // Under churn a shard doubles until at most 7/16 of its slots are used.
+        // Aiming a little lower leaves room for shards that are fuller than the mean.
+        let slots = (bytes / (size_of::<(K, V)>() + 1)).max(1);
+        Self::new(name, (1usize << slots.ilog2()) * 2 / 5)
+    }
+
+    /// Runs `visit` on the record, if there is one, under its shard's lock.
+    pub fn visit<Q, R>(&self, key: &Q, visit: impl FnOnce(&mut V) -> R) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Eq + Hash + ?Sized,
+    {
+        self.map.get_mut(key).map(|mut record| visit(&mut record))
+    }
+
+    /// Like `visit`, but makes the record first if it is missing.
+    pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, visit: impl FnOnce(&mut V) -> R) -> R {
+        if self.entries() >= self.capacity && !self.map.contains_key(&key) {
+            let _alone = self.sweeping.lock().unwrap_or_else(PoisonError::into_inner);
+            if self.entries() >= self.capacity {
+                self.make_room(now);
+            }
+        }
+        match self.map.entry(key) {
+            Entry::Occupied(mut entry) => visit(entry.get_mut()),
+            Entry::Vacant(entry) => {
+                self.len.fetch_add(1, Relaxed);
+                visit(&mut entry.insert(make()))
+            }
+        }
+    }
+
+    pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+        self.map.retain(|key, record| {
+            let kept = keep(key, record);
+            if !kept {
+                self.len.fetch_sub(1, Relaxed);
+            }
+            kept
+        });
+    }
+
+    fn make_room(&self, now: Timestamp) {
+        let mut census = [0usize; 256];
+        self.retain(|_, record| record.worth(now).map(|worth| census[usize::from(worth)] += 1).is_some());
+        if !self.is_crowded() {
+            return;
+        }
+        let mut excess = self.entries().saturating_sub(self.capacity / 4 * 3);
+        let mut threshold = 0;
+        while threshold < 255 && census[threshold] < excess {
+            excess -= census[threshold];
+            threshold += 1;
+        }
+        // Ties are thinned evenly, or the first shards would empty and the last grow.
+        let mut debt = 0;
+        let mut evicted = 0;
+        self.retain(|_, record| {
+            let worth = usize::from(record.worth(now).unwrap_or(0));
+            if worth == threshold {
+                debt += excess;
+                if debt < census[threshold] {
+                    return true;
+                }
+                debt -= census[threshold];
+            }
+            evicted += u64::from(worth <= threshold);
+            worth > threshold
+        });
+        self.evictions.fetch_add(evicted, Relaxed);
+    }
+}
+
+impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Upkeep for Table<K, V> {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn entries(&self) -> usize {
+        self.len.load(Relaxed)
+    }
+
+    fn evictions(&self) -> u64 {
+        self.evictions.load(Relaxed)
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.entries() > self.capacity / 8 * 7
+    }
+
+    fn sweep(&self, now: Timestamp) {
+        let _alone = self.sweeping.lock().unwrap_or_else(PoisonError::into_inner);
+        self.make_room(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Worth(u8);
+
+    impl Record for Worth {
+        fn worth(&self, now: Timestamp) -> Option<u8> {
+            (now.0 < 100).then_some(self.0)
+        }
+    }
+
+    #[test]
+    fn a_flood_stays_under_the_cap_and_spares_worthy_records() {
+        let table = Table::new("test", 1000);
+        for key in 0..20_000 {
+            table.upsert(key, Timestamp(0), || Worth(if key < 100 { 200 } else { 1 }), |_| ());
+            assert!(table.entries() <= 1000);
+        }
+        assert!((0..100).all(|key| table.visit(&key, |_| ()).is_some()));
+        assert_eq!(table.evictions() as usize + table.entries(), 20_000);
+    }
+
+    #[test]
+    fn expiry_is_not_eviction() {
+        let table = Table::new("test", 1000);
+        table.upsert(1, Timestamp(0), || Worth(1), |_| ());
+        table.sweep(Timestamp(100));
+        assert_eq!((table.entries(), table.evictions()), (0, 0));
+    }
+}

@@ -1,0 +1,75 @@
+//! What the process tells its operator: events, metrics and diagnostics.
+
+mod event;
+mod metrics;
+mod sink;
+
+use std::io::{self, IsTerminal};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::time::Timestamp;
+pub use event::Event;
+pub use metrics::Metrics;
+pub use sink::Sink;
+
+pub struct Telemetry {
+    pub metrics: Metrics,
+    events: Sink,
+    diagnostics: Sink,
+}
+
+impl Telemetry {
+    /// Sends events to stdout and `tracing` to stderr.
+    pub fn start() -> Self {
+        let (events, diagnostics) = (Sink::spawn("events", io::stdout()), Sink::spawn("diagnostics", io::stderr()));
+        // Pingora logs an error for every client that misbehaves.
+        let default = || Targets::new().with_target("celwall", Level::INFO);
+        let filter = std::env::var("CELWALL_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(default);
+        let sink = diagnostics.clone();
+        let format = tracing_subscriber::fmt::layer()
+            .with_target(false)
+            .with_ansi(colours_stderr())
+            .with_writer(move || sink.clone());
+        let _ = tracing_subscriber::registry().with(format).with(filter).try_init();
+        Self { metrics: Metrics::new(), events, diagnostics }
+    }
+
+    pub fn emit(&self, event: &Event<'_>) {
+        let mut line = Vec::with_capacity(512);
+        let is_written = serde_json::to_writer(&mut line, event).is_ok();
+        line.push(b'\n');
+        if !is_written || !self.events.send(&line) {
+            self.metrics.events_dropped.inc();
+        }
+    }
+
+    /// Waits a moment for what is queued to be written.
+    pub fn flush(&self) {
+        self.events.flush(Duration::from_secs(1));
+        self.diagnostics.flush(Duration::from_secs(1));
+    }
+}
+
+pub fn colours_stderr() -> bool {
+    io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// Lets a message through about once a second, for those that every request could cause.
+#[derive(Default)]
+pub struct Throttle(AtomicU64);
+
+impl Throttle {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn allows(&self) -> bool {
+        let (now, next) = (Timestamp::now(), self.0.load(Relaxed));
+        now.0 >= next && self.0.compare_exchange(next, (now + Duration::from_secs(1)).0, Relaxed, Relaxed).is_ok()
+    }
+}

@@ -1,0 +1,43 @@
+//! The record of one decision. It holds no query, cookie, header or body.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+
+use serde::{Serialize, Serializer};
+
+use crate::expr::Phase;
+use crate::time::Timestamp;
+
+/// Longer methods, hosts and paths are cut to this many bytes.
+const LONGEST_TEXT: usize = 1024;
+
+#[derive(Serialize)]
+pub struct Event<'a> {
+    #[serde(serialize_with = "as_text")]
+    pub time: Timestamp,
+    pub reference_id: &'a str,
+    pub domain: &'a str,
+    pub domain_id: u32,
+    pub rule_id: u64,
+    pub rule_name: &'a str,
+    pub phase: Phase,
+    pub action: &'static str,
+    pub enforced: bool,
+    pub client_ip: IpAddr,
+    pub country: &'a str,
+    #[serde(serialize_with = "shortened")]
+    pub method: &'a str,
+    #[serde(serialize_with = "shortened")]
+    pub host: &'a str,
+    #[serde(serialize_with = "shortened")]
+    pub path: &'a str,
+    pub tags: &'a [&'a str],
+}
+
+fn as_text<S: Serializer>(value: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+fn shortened<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&text[..text.floor_char_boundary(LONGEST_TEXT)])
+}

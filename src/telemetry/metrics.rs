@@ -1,0 +1,83 @@
+//! Prometheus metrics. Every label comes from the configuration or from a
+//! fixed set, never from a client.
+
+use prometheus::core::Collector;
+use prometheus::{
+    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+use crate::table::Upkeep;
+
+const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
+
+pub struct Metrics {
+    registry: Registry,
+    pub requests: IntCounterVec,
+    pub durations: HistogramVec,
+    pub refusals: IntCounterVec,
+    pub origin_errors: IntCounterVec,
+    pub rule_matches: IntCounterVec,
+    pub rule_errors: IntCounterVec,
+    pub rules: IntGaugeVec,
+    pub connections: IntGauge,
+    pub events_dropped: IntCounter,
+    table_entries: IntGaugeVec,
+    table_evictions: IntCounterVec,
+}
+
+fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
+    let registered = metric.and_then(|metric| registry.register(Box::new(metric.clone())).map(|()| metric));
+    registered.expect("metric names are constant, valid and distinct")
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("celwall");
+        let counters = |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(opts(name, help), labels));
+        let gauges = |name, help, labels: &[&str]| register(&registry, IntGaugeVec::new(opts(name, help), labels));
+        let durations = HistogramOpts::from(opts(
+            "request_duration_seconds",
+            "Time from a request's headers to the end of its response.",
+        ));
+        gauges("build_info", "Always 1.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+        Self {
+            requests: counters("requests_total", "Requests, by what was done with them.", &["domain", "action"]),
+            durations: register(&registry, HistogramVec::new(durations.buckets(DURATION_BUCKETS.into()), &["domain"])),
+            refusals: counters("refused_requests_total", "Requests refused as malformed or over a limit.", &["status"]),
+            origin_errors: counters("origin_errors_total", "Exchanges that the origin failed.", &["domain", "kind"]),
+            rule_matches: counters(
+                "rule_matches_total",
+                "Times that a rule decided, tagged, logged or edited.",
+                &["domain", "rule_id", "rule", "action"],
+            ),
+            rule_errors: counters(
+                "rule_errors_total",
+                "Evaluations that failed or ran out of budget.",
+                &["domain", "rule_id", "rule"],
+            ),
+            rules: gauges("rules", "Enabled rules.", &["domain"]),
+            connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
+            events_dropped: register(
+                &registry,
+                IntCounter::with_opts(opts("events_dropped_total", "Events lost because stdout was not read.")),
+            ),
+            table_entries: gauges("table_entries", "Records in each table of client state.", &["table"]),
+            table_evictions: counters(
+                "table_evictions_total",
+                "Live records dropped to stay within the table's cap.",
+                &["table"],
+            ),
+            registry,
+        }
+    }
+
+    pub fn render(&self, tables: &[&dyn Upkeep]) -> String {
+        for table in tables {
+            self.table_entries.with_label_values(&[table.name()]).set(table.entries() as i64);
+            let evictions = self.table_evictions.with_label_values(&[table.name()]);
+            evictions.inc_by(table.evictions().saturating_sub(evictions.get()));
+        }
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

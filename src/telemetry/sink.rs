@@ -1,0 +1,94 @@
+//! A bounded queue in front of an output, so that a slow reader never stalls traffic.
+
+use std::io::{self, Write};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+const CAPACITY: usize = 4 << 20;
+/// The pause after a write, which turns a flood of lines into a few large writes.
+const GATHER: Duration = Duration::from_millis(10);
+
+#[derive(Clone)]
+pub struct Sink(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    bytes: Vec<u8>,
+    is_writing: bool,
+    is_closed: bool,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn drain_into(&self, mut output: impl Write) {
+        let mut batch = Vec::new();
+        loop {
+            let mut queue = self
+                .changed
+                .wait_while(self.lock(), |queue| queue.bytes.is_empty())
+                .unwrap_or_else(PoisonError::into_inner);
+            std::mem::swap(&mut queue.bytes, &mut batch);
+            queue.is_writing = true;
+            drop(queue);
+            let written = output.write_all(&batch).and_then(|()| output.flush());
+            batch.clear();
+            thread::sleep(GATHER);
+            let mut queue = self.lock();
+            queue.is_writing = false;
+            queue.is_closed = written.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
+            self.changed.notify_all();
+        }
+    }
+}
+
+impl Sink {
+    pub fn spawn(name: &str, output: impl Write + Send + 'static) -> Self {
+        let shared = Arc::new(Shared::default());
+        let writer = shared.clone();
+        let spawned = thread::Builder::new().name(name.to_owned()).spawn(move || writer.drain_into(output));
+        shared.lock().is_closed = spawned.is_err();
+        Self(shared)
+    }
+
+    /// Queues all of `line` or none of it, and tells which.
+    pub fn send(&self, line: &[u8]) -> bool {
+        let mut queue = self.0.lock();
+        if queue.is_closed || queue.bytes.len() + line.len() > CAPACITY {
+            return false;
+        }
+        if queue.bytes.is_empty() && !queue.is_writing {
+            self.0.changed.notify_all();
+        }
+        queue.bytes.extend_from_slice(line);
+        true
+    }
+
+    pub fn flush(&self, patience: Duration) {
+        drop(
+            self.0
+                .changed
+                .wait_timeout_while(self.0.lock(), patience, |queue| queue.is_writing || !queue.bytes.is_empty()),
+        );
+    }
+}
+
+impl Write for Sink {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.send(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

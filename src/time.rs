@@ -1,0 +1,96 @@
+//! Time as a value, so that the engine runs on a real or a simulated clock.
+
+use std::fmt;
+use std::ops::Add;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+
+use chrono::{DateTime, SecondsFormat};
+
+/// Keeps every sum of a timestamp and a duration far from overflow.
+pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// Microseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(pub u64);
+
+impl Timestamp {
+    /// The system clock as read at start-up, plus monotonic time since. Setting
+    /// the system clock therefore neither ends nor stretches a penalty.
+    pub fn now() -> Self {
+        static START: LazyLock<(Timestamp, Instant)> = LazyLock::new(|| {
+            let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            (Timestamp(0) + since_epoch, Instant::now())
+        });
+        START.0 + START.1.elapsed()
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_micros() as u64))
+    }
+}
+
+/// RFC 3339, in UTC, to the millisecond.
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time = DateTime::from_timestamp_micros(self.0 as i64).unwrap_or_default();
+        f.write_str(&time.to_rfc3339_opts(SecondsFormat::Millis, true))
+    }
+}
+
+/// Reads `600`, `10m` or `1h30m`. A bare number is seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let malformed =
+        || format!("`{text}` is not a duration; write seconds (600) or a number with ms, s, m, h or d (10m)");
+    let mut rest = text.trim();
+    let bare = rest.bytes().all(|byte| byte.is_ascii_digit());
+    let mut millis = 0u64;
+    loop {
+        let (digits, tail) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit()).unwrap_or(rest.len()));
+        let (unit, tail) = tail.split_at(tail.find(|c: char| c.is_ascii_digit()).unwrap_or(tail.len()));
+        let scale = match unit.trim() {
+            "" if bare => 1_000,
+            "ms" => 1,
+            "s" => 1_000,
+            "m" => 60_000,
+            "h" => 3_600_000,
+            "d" => 86_400_000,
+            _ => return Err(malformed()),
+        };
+        let count: u64 = digits.parse().map_err(|_| malformed())?;
+        millis = millis.saturating_add(count.saturating_mul(scale));
+        rest = tail;
+        if rest.is_empty() {
+            break;
+        }
+    }
+    let duration = Duration::from_millis(millis);
+    if duration > LONGEST {
+        return Err(format!("`{text}` is longer than 100 years"));
+    }
+    Ok(duration)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_as_people_write_them() {
+        for (text, seconds) in [("600", 600), ("10m", 600), ("1h30m", 5400), ("2d", 172_800), ("0s", 0)] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_secs(seconds)));
+        }
+        for text in ["", "m", "1h30", "-5", "1.5h", "10 minutes", "99999999999999d"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,44 @@
+lists:
+  office: [192.0.2.0/24, printer]
+rules:
+  - source: "true"  #! error: `name` is missing
+    action: block
+  - name: No condition  #! error: needs `source` or `conditions`
+    action: deny  #! error: unknown action `deny`
+  - name: Two actions
+    sorce: "true"  #! error: did you mean `source`?
+    action: {block: {}, allow: {}}  #! error: has `block` and `allow`
+  - name: Several mistakes in one expression
+    source: request.pth == '/' and whois.contry == 'US'  #! error: did you mean `path`? #! error: did you mean `country`?
+    action:
+      block:
+        status_code: 500  #! error: 403, 405, 418, 429
+        action_duration: soon  #! error: not a duration
+  - name: A YAML tag
+    source: !request.headers.has('A') and true  #! error: leading `!`
+    action: {tag: {tags: []}}  #! error: at least one tag
+  - name: Too early
+    source: response.status == 500  #! error: not known in the access phase
+    action: monitor
+  - name: Still too early
+    phase: header_filter
+    source: "'x' in response.body"  #! error: phase: body_filter
+    action: {headers: {remove: [Content-Length]}}  #! error: cannot be edited
+  - name: Not a list of addresses
+    source: request.ip in lists.office  #! error: holds `printer`
+    phase: acces  #! error: did you mean `access`?
+    action: {redact: {pattern: 'a*'}}  #! error: matches empty text
+  - name: Redacting a request
+    source: "true"
+    phase: access  #! error: works in the body_filter phase
+    action: {redact: {pattern: a}}
+  - name: Custom
+    action: block
+    conditions:
+      - {ip: null}  #! error: this condition is empty
+      - contry: {country_code: [US]}  #! error: did you mean `country`?
+      - ip: {ip_address: 192.0.2.256}  #! error: not an IP address
+      - url: {url: '(', match_type: Regex}  #! error: bad regex
+      - url: {url: 'a(?!b)', match_type: Regex}  #! error: cannot use look-around
+      - header: {header: X-A}  #! error: `value` is missing
+      - country: {country_code: []}  #! error: could never match

@@ -1,0 +1,15 @@
+client_ip:
+  header: X-Real-IP  #! warning: no proxy is trusted
+rules:
+  - name: Tagger
+    source: request.method == 'OPTION'  #! warning: did you mean `OPTIONS`?
+    action: {tag: {tags: [registered]}}
+  - name: Misspelt tag
+    source: tags.exists('registred')  #! warning: did you mean `registered`?
+    action: {block: {action_duration: 10m}}  #! warning: no rule reads the tag `penalty`
+  - name: Custom
+    conditions:
+      - country: {country_code: [UK]}  #! warning: `GB`
+      - organization: {organization: Example}  #! warning: no loaded database
+      - url: {url: "/search?q="}  #! warning: does not include the query
+    action: block

@@ -1,0 +1,68 @@
+//! Holds the manual to the product.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+fn pages() -> Vec<(PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let paths =
+        fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path()).chain([root.join("README.md")]);
+    paths
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
+        .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
+        .collect()
+}
+
+#[test]
+fn every_yaml_example_is_valid() {
+    let mut checked = 0;
+    for (path, text) in pages() {
+        for example in text.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap()) {
+            let outcome = Folder::new(example).check();
+            assert_eq!((outcome.code, outcome.stderr.as_str()), (0, ""), "{}:\n{example}", path.display());
+            checked += 1;
+        }
+    }
+    assert!(checked >= 10);
+}
+
+#[test]
+fn every_link_leads_somewhere() {
+    for (path, text) in pages() {
+        for link in text
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap())
+            .filter(|link| !link.starts_with("http"))
+        {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            assert!(target.exists(), "{}: {link}", path.display());
+            let slug = |heading: &str| {
+                heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-").replace(['\'', ',', '`'], "")
+            };
+            assert!(
+                anchor.is_empty()
+                    || fs::read_to_string(target)
+                        .unwrap()
+                        .lines()
+                        .any(|line| line.starts_with('#') && slug(line) == anchor),
+                "{}: {link}",
+                path.display()
+            );
+        }
+    }
+}
+
+#[test]
+fn every_metric_is_described() {
+    let (celwall, _origin) = Celwall::start(&blocking("int(request.query_params) > 0"));
+    for target in ["/?1", "/", "/%"] {
+        celwall.send(&get(target));
+    }
+    for line in celwall.metrics().lines().filter(|line| line.starts_with("# TYPE")) {
+        assert_contains(include_str!("../../docs/monitoring.md"), &format!("`{}`", line.split(' ').nth(2).unwrap()));
+    }
+}

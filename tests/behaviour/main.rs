@@ -1,0 +1,19 @@
+//! Tests of the real binary, over real sockets. They share one executable
+//! because linking is most of what a test file costs.
+
+mod bodies;
+mod command_line;
+mod configuration;
+mod custom_rules;
+mod documentation;
+mod expressions;
+mod forwarding;
+mod geoip;
+mod observability;
+mod rate_limits;
+mod redaction;
+mod response_bodies;
+mod support;
+mod uploads;
+mod vendor_examples;
+mod verdicts;

@@ -1,0 +1,56 @@
+pub mod celwall;
+pub mod client;
+pub mod compress;
+pub mod message;
+pub mod mmdb;
+pub mod origin;
+
+use std::time::{Duration, Instant};
+
+pub use celwall::{Celwall, Folder, run};
+pub use client::{Connection, Request, get, post, request};
+pub use origin::Origin;
+
+/// How long a test waits for something that should happen. Only a failure takes this long.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A rule as one item of a YAML list.
+pub fn rule(name: &str, source: &str, rest: &str) -> String {
+    format!("- {{name: {name:?}, source: {}, {rest}}}\n", serde_json::json!(source))
+}
+
+/// A configuration whose one rule blocks what `source` matches.
+pub fn blocking(source: &str) -> String {
+    format!("rules:\n{}", rule("Under test", source, "action: block"))
+}
+
+/// Bytes that do not compress or repeat, the same on every run.
+pub fn noise(length: usize) -> Vec<u8> {
+    let mut state = length as u64 | 1;
+    let block = std::iter::repeat_with(|| {
+        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (state >> 56) as u8
+    });
+    // A prime period, so that a piece out of place cannot go unnoticed.
+    let block: Vec<u8> = block.take(length.min(1_000_003)).collect();
+    let mut bytes = block.repeat(length.div_ceil(1_000_003));
+    bytes.truncate(length);
+    bytes
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}

@@ -1,0 +1,215 @@
+use std::io::{BufRead, BufReader, Read};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+use std::{fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::message::Message;
+use super::{Connection, Origin, Request, get, wait_for};
+
+/// Makes `Request::from` believed.
+pub const BEHIND_A_PROXY: &str = "client_ip: {trusted_proxies: [127.0.0.1]}\n";
+
+pub fn command() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_celwall"));
+    command.env_clear();
+    command
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn finish(command: &mut Command) -> Outcome {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    let outcome =
+        Outcome { code: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) };
+    assert!((0..=2).contains(&outcome.code) && !outcome.stderr.contains("panicked"), "celwall crashed: {outcome:?}");
+    outcome
+}
+
+pub fn run(arguments: &[&str]) -> Outcome {
+    finish(command().args(arguments))
+}
+
+/// A scratch folder with a `celwall.yaml` in it.
+#[derive(Clone)]
+pub struct Folder(Arc<TempDir>);
+
+impl Folder {
+    pub fn new(config: impl AsRef<[u8]>) -> Self {
+        Self(TempDir::new().unwrap().into()).with("celwall.yaml", config)
+    }
+
+    pub fn with(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+        self
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = command();
+        command.current_dir(self.0.path()).args(arguments);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Outcome {
+        finish(&mut self.command(arguments))
+    }
+
+    pub fn check(&self) -> Outcome {
+        self.run(&["check", "celwall.yaml"])
+    }
+
+    /// Serves on free ports, from another working directory than the file's.
+    pub fn server(&self) -> Command {
+        let mut command = command();
+        command.arg("run").arg(self.path("celwall.yaml"));
+        command.env("CELWALL_LISTEN", "127.0.0.1:0").env("CELWALL_ADMIN_LISTEN", "127.0.0.1:0");
+        command
+    }
+
+    pub fn serve(&self, origin: &Origin) -> Celwall {
+        self.start(self.server().env("CELWALL_ORIGIN", origin.url()))
+    }
+
+    pub fn start(&self, command: &mut Command) -> Celwall {
+        let mut celwall = self.start_unread(command);
+        celwall.stdout = collect(celwall.child.stdout.take().unwrap());
+        celwall
+    }
+
+    /// Nobody reads its stdout.
+    pub fn start_unread(&self, command: &mut Command) -> Celwall {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let stderr = collect(child.stderr.take().unwrap());
+        let nowhere = SocketAddr::from(([127, 0, 0, 1], 0));
+        let mut celwall =
+            Celwall { child, stdout: Lines::default(), stderr, address: nowhere, admin: nowhere, folder: self.clone() };
+        celwall.admin = celwall.announced("admin port on http://");
+        celwall.address = celwall.announced("listening on http://");
+        celwall
+    }
+}
+
+type Lines = Arc<Mutex<Vec<String>>>;
+
+fn collect(output: impl Read + Send + 'static) -> Lines {
+    let lines = Lines::default();
+    let shared = lines.clone();
+    thread::spawn(move || {
+        BufReader::new(output).lines().map_while(Result::ok).for_each(|line| shared.lock().unwrap().push(line))
+    });
+    lines
+}
+
+pub struct Celwall {
+    child: Child,
+    stdout: Lines,
+    stderr: Lines,
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub folder: Folder,
+}
+
+impl Celwall {
+    /// In front of an echoing origin, and behind a trusted proxy.
+    pub fn start(config: &str) -> (Self, Origin) {
+        let origin = Origin::echo();
+        (Self::before(&origin, config), origin)
+    }
+
+    pub fn before(origin: &Origin, config: &str) -> Self {
+        Folder::new(format!("{}{config}", if config.contains("client_ip:") { "" } else { BEHIND_A_PROXY }))
+            .serve(origin)
+    }
+
+    fn announced(&mut self, prefix: &str) -> SocketAddr {
+        wait_for("celwall to start", || {
+            let log = self.log();
+            let address =
+                log.split_once(prefix).map(|(_, rest)| rest.split_whitespace().next().unwrap().parse().unwrap());
+            assert!(address.is_some() || self.child.try_wait().unwrap().is_none(), "celwall did not start");
+            address
+        })
+    }
+
+    pub fn connect(&self) -> Connection {
+        Connection::open(self.address)
+    }
+
+    pub fn send(&self, request: &Request) -> Message {
+        self.connect().send(request)
+    }
+
+    pub fn status(&self, request: &Request) -> u16 {
+        self.send(request).status()
+    }
+
+    /// The statuses of the same request sent several times.
+    pub fn statuses(&self, request: &Request, times: usize) -> Vec<u16> {
+        let mut connection = self.connect();
+        (0..times).map(|_| connection.send(request).status()).collect()
+    }
+
+    pub fn log(&self) -> String {
+        self.stderr.lock().unwrap().join("\n")
+    }
+
+    pub fn wait_for_log(&self, part: &str) {
+        wait_for(part, || self.log().contains(part).then_some(()));
+    }
+
+    /// Waits for at least `count` events.
+    pub fn events(&self, count: usize) -> Vec<Value> {
+        let lines =
+            wait_for("events", || Some(self.stdout.lock().unwrap().clone()).filter(|lines| lines.len() >= count));
+        lines.iter().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    pub fn metrics(&self) -> String {
+        Connection::open(self.admin).send(&get("/metrics")).text()
+    }
+
+    /// The sum of the samples whose line has every one of `parts`.
+    pub fn metric(&self, parts: &[&str]) -> u64 {
+        let metrics = self.metrics();
+        let samples =
+            metrics.lines().filter(|line| !line.starts_with('#') && parts.iter().all(|part| line.contains(part)));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64).sum()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn exit(&mut self) -> ExitStatus {
+        wait_for("celwall to exit", || self.child.try_wait().unwrap())
+    }
+}
+
+impl Drop for Celwall {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("celwall said:\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}

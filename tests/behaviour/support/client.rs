@@ -1,0 +1,95 @@
+use std::io::{BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::PATIENCE;
+use super::message::{Message, as_chunks};
+
+#[derive(Clone, Debug)]
+pub struct Request(Message);
+
+pub fn request(method: &str, target: &str) -> Request {
+    Request(Message { first_line: format!("{method} {target} HTTP/1.1"), ..Message::default() })
+}
+
+pub fn get(target: &str) -> Request {
+    request("GET", target)
+}
+
+pub fn post(target: &str, body: impl AsRef<[u8]>) -> Request {
+    let mut request = request("POST", target).header("Content-Length", &body.as_ref().len().to_string());
+    request.0.body = body.as_ref().to_vec();
+    request
+}
+
+impl Request {
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.0.headers.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    /// As a trusted proxy would pass it on for that client.
+    pub fn from(self, client: &str) -> Self {
+        self.header("X-Forwarded-For", client)
+    }
+
+    pub fn chunked(mut self) -> Self {
+        self.0.headers.retain(|(name, _)| name != "Content-Length");
+        self.0.body = as_chunks(&self.0.body, 10_007);
+        self.header("Transfer-Encoding", "chunked")
+    }
+
+    pub fn head(&self) -> String {
+        let host = if self.0.header("host").is_some() { "" } else { "Host: example.test\r\n" };
+        let headers: String = self.0.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        format!("{}\r\n{host}{headers}\r\n", self.0.first_line)
+    }
+}
+
+pub struct Connection(pub BufReader<TcpStream>);
+
+impl Connection {
+    pub fn open(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    pub fn write(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.0.get_mut().write_all(bytes.as_ref()).unwrap();
+        self
+    }
+
+    pub fn head(&mut self) -> Message {
+        Message::read_head(&mut self.0).unwrap()
+    }
+
+    pub fn response(&mut self) -> Message {
+        let mut response = self.head();
+        if !matches!(response.status(), 100..200 | 204 | 304) {
+            response.read_body(&mut self.0).unwrap();
+        }
+        response
+    }
+
+    pub fn send(&mut self, request: &Request) -> Message {
+        self.write(request.head());
+        if request.0.header("expect").is_some() {
+            let early = self.response();
+            if early.status() != 100 {
+                return early;
+            }
+        }
+        self.write(&request.0.body);
+        if request.0.first_line.starts_with("HEAD ") { self.head() } else { self.response() }
+    }
+
+    /// Everything until the other side closes.
+    pub fn rest(&mut self) -> String {
+        let mut bytes = Vec::new();
+        if let Err(error) = self.0.read_to_end(&mut bytes) {
+            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset, "the connection stayed open");
+        }
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+}
