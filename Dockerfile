@@ -1,0 +1,23 @@
+ARG BUILD_IMAGE=rust:1-bookworm
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /src
+COPY scripts/setup.sh scripts/
+RUN scripts/setup.sh build
+COPY . .
+RUN --mount=type=cache,target=/src/target \
+    cargo build --release --locked && cp target/release/celwall /celwall && mkdir /data
+
+FROM ${RUNTIME_IMAGE}
+COPY --from=build /celwall /usr/local/bin/celwall
+COPY --from=build --chown=65532:65532 /data /var/lib/celwall
+COPY config/celwall.yaml /etc/celwall/celwall.yaml
+COPY LICENSE geoip/README.md /usr/share/doc/celwall/
+ENV CELWALL_DATA_DIR=/var/lib/celwall
+USER 65532:65532
+VOLUME /var/lib/celwall
+EXPOSE 8080
+HEALTHCHECK --interval=10s --timeout=5s CMD ["celwall", "health", "/etc/celwall/celwall.yaml"]
+ENTRYPOINT ["celwall"]
+CMD ["run", "/etc/celwall/celwall.yaml"]

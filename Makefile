@@ -1,0 +1,31 @@
+.DEFAULT_GOAL := help
+.PHONY: help run build test bench-load bench-bodies
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build target/release/celwall
+	@scripts/setup.sh build
+	cargo build --release --locked
+
+run: build ## Start the demo, or front a site: make run ORIGIN=http://localhost:3000
+ifdef ORIGIN
+	target/release/celwall run config/celwall.yaml --origin '$(ORIGIN)'
+else
+	target/release/celwall demo
+endif
+
+test: ## Check formatting, lint, and run every test
+	@scripts/setup.sh test
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh
+	cargo test --locked
+
+bench-load: build ## Run wrk for 30 s through the starter policy to nginx
+	@scripts/setup.sh bench
+	benches/load.sh
+
+bench-bodies: build ## Measure memory while 1 GiB passes each way under body rules
+	@scripts/setup.sh bench
+	benches/bodies.sh

@@ -1,0 +1,59 @@
+#!/bin/sh
+# Installs what a make target needs, or says exactly what to install.
+# Usage: scripts/setup.sh build | test | bench
+set -eu
+
+if ! command -v cargo >/dev/null; then
+    echo "celwall needs Rust 1.91 or later; see https://www.rust-lang.org/tools/install" >&2
+    exit 1
+fi
+
+# Each row: the targets that need it, a command that proves it, and its package for apt, dnf and brew.
+needs() {
+    cat <<'TABLE'
+build,test,bench cc         build-essential gcc        gcc
+build,test,bench c++        build-essential gcc-c++    gcc
+build,test,bench cmake      cmake           cmake      cmake
+test             shellcheck shellcheck      ShellCheck shellcheck
+bench            curl       curl            curl       curl
+bench            nginx      nginx-light     nginx      nginx
+bench            wrk        wrk             wrk        wrk
+TABLE
+}
+
+if command -v apt-get >/dev/null; then
+    column=3 install="apt-get install -y --no-install-recommends"
+elif command -v dnf >/dev/null; then
+    column=4 install="dnf install -y"
+elif command -v brew >/dev/null; then
+    column=5 install="brew install"
+else
+    column=2 install=""
+fi
+
+PATH=$PATH:/usr/sbin
+missing=$(needs | awk -v target="$1" -v column="$column" '$1 ~ target { print $2, $column }' | while read -r proof package; do
+    command -v "$proof" >/dev/null || echo "$package"
+done | sort -u | xargs)
+
+if [ "$1" = test ]; then
+    cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+    cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+fi
+[ -n "$missing" ] || exit 0
+
+if [ -z "$install" ]; then
+    echo "Install these with your package manager, then try again: $missing" >&2
+    exit 1
+fi
+as_root=""
+[ "$(id -u)" = 0 ] || [ "$column" = 5 ] || as_root="sudo"
+echo "Installing $missing" >&2
+if [ "$column" = 3 ]; then
+    $as_root apt-get update -qq || true
+fi
+# shellcheck disable=SC2086 # The lists are meant to split into words.
+if ! $as_root env DEBIAN_FRONTEND=noninteractive $install $missing; then
+    printf '\nThat did not work. Run this as root, then try again:\n\n    %s %s\n\n' "$install" "$missing" >&2
+    exit 1
+fi
