@@ -13,7 +13,9 @@ FROM ${RUNTIME_IMAGE}
 COPY --from=build /celwall /usr/local/bin/celwall
 COPY --from=build --chown=65532:65532 /data /var/lib/celwall
 COPY config/celwall.yaml /etc/celwall/celwall.yaml
-COPY LICENSE geoip/README.md /usr/share/doc/celwall/
+COPY LICENSE /usr/share/doc/celwall/
+COPY geoip/README.md /usr/share/doc/celwall/geoip.md
+COPY voice/README.md /usr/share/doc/celwall/voice.md
 ENV CELWALL_DATA_DIR=/var/lib/celwall
 USER 65532:65532
 VOLUME /var/lib/celwall

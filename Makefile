@@ -19,7 +19,9 @@ test: ## Check formatting, lint, and run every test
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh
+	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh benches/*.sh
+	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
+	npm run --silent check
 	cargo test --locked
 
 bench-load: build ## Run wrk for 30 s through the starter policy to nginx

@@ -71,6 +71,16 @@ rules:
     source: tags.exists('penalty')
     action: {block: {status_code: 429}}
 
+  # Where a block would be too harsh, `handshake` checks for a real browser with
+  # no click, and `captcha` asks the visitor to type. Replace these two paths
+  # with the ones that you want to guard.
+  - name: Check the browser
+    source: request.path == '/celwall-demo/handshake'
+    action: handshake
+  - name: Ask for a captcha
+    source: request.path == '/celwall-demo/captcha'
+    action: captcha
+
   # Rules can run on the response too, and edit as well as decide.
   - name: Hide the origin's software
     phase: header_filter

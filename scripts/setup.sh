@@ -15,6 +15,8 @@ build,test,bench cc         build-essential gcc        gcc
 build,test,bench c++        build-essential gcc-c++    gcc
 build,test,bench cmake      cmake           cmake      cmake
 test             shellcheck shellcheck      ShellCheck shellcheck
+test             npm        npm             npm        node
+test             chromedriver chromium-driver chromedriver chromedriver
 bench            curl       curl            curl       curl
 bench            nginx      nginx-light     nginx      nginx
 bench            wrk        wrk             wrk        wrk

@@ -1,11 +1,13 @@
 //! The configuration file, read and checked as a whole.
 
+mod challenge;
 mod domain;
 mod environment;
 mod files;
 mod limits;
 mod lists;
 mod origin;
+mod pages;
 mod rules;
 mod settings;
 
@@ -22,7 +24,10 @@ pub use limits::Limits;
 pub use origin::Origin;
 pub use settings::{Settings, parse_listen};
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 18] = [
+    "challenge",
+    "signing_keys",
+    "pages",
     "listen",
     "origin",
     "status",
@@ -93,11 +98,11 @@ impl Config {
         }
         let fields = root.fields(&KEYS, problems)?;
         let folder = files::folder_of(path);
-        let settings = Settings::read(&fields, folder, overrides, problems);
+        let settings = Settings::read(&fields, folder, files, overrides, problems);
         let geo = settings::geo(&fields, folder, files, problems);
         let lists = lists::read(&fields, folder, files, problems);
         let reader = rules::Reader { scope: Scope { lists: &lists, geo: &geo }, main: path, files };
-        let domains = domain::read_all(&fields, reader, overrides, problems);
+        let domains = domain::read_all(&fields, reader, &settings.pages, overrides, problems);
         (problems.errors() == 0).then(|| Self { settings, geo: Arc::new(geo), lists, domains })
     }
 

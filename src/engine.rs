@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::expr::Phase;
+use crate::facts::pass::Challenge;
 use crate::rule::{Action, Rule};
 pub use case::{Case, Verdict};
 use meter::Meter;
@@ -62,6 +63,7 @@ pub struct Policy {
     response_body_readers: Vec<Entry>,
     reads_penalty: bool,
     pub needs_session: bool,
+    pub needs_pass: bool,
     pub needs_origin_ip: bool,
     pub redacts: bool,
 }
@@ -79,6 +81,7 @@ impl Policy {
             response_body_readers: Vec::new(),
             reads_penalty: false,
             needs_session: false,
+            needs_pass: false,
             needs_origin_ip: false,
             redacts: false,
         };
@@ -104,6 +107,7 @@ impl Policy {
         self.response_body_readers.extend(needs.response_body.then(|| entry.clone()));
         self.reads_penalty |= rule.reads_penalty();
         self.needs_session |= needs.session_counter;
+        self.needs_pass |= needs.pass || matches!(rule.action, Action::Challenge(_));
         self.needs_origin_ip |= needs.origin_ip;
         self.redacts |= matches!(rule.action, Action::Redact(_));
 
@@ -111,7 +115,7 @@ impl Policy {
         match rule.action {
             Action::Tag(_) => plan.tagging.push(entry),
             Action::Monitor => plan.monitoring.push(entry),
-            Action::Allow | Action::Block { .. } => plan.deciding.push(entry),
+            Action::Allow | Action::Block { .. } | Action::Challenge(_) => plan.deciding.push(entry),
             Action::Headers(_) | Action::Redact(_) => plan.editing.push(entry),
         }
     }
@@ -132,6 +136,8 @@ impl Policy {
 fn weakness(action: &Action) -> u8 {
     match action {
         Action::Allow => 0,
-        _ => 1,
+        Action::Block { .. } => 1,
+        Action::Challenge(Challenge::Captcha) => 2,
+        _ => 3,
     }
 }

@@ -98,6 +98,7 @@ pub struct Needs {
     pub response_body: bool,
     pub origin_ip: bool,
     pub session_counter: bool,
+    pub pass: bool,
     /// The windows of `session.rate`.
     pub rates: Vec<Duration>,
     pub tags: Vec<TagUse>,

@@ -6,6 +6,7 @@ pub mod client;
 pub mod geo;
 pub mod headers;
 mod kind;
+pub mod pass;
 pub mod target;
 pub mod user_agent;
 
@@ -39,6 +40,7 @@ pub struct Request {
     pub body: Option<Body>,
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
+    pub pass: Option<pass::Pass>,
     cache: Cache,
 }
 
@@ -65,6 +67,7 @@ impl Request {
             origin_ip: None,
             body: None,
             session: None,
+            pass: None,
             cache: Cache::default(),
         }
     }

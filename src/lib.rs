@@ -3,6 +3,7 @@
 
 mod address;
 mod admin;
+mod challenge;
 mod cli;
 mod config;
 mod document;

@@ -1,21 +1,76 @@
 //! The pages that celwall itself shows to a visitor, and their JSON form.
 
+mod template;
+mod text;
+
+use std::collections::HashMap;
 use std::net::IpAddr;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::time::Timestamp;
+use template::fill;
+pub use template::{check_template, escape};
+pub use text::TEXTS;
 
 const LAYOUT: &str = include_str!("pages/layout.html");
+const STYLE: &str = include_str!("pages/style.css");
+const CHALLENGE_STYLE: &str = include_str!("pages/challenge.css");
+
+/// Paths on a 24-unit grid.
+const SHIELD: &str = "M12 3l7.5 3v5.5c0 4.5-3 8-7.5 9.5-4.5-1.5-7.5-5-7.5-9.5V6z";
+const CIRCLE: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
+
+/// A whole response of our own.
+#[derive(Debug)]
+pub struct Canned {
+    pub status: u16,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: Vec<u8>,
+}
+
+impl Canned {
+    pub fn new(status: u16, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        Self { status, headers: vec![("Content-Type", content_type.to_owned())], body: body.into() }
+    }
+
+    pub fn json(status: u16, body: &Value) -> Self {
+        Self::new(status, "application/json", format!("{body}\n"))
+    }
+
+    pub fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
     Blocked,
     RateLimited,
+    Handshake,
+    Captcha,
     OriginDown,
     /// The request itself is at fault, for this reason.
     BadRequest(&'static str),
     UnknownHost,
+}
+
+impl Page {
+    /// Its name among the texts and in JSON, and its icon.
+    fn identity(self) -> (&'static str, [&'static str; 2]) {
+        const ALERT: [&str; 2] = [CIRCLE, "M12 7.5v5.5M12 16.4v.1"];
+        const CHECK: [&str; 2] = [SHIELD, "M9 12l2.2 2.2L15.2 10"];
+        match self {
+            Self::Blocked => ("blocked", [SHIELD, "M9 12h6"]),
+            Self::RateLimited => ("rate_limited", [CIRCLE, "M12 7.5V12l3 2"]),
+            Self::Handshake => ("handshake", CHECK),
+            Self::Captcha => ("captcha", CHECK),
+            Self::OriginDown => ("origin_down", ALERT),
+            Self::BadRequest(_) => ("bad_request", ALERT),
+            Self::UnknownHost => ("unknown_host", ALERT),
+        }
+    }
 }
 
 /// What a visitor can quote to the site's owner. It never names the rule.
@@ -26,104 +81,104 @@ pub struct Details<'a> {
     pub time: Timestamp,
 }
 
-struct Wording {
-    code: &'static str,
-    title: &'static str,
-    message: &'static str,
-    /// A path on a 24-unit grid.
-    icon: &'static str,
+/// The working part of a challenge page.
+pub struct Widget<'a> {
+    pub markup: &'a str,
+    /// What its content security policy must allow.
+    pub sources: &'a str,
 }
 
-const SHIELD: &str = "M12 3l7.5 3v5.5c0 4.5-3 8-7.5 9.5-4.5-1.5-7.5-5-7.5-9.5V6zM9 12h6";
-const CLOCK: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7.5V12l3 2";
-const ALERT: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7.5v5.5M12 16.4v.1";
+/// The operator's changes to the pages.
+#[derive(Clone, Debug, Default)]
+pub struct Pages {
+    pub language: Option<String>,
+    /// A `data:` URL.
+    pub logo: Option<String>,
+    pub template: Option<String>,
+    pub texts: HashMap<&'static str, String>,
+}
 
-impl Page {
-    fn wording(self) -> Wording {
-        let (code, title, message, icon) = match self {
-            Self::Blocked => (
-                "blocked",
-                "This request was blocked",
-                "The site's security rules stopped it. If you think that is a mistake, send the reference below to the site's owner.",
-                SHIELD,
-            ),
-            Self::RateLimited => (
-                "rate_limited",
-                "Too many requests",
-                "Your network has sent too many requests in a short time. Wait a little, then try again.",
-                CLOCK,
-            ),
-            Self::OriginDown => (
-                "origin_unavailable",
-                "The site is not answering",
-                "The problem is with the site, not with you. Try again in a few minutes.",
-                ALERT,
-            ),
-            Self::BadRequest(reason) => ("bad_request", "This request cannot be served", reason, ALERT),
-            Self::UnknownHost => (
-                "unknown_host",
-                "There is no site here",
-                "This server does not serve that host name. Check the address.",
-                ALERT,
-            ),
-        };
-        Wording { code, title, message, icon }
+impl Pages {
+    fn text(&self, key: &str) -> &str {
+        let default = || TEXTS.iter().find(|(known, _)| *known == key).map_or("", |(_, text)| text);
+        self.texts.get(key).map_or_else(default, String::as_str)
     }
 
-    pub fn html(self, details: &Details<'_>) -> String {
-        let wording = self.wording();
-        fill(LAYOUT, |name| match name {
-            "title" => escape(wording.title),
-            "message" => escape(&sentence(wording.message)),
-            "icon" => wording.icon.to_owned(),
+    fn message(&self, page: Page) -> String {
+        match page {
+            Page::BadRequest(reason) => format!("{}{}.", reason[..1].to_ascii_uppercase(), &reason[1..]),
+            _ => self.text(&format!("{}.message", page.identity().0)).to_owned(),
+        }
+    }
+
+    /// Puts the texts into markup that names them.
+    pub fn fill_texts(&self, markup: &str) -> String {
+        fill(markup, |key| escape(self.text(key)))
+    }
+
+    /// The texts that a challenge page may come to show.
+    pub fn texts_for_script(&self) -> Value {
+        let groups = ["cookies_off.", "failed.", "not_sent.", "already_sent.", "notice.", "label.back", "label.retry"];
+        TEXTS
+            .iter()
+            .filter(|(key, _)| groups.iter().any(|group| key.starts_with(group)))
+            .map(|(key, _)| (*key, self.text(key)))
+            .collect()
+    }
+
+    fn content(&self, page: Page, title: &str, widget: Option<&Widget<'_>>) -> String {
+        let text = format!(
+            "<h1 id=\"celwall-title\" tabindex=\"-1\">{title}</h1>\n<p id=\"celwall-message\">{}</p>",
+            escape(&self.message(page))
+        );
+        let Some(widget) = widget else { return text };
+        let without_script = self.fill_texts("<style>#celwall-live{display:none}</style><h1>{{javascript_off.title}}</h1><p>{{javascript_off.message}}</p>");
+        format!("<noscript>{without_script}</noscript>\n<div id=\"celwall-live\">\n{text}\n{}\n</div>", widget.markup)
+    }
+
+    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> Canned {
+        let (name, icon) = page.identity();
+        let title = escape(self.text(&format!("{name}.title")));
+        let body = fill(self.template.as_deref().unwrap_or(LAYOUT), |key| match key {
+            "language" => escape(self.language.as_deref().unwrap_or("en")),
+            "page" => name.to_owned(),
+            "title" => title.clone(),
+            "content" => self.content(page, &title, widget.as_ref()),
+            "style" => [STYLE, if widget.is_some() { CHALLENGE_STYLE } else { "" }].concat(),
+            "logo" => match &self.logo {
+                Some(logo) => format!("<img class=\"celwall-logo\" src=\"{logo}\" alt=\"\">"),
+                None => format!(
+                    "<svg class=\"celwall-icon\" viewBox=\"0 0 24 24\" aria-hidden=\"true\"><path d=\"{}\"/></svg>",
+                    icon.concat()
+                ),
+            },
             "status" => details.status.to_string(),
             "reference_id" => escape(details.reference_id),
             "client_ip" => details.client.to_string(),
-            "time" => readable(details.time),
-            _ => String::new(),
-        })
+            "time" => {
+                format!("{} UTC", details.time.to_string().split('.').next().unwrap_or_default().replace('T', " "))
+            }
+            text => escape(self.text(text)),
+        });
+        let canned = Canned::new(details.status, "text/html; charset=utf-8", body);
+        // An operator's own template loads whatever the operator likes.
+        if self.template.is_some() {
+            return canned;
+        }
+        let sources = widget.map_or("img-src data:; style-src 'unsafe-inline'", |widget| widget.sources);
+        canned.with("Content-Security-Policy", format!("default-src 'none'; base-uri 'none'; {sources}"))
     }
 
-    pub fn json(self, details: &Details<'_>) -> String {
-        let wording = self.wording();
+    pub fn json(&self, page: Page, details: &Details<'_>) -> Canned {
+        let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
         let body = json!({
-            "error": wording.code,
-            "message": sentence(wording.message),
+            "error": page.identity().0,
+            "message": if is_challenge { self.text("notice.open_page").to_owned() } else { self.message(page) },
             "status": details.status,
             "reference_id": details.reference_id,
             "client_ip": details.client,
             "time": details.time.to_string(),
         });
-        format!("{body}\n")
+        Canned::json(details.status, &body)
     }
-}
-
-fn sentence(text: &str) -> String {
-    let mut sentence = text.trim_end_matches('.').to_owned() + ".";
-    if let Some(first) = sentence.get_mut(..1) {
-        first.make_ascii_uppercase();
-    }
-    sentence
-}
-
-fn readable(time: Timestamp) -> String {
-    let text = time.to_string();
-    format!("{} UTC", text.split('.').next().unwrap_or_default().replace('T', " "))
-}
-
-/// Replaces each `{{name}}` in one pass, so that a value is never read as a template.
-fn fill(template: &str, value: impl Fn(&str) -> String) -> String {
-    let mut page = String::with_capacity(template.len() + 512);
-    let mut rest = template;
-    while let Some((before, (name, after))) =
-        rest.split_once("{{").and_then(|(before, tail)| Some((before, tail.split_once("}}")?)))
-    {
-        page.extend([before, &value(name.trim())]);
-        rest = after;
-    }
-    page + rest
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;").replace('\'', "&#39;")
 }

@@ -15,6 +15,7 @@ mod head;
 mod link;
 mod origins;
 mod reply;
+mod request;
 mod response;
 mod rewrite;
 mod server;

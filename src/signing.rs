@@ -13,6 +13,7 @@ use sha2::{Digest, Sha256};
 
 const KEY_FILE: &str = "signing.key";
 const KEY_FORMAT: &str = "celwall-key-v1:";
+pub const SHORTEST_KEY: usize = 32;
 const TAG_LENGTH: usize = 16;
 
 /// Feeds each part with its length, so that moving a boundary changes the result.
@@ -29,52 +30,71 @@ pub fn stable_hash(parts: &[&[u8]]) -> u128 {
     hasher.finalize().iter().take(16).fold(0, |hash, &byte| hash << 8 | u128::from(byte))
 }
 
+/// Signs with its first key, and accepts what any of them signed.
 #[derive(Clone)]
-pub struct Signer(Hmac<Sha256>);
+pub struct Signer {
+    current: Hmac<Sha256>,
+    retired: Vec<Hmac<Sha256>>,
+}
+
+fn keyed(key: &str) -> Hmac<Sha256> {
+    // The generated key's line can be pasted into the configuration as it is.
+    let key = key.strip_prefix(KEY_FORMAT).unwrap_or(key);
+    Hmac::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length")
+}
+
+fn fresh_key() -> String {
+    format!("{KEY_FORMAT}{}\n", BASE64.encode(rand::random::<[u8; 32]>()))
+}
+
+fn mac(key: &Hmac<Sha256>, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {
+    let mut mac = key.clone();
+    framed(context, |bytes| mac.update(bytes));
+    framed(&[payload], |bytes| mac.update(bytes));
+    mac
+}
 
 impl Signer {
-    fn new(key: &[u8]) -> Self {
-        Self(Hmac::new_from_slice(key).expect("HMAC takes a key of any length"))
+    /// `None` without a key.
+    pub fn new(keys: &[&str]) -> Option<Self> {
+        let (current, retired) = keys.split_first()?;
+        Some(Self { current: keyed(current), retired: retired.iter().copied().map(keyed).collect() })
     }
 
     /// A signer whose tokens end with the process.
     pub fn ephemeral() -> Self {
-        Self::new(&rand::random::<[u8; 32]>())
+        Self { current: keyed(&fresh_key()), retired: Vec::new() }
     }
 
     /// Reads the key in `data_dir`, making it on first use.
     pub fn open(data_dir: &Path) -> Result<Self, String> {
         let path = data_dir.join(KEY_FILE);
-        let fresh = || format!("{KEY_FORMAT}{}\n", BASE64.encode(rand::random::<[u8; 32]>()));
-        let text =
-            read_or_create_secret(&path, fresh).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
-        match text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= 32) {
-            Some(key) => Ok(Self::new(key.as_bytes())),
-            None => Err(format!(
+        let text = read_or_create_secret(&path, fresh_key)
+            .map_err(|error| format!("cannot use {}: {error}", path.display()))?;
+        let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= SHORTEST_KEY);
+        Self::new(key.as_slice()).ok_or_else(|| {
+            format!(
                 "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
                 path.display()
-            )),
-        }
+            )
+        })
     }
 
-    fn mac(&self, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {
-        let mut mac = self.0.clone();
-        framed(context, |bytes| mac.update(bytes));
-        framed(&[payload], |bytes| mac.update(bytes));
-        mac
+    /// Bytes that only a holder of the key can work out.
+    pub fn derive(&self, context: &[&[u8]], payload: &[u8]) -> [u8; 32] {
+        mac(&self.current, context, payload).finalize().into_bytes().into()
     }
 
     /// A URL-safe token holding `payload`, valid only under the same `context`.
     pub fn seal(&self, context: &[&[u8]], payload: &[u8]) -> String {
-        let tag = self.mac(context, payload).finalize().into_bytes();
-        BASE64.encode([payload, &tag[..TAG_LENGTH]].concat())
+        BASE64.encode([payload, &self.derive(context, payload)[..TAG_LENGTH]].concat())
     }
 
     pub fn unseal(&self, context: &[&[u8]], token: &str) -> Option<Vec<u8>> {
         let mut payload = BASE64.decode(token).ok()?;
         let tag = payload.split_off(payload.len().checked_sub(TAG_LENGTH)?);
-        self.mac(context, &payload).verify_truncated_left(&tag).ok()?;
-        Some(payload)
+        let mut keys = [&self.current].into_iter().chain(&self.retired);
+        keys.any(|key| mac(key, context, &payload).verify_truncated_left(&tag).is_ok()).then_some(payload)
     }
 }
 

@@ -70,23 +70,39 @@ impl Record for Session {
     }
 }
 
+/// A challenge's ticket that has been used, until it would have expired anyway.
+struct Spent {
+    until: Timestamp,
+}
+
+impl Record for Spent {
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        (now < self.until).then(|| (self.until.since(now).as_secs() / 4).min(255) as u8)
+    }
+}
+
 pub struct State {
+    /// What was spent before this moment is not known.
+    since: Timestamp,
+    tickets: Table<[u8; 16], Spent>,
     counters: Table<CounterKey, Window>,
     penalties: Table<Client, Penalty>,
     sessions: Table<SessionKey, Session>,
 }
 
 impl State {
-    pub fn new(memory: usize) -> Self {
+    pub fn new(memory: usize, now: Timestamp) -> Self {
         Self {
+            since: now,
+            tickets: Table::within("tickets", memory / 16),
             counters: Table::within("counters", memory / 2),
             penalties: Table::within("penalties", memory / 8),
             sessions: Table::within("sessions", memory / 8),
         }
     }
 
-    pub fn tables(&self) -> [&dyn Upkeep; 3] {
-        [&self.counters, &self.penalties, &self.sessions]
+    pub fn tables(&self) -> [&dyn Upkeep; 4] {
+        [&self.counters, &self.penalties, &self.sessions, &self.tickets]
     }
 
     /// Counts one request, and gives the total in the window with it.
@@ -115,6 +131,17 @@ impl State {
             penalty.until
         };
         self.penalties.upsert(client, now, || Penalty { until, visits: 0 }, extend)
+    }
+
+    /// Uses a ticket up. False if it has been used, or may have been before a restart.
+    pub fn spend(&self, ticket: [u8; 16], issued: Timestamp, lifetime: Duration, now: Timestamp) -> bool {
+        let mut is_fresh = false;
+        let record = || {
+            is_fresh = true;
+            Spent { until: issued + lifetime }
+        };
+        self.tickets.upsert(ticket, now, record, |_| ());
+        is_fresh && issued >= self.since
     }
 
     /// The requests in a session so far, with this one if it `counts`.

@@ -55,6 +55,7 @@ fn routes() -> Router {
     let refuse_login = async || (StatusCode::UNAUTHORIZED, "Wrong password.\n");
     Router::new()
         .route("/", get(Html(SITE)))
+        .route("/celwall-demo/{challenge}", get(Html(SITE)))
         .route("/login", get(Html(SITE)).post(refuse_login))
         .fallback(async || (StatusCode::NOT_FOUND, "The demo site has no such page.\n"))
 }
@@ -71,6 +72,8 @@ celwall is guarding a demo site with its starter rules. Open {url} or try:
   for i in $(seq 12); do curl -so /dev/null -w '%{{http_code}} ' -d password=guess {url}/login; done
                                                  # ten failures, then a one-minute ban
   curl {admin}/metrics
+
+In a browser: {url}/celwall-demo/handshake and {url}/celwall-demo/captcha
 
 Each decision is printed below as a line of JSON. Ctrl-C stops the demo.
 

@@ -4,13 +4,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::environment::setting;
-use super::{Origin, Overrides, rules};
+use super::files::folder_of;
+use super::{Origin, Overrides, pages, rules};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::engine::Status;
 use crate::facts::headers;
+use crate::pages::Pages;
 use crate::rule::Rule;
 
-const KEYS: [&str; 7] = ["id", "name", "aliases", "origin", "status", "rules", "include"];
+const KEYS: [&str; 8] = ["pages", "id", "name", "aliases", "origin", "status", "rules", "include"];
 const SHORTHAND: [&str; 4] = ["origin", "status", "rules", "include"];
 
 #[derive(Debug)]
@@ -22,16 +24,18 @@ pub struct Domain {
     pub origins: Vec<Origin>,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
+    pub pages: Pages,
 }
 
 pub fn read_all(
     fields: &Fields<'_>,
     mut reader: rules::Reader<'_>,
+    shared_pages: &Pages,
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> Vec<Domain> {
     let Some(list) = fields.get("domains") else {
-        return vec![read(fields, 1, vec!["*".into()], &mut reader, overrides, problems)];
+        return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), &mut reader, overrides, problems)];
     };
     for entry in fields.present().filter(|entry| SHORTHAND.contains(&entry.key.as_str())) {
         let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
@@ -63,7 +67,8 @@ pub fn read_all(
             }
         });
         let names = names.collect();
-        domains.push(read(&fields, id, names, &mut reader, overrides, problems));
+        let pages = pages::read(&fields, shared_pages, folder_of(reader.main), reader.files, problems);
+        domains.push(read(&fields, id, names, pages, &mut reader, overrides, problems));
     }
     domains
 }
@@ -82,6 +87,7 @@ fn read(
     fields: &Fields<'_>,
     id: u32,
     names: Vec<String>,
+    pages: Pages,
     reader: &mut rules::Reader<'_>,
     overrides: &Overrides,
     problems: &mut Problems,
@@ -95,6 +101,7 @@ fn read(
     Domain {
         id,
         names,
+        pages,
         origins: origins.unwrap_or_default(),
         status: status.unwrap_or(Status::Active),
         rules: reader.read(id, fields, problems),

@@ -38,7 +38,7 @@ impl Files {
         });
         let mut problem = match read {
             Ok(length) if length as u64 <= largest => return Some(bytes),
-            Ok(_) => Problem::error(format!("{} is larger than {} MiB", path.display(), largest >> 20)),
+            Ok(_) => Problem::error(format!("{} is larger than {}", path.display(), size_name(largest))),
             Err(_) if path.is_dir() => Problem::error(format!("{} is a folder, not a file", path.display()))
                 .help("Docker makes a folder when the file that `-v` names does not exist; to include a folder's files, write `folder/*.yaml`"),
             Err(error) => Problem::error(format!("cannot read {}: {error}", path.display())),
@@ -72,6 +72,10 @@ impl Files {
     pub fn document(&mut self, path: &Path, named_at: Option<&Place>, problems: &mut Problems) -> Option<Node> {
         parse(&self.text(path, LARGEST_DOCUMENT, named_at, problems)?, problems)
     }
+}
+
+pub fn size_name(bytes: u64) -> String {
+    if bytes >= 1 << 20 { format!("{} MiB", bytes >> 20) } else { format!("{} KiB", bytes >> 10) }
 }
 
 /// The error is the number of the first line that cannot be decoded.

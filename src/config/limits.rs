@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::environment::setting;
+use super::files::size_name;
 use crate::document::{Fields, Problems};
 use crate::state;
 
@@ -69,7 +70,11 @@ impl Reader<'_> {
     fn size(&mut self, key: &str, range: RangeInclusive<usize>) -> Option<usize> {
         setting(&self.section, key, self.problems)?.parse(self.problems, |text| match parse_size(text) {
             Some(size) if range.contains(&size) => Ok(size),
-            Some(_) => Err(format!("`{key}` must be from {} KiB to {} KiB", range.start() >> 10, range.end() >> 10)),
+            Some(_) => Err(format!(
+                "`{key}` must be from {} to {}",
+                size_name(*range.start() as u64),
+                size_name(*range.end() as u64)
+            )),
             None => Err(format!("`{text}` is not a size; write bytes (4096) or a number with KiB, MiB or GiB")),
         })
     }

@@ -7,11 +7,13 @@ use http::HeaderName;
 
 use super::environment::setting;
 use super::files::Files;
-use super::{Limits, Overrides};
+use super::{Limits, Overrides, challenge, pages};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::client::ClientIp;
 use crate::facts::geo::{Database, Geo};
+use crate::pages::Pages;
+use crate::signing::Signer;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
@@ -24,11 +26,21 @@ pub struct Settings {
     pub data_dir: PathBuf,
     pub client_ip: ClientIp,
     pub limits: Limits,
+    pub challenge: crate::challenge::Settings,
+    /// From `signing_keys`.
+    pub signer: Option<Signer>,
+    pub pages: Pages,
 }
 
 impl Settings {
     /// A setting that is wrong is reported and left at its default.
-    pub(super) fn read(fields: &Fields<'_>, folder: &Path, overrides: &Overrides, problems: &mut Problems) -> Self {
+    pub(super) fn read(
+        fields: &Fields<'_>,
+        folder: &Path,
+        files: &mut Files,
+        overrides: &Overrides,
+        problems: &mut Problems,
+    ) -> Self {
         if let Some(store) = setting(fields, "store", problems).filter(|store| store.as_text() != Some("embedded")) {
             problems.refuse::<()>(&store.place, "this version supports only `store: embedded`");
         }
@@ -46,6 +58,9 @@ impl Settings {
             data_dir: data_dir.unwrap_or_else(|| folder.join("celwall-data")),
             client_ip: client_ip(fields, problems),
             limits: Limits::read(fields, problems),
+            challenge: challenge::read(fields, problems),
+            signer: challenge::signer(fields, problems),
+            pages: pages::read(fields, &Pages::default(), folder, files, problems),
         }
     }
 }

@@ -61,6 +61,11 @@ impl<'a> Verdict<'a> {
     }
 }
 
+/// A challenge that the client has passed, or passed a stronger one than, does not match.
+fn is_passed(rule: &Rule, facts: &Facts<'_>) -> bool {
+    matches!((&rule.action, facts.request.pass), (Action::Challenge(asked), Some(pass)) if pass.challenge >= *asked)
+}
+
 impl<'a> Case<'a> {
     /// Recalls the client, and counts the request for `session`.
     pub fn open(policy: &'a Policy, state: &'a State, facts: &Facts<'_>) -> Self {
@@ -121,11 +126,13 @@ impl<'a> Case<'a> {
 
     /// Whether any rule's answer could depend on the response's body, going by what is known so far.
     pub fn wants_response_body(&self, facts: &Facts<'_>) -> bool {
-        let is_skipped = |rule: &Rule| self.allowed && matches!(rule.action, Action::Allow | Action::Block { .. });
+        let is_skipped = |rule: &Rule| {
+            self.allowed && matches!(rule.action, Action::Allow | Action::Block { .. } | Action::Challenge(_))
+        };
         self.policy
             .response_body_readers
             .iter()
-            .any(|entry| !is_skipped(&entry.rule) && self.is_undecided(entry, facts))
+            .any(|entry| !is_skipped(&entry.rule) && !is_passed(&entry.rule, facts) && self.is_undecided(entry, facts))
     }
 
     /// Whether a redaction could apply to the response, going by what is known so far.
@@ -207,7 +214,9 @@ impl<'a> Case<'a> {
         now: Timestamp,
         verdict: &mut Verdict<'a>,
     ) -> Option<Decision<'a>> {
-        let mut matches = |entry: &'a Entry| verdict.settle(&entry.rule, self.run(entry, facts, Stance::AsItIs));
+        let mut matches = |entry: &'a Entry| {
+            !is_passed(&entry.rule, facts) && verdict.settle(&entry.rule, self.run(entry, facts, Stance::AsItIs))
+        };
         let first = entries.iter().position(&mut matches)?;
         let winner = &entries[first];
         let mut penalty = Duration::ZERO;

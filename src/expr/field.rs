@@ -8,6 +8,7 @@ use http::header::HeaderName;
 
 use super::Fault;
 use crate::facts::body::{Body, Form};
+use crate::facts::pass::Fingerprint;
 use crate::facts::{Facts, MultiMap, Response, headers};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -42,6 +43,8 @@ pub enum TextField {
     Device,
     DeviceType,
     Engine,
+    Fingerprint(Fingerprint),
+    ProfilingStatus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -119,8 +122,8 @@ impl TextField {
         use TextField::*;
         match self {
             Country => Fold::Upper,
-            OwnerType | ClientType => Fold::Words,
-            Host | Org | UploadExtension | UploadContentType => Fold::Lower,
+            OwnerType | ClientType | ProfilingStatus => Fold::Words,
+            Host | Fingerprint(_) | Org | UploadExtension | UploadContentType => Fold::Lower,
             Client | ClientVersion | Os | Cpu | Device | DeviceType | Engine => Fold::Lower,
             _ => Fold::Exact,
         }
@@ -158,6 +161,8 @@ impl TextField {
                 return Ok(join(self.values(facts)?));
             }
             Self::Method => return Ok(Fold::Upper.apply(facts.head.method.as_str().into())),
+            Self::Fingerprint(part) => return Ok(facts.fingerprint(*part).into()),
+            Self::ProfilingStatus => facts.profiling_status(),
             Self::Scheme => facts.scheme(),
             Self::Host => &request.host,
             Self::Path => request.target.path(),

@@ -2,6 +2,7 @@
 //! test holds the manual to it.
 
 use super::field::{Flag, MapField, NumberField, TextField};
+use crate::facts::pass::Fingerprint;
 
 pub const OBJECTS: [&str; 9] =
     ["request", "response", "whois", "user_agent", "session", "client_data", "tags", "user_defined_tags", "lists"];
@@ -98,8 +99,8 @@ pub static MEMBERS: [Member; 57] = [
     member("session", "rate", Kind::Function(Function::SessionRate)),
     member("session", "request_counter", Kind::Number(NumberField::SessionRequests)),
     member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests)),
-    member("session", "profiling_status", Kind::Unsupported("challenges")),
-    member("client_data", "fingerprint", Kind::Unsupported("challenges")),
+    member("session", "profiling_status", Kind::Text(TextField::ProfilingStatus)),
+    member("client_data", "fingerprint", Kind::Text(TextField::Fingerprint(Fingerprint::Hash))),
     member("tags", "exists", Kind::Function(Function::TagExists)),
     member("tags", "any", Kind::Function(Function::AnyTag)),
     member("tags", "all", Kind::Function(Function::AllTags)),

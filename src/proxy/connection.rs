@@ -12,12 +12,12 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 
-use super::exchange;
 use super::head::{self, Failure};
-use super::reply::{Form, Reply};
+use super::reply::{self, Reply};
+use super::request;
 use super::server::Worker;
 use super::socket::Socket;
-use crate::pages::Page;
+use crate::pages::{Page, Pages};
 
 /// How long the rest of an unwanted body is read. Closing on unread data resets
 /// the connection, and the client would lose the reply.
@@ -67,12 +67,12 @@ pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stoppin
         };
         if let Some(reply) = refusal {
             metrics.refusals.with_label_values(&[&reply.status.to_string()]).inc();
-            return refuse(session, &reply, peer).await;
+            return refuse(session, &reply, &sites.settings.pages, peer).await;
         }
         if *stopping.borrow() {
             session.set_keepalive(None);
         }
-        if exchange::serve(worker, &sites, &mut session, peer).await.is_err() {
+        if request::serve(worker, &sites, &mut session, peer).await.is_err() {
             return;
         }
         if !session.is_body_done() && !matches!(timeout(LINGER, session.drain_request_body()).await, Ok(Ok(()))) {
@@ -85,10 +85,11 @@ pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stoppin
 }
 
 /// Answers a request that could not be read, and closes.
-async fn refuse(mut session: ServerSession, reply: &Reply, peer: IpAddr) {
+async fn refuse(mut session: ServerSession, reply: &Reply, pages: &Pages, peer: IpAddr) {
     session.set_keepalive(None);
     session.set_close_on_response_before_downstream_finish(false);
-    let _ = reply.write(&mut session, Form::Html, &exchange::new_id(), peer).await;
+    let id = request::new_id();
+    let _ = reply::send(&mut session, reply.render(pages, false, &id, peer), &id).await;
     if let ServerSession::H1(session) = session {
         let mut stream = session.into_inner();
         Shutdown::shutdown(&mut *stream).await;

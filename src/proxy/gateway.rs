@@ -23,7 +23,6 @@ pub struct Gateway {
     pub telemetry: Telemetry,
     pub(super) sites: ArcSwap<Sites>,
     pub(super) state: State,
-    pub(super) signer: Signer,
     user_agents: Arc<UserAgents>,
 }
 
@@ -31,9 +30,9 @@ impl Gateway {
     pub fn new(config: Config, signer: Signer, telemetry: Telemetry) -> Arc<Self> {
         Geo::warm_up();
         let user_agents = Arc::<UserAgents>::default();
-        let state = State::new(config.settings.limits.state_memory);
-        let sites = ArcSwap::from_pointee(Sites::new(config, &user_agents, &telemetry.metrics));
-        Arc::new(Self { telemetry, sites, state, signer, user_agents })
+        let state = State::new(config.settings.limits.state_memory, Timestamp::now());
+        let sites = ArcSwap::from_pointee(Sites::new(config, &signer, &user_agents, &telemetry.metrics));
+        Arc::new(Self { telemetry, sites, state, user_agents })
     }
 
     pub fn tables(&self) -> Vec<&dyn Upkeep> {

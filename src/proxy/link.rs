@@ -13,7 +13,7 @@ use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::upstreams::peer::HttpPeer;
 use tokio::time::Instant;
 
-use super::exchange::Stop;
+use super::request::Stop;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Under the 5 s after which Node.js and Apache close an idle connection, so that we close first.

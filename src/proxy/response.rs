@@ -8,10 +8,11 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use tokio::time::Instant;
 
 use super::admission::{HOP_BY_HOP, nominated};
-use super::exchange::{Exchange, Stop, header_edits, send_informational};
+use super::exchange::{Exchange, header_edits};
 use super::forwarded;
 use super::link::{Arrival, Link};
-use super::reply::keep_alive_if_drainable;
+use super::reply::{keep_alive_if_drainable, send_informational};
+use super::request::Stop;
 use super::rewrite::{self, Rewriter};
 use crate::expr::Phase;
 use crate::facts::body::Body;
@@ -33,7 +34,8 @@ fn is_stream(head: &ResponseHeader) -> bool {
 }
 
 impl<'a> Exchange<'a> {
-    pub async fn forward(&mut self, mut request: Box<RequestHeader>, read_ahead: Bytes) -> Result<(), Stop> {
+    pub async fn forward(&mut self, mut request: Box<RequestHeader>) -> Result<(), Stop> {
+        let read_ahead = self.read_ahead.take().unwrap_or_default();
         let (mut link, mut head) = self.fetch(&request, &read_ahead).await?;
         if head.status == StatusCode::PARTIAL_CONTENT && self.may_redact(&head) && request.headers.contains_key(RANGE) {
             // A match could be fetched in two halves. Only now do we know that it is text.
@@ -43,28 +45,31 @@ impl<'a> Exchange<'a> {
             forwarded::drop_range(&mut request);
             (link, head) = self.fetch(&request, &read_ahead).await?;
         }
-        let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None))?;
+        let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
         let (held, body) = self.hold(&mut link, &head).await?;
-        edits.extend(self.judge(Phase::BodyFilter, facts_of(&head, body.as_ref()))?);
-        drop(body);
+        edits.extend(self.judge(Phase::BodyFilter, facts_of(&head, body.as_ref())).await?);
+        drop((body, read_ahead));
         self.relay(link, head, held, &edits).await
     }
 
     fn may_redact(&self, head: &ResponseHeader) -> bool {
-        self.site.policy.is_enforced()
-            && self.site.policy.redacts
+        self.visit.site.policy.is_enforced()
+            && self.visit.site.policy.redacts
             && rewrite::may_be_text(head)
-            && self.case.may_redact(&self.facts(None))
+            && self.case.may_redact(&self.visit.facts(None))
     }
 
     /// Sends the request, and gives the origin's final response head.
     async fn fetch(&mut self, request: &RequestHeader, read_ahead: &[u8]) -> Result<(Link, Box<ResponseHeader>), Stop> {
         let mut retries = 0;
         loop {
-            let mut link =
-                Link::connect(&self.worker.connector, &mut self.candidates, self.sites.settings.limits.origin_timeout)
-                    .await?;
-            self.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
+            let mut link = Link::connect(
+                &self.visit.worker.connector,
+                &mut self.candidates,
+                self.visit.sites.settings.limits.origin_timeout,
+            )
+            .await?;
+            self.visit.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
             match self.ask(&mut link, request, read_ahead).await {
                 // The origin closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
                 Err(Stop::Origin(error))
@@ -87,9 +92,9 @@ impl<'a> Exchange<'a> {
         request: &RequestHeader,
         read_ahead: &[u8],
     ) -> Result<Box<ResponseHeader>, Stop> {
-        link.send(Box::new(request.clone()), read_ahead, self.client.is_body_done()).await?;
+        link.send(Box::new(request.clone()), read_ahead, self.visit.client.is_body_done()).await?;
         loop {
-            let Arrival::Head(mut head) = link.next(self.client, None).await? else {
+            let Arrival::Head(mut head) = link.next(self.visit.client, None).await? else {
                 return Err(Stop::origin(InvalidHTTPHeader, "it sent no response"));
             };
             if head.status == StatusCode::SWITCHING_PROTOCOLS && !forwarded::is_websocket(request) {
@@ -98,22 +103,22 @@ impl<'a> Exchange<'a> {
             if head.status == StatusCode::SWITCHING_PROTOCOLS || !head.status.is_informational() {
                 return Ok(head);
             }
-            if self.client.req_header().version != Version::HTTP_10 {
+            if self.visit.client.req_header().version != Version::HTTP_10 {
                 head.set_version(Version::HTTP_11);
-                send_informational(self.client, head).await.map_err(Stop::Client)?;
+                send_informational(self.visit.client, head).await.map_err(Stop::Client)?;
             }
         }
     }
 
     /// Reads the start of the body if a rule wants it. Gives what was read, and what the rules see of it.
     async fn hold(&mut self, link: &mut Link, head: &ResponseHeader) -> Result<(Bytes, Option<Body>), Stop> {
-        if !self.case.wants_response_body(&self.facts(facts_of(head, None))) {
+        if !self.case.wants_response_body(&self.visit.facts(facts_of(head, None))) {
             return Ok((Bytes::new(), None));
         }
-        let limits = &self.sites.settings.limits;
+        let limits = &self.visit.sites.settings.limits;
         let (mut held, mut deadline) = (BytesMut::new(), None);
         while !is_stream(head) && held.len() <= limits.inspect_body {
-            let Arrival::Body(piece) = link.next(self.client, deadline).await? else { break };
+            let Arrival::Body(piece) = link.next(self.visit.client, deadline).await? else { break };
             held.extend_from_slice(&piece);
             // From the first byte, not from the head: a body that is merely late is still judged.
             deadline = deadline.or((!held.is_empty()).then(|| Instant::now() + limits.response_hold));
@@ -132,15 +137,15 @@ impl<'a> Exchange<'a> {
         let redactions = edits
             .iter()
             .filter_map(|rule| if let Action::Redact(redaction) = &rule.action { Some(redaction) } else { None });
-        let mut rewriter = Rewriter::prepare(redactions, &mut head, &self.client.req_header().headers)?;
+        let mut rewriter = Rewriter::prepare(redactions, &mut head, &self.visit.client.req_header().headers)?;
         let (status, streams) = (head.status, is_stream(&head));
         self.prepare_head(&mut head, edits).map_err(Stop::Origin)?;
-        keep_alive_if_drainable(self.client);
-        self.client.write_response_header(head).await.map_err(Stop::Client)?;
+        keep_alive_if_drainable(self.visit.client);
+        self.visit.client.write_response_header(head).await.map_err(Stop::Client)?;
         if status == StatusCode::SWITCHING_PROTOCOLS {
-            link.open_tunnel(self.client);
+            link.open_tunnel(self.visit.client);
         } else if streams {
-            link.expect_stream(self.client);
+            link.expect_stream(self.visit.client);
         }
 
         let mut piece = held;
@@ -156,14 +161,14 @@ impl<'a> Exchange<'a> {
                     }
                 }
             }
-            let Arrival::Body(next) = link.next(self.client, None).await? else { break };
+            let Arrival::Body(next) = link.next(self.visit.client, None).await? else { break };
             piece = next;
         }
         if let Some(rewriter) = rewriter.filter(|_| self.has_body(status)) {
             self.send(rewriter.finish()?).await?;
         }
-        self.client.finish_body().await.map_err(Stop::Client)?;
-        link.release(&self.worker.connector, self.client).await
+        self.visit.client.finish_body().await.map_err(Stop::Client)?;
+        link.release(&self.visit.worker.connector, self.visit.client).await
     }
 
     async fn send(&mut self, piece: Bytes) -> Result<(), Stop> {
@@ -171,12 +176,12 @@ impl<'a> Exchange<'a> {
         if piece.is_empty() {
             Ok(())
         } else {
-            self.client.write_response_body(piece, false).await.map_err(Stop::Client)
+            self.visit.client.write_response_body(piece, false).await.map_err(Stop::Client)
         }
     }
 
     fn has_body(&self, status: StatusCode) -> bool {
-        self.client.req_header().method != Method::HEAD && !matches!(status.as_u16(), 100..200 | 204 | 304)
+        self.visit.client.req_header().method != Method::HEAD && !matches!(status.as_u16(), 100..200 | 204 | 304)
     }
 
     /// Turns the origin's head into ours: its connection is not the client's.
@@ -201,10 +206,10 @@ impl<'a> Exchange<'a> {
             head.append_header(SET_COOKIE, cookie)?;
         }
         if self.has_body(head.status) && !head.headers.contains_key(CONTENT_LENGTH) {
-            match self.client.req_header().version {
+            match self.visit.client.req_header().version {
                 Version::HTTP_11 => head.insert_header(TRANSFER_ENCODING, "chunked")?,
                 // HTTP/1.0 has no chunks: there, closing the connection ends the body.
-                _ => self.client.set_keepalive(None),
+                _ => self.visit.client.set_keepalive(None),
             }
         }
         Ok(())

@@ -10,8 +10,8 @@ use http::{HeaderMap, StatusCode};
 use pingora::http::ResponseHeader;
 use pingora::{Error, ErrorType};
 
-use super::exchange::Stop;
 use super::forwarded;
+use super::request::Stop;
 use crate::facts::body::{Coding, Decoder};
 use crate::facts::headers;
 use crate::rule::{Redaction, Redactor};

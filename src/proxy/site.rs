@@ -10,13 +10,16 @@ use crate::config::{Config, Domain, Settings};
 use crate::engine::Policy;
 use crate::facts::Lookups;
 use crate::facts::user_agent::UserAgents;
+use crate::pages::Pages;
+use crate::signing::Signer;
 use crate::telemetry::Metrics;
 
-const ACTIONS: [&str; 3] = ["pass", "allow", "block"];
+const ACTIONS: [&str; 5] = ["pass", "allow", "block", "captcha", "handshake"];
 
 pub struct Sites {
     pub settings: Settings,
     pub lookups: Lookups,
+    pub signer: Signer,
     sites: Vec<Site>,
     /// A wildcard is filed without its star: `.example.com`, or nothing for `*`.
     by_host: HashMap<String, usize>,
@@ -27,12 +30,14 @@ pub struct Site {
     pub name: String,
     pub policy: Policy,
     pub origins: Origins,
+    pub pages: Pages,
     requests: [IntCounter; ACTIONS.len()],
     pub durations: Histogram,
 }
 
 impl Sites {
-    pub fn new(config: Config, user_agents: &Arc<UserAgents>, metrics: &Metrics) -> Self {
+    /// `signer` serves unless the configuration has keys of its own.
+    pub fn new(config: Config, signer: &Signer, user_agents: &Arc<UserAgents>, metrics: &Metrics) -> Self {
         let names = config
             .domains
             .iter()
@@ -42,6 +47,7 @@ impl Sites {
             by_host: names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect(),
             sites: config.domains.iter().map(|domain| Site::new(domain, &config.settings, metrics)).collect(),
             lookups: Lookups { geo: config.geo, user_agents: user_agents.clone() },
+            signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
             settings: config.settings,
         }
     }
@@ -62,6 +68,7 @@ impl Site {
             id: domain.id,
             policy: Policy::new(domain.id, domain.status, settings.client_ip.ipv6_prefix, &domain.rules),
             origins: Origins::new(&domain.origins),
+            pages: domain.pages.clone(),
             requests: ACTIONS.map(|action| metrics.requests.with_label_values(&[&name, action])),
             durations: metrics.durations.with_label_values(&[&name]),
             name,

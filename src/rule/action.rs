@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{HeaderEdit, Redaction};
 use crate::document::{Node, Problem, Problems, Value};
 use crate::expr::normalise_tag;
+use crate::facts::pass::Challenge;
 use crate::suggest;
 
 const NAMES: [&str; 8] = ["allow", "block", "captcha", "handshake", "monitor", "tag", "headers", "redact"];
@@ -18,6 +19,7 @@ pub enum Action {
         status: u16,
         penalty: Duration,
     },
+    Challenge(Challenge),
     Monitor,
     /// In their normal form.
     Tag(Vec<String>),
@@ -30,6 +32,7 @@ impl Action {
         match self {
             Self::Allow => "allow",
             Self::Block { .. } => "block",
+            Self::Challenge(challenge) => challenge.name(),
             Self::Monitor => "monitor",
             Self::Tag(_) => "tag",
             Self::Headers(_) => "headers",
@@ -91,9 +94,8 @@ impl Action {
             }
             "headers" => HeaderEdit::read(options, problems).map(Self::Headers),
             "redact" => Redaction::read(options, problems).map(Self::Redact),
-            "captcha" | "handshake" => {
-                problems.refuse(&options.place, format!("this version does not support the `{name}` action"))
-            }
+            "captcha" => options.fields(&[], problems).map(|_| Self::Challenge(Challenge::Captcha)),
+            "handshake" => options.fields(&[], problems).map(|_| Self::Challenge(Challenge::Handshake)),
             _ => {
                 problems.add(
                     Problem::error(format!("unknown action `{name}`"))

@@ -18,6 +18,7 @@ pub struct Metrics {
     pub origin_errors: IntCounterVec,
     pub rule_matches: IntCounterVec,
     pub rule_errors: IntCounterVec,
+    pub challenges_solved: IntCounterVec,
     pub rules: IntGaugeVec,
     pub connections: IntGauge,
     pub events_dropped: IntCounter,
@@ -56,6 +57,7 @@ impl Metrics {
                 "Evaluations that failed or ran out of budget.",
                 &["domain", "rule_id", "rule"],
             ),
+            challenges_solved: counters("challenges_solved_total", "Passes earned.", &["domain", "challenge"]),
             rules: gauges("rules", "Enabled rules.", &["domain"]),
             connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
             events_dropped: register(

@@ -1,12 +1,9 @@
 store: redis://cache  #! error: only `store: embedded`
 origin: https://app  #! error: http:// only
 rules:
-  - name: Challenge
-    source: client_data.fingerprint['js'] == ''  #! error: needs challenges
-    action: handshake  #! error: does not support the `handshake` action
   - name: Crawler
     source: user_agent.is_bot && !user_agent.is_known_bot  #! error: needs verified crawlers
-    action: {captcha: {}}  #! error: does not support the `captcha` action
+    action: captcha
   - name: Fingerprints
     conditions:
       - ja3: {ja3_fingerprints: [a]}  #! error: needs TLS fingerprints

@@ -2,6 +2,8 @@
 //! because linking is most of what a test file costs.
 
 mod bodies;
+mod browser;
+mod challenges;
 mod command_line;
 mod configuration;
 mod custom_rules;

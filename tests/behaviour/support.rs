@@ -1,9 +1,11 @@
+pub mod browser;
 pub mod celwall;
 pub mod client;
 pub mod compress;
 pub mod message;
 pub mod mmdb;
 pub mod origin;
+pub mod solver;
 
 use std::time::{Duration, Instant};
 

@@ -74,6 +74,7 @@ fn unknown_value(field: &TextField, constant: &str) -> Option<(String, String)> 
             return Some((format!("`{constant}` is not a country code"), help.into()));
         }
         TextField::Method => ("an HTTP method", &METHODS),
+        TextField::ProfilingStatus => ("a profiling status that celwall gives", &["idle", "profiling error"]),
         TextField::Scheme => ("a scheme", &["http", "https"]),
         TextField::HttpVersion => ("an HTTP version", &["1.0", "1.1", "2.0"]),
         TextField::OwnerType => ("an owner type", &OWNER_TYPES),

@@ -15,6 +15,7 @@ use crate::expr::tree::{Loop, LoopKind, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
 use crate::facts::geo::Datum;
+use crate::facts::pass::Fingerprint;
 use crate::{suggest, time};
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
@@ -123,6 +124,7 @@ impl<'a> Checker<'a> {
                 | Kind::Flag(Flag::BodyTruncated)
                 | Kind::Map(MapField::Args)
         );
+        self.needs.pass |= matches!(kind, Kind::Text(TextField::Fingerprint(_) | TextField::ProfilingStatus));
         self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
         self.needs.session_counter |= matches!(kind, Kind::Number(NumberField::SessionRequests));
         let name = format!("{}.{}", member.object, member.name);
@@ -159,6 +161,9 @@ impl<'a> Checker<'a> {
             }
             None => {
                 let container = self.expression(operand)?;
+                if is_fingerprint(&container) {
+                    return self.fingerprint(&field.text, &field.span);
+                }
                 if !matches!(container.ty, Type::Map(..) | Type::Dyn) {
                     let message =
                         format!("`{}` is {}, which has no member `{}`", self.quote(operand), container.ty, field.text);
@@ -206,6 +211,10 @@ impl<'a> Checker<'a> {
             return self.named_list(&name, &key.span);
         }
         let (checked, checked_key) = self.pair(container, key)?;
+        if is_fingerprint(&checked) {
+            let part = self.constant_text(key, "the part of the fingerprint")?;
+            return self.fingerprint(&part, &key.span);
+        }
         let wanted = match &checked.ty {
             Type::Map(keys, _) => keys,
             Type::List(_) => &Type::Int,
@@ -227,6 +236,14 @@ impl<'a> Checker<'a> {
             return self.mistyped(key, &checked_key.ty, wanted);
         }
         self.lookup(checked, checked_key, &key.span)
+    }
+
+    fn fingerprint(&mut self, name: &str, span: &Span) -> Option<Typed> {
+        let Some((_, part)) = Fingerprint::NAMED.into_iter().find(|(known, _)| *known == name) else {
+            let advice = suggest::advice(name, Fingerprint::NAMED.map(|(known, _)| known));
+            return self.fail(Diagnostic::error(span, format!("a fingerprint has no part `{name}`")).help(advice));
+        };
+        Some(self.text_field(TextField::Fingerprint(part)))
     }
 
     pub(super) fn entry(&mut self, map: MapField, key: &str, span: &Span) -> Option<TextField> {
@@ -333,6 +350,11 @@ impl<'a> Checker<'a> {
         self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
         tag
     }
+}
+
+/// The fingerprint is its hash when it stands bare, and a map of its parts otherwise.
+fn is_fingerprint(typed: &Typed) -> bool {
+    matches!(typed.term, Term::Text(TextField::Fingerprint(Fingerprint::Hash)))
 }
 
 /// Where a member of this name really is.

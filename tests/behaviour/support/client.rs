@@ -16,12 +16,15 @@ pub fn get(target: &str) -> Request {
 }
 
 pub fn post(target: &str, body: impl AsRef<[u8]>) -> Request {
-    let mut request = request("POST", target).header("Content-Length", &body.as_ref().len().to_string());
-    request.0.body = body.as_ref().to_vec();
-    request
+    request("POST", target).body(body)
 }
 
 impl Request {
+    pub fn body(mut self, body: impl AsRef<[u8]>) -> Self {
+        self.0.body = body.as_ref().to_vec();
+        self.header("Content-Length", &body.as_ref().len().to_string())
+    }
+
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.0.headers.push((name.to_owned(), value.to_owned()));
         self

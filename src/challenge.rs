@@ -1,0 +1,82 @@
+//! The handshake and the captcha: how one is put to a visitor, how a solution
+//! is checked, and the pass that it earns.
+//!
+//! A challenge is a signed ticket, so issuing one stores nothing.
+
+mod captcha;
+mod endpoints;
+mod page;
+mod pass;
+mod provider;
+mod ticket;
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::header::USER_AGENT;
+
+use crate::address;
+use crate::facts::Facts;
+pub use crate::facts::pass::Challenge;
+use crate::signing::{Signer, stable_hash};
+pub use endpoints::{LARGEST_BODY, PREFIX};
+pub use page::{LARGEST_FORM, Resume, is_same_origin_form};
+pub use provider::{Provider, Service};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// A solution takes about 2 to this power hashes.
+    pub difficulty: u8,
+    pub pass_duration: Duration,
+    pub bind_network: bool,
+    /// In place of the built-in captcha.
+    pub provider: Option<Provider>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { difficulty: 18, pass_duration: Duration::from_secs(86_400), bind_network: true, provider: None }
+    }
+}
+
+/// Challenges as they apply to one request.
+pub struct Challenger<'a> {
+    settings: &'a Settings,
+    signer: &'a Signer,
+    domain: u32,
+    user_agent: String,
+    client: IpAddr,
+    secure: bool,
+    now: crate::time::Timestamp,
+}
+
+impl<'a> Challenger<'a> {
+    pub fn new(settings: &'a Settings, signer: &'a Signer, domain: u32, facts: &Facts<'_>) -> Self {
+        let request = facts.request;
+        let user_agent = facts.header(&USER_AGENT).into_owned();
+        Self { settings, signer, domain, user_agent, client: request.client, secure: request.secure, now: request.time }
+    }
+
+    /// What we sign is good for one purpose, one domain and one user agent.
+    fn seal(&self, purpose: &str, payload: &[u8]) -> String {
+        self.signer.seal(&[purpose.as_bytes(), &self.domain.to_be_bytes(), self.user_agent.as_bytes()], payload)
+    }
+
+    fn unseal(&self, purpose: &str, token: &str) -> Option<Vec<u8>> {
+        self.signer.unseal(&[purpose.as_bytes(), &self.domain.to_be_bytes(), self.user_agent.as_bytes()], token)
+    }
+
+    /// Wider than one address, because carriers move a client within a block from one request to the next.
+    fn network(&self) -> [u8; 8] {
+        let block = match self.client {
+            IpAddr::V4(_) => address::bits(self.client) >> 8 << 8,
+            IpAddr::V6(_) => address::bits(address::network(self.client, 56)),
+        };
+        (stable_hash(&[&block.to_be_bytes()]) as u64).to_be_bytes()
+    }
+}
+
+/// Takes the next `N` bytes of a payload.
+fn take<const N: usize>(payload: &mut &[u8]) -> Option<[u8; N]> {
+    payload.split_off(..N)?.try_into().ok()
+}

@@ -1,0 +1,96 @@
+//! Captchas that someone else runs. All three share one form of verify call.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::sync::Semaphore;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Each call takes a thread.
+static CALLS: Semaphore = Semaphore::const_new(64);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Service {
+    pub script_url: &'static str,
+    pub verify_url: &'static str,
+    /// The class of the element in which its script draws.
+    pub widget_class: &'static str,
+}
+
+impl Service {
+    pub const NAMED: [(&str, Self); 3] = [
+        (
+            "turnstile",
+            Self {
+                script_url: "https://challenges.cloudflare.com/turnstile/v0/api.js",
+                verify_url: "https://challenges.cloudflare.com/turnstile/v0/siteverify",
+                widget_class: "cf-turnstile",
+            },
+        ),
+        (
+            "hcaptcha",
+            Self {
+                script_url: "https://js.hcaptcha.com/1/api.js",
+                verify_url: "https://api.hcaptcha.com/siteverify",
+                widget_class: "h-captcha",
+            },
+        ),
+        (
+            "recaptcha",
+            Self {
+                script_url: "https://www.google.com/recaptcha/api.js",
+                verify_url: "https://www.google.com/recaptcha/api/siteverify",
+                widget_class: "g-recaptcha",
+            },
+        ),
+    ];
+}
+
+#[derive(Clone, Debug)]
+pub struct Provider {
+    pub widget_class: &'static str,
+    pub site_key: String,
+    pub secret: String,
+    pub script_url: String,
+    pub verify_url: String,
+}
+
+#[derive(Deserialize)]
+struct Reply {
+    success: bool,
+    #[serde(default, rename = "error-codes")]
+    error_codes: Vec<String>,
+}
+
+impl Provider {
+    /// Whether the provider vouches for the token. An error is our trouble or theirs, not the visitor's.
+    pub(super) async fn verify(&self, token: String, client: IpAddr) -> Result<bool, String> {
+        let permit = CALLS.try_acquire().map_err(|_| "too many calls are waiting for it")?;
+        let provider = self.clone();
+        let call = tokio::task::spawn_blocking(move || {
+            let _held = permit;
+            provider.call(&token, client)
+        });
+        let reply: Reply =
+            serde_json::from_str(&call.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?)
+                .map_err(|error| format!("its reply cannot be read: {error}"))?;
+        match reply.error_codes.iter().find(|code| code.contains("secret") || *code == "internal-error") {
+            Some(code) => Err(format!("it answered {code}")),
+            None => Ok(reply.success),
+        }
+    }
+
+    fn call(&self, token: &str, client: IpAddr) -> Result<String, ureq::Error> {
+        let client = client.to_string();
+        let mut form = vec![("secret", self.secret.as_str()), ("response", token), ("remoteip", &client)];
+        // An hCaptcha secret covers every site of an account, so the site must be named.
+        form.extend((self.widget_class == "h-captcha").then_some(("sitekey", self.site_key.as_str())));
+        let request = ureq::post(&self.verify_url)
+            .config()
+            .timeout_global(Some(PATIENCE))
+            .http_status_as_error(false)
+            .max_redirects(0);
+        request.build().send_form(form)?.body_mut().with_config().limit(64 << 10).read_to_string()
+    }
+}

@@ -1,0 +1,61 @@
+//! `pages:`, the operator's text, logo and template.
+
+use std::path::Path;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::environment::setting;
+use super::files::Files;
+use crate::document::{Fields, Node, Problems};
+use crate::pages::{self, Pages, TEXTS};
+
+/// Both are sent with every page, to every blocked request of a flood.
+const LARGEST_FILE: u64 = 64 << 10;
+const IMAGE_TYPES: [(&str, &str); 6] =
+    [("svg", "svg+xml"), ("png", "png"), ("jpg", "jpeg"), ("jpeg", "jpeg"), ("gif", "gif"), ("webp", "webp")];
+
+/// `inherited`, with the changes that `fields` makes.
+pub fn read(
+    fields: &Fields<'_>,
+    inherited: &Pages,
+    folder: &Path,
+    files: &mut Files,
+    problems: &mut Problems,
+) -> Pages {
+    let section = fields.section("pages", &["language", "logo", "template", "text"], problems);
+    let mut pages = inherited.clone();
+    let language = setting(&section, "language", problems).and_then(|node| node.text(problems).map(str::to_owned));
+    let logo = setting(&section, "logo", problems).and_then(|node| logo(&node, folder, files, problems));
+    let template = setting(&section, "template", problems).and_then(|node| {
+        let source = files.text(&folder.join(node.text(problems)?), LARGEST_FILE, Some(&node.place), problems)?;
+        match pages::check_template(&source.text) {
+            Ok(()) => Some(source.text.clone()),
+            Err(reason) => problems.refuse(&node.place, format!("cannot use {}: {reason}", source.name)),
+        }
+    });
+    (pages.language, pages.logo, pages.template) =
+        (language.or(pages.language), logo.or(pages.logo), template.or(pages.template));
+
+    if let Some(texts) = setting(&section, "text", problems)
+        && let Some(texts) = texts.fields(&TEXTS.map(|(key, _)| key), problems)
+    {
+        pages
+            .texts
+            .extend(TEXTS.iter().filter_map(|(key, _)| Some((*key, texts.get(key)?.text(problems)?.to_owned()))));
+    }
+    pages
+}
+
+fn logo(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<String> {
+    let path = folder.join(name.text(problems)?);
+    let is_named =
+        |(extension, _): &&(&str, &str)| path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension));
+    let Some((_, kind)) = IMAGE_TYPES.iter().find(is_named) else {
+        return problems.refuse(&name.place, "a logo is an SVG, PNG, JPEG, GIF or WebP file, named as such");
+    };
+    Some(format!(
+        "data:image/{kind};base64,{}",
+        BASE64_STANDARD.encode(files.bytes(&path, LARGEST_FILE, Some(&name.place), problems)?)
+    ))
+}

@@ -1,0 +1,71 @@
+//! What a client has proved in a challenge, and its fingerprint.
+
+use http::header::HeaderName;
+
+use super::Facts;
+use crate::signing::stable_hash;
+
+/// Weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Challenge {
+    Handshake,
+    Captcha,
+}
+
+impl Challenge {
+    pub const ALL: [Self; 2] = [Self::Handshake, Self::Captcha];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Handshake => "handshake",
+            Self::Captcha => "captcha",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Pass {
+    pub challenge: Challenge,
+    /// `None` if the page's script could not gather it.
+    pub fingerprint: Option<u128>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Fingerprint {
+    Hash,
+    Js,
+    Header,
+    Flash,
+}
+
+impl Fingerprint {
+    pub const NAMED: [(&str, Self); 4] =
+        [("hash", Self::Hash), ("js", Self::Js), ("header", Self::Header), ("flash", Self::Flash)];
+}
+
+/// Headers that a browser sends alike for a page, an image and a script's call.
+const STEADY_HEADERS: [&str; 5] =
+    ["user-agent", "accept-language", "sec-ch-ua", "sec-ch-ua-mobile", "sec-ch-ua-platform"];
+
+impl Facts<'_> {
+    pub fn fingerprint(&self, part: Fingerprint) -> String {
+        let of_headers = || {
+            let values = STEADY_HEADERS.map(|name| self.header(&HeaderName::from_static(name)));
+            stable_hash(&values.each_ref().map(|value| value.as_bytes()))
+        };
+        let of_script = self.request.pass.and_then(|pass| pass.fingerprint);
+        let hash = match part {
+            Fingerprint::Header => Some(of_headers()),
+            Fingerprint::Js => of_script,
+            Fingerprint::Hash => {
+                Some(stable_hash(&[&of_headers().to_be_bytes(), &of_script.unwrap_or(0).to_be_bytes()]))
+            }
+            Fingerprint::Flash => None,
+        };
+        hash.map(|hash| format!("{hash:032x}")).unwrap_or_default()
+    }
+
+    pub fn profiling_status(&self) -> &'static str {
+        self.request.pass.map_or("", |pass| if pass.fingerprint.is_some() { "idle" } else { "profiling error" })
+    }
+}
