@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench-load bench-bodies
+.PHONY: help run build test bench-load bench-bodies bench-api
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -22,7 +22,11 @@ test: ## Check formatting, lint, and run every test
 	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh benches/*.sh
 	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
 	npm run --silent check
+	scripts/venv.sh tests/requirements.txt
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check tests
 	cargo test --locked
+	.venv/bin/pytest --quiet tests
 
 bench-load: build ## Run wrk for 30 s through the starter policy to nginx
 	@scripts/setup.sh bench
@@ -31,3 +35,8 @@ bench-load: build ## Run wrk for 30 s through the starter policy to nginx
 bench-bodies: build ## Measure memory while 1 GiB passes each way under body rules
 	@scripts/setup.sh bench
 	benches/bodies.sh
+
+bench-api: build ## Kill the server during writes, time the 1,000th rule, and fuzz the API
+	@scripts/setup.sh bench
+	scripts/venv.sh benches/requirements.txt
+	benches/api.sh

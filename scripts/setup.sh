@@ -17,6 +17,7 @@ build,test,bench cmake      cmake           cmake      cmake
 test             shellcheck shellcheck      ShellCheck shellcheck
 test             npm        npm             npm        node
 test             chromedriver chromium-driver chromedriver chromedriver
+test,bench       python3    python3-venv    python3    python
 bench            curl       curl            curl       curl
 bench            nginx      nginx-light     nginx      nginx
 bench            wrk        wrk             wrk        wrk
@@ -35,7 +36,8 @@ fi
 
 PATH=$PATH:/usr/sbin
 missing=$(needs | awk -v target="$1" -v column="$column" '$1 ~ target { print $2, $column }' | while read -r proof package; do
-    command -v "$proof" >/dev/null || echo "$package"
+    # Debian ships Python without the part that makes environments.
+    command -v "$proof" >/dev/null && { [ "$proof" != python3 ] || python3 -c 'import ensurepip' 2>/dev/null; } || echo "$package"
 done | sort -u | xargs)
 
 if [ "$1" = test ]; then

@@ -1,23 +1,90 @@
-//! The admin port.
+//! The admin port: health, metrics, and the management API.
 
-use std::sync::Arc;
+mod catalogues;
+mod contract;
+mod domains;
+mod listing;
+mod openapi;
+mod operation;
+mod problem;
+mod reputation;
+mod rules;
+mod shape;
+
+use std::sync::{Arc, LazyLock};
 
 use axum::Router;
-use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::extract::{Request, State};
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
 
-use crate::proxy::Gateway;
+use crate::control::Control;
+use operation::Operation;
+use problem::ApiError;
 
-pub fn routes(gateway: Arc<Gateway>) -> Router {
-    Router::new().route("/healthz", get(health)).route("/metrics", get(metrics)).with_state(gateway)
+const LARGEST_BODY: usize = 1 << 20;
+
+static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
+    [domains::operations(), rules::operations(), reputation::operations(), catalogues::operations()]
+        .into_iter()
+        .flatten()
+        .collect()
+});
+
+struct Admin {
+    control: Arc<Control>,
+    /// Serves while the configuration has no token of its own.
+    generated_token: String,
 }
 
-async fn health() -> impl IntoResponse {
-    ([(CONTENT_TYPE, "application/json")], "{\"status\":\"ok\"}\n")
+pub fn routes(control: Arc<Control>, generated_token: String) -> Router {
+    let admin = Arc::new(Admin { control, generated_token });
+    Router::new().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin)
 }
 
-async fn metrics(State(gateway): State<Arc<Gateway>>) -> impl IntoResponse {
+async fn health() -> Response {
+    operation::json_response(StatusCode::OK, &json!({"status": "ok"}))
+}
+
+async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    let gateway = &admin.control.gateway;
     ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], gateway.telemetry.metrics.render(&gateway.tables()))
+}
+
+impl Admin {
+    fn authorise(&self, headers: &HeaderMap) -> Result<(), ApiError> {
+        let credentials =
+            headers.get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
+        let offered = credentials
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("apikey") || scheme.eq_ignore_ascii_case("bearer"));
+        let config = self.control.gateway.config();
+        let expected = config.settings.admin_token.as_ref().unwrap_or(&self.generated_token);
+        // Hashed first, so that not even the length shows in the time taken.
+        match offered {
+            Some((_, token)) if Sha256::digest(token.trim())[..].ct_eq(&Sha256::digest(expected)[..]).into() => Ok(()),
+            Some(_) => Err(ApiError::new(StatusCode::UNAUTHORIZED, "The token is wrong.")),
+            None => {
+                Err(ApiError::new(StatusCode::UNAUTHORIZED, "Send the admin token as `Authorization: APIKey TOKEN`."))
+            }
+        }
+    }
+}
+
+async fn api(State(admin): State<Arc<Admin>>, request: Request) -> Result<Response, ApiError> {
+    let (head, body) = request.into_parts();
+    admin.authorise(&head.headers)?;
+    if head.uri.path() == "/openapi.json" {
+        return Ok(operation::json_response(StatusCode::OK, &openapi::describe(&OPERATIONS)));
+    }
+    let body = axum::body::to_bytes(body, LARGEST_BODY).await;
+    let body = body
+        .map_err(|_| ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "The body is incomplete, or larger than 1 MiB."))?;
+    // It runs to its end even if the client leaves, so that what is stored is always what is enforced.
+    let work = tokio::task::spawn_blocking(move || operation::dispatch(&OPERATIONS, &admin.control, &head, &body));
+    work.await.map_err(|_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "The request could not be completed."))?
 }

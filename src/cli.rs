@@ -3,9 +3,11 @@
 mod check;
 mod demo;
 mod eval;
+mod export;
 mod health;
 mod request;
 mod run;
+mod serve;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -15,7 +17,7 @@ use std::thread;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, Origin, Overrides, parse_listen};
+use crate::config::{Config, Files, Origin, Overrides, parse_listen};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
@@ -40,6 +42,8 @@ enum Command {
     Check(check::Check),
     /// Print the value of an expression as JSON
     Eval(eval::Eval),
+    /// Print the rules made through the API, as YAML
+    Export(export::Export),
     /// Exit 0 if the celwall that serves a file is healthy
     Health(health::Health),
 }
@@ -81,9 +85,15 @@ impl FileArgs {
             origins: self.origin.clone(),
             listen: self.listen.clone(),
             admin_listen: self.admin_listen,
+            admin_token: admin_token(),
             data_dir: self.data_dir.clone(),
         }
     }
+}
+
+/// It has no flag, because other users can read a process's arguments.
+fn admin_token() -> Option<String> {
+    std::env::var("CELWALL_ADMIN_TOKEN").ok().filter(|token| !token.trim().is_empty())
 }
 
 /// Runs the command in the process's arguments.
@@ -94,6 +104,7 @@ pub fn main() -> ExitCode {
         Command::Demo(command) => command.execute(),
         Command::Check(command) => command.execute(),
         Command::Eval(command) => command.execute(),
+        Command::Export(command) => command.execute(),
         Command::Health(command) => command.execute(),
     };
     let thread = thread::Builder::new().name("control".into()).stack_size(STACK).spawn(run);
@@ -118,9 +129,9 @@ fn counted(count: usize, noun: &str) -> String {
 }
 
 /// Reads a file and reports its problems. Gives the number of warnings too.
-fn load(path: &Path, overrides: &Overrides) -> Result<(Config, usize), Failed> {
+fn load(path: &Path, overrides: &Overrides, files: &mut Files) -> Result<(Config, usize), Failed> {
     let mut problems = Problems::default();
-    let config = Config::load(path, overrides, &mut problems);
+    let config = Config::load(path, overrides, files, &mut problems);
     report(&problems);
     config.map(|config| (config, problems.warnings())).ok_or_else(|| {
         let _ = writeln!(

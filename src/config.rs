@@ -10,16 +10,17 @@ mod origin;
 mod pages;
 mod rules;
 mod settings;
+mod stamps;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::document::{Node, Problems, Source, Value};
+use crate::document::{Fields, Node, Problem, Problems, Source, Value};
 use crate::expr::{Lists, Scope};
 use crate::facts::geo::Geo;
 pub use domain::Domain;
-use files::Files;
+pub use files::{Files, to_yaml};
 pub use limits::Limits;
 pub use origin::Origin;
 pub use settings::{Settings, parse_listen};
@@ -51,6 +52,7 @@ pub struct Overrides {
     pub origins: Vec<Origin>,
     pub listen: Vec<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
+    pub admin_token: Option<String>,
     pub data_dir: Option<PathBuf>,
 }
 
@@ -63,10 +65,9 @@ pub struct Config {
 
 impl Config {
     /// `None` if any of the problems that it adds is an error.
-    pub fn load(path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<Self> {
-        let mut files = Files::default();
+    pub fn load(path: &Path, overrides: &Overrides, files: &mut Files, problems: &mut Problems) -> Option<Self> {
         let root = files.document(path, None, problems)?;
-        Self::read(root, path, &mut files, overrides, problems)
+        Self::read(root, path, files, overrides, problems)
     }
 
     /// Reads a file that is built into the binary.
@@ -78,10 +79,24 @@ impl Config {
     /// Where the admin port is, without reading the rules. A file that is broken
     /// just now is most likely being edited under a running server, so it gives the default.
     pub fn admin_listen(path: &Path, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
-        let root = Files::default().document(path, None, problems).map(without_extensions);
-        let fields = root.as_ref().and_then(|root| root.fields(&KEYS, problems));
-        let stated = fields.map(|fields| settings::admin_listen(&fields, overrides, problems));
+        let stated = peek(path, problems, |fields, problems| settings::admin_listen(fields, overrides, problems));
         stated.or(overrides.admin_listen).unwrap_or(settings::DEFAULT_ADMIN_LISTEN)
+    }
+
+    /// Where the data directory is, without reading the rules.
+    pub fn data_dir(path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<PathBuf> {
+        peek(path, problems, |fields, problems| settings::data_dir(fields, files::folder_of(path), overrides, problems))
+    }
+
+    /// Reports what `check` lets pass and serving cannot do without.
+    pub fn check_servable(&self, problems: &mut Problems) {
+        for domain in self.domains.iter().filter(|domain| domain.origins.is_empty()) {
+            let whose = if self.domains.len() > 1 { format!(" for {}", domain.names[0]) } else { String::new() };
+            problems.add(
+                Problem::error(format!("there is no origin{whose}"))
+                    .help("set `origin:` in the file, or pass --origin or CELWALL_ORIGIN"),
+            );
+        }
     }
 
     fn read(
@@ -109,6 +124,11 @@ impl Config {
     pub fn rule_count(&self) -> usize {
         self.domains.iter().map(|domain| domain.rules.len()).sum()
     }
+}
+
+fn peek<T>(path: &Path, problems: &mut Problems, read: impl FnOnce(&Fields<'_>, &mut Problems) -> T) -> Option<T> {
+    let root = without_extensions(Files::default().document(path, None, problems)?);
+    Some(read(&root.fields(&KEYS, problems)?, problems))
 }
 
 /// Top-level keys that start with `x-` are there to hold anchors.

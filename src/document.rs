@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use problem::{Problem, Problems, Severity};
-pub use read::Fields;
+pub use read::{Fields, parse_boolean};
 pub use tree::{build, parse_json};
 
 /// A text and the name under which messages refer to it.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::expr::Phase;
 use crate::facts::pass::Challenge;
-use crate::rule::{Action, Rule};
+use crate::rule::{Action, Kind, Rule};
 pub use case::{Case, Verdict};
 use meter::Meter;
 pub use recall::FirstRequest;
@@ -55,6 +55,8 @@ pub struct Policy {
     domain: u32,
     enforced: bool,
     ipv6_prefix: u8,
+    /// Those that allow, and then those that block.
+    firewall: Vec<Entry>,
     plans: [Plan; 3],
     meters: Vec<Meter>,
     /// The distinct windows of `session.rate`, each with its counter's name.
@@ -74,6 +76,7 @@ impl Policy {
             domain,
             enforced: status == Status::Active,
             ipv6_prefix,
+            firewall: Vec::new(),
             plans: Default::default(),
             meters: Vec::new(),
             rates: Vec::new(),
@@ -88,8 +91,8 @@ impl Policy {
         for rule in rules.iter().filter(|rule| rule.enabled && status != Status::Bypass) {
             policy.add(rule);
         }
-        for plan in &mut policy.plans {
-            plan.deciding.sort_by_key(|entry| weakness(&entry.rule.action));
+        for deciding in policy.plans.iter_mut().map(|plan| &mut plan.deciding).chain([&mut policy.firewall]) {
+            deciding.sort_by_key(|entry| weakness(&entry.rule.action));
         }
         policy
     }
@@ -113,6 +116,7 @@ impl Policy {
 
         let plan = &mut self.plans[rule.phase as usize];
         match rule.action {
+            _ if rule.kind == Kind::Firewall => self.firewall.push(entry),
             Action::Tag(_) => plan.tagging.push(entry),
             Action::Monitor => plan.monitoring.push(entry),
             Action::Allow | Action::Block { .. } | Action::Challenge(_) => plan.deciding.push(entry),

@@ -9,7 +9,7 @@ mod lexer;
 mod limiter;
 mod list;
 mod matcher;
-mod members;
+pub mod members;
 mod operation;
 mod pattern;
 mod syntax;

@@ -25,3 +25,4 @@ mod socket;
 
 pub use gateway::Gateway;
 pub use server::{Server, bind};
+pub use site::Plan;

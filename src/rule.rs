@@ -5,6 +5,7 @@ mod conditions;
 mod header_edit;
 pub mod lint;
 mod redaction;
+pub mod tags;
 
 use std::collections::HashSet;
 
@@ -15,7 +16,7 @@ pub use action::Action;
 pub use header_edit::HeaderEdit;
 pub use redaction::{Redaction, Redactor};
 
-const KEYS: [&str; 8] = ["name", "description", "enabled", "phase", "source", "conditions", "action", "id"];
+const KEYS: [&str; 9] = ["firewall", "name", "description", "enabled", "phase", "source", "conditions", "action", "id"];
 /// Rules without an id get one from here up, well clear of the vendor's.
 const FIRST_DERIVED_ID: u64 = 1_000_000_000;
 
@@ -23,12 +24,29 @@ const FIRST_DERIVED_ID: u64 = 1_000_000_000;
 pub struct Rule {
     pub id: u64,
     pub name: String,
+    pub kind: Kind,
     pub enabled: bool,
     pub phase: Phase,
     pub condition: Condition,
     pub action: Action,
     pub source: Expression,
-    action_place: Place,
+    pub written: Node,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Advanced,
+    Custom,
+    /// A custom rule on the address alone, which is judged before all others.
+    Firewall,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Advanced, Self::Custom, Self::Firewall];
+
+    pub fn name(self) -> &'static str {
+        ["advanced", "custom", "firewall"][self as usize]
+    }
 }
 
 /// A rule's condition as an expression, and where its parts were written.
@@ -85,6 +103,10 @@ impl Ids {
 }
 
 impl Rule {
+    pub fn description(&self) -> &str {
+        self.written.peek("description").and_then(Node::as_text).unwrap_or_default()
+    }
+
     pub fn read(node: &Node, scope: Scope<'_>, ids: &mut Ids, problems: &mut Problems) -> Option<Self> {
         problems.in_rule(node.peek("name").and_then(Node::as_text), |problems| {
             let fields = node.fields(&KEYS, problems)?;
@@ -92,12 +114,12 @@ impl Rule {
             fields.get("description").map(|description| description.text(problems));
             let id = fields.get("id").and_then(|id| id.integer(1..=i64::MAX as u64, problems));
             let enabled = fields.get("enabled").map_or(Some(true), |enabled| enabled.boolean(problems));
-            let action_node = fields.require("action", problems);
-            let action = action_node.and_then(|action| Action::read(action, problems));
+            let action = fields.require("action", problems).and_then(|action| Action::read(action, problems));
             let source = read_expression(&fields, problems);
 
             let reads_response = source.as_ref().is_some_and(|(_, reads_response)| *reads_response);
             let phase = read_phase(&fields, action.as_ref(), reads_response, problems);
+            let kind = read_kind(&fields, action.as_ref(), phase, problems);
             let (source, _) = source?;
             let mut diagnostics = Vec::new();
             // With a wrong phase, the last one lets every other mistake show.
@@ -111,15 +133,39 @@ impl Rule {
             Some(Self {
                 id: ids.assign(id, &name),
                 name,
+                kind: kind?,
                 enabled: enabled?,
                 phase: phase?,
                 condition: condition?,
                 action: action?,
                 source,
-                action_place: action_node?.place.clone(),
+                written: node.clone(),
             })
         })
     }
+}
+
+fn read_kind(
+    fields: &Fields<'_>,
+    action: Option<&Action>,
+    phase: Option<Phase>,
+    problems: &mut Problems,
+) -> Option<Kind> {
+    let conditions = fields.get("conditions");
+    let Some(flag) = fields.get("firewall").filter(|flag| flag.boolean(problems) == Some(true)) else {
+        return Some(if conditions.is_some() { Kind::Custom } else { Kind::Advanced });
+    };
+    let is_on_address = match conditions.map(Node::one_or_many) {
+        Some([only]) => only.entries(problems)?.iter().all(|entry| matches!(entry.key.as_str(), "ip" | "ip_range")),
+        _ => false,
+    };
+    if is_on_address && matches!((action?, phase?), (Action::Allow | Action::Block { .. }, Phase::Access)) {
+        return Some(Kind::Firewall);
+    }
+    problems.refuse(
+        &flag.place,
+        "a firewall rule has one `ip` or `ip_range` condition, and allows or blocks in the access phase",
+    )
 }
 
 fn printable(name: &str) -> Result<String, String> {

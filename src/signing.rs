@@ -43,8 +43,12 @@ fn keyed(key: &str) -> Hmac<Sha256> {
     Hmac::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length")
 }
 
+pub fn fresh_token() -> String {
+    BASE64.encode(rand::random::<[u8; 32]>())
+}
+
 fn fresh_key() -> String {
-    format!("{KEY_FORMAT}{}\n", BASE64.encode(rand::random::<[u8; 32]>()))
+    format!("{KEY_FORMAT}{}\n", fresh_token())
 }
 
 fn mac(key: &Hmac<Sha256>, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {

@@ -1,13 +1,17 @@
 //! What is remembered of clients between requests. Time is an argument.
 
+mod penalties;
 mod window;
 
+use std::collections::HashSet;
 use std::net::IpAddr;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::address;
 use crate::table::{Record, Table, Upkeep};
 use crate::time::Timestamp;
+pub use penalties::Penalty;
 pub use window::Rate;
 use window::Window;
 
@@ -20,8 +24,16 @@ const SESSION_IDLE: Duration = Duration::from_secs(30 * 60);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CounterKey {
     pub meter: u64,
-    /// Bytes, because a `u128` would pad every entry.
+    pub domain: u32,
+    /// The client's network, in bytes because a `u128` would pad every entry.
     pub subject: [u8; 16],
+}
+
+impl CounterKey {
+    /// One counter for all clients.
+    pub fn shared(domain: u32, meter: u64) -> Self {
+        Self { meter, domain, subject: [0xFF; 16] }
+    }
 }
 
 /// A client of one domain.
@@ -35,21 +47,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn subject(&self) -> [u8; 16] {
-        address::bits(self.network).to_be_bytes()
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Penalty {
-    until: Timestamp,
-    /// Requests since it began: a client that keeps coming outranks one that came once.
-    visits: u8,
-}
-
-impl Record for Penalty {
-    fn worth(&self, now: Timestamp) -> Option<u8> {
-        (now < self.until).then_some(self.visits)
+    pub fn counter(&self, meter: u64) -> CounterKey {
+        CounterKey { meter, domain: self.domain, subject: address::bits(self.network).to_be_bytes() }
     }
 }
 
@@ -86,7 +85,9 @@ pub struct State {
     since: Timestamp,
     tickets: Table<[u8; 16], Spent>,
     counters: Table<CounterKey, Window>,
-    penalties: Table<Client, Penalty>,
+    penalties: Table<Client, penalties::Held>,
+    /// Clients whose penalty has changed since it was last saved.
+    unsaved: Mutex<Vec<Client>>,
     sessions: Table<SessionKey, Session>,
 }
 
@@ -97,6 +98,7 @@ impl State {
             tickets: Table::within("tickets", memory / 16),
             counters: Table::within("counters", memory / 2),
             penalties: Table::within("penalties", memory / 8),
+            unsaved: Mutex::default(),
             sessions: Table::within("sessions", memory / 8),
         }
     }
@@ -114,23 +116,14 @@ impl State {
         self.counters.visit(&key, |window| window.total(now)).unwrap_or(0)
     }
 
-    /// When the client's penalty ends, if it has one.
-    pub fn penalty(&self, client: Client, now: Timestamp) -> Option<Timestamp> {
-        let until = self.penalties.visit(&client, |penalty| {
-            penalty.visits = penalty.visits.saturating_add(1);
-            penalty.until
-        });
-        until.filter(|until| now < *until)
-    }
-
-    /// Never shortens a penalty. Gives its end.
-    pub fn penalise(&self, client: Client, duration: Duration, now: Timestamp) -> Timestamp {
-        let until = now + duration;
-        let extend = |penalty: &mut Penalty| {
-            penalty.until = penalty.until.max(until);
-            penalty.until
-        };
-        self.penalties.upsert(client, now, || Penalty { until, visits: 0 }, extend)
+    /// Lifts these clients' penalties, and clears what has been counted of them.
+    pub fn forget(&self, clients: &[Client]) {
+        let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
+        self.counters.retain(|key, _| !owners.contains(&CounterKey { meter: 0, ..*key }));
+        for client in clients {
+            self.sessions.remove(&SessionKey::Address(*client));
+            self.penalties.remove(client);
+        }
     }
 
     /// Uses a ticket up. False if it has been used, or may have been before a restart.

@@ -82,6 +82,16 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
         }
     }
 
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub fn remove(&self, key: &K) {
+        if self.map.remove(key).is_some() {
+            self.len.fetch_sub(1, Relaxed);
+        }
+    }
+
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         self.map.retain(|key, record| {
             let kept = keep(key, record);

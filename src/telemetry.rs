@@ -48,6 +48,11 @@ impl Telemetry {
         }
     }
 
+    /// Writes text to stderr as it is, in order with the other diagnostics.
+    pub fn report(&self, text: &str) {
+        self.diagnostics.send(text.as_bytes());
+    }
+
     /// Waits a moment for what is queued to be written.
     pub fn flush(&self) {
         self.events.flush(Duration::from_secs(1));

@@ -25,6 +25,10 @@ impl Timestamp {
         START.0 + START.1.elapsed()
     }
 
+    pub fn seconds(self) -> u64 {
+        self.0 / 1_000_000
+    }
+
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))

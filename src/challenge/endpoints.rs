@@ -14,7 +14,7 @@ use super::{Challenge, Challenger};
 use crate::address;
 use crate::pages::Canned;
 use crate::signing::stable_hash;
-use crate::state::{CounterKey, Rate, State};
+use crate::state::{Client, CounterKey, Rate, State};
 use crate::telemetry::Throttle;
 
 pub const PREFIX: &str = "/.celwall/";
@@ -73,7 +73,7 @@ impl Challenger<'_> {
         let desk = Desk {
             challenger: self,
             state,
-            subject: address::bits(address::network(self.client, ipv6_prefix)).to_be_bytes(),
+            client: Client { domain: self.domain, network: address::network(self.client, ipv6_prefix), enforced: true },
         };
         let (name, argument) = path.split_once('/').unwrap_or((path, ""));
         let named = Challenge::ALL.into_iter().find(|challenge| challenge.name() == argument);
@@ -104,15 +104,12 @@ impl Challenger<'_> {
 struct Desk<'a> {
     challenger: &'a Challenger<'a>,
     state: &'a State,
-    subject: [u8; 16],
+    client: Client,
 }
 
 impl Desk<'_> {
     fn key(&self, name: &str) -> CounterKey {
-        CounterKey {
-            meter: stable_hash(&[name.as_bytes(), &self.challenger.domain.to_be_bytes()]) as u64,
-            subject: self.subject,
-        }
+        self.client.counter(stable_hash(&[name.as_bytes()]) as u64)
     }
 
     fn charge(&self, (name, rate): (&str, Rate)) -> Result<(), Refusal> {

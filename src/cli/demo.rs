@@ -9,11 +9,12 @@ use axum::response::Html;
 use axum::routing::get;
 use clap::Args;
 
-use super::run::{Ports, bind, runtime, serve, url_of};
+use super::serve::{Data, Ports, bind, runtime, serve, url_of};
 use super::{Failed, report};
 use crate::config::{Config, Overrides, parse_listen};
 use crate::document::Problems;
-use crate::signing::Signer;
+use crate::signing::{self, Signer};
+use crate::store::Store;
 
 const STARTER_POLICY: &str = include_str!("../../config/celwall.yaml");
 const SITE: &str = include_str!("demo.html");
@@ -39,14 +40,21 @@ impl Demo {
             let (proxy, admin) =
                 (open(self.listen, 8080, "--listen")?, open(self.admin_listen, 9090, "--admin-listen")?);
             let site = loopback(0)?;
-            let overrides = Overrides { origins: vec![url_of(&site).parse()?], ..Overrides::default() };
+            let overrides = Overrides {
+                origins: vec![url_of(&site).parse()?],
+                admin_token: super::admin_token(),
+                ..Overrides::default()
+            };
             tokio::spawn(axum::serve(site, routes()).into_future());
 
             let mut problems = Problems::default();
             let config = Config::embedded("config/celwall.yaml", STARTER_POLICY, &overrides, &mut problems);
             report(&problems);
-            let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin)).as_bytes());
-            serve(config.ok_or(Failed)?, Signer::ephemeral(), Ports { proxy: vec![proxy], admin }).await
+            let config = config.ok_or(Failed)?;
+            let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::fresh_token);
+            let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
+            let data = Data { store: Store::in_memory()?, signer: Signer::ephemeral(), admin_token };
+            serve(config, data, Ports { proxy: vec![proxy], admin }, None).await
         })
     }
 }
@@ -60,7 +68,7 @@ fn routes() -> Router {
         .fallback(async || (StatusCode::NOT_FOUND, "The demo site has no such page.\n"))
 }
 
-fn tour(url: &str, admin: &str) -> String {
+fn tour(url: &str, admin: &str, token: &str) -> String {
     format!(
         "
 celwall is guarding a demo site with its starter rules. Open {url} or try:
@@ -72,6 +80,7 @@ celwall is guarding a demo site with its starter rules. Open {url} or try:
   for i in $(seq 12); do curl -so /dev/null -w '%{{http_code}} ' -d password=guess {url}/login; done
                                                  # ten failures, then a one-minute ban
   curl {admin}/metrics
+  curl {admin}/waap/v1/domains/1/advanced-rules -H 'Authorization: APIKey {token}'
 
 In a browser: {url}/celwall-demo/handshake and {url}/celwall-demo/captcha
 

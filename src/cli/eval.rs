@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::request::{RequestArgs, Url, parse_url};
 use super::{Failed, load, print, report};
-use crate::config::{Config, Overrides};
+use crate::config::{Config, Files, Overrides};
 use crate::document::{Place, Problems, Source};
 use crate::engine::FirstRequest;
 use crate::expr::{Formula, Phase, Scope};
@@ -31,7 +31,7 @@ impl Eval {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let mut problems = Problems::default();
         let config = match &self.config {
-            Some(path) => load(path, &Overrides::default())?.0,
+            Some(path) => load(path, &Overrides::default(), &mut Files::default())?.0,
             None => Config::embedded("defaults", "{}", &Overrides::default(), &mut problems).ok_or(Failed)?,
         };
         let mut diagnostics = Vec::new();

@@ -1,26 +1,17 @@
 //! `celwall run`
 
 use std::fs::DirBuilder;
-use std::io;
-use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
-use std::time::Duration;
+use std::path::Path;
 
 use clap::Args;
-use tokio::net::TcpListener;
-use tokio::runtime::{Builder, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
-use tracing::{info, warn};
 
-use super::{Failed, FileArgs, counted, load};
-use crate::admin;
-use crate::config::Config;
-use crate::proxy::{self, Gateway, Server};
-use crate::signing::Signer;
-use crate::telemetry::Telemetry;
-
-/// How long requests in flight may take to end once we are told to stop.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
+use super::serve::{Data, Ports, Source, bind, runtime, serve};
+use super::{Failed, FileArgs, load, report};
+use crate::config::{Files, Settings};
+use crate::document::Problems;
+use crate::signing::{self, Signer};
+use crate::store::Store;
 
 #[derive(Args)]
 pub struct Run {
@@ -30,90 +21,40 @@ pub struct Run {
 
 impl Run {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let (config, _) = load(&self.file.file, &self.file.overrides())?;
-        if let Some(domain) = config.domains.iter().find(|domain| domain.origins.is_empty()) {
-            let whose = if config.domains.len() > 1 { format!(" for {}", domain.names[0]) } else { String::new() };
-            return Err(format!(
-                "there is no origin{whose}; set `origin:` in the file, or pass --origin or CELWALL_ORIGIN"
-            )
-            .into());
+        let (overrides, mut files, mut problems) = (self.file.overrides(), Files::default(), Problems::default());
+        let (config, _) = load(&self.file.file, &overrides, &mut files)?;
+        config.check_servable(&mut problems);
+        report(&problems);
+        if problems.errors() > 0 {
+            return Err(Failed);
         }
-        let data_dir = &config.settings.data_dir;
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(data_dir);
-        created.map_err(|error| {
-            format!(
-                "cannot create the data directory {}: {error}; set `data_dir` or CELWALL_DATA_DIR",
-                data_dir.display()
-            )
-        })?;
-        let signer = Signer::open(data_dir)?;
         runtime()?.block_on(async {
-            let ports = Ports::bind(&config)?;
-            serve(config, signer, ports).await
+            let ports = open_ports(&config.settings)?;
+            let data = open_data(&config.settings.data_dir)?;
+            serve(config, data, ports, Some(Source { path: self.file.file, overrides, files })).await
         })
     }
 }
 
-pub(super) fn runtime() -> Result<Runtime, String> {
-    Builder::new_current_thread().enable_all().build().map_err(|error| format!("cannot start: {error}"))
+fn open_ports(settings: &Settings) -> Result<Ports, String> {
+    let proxy = settings.listen.iter().map(|address| bind(*address, &settings.listen, "`listen` or --listen"));
+    Ok(Ports {
+        proxy: proxy.collect::<Result<_, _>>()?,
+        admin: bind(settings.admin_listen, &[], "`admin.listen` or CELWALL_ADMIN_LISTEN")?,
+    })
 }
 
-pub(super) struct Ports {
-    pub proxy: Vec<TcpListener>,
-    pub admin: TcpListener,
-}
-
-impl Ports {
-    fn bind(config: &Config) -> Result<Self, String> {
-        let settings = &config.settings;
-        Ok(Self {
-            proxy: settings
-                .listen
-                .iter()
-                .map(|address| bind(*address, &settings.listen, "`listen` or --listen"))
-                .collect::<Result<_, _>>()?,
-            admin: bind(settings.admin_listen, &[], "`admin.listen` or CELWALL_ADMIN_LISTEN")?,
-        })
+fn open_data(data_dir: &Path) -> Result<Data, String> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(data_dir);
+    created.map_err(|error| {
+        format!("cannot create the data directory {}: {error}; set `data_dir` or CELWALL_DATA_DIR", data_dir.display())
+    })?;
+    let store = Store::open(data_dir)?;
+    let path = data_dir.join("admin.token");
+    let token = signing::read_or_create_secret(&path, || signing::fresh_token() + "\n");
+    let admin_token = token.map_err(|error| format!("cannot use {}: {error}", path.display()))?.trim().to_owned();
+    if admin_token.is_empty() {
+        return Err(format!("{} is empty; delete it to have a new token made", path.display()));
     }
-}
-
-pub(super) fn bind(address: SocketAddr, others: &[SocketAddr], setting: &str) -> Result<TcpListener, String> {
-    proxy::bind(address, others)
-        .map_err(|error| format!("cannot listen on {address}: {error}; choose another address with {setting}"))
-}
-
-pub(super) fn url_of(listener: &TcpListener) -> String {
-    listener.local_addr().map_or_else(|error| error.to_string(), |address| format!("http://{address}"))
-}
-
-/// Serves until the process is told to stop.
-pub(super) async fn serve(config: Config, signer: Signer, ports: Ports) -> Result<(), Failed> {
-    let cannot_start = |error: io::Error| format!("cannot start: {error}");
-    let mut terminate = signal(SignalKind::terminate()).map_err(cannot_start)?;
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(cannot_start)?;
-    let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
-
-    let telemetry = Telemetry::start();
-    for domain in &config.domains {
-        let origins: Vec<_> = domain.origins.iter().map(ToString::to_string).collect();
-        let rules = counted(domain.rules.iter().filter(|rule| rule.enabled).count(), "rule");
-        info!("{} goes to {} behind {rules} ({})", domain.names.join(", "), origins.join(", "), domain.status.name());
-    }
-    let threads = config.settings.threads;
-    let gateway = Gateway::new(config, signer, telemetry);
-    let addresses: Vec<_> = ports.proxy.iter().map(url_of).collect();
-    let server = Server::start(&gateway, ports.proxy, threads).map_err(cannot_start)?;
-    info!("admin port on {}", url_of(&ports.admin));
-    tokio::spawn(axum::serve(ports.admin, admin::routes(gateway.clone())).into_future());
-    info!("listening on {}", addresses.join(" "));
-
-    told_to_stop().await;
-    info!("stopping once the requests in flight have ended");
-    tokio::select! {
-        () = server.drain() => {}
-        () = told_to_stop() => {}
-        () = tokio::time::sleep(DRAIN_TIMEOUT) => warn!("closing the connections that are still open"),
-    }
-    gateway.telemetry.flush();
-    Ok(())
+    Ok(Data { store, signer: Signer::open(data_dir)?, admin_token })
 }

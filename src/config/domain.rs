@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::environment::setting;
 use super::files::folder_of;
 use super::{Origin, Overrides, pages, rules};
-use crate::document::{Fields, Node, Problem, Problems};
+use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::engine::Status;
 use crate::facts::headers;
 use crate::pages::Pages;
@@ -24,6 +24,8 @@ pub struct Domain {
     pub origins: Vec<Origin>,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
+    /// Whether it says `rules: []`, as a file that is cut short does not.
+    pub states_no_rules: bool,
     pub pages: Pages,
 }
 
@@ -102,6 +104,7 @@ fn read(
         id,
         names,
         pages,
+        states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
         origins: origins.unwrap_or_default(),
         status: status.unwrap_or(Status::Active),
         rules: reader.read(id, fields, problems),

@@ -5,6 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::stamps::{self, Stamp};
 use crate::document::{self, Node, Place, Problem, Problems, Source, Value};
 
 const LARGEST_DOCUMENT: u64 = 16 << 20;
@@ -15,13 +16,30 @@ pub fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
 }
 
-/// Every file that a configuration was read from.
-#[derive(Default)]
+/// What a configuration was read from, as it was just before it was read.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Files {
-    pub read: Vec<PathBuf>,
+    read: Vec<(PathBuf, Stamp)>,
+    patterns: Vec<(String, Result<Vec<PathBuf>, String>)>,
 }
 
 impl Files {
+    /// The same files and patterns, as they are now.
+    pub fn as_now(&self) -> Self {
+        Self {
+            read: self.read.iter().map(|(path, _)| (path.clone(), Stamp::of(path))).collect(),
+            patterns: self.patterns.iter().map(|(pattern, _)| (pattern.clone(), stamps::matches(pattern))).collect(),
+        }
+    }
+
+    pub fn matching(&mut self, folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, String> {
+        let full =
+            Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(pattern).to_string_lossy().into_owned();
+        let found = stamps::matches(&full);
+        self.patterns.push((full, found.clone()));
+        found
+    }
+
     /// `named_at` is where the configuration names the file.
     pub fn bytes(
         &mut self,
@@ -30,7 +48,7 @@ impl Files {
         named_at: Option<&Place>,
         problems: &mut Problems,
     ) -> Option<Vec<u8>> {
-        self.read.push(path.to_owned());
+        self.read.push((path.to_owned(), Stamp::of(path)));
         let mut bytes = Vec::new();
         let read = File::open(path).and_then(|file| {
             bytes.reserve_exact(file.metadata()?.len().min(largest) as usize);
@@ -128,6 +146,10 @@ pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
         );
     }
     root
+}
+
+pub fn to_yaml(value: &serde_json::Value) -> Result<String, String> {
+    serde_yaml::to_string(value).map_err(|error| error.to_string())
 }
 
 fn too_deep(text: &str) -> Option<usize> {

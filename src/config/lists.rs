@@ -31,7 +31,8 @@ fn read_list(node: &Node, folder: &Path, files: &mut Files, problems: &mut Probl
     }
     let name = node.fields(&["file"], problems)?.require("file", problems)?;
     let source = files.text(&folder.join(name.text(problems)?), LARGEST_FILE, Some(&name.place), problems)?;
-    let list = List::new(source.text.lines().map(without_comment).filter(|entry| !entry.is_empty()));
+    let mut list = List::new(source.text.lines().map(without_comment).filter(|entry| !entry.is_empty()));
+    list.is_from_blank_file = source.text.trim().is_empty();
     if list.entries().next().is_none() {
         problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.place));
     }

@@ -47,7 +47,7 @@ impl Reader<'_> {
                 "rules" | "results" => self.add(&entry.node, gathered, problems),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
-                        for path in expand(pattern, folder_of(file), problems).unwrap_or_default() {
+                        for path in expand(pattern, folder_of(file), self.files, problems).unwrap_or_default() {
                             self.include(&path, pattern, gathered, problems);
                         }
                     }
@@ -97,19 +97,12 @@ impl Reader<'_> {
 }
 
 /// The files that a pattern names, in alphabetical order.
-fn expand(pattern: &Node, folder: &Path, problems: &mut Problems) -> Option<Vec<PathBuf>> {
+fn expand(pattern: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<PathBuf>> {
     let text = pattern.text(problems)?;
     if !text.contains(['*', '?', '[']) {
         return Some(vec![folder.join(text)]);
     }
-    let full = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(text);
-    // Editors' backups and Kubernetes' `..data` are hidden, and would double every rule.
-    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-    let found = glob::glob_with(&full.to_string_lossy(), options)
-        .map_err(|error| format!("bad pattern: {}", error.msg))
-        .and_then(|paths| paths.collect::<Result<Vec<_>, _>>().map_err(|error| error.to_string()));
-    let mut paths = found.map_or_else(|message| problems.refuse(&pattern.place, message), Some)?;
-    paths.retain(|path| !path.is_dir());
+    let paths = files.matching(folder, text).map_or_else(|message| problems.refuse(&pattern.place, message), Some)?;
     if paths.is_empty() {
         problems.add(Problem::warning(format!("no file matches `{text}`")).at(&pattern.place));
     }

@@ -17,11 +17,13 @@ use crate::signing::Signer;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
+const ADMIN_KEYS: [&str; 2] = ["listen", "token"];
 const LARGEST_DATABASE: u64 = 4 << 30;
 
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
     pub admin_listen: SocketAddr,
+    pub admin_token: Option<String>,
     pub threads: usize,
     pub data_dir: PathBuf,
     pub client_ip: ClientIp,
@@ -33,6 +35,17 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The settings that only a restart can change, by name.
+    pub fn fixed(&self) -> Vec<(&'static str, String)> {
+        vec![
+            ("listen", format!("{:?}", self.listen)),
+            ("admin.listen", self.admin_listen.to_string()),
+            ("threads", self.threads.to_string()),
+            ("data_dir", self.data_dir.display().to_string()),
+            ("limits.state_memory", format!("{} bytes", self.limits.state_memory)),
+        ]
+    }
+
     /// A setting that is wrong is reported and left at its default.
     pub(super) fn read(
         fields: &Fields<'_>,
@@ -47,15 +60,17 @@ impl Settings {
         let listen =
             if overrides.listen.is_empty() { listen(fields, problems) } else { Some(overrides.listen.clone()) };
         let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
-        let data_dir = overrides
-            .data_dir
+        let admin = fields.section("admin", &ADMIN_KEYS, &mut Problems::default());
+        let admin_token = overrides
+            .admin_token
             .clone()
-            .or_else(|| Some(folder.join(setting(fields, "data_dir", problems)?.text(problems)?)));
+            .or_else(|| Some(setting(&admin, "token", problems)?.text(problems)?.to_owned()));
         Self {
             listen: listen.unwrap_or(vec![DEFAULT_LISTEN]),
             admin_listen: admin_listen(fields, overrides, problems),
             threads: threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
-            data_dir: data_dir.unwrap_or_else(|| folder.join("celwall-data")),
+            admin_token: admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty()),
+            data_dir: data_dir(fields, folder, overrides, problems),
             client_ip: client_ip(fields, problems),
             limits: Limits::read(fields, problems),
             challenge: challenge::read(fields, problems),
@@ -85,8 +100,16 @@ fn listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr
     }
 }
 
+pub(super) fn data_dir(fields: &Fields<'_>, folder: &Path, overrides: &Overrides, problems: &mut Problems) -> PathBuf {
+    let stated = overrides
+        .data_dir
+        .clone()
+        .or_else(|| Some(folder.join(setting(fields, "data_dir", problems)?.text(problems)?)));
+    stated.unwrap_or_else(|| folder.join("celwall-data"))
+}
+
 pub(super) fn admin_listen(fields: &Fields<'_>, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
-    let admin = fields.section("admin", &["listen", "token"], problems);
+    let admin = fields.section("admin", &ADMIN_KEYS, problems);
     let listen = overrides.admin_listen.or_else(|| setting(&admin, "listen", problems)?.parse(problems, parse_listen));
     listen.unwrap_or(DEFAULT_ADMIN_LISTEN)
 }

@@ -50,6 +50,20 @@ impl Problem {
         Self { rule: Some(name.to_owned()), ..self }
     }
 
+    /// The message and its advice on one line, and then the place with a caret. For a reader who has no file.
+    pub fn brief(&self) -> String {
+        let summary = [Some(&self.message), self.help.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(|text| printable(text))
+            .collect::<Vec<_>>()
+            .join("; ");
+        let drawn = self.render(&Renderer::plain());
+        let excerpt =
+            drawn.lines().skip(1).filter_map(|line| line.split_once(" | ")).map(|(_, code)| format!("\n{code}"));
+        summary + &excerpt.take(2).collect::<String>()
+    }
+
     fn render(&self, renderer: &Renderer) -> String {
         let level = match self.severity {
             Severity::Error => Level::ERROR,
@@ -129,6 +143,10 @@ impl Problems {
         let result = read(self);
         self.rule = None;
         result
+    }
+
+    pub fn each_error(&self) -> impl Iterator<Item = &Problem> {
+        self.kept.iter().filter(|problem| problem.severity == Severity::Error)
     }
 
     pub fn errors(&self) -> usize {

@@ -9,6 +9,14 @@ use std::time::Duration;
 use super::{Entry, Node, Place, Problem, Problems, Value};
 use crate::{suggest, time};
 
+pub fn parse_boolean(text: &str) -> Option<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Some(true),
+        "false" | "no" | "off" => Some(false),
+        _ => None,
+    }
+}
+
 impl Node {
     fn mismatch<T>(&self, wanted: &str, problems: &mut Problems) -> Option<T> {
         let found = match &self.value {
@@ -45,11 +53,7 @@ impl Node {
     }
 
     pub fn boolean(&self, problems: &mut Problems) -> Option<bool> {
-        match self.as_text().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
-            Some("true" | "yes" | "on") => Some(true),
-            Some("false" | "no" | "off") => Some(false),
-            _ => self.mismatch("true or false", problems),
-        }
+        self.as_text().and_then(parse_boolean).or_else(|| self.mismatch("true or false", problems))
     }
 
     pub fn integer<T>(&self, range: RangeInclusive<T>, problems: &mut Problems) -> Option<T>

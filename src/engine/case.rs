@@ -9,13 +9,11 @@ use super::{Entry, Policy};
 use crate::address;
 use crate::expr::{Fault, Outcome, Phase};
 use crate::facts::Facts;
-use crate::rule::lint::PENALTY;
+use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{Action, Rule};
-use crate::state::{Client, CounterKey, Rate, SessionKey, State};
+use crate::state::{Client, Rate, SessionKey, State};
 use crate::time::Timestamp;
 
-/// The tag that logs an event, as the action does.
-const MONITOR: &str = "monitor";
 /// What a client is told to wait when nothing in the rule says how long.
 const DEFAULT_RETRY: Duration = Duration::from_secs(60);
 
@@ -73,9 +71,7 @@ impl<'a> Case<'a> {
         let network = address::network(facts.request.client, policy.ipv6_prefix);
         let client = Client { domain: policy.domain, network, enforced: policy.enforced };
         let penalty_end = policy.reads_penalty.then(|| state.penalty(client, now)).flatten();
-        let count = |&(interval, meter)| {
-            state.count(CounterKey { meter, subject: client.subject() }, Rate { interval, requests: u32::MAX }, now)
-        };
+        let count = |&(interval, meter)| state.count(client.counter(meter), Rate { interval, requests: u32::MAX }, now);
         let session =
             facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
         Self {
@@ -163,7 +159,10 @@ impl<'a> Case<'a> {
                 verdict.monitored_by.push(&entry.rule);
             }
         }
-        if !self.allowed {
+        if phase == Phase::Access {
+            verdict.decision = self.decide(&self.policy.firewall, facts, now, &mut verdict);
+        }
+        if !self.allowed && verdict.decision.is_none() {
             verdict.decision = self.decide(&plan.deciding, facts, now, &mut verdict);
         }
         if self.allowed || verdict.decision.is_none() {
@@ -219,19 +218,22 @@ impl<'a> Case<'a> {
         };
         let first = entries.iter().position(&mut matches)?;
         let winner = &entries[first];
-        let mut penalty = Duration::ZERO;
+        let (mut penalty, mut penalised_by) = (Duration::ZERO, 0);
         if matches!(winner.rule.action, Action::Block { .. }) {
             for (offset, entry) in entries[first..].iter().enumerate() {
                 let duration = entry.rule.action.penalty();
                 if duration > penalty && (offset == 0 || matches(entry)) && !self.holds_only_by_penalty(entry, facts) {
-                    penalty = duration;
+                    (penalty, penalised_by) = (duration, entry.rule.id);
                 }
             }
         }
         self.allowed = matches!(winner.rule.action, Action::Allow);
 
-        let penalty_end =
-            if penalty.is_zero() { self.penalty_end } else { Some(self.state.penalise(self.client, penalty, now)) };
+        let penalty_end = if penalty.is_zero() {
+            self.penalty_end
+        } else {
+            Some(self.state.penalise(self.client, penalty, penalised_by, now))
+        };
         let tripped = (winner.rule.condition.needs.limiters.iter().zip(&self.readings[winner.first_meter..]))
             .filter(|(_, reading)| reading.outcome() == Ok(true))
             .map(|(limiter, _)| limiter.rate.interval);

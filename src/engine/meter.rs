@@ -63,10 +63,11 @@ impl Meter {
 
     fn key(&self, client: Client, facts: &Facts<'_>, memory: &dyn Memory) -> Result<CounterKey, Fault> {
         let limiter = self.limiter();
-        let address = if limiter.per_address { client.subject() } else { [0xFF; 16] };
-        let subject =
-            limiter.key(facts, memory)?.map_or(address, |key| stable_hash(&[&address, key.as_bytes()]).to_be_bytes());
-        Ok(CounterKey { meter: self.name, subject })
+        // The key goes into the name, so that the subject still says whose counter it is.
+        let meter = limiter
+            .key(facts, memory)?
+            .map_or(self.name, |key| stable_hash(&[&self.name.to_be_bytes(), key.as_bytes()]) as u64);
+        Ok(if limiter.per_address { client.counter(meter) } else { CounterKey::shared(client.domain, meter) })
     }
 
     fn count(&self, key: CounterKey, state: &State, now: Timestamp) -> Reading {

@@ -30,6 +30,8 @@ impl Search {
 pub struct List {
     /// One entry a line: a million short strings would take three times the room.
     entries: String,
+    /// Whether its file held nothing at all, not even a comment.
+    pub is_from_blank_file: bool,
     addresses: OnceLock<Result<Arc<IpSet>, String>>,
     matchers: Mutex<HashMap<(Search, Fold), Result<Matcher, String>>>,
 }

@@ -1,5 +1,5 @@
-//! The one table of what an expression can name. The checker reads it, and a
-//! test holds the manual to it.
+//! The one table of what an expression can name. The checker and the API's
+//! descriptor read it, and a test holds the manual to it.
 
 use super::field::{Flag, MapField, NumberField, TextField};
 use crate::facts::pass::Fingerprint;
@@ -11,6 +11,7 @@ pub struct Member {
     pub object: &'static str,
     pub name: &'static str,
     pub(super) kind: Kind,
+    pub about: &'static str,
 }
 
 pub(super) enum Kind {
@@ -33,8 +34,63 @@ pub(super) enum Function {
     AllTags,
 }
 
+/// A parameter's names, the current one first, and its type.
+pub type Parameter = (&'static [&'static str], &'static str);
+
+pub(super) const RANGE_PARAMETERS: [Parameter; 2] = [(&["from_ip", "from"], "IP"), (&["to_ip", "to"], "IP")];
+pub(super) const RATE_PARAMETERS: [Parameter; 1] = [(&["window"], "String")];
+pub(super) const TAG_PARAMETERS: [Parameter; 1] = [(&["tag"], "String")];
+pub(super) const TAG_LIST_PARAMETERS: [Parameter; 1] = [(&["tag_list"], "List")];
+pub(super) const LIMITER_PARAMETERS: [Parameter; 11] = [
+    (&["ip_list", "ip", "ips"], "List"),
+    (&["url"], "String"),
+    (&["interval", "time"], "Integer"),
+    (&["requests"], "Integer"),
+    (&["method_list", "method"], "List"),
+    (&["status_list", "status_code"], "List"),
+    (&["content_type"], "String"),
+    (&["scope"], "Choice"),
+    (&["tag"], "String"),
+    (&["key"], "String"),
+    (&["path"], "String"),
+];
+
+impl Member {
+    /// In the vendor's terms. `None` for a member that cannot be used.
+    pub fn type_name(&self) -> Option<&'static str> {
+        match self.kind {
+            Kind::Unsupported(_) => None,
+            Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsStatic) => Some("Function"),
+            Kind::Map(_) | Kind::Text(TextField::Fingerprint(_)) => Some("Dict"),
+            _ => Some("Var"),
+        }
+    }
+
+    /// An example that compiles.
+    pub fn usage(&self) -> String {
+        let tail = match (&self.kind, self.type_name()) {
+            (Kind::Function(function), _) => function.usage(),
+            (Kind::Map(_), _) => "['name']",
+            (_, Some("Function")) => "()",
+            _ => "",
+        };
+        format!("{}.{}{tail}", self.object, self.name)
+    }
+
+    pub fn parameters(&self) -> &'static [Parameter] {
+        match self.kind {
+            Kind::Function(Function::IpInRange) => &RANGE_PARAMETERS,
+            Kind::Function(Function::RateLimit) => &LIMITER_PARAMETERS,
+            Kind::Function(Function::SessionRate) => &RATE_PARAMETERS,
+            Kind::Function(Function::TagExists) => &TAG_PARAMETERS,
+            Kind::Function(Function::AnyTag | Function::AllTags) => &TAG_LIST_PARAMETERS,
+            _ => &[],
+        }
+    }
+}
+
 impl Function {
-    pub fn usage(self) -> &'static str {
+    fn usage(self) -> &'static str {
         match self {
             Self::IpInRange => "('192.0.2.0', '192.0.2.255')",
             Self::RateLimit => "(url='^/login', interval=60, requests=10, scope='ip')",
@@ -45,68 +101,69 @@ impl Function {
     }
 }
 
-const fn member(object: &'static str, name: &'static str, kind: Kind) -> Member {
-    Member { object, name, kind }
+const fn member(object: &'static str, name: &'static str, kind: Kind, about: &'static str) -> Member {
+    Member { object, name, kind, about }
 }
 
+#[rustfmt::skip]
 pub static MEMBERS: [Member; 57] = [
-    member("request", "ip", Kind::Text(TextField::Ip)),
-    member("request", "origin_ip", Kind::Text(TextField::OriginIp)),
-    member("request", "method", Kind::Text(TextField::Method)),
-    member("request", "scheme", Kind::Text(TextField::Scheme)),
-    member("request", "host", Kind::Text(TextField::Host)),
-    member("request", "path", Kind::Text(TextField::Path)),
-    member("request", "uri", Kind::Text(TextField::Uri)),
-    member("request", "raw_uri", Kind::Text(TextField::RawUri)),
-    member("request", "url", Kind::Text(TextField::Url)),
-    member("request", "query_params", Kind::Text(TextField::Query)),
-    member("request", "http_version", Kind::Text(TextField::HttpVersion)),
-    member("request", "headers", Kind::Map(MapField::Headers)),
-    member("request", "cookies", Kind::Map(MapField::Cookies)),
-    member("request", "args", Kind::Map(MapField::Args)),
-    member("request", "body", Kind::Text(TextField::Body)),
-    member("request", "body_truncated", Kind::Flag(Flag::BodyTruncated)),
-    member("request", "upload_file_extension", Kind::Text(TextField::UploadExtension)),
-    member("request", "upload_file_content_type", Kind::Text(TextField::UploadContentType)),
-    member("request", "ja3", Kind::Unsupported("TLS fingerprints")),
-    member("request", "ja4", Kind::Unsupported("TLS fingerprints")),
-    member("request", "is_ajax", Kind::Flag(Flag::IsAjax)),
-    member("request", "is_api", Kind::Flag(Flag::IsApi)),
-    member("request", "is_static", Kind::Flag(Flag::IsStatic)),
-    member("request", "ip_in_range", Kind::Function(Function::IpInRange)),
-    member("request", "rate_limit", Kind::Function(Function::RateLimit)),
-    member("request", "limit_rate", Kind::Function(Function::RateLimit)),
-    member("response", "status", Kind::Number(NumberField::Status)),
-    member("response", "headers", Kind::Map(MapField::ResponseHeaders)),
-    member("response", "body", Kind::Text(TextField::ResponseBody)),
-    member("response", "body_truncated", Kind::Flag(Flag::ResponseBodyTruncated)),
-    member("whois", "country", Kind::Text(TextField::Country)),
-    member("whois", "org", Kind::Text(TextField::Org)),
-    member("whois", "owner_type", Kind::Text(TextField::OwnerType)),
-    member("whois", "asn", Kind::Number(NumberField::Asn)),
-    member("user_agent", "client", Kind::Text(TextField::Client)),
-    member("user_agent", "client_type", Kind::Text(TextField::ClientType)),
-    member("user_agent", "client_version", Kind::Text(TextField::ClientVersion)),
-    member("user_agent", "client_version_float", Kind::Number(NumberField::ClientVersion)),
-    member("user_agent", "os", Kind::Text(TextField::Os)),
-    member("user_agent", "cpu", Kind::Text(TextField::Cpu)),
-    member("user_agent", "device", Kind::Text(TextField::Device)),
-    member("user_agent", "device_type", Kind::Text(TextField::DeviceType)),
-    member("user_agent", "engine", Kind::Text(TextField::Engine)),
-    member("user_agent", "is_mobile", Kind::Flag(Flag::IsMobile)),
-    member("user_agent", "is_bot", Kind::Flag(Flag::IsBot)),
-    member("user_agent", "is_known_bot", Kind::Unsupported("verified crawlers")),
-    member("session", "rate", Kind::Function(Function::SessionRate)),
-    member("session", "request_counter", Kind::Number(NumberField::SessionRequests)),
-    member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests)),
-    member("session", "profiling_status", Kind::Text(TextField::ProfilingStatus)),
-    member("client_data", "fingerprint", Kind::Text(TextField::Fingerprint(Fingerprint::Hash))),
-    member("tags", "exists", Kind::Function(Function::TagExists)),
-    member("tags", "any", Kind::Function(Function::AnyTag)),
-    member("tags", "all", Kind::Function(Function::AllTags)),
-    member("user_defined_tags", "exists", Kind::Function(Function::TagExists)),
-    member("user_defined_tags", "any", Kind::Function(Function::AnyTag)),
-    member("user_defined_tags", "all", Kind::Function(Function::AllTags)),
+    member("request", "ip", Kind::Text(TextField::Ip), "The client's address"),
+    member("request", "origin_ip", Kind::Text(TextField::OriginIp), "The address of the origin server chosen for the request"),
+    member("request", "method", Kind::Text(TextField::Method), "The method, in upper case"),
+    member("request", "scheme", Kind::Text(TextField::Scheme), "http or https"),
+    member("request", "host", Kind::Text(TextField::Host), "The host, in lower case and without the port"),
+    member("request", "path", Kind::Text(TextField::Path), "The decoded and normalised path"),
+    member("request", "uri", Kind::Text(TextField::Uri), "The decoded path and query"),
+    member("request", "raw_uri", Kind::Text(TextField::RawUri), "The path and query as they were sent"),
+    member("request", "url", Kind::Text(TextField::Url), "The scheme, the host and the decoded path and query"),
+    member("request", "query_params", Kind::Text(TextField::Query), "The decoded query, as text"),
+    member("request", "http_version", Kind::Text(TextField::HttpVersion), "1.0, 1.1 or 2.0"),
+    member("request", "headers", Kind::Map(MapField::Headers), "Headers, by name in any case"),
+    member("request", "cookies", Kind::Map(MapField::Cookies), "Cookies, by name"),
+    member("request", "args", Kind::Map(MapField::Args), "Query parameters and form fields, by name"),
+    member("request", "body", Kind::Text(TextField::Body), "The inspected start of the body"),
+    member("request", "body_truncated", Kind::Flag(Flag::BodyTruncated), "Whether the body has more than the rules see"),
+    member("request", "upload_file_extension", Kind::Text(TextField::UploadExtension), "The extension of an uploaded file"),
+    member("request", "upload_file_content_type", Kind::Text(TextField::UploadContentType), "The media type of an uploaded file"),
+    member("request", "ja3", Kind::Unsupported("TLS fingerprints"), "The JA3 fingerprint of the TLS handshake"),
+    member("request", "ja4", Kind::Unsupported("TLS fingerprints"), "The JA4 fingerprint of the TLS handshake"),
+    member("request", "is_ajax", Kind::Flag(Flag::IsAjax), "Whether a page's script made the request"),
+    member("request", "is_api", Kind::Flag(Flag::IsApi), "Whether it looks like a call to an API"),
+    member("request", "is_static", Kind::Flag(Flag::IsStatic), "Whether it fetches a static file"),
+    member("request", "ip_in_range", Kind::Function(Function::IpInRange), "Whether the client is in an address range"),
+    member("request", "rate_limit", Kind::Function(Function::RateLimit), "Whether the request is over a rate limit"),
+    member("request", "limit_rate", Kind::Function(Function::RateLimit), "The same as rate_limit"),
+    member("response", "status", Kind::Number(NumberField::Status), "The origin's status code"),
+    member("response", "headers", Kind::Map(MapField::ResponseHeaders), "The origin's headers, by name in any case"),
+    member("response", "body", Kind::Text(TextField::ResponseBody), "The inspected start of the origin's body"),
+    member("response", "body_truncated", Kind::Flag(Flag::ResponseBodyTruncated), "Whether that body has more than the rules see"),
+    member("whois", "country", Kind::Text(TextField::Country), "The client's two-letter country code"),
+    member("whois", "org", Kind::Text(TextField::Org), "Who owns the client's network"),
+    member("whois", "owner_type", Kind::Text(TextField::OwnerType), "What kind of owner that is"),
+    member("whois", "asn", Kind::Number(NumberField::Asn), "The number of the client's autonomous system"),
+    member("user_agent", "client", Kind::Text(TextField::Client), "The program, such as chrome or curl"),
+    member("user_agent", "client_type", Kind::Text(TextField::ClientType), "Its kind, such as major browser or crawler"),
+    member("user_agent", "client_version", Kind::Text(TextField::ClientVersion), "Its version"),
+    member("user_agent", "client_version_float", Kind::Number(NumberField::ClientVersion), "Its major and minor version, as a number"),
+    member("user_agent", "os", Kind::Text(TextField::Os), "The operating system and its version"),
+    member("user_agent", "cpu", Kind::Text(TextField::Cpu), "The processor family"),
+    member("user_agent", "device", Kind::Text(TextField::Device), "The device, such as iphone"),
+    member("user_agent", "device_type", Kind::Text(TextField::DeviceType), "desktop, mobile, console or na"),
+    member("user_agent", "engine", Kind::Text(TextField::Engine), "The browser engine"),
+    member("user_agent", "is_mobile", Kind::Flag(Flag::IsMobile), "Whether the device is a phone or a tablet"),
+    member("user_agent", "is_bot", Kind::Flag(Flag::IsBot), "Whether the program is automated"),
+    member("user_agent", "is_known_bot", Kind::Unsupported("verified crawlers"), "Whether it is a crawler whose address is verified"),
+    member("session", "rate", Kind::Function(Function::SessionRate), "The requests from the client's address in a window"),
+    member("session", "request_counter", Kind::Number(NumberField::SessionRequests), "The requests in the session that are not static"),
+    member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests), "The same as request_counter"),
+    member("session", "profiling_status", Kind::Text(TextField::ProfilingStatus), "Whether a challenge has gathered the fingerprint"),
+    member("client_data", "fingerprint", Kind::Text(TextField::Fingerprint(Fingerprint::Hash)), "The client's fingerprint: hash, js, header or flash"),
+    member("tags", "exists", Kind::Function(Function::TagExists), "Whether the request has the tag"),
+    member("tags", "any", Kind::Function(Function::AnyTag), "Whether it has any of the tags"),
+    member("tags", "all", Kind::Function(Function::AllTags), "Whether it has all of the tags"),
+    member("user_defined_tags", "exists", Kind::Function(Function::TagExists), "Whether a rule has set the tag"),
+    member("user_defined_tags", "any", Kind::Function(Function::AnyTag), "Whether rules have set any of the tags"),
+    member("user_defined_tags", "all", Kind::Function(Function::AllTags), "Whether rules have set all of the tags"),
 ];
 
 pub fn of(object: &str) -> impl Iterator<Item = &'static Member> + Clone {

@@ -41,7 +41,7 @@ pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stoppin
     let mut buffer = BytesMut::new();
     loop {
         if buffer.is_empty() {
-            let patience = worker.gateway.sites.load().settings.limits.idle_timeout;
+            let patience = worker.gateway.sites.load().config.settings.limits.idle_timeout;
             tokio::select! {
                 biased;
                 read = timeout(patience, head::read_more(&mut stream, &mut buffer)) => if !matches!(read, Ok(Ok(()))) { return },
@@ -49,7 +49,7 @@ pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stoppin
             }
         }
         let sites = worker.gateway.sites.load_full();
-        let limits = &sites.settings.limits;
+        let limits = &sites.config.settings.limits;
         let received = head::complete(&mut stream, &mut buffer, limits).await;
         let mut session = ServerSession::new_http1(stream);
         session.set_pipelining_enabled(true);
@@ -67,7 +67,7 @@ pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stoppin
         };
         if let Some(reply) = refusal {
             metrics.refusals.with_label_values(&[&reply.status.to_string()]).inc();
-            return refuse(session, &reply, &sites.settings.pages, peer).await;
+            return refuse(session, &reply, &sites.config.settings.pages, peer).await;
         }
         if *stopping.borrow() {
             session.set_keepalive(None);

@@ -90,7 +90,8 @@ impl<'a> Exchange<'a> {
         if visit.client.is_body_empty() {
             visit.request.body = Some(Body::default());
         } else if self.case.wants_request_body(&visit.facts(None)) {
-            let (limit, start) = (visit.sites.settings.limits.inspect_body, self.read_ahead.insert(BytesMut::new()));
+            let (limit, start) =
+                (visit.sites.config.settings.limits.inspect_body, self.read_ahead.insert(BytesMut::new()));
             visit.read_body(start, limit).await?;
             let complete = visit.client.is_body_done();
             visit.request.body = Some(Body::inspect(start, complete, &visit.client.req_header().headers, limit));
@@ -105,7 +106,7 @@ impl<'a> Exchange<'a> {
             request: &visit.request,
             route: visit.route,
             request_id: visit.id,
-            client_ip_header: &visit.sites.settings.client_ip.header,
+            client_ip_header: &visit.sites.config.settings.client_ip.header,
             default_host: visit.site.origins.authority(),
             chunked: received.headers.contains_key(TRANSFER_ENCODING),
         };
@@ -173,7 +174,7 @@ impl<'a> Exchange<'a> {
         let Visit { worker, site, id, request, .. } = &self.visit;
         let (telemetry, domain) = (&worker.gateway.telemetry, site.name.as_str());
         for (rule, fault) in &verdict.faults {
-            telemetry.metrics.rule_errors.with_label_values(&[domain, &rule.id.to_string(), &rule.name]).inc();
+            site.count_error(rule, &telemetry.metrics);
             if FAULTS.allows() {
                 warn!(
                     domain,
@@ -186,11 +187,7 @@ impl<'a> Exchange<'a> {
         }
         let decided_by = verdict.decision.map(|decision| decision.rule);
         for rule in verdict.tagged_by.iter().chain(&verdict.monitored_by).chain(&verdict.edits).chain(&decided_by) {
-            telemetry
-                .metrics
-                .rule_matches
-                .with_label_values(&[domain, &rule.id.to_string(), &rule.name, rule.action.name()])
-                .inc();
+            site.count_match(rule, &telemetry.metrics);
         }
         let monitors = verdict.monitored_by.iter().map(|rule| (*rule, "monitor", false));
         for (rule, action, enforced) in

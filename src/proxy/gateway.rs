@@ -1,11 +1,12 @@
 //! Everything that the worker threads share.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::site::Sites;
+use super::site::{Plan, Site, Sites};
 use crate::config::Config;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgents;
@@ -21,18 +22,41 @@ const ROUND: Duration = Duration::from_millis(200);
 
 pub struct Gateway {
     pub telemetry: Telemetry,
+    pub state: State,
     pub(super) sites: ArcSwap<Sites>,
-    pub(super) state: State,
+    /// Serves unless the configuration has keys of its own.
+    signer: Signer,
     user_agents: Arc<UserAgents>,
 }
 
 impl Gateway {
-    pub fn new(config: Config, signer: Signer, telemetry: Telemetry) -> Arc<Self> {
+    /// It serves no domain until one is published.
+    pub fn new(config: &Arc<Config>, signer: Signer, telemetry: Telemetry) -> Arc<Self> {
         Geo::warm_up();
         let user_agents = Arc::<UserAgents>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
-        let sites = ArcSwap::from_pointee(Sites::new(config, &signer, &user_agents, &telemetry.metrics));
-        Arc::new(Self { telemetry, sites, state, user_agents })
+        let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &signer, &user_agents));
+        Arc::new(Self { telemetry, state, sites, signer, user_agents })
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.sites.load().config.clone()
+    }
+
+    /// Serves `config` from the next request on. A domain without a plan stays as it is.
+    pub fn publish(&self, config: &Arc<Config>, plans: Vec<Plan<'_>>) {
+        let (before, metrics) = (self.sites.load_full(), &self.telemetry.metrics);
+        let mut plans: HashMap<_, _> = plans.into_iter().map(|plan| (plan.domain.id, plan)).collect();
+        let sites = config.domains.iter().filter_map(|domain| {
+            let old = before.with_id(domain.id);
+            plans
+                .remove(&domain.id)
+                .map(|plan| Arc::new(Site::new(&plan, &config.settings, old.map(|old| &**old), metrics)))
+                .or(old.cloned())
+        });
+        let after = Arc::new(Sites::new(config, sites.collect(), &self.signer, &self.user_agents));
+        self.sites.store(after.clone());
+        before.forget_departed(&after, metrics);
     }
 
     pub fn tables(&self) -> Vec<&dyn Upkeep> {
@@ -40,7 +64,7 @@ impl Gateway {
     }
 
     /// Sweeps the tables for ever, so that requests seldom have to.
-    pub(super) fn keep_tidy(&self) {
+    pub fn keep_tidy(&self) {
         for round in 1.. {
             std::thread::sleep(ROUND);
             for table in self.tables().into_iter().filter(|table| round % SWEEP_ROUNDS == 0 || table.is_crowded()) {

@@ -48,6 +48,10 @@ impl Origins {
         Self { servers: origins.iter().map(server).collect(), turn: AtomicUsize::new(0) }
     }
 
+    pub fn are(&self, origins: &[Origin]) -> bool {
+        self.servers.iter().map(|server| &server.origin).eq(origins)
+    }
+
     /// For a request that came without a `Host`.
     pub fn authority(&self) -> &str {
         self.servers.first().map_or("", |server| &server.origin.authority)

@@ -62,7 +62,7 @@ pub struct Visit<'a> {
 
 pub async fn serve(worker: &Worker, sites: &Sites, client: &mut ServerSession, peer: IpAddr) -> Result<(), Broken> {
     let id = new_id();
-    let route = sites.settings.client_ip.trace(peer, &client.req_header().headers);
+    let route = sites.config.settings.client_ip.trace(peer, &client.req_header().headers);
     let (pages, result) = match admit(sites, client, &route) {
         Ok((site, request)) => {
             let visit = Visit { worker, sites, site, client, request, route: &route, id: &id };
@@ -71,7 +71,7 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut ServerSession, p
                 if visit.is_for_us() { visit.serve_endpoint().await } else { Exchange::open(visit).run().await },
             )
         }
-        Err(reply) => (&sites.settings.pages, Err(Stop::Reply(reply))),
+        Err(reply) => (&sites.config.settings.pages, Err(Stop::Reply(reply))),
     };
     let Err(stop) = result else { return Ok(()) };
     // Ending the connection without ending the message tells the client that it is incomplete.
@@ -125,7 +125,7 @@ impl<'a> Visit<'a> {
     }
 
     pub fn challenger(&self) -> Challenger<'a> {
-        Challenger::new(&self.sites.settings.challenge, &self.sites.signer, self.site.id, &self.facts(None))
+        Challenger::new(&self.sites.config.settings.challenge, &self.sites.signer, self.site.id, &self.facts(None))
     }
 
     fn is_for_us(&self) -> bool {
@@ -142,7 +142,7 @@ impl<'a> Visit<'a> {
         let (challenger, gateway) = (self.challenger(), &self.worker.gateway);
         let (head, path) =
             (self.client.req_header(), self.request.target.path().get(challenge::PREFIX.len()..).unwrap_or_default());
-        let ipv6_prefix = self.sites.settings.client_ip.ipv6_prefix;
+        let ipv6_prefix = self.sites.config.settings.client_ip.ipv6_prefix;
         let (canned, solved) =
             challenger.serve(&head.method, path, &head.headers, &body, &gateway.state, ipv6_prefix).await;
         if let Some(challenge) = solved {
@@ -153,7 +153,7 @@ impl<'a> Visit<'a> {
 
     /// Reads on until the body ends or `read` is longer than `limit`, which tells the two apart.
     pub async fn read_body(&mut self, read: &mut BytesMut, limit: usize) -> Result<(), Stop> {
-        let patience = self.sites.settings.limits.inspect_timeout;
+        let patience = self.sites.config.settings.limits.inspect_timeout;
         let client = &mut *self.client;
         let fill = async {
             let head = client.req_header();

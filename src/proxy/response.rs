@@ -66,7 +66,7 @@ impl<'a> Exchange<'a> {
             let mut link = Link::connect(
                 &self.visit.worker.connector,
                 &mut self.candidates,
-                self.visit.sites.settings.limits.origin_timeout,
+                self.visit.sites.config.settings.limits.origin_timeout,
             )
             .await?;
             self.visit.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
@@ -115,7 +115,7 @@ impl<'a> Exchange<'a> {
         if !self.case.wants_response_body(&self.visit.facts(facts_of(head, None))) {
             return Ok((Bytes::new(), None));
         }
-        let limits = &self.visit.sites.settings.limits;
+        let limits = &self.visit.sites.config.settings.limits;
         let (mut held, mut deadline) = (BytesMut::new(), None);
         while !is_stream(head) && held.len() <= limits.inspect_body {
             let Arrival::Body(piece) = link.next(self.visit.client, deadline).await? else { break };

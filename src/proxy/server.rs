@@ -52,8 +52,6 @@ impl Server {
     pub fn start(gateway: &Arc<Gateway>, listeners: Vec<TcpListener>, threads: usize) -> io::Result<Self> {
         raise_file_limit();
         let workers: Arc<[_]> = (0..threads).map(|number| spawn_worker(gateway, number)).collect::<io::Result<_>>()?;
-        let janitor = gateway.clone();
-        thread::Builder::new().name("janitor".into()).spawn(move || janitor.keep_tidy())?;
         let stopping = watch::Sender::new(false);
         for listener in listeners {
             tokio::spawn(accept(listener, workers.clone(), stopping.subscribe()));

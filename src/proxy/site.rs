@@ -1,76 +1,110 @@
 //! A configuration in the form in which it serves: domains by host name.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 use prometheus::{Histogram, IntCounter};
 
 use super::origins::Origins;
 use crate::config::{Config, Domain, Settings};
-use crate::engine::Policy;
+use crate::engine::{Policy, Status};
 use crate::facts::Lookups;
 use crate::facts::user_agent::UserAgents;
 use crate::pages::Pages;
+use crate::rule::Rule;
 use crate::signing::Signer;
 use crate::telemetry::Metrics;
 
 const ACTIONS: [&str; 5] = ["pass", "allow", "block", "captcha", "handshake"];
 
+/// How one domain is to be served.
+pub struct Plan<'a> {
+    pub domain: &'a Domain,
+    pub status: Status,
+    pub rules: Vec<Arc<Rule>>,
+}
+
 pub struct Sites {
-    pub settings: Settings,
+    pub config: Arc<Config>,
     pub lookups: Lookups,
     pub signer: Signer,
-    sites: Vec<Site>,
+    by_id: HashMap<u32, Arc<Site>>,
     /// A wildcard is filed without its star: `.example.com`, or nothing for `*`.
-    by_host: HashMap<String, usize>,
+    by_host: HashMap<String, Arc<Site>>,
 }
 
 pub struct Site {
     pub id: u32,
     pub name: String,
     pub policy: Policy,
-    pub origins: Origins,
+    pub origins: Arc<Origins>,
     pub pages: Pages,
     requests: [IntCounter; ACTIONS.len()],
     pub durations: Histogram,
+    /// A rule's series starts with its first match, so that thousands of quiet rules cost a scrape nothing.
+    matches: HashMap<u64, (Arc<Rule>, OnceLock<IntCounter>)>,
 }
 
 impl Sites {
-    /// `signer` serves unless the configuration has keys of its own.
-    pub fn new(config: Config, signer: &Signer, user_agents: &Arc<UserAgents>, metrics: &Metrics) -> Self {
+    pub fn new(config: &Arc<Config>, sites: Vec<Arc<Site>>, signer: &Signer, user_agents: &Arc<UserAgents>) -> Self {
+        let by_id: HashMap<_, _> = sites.into_iter().map(|site| (site.id, site)).collect();
         let names = config
             .domains
             .iter()
-            .enumerate()
-            .flat_map(|(index, domain)| domain.names.iter().map(move |name| (name, index)));
+            .flat_map(|domain| domain.names.iter().map(|name| (name.trim_start_matches('*'), domain.id)));
         Self {
-            by_host: names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect(),
-            sites: config.domains.iter().map(|domain| Site::new(domain, &config.settings, metrics)).collect(),
-            lookups: Lookups { geo: config.geo, user_agents: user_agents.clone() },
+            by_host: names.filter_map(|(name, id)| Some((name.to_owned(), by_id.get(&id)?.clone()))).collect(),
+            by_id,
+            lookups: Lookups { geo: config.geo.clone(), user_agents: user_agents.clone() },
             signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
-            settings: config.settings,
+            config: config.clone(),
         }
+    }
+
+    pub fn with_id(&self, id: u32) -> Option<&Arc<Site>> {
+        self.by_id.get(&id)
     }
 
     /// The domain with the name itself, or else with the longest wildcard.
     pub fn find(&self, host: &str) -> Option<&Site> {
         let wildcards = host.match_indices('.').map(|(at, _)| &host[at..]);
-        let index = [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.by_host.get(name))?;
-        self.sites.get(*index)
+        [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.by_host.get(name)).map(|site| &**site)
+    }
+
+    /// Drops the series of rules that are gone, or the metrics would grow with every edit.
+    pub fn forget_departed(&self, after: &Self, metrics: &Metrics) {
+        for site in self.by_id.values() {
+            let successor = after.with_id(site.id).filter(|successor| successor.name == site.name);
+            if successor.is_none() && after.by_id.values().all(|other| other.name != site.name) {
+                let _ = metrics.rules.remove_label_values(&[&site.name]);
+            }
+            for (rule, _) in site.matches.values() {
+                let heir = successor.and_then(|successor| successor.matches.get(&rule.id));
+                if heir.is_none_or(|(heir, _)| (&heir.name, heir.action.name()) != (&rule.name, rule.action.name())) {
+                    let labels = site.labels(rule);
+                    let _ = metrics.rule_matches.remove_label_values(&labels);
+                    let _ = metrics.rule_errors.remove_label_values(&labels[..3]);
+                }
+            }
+        }
     }
 }
 
 impl Site {
-    fn new(domain: &Domain, settings: &Settings, metrics: &Metrics) -> Self {
+    /// Takes over from `before` what it has learnt of the origins, if they are the same.
+    pub fn new(plan: &Plan<'_>, settings: &Settings, before: Option<&Self>, metrics: &Metrics) -> Self {
+        let domain = plan.domain;
         let name = domain.names.first().cloned().unwrap_or_default();
-        metrics.rules.with_label_values(&[&name]).set(domain.rules.iter().filter(|rule| rule.enabled).count() as i64);
+        metrics.rules.with_label_values(&[&name]).set(plan.rules.iter().filter(|rule| rule.enabled).count() as i64);
+        let origins = before.map(|before| before.origins.clone()).filter(|origins| origins.are(&domain.origins));
         Self {
             id: domain.id,
-            policy: Policy::new(domain.id, domain.status, settings.client_ip.ipv6_prefix, &domain.rules),
-            origins: Origins::new(&domain.origins),
+            policy: Policy::new(domain.id, plan.status, settings.client_ip.ipv6_prefix, &plan.rules),
+            origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.origins))),
             pages: domain.pages.clone(),
             requests: ACTIONS.map(|action| metrics.requests.with_label_values(&[&name, action])),
             durations: metrics.durations.with_label_values(&[&name]),
+            matches: plan.rules.iter().map(|rule| (rule.id, (rule.clone(), OnceLock::new()))).collect(),
             name,
         }
     }
@@ -79,5 +113,19 @@ impl Site {
         if let Some(index) = ACTIONS.iter().position(|known| *known == action) {
             self.requests[index].inc();
         }
+    }
+
+    fn labels(&self, rule: &Rule) -> [String; 4] {
+        [self.name.clone(), rule.id.to_string(), rule.name.clone(), rule.action.name().to_owned()]
+    }
+
+    pub fn count_match(&self, rule: &Rule, metrics: &Metrics) {
+        if let Some((_, counter)) = self.matches.get(&rule.id) {
+            counter.get_or_init(|| metrics.rule_matches.with_label_values(&self.labels(rule))).inc();
+        }
+    }
+
+    pub fn count_error(&self, rule: &Rule, metrics: &Metrics) {
+        metrics.rule_errors.with_label_values(&self.labels(rule)[..3]).inc();
     }
 }

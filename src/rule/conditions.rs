@@ -11,7 +11,7 @@ use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;
 
 /// Each kind of condition, and its keys.
-const KINDS: [(&str, &[&str]); 20] = [
+const KINDS: [(&str, &[&str]); 21] = [
     ("ip", &["ip_address", "negation"]),
     ("ip_range", &["lower_bound", "upper_bound", "negation"]),
     ("url", &["url", "match_type", "negation"]),
@@ -25,6 +25,7 @@ const KINDS: [(&str, &[&str]); 20] = [
     ("content_type", &["content_type", "negation"]),
     ("country", &["country_code", "negation"]),
     ("organization", &["organization", "negation"]),
+    ("asn", &["asns", "negation"]),
     ("request_rate", &["path_pattern", "requests", "time", "ips", "http_methods", "user_defined_tag"]),
     ("owner_types", &["owner_types", "negation"]),
     ("tags", &["tags", "negation"]),
@@ -123,7 +124,7 @@ impl<'a> Reader<'a> {
                 name.and(comparison)?
             }
             "header_exists" | "response_header_exists" => format!("{} in {headers}", quote(self.text(key)?)),
-            "http_method" => format!("request.method in {}", quote_all(&self.texts(key)?).to_ascii_uppercase()),
+            "http_method" => format!("request.method == {}", quote(&self.text(key)?.to_ascii_uppercase())),
             "file_extension" => {
                 let extensions: Vec<_> =
                     self.texts(key)?.iter().map(|extension| extension.trim_start_matches('.')).collect();
@@ -134,6 +135,7 @@ impl<'a> Reader<'a> {
                 format!("request.headers['Content-Type'].matches({})", quote(&pattern))
             }
             "country" => format!("whois.country in {}", quote_all(&self.texts(key)?)),
+            "asn" => format!("whois.asn in {}", quote_all(&self.texts(key)?)),
             "organization" => format!("whois.org == {}", quote(self.text(key)?)),
             "owner_types" if self.fields.get(key).is_none() => "whois.owner_type == 'COMMERCIAL'".into(),
             "owner_types" => format!("whois.owner_type in {}", quote_all(&self.texts(key)?)),

@@ -3,13 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::tags::PENALTY;
 use super::{Action, Rule};
 use crate::document::{Problem, Problems};
 use crate::expr::{Phase, TagUse};
 use crate::suggest;
-
-/// The tag on a client that a block with a duration has penalised.
-pub const PENALTY: &str = "penalty";
 
 pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
     let enabled = || rules.iter().enumerate().filter(|(_, rule)| rule.enabled);
@@ -40,7 +38,7 @@ pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
         if !rule.action.penalty().is_zero() && !reads_penalty {
             let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
                 .help("add a rule that blocks on `tags.exists('penalty')`");
-            problems.add(problem.at(&rule.action_place).in_rule(&rule.name));
+            problems.add(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).place).in_rule(&rule.name));
         }
     }
 }

@@ -20,6 +20,8 @@ pub struct Metrics {
     pub rule_errors: IntCounterVec,
     pub challenges_solved: IntCounterVec,
     pub rules: IntGaugeVec,
+    pub reloads: IntCounterVec,
+    pub config_valid: IntGauge,
     pub connections: IntGauge,
     pub events_dropped: IntCounter,
     table_entries: IntGaugeVec,
@@ -42,6 +44,11 @@ impl Metrics {
             "Time from a request's headers to the end of its response.",
         ));
         gauges("build_info", "Always 1.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+        let config_valid = register(
+            &registry,
+            IntGauge::with_opts(opts("config_valid", "0 while the files hold an edit that was refused.")),
+        );
+        config_valid.set(1);
         Self {
             requests: counters("requests_total", "Requests, by what was done with them.", &["domain", "action"]),
             durations: register(&registry, HistogramVec::new(durations.buckets(DURATION_BUCKETS.into()), &["domain"])),
@@ -59,6 +66,8 @@ impl Metrics {
             ),
             challenges_solved: counters("challenges_solved_total", "Passes earned.", &["domain", "challenge"]),
             rules: gauges("rules", "Enabled rules.", &["domain"]),
+            reloads: counters("reloads_total", "Attempts to reload the configuration.", &["result"]),
+            config_valid,
             connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
             events_dropped: register(
                 &registry,

@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets. They share one executable
 //! because linking is most of what a test file costs.
 
+mod api;
 mod bodies;
 mod browser;
 mod challenges;
@@ -8,6 +9,7 @@ mod command_line;
 mod configuration;
 mod custom_rules;
 mod documentation;
+mod durability;
 mod expressions;
 mod forwarding;
 mod geoip;

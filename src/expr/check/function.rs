@@ -7,6 +7,7 @@ use super::{Checker, Typed};
 use crate::expr::Diagnostic;
 use crate::expr::field::Fold;
 use crate::expr::matcher::Matcher;
+use crate::expr::members::Parameter;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Form, Syntax};
 use crate::expr::tree::{Term, Test};
@@ -212,13 +213,14 @@ impl<'a> Checker<'a> {
         self.parsed(&syntax.span, Pattern::new(&text?, ignore_case))
     }
 
-    /// Matches positional and named arguments to `parameters`, each given by all of its names.
+    /// Matches positional and named arguments to `parameters`.
     pub(super) fn optional<const N: usize>(
         &mut self,
         call: &'a Call,
-        parameters: [&[&str]; N],
+        parameters: [Parameter; N],
         usage: &str,
     ) -> Option<[Option<&'a Syntax>; N]> {
+        let parameters = parameters.map(|(names, _)| names);
         let mut bound = [None; N];
         let mut named_seen = false;
         let checked = self.each(call.arguments.iter().enumerate(), |this, (position, argument)| {
@@ -254,11 +256,11 @@ impl<'a> Checker<'a> {
     pub(super) fn required<const N: usize>(
         &mut self,
         call: &'a Call,
-        parameters: [&[&str]; N],
+        parameters: [Parameter; N],
         usage: &str,
     ) -> Option<[&'a Syntax; N]> {
         let bound = self.optional(call, parameters, usage)?;
-        let present = self.each(bound.into_iter().zip(parameters), |this, (argument, names)| {
+        let present = self.each(bound.into_iter().zip(parameters), |this, (argument, (names, _))| {
             this.present(argument, names[0], call, usage)
         })?;
         present.try_into().ok()

@@ -6,27 +6,13 @@ use super::lint::Usage;
 use super::membership::items;
 use super::{Checker, item_span};
 use crate::expr::field::TextField;
+use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Form, Syntax};
 use crate::expr::tree::{Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Limiter, Phase};
 use crate::state::Rate;
-
-/// In positional order, each by its current name and then its older ones.
-const PARAMETERS: [&[&str]; 11] = [
-    &["ip_list", "ip", "ips"],
-    &["url"],
-    &["interval", "time"],
-    &["requests"],
-    &["method_list", "method"],
-    &["status_list", "status_code"],
-    &["content_type"],
-    &["scope"],
-    &["tag"],
-    &["key"],
-    &["path"],
-];
 
 /// The vendor's way to leave out a filter is `[]` or `''`.
 fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
@@ -40,7 +26,7 @@ fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
 impl<'a> Checker<'a> {
     pub(super) fn limiter(&mut self, call: &'a Call, whole: &Syntax, usage: &str) -> Option<Test> {
         let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path] =
-            self.optional(call, PARAMETERS, usage)?.map(unless_empty);
+            self.optional(call, LIMITER_PARAMETERS, usage)?.map(unless_empty);
 
         let interval = self.present(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
         let requests =

@@ -134,9 +134,9 @@ impl<'a> Checker<'a> {
             Kind::Number(field) => Some(Typed::new(Term::Number(*field), Type::Int)),
             Kind::Flag(flag) => Some(Test::Flag(*flag).into()),
             Kind::Map(map) => Some(Typed::new(Term::Map(*map), Type::Map(Type::Text.into(), Type::Text.into()))),
-            Kind::Function(function) => self.fail(
+            Kind::Function(_) => self.fail(
                 Diagnostic::error(whole, format!("`{name}` is a function"))
-                    .help(format!("call it: `{name}{}`", function.usage())),
+                    .help(format!("call it: `{}`", member.usage())),
             ),
             Kind::Unsupported(feature) => self.fail(Diagnostic::error(
                 whole,
@@ -281,11 +281,11 @@ impl<'a> Checker<'a> {
                 return self.fail(error.help(help));
             }
         };
-        let usage = format!("{object}.{}{}", member.name, function.usage());
+        let usage = member.usage();
         Some(match function {
             Function::RateLimit => self.limiter(call, whole, &usage)?.into(),
             Function::IpInRange => {
-                let bounds = self.required(call, [&["from_ip", "from"], &["to_ip", "to"]], &usage)?;
+                let bounds = self.required(call, members::RANGE_PARAMETERS, &usage)?;
                 let bounds = self.each(bounds, |this, bound| {
                     let text = this.constant_text(bound, "the address")?;
                     this.parsed(&bound.span, address::parse(&text).ok_or(format!("`{text}` is not an IP address")))
@@ -294,13 +294,13 @@ impl<'a> Checker<'a> {
                 Test::Address(Term::Text(TextField::Ip), Arc::new([range].into_iter().collect())).into()
             }
             Function::SessionRate => {
-                let [window] = self.required(call, [&["window"]], &usage)?;
+                let [window] = self.required(call, members::RATE_PARAMETERS, &usage)?;
                 let window = self.interval(window)?;
                 self.needs.rates.push(window);
                 Typed::new(Term::Number(NumberField::Rate(window)), Type::Int)
             }
             Function::TagExists | Function::AnyTag | Function::AllTags => {
-                let [tags] = self.required(call, [&["tag", "tag_list"]], &usage)?;
+                let [tags] = self.required(call, [member.parameters()[0]], &usage)?;
                 self.tags(tags, object, matches!(function, Function::AllTags))?.into()
             }
         })

@@ -1,0 +1,47 @@
+//! What rules can name: the language's members, and the tags that mean something to celwall.
+
+use axum::http::Method;
+use serde_json::{Value, json};
+
+use super::listing;
+use super::operation::Operation;
+use super::shape::{Shape, any_text, list, matching, optional, required};
+use crate::expr::members::{self, Member};
+use crate::rule::tags::{KNOWN_TAGS, KnownTag};
+
+pub fn operations() -> Vec<Operation> {
+    let texts = |names: &[&'static str]| names.iter().map(|name| required(name, any_text())).collect::<Vec<_>>();
+    let many = |name, fields| optional(name, list(Shape::Object(fields), 0, usize::MAX));
+    let attribute =
+        [texts(&["name", "type", "description", "hint"]), vec![many("args", texts(&["name", "type"]))]].concat();
+    let object = [texts(&["name", "type"]), vec![many("attrs", attribute)]].concat();
+    let filters = vec![
+        optional("name", matching(0, usize::MAX, "^[a-zA-Z0-9*_]*$")),
+        optional("readable_name", matching(0, usize::MAX, "^[a-zA-Z0-9*_ -]*$")),
+        optional("reserved", Shape::Boolean),
+    ];
+    vec![
+        Operation::new(Method::GET, "/advanced-rules/descriptor", "Describe the rule language", |_, _| Ok(descriptor()))
+            .gives(Shape::Object([texts(&["version"]), vec![many("objects", object)]].concat())),
+        Operation::new(Method::GET, "/tags", "List the tags that celwall sets or acts on", |_, call| {
+            let show = |tag: &KnownTag| json!({"name": tag.name, "readable_name": tag.readable_name, "description": tag.description, "reserved": tag.reserved});
+            Ok(listing::page(call, KNOWN_TAGS.iter().map(show).collect(), |tag: &Value, name| tag.get(name).cloned(), Value::clone))
+        })
+        .query(listing::query(filters, &["name", "readable_name", "reserved"]))
+        .gives(listing::page_of(Shape::Object([texts(&["name", "readable_name", "description"]), vec![required("reserved", Shape::Boolean)]].concat()))),
+    ]
+}
+
+fn attribute(member: &Member) -> Option<Value> {
+    let arguments: Vec<_> =
+        member.parameters().iter().map(|(names, kind)| json!({"name": names[0], "type": kind})).collect();
+    Some(
+        json!({"name": member.name, "type": member.type_name()?, "description": member.about, "hint": member.usage(), "args": arguments}),
+    )
+}
+
+fn descriptor() -> Value {
+    let objects = members::OBJECTS.iter().filter(|object| members::of(object).next().is_some());
+    let described = objects.map(|object| json!({"name": object, "type": "Container", "attrs": members::of(object).filter_map(attribute).collect::<Value>()}));
+    json!({"version": env!("CARGO_PKG_VERSION"), "objects": described.collect::<Value>()})
+}

@@ -1,0 +1,70 @@
+//! Filters, ordering and paging, as every list has them.
+
+use std::cmp::Ordering;
+
+use serde_json::{Value, json};
+
+use super::operation::Call;
+use super::shape::{Field, Shape, choice, defaulted, integer, list, optional, required};
+
+/// The query of a list: its `filters`, an ordering by one of `keys`, and paging.
+pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
+    let orderings = keys.iter().flat_map(|key| [(*key).to_owned(), format!("-{key}")]);
+    filters.extend([
+        optional("ordering", choice(orderings)),
+        defaulted("limit", integer(0, 100), 100),
+        defaulted("offset", integer(0, 100_000), 0),
+    ]);
+    filters
+}
+
+pub fn page_of(item: Shape) -> Shape {
+    let count = |name| required(name, integer(0, i64::MAX));
+    Shape::Object(vec![count("limit"), count("offset"), count("count"), required("results", list(item, 0, 100))])
+}
+
+/// Whether all of `text` matches a pattern in which `*` is anything. Case is ignored.
+fn is_like(text: &str, pattern: &str) -> bool {
+    let (text, pattern) = (text.to_lowercase(), pattern.to_lowercase());
+    let mut parts = pattern.split('*');
+    let (Some(rest), last) = (text.strip_prefix(parts.next().unwrap_or_default()), parts.next_back()) else {
+        return false;
+    };
+    let rest = parts.try_fold(rest, |rest, part| rest.split_once(part).map(|(_, after)| after));
+    rest.is_some_and(|rest| last.map_or(rest.is_empty(), |last| rest.ends_with(last)))
+}
+
+fn compare(left: &Value, right: &Value) -> Ordering {
+    match (left, right) {
+        (Value::String(left), Value::String(right)) => left.to_lowercase().cmp(&right.to_lowercase()),
+        _ => (left.as_u64(), left.as_bool()).cmp(&(right.as_u64(), right.as_bool())),
+    }
+}
+
+/// One page of `items`. `key` gives an item's value for a filter or an ordering, or `None` if that name is neither.
+pub fn page<T>(
+    call: &Call,
+    mut items: Vec<T>,
+    key: impl Fn(&T, &str) -> Option<Value>,
+    show: impl Fn(&T) -> Value,
+) -> Value {
+    for (name, wanted) in &call.parameters {
+        items.retain(|item| match (key(item, name), wanted) {
+            (None, _) => true,
+            (Some(Value::String(text)), Value::String(pattern)) => is_like(&text, pattern),
+            (Some(value), Value::Array(choices)) => choices.contains(&value),
+            (Some(value), wanted) => value == *wanted,
+        });
+    }
+    if let Some(ordering) = call.get("ordering").as_str() {
+        let mut keyed: Vec<_> = items
+            .into_iter()
+            .map(|item| (key(&item, ordering.trim_start_matches('-')).unwrap_or_default(), item))
+            .collect();
+        keyed.sort_by(|(a, _), (b, _)| if ordering.starts_with('-') { compare(b, a) } else { compare(a, b) });
+        items = keyed.into_iter().map(|(_, item)| item).collect();
+    }
+    let (limit, offset) = (call.number("limit"), call.number("offset"));
+    let results: Vec<_> = items.iter().skip(offset as usize).take(limit as usize).map(show).collect();
+    json!({"limit": limit, "offset": offset, "count": items.len(), "results": results})
+}

@@ -1,0 +1,61 @@
+//! The OpenAPI description, written from the operations themselves.
+
+use serde_json::{Value, json};
+
+use super::operation::{Operation, VERSIONS};
+use super::shape::Field;
+
+fn parameter(field: &Field, place: &str) -> Value {
+    json!({"name": field.name, "in": place, "required": field.required, "schema": field.schema(true)})
+}
+
+fn describe_one(operation: &Operation, version: &str) -> Value {
+    let (in_path, in_query) = (operation.path_parameters(), &operation.query);
+    let parameters: Value = in_path
+        .iter()
+        .map(|field| parameter(field, "path"))
+        .chain(in_query.iter().map(|field| parameter(field, "query")))
+        .collect();
+    let (status, reply) = operation.success(version);
+    let mut success = json!({"description": status.canonical_reason()});
+    if let Some(reply) = reply {
+        success["content"] = json!({"application/json": {"schema": reply.schema(false)}});
+    }
+    let mut described = json!({
+        "summary": operation.summary,
+        "parameters": parameters,
+        "responses": {status.as_str(): success, "default": {"$ref": "#/components/responses/Problem"}},
+    });
+    if let Some(body) = &operation.body {
+        described["requestBody"] =
+            json!({"required": true, "content": {"application/json": {"schema": body.schema(true)}}});
+    }
+    described
+}
+
+pub fn describe(operations: &[Operation]) -> Value {
+    let mut paths = json!({});
+    for (version, operation) in
+        VERSIONS.into_iter().flat_map(|version| operations.iter().map(move |operation| (version, operation)))
+    {
+        paths[format!("{version}{}", operation.path)][operation.method.as_str().to_lowercase()] =
+            describe_one(operation, version);
+    }
+    let text = json!({"type": "string"});
+    let field_error = json!({"type": "object", "required": ["loc", "detail"], "properties": {"loc": {"type": "array"}, "detail": text}});
+    let problem = json!({
+        "type": "object",
+        "required": ["type", "title", "status", "detail"],
+        "properties": {"type": text, "title": text, "status": {"type": "integer"}, "detail": text, "errors": {"type": "array", "items": field_error}},
+    });
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "celwall management API", "version": env!("CARGO_PKG_VERSION")},
+        "security": [{"token": []}],
+        "paths": paths,
+        "components": {
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer", "description": "The admin token. The scheme `APIKey` works too."}},
+            "responses": {"Problem": {"description": "An error", "content": {"application/problem+json": {"schema": problem}}}},
+        },
+    })
+}

@@ -1,0 +1,211 @@
+//! Advanced, custom and firewall rules. The three differ only in their fields.
+
+use std::sync::{Arc, LazyLock};
+
+use axum::http::{Method, StatusCode};
+use regex::Regex;
+use serde_json::{Value, json};
+
+use super::operation::{Call, Operation};
+use super::problem::{ApiError, FieldError};
+use super::shape::{Field, Shape, any_text, choice, integer, list, optional, required};
+use super::{contract, domains, listing};
+use crate::config::Domain;
+use crate::control::{Catalogue, MOST_RULES, Refusal};
+use crate::rule::{Kind, Rule};
+
+static REPLIES: LazyLock<[Shape; 3]> = LazyLock::new(|| {
+    Kind::ALL.map(|kind| {
+        Shape::Object(
+            [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), vec![optional("file", any_text())]]
+                .concat(),
+        )
+    })
+});
+
+pub fn operations() -> Vec<Operation> {
+    Kind::ALL.into_iter().flat_map(operations_on).collect()
+}
+
+fn operations_on(kind: Kind) -> Vec<Operation> {
+    let (name, reply) = (kind.name(), || REPLIES[kind as usize].clone());
+    let all = format!("/domains/{{domain_id}}/{name}-rules");
+    let one = format!("{all}/{{rule_id}}");
+    let actions = choice(contract::actions(kind).iter().map(|action| action.name));
+    let mut filters = vec![
+        optional("name", any_text()),
+        optional("description", any_text()),
+        optional("enabled", Shape::Boolean),
+        optional("action", actions),
+    ];
+    filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
+    let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
+    let changes = contract::rule(kind).into_iter().map(|field| Field { required: false, ..field }).collect();
+    let ids = |name, fewest| Shape::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), fewest, MOST_RULES))]);
+    vec![
+        Operation::new(Method::GET, &all, format!("List {name} rules"), move |catalogue, call| {
+            list_rules(kind, catalogue, call)
+        })
+        .query(listing::query(filters, &keys))
+        .gives(listing::page_of(reply())),
+        Operation::new(Method::POST, &all, format!("Create one of the {name} rules"), move |catalogue, call| {
+            let mut body = call.body.clone();
+            if kind == Kind::Firewall {
+                body["firewall"] = true.into();
+            }
+            put(catalogue, call, None, body)
+        })
+        .takes(Shape::Object(contract::rule(kind)))
+        .creates(reply()),
+        Operation::new(Method::GET, &one, format!("Get one of the {name} rules"), move |catalogue, call| {
+            let domain = domains::of(catalogue, call)?;
+            Ok(show(catalogue, domain, named(kind, catalogue, domain, call)?))
+        })
+        .gives(reply()),
+        Operation::new(Method::PATCH, &one, format!("Change one of the {name} rules"), move |catalogue, call| {
+            change(kind, catalogue, call, &call.body)
+        })
+        .takes(Shape::Object(changes))
+        .gives(reply()),
+        Operation::new(
+            Method::PATCH,
+            format!("{one}/{{action}}"),
+            format!("Enable or disable one of the {name} rules"),
+            move |catalogue, call| {
+                let enabled = json!({"enabled": call.get("action") == "enable"});
+                change(kind, catalogue, call, &enabled).map(|_| enabled)
+            },
+        )
+        .gives(Shape::Object(vec![required("enabled", Shape::Boolean)])),
+        Operation::new(Method::DELETE, &one, format!("Delete one of the {name} rules"), move |catalogue, call| {
+            let id = named(kind, catalogue, domains::of(catalogue, call)?, call)?.id;
+            delete(kind, catalogue, call, &[id])
+        }),
+        Operation::new(
+            Method::POST,
+            format!("{all}/bulk_delete"),
+            format!("Delete several {name} rules"),
+            move |catalogue, call| {
+                let ids: Vec<_> =
+                    call.body["rule_ids"].as_array().into_iter().flatten().filter_map(Value::as_u64).collect();
+                delete(kind, catalogue, call, &ids)
+            },
+        )
+        .takes(ids("rule_ids", 1))
+        .gives(ids("deleted_ids", 0)),
+    ]
+}
+
+fn named<'a>(kind: Kind, catalogue: &'a Catalogue, domain: &'a Domain, call: &Call) -> Result<&'a Arc<Rule>, ApiError> {
+    let id = call.number("rule_id");
+    let found = catalogue.rules(domain).find(|rule| rule.id == id && rule.kind == kind);
+    found.ok_or_else(|| ApiError::not_found(format_args!("{} rule {id} in domain {}", kind.name(), domain.id)))
+}
+
+fn show(catalogue: &Catalogue, domain: &Domain, rule: &Rule) -> Value {
+    let mut shown = REPLIES[rule.kind as usize].present(&rule.written);
+    (shown["id"], shown["enabled"], shown["description"]) =
+        (rule.id.into(), rule.enabled.into(), rule.description().into());
+    if rule.kind == Kind::Advanced {
+        shown["phase"] = rule.phase.name().into();
+    }
+    if catalogue.stored_body(domain.id, rule.id).is_none() {
+        shown["file"] = rule.written.place.source.name.as_str().into();
+    }
+    shown
+}
+
+fn list_rules(kind: Kind, catalogue: &Catalogue, call: &Call) -> Result<Value, ApiError> {
+    let domain = domains::of(catalogue, call)?;
+    let key = |rule: &&Arc<Rule>, name: &str| match name {
+        "id" => Some(rule.id.into()),
+        "name" => Some(rule.name.as_str().into()),
+        "description" => Some(rule.description().into()),
+        "enabled" => Some(rule.enabled.into()),
+        "action" => Some(rule.action.name().into()),
+        "phase" => Some(rule.phase.name().into()),
+        _ => None,
+    };
+    Ok(listing::page(call, catalogue.rules(domain).filter(|rule| rule.kind == kind).collect(), key, |rule| {
+        show(catalogue, domain, rule)
+    }))
+}
+
+/// The rule as it is stored, unless it belongs to a file.
+fn editable<'a>(catalogue: &'a Catalogue, domain: &Domain, rule: &Rule) -> Result<&'a Value, ApiError> {
+    catalogue.stored_body(domain.id, rule.id).ok_or_else(|| {
+        let place = &rule.written.place;
+        ApiError::new(
+            StatusCode::CONFLICT,
+            format!("Rule {} is read-only here. Edit it in {}, line {}.", rule.id, place.source.name, place.line()),
+        )
+    })
+}
+
+fn change(kind: Kind, catalogue: &mut Catalogue, call: &Call, changes: &Value) -> Result<Value, ApiError> {
+    let domain = domains::of(catalogue, call)?;
+    let rule = named(kind, catalogue, domain, call)?;
+    let mut body = editable(catalogue, domain, rule)?.clone();
+    for (name, value) in changes.as_object().into_iter().flatten() {
+        body[name] = value.clone();
+    }
+    put(catalogue, call, Some(rule.id), body)
+}
+
+/// The one limit that depends on another field.
+fn check_plain_urls(body: &Value) -> Result<(), ApiError> {
+    static PLAIN: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"^[\w!$~:#\[\]@()*+,=/.%-]+$").expect("the pattern is constant"));
+    let is_wrong =
+        |url: &Value| url["match_type"] != "Regex" && url["url"].as_str().is_some_and(|text| !PLAIN.is_match(text));
+    let wrong = body["conditions"].as_array().into_iter().flatten().position(|condition| is_wrong(&condition["url"]));
+    wrong.map_or(Ok(()), |index| {
+        let loc = vec!["body".into(), "conditions".into(), index.into(), "url".into(), "url".into()];
+        Err(ApiError::invalid(vec![FieldError {
+            loc,
+            detail: format!("must match the pattern {}, unless `match_type` is Regex", *PLAIN),
+        }]))
+    })
+}
+
+fn put(catalogue: &mut Catalogue, call: &Call, id: Option<u64>, body: Value) -> Result<Value, ApiError> {
+    let config = catalogue.config.clone();
+    let domain = domains::in_config(&config, call)?;
+    check_plain_urls(&body)?;
+    match catalogue.put_rule(domain, id, body) {
+        Ok(rule) => Ok(show(catalogue, domain, &rule)),
+        Err(Refusal::Store(error)) => Err(error.into()),
+        Err(Refusal::Full) => Err(ApiError::new(
+            StatusCode::CONFLICT,
+            format!("A domain can have at most {MOST_RULES} rules made through the API."),
+        )),
+        Err(Refusal::Invalid(problems)) => {
+            let errors = problems.each_error().map(|problem| {
+                let field = problem.place.as_ref().and_then(top_level_key);
+                FieldError {
+                    loc: ["body"].into_iter().chain(field).map(Value::from).collect(),
+                    detail: problem.brief(),
+                }
+            });
+            Err(ApiError::invalid(errors.collect()))
+        }
+    }
+}
+
+/// The field in which a place lies. A stored rule is compiled from indented JSON, where such a key starts a line.
+fn top_level_key(place: &crate::document::Place) -> Option<&str> {
+    let text = &place.source.text;
+    let start = text.get(..place.span.start)?.rfind("\n  \"")?;
+    text[start..].split('"').nth(1)
+}
+
+/// All or nothing. An id that does not exist is as good as deleted.
+fn delete(kind: Kind, catalogue: &mut Catalogue, call: &Call, ids: &[u64]) -> Result<Value, ApiError> {
+    let domain = domains::of(catalogue, call)?;
+    let ids: std::collections::HashSet<_> = ids.iter().collect();
+    let found = catalogue.rules(domain).filter(|rule| rule.kind == kind && ids.contains(&rule.id));
+    let deleted =
+        found.map(|rule| editable(catalogue, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
+    catalogue.delete_rules(domain.id, &deleted)?;
+    Ok(json!({"deleted_ids": deleted}))
+}

@@ -1,0 +1,50 @@
+//! `celwall export`
+
+use std::collections::BTreeSet;
+
+use clap::Args;
+
+use super::{Failed, FileArgs, print, report};
+use crate::config::{self, Config};
+use crate::document::Problems;
+use crate::store::Store;
+
+#[derive(Args)]
+pub struct Export {
+    #[command(flatten)]
+    file: FileArgs,
+    /// The domain whose rules to print, if several have some
+    #[arg(long, value_name = "ID")]
+    domain: Option<u32>,
+}
+
+impl Export {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        // The rules are not compiled, so they can be got out even when they keep the server from starting.
+        let mut problems = Problems::default();
+        let data_dir = Config::data_dir(&self.file.file, &self.file.overrides(), &mut problems);
+        report(&problems);
+        let data_dir = data_dir.filter(|_| problems.errors() == 0).ok_or(Failed)?;
+        let store = Store::peek(&data_dir)?;
+        let store = store.ok_or(format!(
+            "{} holds no store; if the server has another data directory, pass --data-dir",
+            data_dir.display()
+        ))?;
+        let mut rules = store.rules().map_err(|error| format!("cannot read the store: {error}"))?;
+        rules.retain(|rule| self.domain.is_none_or(|domain| domain == rule.domain));
+        let domains: BTreeSet<_> = rules.iter().map(|rule| rule.domain).collect();
+        if domains.len() > 1 {
+            return Err(format!(
+                "the domains {domains:?} all have rules, and a file of rules is for one; choose it with --domain"
+            )
+            .into());
+        }
+        print(
+            config::to_yaml(
+                &serde_json::json!({"rules": rules.into_iter().map(|rule| rule.body).collect::<Vec<_>>()}),
+            )?
+            .trim_end(),
+        );
+        Ok(())
+    }
+}

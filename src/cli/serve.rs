@@ -1,0 +1,133 @@
+//! The life of a serving process, which `run` and `demo` share.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, warn};
+
+use super::{Failed, STACK, counted, report};
+use crate::admin;
+use crate::config::{Config, Files, Overrides};
+use crate::control::{Control, Watcher};
+use crate::document::Problems;
+use crate::proxy::{self, Gateway, Server};
+use crate::signing::Signer;
+use crate::store::Store;
+use crate::telemetry::Telemetry;
+
+pub struct Ports {
+    pub proxy: Vec<TcpListener>,
+    pub admin: TcpListener,
+}
+
+/// What is kept in the data directory.
+pub struct Data {
+    pub store: Store,
+    pub signer: Signer,
+    pub admin_token: String,
+}
+
+/// Where the configuration came from, to watch it.
+pub struct Source {
+    pub path: PathBuf,
+    pub overrides: Overrides,
+    pub files: Files,
+}
+
+fn cannot_start(error: io::Error) -> String {
+    format!("cannot start: {error}")
+}
+
+/// The runtime of everything but traffic. Its blocking threads compile the API's rules.
+pub fn runtime() -> Result<Runtime, String> {
+    Builder::new_current_thread()
+        .enable_all()
+        .thread_stack_size(STACK)
+        .max_blocking_threads(32)
+        .build()
+        .map_err(cannot_start)
+}
+
+pub fn bind(address: SocketAddr, others: &[SocketAddr], setting: &str) -> Result<TcpListener, String> {
+    proxy::bind(address, others)
+        .map_err(|error| format!("cannot listen on {address}: {error}; choose another address with {setting}"))
+}
+
+pub fn url_of(listener: &TcpListener) -> String {
+    listener.local_addr().map_or_else(|error| error.to_string(), |address| format!("http://{address}"))
+}
+
+fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    thread::Builder::new().name(name.to_owned()).stack_size(STACK).spawn(work).map(drop).map_err(cannot_start)
+}
+
+fn announce(control: &Control, is_token_in_data_dir: bool) {
+    let catalogue = control.lock();
+    for domain in &catalogue.config.domains {
+        let origins: Vec<_> = domain.origins.iter().map(ToString::to_string).collect();
+        let rules = counted(catalogue.rules(domain).filter(|rule| rule.enabled).count(), "rule");
+        info!(
+            "{} goes to {} behind {rules} ({})",
+            domain.names.join(", "),
+            origins.join(", "),
+            catalogue.status(domain).name()
+        );
+    }
+    let settings = &catalogue.config.settings;
+    if is_token_in_data_dir && settings.admin_token.is_none() {
+        info!("the API's token is in {}", settings.data_dir.join("admin.token").display());
+    }
+}
+
+/// Serves until the process is told to stop.
+pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Source>) -> Result<(), Failed> {
+    let [terminate, interrupt, hangup] = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()]
+        .map(|kind| signal(kind).map_err(cannot_start));
+    let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+    let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+
+    let (config, mut problems) = (Arc::new(config), Problems::default());
+    let gateway = Gateway::new(&config, data.signer, Telemetry::start());
+    let threads = config.settings.threads;
+    let control = Control::start(config, data.store, gateway.clone(), &mut problems);
+    report(&problems);
+    let control = control.ok_or(Failed)?;
+    announce(&control, source.is_some());
+
+    let (tidier, saver) = (gateway.clone(), control.clone());
+    in_background("janitor", move || tidier.keep_tidy())?;
+    in_background("saver", move || saver.keep_saving())?;
+    let (order_reload, orders) = mpsc::channel();
+    if let Some(Source { path, overrides, files }) = source {
+        let watcher = Watcher { control: control.clone(), path, overrides, files };
+        in_background("watcher", move || watcher.run(&orders))?;
+    }
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            let _ = order_reload.send(());
+        }
+    });
+
+    let addresses: Vec<_> = ports.proxy.iter().map(url_of).collect();
+    let server = Server::start(&gateway, ports.proxy, threads).map_err(cannot_start)?;
+    info!("admin port on {}", url_of(&ports.admin));
+    tokio::spawn(axum::serve(ports.admin, admin::routes(control.clone(), data.admin_token)).into_future());
+    info!("listening on {}", addresses.join(" "));
+
+    told_to_stop().await;
+    info!("stopping once the requests in flight have ended");
+    tokio::select! {
+        () = server.drain() => {}
+        () = told_to_stop() => {}
+        () = tokio::time::sleep(Duration::from_secs(25)) => warn!("closing the connections that are still open"),
+    }
+    control.save_penalties();
+    gateway.telemetry.flush();
+    Ok(())
+}

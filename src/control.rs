@@ -1,0 +1,218 @@
+//! What is being served: the file's configuration together with the API's
+//! changes. Every change goes through one lock, is stored, and then published.
+
+mod penalties;
+mod reload;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde_json::Value;
+
+use crate::config::{Config, Domain};
+use crate::document::{self, Problem, Problems, Source};
+use crate::engine::Status;
+use crate::expr::Scope;
+use crate::proxy::{Gateway, Plan};
+use crate::rule::{Ids, Rule};
+use crate::store::{self, Store, StoredDomain, StoredRule};
+use crate::time::Timestamp;
+pub use reload::Watcher;
+
+/// The most rules that the API keeps for one domain.
+pub const MOST_RULES: usize = 10_000;
+
+pub struct Control {
+    pub gateway: Arc<Gateway>,
+    catalogue: Mutex<Catalogue>,
+}
+
+/// The configuration and the API's changes to it, under the lock.
+pub struct Catalogue {
+    pub config: Arc<Config>,
+    store: Store,
+    records: HashMap<u32, Record>,
+    pub gateway: Arc<Gateway>,
+}
+
+/// What the store adds to one domain.
+struct Record {
+    stored: StoredDomain,
+    rules: BTreeMap<u64, (Arc<Rule>, Value)>,
+}
+
+#[derive(Debug)]
+pub enum Refusal {
+    Invalid(Problems),
+    Full,
+    Store(store::Error),
+}
+
+impl From<store::Error> for Refusal {
+    fn from(error: store::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Arc<Rule>> {
+    let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
+    let node = document::parse_json(&source, problems).ok()?;
+    let rule =
+        Rule::read(&node, Scope { lists: &config.lists, geo: &config.geo }, &mut Ids::new(stored.domain), problems)?;
+    Some(Arc::new(Rule { id: stored.id, ..rule }))
+}
+
+/// Reads the store for the domains of `config`. A stored rule that no longer
+/// compiles is an error, since serving without it would be a silent hole.
+fn records(config: &Config, store: &Store, problems: &mut Problems) -> store::Result<HashMap<u32, Record>> {
+    let mut known: HashMap<_, _> = store.domains()?.into_iter().map(|domain| (domain.id, domain)).collect();
+    let mut records = HashMap::new();
+    for domain in &config.domains {
+        let mut stored = known.remove(&domain.id).unwrap_or(StoredDomain {
+            id: domain.id,
+            first_seen: Timestamp::now(),
+            status_change: None,
+        });
+        // The later word wins: editing the status in the file ends the API's change.
+        stored.status_change.take_if(|(from, _)| from != domain.status.name());
+        records.insert(domain.id, Record { stored, rules: BTreeMap::new() });
+    }
+    let mut orphans = BTreeMap::<u32, usize>::new();
+    for stored in store.rules()? {
+        match records.get_mut(&stored.domain) {
+            Some(record) => {
+                record.rules.extend(compile(&stored, config, problems).map(|rule| (stored.id, (rule, stored.body))))
+            }
+            None => *orphans.entry(stored.domain).or_default() += 1,
+        }
+    }
+    for (domain, count) in orphans {
+        problems.add(Problem::warning(format!(
+            "no domain has the id {domain}, so its {count} stored rules are kept and not enforced"
+        )));
+    }
+    for (domain, record) in config.domains.iter().filter_map(|domain| Some((domain, records.get(&domain.id)?))) {
+        for rule in domain.rules.iter().filter(|rule| record.rules.contains_key(&rule.id)) {
+            let problem = Problem::error(format!("a rule made through the API has the id {} too", rule.id));
+            problems.add(problem.at(&rule.written.place).in_rule(&rule.name).help("change or remove `id`"));
+        }
+    }
+    Ok(records)
+}
+
+impl Control {
+    /// `None` if any of the problems that it adds is an error.
+    pub fn start(
+        config: Arc<Config>,
+        store: Store,
+        gateway: Arc<Gateway>,
+        problems: &mut Problems,
+    ) -> Option<Arc<Self>> {
+        let mut catalogue =
+            Catalogue { config: config.clone(), store, records: HashMap::new(), gateway: gateway.clone() };
+        catalogue.adopt(config, problems)?;
+        let penalties =
+            catalogue.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
+        gateway.state.restore(penalties, Timestamp::now());
+        Some(Arc::new(Self { gateway, catalogue: Mutex::new(catalogue) }))
+    }
+
+    /// It may wait for the disk, so this is not for a thread that serves traffic.
+    pub fn lock(&self) -> MutexGuard<'_, Catalogue> {
+        self.catalogue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn unusable(error: &store::Error) -> Problem {
+    Problem::error(format!("cannot use the store: {error}"))
+}
+
+impl Catalogue {
+    /// Serves `config` from now on, unless the stored rules do not fit it.
+    fn adopt(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
+        let records = records(&config, &self.store, problems).map_err(|error| problems.add(unusable(&error))).ok()?;
+        if problems.errors() > 0 {
+            return None;
+        }
+        let saved = self.store.domains().unwrap_or_default();
+        for record in records.values().filter(|record| !saved.contains(&record.stored)) {
+            // A full disk is no reason to keep an old configuration in force.
+            if let Err(error) = self.store.put_domain(&record.stored) {
+                problems.add(Problem::warning(format!("cannot write to the store: {error}")));
+            }
+        }
+        (self.config, self.records) = (config, records);
+        self.publish(None);
+        Some(())
+    }
+
+    /// Puts one domain in force as it now is, or all of them.
+    fn publish(&self, only: Option<u32>) {
+        let changed = self.config.domains.iter().filter(|domain| only.is_none_or(|id| id == domain.id));
+        let plans = changed.map(|domain| Plan {
+            domain,
+            status: self.status(domain),
+            rules: self.rules(domain).cloned().collect(),
+        });
+        self.gateway.publish(&self.config, plans.collect());
+    }
+
+    pub fn status(&self, domain: &Domain) -> Status {
+        let changed = self.records[&domain.id].stored.status_change.as_ref();
+        changed
+            .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
+            .map_or(domain.status, |(_, status)| *status)
+    }
+
+    pub fn first_seen(&self, domain: &Domain) -> Timestamp {
+        self.records[&domain.id].stored.first_seen
+    }
+
+    /// The file's rules, and then the API's.
+    pub fn rules<'a>(&'a self, domain: &'a Domain) -> impl Iterator<Item = &'a Arc<Rule>> {
+        domain.rules.iter().chain(self.records[&domain.id].rules.values().map(|(rule, _)| rule))
+    }
+
+    /// A rule of the API as it was given. `None` for a rule of the file.
+    pub fn stored_body(&self, domain: u32, id: u64) -> Option<&Value> {
+        self.records.get(&domain)?.rules.get(&id).map(|(_, body)| body)
+    }
+
+    fn change(&mut self, domain: u32, change: impl FnOnce(&mut Record)) {
+        self.records.get_mut(&domain).map(change);
+        self.publish(Some(domain));
+    }
+
+    pub fn set_status(&mut self, domain: &Domain, status: Status) -> store::Result<()> {
+        let status_change =
+            (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
+        let stored = StoredDomain { status_change, ..self.records[&domain.id].stored.clone() };
+        self.store.put_domain(&stored)?;
+        self.change(domain.id, |record| record.stored = stored);
+        Ok(())
+    }
+
+    /// Replaces the rule with this id, or makes a new one.
+    pub fn put_rule(&mut self, domain: &Domain, id: Option<u64>, body: Value) -> Result<Arc<Rule>, Refusal> {
+        if id.is_none() && self.records[&domain.id].rules.len() >= MOST_RULES {
+            return Err(Refusal::Full);
+        }
+        let mut id = id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?;
+        while domain.rules.iter().any(|rule| rule.id == id) {
+            id += 1;
+        }
+        let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
+        let rule = compile(&stored, &self.config, &mut problems)
+            .filter(|_| problems.errors() == 0)
+            .ok_or(Refusal::Invalid(problems))?;
+        self.store.put_rule(&stored)?;
+        self.change(domain.id, |record| drop(record.rules.insert(id, (rule.clone(), stored.body))));
+        Ok(rule)
+    }
+
+    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> store::Result<()> {
+        self.store.delete_rules(ids)?;
+        self.change(domain, |record| ids.iter().for_each(|id| drop(record.rules.remove(id))));
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! Picks up changes to the configuration's files.
+//!
+//! It polls. Change notifications do not cross every bind mount or network file
+//! system, and they follow a file and not its name when a symlink is swapped.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use tracing::{error, info, warn};
+
+use super::Control;
+use crate::config::{Config, Files, Overrides};
+use crate::document::{Problem, Problems};
+use crate::telemetry::colours_stderr;
+
+const POLL: Duration = Duration::from_millis(100);
+/// How long the files must stay as they are, so that a write in several steps is seen whole.
+const SETTLE: Duration = Duration::from_millis(700);
+
+pub struct Watcher {
+    pub control: Arc<Control>,
+    pub path: PathBuf,
+    pub overrides: Overrides,
+    /// The files as they were when they were last read, rightly or not.
+    pub files: Files,
+}
+
+impl Watcher {
+    /// Reloads on a change, and on each message, until the sender is gone.
+    pub fn run(mut self, orders: &Receiver<()>) {
+        let at_start = self.control.lock().config.settings.fixed();
+        let mut changing: Option<(Files, Instant)> = None;
+        loop {
+            let is_ordered = match orders.recv_timeout(POLL) {
+                Ok(()) => true,
+                Err(RecvTimeoutError::Timeout) => false,
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+            let now = self.files.as_now();
+            if changing.as_ref().is_none_or(|(seen, _)| *seen != now) {
+                changing = (now != self.files).then(|| (now, Instant::now()));
+            }
+            if is_ordered || changing.as_ref().is_some_and(|(_, since)| since.elapsed() >= SETTLE) {
+                changing = None;
+                self.reload(is_ordered, &at_start);
+            }
+        }
+    }
+
+    fn reload(&mut self, is_ordered: bool, at_start: &[(&str, String)]) {
+        let (mut files, mut problems) = (Files::default(), Problems::default());
+        let config = Config::load(&self.path, &self.overrides, &mut files, &mut problems);
+        self.files = files;
+        if self.files.as_now() != self.files {
+            // Written to while we read. The next polls will see it settle.
+            return;
+        }
+        let adopted = config.and_then(|config| {
+            let mut catalogue = self.control.lock();
+            config.check_servable(&mut problems);
+            if !is_ordered {
+                check_nothing_vanished(&catalogue.config, &config, &mut problems);
+            }
+            let config = Arc::new(config);
+            catalogue.adopt(config.clone(), &mut problems).map(|()| config)
+        });
+        let telemetry = &self.control.gateway.telemetry;
+        telemetry.report(&problems.render(colours_stderr()));
+        telemetry.metrics.config_valid.set(adopted.is_some().into());
+        telemetry.metrics.reloads.with_label_values(&[if adopted.is_some() { "ok" } else { "refused" }]).inc();
+        let Some(config) = adopted else {
+            return error!("{} was not reloaded; the running rules stay in force", self.path.display());
+        };
+        for ((name, running), (_, written)) in at_start.iter().zip(config.settings.fixed()) {
+            if *running != written {
+                warn!("the change to `{name}` needs a restart; until then it stays {running}");
+            }
+        }
+        info!("reloaded {}: {} rules", self.path.display(), config.rule_count());
+    }
+}
+
+/// The start of a file is often a valid file. One that loses everything is more likely unfinished than meant.
+fn check_nothing_vanished(old: &Config, new: &Config, problems: &mut Problems) {
+    let mut refuse = |message: String, remedy: &str| {
+        problems.add(
+            Problem::error(message)
+                .help(format!("the file may be half written; if you mean it, {remedy}, or send SIGHUP")),
+        );
+    };
+    for domain in new.domains.iter().filter(|domain| domain.rules.is_empty() && !domain.states_no_rules) {
+        if old.domains.iter().any(|before| before.id == domain.id && !before.rules.is_empty()) {
+            refuse(format!("the domain {} would lose all of its rules", domain.names[0]), "write `rules: []`");
+        }
+    }
+    for (name, list) in &new.lists {
+        if list.is_from_blank_file && old.lists.get(name).is_some_and(|before| before.entries().next().is_some()) {
+            refuse(format!("the list `{name}` would lose all of its entries"), "leave a comment in it");
+        }
+    }
+}

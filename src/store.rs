@@ -1,0 +1,150 @@
+//! What outlives the process: the API's rules, domains' statuses and penalties,
+//! in one SQLite file. A change is on disk before its method returns.
+
+mod open;
+
+use std::fs::File;
+
+use rusqlite::{Connection, params};
+use serde_json::Value;
+
+use crate::state::{Client, Penalty};
+use crate::time::Timestamp;
+pub use rusqlite::Error;
+
+pub type Result<T> = rusqlite::Result<T>;
+
+pub struct Store {
+    connection: Connection,
+    /// Keeps a second process out for as long as it is open.
+    _lock: Option<File>,
+}
+
+/// A rule as it would be written in a file.
+#[derive(Clone, Debug)]
+pub struct StoredRule {
+    pub id: u64,
+    pub domain: u32,
+    pub body: Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredDomain {
+    pub id: u32,
+    pub first_seen: Timestamp,
+    /// The status in the file when the API last changed it, and the status that it set.
+    pub status_change: Option<(String, String)>,
+}
+
+fn micros(time: Timestamp) -> i64 {
+    time.0.cast_signed()
+}
+
+fn timestamp(micros: i64) -> Timestamp {
+    Timestamp(micros.cast_unsigned())
+}
+
+fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::FromSqlConversionFailure(column, rusqlite::types::Type::Text, cause.into())
+}
+
+impl Store {
+    /// In the order in which they were made.
+    pub fn rules(&self) -> Result<Vec<StoredRule>> {
+        let mut query = self.connection.prepare("SELECT id, domain_id, body FROM rules ORDER BY id")?;
+        let rows = query.query_map([], |row| {
+            let body: serde_json::Map<_, _> =
+                serde_json::from_str(row.get_ref(2)?.as_str()?).map_err(|error| unreadable(2, error))?;
+            Ok(StoredRule { id: row.get::<_, i64>(0)?.cast_unsigned(), domain: row.get(1)?, body: body.into() })
+        });
+        rows?.collect()
+    }
+
+    /// The highest id that any rule has ever had.
+    pub fn last_rule_id(&self) -> Result<u64> {
+        let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'rules'";
+        self.connection.query_row(query, [], |row| row.get(0)).map(i64::cast_unsigned)
+    }
+
+    pub fn put_rule(&self, rule: &StoredRule) -> Result<()> {
+        let statement = "INSERT OR REPLACE INTO rules (id, domain_id, body) VALUES (?, ?, ?)";
+        self.connection.execute(statement, params![rule.id.cast_signed(), rule.domain, rule.body.to_string()]).map(drop)
+    }
+
+    /// Runs one statement for each item, all or nothing.
+    fn for_each<T, P: rusqlite::Params>(
+        &self,
+        statement: &str,
+        items: &[T],
+        parameters: impl Fn(&T) -> P,
+    ) -> Result<()> {
+        let transaction = self.connection.unchecked_transaction()?;
+        let mut statement = transaction.prepare(statement)?;
+        items.iter().try_for_each(|item| statement.execute(parameters(item)).map(drop))?;
+        drop(statement);
+        transaction.commit()
+    }
+
+    pub fn delete_rules(&self, ids: &[u64]) -> Result<()> {
+        self.for_each("DELETE FROM rules WHERE id = ?", ids, |id| [id.cast_signed()])
+    }
+
+    pub fn domains(&self) -> Result<Vec<StoredDomain>> {
+        let mut query = self.connection.prepare("SELECT id, first_seen, file_status, status FROM domains")?;
+        let rows = query.query_map([], |row| {
+            let status_change = row.get::<_, Option<String>>(2)?.zip(row.get(3)?);
+            Ok(StoredDomain { id: row.get(0)?, first_seen: timestamp(row.get(1)?), status_change })
+        });
+        rows?.collect()
+    }
+
+    pub fn put_domain(&self, domain: &StoredDomain) -> Result<()> {
+        let (from, to) = domain.status_change.clone().unzip();
+        let statement = "INSERT OR REPLACE INTO domains (id, first_seen, file_status, status) VALUES (?, ?, ?, ?)";
+        self.connection.execute(statement, params![domain.id, micros(domain.first_seen), from, to]).map(drop)
+    }
+
+    pub fn penalties(&self, now: Timestamp) -> Result<Vec<(Client, Penalty)>> {
+        let mut query = self
+            .connection
+            .prepare("SELECT domain_id, network, enforced, until, last_seen, rule_id FROM penalties WHERE until > ?")?;
+        let rows = query.query_map([micros(now)], |row| {
+            let network = row.get_ref(1)?.as_str()?.parse().map_err(|error| unreadable(1, error))?;
+            let client = Client { domain: row.get(0)?, network, enforced: row.get(2)? };
+            Ok((
+                client,
+                Penalty {
+                    until: timestamp(row.get(3)?),
+                    last_seen: timestamp(row.get(4)?),
+                    rule_id: row.get::<_, i64>(5)?.cast_unsigned(),
+                },
+            ))
+        });
+        rows?.collect()
+    }
+
+    pub fn put_penalties(&self, penalties: &[(Client, Penalty)]) -> Result<()> {
+        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id) VALUES (?, ?, ?, ?, ?, ?)";
+        self.for_each(statement, penalties, |(client, penalty)| {
+            (
+                client.domain,
+                client.network.to_string(),
+                client.enforced,
+                micros(penalty.until),
+                micros(penalty.last_seen),
+                penalty.rule_id.cast_signed(),
+            )
+        })
+    }
+
+    pub fn delete_penalties(&self, clients: &[Client]) -> Result<()> {
+        let statement = "DELETE FROM penalties WHERE domain_id = ? AND network = ? AND enforced = ?";
+        self.for_each(statement, clients, |client| (client.domain, client.network.to_string(), client.enforced))
+    }
+
+    /// Drops the penalties that have ended, and all but the `most` that end last.
+    pub fn prune_penalties(&self, now: Timestamp, most: usize) -> Result<()> {
+        let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0))";
+        self.connection.execute(statement, [micros(now), most as i64]).map(drop)
+    }
+}

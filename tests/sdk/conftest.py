@@ -1,0 +1,65 @@
+"""Starts the debug binary in front of a small origin."""
+
+import http.client
+import http.server
+import re
+import subprocess
+import threading
+from pathlib import Path
+
+import gcore
+import pytest
+
+BINARY = Path(__file__).parents[2] / "target/debug/celwall"
+CONFIG = """
+listen: 127.0.0.1:0
+admin: {listen: "127.0.0.1:0", token: secret}
+client_ip: {trusted_proxies: [127.0.0.1]}
+domains:
+  - {id: 1, name: shop.test, aliases: [www.shop.test], origin: "${ORIGIN}"}
+  - id: 2
+    name: blog.test
+    origin: ${ORIGIN}
+    rules:
+      - {name: From the file, source: "request.path == '/file'", action: block}
+      - {name: Norway, conditions: [{country: {country_code: NO}}], action: captcha}
+"""
+
+
+class Origin(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.end_headers()
+
+
+class Celwall:
+    def __init__(self, log):
+        self.admin = re.search(r"admin port on (\S+)", log)[1]
+        self.proxy = re.search(r"listening on http://(\S+)", log)[1]
+        self.waap = self.client("secret").waap
+
+    def client(self, token):
+        return gcore.Gcore(api_key=token, base_url=self.admin, _strict_response_validation=True)
+
+    def status(self, path, ip="192.0.2.1"):
+        connection = http.client.HTTPConnection(self.proxy, timeout=30)
+        connection.request("GET", path, headers={"Host": "shop.test", "X-Forwarded-For": ip})
+        return connection.getresponse().status
+
+
+@pytest.fixture
+def celwall(tmp_path):
+    origin = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Origin)
+    threading.Thread(target=origin.serve_forever, args=[0.01], daemon=True).start()
+    (tmp_path / "celwall.yaml").write_text(CONFIG)
+    environment = {"ORIGIN": f"http://127.0.0.1:{origin.server_port}"}
+    command = [BINARY, "run", tmp_path / "celwall.yaml"]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
+        log = ""
+        while "listening on" not in log:
+            line = process.stderr.readline()
+            assert line, log
+            log += line
+        yield Celwall(log)
+        process.kill()
+    origin.shutdown()
