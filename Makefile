@@ -1,8 +1,8 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench-load bench-bodies bench-api
+.PHONY: help run build test bench-load bench-bodies bench-api bench-endurance fuzz
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build target/release/celwall
 	@scripts/setup.sh build
@@ -19,7 +19,7 @@ test: ## Check formatting, lint, and run every test
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh benches/*.sh
+	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh benches/*.sh fuzz/*.sh
 	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
 	npm run --silent check
 	scripts/venv.sh tests/requirements.txt
@@ -40,3 +40,11 @@ bench-api: build ## Kill the server during writes, time the 1,000th rule, and fu
 	@scripts/setup.sh bench
 	scripts/venv.sh benches/requirements.txt
 	benches/api.sh
+
+bench-endurance: build ## Reloads, a flood of addresses, idle connections and a dying origin, under wrk
+	@scripts/setup.sh bench
+	benches/endurance.sh
+
+fuzz: ## Fuzz each of our parsers for five minutes
+	@scripts/setup.sh build
+	fuzz/run.sh

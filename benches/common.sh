@@ -68,7 +68,7 @@ CONF
 start_celwall() {
     local log
     log=$(mktemp -p "$work")
-    ${PROXY_PIN:-} "$CELWALL" run "$@" --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --data-dir "${DATA_DIR:-$log.data}" >"$log.events" 2>"$log" &
+    ${PROXY_PIN:-} "$CELWALL" run "$@" --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --data-dir "${DATA_DIR:-$log.data}" >"${EVENTS:-$log.events}" 2>"$log" &
     celwall_pid=$!
     started+=("$celwall_pid")
     await grep -q 'listening on' "$log"

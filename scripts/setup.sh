@@ -8,7 +8,7 @@ if ! command -v cargo >/dev/null; then
     exit 1
 fi
 
-# Each row: the targets that need it, a command that proves it, and its package for apt, dnf and brew.
+# Each row: the targets that need it, a command or a file that proves it, and its package for apt, dnf and brew.
 needs() {
     cat <<'TABLE'
 build,test,bench cc         build-essential gcc        gcc
@@ -17,6 +17,7 @@ build,test,bench cmake      cmake           cmake      cmake
 test             shellcheck shellcheck      ShellCheck shellcheck
 test             npm        npm             npm        node
 test             chromedriver chromium-driver chromedriver chromedriver
+test             libnss_wrapper.so libnss-wrapper nss_wrapper -
 test,bench       python3    python3-venv    python3    python
 bench            curl       curl            curl       curl
 bench            nginx      nginx-light     nginx      nginx
@@ -34,10 +35,18 @@ else
     column=2 install=""
 fi
 
+is_installed() {
+    case $1 in
+    *.so) [ "$(uname)" != Linux ] || find /usr/lib /usr/lib64 -maxdepth 3 -name "$1" 2>/dev/null | grep -q . ;;
+    # Debian ships Python without the part that makes environments.
+    python3) python3 -c 'import ensurepip' 2>/dev/null ;;
+    *) command -v "$1" >/dev/null ;;
+    esac
+}
+
 PATH=$PATH:/usr/sbin
 missing=$(needs | awk -v target="$1" -v column="$column" '$1 ~ target { print $2, $column }' | while read -r proof package; do
-    # Debian ships Python without the part that makes environments.
-    command -v "$proof" >/dev/null && { [ "$proof" != python3 ] || python3 -c 'import ensurepip' 2>/dev/null; } || echo "$package"
+    is_installed "$proof" || echo "$package"
 done | sort -u | xargs)
 
 if [ "$1" = test ]; then

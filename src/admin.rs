@@ -3,6 +3,7 @@
 mod catalogues;
 mod contract;
 mod domains;
+mod listen;
 mod listing;
 mod openapi;
 mod operation;
@@ -42,9 +43,13 @@ struct Admin {
     generated_token: String,
 }
 
-pub fn routes(control: Arc<Control>, generated_token: String) -> Router {
+pub async fn serve(listener: tokio::net::TcpListener, control: Arc<Control>, generated_token: String) {
     let admin = Arc::new(Admin { control, generated_token });
-    Router::new().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin)
+    listen::serve(
+        listener,
+        Router::new().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin),
+    )
+    .await;
 }
 
 async fn health() -> Response {
@@ -52,8 +57,7 @@ async fn health() -> Response {
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    let gateway = &admin.control.gateway;
-    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], gateway.telemetry.metrics.render(&gateway.tables()))
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], admin.control.gateway.render_metrics())
 }
 
 impl Admin {
@@ -81,7 +85,8 @@ async fn api(State(admin): State<Arc<Admin>>, request: Request) -> Result<Respon
     if head.uri.path() == "/openapi.json" {
         return Ok(operation::json_response(StatusCode::OK, &openapi::describe(&OPERATIONS)));
     }
-    let body = axum::body::to_bytes(body, LARGEST_BODY).await;
+    let body = tokio::time::timeout(listen::PATIENCE, axum::body::to_bytes(body, LARGEST_BODY)).await;
+    let body = body.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive."))?;
     let body = body
         .map_err(|_| ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "The body is incomplete, or larger than 1 MiB."))?;
     // It runs to its end even if the client leaves, so that what is stored is always what is enforced.

@@ -11,6 +11,8 @@ mod pages;
 mod rules;
 mod settings;
 mod stamps;
+mod tls;
+mod upstream;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -24,8 +26,14 @@ pub use files::{Files, to_yaml};
 pub use limits::Limits;
 pub use origin::Origin;
 pub use settings::{Settings, parse_listen};
+pub use tls::Redirect;
+pub use upstream::{HealthCheck, Upstream};
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 22] = [
+    "tls",
+    "origin_tls",
+    "health_check",
+    "access_log",
     "challenge",
     "signing_keys",
     "pages",
@@ -90,7 +98,7 @@ impl Config {
 
     /// Reports what `check` lets pass and serving cannot do without.
     pub fn check_servable(&self, problems: &mut Problems) {
-        for domain in self.domains.iter().filter(|domain| domain.origins.is_empty()) {
+        for domain in self.domains.iter().filter(|domain| domain.upstream.origins.is_empty()) {
             let whose = if self.domains.len() > 1 { format!(" for {}", domain.names[0]) } else { String::new() };
             problems.add(
                 Problem::error(format!("there is no origin{whose}"))

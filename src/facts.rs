@@ -3,6 +3,7 @@
 
 pub mod body;
 pub mod client;
+pub mod client_hello;
 pub mod geo;
 pub mod headers;
 mod kind;
@@ -32,6 +33,8 @@ pub struct Request {
     pub time: Timestamp,
     pub client: IpAddr,
     pub secure: bool,
+    /// `None` unless the client itself spoke TLS to us.
+    pub fingerprints: Option<Arc<client_hello::Fingerprints>>,
     /// Lower case, without a port or a trailing dot.
     pub host: String,
     pub target: Target,
@@ -62,6 +65,7 @@ impl Request {
             time,
             client,
             secure: false,
+            fingerprints: None,
             host,
             target,
             origin_ip: None,
@@ -84,6 +88,17 @@ pub struct Head<'a> {
 impl<'a> From<&'a http::request::Parts> for Head<'a> {
     fn from(parts: &'a http::request::Parts) -> Self {
         Self { method: &parts.method, version: parts.version, headers: &parts.headers }
+    }
+}
+
+impl Head<'_> {
+    pub fn http_version(&self) -> &'static str {
+        match self.version {
+            Version::HTTP_09 => "0.9",
+            Version::HTTP_10 => "1.0",
+            Version::HTTP_2 => "2.0",
+            _ => "1.1",
+        }
     }
 }
 
@@ -116,15 +131,6 @@ impl<'a> Facts<'a> {
 
     pub fn scheme(&self) -> &'static str {
         if self.request.secure { "https" } else { "http" }
-    }
-
-    pub fn http_version(&self) -> &'static str {
-        match self.head.version {
-            Version::HTTP_09 => "0.9",
-            Version::HTTP_10 => "1.0",
-            Version::HTTP_2 => "2.0",
-            _ => "1.1",
-        }
     }
 
     pub fn url(&self) -> &'a str {

@@ -11,6 +11,9 @@ mod document;
 mod engine;
 mod expr;
 mod facts;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod pages;
 mod proxy;
 mod rule;

@@ -1,19 +1,22 @@
 //! Carries traffic between clients and origins, and carries out the engine's
 //! verdicts. It decides nothing itself.
 //!
-//! Pingora's sessions parse and frame HTTP, and its connector pools origin
-//! connections. The loop between the two is ours and not `ProxyHttp`'s, whose
-//! hooks can neither hold a body for a verdict nor replace a response and keep
-//! the connection.
+//! Pingora's sessions parse and frame HTTP on both sides. The loop between the
+//! two is ours and not `ProxyHttp`'s, whose hooks can neither hold a body for a
+//! verdict nor replace a response and keep the connection.
 
 mod admission;
+mod client;
 mod connection;
+mod crowd;
 mod exchange;
 mod forwarded;
 mod gateway;
-mod head;
+mod grpc;
 mod link;
 mod origins;
+pub mod proxy_protocol;
+mod redirect;
 mod reply;
 mod request;
 mod response;
@@ -24,5 +27,5 @@ mod site;
 mod socket;
 
 pub use gateway::Gateway;
-pub use server::{Server, bind};
+pub use server::{Listener, Server, bind};
 pub use site::Plan;

@@ -1,5 +1,6 @@
 //! What the process tells its operator: events, metrics and diagnostics.
 
+mod access;
 mod event;
 mod metrics;
 mod sink;
@@ -13,6 +14,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::time::Timestamp;
+use access::LogFile;
+pub use access::{Access, AccessLog};
 pub use event::Event;
 pub use metrics::Metrics;
 pub use sink::Sink;
@@ -21,11 +24,12 @@ pub struct Telemetry {
     pub metrics: Metrics,
     events: Sink,
     diagnostics: Sink,
+    access_log: Option<Sink>,
 }
 
 impl Telemetry {
     /// Sends events to stdout and `tracing` to stderr.
-    pub fn start() -> Self {
+    pub fn start(access_log: Option<&AccessLog>) -> Result<Self, String> {
         let (events, diagnostics) = (Sink::spawn("events", io::stdout()), Sink::spawn("diagnostics", io::stderr()));
         // Pingora logs an error for every client that misbehaves.
         let default = || Targets::new().with_target("celwall", Level::INFO);
@@ -36,14 +40,32 @@ impl Telemetry {
             .with_ansi(colours_stderr())
             .with_writer(move || sink.clone());
         let _ = tracing_subscriber::registry().with(format).with(filter).try_init();
-        Self { metrics: Metrics::new(), events, diagnostics }
+        let access_log = access_log.map(|log| match log {
+            AccessLog::Stdout => Ok(events.clone()),
+            AccessLog::File(path) => LogFile::open(path)
+                .map(|file| Sink::spawn("access-log", file))
+                .map_err(|error| format!("cannot write to the access log {}: {error}", path.display())),
+        });
+        Ok(Self { access_log: access_log.transpose()?, metrics: Metrics::new(), events, diagnostics })
     }
 
     pub fn emit(&self, event: &Event<'_>) {
+        self.write(&self.events, event);
+    }
+
+    pub fn logs_access(&self) -> bool {
+        self.access_log.is_some()
+    }
+
+    pub fn log_access(&self, access: &Access<'_>) {
+        self.access_log.iter().for_each(|log| self.write(log, access));
+    }
+
+    fn write(&self, sink: &Sink, event: &impl serde::Serialize) {
         let mut line = Vec::with_capacity(512);
         let is_written = serde_json::to_writer(&mut line, event).is_ok();
         line.push(b'\n');
-        if !is_written || !self.events.send(&line) {
+        if !is_written || !sink.send(&line) {
             self.metrics.events_dropped.inc();
         }
     }
@@ -55,8 +77,10 @@ impl Telemetry {
 
     /// Waits a moment for what is queued to be written.
     pub fn flush(&self) {
-        self.events.flush(Duration::from_secs(1));
-        self.diagnostics.flush(Duration::from_secs(1));
+        self.access_log
+            .iter()
+            .chain([&self.events, &self.diagnostics])
+            .for_each(|sink| sink.flush(Duration::from_secs(1)));
     }
 }
 

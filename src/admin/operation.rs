@@ -29,6 +29,9 @@ impl Call {
     }
 }
 
+/// Names and their untyped values.
+type Pairs = Vec<(String, String)>;
+
 type Handler = dyn Fn(&mut Catalogue, &Call) -> Result<Value, ApiError> + Send + Sync;
 
 pub struct Operation {
@@ -100,7 +103,7 @@ impl Operation {
     }
 
     /// The texts of the path's parameters, if this is its route.
-    fn capture(&self, path: &str) -> Option<Vec<(String, String)>> {
+    fn capture(&self, path: &str) -> Option<Pairs> {
         let (wanted, given) = (self.path.split('/'), path.split('/'));
         let mut captured = Vec::new();
         for (wanted, given) in wanted.clone().zip(given.clone()) {
@@ -115,7 +118,7 @@ impl Operation {
 }
 
 /// Gives untyped pairs the types of the `fields` that they name.
-fn typed(fields: &[Field], pairs: Vec<(String, String)>) -> Value {
+fn typed(fields: &[Field], pairs: Pairs) -> Value {
     let mut map = Map::new();
     for (name, text) in pairs {
         match fields.iter().find(|field| field.name == name).map(|field| &field.shape) {
@@ -133,10 +136,7 @@ pub fn json_response(status: StatusCode, body: &Value) -> Response {
     (status, [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], format!("{body}\n")).into_response()
 }
 
-fn route<'a>(
-    operations: &'a [Operation],
-    head: &Parts,
-) -> Result<(&'a Operation, &'static str, Vec<(String, String)>), ApiError> {
+fn route<'a>(operations: &'a [Operation], head: &Parts) -> Result<(&'a Operation, &'static str, Pairs), ApiError> {
     let no_route = || ApiError::not_found("such route; /openapi.json lists them all");
     let path = head.uri.path().trim_end_matches('/');
     let (version, rest) =

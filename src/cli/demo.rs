@@ -54,7 +54,13 @@ impl Demo {
             let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::fresh_token);
             let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
             let data = Data { store: Store::in_memory()?, signer: Signer::ephemeral(), admin_token };
-            serve(config, data, Ports { proxy: vec![proxy], admin }, None).await
+            serve(
+                config,
+                data,
+                Ports { proxy: vec![crate::proxy::Listener { socket: proxy, is_tls: false }], admin },
+                None,
+            )
+            .await
         })
     }
 }

@@ -10,6 +10,7 @@ use super::serve::{Data, Ports, Source, bind, runtime, serve};
 use super::{Failed, FileArgs, load, report};
 use crate::config::{Files, Settings};
 use crate::document::Problems;
+use crate::proxy::Listener;
 use crate::signing::{self, Signer};
 use crate::store::Store;
 
@@ -37,7 +38,12 @@ impl Run {
 }
 
 fn open_ports(settings: &Settings) -> Result<Ports, String> {
-    let proxy = settings.listen.iter().map(|address| bind(*address, &settings.listen, "`listen` or --listen"));
+    let groups = [(&settings.listen[..], false, "`listen` or --listen"), (settings.tls_listen(), true, "`tls.listen`")];
+    let proxy = groups.into_iter().flat_map(|(addresses, is_tls, setting)| {
+        addresses
+            .iter()
+            .map(move |address| bind(*address, addresses, setting).map(|socket| Listener { socket, is_tls }))
+    });
     Ok(Ports {
         proxy: proxy.collect::<Result<_, _>>()?,
         admin: bind(settings.admin_listen, &[], "`admin.listen` or CELWALL_ADMIN_LISTEN")?,

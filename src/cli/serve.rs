@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 use std::{io, thread};
 
 use tokio::net::TcpListener;
@@ -16,13 +15,13 @@ use crate::admin;
 use crate::config::{Config, Files, Overrides};
 use crate::control::{Control, Watcher};
 use crate::document::Problems;
-use crate::proxy::{self, Gateway, Server};
+use crate::proxy::{self, Gateway, Listener, Server};
 use crate::signing::Signer;
 use crate::store::Store;
 use crate::telemetry::Telemetry;
 
 pub struct Ports {
-    pub proxy: Vec<TcpListener>,
+    pub proxy: Vec<Listener>,
     pub admin: TcpListener,
 }
 
@@ -70,7 +69,7 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 fn announce(control: &Control, is_token_in_data_dir: bool) {
     let catalogue = control.lock();
     for domain in &catalogue.config.domains {
-        let origins: Vec<_> = domain.origins.iter().map(ToString::to_string).collect();
+        let origins: Vec<_> = domain.upstream.origins.iter().map(ToString::to_string).collect();
         let rules = counted(catalogue.rules(domain).filter(|rule| rule.enabled).count(), "rule");
         info!(
             "{} goes to {} behind {rules} ({})",
@@ -93,7 +92,8 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let (config, mut problems) = (Arc::new(config), Problems::default());
-    let gateway = Gateway::new(&config, data.signer, Telemetry::start());
+    let gateway = Gateway::new(&config, data.signer, Telemetry::start(config.settings.access_log.as_ref())?)
+        .map_err(cannot_start)?;
     let threads = config.settings.threads;
     let control = Control::start(config, data.store, gateway.clone(), &mut problems);
     report(&problems);
@@ -114,10 +114,14 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
         }
     });
 
-    let addresses: Vec<_> = ports.proxy.iter().map(url_of).collect();
+    let addresses: Vec<_> = ports
+        .proxy
+        .iter()
+        .map(|listener| url_of(&listener.socket).replace("http", if listener.is_tls { "https" } else { "http" }))
+        .collect();
     let server = Server::start(&gateway, ports.proxy, threads).map_err(cannot_start)?;
     info!("admin port on {}", url_of(&ports.admin));
-    tokio::spawn(axum::serve(ports.admin, admin::routes(control.clone(), data.admin_token)).into_future());
+    tokio::spawn(admin::serve(ports.admin, control.clone(), data.admin_token));
     info!("listening on {}", addresses.join(" "));
 
     told_to_stop().await;
@@ -125,7 +129,7 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     tokio::select! {
         () = server.drain() => {}
         () = told_to_stop() => {}
-        () = tokio::time::sleep(Duration::from_secs(25)) => warn!("closing the connections that are still open"),
+        () = tokio::time::sleep(gateway.config().settings.limits.drain_timeout) => warn!("closing the connections that are still open"),
     }
     control.save_penalties();
     gateway.telemetry.flush();

@@ -5,23 +5,23 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Origin, Overrides, pages, rules};
+use super::{Overrides, Upstream, pages, rules};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::engine::Status;
 use crate::facts::headers;
 use crate::pages::Pages;
 use crate::rule::Rule;
 
-const KEYS: [&str; 8] = ["pages", "id", "name", "aliases", "origin", "status", "rules", "include"];
-const SHORTHAND: [&str; 4] = ["origin", "status", "rules", "include"];
+const KEYS: [&str; 10] =
+    ["pages", "id", "name", "aliases", "origin", "origin_tls", "health_check", "status", "rules", "include"];
+const SHORTHAND: [&str; 6] = ["origin", "origin_tls", "health_check", "status", "rules", "include"];
 
 #[derive(Debug)]
 pub struct Domain {
     pub id: u32,
     /// The name and then the aliases, in lower case. `*` and `*.example.com` are wildcards.
     pub names: Vec<String>,
-    /// Empty if none is given, which only serving objects to.
-    pub origins: Vec<Origin>,
+    pub upstream: Upstream,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
     /// Whether it says `rules: []`, as a file that is cut short does not.
@@ -94,18 +94,13 @@ fn read(
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> Domain {
-    let origins = match overrides.origins.as_slice() {
-        [] => setting(fields, "origin", problems)
-            .and_then(|list| list.each(problems, |origin, problems| origin.parse(problems, str::parse))),
-        overridden => Some(overridden.to_vec()),
-    };
     let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
     Domain {
         id,
         names,
         pages,
         states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
-        origins: origins.unwrap_or_default(),
+        upstream: Upstream::read(fields, folder_of(reader.main), reader.files, overrides, problems),
         status: status.unwrap_or(Status::Active),
         rules: reader.read(id, fields, problems),
     }

@@ -8,7 +8,10 @@ use super::files::size_name;
 use crate::document::{Fields, Problems};
 use crate::state;
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 13] = [
+    "connections",
+    "connections_per_address",
+    "drain_timeout",
     "header_size",
     "url_length",
     "header_timeout",
@@ -40,6 +43,10 @@ pub struct Limits {
     pub response_hold: Duration,
     /// How long the origin may be silent.
     pub origin_timeout: Duration,
+    pub connections: usize,
+    pub connections_per_address: usize,
+    /// How long requests in flight may take to end at shutdown.
+    pub drain_timeout: Duration,
     pub state_memory: usize,
 }
 
@@ -56,6 +63,9 @@ impl Limits {
             inspect_timeout: reader.time("inspect_timeout", 30),
             response_hold: reader.time("response_hold", 5),
             origin_timeout: reader.time("origin_timeout", 60),
+            connections: reader.count("connections", 50_000),
+            connections_per_address: reader.count("connections_per_address", 10_000),
+            drain_timeout: reader.time("drain_timeout", 25),
             state_memory: reader.size("state_memory", 1 << 20..=1 << 40).unwrap_or(state::DEFAULT_MEMORY),
         }
     }
@@ -77,6 +87,12 @@ impl Reader<'_> {
             )),
             None => Err(format!("`{text}` is not a size; write bytes (4096) or a number with KiB, MiB or GiB")),
         })
+    }
+
+    fn count(&mut self, key: &str, default: usize) -> usize {
+        setting(&self.section, key, self.problems)
+            .and_then(|node| node.integer(1..=100_000_000, self.problems))
+            .unwrap_or(default)
     }
 
     fn time(&mut self, key: &str, default_seconds: u64) -> Duration {

@@ -7,6 +7,7 @@ use http::HeaderName;
 
 use super::environment::setting;
 use super::files::Files;
+use super::tls::{self, Tls};
 use super::{Limits, Overrides, challenge, pages};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
@@ -14,6 +15,7 @@ use crate::facts::client::ClientIp;
 use crate::facts::geo::{Database, Geo};
 use crate::pages::Pages;
 use crate::signing::Signer;
+use crate::telemetry::AccessLog;
 
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
@@ -22,6 +24,8 @@ const LARGEST_DATABASE: u64 = 4 << 30;
 
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
+    pub tls: Option<Tls>,
+    pub access_log: Option<AccessLog>,
     pub admin_listen: SocketAddr,
     pub admin_token: Option<String>,
     pub threads: usize,
@@ -35,10 +39,16 @@ pub struct Settings {
 }
 
 impl Settings {
+    pub fn tls_listen(&self) -> &[SocketAddr] {
+        self.tls.as_ref().map_or(&[], |tls| &tls.listen)
+    }
+
     /// The settings that only a restart can change, by name.
     pub fn fixed(&self) -> Vec<(&'static str, String)> {
         vec![
             ("listen", format!("{:?}", self.listen)),
+            ("tls.listen", format!("{:?}", self.tls_listen())),
+            ("access_log", self.access_log.as_ref().map_or("off".into(), |log| format!("{log:?}"))),
             ("admin.listen", self.admin_listen.to_string()),
             ("threads", self.threads.to_string()),
             ("data_dir", self.data_dir.display().to_string()),
@@ -67,6 +77,8 @@ impl Settings {
             .or_else(|| Some(setting(&admin, "token", problems)?.text(problems)?.to_owned()));
         Self {
             listen: listen.unwrap_or(vec![DEFAULT_LISTEN]),
+            tls: tls::read(fields, folder, files, problems),
+            access_log: access_log(fields, folder, problems),
             admin_listen: admin_listen(fields, overrides, problems),
             threads: threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
             admin_token: admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty()),
@@ -90,13 +102,26 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
         .ok_or(format!("`{text}` is not an address and a port, such as 0.0.0.0:8080 or [::]:8080"))
 }
 
-fn listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
-    let node = setting(fields, "listen", problems)?;
+pub(super) fn addresses(node: &Node, may_be_none: bool, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
     let addresses = node.each(problems, |address, problems| address.parse(problems, parse_listen))?;
-    if addresses.is_empty() {
+    if addresses.is_empty() && !may_be_none {
         problems.refuse(&node.place, "`listen` needs at least one address")
     } else {
         Some(addresses)
+    }
+}
+
+fn listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
+    addresses(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), problems)
+}
+
+fn access_log(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<AccessLog> {
+    let node = setting(fields, "access_log", problems)?;
+    match node.text(problems)? {
+        "stdout" | "/dev/stdout" | "-" => Some(AccessLog::Stdout),
+        "" => None,
+        path => crate::document::parse_boolean(path)
+            .map_or_else(|| Some(AccessLog::File(folder.join(path))), |is_on| is_on.then_some(AccessLog::Stdout)),
     }
 }
 
@@ -123,7 +148,8 @@ pub(super) fn address_ranges(node: &Node, problems: &mut Problems) -> Option<Vec
 }
 
 fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
-    let section = fields.section("client_ip", &["trusted_proxies", "header", "ipv6_prefix"], problems);
+    let section =
+        fields.section("client_ip", &["trusted_proxies", "header", "ipv6_prefix", "proxy_protocol"], problems);
     let default = ClientIp::default();
     let trusted = setting(&section, "trusted_proxies", problems).and_then(|list| address_ranges(&list, problems));
     let header = setting(&section, "header", problems).and_then(|name| {
@@ -136,7 +162,15 @@ fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
         })
     });
     let prefix = setting(&section, "ipv6_prefix", problems).and_then(|prefix| prefix.integer(1..=128, problems));
+    let proxy_protocol =
+        setting(&section, "proxy_protocol", problems).and_then(|flag| match flag.boolean(problems)? {
+            true if section.get("trusted_proxies").is_none() => {
+                problems.refuse(&flag.place, "list the load balancers that may send it under `trusted_proxies`")
+            }
+            is_on => Some(is_on),
+        });
     ClientIp {
+        proxy_protocol: proxy_protocol.unwrap_or(false),
         trusted_proxies: trusted.into_iter().flatten().collect(),
         header: header.unwrap_or(default.header),
         ipv6_prefix: prefix.unwrap_or(default.ipv6_prefix),

@@ -60,6 +60,12 @@ impl Watcher {
         let adopted = config.and_then(|config| {
             let mut catalogue = self.control.lock();
             config.check_servable(&mut problems);
+            if config.settings.tls.is_none() && catalogue.config.settings.tls.is_some() {
+                problems.add(
+                    Problem::error("`tls` cannot be removed while its port is open")
+                        .help("restart celwall to close it"),
+                );
+            }
             if !is_ordered {
                 check_nothing_vanished(&catalogue.config, &config, &mut problems);
             }

@@ -24,6 +24,8 @@ pub enum TextField {
     Url,
     Query,
     HttpVersion,
+    Ja3,
+    Ja4,
     Body,
     UploadExtension,
     UploadContentType,
@@ -123,7 +125,7 @@ impl TextField {
         match self {
             Country => Fold::Upper,
             OwnerType | ClientType | ProfilingStatus => Fold::Words,
-            Host | Fingerprint(_) | Org | UploadExtension | UploadContentType => Fold::Lower,
+            Host | Ja3 | Ja4 | Fingerprint(_) | Org | UploadExtension | UploadContentType => Fold::Lower,
             Client | ClientVersion | Os | Cpu | Device | DeviceType | Engine => Fold::Lower,
             _ => Fold::Exact,
         }
@@ -170,7 +172,9 @@ impl TextField {
             Self::RawUri => request.target.raw(),
             Self::Url => facts.url(),
             Self::Query => request.target.query(),
-            Self::HttpVersion => facts.http_version(),
+            Self::HttpVersion => facts.head.http_version(),
+            Self::Ja3 => request.fingerprints.as_ref().map_or("", |hello| &hello.ja3),
+            Self::Ja4 => request.fingerprints.as_ref().map_or("", |hello| &hello.ja4),
             Self::Body => request_body(facts)?.text(),
             Self::ResponseBody => response_body(facts)?.text(),
             Self::Country => facts.country(),

@@ -16,11 +16,18 @@ pub struct ClientIp {
     pub trusted_proxies: IpSet,
     pub header: HeaderName,
     pub ipv6_prefix: u8,
+    /// Whether trusted proxies start each connection with a PROXY header.
+    pub proxy_protocol: bool,
 }
 
 impl Default for ClientIp {
     fn default() -> Self {
-        Self { trusted_proxies: IpSet::default(), header: HeaderName::from_static("x-forwarded-for"), ipv6_prefix: 64 }
+        Self {
+            trusted_proxies: IpSet::default(),
+            header: HeaderName::from_static("x-forwarded-for"),
+            ipv6_prefix: 64,
+            proxy_protocol: false,
+        }
     }
 }
 

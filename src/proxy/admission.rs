@@ -1,6 +1,6 @@
 //! Refuses a request that the origin might read otherwise than the rules do.
 
-use http::header::{CONNECTION, HOST, HeaderName, TRANSFER_ENCODING};
+use http::header::{CONNECTION, COOKIE, HOST, HeaderName, TRANSFER_ENCODING};
 use http::{Method, Version};
 use pingora::http::RequestHeader;
 
@@ -29,8 +29,33 @@ pub fn nominated(message_headers: &http::HeaderMap) -> Vec<HeaderName> {
     names.filter(|name| !HOP_BY_HOP.contains(name)).collect()
 }
 
+/// Gives an HTTP/2 head the form that the rules and the origin expect.
+fn translate_http2(head: &mut RequestHeader) -> pingora::Result<()> {
+    // Pingora has refused a Host that differs.
+    if let Some(authority) = head.uri.authority().cloned() {
+        head.insert_header(HOST, authority.as_str())?;
+    }
+    let crumbs: Vec<_> = head.headers.get_all(COOKIE).iter().map(|crumb| crumb.as_bytes()).collect();
+    if crumbs.len() > 1 {
+        let joined = crumbs.join(&b"; "[..]);
+        head.insert_header(COOKIE, joined)?;
+    }
+    // The origin would strip white space that the rules had judged a value with.
+    if head.headers.values().any(|value| value.as_bytes().trim_ascii().len() != value.len()) {
+        let padded = head.headers.clone();
+        padded.keys().for_each(|name| drop(head.remove_header(name)));
+        padded
+            .iter()
+            .try_for_each(|(name, value)| head.append_header(name, value.as_bytes().trim_ascii()).map(drop))?;
+    }
+    Ok(())
+}
+
 /// Gives the request's host and target.
 pub fn admit(head: &mut RequestHeader) -> Result<(String, Target), Ambiguity> {
+    if head.version == Version::HTTP_2 {
+        translate_http2(head).map_err(|_| "a header is malformed")?;
+    }
     // They will not reach the origin, so the rules must not see them either.
     for name in nominated(&head.headers) {
         if matches!(name.as_str(), "host" | "content-length") || name.as_str().starts_with("x-forwarded-") {

@@ -1,98 +1,131 @@
-//! One client connection, request after request.
+//! A new client connection: its PROXY header, its TLS handshake, and then HTTP.
 
+mod head;
+mod http1;
+mod http2;
+
+use std::io::{Read, Write};
 use std::net::IpAddr;
-use std::time::Duration;
+use std::sync::Arc;
 
-use bytes::BytesMut;
-use pingora::prelude::timeout;
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::{Shutdown, Stream};
-use prometheus::IntGauge;
-use tokio::io::AsyncReadExt;
+use bytes::{Buf, BytesMut};
+use pingora::protocols::Stream;
+use rustls::ServerConfig;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+use tracing::warn;
 
-use super::head::{self, Failure};
-use super::reply::{self, Reply};
-use super::request;
+use super::client::Peer;
+use super::crowd::Place;
+use super::proxy_protocol;
 use super::server::Worker;
-use super::socket::Socket;
-use crate::pages::{Page, Pages};
+use super::socket::{Rewound, Socket};
+use crate::config::Settings;
+use crate::facts::client_hello::{HelloReader, Progress};
+use crate::telemetry::Throttle;
 
-/// How long the rest of an unwanted body is read. Closing on unread data resets
-/// the connection, and the client would lose the reply.
-const LINGER: Duration = Duration::from_secs(5);
-const LINGER_BYTES: u64 = 1 << 20;
+const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 24\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n";
 
-struct Counted<'a>(&'a IntGauge);
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.dec();
-    }
+pub struct Connection {
+    pub worker: Arc<Worker>,
+    pub peer: Peer,
+    pub place: Place,
+    pub stopping: watch::Receiver<bool>,
 }
 
-pub async fn serve(worker: &Worker, stream: TcpStream, peer: IpAddr, mut stopping: watch::Receiver<bool>) {
-    let metrics = &worker.gateway.telemetry.metrics;
-    metrics.connections.inc();
-    let _counted = Counted(&metrics.connections);
-    let _ = stream.set_nodelay(true);
-    let mut stream: Stream = Box::new(Socket::new(stream));
-    let mut buffer = BytesMut::new();
-    loop {
-        if buffer.is_empty() {
-            let patience = worker.gateway.sites.load().config.settings.limits.idle_timeout;
-            tokio::select! {
-                biased;
-                read = timeout(patience, head::read_more(&mut stream, &mut buffer)) => if !matches!(read, Ok(Ok(()))) { return },
-                _ = stopping.wait_for(|stopping| *stopping) => return,
+impl Connection {
+    pub async fn serve(mut self, tcp: TcpStream, is_tls: bool) {
+        let _ = tcp.set_nodelay(true);
+        let (config, mut stopping) = (self.worker.gateway.config(), self.stopping.clone());
+        // Boxed, so that a connection does not carry a handshake's memory all its life.
+        let opening = Box::pin(tokio::time::timeout(
+            config.settings.limits.header_timeout,
+            self.open(tcp, is_tls, &config.settings),
+        ));
+        let (stream, received) = tokio::select! {
+            biased;
+            opened = opening => if let Ok(Some(opened)) = opened { opened } else { return },
+            _ = stopping.wait_for(|stopping| *stopping) => return,
+        };
+        drop((config, stopping));
+        if let Some((stream, preface)) = self.serve_http1(stream, received).await {
+            Box::pin(self.serve_http2(Socket::boxed(Rewound::new(preface, stream)))).await;
+        }
+    }
+
+    /// Gives the stream that carries HTTP, and what has been read of it.
+    async fn open(&mut self, mut tcp: TcpStream, is_tls: bool, settings: &Settings) -> Option<(Stream, BytesMut)> {
+        let (client_ip, mut received) = (&settings.client_ip, BytesMut::new());
+        if client_ip.proxy_protocol && client_ip.trusted_proxies.contains(self.peer.address) {
+            self.peer.address = self.read_proxy_header(&mut tcp, &mut received).await?;
+        }
+        let network = crate::address::network(self.peer.address, client_ip.ipv6_prefix);
+        if !client_ip.trusted_proxies.contains(self.peer.address)
+            && !self.place.claim(network, settings.limits.connections_per_address)
+        {
+            turn_away(tcp.into_std().ok()?, is_tls, 429);
+            return None;
+        }
+        if is_tls {
+            return Some((self.secure(tcp, received, settings.tls.as_ref()?.server.clone()).await?, BytesMut::new()));
+        }
+        Some((Socket::boxed(tcp), received))
+    }
+
+    /// It is required, not guessed at: behind a proxy that sends none, any client could send its own.
+    async fn read_proxy_header(&self, tcp: &mut TcpStream, received: &mut BytesMut) -> Option<IpAddr> {
+        static FAILURES: Throttle = Throttle::new();
+        loop {
+            match proxy_protocol::parse(received) {
+                Ok(None) => head::read_more(tcp, received).await.ok()?,
+                Ok(Some(header)) => {
+                    received.advance(header.length);
+                    return Some(header.source.unwrap_or(self.peer.address).to_canonical());
+                }
+                Err(reason) => {
+                    if FAILURES.allows() {
+                        warn!("closed a connection from the trusted proxy {}: {reason}", self.peer.address);
+                    }
+                    return None;
+                }
             }
         }
-        let sites = worker.gateway.sites.load_full();
-        let limits = &sites.config.settings.limits;
-        let received = head::complete(&mut stream, &mut buffer, limits).await;
-        let mut session = ServerSession::new_http1(stream);
-        session.set_pipelining_enabled(true);
-        session.set_pipelined_prefix(buffer);
-        session.set_read_timeout(Some(limits.stall_timeout));
-        session.set_write_timeout(Some(limits.stall_timeout));
-        let refusal = match received {
-            Ok(()) => session
-                .read_request()
-                .await
-                .err()
-                .map(|_| Reply::new(400, Page::BadRequest("the request is malformed"))),
-            Err(Failure::Refused(reply)) => Some(reply),
-            Err(Failure::Closed) => return,
+    }
+
+    async fn secure(
+        &mut self,
+        mut tcp: TcpStream,
+        mut received: BytesMut,
+        server: Arc<ServerConfig>,
+    ) -> Option<Stream> {
+        let mut reader = HelloReader::default();
+        let fingerprints = loop {
+            match reader.read(&received) {
+                Progress::Incomplete => head::read_more(&mut tcp, &mut received).await.ok()?,
+                Progress::Done(fingerprints) => break fingerprints,
+                Progress::Malformed => {
+                    if received.first().is_some_and(u8::is_ascii_uppercase) {
+                        let _ = tcp.write_all(NOT_TLS.as_bytes()).await;
+                    }
+                    return None;
+                }
+            }
         };
-        if let Some(reply) = refusal {
-            metrics.refusals.with_label_values(&[&reply.status.to_string()]).inc();
-            return refuse(session, &reply, &sites.config.settings.pages, peer).await;
-        }
-        if *stopping.borrow() {
-            session.set_keepalive(None);
-        }
-        if request::serve(worker, &sites, &mut session, peer).await.is_err() {
-            return;
-        }
-        if !session.is_body_done() && !matches!(timeout(LINGER, session.drain_request_body()).await, Ok(Ok(()))) {
-            return;
-        }
-        let Ok(Some(reusable)) = session.finish().await else { return };
-        let (reused, pipelined) = reusable.into_parts();
-        (stream, buffer) = (reused, pipelined.unwrap_or_default());
+        self.peer.fingerprints = Some(fingerprints.into());
+        TlsAcceptor::from(server).accept(Rewound::new(received, tcp)).await.ok().map(Socket::boxed)
     }
 }
 
-/// Answers a request that could not be read, and closes.
-async fn refuse(mut session: ServerSession, reply: &Reply, pages: &Pages, peer: IpAddr) {
-    session.set_keepalive(None);
-    session.set_close_on_response_before_downstream_finish(false);
-    let id = request::new_id();
-    let _ = reply::send(&mut session, reply.render(pages, false, &id, peer), &id).await;
-    if let ServerSession::H1(session) = session {
-        let mut stream = session.into_inner();
-        Shutdown::shutdown(&mut *stream).await;
-        let _ = timeout(LINGER, tokio::io::copy(&mut stream.take(LINGER_BYTES), &mut tokio::io::sink())).await;
+/// Refuses a connection that there is no room for, without ever waiting: the socket does not block.
+pub fn turn_away(mut tcp: std::net::TcpStream, is_tls: bool, status: u16) {
+    if !is_tls {
+        let reply = format!(
+            "HTTP/1.1 {status} Too Many Connections\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+        );
+        let _ = tcp.write_all(reply.as_bytes());
+        // Closing on unread data would reset the connection.
+        let _ = tcp.read(&mut [0; 4096]);
     }
 }

@@ -1,16 +1,17 @@
 //! One request under its domain's rules, as far as the origin. `response` has the way back.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 
 use bytes::BytesMut;
-use http::header::{EXPECT, TRANSFER_ENCODING};
+use http::header::EXPECT;
 use pingora::http::RequestHeader;
 use tracing::warn;
 
 use super::forwarded::{self, Forwarding};
+use super::origins::Endpoint;
 use super::reply::Reply;
 use super::request::{Stop, Visit, is_timeout};
-use super::session_cookie;
+use super::{grpc, session_cookie};
 use crate::challenge::{self, Challenge, Resume};
 use crate::engine::{Case, Verdict};
 use crate::expr::Phase;
@@ -23,8 +24,8 @@ use crate::time::Timestamp;
 pub struct Exchange<'a> {
     pub visit: Visit<'a>,
     pub case: Case<'a>,
-    /// The addresses of the origin, in the order in which they are tried.
-    pub candidates: Vec<SocketAddr>,
+    /// Where it is to go, if that was settled early for the rules.
+    pub chosen: Option<Arc<Endpoint>>,
     /// The start of the body, if it was read for the rules.
     pub read_ahead: Option<BytesMut>,
     /// The last verdict that was enforced, for the metrics.
@@ -48,10 +49,11 @@ impl<'a> Exchange<'a> {
             visit.request.pass = visit.challenger().pass(request_headers);
         }
         let case = Case::open(policy, &visit.worker.gateway.state, &visit.facts(None));
-        Self { visit, case, candidates: Vec::new(), read_ahead: None, outcome: "pass", would_have_ended: false }
+        Self { visit, case, chosen: None, read_ahead: None, outcome: "pass", would_have_ended: false }
     }
 
-    pub async fn run(mut self) -> Result<(), Stop> {
+    /// Gives the verdict's name too.
+    pub async fn run(mut self) -> (&'static str, Result<(), Stop>) {
         let result = self.judge_and_forward().await;
         let Visit { worker, site, id, request, .. } = &self.visit;
         if let Err(Stop::Origin(error)) = &result {
@@ -64,23 +66,20 @@ impl<'a> Exchange<'a> {
         }
         site.count_request(self.outcome);
         site.durations.observe(Timestamp::now().since(request.time).as_secs_f64());
-        result
+        (self.outcome, result)
     }
 
     async fn judge_and_forward(&mut self) -> Result<(), Stop> {
         let site = self.visit.site;
         if site.policy.needs_origin_ip {
-            self.candidates = site.origins.candidates().await;
-            self.visit.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
+            self.chosen = site.origins.choose().await;
+            self.visit.request.origin_ip = self.chosen.as_ref().map(|endpoint| endpoint.address.ip().to_canonical());
         }
         if site.policy.reads_request_bodies() {
             self.inspect_body().await?;
         }
         let edits = self.judge(Phase::Access, None).await?;
         let head = self.forwarded_head(&edits).map_err(Stop::Client)?;
-        if self.candidates.is_empty() {
-            self.candidates = site.origins.candidates().await;
-        }
         self.forward(head).await
     }
 
@@ -89,6 +88,9 @@ impl<'a> Exchange<'a> {
         let visit = &mut self.visit;
         if visit.client.is_body_empty() {
             visit.request.body = Some(Body::default());
+        } else if grpc::is_grpc(visit.client.req_header()) {
+            // The client may be waiting for the origin to speak first.
+            visit.request.body = Some(Body::inspect(&[], false, &http::HeaderMap::new(), 0));
         } else if self.case.wants_request_body(&visit.facts(None)) {
             let (limit, start) =
                 (visit.sites.config.settings.limits.inspect_body, self.read_ahead.insert(BytesMut::new()));
@@ -108,7 +110,7 @@ impl<'a> Exchange<'a> {
             request_id: visit.id,
             client_ip_header: &visit.sites.config.settings.client_ip.header,
             default_host: visit.site.origins.authority(),
-            chunked: received.headers.contains_key(TRANSFER_ENCODING),
+            chunked: visit.client.has_body_of_unknown_length() && !grpc::is_grpc(received),
         };
         let mut head = forwarding.head(received)?;
         for edit in header_edits(edits) {

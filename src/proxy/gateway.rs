@@ -27,16 +27,25 @@ pub struct Gateway {
     /// Serves unless the configuration has keys of its own.
     signer: Signer,
     user_agents: Arc<UserAgents>,
+    /// Runs the origins' lookups and health checks.
+    background: tokio::runtime::Handle,
 }
 
 impl Gateway {
     /// It serves no domain until one is published.
-    pub fn new(config: &Arc<Config>, signer: Signer, telemetry: Telemetry) -> Arc<Self> {
+    pub fn new(config: &Arc<Config>, signer: Signer, telemetry: Telemetry) -> std::io::Result<Arc<Self>> {
         Geo::warm_up();
         let user_agents = Arc::<UserAgents>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
         let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &signer, &user_agents));
-        Arc::new(Self { telemetry, state, sites, signer, user_agents })
+        Ok(Arc::new(Self {
+            telemetry,
+            state,
+            sites,
+            signer,
+            user_agents,
+            background: super::server::spawn_runtime("origins".into())?,
+        }))
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -51,7 +60,9 @@ impl Gateway {
             let old = before.with_id(domain.id);
             plans
                 .remove(&domain.id)
-                .map(|plan| Arc::new(Site::new(&plan, &config.settings, old.map(|old| &**old), metrics)))
+                .map(|plan| {
+                    Arc::new(Site::new(&plan, &config.settings, old.map(|old| &**old), metrics, &self.background))
+                })
                 .or(old.cloned())
         });
         let after = Arc::new(Sites::new(config, sites.collect(), &self.signer, &self.user_agents));
@@ -59,7 +70,21 @@ impl Gateway {
         before.forget_departed(&after, metrics);
     }
 
-    pub fn tables(&self) -> Vec<&dyn Upkeep> {
+    pub fn render_metrics(&self) -> String {
+        let (metrics, sites) = (&self.telemetry.metrics, self.sites.load());
+        metrics.origin_up.reset();
+        for site in sites.config.domains.iter().filter_map(|domain| sites.with_id(domain.id)) {
+            for endpoint in site.origins.endpoints() {
+                metrics
+                    .origin_up
+                    .with_label_values(&[&site.name, &endpoint.origin.to_string(), &endpoint.address.to_string()])
+                    .set(endpoint.is_up().into());
+            }
+        }
+        metrics.render(&self.tables())
+    }
+
+    fn tables(&self) -> Vec<&dyn Upkeep> {
         self.state.tables().into_iter().chain([self.user_agents.table()]).collect()
     }
 

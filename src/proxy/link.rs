@@ -1,24 +1,25 @@
 //! One request's use of one origin connection. The request's body goes up
 //! while the response comes down, since either side may wait for the other.
 
-use std::net::SocketAddr;
+use std::future::poll_fn;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pingora::ErrorType;
-use pingora::connectors::http::v1::Connector;
+use http::HeaderMap;
 use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::prelude::timeout;
+use pingora::protocols::http::HttpTask;
 use pingora::protocols::http::v1::client::HttpSession;
-use pingora::protocols::http::{HttpTask, ServerSession};
-use pingora::upstreams::peer::HttpPeer;
+use pingora::{Error, ErrorType, OrErr};
 use tokio::time::Instant;
 
+use super::client::Client;
+use super::grpc::{self, Call};
+use super::origins::{Connection, Endpoint, Lease, Pool};
 use super::request::Stop;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Under the 5 s after which Node.js and Apache close an idle connection, so that we close first.
-const POOLED_FOR: Duration = Duration::from_secs(4);
-/// How long a WebSocket or an event stream may be silent in both directions.
+/// How long a WebSocket, an event stream or a gRPC call may be silent in both directions.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// What came from the origin.
@@ -38,61 +39,91 @@ enum Upload {
     Refused,
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
+enum Channel {
+    Http1(HttpSession),
+    Grpc(Box<Call>),
+}
+
+impl Channel {
+    fn is_tunnel(&self) -> bool {
+        matches!(self, Self::Http1(session) if session.was_upgraded())
+    }
+
+    /// `None` if it only has room for more of the upload.
+    async fn read(&mut self, patience: Option<Duration>) -> pingora::Result<Option<HttpTask>> {
+        match self {
+            Self::Http1(session) => {
+                session.read_timeout = patience;
+                session.read_response_task().await.map(Some)
+            }
+            Self::Grpc(call) => {
+                let next = timeout(patience.unwrap_or(STREAM_TIMEOUT), poll_fn(|context| call.poll_next(context)));
+                next.await.or_err(ErrorType::ReadTimedout, "the call went silent")?
+            }
+        }
+    }
+}
+
 pub struct Link {
-    origin: HttpSession,
-    peer: HttpPeer,
-    pub is_reused: bool,
+    channel: Channel,
+    endpoint: Arc<Endpoint>,
     upload: Upload,
     /// Whether part of the body has gone that we hold no copy of.
     pub has_streamed: bool,
     response_ended: bool,
+    pub trailers: Option<Box<HeaderMap>>,
     origin_rests: bool,
     patience: Duration,
 }
 
 impl Link {
-    /// Connects to the first of `addresses` that answers, and moves it to the front.
-    pub async fn connect(
-        connector: &Connector,
-        addresses: &mut [SocketAddr],
+    /// Sends the head, and the start of the body if that was read for the rules.
+    pub async fn open(
+        lease: Lease,
+        head: &RequestHeader,
+        read_ahead: &Bytes,
+        client: &mut Client,
         patience: Duration,
     ) -> Result<Self, Stop> {
-        let mut failure = None;
-        for index in 0..addresses.len() {
-            let mut peer = HttpPeer::new(addresses[index], false, String::new());
-            peer.options.connection_timeout = Some(CONNECT_TIMEOUT.min(patience));
-            match connector.get_http_session(&peer).await {
-                Ok((mut origin, is_reused)) => {
-                    addresses.swap(0, index);
-                    origin.write_timeout = Some(patience);
-                    return Ok(Self {
-                        origin,
-                        peer,
-                        is_reused,
-                        upload: Upload::Running,
-                        has_streamed: false,
-                        response_ended: false,
-                        origin_rests: false,
-                        patience,
-                    });
-                }
-                Err(error) => failure = Some(Stop::Origin(error)),
+        let Lease { connection, endpoint, .. } = lease;
+        let channel = match connection {
+            Connection::Http1(stream) => {
+                let mut session = HttpSession::new(stream);
+                session.write_timeout = Some(patience);
+                session.write_request_header(Box::new(head.clone())).await.map_err(Stop::Origin)?;
+                Channel::Http1(session)
             }
+            Connection::Http2(requests) => Channel::Grpc(Box::new(
+                Box::pin(Call::start(requests, head, &endpoint.origin)).await.map_err(Stop::Origin)?,
+            )),
+        };
+        let mut link = Self {
+            channel,
+            endpoint,
+            upload: Upload::Running,
+            has_streamed: false,
+            response_ended: false,
+            trailers: None,
+            origin_rests: false,
+            patience,
+        };
+        if matches!(link.channel, Channel::Grpc(_)) {
+            link.expect_stream(client);
         }
-        Err(failure.unwrap_or_else(|| Stop::origin(ErrorType::ConnectNoRoute, "its name does not resolve")))
+        link.upload(read_ahead.clone(), client.is_body_done()).await;
+        Ok(link)
     }
 
-    /// Sends the head, and the start of the body if that was read for the rules.
-    pub async fn send(&mut self, head: Box<RequestHeader>, read_ahead: &[u8], is_whole: bool) -> Result<(), Stop> {
-        self.origin.write_request_header(head).await.map_err(Stop::Origin)?;
-        self.upload(read_ahead, is_whole).await;
-        Ok(())
-    }
-
-    async fn upload(&mut self, piece: &[u8], is_last: bool) {
-        // An empty chunk would end the body.
-        let is_sent = (piece.is_empty() || self.origin.write_body(piece).await.is_ok())
-            && (!is_last || self.origin.finish_body().await.is_ok());
+    async fn upload(&mut self, piece: Bytes, is_last: bool) {
+        let is_sent = match &mut self.channel {
+            // An empty chunk would end the body.
+            Channel::Http1(session) => {
+                (piece.is_empty() || session.write_body(&piece).await.is_ok())
+                    && (!is_last || session.finish_body().await.is_ok())
+            }
+            Channel::Grpc(call) => piece.is_empty() && !is_last || call.send(piece, is_last),
+        };
         if !is_sent {
             self.upload = Upload::Refused;
         } else if is_last {
@@ -100,52 +131,63 @@ impl Link {
         }
     }
 
-    async fn pass_up(&mut self, piece: Option<Bytes>, client: &mut ServerSession) {
-        self.has_streamed = true;
+    async fn pass_up(&mut self, piece: Option<Bytes>, client: &mut Client) -> Result<(), Stop> {
         let is_last = piece.is_none() || client.is_body_done();
-        self.upload(&piece.unwrap_or_default(), is_last).await;
+        let piece = piece.unwrap_or_default();
+        if matches!(self.channel, Channel::Grpc(_)) && !self.has_streamed && !grpc::starts_a_message(&piece) {
+            return Err(Stop::Client(Error::explain(ErrorType::ReadError, "the body is not gRPC")));
+        }
+        self.has_streamed |= is_last || !piece.is_empty();
+        self.upload(piece, is_last).await;
+        Ok(())
     }
 
     /// From now on, silence is normal.
-    pub fn expect_stream(&mut self, client: &mut ServerSession) {
+    pub fn expect_stream(&mut self, client: &mut Client) {
         self.patience = self.patience.max(STREAM_TIMEOUT);
-        client.set_read_timeout(Some(self.patience));
+        client.allow_pauses(self.patience);
     }
 
     /// After a 101, bytes flow both ways until either side closes.
-    pub fn open_tunnel(&mut self, client: &mut ServerSession) {
+    pub fn open_tunnel(&mut self, client: &mut Client) {
         self.expect_stream(client);
-        self.origin.maybe_upgrade_body_writer();
+        if let Channel::Http1(session) = &mut self.channel {
+            session.maybe_upgrade_body_writer();
+        }
         self.upload = Upload::Running;
     }
 
     /// Waits for the origin, and meanwhile passes on what the client sends and notices if it leaves.
-    pub async fn next(&mut self, client: &mut ServerSession, deadline: Option<Instant>) -> Result<Arrival, Stop> {
+    pub async fn next(&mut self, client: &mut Client, deadline: Option<Instant>) -> Result<Arrival, Stop> {
         while !self.response_ended {
-            let is_uploading = self.upload == Upload::Running;
+            let is_uploading =
+                self.upload == Upload::Running && !matches!(&self.channel, Channel::Grpc(call) if call.is_congested);
             // While the client is still sending, a wait is its fault and not the origin's.
-            self.origin.read_timeout = (!is_uploading).then_some(self.patience);
+            let patience = (!is_uploading).then_some(self.patience);
             // The origin goes first, so that it is never stuck writing while we write to it.
-            // A tunnel takes turns, or a busy origin would starve the client.
-            self.origin_rests = self.origin.was_upgraded() && !self.origin_rests;
+            // A stream both ways takes turns, or a busy origin would starve the client.
+            let is_duplex = self.channel.is_tunnel() || is_uploading && matches!(self.channel, Channel::Grpc(_));
+            self.origin_rests = is_duplex && !self.origin_rests;
             let rests = self.origin_rests;
             let origin = async {
                 if rests {
                     tokio::task::yield_now().await;
                 }
-                self.origin.read_response_task().await
+                self.channel.read(patience).await
             };
             let late = async {
-                tokio::time::sleep_until(deadline?).await;
+                Box::pin(tokio::time::sleep_until(deadline?)).await;
                 Some(())
             };
             tokio::select! {
                 biased;
                 Some(()) = late => return Ok(Arrival::Late),
-                task = origin => return self.receive(task.map_err(Stop::Origin)?),
-                piece = client.read_body_or_idle(!is_uploading), if self.upload != Upload::Refused => {
-                    self.pass_up(piece.map_err(Stop::Client)?, client).await;
-                    self.response_ended = self.origin.was_upgraded() && self.upload != Upload::Running;
+                task = origin => if let Some(task) = task.map_err(Stop::Origin)? {
+                    return self.receive(task);
+                },
+                piece = client.next_piece_or_departure(is_uploading), if self.upload != Upload::Refused => {
+                    self.pass_up(piece.map_err(Stop::Client)?, client).await?;
+                    self.response_ended = self.channel.is_tunnel() && self.upload != Upload::Running;
                 }
             }
         }
@@ -157,7 +199,11 @@ impl Link {
         match task {
             HttpTask::Header(head, _) => Ok(Arrival::Head(head)),
             HttpTask::Body(piece, _) | HttpTask::UpgradedBody(piece, _) => Ok(Arrival::Body(piece.unwrap_or_default())),
-            HttpTask::Trailer(_) | HttpTask::Done => Ok(Arrival::End),
+            HttpTask::Trailer(trailers) => {
+                self.trailers = trailers;
+                Ok(Arrival::End)
+            }
+            HttpTask::Done => Ok(Arrival::End),
             HttpTask::Failed(error) => Err(Stop::Origin(error)),
         }
     }
@@ -167,16 +213,22 @@ impl Link {
     }
 
     /// Returns the connection to the pool if the exchange left it clean.
-    pub async fn release(mut self, connector: &Connector, client: &mut ServerSession) -> Result<(), Stop> {
+    pub async fn release(mut self, pool: &Pool, client: &mut Client) -> Result<(), Stop> {
         // An origin that accepts a request before it has read the body still wants the body.
-        let was_accepted = self.origin.get_status().is_some_and(|status| status.is_success());
+        let was_accepted = matches!(&self.channel, Channel::Http1(session) if session.get_status().is_some_and(|status| status.is_success()));
         while was_accepted && self.upload == Upload::Running {
-            let piece = client.read_request_body().await.map_err(Stop::Client)?;
-            self.pass_up(piece, client).await;
+            let piece = client.next_piece().await.map_err(Stop::Client)?;
+            self.pass_up(piece, client).await?;
         }
-        if self.upload == Upload::Done {
-            connector.release_http_session(self.origin, &self.peer, Some(POOLED_FOR)).await;
-        }
+        let idle = match self.channel {
+            Channel::Http1(mut session) if self.upload == Upload::Done => {
+                session.respect_keepalive();
+                session.reuse().await.map(Connection::Http1)
+            }
+            Channel::Http1(_) => None,
+            Channel::Grpc(call) => Some(Connection::Http2(call.connection)),
+        };
+        idle.into_iter().for_each(|connection| pool.put(&self.endpoint, connection));
         Ok(())
     }
 }

@@ -1,105 +1,130 @@
-//! Chooses among a domain's origins, and finds their addresses.
+//! Chooses among a domain's origins, and passes over those that are down.
 
-use std::net::{IpAddr, SocketAddr};
+mod endpoint;
+mod pool;
+mod verify;
+mod watch;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use tokio::sync::Mutex;
+use pingora::{Error, ErrorType};
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
 
-use crate::config::Origin;
+use crate::config::Upstream;
+pub use endpoint::{Connection, Endpoint, Protocol};
+pub use pool::Pool;
+use watch::Server;
 
-/// How long a name's addresses are used before it is looked up again.
-const FRESH_FOR: Duration = Duration::from_secs(5);
+/// How long a request waits for names to be looked up, once no known address has answered.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Origins {
+    pub settings: Upstream,
     servers: Vec<Arc<Server>>,
     turn: AtomicUsize,
+    /// Dropping it ends the lookups and the health checks.
+    _watchers: JoinSet<()>,
 }
 
-struct Server {
-    origin: Origin,
-    known: ArcSwapOption<Resolution>,
-    lookup: Arc<Mutex<()>>,
-}
-
-struct Resolution {
-    addresses: Vec<SocketAddr>,
-    /// `None` for an origin that is an address already.
-    made: Option<Instant>,
+/// A connection that one request has to itself.
+pub struct Lease {
+    pub connection: Connection,
+    pub endpoint: Arc<Endpoint>,
+    pub is_reused: bool,
 }
 
 impl Origins {
-    pub fn new(origins: &[Origin]) -> Self {
-        let server = |origin: &Origin| {
-            let literal = origin
-                .host
-                .parse()
-                .ok()
-                .map(|ip: IpAddr| Resolution { addresses: vec![(ip, origin.port).into()], made: None });
-            Arc::new(Server {
-                origin: origin.clone(),
-                known: ArcSwapOption::from_pointee(literal),
-                lookup: Arc::default(),
-            })
-        };
-        Self { servers: origins.iter().map(server).collect(), turn: AtomicUsize::new(0) }
-    }
-
-    pub fn are(&self, origins: &[Origin]) -> bool {
-        self.servers.iter().map(|server| &server.origin).eq(origins)
+    pub fn new(settings: &Upstream, background: &Handle) -> Self {
+        let mut watchers = JoinSet::new();
+        let servers: Vec<_> = settings.origins.iter().map(|origin| Arc::new(Server::new(origin, settings))).collect();
+        for server in &servers {
+            watchers.spawn_on(server.clone().watch(settings.health_check.clone()), background);
+        }
+        Self { settings: settings.clone(), servers, turn: AtomicUsize::new(0), _watchers: watchers }
     }
 
     /// For a request that came without a `Host`.
     pub fn authority(&self) -> &str {
-        self.servers.first().map_or("", |server| &server.origin.authority)
+        self.settings.origins.first().map_or("", |origin| &origin.authority)
     }
 
-    /// The addresses to try for one request, in order. Origins take turns at being first.
-    pub async fn candidates(&self) -> Vec<SocketAddr> {
-        let first = if self.servers.len() > 1 { self.turn.fetch_add(1, Relaxed) % self.servers.len() } else { 0 };
-        let mut addresses = Vec::new();
-        for server in self.servers[first..].iter().chain(&self.servers[..first]) {
-            addresses.extend(server.resolution().await.iter().flat_map(|resolution| &resolution.addresses));
-        }
-        addresses
+    pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
+        self.servers.iter().flat_map(|server| server.endpoints.load().to_vec()).collect()
     }
-}
 
-impl Server {
-    /// Only a name that has never resolved makes a request wait.
-    async fn resolution(self: &Arc<Self>) -> Option<Arc<Resolution>> {
-        let Some(known) = self.known.load_full() else {
-            let first = async {
-                let _alone = self.lookup.lock().await;
-                if self.known.load().is_none() {
-                    self.resolve().await;
-                }
-            };
-            tokio::time::timeout(LOOKUP_TIMEOUT, first).await.ok()?;
-            return self.known.load_full();
-        };
-        if known.made.is_some_and(|made| made.elapsed() > FRESH_FOR)
-            && let Ok(alone) = self.lookup.clone().try_lock_owned()
+    /// Those that are up take turns at being first. The others come last, since one may be back.
+    fn in_order(&self, turn: usize) -> Vec<Arc<Endpoint>> {
+        let (mut up, down): (Vec<_>, Vec<_>) = self.endpoints().into_iter().partition(|endpoint| endpoint.is_up());
+        let first = turn.checked_rem(up.len()).unwrap_or(0);
+        up.rotate_left(first);
+        up.extend(down);
+        up
+    }
+
+    /// Where the next request should go. `None` if no name resolves.
+    pub async fn choose(&self) -> Option<Arc<Endpoint>> {
+        if let [server] = &self.servers[..]
+            && let [only] = &server.endpoints.load()[..]
         {
-            let server = self.clone();
-            tokio::spawn(async move {
-                server.resolve().await;
-                drop(alone);
-            });
+            return Some(only.clone());
         }
-        Some(known)
+        if self.servers.iter().all(|server| server.endpoints.load().is_empty()) {
+            Box::pin(self.look_up_again()).await;
+        }
+        self.in_order(self.turn.fetch_add(1, Relaxed)).into_iter().next()
     }
 
-    async fn resolve(&self) {
-        let found = tokio::net::lookup_host((self.origin.host.as_str(), self.origin.port)).await;
-        let addresses = match (found, self.known.load_full()) {
-            (Ok(addresses), _) => addresses.collect(),
-            (Err(_), Some(last)) => last.addresses.clone(),
-            (Err(_), None) => return,
+    async fn look_up_again(&self) {
+        let lookups: Vec<_> = self.servers.iter().filter_map(|server| server.ask_for_lookup()).collect();
+        let all = async {
+            for lookup in lookups {
+                lookup.await;
+            }
         };
-        self.known.store(Some(Arc::new(Resolution { addresses, made: Some(Instant::now()) })));
+        let _ = tokio::time::timeout(LOOKUP_TIMEOUT, all).await;
+    }
+
+    /// Reaches `chosen`, or else any other address. Nothing has been sent yet, so that is always safe.
+    pub async fn connect(
+        &self,
+        chosen: Option<Arc<Endpoint>>,
+        protocol: Protocol,
+        pool: &Pool,
+        patience: Duration,
+    ) -> pingora::Result<Lease> {
+        let endpoint = chosen.ok_or_else(|| Error::explain(ErrorType::ConnectNoRoute, "its name does not resolve"))?;
+        match pool.take(&endpoint, protocol) {
+            Some(connection) => Ok(Lease { connection, endpoint, is_reused: true }),
+            None => Box::pin(self.open(endpoint, protocol, patience)).await,
+        }
+    }
+
+    async fn open(
+        &self,
+        mut endpoint: Arc<Endpoint>,
+        protocol: Protocol,
+        patience: Duration,
+    ) -> pingora::Result<Lease> {
+        let (mut tried, mut has_looked_up) = (Vec::new(), false);
+        loop {
+            let error = match endpoint.open(protocol, patience).await {
+                Ok(connection) => return Ok(Lease { connection, endpoint, is_reused: false }),
+                Err(error) => error,
+            };
+            // Any client can ask for gRPC, and an origin that lacks it is not down.
+            if protocol == Protocol::Http1 || error.etype != ErrorType::TLSHandshakeFailure {
+                endpoint.mark_down(&error);
+            }
+            tried.push(endpoint.id);
+            let untried =
+                || self.in_order(self.turn.load(Relaxed)).into_iter().find(|other| !tried.contains(&other.id));
+            if untried().is_none() && !std::mem::replace(&mut has_looked_up, true) {
+                self.look_up_again().await;
+            }
+            endpoint = untried().ok_or(error)?;
+        }
     }
 }

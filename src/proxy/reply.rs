@@ -8,6 +8,7 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
+use super::client::Client;
 use crate::facts::headers;
 use crate::pages::{Canned, Details, Page, Pages};
 use crate::time::Timestamp;
@@ -51,7 +52,7 @@ impl Reply {
 }
 
 /// Needs no request, so it can answer one that could not be read.
-pub async fn send(session: &mut ServerSession, canned: Canned, request_id: &str) -> Result<()> {
+pub async fn send(client: &mut Client, canned: Canned, request_id: &str, with_body: bool) -> Result<()> {
     let mut head = Box::new(ResponseHeader::build(canned.status, Some(10))?);
     for (name, value) in canned.headers {
         head.append_header(name, value)?;
@@ -59,9 +60,11 @@ pub async fn send(session: &mut ServerSession, canned: Canned, request_id: &str)
     head.insert_header(CONTENT_LENGTH, canned.body.len())?;
     head.insert_header(CACHE_CONTROL, "no-store")?;
     head.insert_header("X-Request-Id", request_id)?;
-    session.write_response_header(head).await?;
-    session.write_response_body(canned.body.into(), true).await?;
-    session.finish_body().await
+    client.send_head(head, !with_body).await?;
+    if with_body {
+        client.send_piece(canned.body.into()).await?;
+    }
+    client.finish_body().await
 }
 
 /// Called before a final response, which may come before the end of the request's body.

@@ -1,26 +1,25 @@
 //! From a parsed request to whoever answers it: an exchange with the origin,
 //! one of our own endpoints, or a refusal.
 
-use std::net::IpAddr;
-
 use bytes::BytesMut;
-use http::Version;
-use http::header::EXPECT;
+use http::header::{EXPECT, HOST, REFERER, USER_AGENT};
+use http::{Method, Version};
 use pingora::http::ResponseHeader;
 use pingora::prelude::timeout;
-use pingora::protocols::http::ServerSession;
 use pingora::{Error, ErrorType};
 
-use super::admission;
+use super::client::{Client, Peer};
 use super::exchange::Exchange;
 use super::forwarded::FORWARDED_PROTO;
 use super::reply::{self, Reply};
 use super::server::Worker;
 use super::site::{Site, Sites};
+use super::{admission, redirect};
 use crate::challenge::{self, Challenger};
 use crate::facts::client::Route;
 use crate::facts::{Facts, Head, Request, Response, headers};
-use crate::pages::{Canned, Page};
+use crate::pages::{Canned, Page, Pages};
+use crate::telemetry::Access;
 use crate::time::Timestamp;
 
 /// Why a request ends without the origin's response.
@@ -54,28 +53,78 @@ pub struct Visit<'a> {
     pub worker: &'a Worker,
     pub sites: &'a Sites,
     pub site: &'a Site,
-    pub client: &'a mut ServerSession,
+    pub client: &'a mut Client,
     pub request: Request,
     pub route: &'a Route,
     pub id: &'a str,
 }
 
-pub async fn serve(worker: &Worker, sites: &Sites, client: &mut ServerSession, peer: IpAddr) -> Result<(), Broken> {
-    let id = new_id();
-    let route = sites.config.settings.client_ip.trace(peer, &client.req_header().headers);
-    let (pages, result) = match admit(sites, client, &route) {
-        Ok((site, request)) => {
-            let visit = Visit { worker, sites, site, client, request, route: &route, id: &id };
-            (
-                &site.pages,
-                if visit.is_for_us() { visit.serve_endpoint().await } else { Exchange::open(visit).run().await },
-            )
+pub async fn serve(worker: &Worker, sites: &Sites, client: &mut Client, peer: &Peer) -> Result<(), Broken> {
+    let (id, time, settings) = (new_id(), Timestamp::now(), &sites.config.settings);
+    let route = settings.client_ip.trace(peer.address, &client.req_header().headers);
+    let secure = is_secure(client, peer, &route);
+    // A proxy's handshake says nothing of its client.
+    let fingerprints = peer.fingerprints.as_ref().filter(|_| route.proxies.is_empty());
+    let (pages, (verdict, result)) = match admit(sites, client, &route, time) {
+        Ok((site, mut request)) => {
+            request.secure = secure;
+            request.fingerprints = fingerprints.cloned();
+            (&site.pages, Visit { worker, sites, site, client, request, route: &route, id: &id }.answer().await)
         }
-        Err(reply) => (&sites.config.settings.pages, Err(Stop::Reply(reply))),
+        Err(reply) => (&settings.pages, ("refused", Err(Stop::Reply(reply)))),
     };
-    let Err(stop) = result else { return Ok(()) };
+    let ended = match result {
+        Ok(()) => Ok(()),
+        Err(stop) => send_instead(stop, worker, client, pages, &id, &route).await,
+    };
+    let telemetry = &worker.gateway.telemetry;
+    if telemetry.logs_access() {
+        let head = client.req_header();
+        telemetry.log_access(&Access {
+            time,
+            reference_id: &id,
+            client_ip: route.client,
+            method: head.method.as_str(),
+            scheme: if secure { "https" } else { "http" },
+            host: &headers::joined(&head.headers, &HOST),
+            uri: &String::from_utf8_lossy(head.raw_path()),
+            http_version: Head::from(&**head).http_version(),
+            status: client.response_written().map_or(499, |response| response.status.as_u16()),
+            bytes: client.sent,
+            duration_ms: Timestamp::now().since(time).as_micros() as f64 / 1000.0,
+            verdict,
+            fingerprints: fingerprints.map(|shared| &**shared),
+            user_agent: &headers::joined(&head.headers, &USER_AGENT),
+            referer: &headers::joined(&head.headers, &REFERER),
+        });
+    }
+    ended
+}
+
+fn is_secure(client: &Client, peer: &Peer, route: &Route) -> bool {
+    let claimed =
+        if route.peer_is_trusted { headers::joined(&client.req_header().headers, &FORWARDED_PROTO) } else { "".into() };
+    headers::tokens(&claimed)
+        .next_back()
+        .map_or(peer.fingerprints.is_some(), |scheme| scheme.eq_ignore_ascii_case("https"))
+}
+
+/// Sends a response of our own in place of the origin's.
+async fn send_instead(
+    stop: Stop,
+    worker: &Worker,
+    client: &mut Client,
+    pages: &Pages,
+    id: &str,
+    route: &Route,
+) -> Result<(), Broken> {
     // Ending the connection without ending the message tells the client that it is incomplete.
     if client.response_written().is_some_and(|head| head.status == 101 || !head.status.is_informational()) {
+        return Err(Broken);
+    }
+    if matches!(&stop, Stop::Client(error) if matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::H2Error))
+        && client.is_body_done()
+    {
         return Err(Broken);
     }
     let (as_json, is_broken) = (headers::prefers_json(&client.req_header().headers), matches!(stop, Stop::Client(_)));
@@ -83,7 +132,7 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut ServerSession, p
         if matches!(reply.page, Page::BadRequest(_) | Page::UnknownHost) {
             worker.gateway.telemetry.metrics.refusals.with_label_values(&[&reply.status.to_string()]).inc();
         }
-        reply.render(pages, as_json, &id, route.client)
+        reply.render(pages, as_json, id, route.client)
     };
     let canned = match stop {
         Stop::Canned(canned) => canned,
@@ -98,20 +147,25 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut ServerSession, p
     if is_broken {
         client.set_keepalive(None);
     }
-    if reply::send(client, canned, &id).await.is_err() || is_broken { Err(Broken) } else { Ok(()) }
+    let with_body = client.req_header().method != Method::HEAD;
+    if reply::send(client, canned, id, with_body).await.is_err() || is_broken { Err(Broken) } else { Ok(()) }
 }
 
-fn admit<'a>(sites: &'a Sites, client: &mut ServerSession, route: &Route) -> Result<(&'a Site, Request), Reply> {
+fn admit<'a>(
+    sites: &'a Sites,
+    client: &mut Client,
+    route: &Route,
+    time: Timestamp,
+) -> Result<(&'a Site, Request), Reply> {
+    if client.is_http2() && client.req_header().raw_path().len() > sites.config.settings.limits.url_length {
+        return Err(Reply::new(414, Page::BadRequest("the URL is too long")));
+    }
     let (host, target) = admission::admit(client.req_header_mut()).map_err(|reason| {
         client.set_keepalive(None);
         Reply::new(400, Page::BadRequest(reason))
     })?;
     let site = sites.find(&host).ok_or(Reply::new(421, Page::UnknownHost))?;
-    let mut request = Request::new(Timestamp::now(), route.client, host, target);
-    let claimed = || headers::joined(&client.req_header().headers, &FORWARDED_PROTO);
-    request.secure = route.peer_is_trusted
-        && headers::tokens(&claimed()).next_back().is_some_and(|scheme| scheme.eq_ignore_ascii_case("https"));
-    Ok((site, request))
+    Ok((site, Request::new(time, route.client, host, target)))
 }
 
 impl<'a> Visit<'a> {
@@ -126,6 +180,18 @@ impl<'a> Visit<'a> {
 
     pub fn challenger(&self) -> Challenger<'a> {
         Challenger::new(&self.sites.config.settings.challenge, &self.sites.signer, self.site.id, &self.facts(None))
+    }
+
+    /// Gives the verdict's name too.
+    async fn answer(self) -> (&'static str, Result<(), Stop>) {
+        let redirect = self.sites.config.settings.tls.as_ref().and_then(|tls| tls.redirect_http);
+        match redirect.and_then(|redirect| {
+            redirect::to_https(redirect, &self.request, &self.client.req_header().headers, self.worker.tls_port)
+        }) {
+            Some(canned) => ("internal", Err(Stop::Canned(canned))),
+            None if self.is_for_us() => ("internal", Box::pin(self.serve_endpoint()).await),
+            None => Exchange::open(self).run().await,
+        }
     }
 
     fn is_for_us(&self) -> bool {
@@ -164,7 +230,7 @@ impl<'a> Visit<'a> {
                 reply::send_informational(client, Box::new(ResponseHeader::build(100, Some(0))?)).await?;
             }
             while read.len() <= limit
-                && let Some(piece) = client.read_request_body().await?
+                && let Some(piece) = client.next_piece().await?
             {
                 read.extend_from_slice(&piece);
             }

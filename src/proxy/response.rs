@@ -9,11 +9,12 @@ use tokio::time::Instant;
 
 use super::admission::{HOP_BY_HOP, nominated};
 use super::exchange::{Exchange, header_edits};
-use super::forwarded;
 use super::link::{Arrival, Link};
+use super::origins::Protocol;
 use super::reply::{keep_alive_if_drainable, send_informational};
-use super::request::Stop;
+use super::request::{Stop, is_timeout};
 use super::rewrite::{self, Rewriter};
+use super::{forwarded, grpc};
 use crate::expr::Phase;
 use crate::facts::body::Body;
 use crate::facts::{Response, headers};
@@ -35,7 +36,7 @@ fn is_stream(head: &ResponseHeader) -> bool {
 
 impl<'a> Exchange<'a> {
     pub async fn forward(&mut self, mut request: Box<RequestHeader>) -> Result<(), Stop> {
-        let read_ahead = self.read_ahead.take().unwrap_or_default();
+        let read_ahead = self.read_ahead.take().unwrap_or_default().freeze();
         let (mut link, mut head) = self.fetch(&request, &read_ahead).await?;
         if head.status == StatusCode::PARTIAL_CONTENT && self.may_redact(&head) && request.headers.contains_key(RANGE) {
             // A match could be fetched in two halves. Only now do we know that it is text.
@@ -60,39 +61,40 @@ impl<'a> Exchange<'a> {
     }
 
     /// Sends the request, and gives the origin's final response head.
-    async fn fetch(&mut self, request: &RequestHeader, read_ahead: &[u8]) -> Result<(Link, Box<ResponseHeader>), Stop> {
+    async fn fetch(
+        &mut self,
+        request: &RequestHeader,
+        read_ahead: &Bytes,
+    ) -> Result<(Link, Box<ResponseHeader>), Stop> {
+        let (origins, patience) = (&self.visit.site.origins, self.visit.sites.config.settings.limits.origin_timeout);
+        let protocol = if grpc::is_grpc(self.visit.client.req_header()) { Protocol::Http2 } else { Protocol::Http1 };
         let mut retries = 0;
         loop {
-            let mut link = Link::connect(
-                &self.visit.worker.connector,
-                &mut self.candidates,
-                self.visit.sites.config.settings.limits.origin_timeout,
-            )
-            .await?;
-            self.visit.request.origin_ip = self.candidates.first().map(|address| address.ip().to_canonical());
-            match self.ask(&mut link, request, read_ahead).await {
-                // The origin closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
-                Err(Stop::Origin(error))
-                    if link.is_reused
-                        && !link.has_streamed
-                        && request.method.is_safe()
-                        && retries < MOST_RETRIES
-                        && error.etype != pingora::ErrorType::ReadTimedout =>
-                {
-                    retries += 1;
-                }
-                result => return result.map(|head| (link, head)),
+            let chosen = match self.chosen.take() {
+                None => origins.choose().await,
+                chosen => chosen,
+            };
+            let lease =
+                origins.connect(chosen, protocol, &self.visit.worker.pool, patience).await.map_err(Stop::Origin)?;
+            self.visit.request.origin_ip = Some(lease.endpoint.address.ip().to_canonical());
+            // The origin may have closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
+            let may_repeat = lease.is_reused && request.method.is_safe() && retries < MOST_RETRIES;
+            let (stop, has_streamed) = match Link::open(lease, request, read_ahead, self.visit.client, patience).await {
+                Ok(mut link) => match self.final_head(&mut link, request).await {
+                    Ok(head) => return Ok((link, head)),
+                    Err(stop) => (stop, link.has_streamed),
+                },
+                Err(stop) => (stop, false),
+            };
+            if !may_repeat || has_streamed || !matches!(&stop, Stop::Origin(error) if !is_timeout(error)) {
+                return Err(stop);
             }
+            retries += 1;
         }
     }
 
-    async fn ask(
-        &mut self,
-        link: &mut Link,
-        request: &RequestHeader,
-        read_ahead: &[u8],
-    ) -> Result<Box<ResponseHeader>, Stop> {
-        link.send(Box::new(request.clone()), read_ahead, self.visit.client.is_body_done()).await?;
+    /// Passes on the informational responses that come before it.
+    async fn final_head(&mut self, link: &mut Link, request: &RequestHeader) -> Result<Box<ResponseHeader>, Stop> {
         loop {
             let Arrival::Head(mut head) = link.next(self.visit.client, None).await? else {
                 return Err(Stop::origin(InvalidHTTPHeader, "it sent no response"));
@@ -141,7 +143,9 @@ impl<'a> Exchange<'a> {
         let (status, streams) = (head.status, is_stream(&head));
         self.prepare_head(&mut head, edits).map_err(Stop::Origin)?;
         keep_alive_if_drainable(self.visit.client);
-        self.visit.client.write_response_header(head).await.map_err(Stop::Client)?;
+        let is_whole = !self.has_body(status)
+            || link.has_ended() && held.is_empty() && rewriter.is_none() && link.trailers.is_none();
+        self.visit.client.send_head(head, is_whole).await.map_err(Stop::Client)?;
         if status == StatusCode::SWITCHING_PROTOCOLS {
             link.open_tunnel(self.visit.client);
         } else if streams {
@@ -167,17 +171,15 @@ impl<'a> Exchange<'a> {
         if let Some(rewriter) = rewriter.filter(|_| self.has_body(status)) {
             self.send(rewriter.finish()?).await?;
         }
+        if let Some(trailers) = link.trailers.take() {
+            self.visit.client.write_response_trailers(*trailers).await.map_err(Stop::Client)?;
+        }
         self.visit.client.finish_body().await.map_err(Stop::Client)?;
-        link.release(&self.visit.worker.connector, self.visit.client).await
+        link.release(&self.visit.worker.pool, self.visit.client).await
     }
 
     async fn send(&mut self, piece: Bytes) -> Result<(), Stop> {
-        // An empty chunk would end the body.
-        if piece.is_empty() {
-            Ok(())
-        } else {
-            self.visit.client.write_response_body(piece, false).await.map_err(Stop::Client)
-        }
+        self.visit.client.send_piece(piece).await.map_err(Stop::Client)
     }
 
     fn has_body(&self, status: StatusCode) -> bool {
@@ -208,6 +210,7 @@ impl<'a> Exchange<'a> {
         if self.has_body(head.status) && !head.headers.contains_key(CONTENT_LENGTH) {
             match self.visit.client.req_header().version {
                 Version::HTTP_11 => head.insert_header(TRANSFER_ENCODING, "chunked")?,
+                Version::HTTP_2 => {}
                 // HTTP/1.0 has no chunks: there, closing the connection ends the body.
                 _ => self.visit.client.set_keepalive(None),
             }

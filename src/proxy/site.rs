@@ -92,15 +92,21 @@ impl Sites {
 
 impl Site {
     /// Takes over from `before` what it has learnt of the origins, if they are the same.
-    pub fn new(plan: &Plan<'_>, settings: &Settings, before: Option<&Self>, metrics: &Metrics) -> Self {
+    pub fn new(
+        plan: &Plan<'_>,
+        settings: &Settings,
+        before: Option<&Self>,
+        metrics: &Metrics,
+        background: &tokio::runtime::Handle,
+    ) -> Self {
         let domain = plan.domain;
         let name = domain.names.first().cloned().unwrap_or_default();
         metrics.rules.with_label_values(&[&name]).set(plan.rules.iter().filter(|rule| rule.enabled).count() as i64);
-        let origins = before.map(|before| before.origins.clone()).filter(|origins| origins.are(&domain.origins));
+        let origins = before.map(|before| before.origins.clone()).filter(|origins| origins.settings == domain.upstream);
         Self {
             id: domain.id,
             policy: Policy::new(domain.id, plan.status, settings.client_ip.ipv6_prefix, &plan.rules),
-            origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.origins))),
+            origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.upstream, background))),
             pages: domain.pages.clone(),
             requests: ACTIONS.map(|action| metrics.requests.with_label_values(&[&name, action])),
             durations: metrics.durations.with_label_values(&[&name]),

@@ -23,6 +23,8 @@ pub struct Metrics {
     pub reloads: IntCounterVec,
     pub config_valid: IntGauge,
     pub connections: IntGauge,
+    pub connections_shed: IntCounterVec,
+    pub origin_up: IntGaugeVec,
     pub events_dropped: IntCounter,
     table_entries: IntGaugeVec,
     table_evictions: IntCounterVec,
@@ -69,9 +71,22 @@ impl Metrics {
             reloads: counters("reloads_total", "Attempts to reload the configuration.", &["result"]),
             config_valid,
             connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
+            connections_shed: counters(
+                "connections_shed_total",
+                "Connections closed or refused at a cap.",
+                &["limit", "how"],
+            ),
+            origin_up: gauges(
+                "origin_up",
+                "Whether an origin's address is thought to be healthy.",
+                &["domain", "origin", "address"],
+            ),
             events_dropped: register(
                 &registry,
-                IntCounter::with_opts(opts("events_dropped_total", "Events lost because stdout was not read.")),
+                IntCounter::with_opts(opts(
+                    "events_dropped_total",
+                    "Events and access log lines lost because their output was not read.",
+                )),
             ),
             table_entries: gauges("table_entries", "Records in each table of client state.", &["table"]),
             table_evictions: counters(

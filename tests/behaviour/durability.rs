@@ -1,7 +1,6 @@
 //! What is kept in the data directory.
 
 use std::io::Write;
-use std::process::Command;
 use std::sync::mpsc;
 use std::{fs, thread};
 
@@ -10,7 +9,7 @@ use serde_json::Value::Null;
 use serde_json::json;
 
 use crate::support::api::{ADVANCED, CUSTOM, FIREWALL, blocking_path};
-use crate::support::celwall::{BEHIND_A_PROXY, finish};
+use crate::support::celwall::{BEHIND_A_PROXY, finish, in_shell};
 use crate::support::*;
 
 const STORE: &str = "celwall-data/celwall.db";
@@ -119,13 +118,7 @@ fn a_damaged_or_newer_store_stops_start_up_and_is_left_alone() {
 #[test]
 fn a_full_disk_is_an_error_reply_and_loses_nothing() {
     let (folder, origin) = (Folder::new("rules: []"), Origin::echo());
-    let server = folder.server();
-    let mut cramped = Command::new("sh");
-    cramped
-        .args(["-c", "trap '' XFSZ; ulimit -f 128; exec \"$@\"", "sh"])
-        .arg(server.get_program())
-        .args(server.get_args());
-    cramped.envs(server.get_envs().map(|(name, value)| (name, value.unwrap())));
+    let mut cramped = in_shell("trap '' XFSZ; ulimit -f 128", &folder.server());
     let celwall = folder.start(cramped.env("CELWALL_ORIGIN", origin.url()));
 
     let path = |number| format!("/{number}/{}", "x".repeat(4000));

@@ -3,10 +3,12 @@ pub mod browser;
 pub mod celwall;
 pub mod client;
 pub mod compress;
+pub mod http2;
 pub mod message;
 pub mod mmdb;
 pub mod origin;
 pub mod solver;
+pub mod tls;
 
 use std::time::{Duration, Instant};
 

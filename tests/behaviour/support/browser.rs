@@ -19,6 +19,20 @@ pub struct Browser {
     _turn: MutexGuard<'static, ()>,
 }
 
+fn start_driver() -> Option<(Child, u16)> {
+    let mut driver = Command::new("chromedriver")
+        .arg("--port=0")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .expect("`make test` installs chromedriver");
+    let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
+    match lines.find_map(|line| line.split_once("successfully on port ")?.1.trim_end_matches('.').parse().ok()) {
+        Some(port) => Some((driver, port)),
+        None => driver.wait().map(|_| None).unwrap(),
+    }
+}
+
 impl Browser {
     pub fn open() -> Self {
         Self::with_preferences(json!({}))
@@ -26,16 +40,8 @@ impl Browser {
 
     pub fn with_preferences(preferences: Value) -> Self {
         let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut driver = Command::new("chromedriver")
-            .arg("--port=0")
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()
-            .expect("`make test` installs chromedriver");
-        let mut lines = BufReader::new(driver.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
-        let port = lines
-            .find_map(|line| line.split_once("successfully on port ")?.1.trim_end_matches('.').parse().ok())
-            .unwrap();
+        // It picks a port that is free on IPv6, and exits if the same one is taken on IPv4.
+        let (driver, port) = (0..5).find_map(|_| start_driver()).expect("chromedriver does not start");
         let mut browser =
             Self { driver, address: SocketAddr::from(([127, 0, 0, 1], port)), session: String::new(), _turn: turn };
 

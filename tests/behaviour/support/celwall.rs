@@ -21,6 +21,14 @@ pub fn command() -> Command {
     command
 }
 
+/// The same command, after a shell has run `setup`.
+pub fn in_shell(setup: &str, inner: &Command) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", &format!("{setup}; exec \"$@\""), "sh"]).arg(inner.get_program()).args(inner.get_args());
+    shell.env_clear().envs(inner.get_envs().map(|(name, value)| (name, value.unwrap())));
+    shell
+}
+
 #[derive(Debug)]
 pub struct Outcome {
     pub code: i32,
@@ -146,6 +154,10 @@ impl Celwall {
             assert!(address.is_some() || self.child.try_wait().unwrap().is_none(), "celwall did not start");
             address
         })
+    }
+
+    pub fn secure(&self) -> SocketAddr {
+        self.log().split_once(" https://").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
     }
 
     pub fn connect(&self) -> Connection {

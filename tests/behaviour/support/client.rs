@@ -41,6 +41,10 @@ impl Request {
         self.header("Transfer-Encoding", "chunked")
     }
 
+    pub fn bytes(&self) -> Vec<u8> {
+        [self.head().as_bytes(), &self.0.body].concat()
+    }
+
     pub fn head(&self) -> String {
         let host = if self.0.header("host").is_some() { "" } else { "Host: example.test\r\n" };
         let headers: String = self.0.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
@@ -50,7 +54,19 @@ impl Request {
 
 pub struct Connection(pub BufReader<TcpStream>);
 
+impl From<TcpStream> for Connection {
+    fn from(stream: TcpStream) -> Self {
+        Self(BufReader::new(stream))
+    }
+}
+
 impl Connection {
+    /// As an origin: answers one request that has no body.
+    pub fn answer(&mut self, status: u16) -> std::io::Result<()> {
+        Message::read_head(&mut self.0)?;
+        self.0.get_mut().write_all(&super::origin::response(status, "Connection: close\r\n", ""))
+    }
+
     pub fn open(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -76,7 +76,10 @@ impl Origin {
     }
 
     pub fn raw(serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::on(TcpListener::bind("127.0.0.1:0").unwrap(), serve)
+    }
+
+    pub fn on(listener: TcpListener, serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> Self {
         let origin =
             Self { address: listener.local_addr().unwrap(), requests: Arc::default(), connections: Arc::default() };
         let (serve, connections) = (Arc::new(serve), origin.connections.clone());

@@ -5,11 +5,11 @@
 use bytes::{Buf, BytesMut};
 use pingora::prelude::timeout;
 use pingora::protocols::Stream;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::reply::Reply;
 use crate::config::Limits;
 use crate::pages::Page;
+use crate::proxy::reply::Reply;
 
 const READ_SIZE: usize = 2048;
 
@@ -22,7 +22,7 @@ fn refuse(status: u16, reason: &'static str) -> Failure {
     Failure::Refused(Reply::new(status, Page::BadRequest(reason)))
 }
 
-pub async fn read_more(stream: &mut Stream, buffer: &mut BytesMut) -> Result<(), Failure> {
+pub async fn read_more(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> Result<(), Failure> {
     buffer.reserve(READ_SIZE);
     match stream.read_buf(buffer).await {
         Ok(1..) => Ok(()),

@@ -1,0 +1,118 @@
+//! `tls:`, the certificates that clients are shown.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ClientHello, ParsedCertificate, ProducesTickets, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use rustls::{Error, ServerConfig};
+
+use super::environment::setting;
+use super::files::Files;
+use crate::document::{Fields, Node, Problems};
+
+const LARGEST_PEM: u64 = 4 << 20;
+
+/// Shared by every configuration, so that a reload does not end clients' resumption.
+static TICKETS: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
+
+#[derive(Clone)]
+pub struct Tls {
+    pub listen: Vec<SocketAddr>,
+    pub server: Arc<ServerConfig>,
+    pub redirect_http: Option<Redirect>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Redirect {
+    /// To 443 from the standard port, and to the TLS listener's from any other.
+    Automatic,
+    ToPort(u16),
+}
+
+#[derive(Debug)]
+struct Certificates(Vec<Arc<CertifiedKey>>);
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let covers_name = |pair: &&Arc<CertifiedKey>| {
+            let parsed = pair.cert.first().and_then(|leaf| ParsedCertificate::try_from(leaf).ok());
+            parsed
+                .zip(name.as_ref())
+                .is_some_and(|(leaf, name)| rustls::client::verify_server_name(&leaf, name).is_ok())
+        };
+        let mut usable = self.0.iter().filter(|pair| pair.key.choose_scheme(hello.signature_schemes()).is_some());
+        usable.clone().find(covers_name).or_else(|| usable.next()).cloned()
+    }
+}
+
+pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Tls> {
+    let section = fields.get("tls")?.fields(&["listen", "certificates", "redirect_http"], problems)?;
+    let listen =
+        setting(&section, "listen", problems).and_then(|list| super::settings::addresses(&list, false, problems));
+    let redirect_http =
+        setting(&section, "redirect_http", problems).and_then(|node| match node.as_text().map(str::parse) {
+            Some(Ok(port @ 1..)) => Some(Redirect::ToPort(port)),
+            _ => node.boolean(problems)?.then_some(Redirect::Automatic),
+        });
+    let list = section.require("certificates", problems)?;
+    let pairs = list.each(problems, |pair, problems| key_pair(pair, folder, files, problems))?;
+    if pairs.is_empty() {
+        return problems.refuse(&list.place, "`certificates` needs at least one `{cert: FILE, key: FILE}`");
+    }
+    let versions = ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let mut server = versions
+        .expect("the default provider has the default versions")
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(Certificates(pairs)));
+    server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+    server.ticketer = TICKETS.clone().unwrap_or(server.ticketer);
+    Some(Tls {
+        listen: listen.unwrap_or(vec![(Ipv4Addr::UNSPECIFIED, 8443).into()]),
+        server: server.into(),
+        redirect_http,
+    })
+}
+
+fn pem(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<u8>> {
+    files.bytes(&folder.join(name.text(problems)?), LARGEST_PEM, Some(&name.place), problems)
+}
+
+/// Every certificate in the PEM file that `name` names; at least one.
+pub fn certificates(
+    name: &Node,
+    folder: &Path,
+    files: &mut Files,
+    problems: &mut Problems,
+) -> Option<Vec<CertificateDer<'static>>> {
+    match CertificateDer::pem_slice_iter(&pem(name, folder, files, problems)?).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if !chain.is_empty() => Some(chain),
+        Ok(_) => problems.refuse(&name.place, "this file holds no PEM certificate"),
+        Err(error) => problems.refuse(&name.place, format!("this file is not valid PEM: {error}")),
+    }
+}
+
+fn key_pair(node: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Arc<CertifiedKey>> {
+    let fields = node.fields(&["cert", "key"], problems)?;
+    let cert = fields.require("cert", problems).and_then(|_| setting(&fields, "cert", problems))?;
+    let chain = certificates(&cert, folder, files, problems)?;
+    let name = setting(&fields, "key", problems).unwrap_or(cert.clone());
+    let Ok(key) = PrivateKeyDer::from_pem_slice(&pem(&name, folder, files, problems)?) else {
+        return problems.refuse(&name.place, "this file holds no unencrypted PEM private key; name one with `key`");
+    };
+    match CertifiedKey::from_der(chain, key, &default_provider()) {
+        Ok(pair) => Some(pair.into()),
+        Err(Error::InconsistentKeys(_)) => {
+            problems.refuse(&name.place, "this key does not belong to the first certificate in `cert`")
+        }
+        Err(error @ Error::InvalidCertificate(_)) => {
+            problems.refuse(&cert.place, format!("this certificate cannot be used: {error}"))
+        }
+        Err(error) => problems.refuse(&name.place, format!("this key cannot be used: {error}")),
+    }
+}

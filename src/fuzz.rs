@@ -1,0 +1,174 @@
+//! A fuzz target for each parser of our own. `fuzz/run.sh` drives them with
+//! libFuzzer, and the test below with a few seeded mutations.
+
+use std::net::IpAddr;
+use std::sync::{Arc, LazyLock};
+
+use http::header::{COOKIE, FORWARDED, HeaderName};
+use http::{HeaderMap, HeaderValue, Method, Version};
+
+use crate::address::IpRange;
+use crate::challenge::{self, Challenger};
+use crate::engine::FirstRequest;
+use crate::expr::{Formula, List, Lists, Phase, Scope};
+use crate::facts::body::Body;
+use crate::facts::client::ClientIp;
+use crate::facts::client_hello::{HelloReader, Progress};
+use crate::facts::target::Target;
+use crate::facts::{Facts, Head, Lookups, Request};
+use crate::proxy::proxy_protocol;
+use crate::signing::Signer;
+use crate::time::Timestamp;
+
+pub struct FuzzTarget {
+    pub name: &'static str,
+    pub run: fn(&[u8]),
+    pub seeds: &'static [&'static [u8]],
+}
+
+#[rustfmt::skip]
+pub static TARGETS: [FuzzTarget; 6] = [
+    FuzzTarget { name: "dialect", run: dialect, seeds: &[
+        br"not request.ip in ['192.0.2.0/24'] AND ('a' or 'b') in request.headers['Cookie'] or !request.ip in lists.a",
+        br#"request.limit_rate(url='\.php', interval=5, requests=0, scope="ip", key=request.path) and True"#,
+        br"request.uri.matches('.*(?<!jpg|\bcss)$') ? size(r'''x''') + 0x1F % 2u : [1.5e3, -1].map(x, x * 2)[0] // c",
+        br"request.headers.exists(k, k.lowerAscii().startsWith('\u00e9\x41')) && 'x' not in {'x': b'\0'} || tags.any(['a'])",
+        br"request.args['a'].substring(1, 2).split(',').all(x, int(x) > session.rate('1m')) and has(whois.org)",
+    ] },
+    FuzzTarget { name: "target", run: target, seeds: &[b"/a/%2e%2E/b//c;d/.?e=%41+f", b"http://host:80/..%2f\\?", b"*"] },
+    FuzzTarget { name: "forwarded", run: forwarded, seeds: &[b"192.0.2.1:80, [2001:db8::1]:443, ::ffff:10.0.0.1", br#"for="[::1]:1";by=x, For=10.0.0.2"#] },
+    FuzzTarget { name: "hello", run: hello, seeds: &[include_bytes!("../tests/hellos/chromium.bin"), include_bytes!("../tests/hellos/openssl-tls12.bin")] },
+    FuzzTarget { name: "proxy", run: proxy_header, seeds: &[
+        b"PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\nGET", b"PROXY TCP6 ::1 ::2 1 2\r\n", b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0cabcdefghijkl",
+    ] },
+    FuzzTarget { name: "pass", run: pass, seeds: &[b"celwall_captcha=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA; a=\"b\""] },
+];
+
+static LOOKUPS: LazyLock<Lookups> = LazyLock::new(|| Lookups { geo: Arc::default(), user_agents: Arc::default() });
+
+fn with_facts(headers: &HeaderMap, inspect: impl FnOnce(&Facts<'_>)) {
+    let mut request = Request::new(
+        Timestamp(1),
+        [192, 0, 2, 1].into(),
+        "a.test".into(),
+        Target::parse(b"/a.php?a=1,2&a=%C3%A9").unwrap(),
+    );
+    request.body = Some(Body::default());
+    inspect(&Facts {
+        head: Head { method: &Method::GET, version: Version::HTTP_11, headers },
+        request: &request,
+        response: None,
+        lookups: &LOOKUPS,
+    });
+}
+
+fn one_header(name: HeaderName, value: &[u8]) -> HeaderMap {
+    HeaderValue::from_bytes(value).into_iter().map(|value| (name.clone(), value)).collect()
+}
+
+fn dialect(input: &[u8]) {
+    let (source, mut diagnostics) = (String::from_utf8_lossy(input), Vec::new());
+    let lists = Lists::from([("a".into(), List::new(["192.0.2.1"]).into())]);
+    let formula =
+        Formula::compile(&source, Phase::Access, Scope { lists: &lists, geo: &LOOKUPS.geo }, &mut diagnostics);
+    assert!(formula.is_some() || !diagnostics.is_empty(), "refused without a reason");
+    assert!(
+        diagnostics.iter().all(|diagnostic| source.get(diagnostic.span.clone()).is_some()),
+        "a caret outside the text"
+    );
+    if let Some(formula) = formula {
+        with_facts(&one_header(COOKIE, b"a=b"), |facts| {
+            drop(formula.value(facts, &FirstRequest { limiters: &formula.needs.limiters, facts }))
+        });
+    }
+}
+
+fn target(input: &[u8]) {
+    let Ok(judged) = Target::parse(input) else { return };
+    let forwarded = Target::parse(judged.rewritten().unwrap_or(input)).expect("what is forwarded can be read");
+    assert_eq!((forwarded.uri(), forwarded.rewritten()), (judged.uri(), None));
+    assert!(
+        !judged.path().contains("//")
+            && !judged.path().split(['/', '\\']).any(|segment| segment == "." || segment == "..")
+    );
+}
+
+fn forwarded(input: &[u8]) {
+    let (peer, client) = (IpAddr::from([10, 0, 0, 1]), IpAddr::from([192, 0, 2, 9]));
+    for (header, last_hop) in [(ClientIp::default().header, ", 192.0.2.9"), (FORWARDED, ", for=192.0.2.9")] {
+        let settings = ClientIp {
+            trusted_proxies: IpRange::parse("10.0.0.0/8").into_iter().collect(),
+            header: header.clone(),
+            ..ClientIp::default()
+        };
+        let route = settings.trace(peer, &one_header(header.clone(), input));
+        assert!(route.proxies.iter().all(|proxy| settings.trusted_proxies.contains(*proxy)));
+        // Whatever a client sends, the hop that our proxy appends decides.
+        let appended = one_header(header, &[input, last_hop.as_bytes()].concat());
+        assert!(appended.is_empty() || settings.trace(peer, &appended).client == client);
+    }
+}
+
+fn hello(input: &[u8]) {
+    let (whole, mut reader) = (HelloReader::default().read(input), HelloReader::default());
+    let pieces = (0..input.len()).step_by(97).chain([input.len()]).map(|end| reader.read(&input[..end]));
+    assert_eq!(
+        pieces.into_iter().find(|progress| *progress != Progress::Incomplete).unwrap_or(Progress::Incomplete),
+        whole
+    );
+    if let Progress::Done(fingerprints) = whole {
+        assert_eq!((fingerprints.ja3.len(), fingerprints.ja4.len()), (32, 36));
+    }
+}
+
+fn proxy_header(input: &[u8]) {
+    let Ok(Some(header)) = proxy_protocol::parse(input) else { return };
+    assert!((0..header.length).all(|end| proxy_protocol::parse(&input[..end]) == Ok(None)));
+    assert_eq!(proxy_protocol::parse(&input[..header.length]), Ok(Some(header)));
+}
+
+fn pass(input: &[u8]) {
+    static SIGNER: LazyLock<Signer> = LazyLock::new(Signer::ephemeral);
+    let settings = challenge::Settings { bind_network: false, ..Default::default() };
+    with_facts(&HeaderMap::new(), |facts| {
+        let is_pass =
+            |cookie: &[u8]| Challenger::new(&settings, &SIGNER, 1, facts).pass(&one_header(COOKIE, cookie)).is_some();
+        assert!(!is_pass(input), "a forged pass");
+        // Signed, so that the input reaches the parser behind the signature.
+        let signed =
+            format!("celwall_handshake={}", SIGNER.seal(&[b"handshake-pass-v1", &1u32.to_be_bytes(), b""], input));
+        let is_unexpired = |network: &[u8; 16]| u128::from_be_bytes(*network) as u64 > 1;
+        assert_eq!(is_pass(signed.as_bytes()), input.as_chunks().0.iter().skip(1).any(is_unexpired));
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn every_target_survives_mutations_of_its_seeds() {
+        let mut random = StdRng::seed_from_u64(3);
+        for target in &TARGETS {
+            for round in 0..1000 {
+                let (mut input, donor) =
+                    (target.seeds.choose(&mut random).unwrap().to_vec(), target.seeds.choose(&mut random).unwrap());
+                for _ in 0..round % 4 {
+                    let (at, from) = (random.random_range(0..=input.len()), random.random_range(0..donor.len()));
+                    let (cut, added) = (random.random_range(0..4), random.random_range(0..4));
+                    input.splice(at..input.len().min(at + cut), donor[from..].iter().copied().take(added));
+                }
+                assert!(
+                    std::panic::catch_unwind(|| (target.run)(&input)).is_ok(),
+                    "{}: {}",
+                    target.name,
+                    input.escape_ascii()
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! An HTTP/1 connection, request after request.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use pingora::prelude::timeout;
+use pingora::protocols::http::ServerSession;
+use pingora::protocols::{Shutdown, Stream};
+use tokio::io::AsyncReadExt;
+
+use super::Connection;
+use super::head::{self, Failure};
+use crate::pages::{Page, Pages};
+use crate::proxy::client::Client;
+use crate::proxy::reply::{self, Reply};
+use crate::proxy::request;
+
+/// How long the rest of an unwanted body is read. Closing on unread data resets
+/// the connection, and the client would lose the reply.
+const LINGER: Duration = Duration::from_secs(5);
+const LINGER_BYTES: u64 = 1 << 20;
+/// The start of HTTP/2's preface, which is made to look like a head.
+const HTTP2: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
+
+impl Connection {
+    /// Gives the stream back, with what was read of it, if the client speaks HTTP/2.
+    pub(super) async fn serve_http1(&self, mut stream: Stream, mut buffer: BytesMut) -> Option<(Stream, BytesMut)> {
+        let (gateway, mut stopping) = (&self.worker.gateway, self.stopping.clone());
+        let mut stopped = std::pin::pin!(async move { drop(stopping.wait_for(|stopping| *stopping).await) });
+        loop {
+            if buffer.is_empty() {
+                let patience = gateway.sites.load().config.settings.limits.idle_timeout;
+                tokio::select! {
+                    biased;
+                    read = timeout(patience, head::read_more(&mut stream, &mut buffer)) => read.ok()?.ok()?,
+                    () = &mut stopped => return None,
+                }
+            }
+            let sites = gateway.sites.load_full();
+            let limits = &sites.config.settings.limits;
+            let received = head::complete(&mut stream, &mut buffer, limits).await;
+            if buffer.starts_with(HTTP2) {
+                return Some((stream, buffer));
+            }
+            let mut client = Client::new(ServerSession::new_http1(stream), limits.stall_timeout);
+            client.set_pipelining_enabled(true);
+            client.set_pipelined_prefix(buffer);
+            let refusal = match received {
+                Ok(()) => client
+                    .read_request()
+                    .await
+                    .err()
+                    .map(|_| Reply::new(400, Page::BadRequest("the request is malformed"))),
+                Err(Failure::Refused(reply)) => Some(reply),
+                Err(Failure::Closed) => return None,
+            };
+            if let Some(reply) = refusal {
+                Box::pin(self.refuse(client, &reply, &sites.config.settings.pages)).await;
+                return None;
+            }
+            if *self.stopping.borrow() {
+                client.set_keepalive(None);
+            }
+            self.place.start_work()?;
+            request::serve(&self.worker, &sites, &mut client, &self.peer).await.ok()?;
+            self.place.start_waiting();
+            if !client.is_body_done() {
+                timeout(LINGER, client.drain_request_body()).await.ok()?.ok()?;
+            }
+            let (reused, pipelined) = client.session.finish().await.ok()??.into_parts();
+            (stream, buffer) = (reused, pipelined.unwrap_or_default());
+        }
+    }
+
+    /// Answers a request that could not be read, and closes.
+    async fn refuse(&self, mut client: Client, reply: &Reply, pages: &Pages) {
+        self.worker.gateway.telemetry.metrics.refusals.with_label_values(&[&reply.status.to_string()]).inc();
+        client.set_keepalive(None);
+        client.set_close_on_response_before_downstream_finish(false);
+        let id = request::new_id();
+        let _ = reply::send(&mut client, reply.render(pages, false, &id, self.peer.address), &id, true).await;
+        if let ServerSession::H1(session) = client.session {
+            let mut stream = session.into_inner();
+            let linger = async {
+                Shutdown::shutdown(&mut *stream).await;
+                tokio::io::copy(&mut stream.take(LINGER_BYTES), &mut tokio::io::sink()).await
+            };
+            let _ = timeout(LINGER, linger).await;
+        }
+    }
+}

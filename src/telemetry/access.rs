@@ -1,0 +1,68 @@
+//! The access log: a line for every request.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::event::as_text;
+use crate::facts::client_hello::Fingerprints;
+use crate::time::Timestamp;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AccessLog {
+    Stdout,
+    File(PathBuf),
+}
+
+#[derive(Serialize)]
+pub struct Access<'a> {
+    #[serde(serialize_with = "as_text")]
+    pub time: Timestamp,
+    pub reference_id: &'a str,
+    pub client_ip: IpAddr,
+    pub method: &'a str,
+    pub scheme: &'a str,
+    pub host: &'a str,
+    pub uri: &'a str,
+    pub http_version: &'a str,
+    pub status: u16,
+    pub bytes: u64,
+    pub duration_ms: f64,
+    pub verdict: &'a str,
+    pub user_agent: &'a str,
+    pub referer: &'a str,
+    #[serde(flatten)]
+    pub fingerprints: Option<&'a Fingerprints>,
+}
+
+/// Follows its name, so that a log that is rotated away needs no signal.
+pub struct LogFile {
+    path: PathBuf,
+    file: File,
+}
+
+impl LogFile {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self { path: path.to_owned(), file: OpenOptions::new().create(true).append(true).mode(0o640).open(path)? })
+    }
+}
+
+impl Write for LogFile {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        let identity = |metadata: io::Result<std::fs::Metadata>| metadata.ok().map(|file| (file.dev(), file.ino()));
+        if identity(self.path.metadata()) != identity(self.file.metadata())
+            && let Ok(reopened) = Self::open(&self.path)
+        {
+            *self = reopened;
+        }
+        self.file.write(lines)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

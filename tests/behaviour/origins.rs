@@ -1,0 +1,130 @@
+//! Several origins, their health, their names, and TLS to them.
+
+use std::io::{ErrorKind, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
+
+use crate::support::origin::{closed_port, response};
+use crate::support::tls::{self, Authority};
+use crate::support::*;
+
+fn serve(folder: Folder) -> Celwall {
+    folder.start(&mut folder.server())
+}
+
+fn wait_until_up(celwall: &Celwall, count: u64) {
+    wait_for("the origins' health", || (celwall.metric(&["celwall_origin_up"]) == count).then_some(()));
+}
+
+#[test]
+fn an_origin_that_is_down_is_passed_over_until_it_is_back() {
+    let (good, (late, address)) = (Origin::echo(), closed_port());
+    let celwall = serve(Folder::new(format!("origin: ['http://{address}', '{}']", good.url())));
+    assert_eq!(celwall.statuses(&post("/", "once"), 4), [200; 4]);
+    assert_eq!(good.count(), 4);
+    wait_until_up(&celwall, 1);
+
+    late.listen(16).unwrap();
+    wait_until_up(&celwall, 2);
+    let _late = Origin::on(late.into(), |stream| Connection::from(stream).answer(204));
+    let mut statuses = celwall.statuses(&get("/"), 2);
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 204]);
+}
+
+#[test]
+fn a_health_check_takes_an_origin_out_and_puts_it_back() {
+    let health = Arc::new(AtomicU16::new(503));
+    let reported = health.clone();
+    let sick = Origin::replying(move |request| match (request.target(), request.header("host")) {
+        ("/ready?deep", Some("app.test")) => response(reported.load(SeqCst), "", ""),
+        _ => response(418, "", ""),
+    });
+    let good = Origin::echo();
+    let check = "health_check: {path: '/ready?deep', host: app.test, interval: 20ms, timeout: 20s}";
+    let celwall = serve(Folder::new(format!("origin: ['{}', '{}']\n{check}", sick.url(), good.url())));
+    wait_until_up(&celwall, 1);
+    assert_eq!(celwall.statuses(&get("/"), 4), [200; 4]);
+    health.store(200, SeqCst);
+    wait_until_up(&celwall, 2);
+    assert!(celwall.statuses(&get("/"), 2).contains(&418));
+
+    health.store(503, SeqCst);
+    let alone = serve(Folder::new(format!("origin: {}\n{check}", sick.url())));
+    alone.wait_for_log("is down");
+    assert_eq!(alone.status(&get("/")), 418);
+}
+
+#[test]
+fn a_request_that_may_have_had_an_effect_is_never_sent_twice() {
+    let dying = || {
+        Origin::serving(|request, stream| match request.target() {
+            "/warm" => stream.write_all(&response(200, "", "")),
+            _ => Err(ErrorKind::ConnectionAborted.into()),
+        })
+    };
+    let origins = [dying(), dying()];
+    let celwall = serve(Folder::new(format!("origin: ['{}', '{}']", origins[0].url(), origins[1].url())));
+    let mut connection = celwall.connect();
+    for (round, request) in
+        [post("/pay", "1"), post("/pay", ""), request("PUT", "/pay"), request("DELETE", "/pay")].iter().enumerate()
+    {
+        assert_eq!([get("/warm"), get("/warm")].map(|warm| connection.send(&warm).status()), [200; 2]);
+        assert_eq!(connection.send(request).status(), 502);
+        assert_eq!(origins[0].count() + origins[1].count(), 3 * (round + 1));
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_name_that_moves_is_followed() {
+    let (_refusing, address) = closed_port();
+    let folder =
+        Folder::new(format!("origin: http://app.test:{}", address.port())).with("hosts", "127.0.0.1 app.test\n");
+    // nss_wrapper gives the process a hosts file of its own. The name is always in it, so no resolver is asked.
+    let celwall = folder
+        .start(folder.server().env("LD_PRELOAD", "libnss_wrapper.so").env("NSS_WRAPPER_HOSTS", folder.path("hosts")));
+    assert_eq!(celwall.status(&get("/")), 502);
+    assert_contains(&celwall.metrics(), &format!("address=\"{address}\""));
+
+    let _moved = Origin::on(std::net::TcpListener::bind(("127.0.0.2", address.port())).unwrap(), |stream| {
+        Connection::from(stream).answer(204)
+    });
+    // It notices an edit only by the second in which it was made.
+    let hosts =
+        std::fs::File::options().append(true).open(folder.with("hosts", "127.0.0.2 app.test\n").path("hosts")).unwrap();
+    hosts.set_modified(std::time::SystemTime::now() + PATIENCE).unwrap();
+    assert_eq!(celwall.status(&post("/", "")), 204);
+}
+
+#[test]
+fn an_https_origin_is_verified() {
+    let (authority, stranger, own) = (Authority::new(), Authority::new(), Authority::named("app.test"));
+    let (issued, self_signed) = (tls::origin(&authority.issue("app.test")), tls::origin(&own.self_signed()));
+    let serve = |origin: &Origin, trusted: &Authority, options: &str| {
+        serve(
+            Folder::new(format!("origin: https://{}\norigin_tls: {{{options}}}", origin.address))
+                .with("ca.pem", trusted.pem()),
+        )
+    };
+    let body = noise(1 << 20);
+    for (origin, trusted) in [(&issued, &authority), (&self_signed, &own)] {
+        let celwall = serve(origin, trusted, "ca_file: ca.pem, server_name: app.test");
+        let mut connection = celwall.connect();
+        for _ in 0..2 {
+            let reply = connection.send(&post("/", &body));
+            assert!(reply.header("server-name") == Some("app.test") && reply.body == body);
+        }
+        assert_eq!(origin.connections(), 1);
+    }
+    for (origin, trusted, options) in [
+        (&issued, &authority, "server_name: app.test"),
+        (&issued, &stranger, "ca_file: ca.pem, server_name: app.test"),
+        (&issued, &authority, "ca_file: ca.pem"),
+        (&self_signed, &own, "ca_file: ca.pem, server_name: other.test"),
+    ] {
+        let celwall = serve(origin, trusted, options);
+        assert_eq!(celwall.status(&get("/")), 502, "{options}");
+        celwall.wait_for_log("certificate");
+    }
+}

@@ -1,0 +1,84 @@
+use std::io::{BufReader, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
+
+use super::message::Message;
+use super::origin::response;
+use super::{Origin, PATIENCE, Request};
+
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    pub fn new() -> Self {
+        Self::named("authority.test")
+    }
+
+    pub fn named(name: &str) -> Self {
+        let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// Its own certificate and key, as `openssl req -x509` makes them.
+    pub fn self_signed(&self) -> String {
+        self.pem() + &self.0.key().serialize_pem()
+    }
+
+    /// A certificate and its key, in one PEM text.
+    pub fn issue(&self, name: &str) -> String {
+        let key = KeyPair::generate().unwrap();
+        CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &self.0).unwrap().pem()
+            + &key.serialize_pem()
+    }
+
+    pub fn client(&self, protocols: &[&str]) -> ClientConfig {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let versions =
+            ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+        let mut config = versions.unwrap().with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
+        config
+    }
+
+    pub fn send(&self, address: SocketAddr, name: &str, request: &Request) -> std::io::Result<Message> {
+        send_over(TcpStream::connect(address)?, self.client(&["http/1.1"]), name, request)
+    }
+}
+
+pub fn send_over(tcp: TcpStream, config: ClientConfig, name: &str, request: &Request) -> std::io::Result<Message> {
+    tcp.set_read_timeout(Some(PATIENCE))?;
+    let session = ClientConnection::new(config.into(), name.to_owned().try_into().unwrap()).unwrap();
+    let mut stream = BufReader::new(StreamOwned::new(session, tcp));
+    stream.get_mut().write_all(&request.bytes())?;
+    let mut reply = Message::read_head(&mut stream)?;
+    reply.read_body(&mut stream).map(|()| reply)
+}
+
+/// An HTTPS origin that answers with the name that was asked for, and the request's body.
+pub fn origin(pem: &str) -> Origin {
+    let (chain, key) = (CertificateDer::from_pem_slice(pem.as_bytes()), PrivateKeyDer::from_pem_slice(pem.as_bytes()));
+    let versions = ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let config =
+        Arc::new(versions.unwrap().with_no_client_auth().with_single_cert(vec![chain.unwrap()], key.unwrap()).unwrap());
+    Origin::raw(move |tcp| {
+        let mut stream = BufReader::new(StreamOwned::new(ServerConnection::new(config.clone()).unwrap(), tcp));
+        loop {
+            let mut request = Message::read_head(&mut stream)?;
+            request.read_body(&mut stream)?;
+            let name = format!("Server-Name: {}\r\n", stream.get_ref().conn.server_name().unwrap_or("none"));
+            stream.get_mut().write_all(&response(200, &name, request.body))?;
+            stream.get_mut().flush()?;
+        }
+    })
+}
