@@ -59,7 +59,7 @@ impl IpRange {
     }
 }
 
-/// A set of addresses, searched in logarithmic time.
+/// A set of addresses, searched in nearly constant time.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct IpSet {
     v4: Ranges<u32>,
@@ -67,6 +67,16 @@ pub struct IpSet {
 }
 
 impl IpSet {
+    /// The first and last `bits` of each range.
+    pub fn ranges(&self) -> impl Iterator<Item = (u128, u128)> {
+        let mapped = |number| bits(std::net::Ipv4Addr::from_bits(number).into());
+        self.v4
+            .ranges
+            .iter()
+            .map(move |&(first, last)| (mapped(first), mapped(last)))
+            .chain(self.v6.ranges.iter().copied())
+    }
+
     pub fn contains(&self, ip: IpAddr) -> bool {
         match ip.to_canonical() {
             IpAddr::V4(v4) => self.v4.contains(v4.to_bits()),
@@ -90,9 +100,15 @@ impl FromIterator<IpRange> for IpSet {
 
 /// Sorted inclusive ranges that do not overlap.
 #[derive(Debug, Default, PartialEq, Eq)]
-struct Ranges<T>(Vec<(T, T)>);
+struct Ranges<T> {
+    ranges: Vec<(T, T)>,
+    /// For a long list, how many ranges start before each equal slice of its span. A search
+    /// then touches two places in memory, where a binary one would touch twenty.
+    directory: Vec<u32>,
+    slice_bits: u32,
+}
 
-impl<T: Copy + Ord> Ranges<T> {
+impl<T: Copy + Ord + Into<u128>> Ranges<T> {
     fn merged(mut ranges: Vec<(T, T)>) -> Self {
         ranges.sort_unstable();
         ranges.dedup_by(|next, kept| {
@@ -103,12 +119,31 @@ impl<T: Copy + Ord> Ranges<T> {
             overlaps
         });
         ranges.shrink_to_fit();
-        Self(ranges)
+        let (mut directory, mut slice_bits) = (Vec::new(), 0);
+        if let [first, .., last] = ranges[..]
+            && ranges.len() > 256
+        {
+            let offset = |range: (T, T)| range.0.into() - first.0.into();
+            slice_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2());
+            for (&range, before) in ranges.iter().zip(0..) {
+                directory.resize((offset(range) >> slice_bits) as usize + 1, before);
+            }
+            directory.push(ranges.len() as u32);
+        }
+        Self { ranges, directory, slice_bits }
     }
 
     fn contains(&self, value: T) -> bool {
-        let after = self.0.partition_point(|range| range.0 <= value);
-        after > 0 && value <= self.0[after - 1].1
+        let (from, to) = match self.directory.len() {
+            0 => (0, self.ranges.len()),
+            length => {
+                let slice = (value.into().saturating_sub(self.ranges[0].0.into()) >> self.slice_bits)
+                    .min(length as u128 - 2) as usize;
+                (self.directory[slice] as usize, self.directory[slice + 1] as usize)
+            }
+        };
+        let after = from + self.ranges[from..to].partition_point(|range| range.0 <= value);
+        after > 0 && value <= self.ranges[after - 1].1
     }
 }
 
@@ -125,6 +160,19 @@ mod tests {
     fn a_block_inside_another_does_not_shorten_it() {
         assert!(holds(&["10.0.0.0/8", "10.1.0.0/16"], "10.200.0.1"));
         assert!(!holds(&["10.0.0.0/8", "10.1.0.0/16"], "11.0.0.0"));
+    }
+
+    #[test]
+    fn a_long_list_answers_as_its_ranges_do() {
+        let ranges: Vec<(u32, u32)> = (1..1000).map(|n: u32| (n * n * 7, n * n * 7 + n % 5 * n)).collect();
+        let merged = Ranges::merged(ranges.clone());
+        for value in ranges.iter().flat_map(|&(first, last)| [first - 1, first, last, last + 1]).chain([0, u32::MAX]) {
+            assert_eq!(
+                merged.contains(value),
+                ranges.iter().any(|range| (range.0..=range.1).contains(&value)),
+                "{value}"
+            );
+        }
     }
 
     #[test]

@@ -5,6 +5,7 @@ mod check;
 mod dialect;
 mod eval;
 mod field;
+pub mod guard;
 mod lexer;
 mod limiter;
 mod list;
@@ -27,6 +28,7 @@ use crate::facts::Facts;
 use crate::facts::geo::Geo;
 use eval::Evaluation;
 pub use eval::{Fault, Memory, Outcome};
+pub use field::{MapField, NumberField, TextField, response};
 pub use limiter::Limiter;
 pub use list::{List, Lists};
 pub use pattern::{Pattern, linear_syntax};
@@ -126,6 +128,10 @@ impl Condition {
     pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
         let (test, needs) = check::run(source, phase, scope, diagnostics, |checker, syntax| checker.test(syntax))?;
         Some(Self { test, needs })
+    }
+
+    pub fn guard(&self) -> guard::Guard {
+        guard::Guard::of(&self.test, &self.needs.limiters)
     }
 
     pub fn holds(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Outcome {

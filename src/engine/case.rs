@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::index::Places;
 use super::meter::Reading;
 use super::recall::{Recall, Stance, Tag};
-use super::{Entry, Policy};
+use super::roster::Stage;
+use super::{Entry, Policy, Roster};
 use crate::address;
 use crate::expr::{Fault, Outcome, Phase};
 use crate::facts::Facts;
@@ -23,7 +25,8 @@ pub struct Case<'a> {
     client: Client,
     penalty_end: Option<Timestamp>,
     pub(super) tags: Vec<Tag<'a>>,
-    pub(super) readings: Vec<Reading>,
+    /// Of the limiters that may apply, by their place among the policy's, in order.
+    readings: Vec<(usize, Reading)>,
     pub(super) rates: Vec<u64>,
     pub(super) session_requests: u64,
     allowed: bool,
@@ -74,7 +77,7 @@ impl<'a> Case<'a> {
         let count = |&(interval, meter)| state.count(client.counter(meter), Rate { interval, requests: u32::MAX }, now);
         let session =
             facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
-        Self {
+        let mut case = Self {
             policy,
             state,
             client,
@@ -85,7 +88,7 @@ impl<'a> Case<'a> {
                 certain: true,
                 owed_to_penalty: true,
             })),
-            readings: vec![Reading::Pending; policy.meters.len()],
+            readings: Vec::new(),
             rates: policy.rates.iter().map(count).collect(),
             session_requests: if policy.needs_session {
                 state.session_requests(session, !facts.is_static(), now)
@@ -93,7 +96,46 @@ impl<'a> Case<'a> {
                 0
             },
             allowed: false,
+        };
+        case.wake_meters(&policy.meter_index.candidates(
+            facts,
+            &case.recall(0, Stance::AsItIs),
+            case.tags.iter().map(|tag| tag.name),
+        ));
+        case
+    }
+
+    fn wake_meters(&mut self, places: &[u32]) {
+        for place in places.iter().map(|&place| place as usize) {
+            if let Err(at) = self.readings.binary_search_by_key(&place, |(known, _)| *known) {
+                self.readings.insert(at, (place, Reading::Pending));
+            }
         }
+    }
+
+    /// Whether the request is over the limiter at this place among the policy's.
+    pub(super) fn reading(&self, place: usize) -> Outcome {
+        self.readings
+            .binary_search_by_key(&place, |(known, _)| *known)
+            .map_or(Ok(false), |at| self.readings[at].1.outcome())
+    }
+
+    fn recall(&self, first_meter: usize, stance: Stance) -> Recall<'_> {
+        Recall { case: self, first_meter, stance }
+    }
+
+    fn candidates(&self, roster: &Roster, facts: &Facts<'_>, stance: Stance) -> Places {
+        if roster.entries.is_empty() {
+            return Places::new();
+        }
+        roster.index.candidates(facts, &self.recall(0, stance), self.tags.iter().map(|tag| tag.name))
+    }
+
+    /// Whether `test` holds for any rule that the request could yet match.
+    fn foresees(&self, roster: &Roster, facts: &Facts<'_>, test: impl Fn(&Entry) -> bool) -> bool {
+        self.candidates(roster, facts, Stance::Foreseeing)
+            .into_iter()
+            .any(|place| test(&roster.entries[place as usize]))
     }
 
     /// The request's tags so far, each once.
@@ -105,7 +147,7 @@ impl<'a> Case<'a> {
     }
 
     fn run(&self, entry: &Entry, facts: &Facts<'_>, stance: Stance) -> Outcome {
-        entry.rule.condition.holds(facts, &Recall { case: self, entry, stance })
+        entry.rule.condition.holds(facts, &self.recall(entry.first_meter, stance))
     }
 
     fn is_undecided(&self, entry: &Entry, facts: &Facts<'_>) -> bool {
@@ -114,7 +156,7 @@ impl<'a> Case<'a> {
 
     /// Whether any rule's answer could depend on this request's body.
     pub fn wants_request_body(&self, facts: &Facts<'_>) -> bool {
-        self.policy.request_body_readers.iter().any(|entry| {
+        self.foresees(&self.policy.request_body_readers, facts, |entry| {
             let mut limiters = entry.rule.condition.needs.limiters.iter();
             limiters.any(|limiter| limiter.has_key() && limiter.applies_to(facts)) || self.is_undecided(entry, facts)
         })
@@ -125,48 +167,39 @@ impl<'a> Case<'a> {
         let is_skipped = |rule: &Rule| {
             self.allowed && matches!(rule.action, Action::Allow | Action::Block { .. } | Action::Challenge(_))
         };
-        self.policy
-            .response_body_readers
-            .iter()
-            .any(|entry| !is_skipped(&entry.rule) && !is_passed(&entry.rule, facts) && self.is_undecided(entry, facts))
+        self.foresees(&self.policy.response_body_readers, facts, |entry| {
+            !is_skipped(&entry.rule) && !is_passed(&entry.rule, facts) && self.is_undecided(entry, facts)
+        })
     }
 
     /// Whether a redaction could apply to the response, going by what is known so far.
     pub fn may_redact(&self, facts: &Facts<'_>) -> bool {
-        let mut redacting = self
-            .policy
-            .plan(Phase::BodyFilter)
-            .editing
-            .iter()
-            .filter(|entry| matches!(entry.rule.action, Action::Redact(_)));
-        redacting.any(|entry| self.run(entry, facts, Stance::Foreseeing) != Ok(false))
+        self.foresees(&self.policy.redactors, facts, |entry| self.run(entry, facts, Stance::Foreseeing) != Ok(false))
     }
 
     /// Call it for each phase in turn, until one refuses the exchange.
     pub fn judge(&mut self, phase: Phase, facts: &Facts<'_>, now: Timestamp) -> Verdict<'a> {
-        let plan = self.policy.plan(phase);
-        let mut verdict = Verdict::default();
-        for entry in &plan.tagging {
-            let own_limiters = entry.first_meter..entry.first_meter + entry.rule.condition.needs.limiters.len();
-            self.count(own_limiters, facts, now);
-            self.tag(entry, facts, &mut verdict);
-        }
+        let (roster, mut verdict) = (&self.policy.phases[phase as usize], Verdict::default());
+        let mut places = self.candidates(roster, facts, Stance::AsItIs);
+        self.run_tagging(roster, &mut places, facts, now, &mut verdict);
         // Every limiter of every phase, so that no verdict keeps a request from being counted.
-        self.count(0..self.readings.len(), facts, now);
+        self.count(0..usize::MAX, facts, now);
 
-        for entry in &plan.monitoring {
+        let at = |stage| {
+            places.iter().map(|&place| &roster.entries[place as usize]).filter(move |entry| entry.stage == stage)
+        };
+        for entry in at(Stage::Monitoring) {
             if verdict.settle(&entry.rule, self.run(entry, facts, Stance::AsItIs)) {
                 verdict.monitored_by.push(&entry.rule);
             }
         }
-        if phase == Phase::Access {
-            verdict.decision = self.decide(&self.policy.firewall, facts, now, &mut verdict);
-        }
-        if !self.allowed && verdict.decision.is_none() {
-            verdict.decision = self.decide(&plan.deciding, facts, now, &mut verdict);
+        for stage in [Stage::Firewall, Stage::Deciding] {
+            if !self.allowed && verdict.decision.is_none() {
+                verdict.decision = self.decide(at(stage), facts, now, &mut verdict);
+            }
         }
         if self.allowed || verdict.decision.is_none() {
-            for entry in &plan.editing {
+            for entry in at(Stage::Editing) {
                 if verdict.settle(&entry.rule, self.run(entry, facts, Stance::AsItIs)) {
                     verdict.edits.push(&entry.rule);
                 }
@@ -175,17 +208,53 @@ impl<'a> Case<'a> {
         verdict
     }
 
+    /// Each new tag adds to `places` the later rules that it wakes.
+    fn run_tagging(
+        &mut self,
+        roster: &'a Roster,
+        places: &mut Places,
+        facts: &Facts<'_>,
+        now: Timestamp,
+        verdict: &mut Verdict<'a>,
+    ) {
+        for turn in 0.. {
+            let Some(&place) = places.get(turn) else { return };
+            let (entry, known_tags) = (&roster.entries[place as usize], self.tags.len());
+            if entry.stage != Stage::Tagging {
+                return;
+            }
+            self.count(entry.meters(), facts, now);
+            self.tag(entry, facts, verdict);
+            for at in known_tags..self.tags.len() {
+                let name = self.tags[at].name;
+                self.wake_meters(self.policy.meter_index.tagged(name));
+                for woken in roster.index.tagged(name).iter().filter(|woken| **woken > place) {
+                    if let Err(gap) = places.binary_search(woken) {
+                        places.insert(gap, *woken);
+                    }
+                }
+            }
+        }
+    }
+
     fn count(&mut self, meters: Range<usize>, facts: &Facts<'_>, now: Timestamp) {
-        for index in meters {
-            let meter = &self.policy.meters[index];
-            if matches!(self.readings[index], Reading::Pending) {
-                let recall = Recall { case: self, entry: &meter.entry, stance: Stance::AsItIs };
-                self.readings[index] = meter.on_request(self.client, facts, &recall, self.state, now);
+        let [start, end] =
+            [meters.start, meters.end].map(|bound| self.readings.partition_point(|(place, _)| *place < bound));
+        for at in start..end {
+            let meter = &self.policy.meters[self.readings[at].0];
+            if matches!(self.readings[at].1, Reading::Pending) {
+                self.readings[at].1 = meter.on_request(
+                    self.client,
+                    facts,
+                    &self.recall(meter.entry.first_meter, Stance::AsItIs),
+                    self.state,
+                    now,
+                );
             }
             if let (&Reading::AwaitingResponse { key, type_matched, .. }, Some(response)) =
-                (&self.readings[index], facts.response)
+                (&self.readings[at].1, facts.response)
             {
-                self.readings[index] = meter.on_response(key, type_matched, response, self.state, now);
+                self.readings[at].1 = meter.on_response(key, type_matched, response, self.state, now);
             }
         }
     }
@@ -208,7 +277,7 @@ impl<'a> Case<'a> {
 
     fn decide(
         &mut self,
-        entries: &'a [Entry],
+        mut entries: impl Iterator<Item = &'a Entry>,
         facts: &Facts<'_>,
         now: Timestamp,
         verdict: &mut Verdict<'a>,
@@ -216,11 +285,10 @@ impl<'a> Case<'a> {
         let mut matches = |entry: &'a Entry| {
             !is_passed(&entry.rule, facts) && verdict.settle(&entry.rule, self.run(entry, facts, Stance::AsItIs))
         };
-        let first = entries.iter().position(&mut matches)?;
-        let winner = &entries[first];
+        let winner = entries.find(|entry| matches(entry))?;
         let (mut penalty, mut penalised_by) = (Duration::ZERO, 0);
         if matches!(winner.rule.action, Action::Block { .. }) {
-            for (offset, entry) in entries[first..].iter().enumerate() {
+            for (offset, entry) in [winner].into_iter().chain(entries).enumerate() {
                 let duration = entry.rule.action.penalty();
                 if duration > penalty && (offset == 0 || matches(entry)) && !self.holds_only_by_penalty(entry, facts) {
                     (penalty, penalised_by) = (duration, entry.rule.id);
@@ -234,8 +302,8 @@ impl<'a> Case<'a> {
         } else {
             Some(self.state.penalise(self.client, penalty, penalised_by, now))
         };
-        let tripped = (winner.rule.condition.needs.limiters.iter().zip(&self.readings[winner.first_meter..]))
-            .filter(|(_, reading)| reading.outcome() == Ok(true))
+        let tripped = (winner.rule.condition.needs.limiters.iter().zip(winner.meters()))
+            .filter(|(_, place)| self.reading(*place) == Ok(true))
             .map(|(limiter, _)| limiter.rate.interval);
         let waits = tripped
             .chain(winner.rule.condition.needs.rates.iter().copied())

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Case, Entry};
+use super::Case;
 use crate::expr::{Fault, Limiter, Memory, Outcome};
 
 #[derive(Clone, Debug)]
@@ -27,7 +27,8 @@ pub enum Stance {
 /// A case, as one rule sees it.
 pub struct Recall<'a> {
     pub case: &'a Case<'a>,
-    pub entry: &'a Entry,
+    /// Where the rule's limiters are among the policy's.
+    pub first_meter: usize,
     pub stance: Stance,
 }
 
@@ -52,12 +53,12 @@ impl Memory for Recall<'_> {
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {
-        let index = self.entry.first_meter + limiter;
+        let index = self.first_meter + limiter;
         let lacks_tag = |tag: &String| self.has_tag(tag, false) == Ok(false);
         if self.case.policy.meters[index].limiter().tag.as_ref().is_some_and(lacks_tag) {
             return Ok(false);
         }
-        self.known(|| self.case.readings[index].outcome())
+        self.known(|| self.case.reading(index))
     }
 
     fn rate(&self, window: Duration) -> Result<u64, Fault> {

@@ -131,6 +131,17 @@ impl TextField {
         }
     }
 
+    /// The map that it is an entry of, and its name there.
+    pub fn entry(&self) -> Option<(MapField, &str)> {
+        match self {
+            Self::Header(name) => Some((MapField::Headers, name.as_str())),
+            Self::ResponseHeader(name) => Some((MapField::ResponseHeaders, name.as_str())),
+            Self::Cookie(name) => Some((MapField::Cookies, name)),
+            Self::Arg(name) => Some((MapField::Args, name)),
+            _ => None,
+        }
+    }
+
     pub fn is_upload(&self) -> bool {
         matches!(self, Self::UploadExtension | Self::UploadContentType)
     }
@@ -227,6 +238,16 @@ impl MapField {
             Self::Cookies => Some(TextField::Cookie(key.to_owned())),
             Self::Args => Some(TextField::Arg(key.to_owned())),
         }
+    }
+
+    pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), Fault> {
+        match self {
+            Self::Headers => facts.head.headers.keys().for_each(|name| visit(name.as_str())),
+            Self::ResponseHeaders => response(facts)?.headers.keys().for_each(|name| visit(name.as_str())),
+            Self::Cookies => facts.cookies().keys().for_each(|name| visit(name)),
+            Self::Args => form(facts)?.args.keys().for_each(|name| visit(name)),
+        }
+        Ok(())
     }
 
     pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {

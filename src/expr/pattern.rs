@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use fancy_regex::{Assertion, Expr, LookAround};
 use regex::{Regex, RegexBuilder};
 
+use super::guard::Literals;
 use super::{Fault, Outcome};
 
 const LONGEST_PATTERN: usize = 16 << 10;
@@ -18,7 +19,12 @@ const BUDGETS: [(usize, usize); 4] = [(1 << 10, 100_000), (16 << 10, 20_000), (2
 const SHORT_STEP_BUDGET: usize = 1_000_000;
 
 #[derive(Debug)]
-pub struct Pattern(Engine);
+pub struct Pattern {
+    /// With its flags.
+    pub source: String,
+    engine: Engine,
+    literals: Option<Literals>,
+}
 
 #[derive(Debug)]
 enum Engine {
@@ -32,15 +38,14 @@ enum Engine {
     },
 }
 
-impl Pattern {
-    pub fn new(written: &str, ignore_case: bool) -> Result<Self, String> {
+impl Engine {
+    fn new(written: &str, flags: &str) -> Result<Self, String> {
         if written.len() > LONGEST_PATTERN {
             return Err(format!("the regex is longer than {} KiB", LONGEST_PATTERN >> 10));
         }
-        let flags = if ignore_case { "(?i)" } else { "" };
         let written = without_leading_wildcard(written);
         let linear_error = match linear(&format!("{flags}{}", linear_syntax(written))) {
-            Ok(regex) => return Ok(Self(Engine::Linear(regex))),
+            Ok(regex) => return Ok(Self::Linear(regex)),
             Err(error) => error,
         };
         if !["(?=", "(?!", "(?<=", "(?<!", "(?>"].iter().any(|opener| written.contains(opener)) {
@@ -52,19 +57,35 @@ impl Pattern {
             return Err("bad regex: of the extensions to RE2, only look-around and atomic groups are supported".into());
         }
         if let Some(ending) = forbidden_ending(&tree) {
-            return linear(&ending).map(|regex| Self(Engine::Unless(regex)));
+            return linear(&ending).map(Self::Unless);
         }
         backtracking(&source, 1).map_err(|error| format!("bad regex: {error}"))?;
         let has_long_steps = tree.has_descendant_or_self(|node| matches!(node, Expr::Repeat { hi: 65.., .. }));
-        Ok(Self(Engine::Backtracking { source, has_long_steps, by_budget: Box::default() }))
+        Ok(Self::Backtracking { source, has_long_steps, by_budget: Box::default() })
+    }
+}
+
+impl Pattern {
+    pub fn new(written: &str, ignore_case: bool) -> Result<Self, String> {
+        let flags = if ignore_case { "(?i)" } else { "" };
+        let engine = Engine::new(written, flags)?;
+        let literals = match &engine {
+            Engine::Linear(regex) => regex_syntax::parse(regex.as_str()).ok().and_then(|tree| Literals::of(&tree)),
+            _ => None,
+        };
+        Ok(Self { source: format!("{flags}{written}"), engine, literals })
+    }
+
+    pub fn literals(&self) -> Option<&Literals> {
+        self.literals.as_ref()
     }
 
     pub fn uses_look_around(&self) -> bool {
-        !matches!(self.0, Engine::Linear(_))
+        !matches!(self.engine, Engine::Linear(_))
     }
 
     pub fn is_match(&self, text: &str) -> Outcome {
-        match &self.0 {
+        match &self.engine {
             Engine::Linear(regex) => Ok(regex.is_match(text)),
             Engine::Unless(regex) => Ok(!regex.is_match(text)),
             Engine::Backtracking { source, has_long_steps, by_budget } => {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use http::header::EXPECT;
 use pingora::http::RequestHeader;
 use tracing::warn;
 
@@ -79,8 +78,7 @@ impl<'a> Exchange<'a> {
             self.inspect_body().await?;
         }
         let edits = self.judge(Phase::Access, None).await?;
-        let head = self.forwarded_head(&edits).map_err(Stop::Client)?;
-        self.forward(head).await
+        self.forward(&edits).await
     }
 
     /// Reads the start of the body if a rule wants it.
@@ -101,7 +99,7 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    fn forwarded_head(&self, edits: &[&Rule]) -> pingora::Result<Box<RequestHeader>> {
+    pub fn forwarded_head(&self, edits: &[&Rule]) -> pingora::Result<Box<RequestHeader>> {
         let visit = &self.visit;
         let (received, policy) = (visit.client.req_header(), &visit.site.policy);
         let forwarding = Forwarding {
@@ -117,15 +115,12 @@ impl<'a> Exchange<'a> {
             edit.remove.iter().for_each(|name| drop(head.remove_header(name)));
             edit.set.iter().try_for_each(|(name, value)| head.insert_header(name.clone(), value))?;
         }
-        if self.read_ahead.is_some() {
-            head.remove_header(&EXPECT);
-        }
         if policy.is_enforced() {
             let inspects = self.case.wants_response_body(&visit.facts(None));
             if inspects {
                 forwarded::drop_range(&mut head);
             }
-            if inspects || policy.redacts {
+            if inspects || policy.redacts() {
                 forwarded::keep_known_codings(&mut head)?;
             }
         }

@@ -81,8 +81,8 @@ impl Link {
     /// Sends the head, and the start of the body if that was read for the rules.
     pub async fn open(
         lease: Lease,
-        head: &RequestHeader,
-        read_ahead: &Bytes,
+        head: Box<RequestHeader>,
+        read_ahead: Bytes,
         client: &mut Client,
         patience: Duration,
     ) -> Result<Self, Stop> {
@@ -91,11 +91,11 @@ impl Link {
             Connection::Http1(stream) => {
                 let mut session = HttpSession::new(stream);
                 session.write_timeout = Some(patience);
-                session.write_request_header(Box::new(head.clone())).await.map_err(Stop::Origin)?;
+                session.write_request_header(head).await.map_err(Stop::Origin)?;
                 Channel::Http1(session)
             }
             Connection::Http2(requests) => Channel::Grpc(Box::new(
-                Box::pin(Call::start(requests, head, &endpoint.origin)).await.map_err(Stop::Origin)?,
+                Box::pin(Call::start(requests, &head, &endpoint.origin)).await.map_err(Stop::Origin)?,
             )),
         };
         let mut link = Self {
@@ -111,7 +111,7 @@ impl Link {
         if matches!(link.channel, Channel::Grpc(_)) {
             link.expect_stream(client);
         }
-        link.upload(read_ahead.clone(), client.is_body_done()).await;
+        link.upload(read_ahead, client.is_body_done()).await;
         Ok(link)
     }
 

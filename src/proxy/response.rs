@@ -1,10 +1,10 @@
 //! The second half of an exchange: fetching the response, judging it, and relaying it.
 
 use bytes::{Bytes, BytesMut};
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
 use http::{Method, StatusCode, Version};
 use pingora::ErrorType::InvalidHTTPHeader;
-use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::http::ResponseHeader;
 use tokio::time::Instant;
 
 use super::admission::{HOP_BY_HOP, nominated};
@@ -23,6 +23,13 @@ use crate::rule::{Action, Rule};
 /// How often a request is sent again after finding its pooled connection closed.
 const MOST_RETRIES: usize = 3;
 
+/// How much of the resource the origin is asked for.
+#[derive(Clone, Copy)]
+enum Extent {
+    AsAsked,
+    Whole,
+}
+
 fn facts_of<'a>(head: &'a ResponseHeader, body: Option<&'a Body>) -> Option<Response<'a>> {
     Some(Response { status: head.status.as_u16(), headers: &head.headers, body })
 }
@@ -35,16 +42,16 @@ fn is_stream(head: &ResponseHeader) -> bool {
 }
 
 impl<'a> Exchange<'a> {
-    pub async fn forward(&mut self, mut request: Box<RequestHeader>) -> Result<(), Stop> {
-        let read_ahead = self.read_ahead.take().unwrap_or_default().freeze();
-        let (mut link, mut head) = self.fetch(&request, &read_ahead).await?;
+    pub async fn forward(&mut self, request_edits: &[&Rule]) -> Result<(), Stop> {
+        let read_ahead = self.read_ahead.take().map(BytesMut::freeze);
+        let (mut link, mut head) = self.fetch(request_edits, read_ahead.as_ref(), Extent::AsAsked).await?;
+        let request = self.visit.client.req_header();
         if head.status == StatusCode::PARTIAL_CONTENT && self.may_redact(&head) && request.headers.contains_key(RANGE) {
             // A match could be fetched in two halves. Only now do we know that it is text.
             if !request.method.is_safe() || link.has_streamed {
                 return Err(Stop::origin(InvalidHTTPHeader, "it sent part of a response that is to be redacted"));
             }
-            forwarded::drop_range(&mut request);
-            (link, head) = self.fetch(&request, &read_ahead).await?;
+            (link, head) = Box::pin(self.fetch(request_edits, read_ahead.as_ref(), Extent::Whole)).await?;
         }
         let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
         let (held, body) = self.hold(&mut link, &head).await?;
@@ -55,7 +62,7 @@ impl<'a> Exchange<'a> {
 
     fn may_redact(&self, head: &ResponseHeader) -> bool {
         self.visit.site.policy.is_enforced()
-            && self.visit.site.policy.redacts
+            && self.visit.site.policy.redacts()
             && rewrite::may_be_text(head)
             && self.case.may_redact(&self.visit.facts(None))
     }
@@ -63,13 +70,21 @@ impl<'a> Exchange<'a> {
     /// Sends the request, and gives the origin's final response head.
     async fn fetch(
         &mut self,
-        request: &RequestHeader,
-        read_ahead: &Bytes,
+        edits: &[&Rule],
+        read_ahead: Option<&Bytes>,
+        extent: Extent,
     ) -> Result<(Link, Box<ResponseHeader>), Stop> {
         let (origins, patience) = (&self.visit.site.origins, self.visit.sites.config.settings.limits.origin_timeout);
         let protocol = if grpc::is_grpc(self.visit.client.req_header()) { Protocol::Http2 } else { Protocol::Http1 };
         let mut retries = 0;
         loop {
+            let mut request = self.forwarded_head(edits).map_err(Stop::Client)?;
+            if read_ahead.is_some() {
+                request.remove_header(&EXPECT);
+            }
+            if matches!(extent, Extent::Whole) {
+                forwarded::drop_range(&mut request);
+            }
             let chosen = match self.chosen.take() {
                 None => origins.choose().await,
                 chosen => chosen,
@@ -79,13 +94,16 @@ impl<'a> Exchange<'a> {
             self.visit.request.origin_ip = Some(lease.endpoint.address.ip().to_canonical());
             // The origin may have closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
             let may_repeat = lease.is_reused && request.method.is_safe() && retries < MOST_RETRIES;
-            let (stop, has_streamed) = match Link::open(lease, request, read_ahead, self.visit.client, patience).await {
-                Ok(mut link) => match self.final_head(&mut link, request).await {
-                    Ok(head) => return Ok((link, head)),
-                    Err(stop) => (stop, link.has_streamed),
-                },
-                Err(stop) => (stop, false),
-            };
+            let (stop, has_streamed) =
+                match Link::open(lease, request, read_ahead.cloned().unwrap_or_default(), self.visit.client, patience)
+                    .await
+                {
+                    Ok(mut link) => match self.final_head(&mut link).await {
+                        Ok(head) => return Ok((link, head)),
+                        Err(stop) => (stop, link.has_streamed),
+                    },
+                    Err(stop) => (stop, false),
+                };
             if !may_repeat || has_streamed || !matches!(&stop, Stop::Origin(error) if !is_timeout(error)) {
                 return Err(stop);
             }
@@ -94,12 +112,14 @@ impl<'a> Exchange<'a> {
     }
 
     /// Passes on the informational responses that come before it.
-    async fn final_head(&mut self, link: &mut Link, request: &RequestHeader) -> Result<Box<ResponseHeader>, Stop> {
+    async fn final_head(&mut self, link: &mut Link) -> Result<Box<ResponseHeader>, Stop> {
         loop {
             let Arrival::Head(mut head) = link.next(self.visit.client, None).await? else {
                 return Err(Stop::origin(InvalidHTTPHeader, "it sent no response"));
             };
-            if head.status == StatusCode::SWITCHING_PROTOCOLS && !forwarded::is_websocket(request) {
+            if head.status == StatusCode::SWITCHING_PROTOCOLS
+                && !forwarded::is_websocket(self.visit.client.req_header())
+            {
                 return Err(Stop::origin(InvalidHTTPHeader, "it switched protocols unasked"));
             }
             if head.status == StatusCode::SWITCHING_PROTOCOLS || !head.status.is_informational() {

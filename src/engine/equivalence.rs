@@ -1,0 +1,179 @@
+//! Holds the index to the plain evaluator: same rules, same requests, same verdicts.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, Method, Version};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use serde_json::{Value, json};
+
+use super::index::Horizon;
+use super::{Case, Policy, Status};
+use crate::config::{Config, Overrides};
+use crate::document::Problems;
+use crate::expr::Phase;
+use crate::facts::body::Body;
+use crate::facts::target::Target;
+use crate::facts::{Facts, Head, Lookups, Request, Response};
+use crate::rule::Rule;
+use crate::state::State;
+use crate::time::Timestamp;
+
+/// Few and alike, so that rules often match, and nearly match. The last two equal `k` and `s` without regard to case.
+const WORDS: [&str; 10] = ["", "a", "ab", "AB", "b", "ks", "K_s", "a, b", "\u{212A}s", "k\u{17F}"];
+const ADDRESSES: [&str; 5] = ["10.0.0.1", "10.0.1.1", "10.1.0.1", "8.8.8.8", "2001:db8::1"];
+const BLOCKS: [&str; 7] =
+    ["10.0.0.0/24", "10.0.0.0/16", "10.0.0.0/8", "10.0.1.1", "0.0.0.0/0", "2001:db8::/32", "::/0"];
+#[rustfmt::skip]
+const FIELDS: [&str; 12] = [
+    "request.path", "request.query_params", "request.headers['X-A']", "request.headers['x-b']", "request.headers['X-A'].lowerAscii()",
+    "request.cookies['a']", "request.args['a']", "request.body", "request.upload_file_extension", "user_agent.client",
+    "response.headers['X-A']", "response.body",
+];
+#[rustfmt::skip]
+const TESTS: [&str; 38] = [
+    "F == 'W'", "F != 'W'", "F.startsWith('W')", "F.startsWith('/W')", "F.endsWith('W')", "'W' in F", "'W' not in F", "['W', 'W'] in F",
+    "F in ['W', 'W']", "F", "F in lists.long", "lists.long in F", "F.matches('W')", "F.matches('(?i)W')", "F.matches('(?i)^W|W$')",
+    "F.matches('W.*(W|W)+')", "F.matches('(W)?W[aA]')", "F.matches('[a-k]$')", "F.matches('(?<!W)W')", "size(F) > 2", "int(F) > 0",
+    "request.ip in ['B', 'B']", "request.ip in lists.many", "request.ip == 'B'", "whois.country == 'us'", "whois.asn == 0",
+    "request.method == 'POST'", "'X-A' in request.headers", "'a' in request.cookies", "'a' in request.args", "response.status in [404, 500]",
+    "tags.exists('T')", "user_defined_tags.any(['T', 'T'])", "session.rate('1m') > 20", "false",
+    "request.limit_rate(url='W', interval=9, requests=1, method_list=['GET'], ip_list=['B'])",
+    "request.limit_rate(tag='T', interval=9, requests=1, path='W')",
+    "request.limit_rate(status_list=[404], interval=9, requests=1, key=F, url='W')",
+];
+
+struct Dice(StdRng);
+
+impl Dice {
+    fn pick<T: Copy>(&mut self, items: &[T]) -> T {
+        *items.choose(&mut self.0).unwrap()
+    }
+
+    fn text(&mut self) -> String {
+        (0..self.0.random_range(1..3)).map(|_| self.pick(&WORDS)).collect()
+    }
+
+    fn fill(&mut self, template: &str) -> String {
+        let mut previous = ' ';
+        let pieces = template.chars().map(|c| match (std::mem::replace(&mut previous, c), c) {
+            (_, 'F') => self.pick(&FIELDS).to_owned(),
+            (_, 'W') => self.pick(&WORDS).to_owned(),
+            (_, 'B') => self.pick(&BLOCKS).to_owned(),
+            ('\'', 'T') => self.pick(&["one", "two", "penalty"]).to_owned(),
+            _ => c.to_string(),
+        });
+        pieces.collect()
+    }
+
+    fn expression(&mut self, depth: u32) -> String {
+        match self.0.random_range(0..if depth == 0 { 1 } else { 6 }) {
+            0 | 1 => {
+                let template = self.pick(&TESTS);
+                self.fill(template)
+            }
+            2 => format!("not ({})", self.expression(depth - 1)),
+            kind => format!(
+                "({} {} {})",
+                self.expression(depth - 1),
+                if kind == 3 { "or" } else { "and" },
+                self.expression(depth - 1)
+            ),
+        }
+    }
+
+    fn rule(&mut self, number: usize) -> Value {
+        let action = match self.0.random_range(0..30) {
+            0 => json!(self.pick(&["allow", "block", "captcha"])),
+            1 => json!({"block": {"action_duration": 2}}),
+            2..6 => json!({"tag": {"tags": [self.pick(&["one", "two"])]}}),
+            _ => json!("monitor"),
+        };
+        let source = self.expression(2);
+        let earliest =
+            [source.contains("response."), source.contains("response.body")].iter().filter(|reads| **reads).count();
+        let phase = Phase::NAMED[earliest.max(self.pick(&[0, 0, 0, 1]))].0;
+        json!({"name": format!("R{number}"), "source": source, "phase": phase, "action": action})
+    }
+
+    fn rules(&mut self) -> Vec<Arc<Rule>> {
+        let long: Vec<_> = (0..200).map(|number| format!("w{number}")).chain(["ab".into()]).collect();
+        let many: Vec<_> = (0..200).map(|number| format!("10.{number}.1.1")).collect();
+        let rules: Vec<_> = (0..40).map(|number| self.rule(number)).collect();
+        // A random rule may be refused, for example for reading the response in a key.
+        let load = |rule: Value| {
+            let text = json!({"lists": {"long": long, "many": many}, "rules": [rule]}).to_string();
+            Some(
+                Config::embedded("rules", &text, &Overrides::default(), &mut Problems::default())?.domains.pop()?.rules,
+            )
+        };
+        rules.into_iter().filter_map(load).flatten().collect()
+    }
+
+    fn headers(&mut self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        for _ in 0..self.0.random_range(0..5) {
+            let name = self.pick(&["x-a", "x-b", "cookie", "user-agent"]);
+            let value = if name == "cookie" { format!("a={}", self.text()) } else { self.text() };
+            headers.append(HeaderName::from_static(name), value.into_bytes().try_into().unwrap());
+        }
+        headers
+    }
+}
+
+/// All that is done with an exchange, reading a body only when the policy asks for it.
+fn outcome(policy: &Policy, state: &State, seed: u64, now: Timestamp, lookups: &Lookups) -> Vec<String> {
+    let mut dice = Dice(StdRng::seed_from_u64(seed));
+    let (method, headers, response_headers) =
+        (dice.pick(&[&Method::GET, &Method::POST]), dice.headers(), dice.headers());
+    let target = Target::parse(dice.fill("/WW?a=W&Wa=W").as_bytes()).unwrap();
+    let mut request = Request::new(now, dice.pick(&ADDRESSES).parse().unwrap(), "a.test".into(), target);
+    let [request_body, response_body] =
+        [(); 2].map(|()| Body::inspect(dice.text().as_bytes(), true, &HeaderMap::new(), 99));
+    let head = Head { method, version: Version::HTTP_11, headers: &headers };
+    let mut case = Case::open(policy, state, &Facts { head, request: &request, response: None, lookups });
+    request.body =
+        case.wants_request_body(&Facts { head, request: &request, response: None, lookups }).then_some(request_body);
+
+    let mut facts = Facts { head, request: &request, response: None, lookups };
+    let mut response = Response { status: dice.pick(&[200, 404]), headers: &response_headers, body: None };
+    let mut steps = Vec::new();
+    for (_, phase) in Phase::NAMED {
+        let verdict = case.judge(phase, &facts, now);
+        let decided = verdict.decision.iter().map(|decision| decision.rule);
+        steps.extend(
+            decided
+                .chain(verdict.tagged_by)
+                .chain(verdict.monitored_by)
+                .map(|rule| format!("{}: {}", rule.name, rule.source.text)),
+        );
+        steps.extend(verdict.faults.iter().map(|(rule, fault)| format!("{fault}: {}", rule.source.text)));
+        steps.extend(verdict.decision.map(|decision| format!("{:?}", decision.retry_after)));
+        if phase == Phase::HeaderFilter && case.wants_response_body(&facts) {
+            response.body = Some(&response_body);
+        }
+        facts.response = Some(response);
+    }
+    steps
+}
+
+#[test]
+fn the_index_changes_no_verdict() {
+    let lookups = Lookups { geo: Arc::default(), user_agents: Arc::default() };
+    let (mut compiled, mut matches) = (0, 0);
+    for seed in 0..25 {
+        let rules = Dice(StdRng::seed_from_u64(seed)).rules();
+        let sides = [Horizon::Everything, Horizon::Nothing]
+            .map(|horizon| (Policy::seeing(horizon, 1, Status::Active, 64, &rules), State::new(1 << 20, Timestamp(0))));
+        for round in 0..150 {
+            let [indexed, plain] = sides.each_ref().map(|(policy, state)| {
+                outcome(policy, state, seed << 32 | round, Timestamp(round * 200_000), &lookups)
+            });
+            assert_eq!(indexed, plain, "seed {seed}, round {round}");
+            matches += plain.len();
+        }
+        compiled += rules.len();
+    }
+    assert!(compiled > 800 && matches > 20_000, "{compiled} rules made {matches} matches");
+}

@@ -1,0 +1,90 @@
+//! Finds the few rules that a request could match, with one pass over each
+//! field that any rule reads. Only those rules are then evaluated.
+
+mod choice;
+mod ranges;
+mod texts;
+
+use foldhash::HashMap;
+
+use crate::address;
+use crate::expr::guard::{Guard, Probe, Subject, Trigger};
+use crate::expr::{MapField, Memory};
+use crate::facts::Facts;
+pub use choice::Horizon;
+use ranges::Ranges;
+use texts::{Needle, Search};
+
+/// Rules, by their place in the list that the index was built from.
+pub type Places = Vec<u32>;
+
+#[derive(Default)]
+pub struct Index {
+    always: Places,
+    fields: Vec<Search>,
+    /// For each map, the searches of its entries. A request has few entries, and the rules may name thousands.
+    maps: Vec<(MapField, HashMap<String, Vec<Search>>)>,
+    clients: Ranges,
+    probes: Vec<(Probe, Places)>,
+    tags: HashMap<String, Places>,
+}
+
+impl Index {
+    pub fn new(guards: &[Guard], horizon: Horizon) -> Self {
+        let (always, triggers) = choice::choose(guards, horizon);
+        let mut index = Self { always, ..Self::default() };
+        let (mut needles, mut clients) = (HashMap::<&Subject, Vec<Needle<'_>>>::default(), Vec::new());
+        for (trigger, places) in triggers {
+            match trigger {
+                Trigger::Text(subject, anchor, text) => {
+                    needles.entry(subject).or_default().push(Needle { anchor: *anchor, text, places })
+                }
+                Trigger::Client(first, last) => clients.push((*first, *last, places)),
+                Trigger::Tag(name) => drop(index.tags.insert(name.clone(), places)),
+                Trigger::Probe(probe) => index.probes.push((probe.clone(), places)),
+            }
+        }
+        index.clients = Ranges::new(clients);
+        let mut maps = HashMap::<_, HashMap<_, Vec<_>>>::default();
+        for (subject, needles) in needles {
+            let search = Search::new(subject.clone(), needles);
+            match if let Subject::Text(field, _) = subject { field.entry() } else { None } {
+                Some((map, name)) => maps.entry(map).or_default().entry(name.to_owned()).or_default().push(search),
+                None => index.fields.push(search),
+            }
+        }
+        Self { maps: maps.into_iter().collect(), ..index }
+    }
+
+    /// The rules that this tag wakes.
+    pub fn tagged(&self, tag: &str) -> &[u32] {
+        self.tags.get(tag).map_or(&[], Vec::as_slice)
+    }
+
+    /// In order, each once.
+    pub fn candidates<'a>(
+        &self,
+        facts: &Facts<'_>,
+        memory: &dyn Memory,
+        tags: impl Iterator<Item = &'a str>,
+    ) -> Places {
+        let mut found = self.always.clone();
+        self.fields.iter().for_each(|search| search.run(facts, &mut found));
+        for (map, searches) in &self.maps {
+            let mut search =
+                |name: &str| searches.get(name).into_iter().flatten().for_each(|search| search.run(facts, &mut found));
+            if map.for_each_name(facts, &mut search).is_err() {
+                searches.keys().for_each(|name| search(name));
+            }
+        }
+        self.clients.find(address::bits(facts.request.client), &mut found);
+        found.extend(self.probes.iter().filter(|(probe, _)| probe.fires(facts, memory)).flat_map(|(_, places)| places));
+        found.extend(tags.flat_map(|tag| self.tagged(tag)));
+        if found.len() > self.always.len() {
+            // It is made of sorted runs, which the stable sort merges.
+            found.sort();
+            found.dedup();
+        }
+        found
+    }
+}

@@ -1,0 +1,215 @@
+//! What must be seen in a request for an expression to be anything but false.
+//! The engine's index looks for these triggers, and skips the other rules.
+//!
+//! A guard may fire needlessly. It must never stay quiet when the rule could match.
+
+mod literals;
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use super::eval::Evaluation;
+use super::field::{Fold, NumberField, TextField};
+use super::matcher::{Matcher, SMALL_SET};
+use super::pattern::Pattern;
+use super::tree::{Comparison, Term, Test};
+use super::{Limiter, Memory};
+use crate::facts::Facts;
+pub use literals::Literals;
+
+#[derive(Clone, Debug)]
+pub enum Guard {
+    Trigger(Trigger),
+    /// With none, it always fires.
+    AllOf(Vec<Guard>),
+    /// With none, it never fires.
+    AnyOf(Vec<Guard>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Trigger {
+    /// The field has this text at that place. Only `Whole` minds ASCII case.
+    Text(Subject, Anchor, Box<[u8]>),
+    /// The client's address is in this range of `address::bits`.
+    Client(u128, u128),
+    Tag(String),
+    Probe(Probe),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Subject {
+    Text(TextField, Fold),
+    /// In decimal.
+    Number(NumberField),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Anchor {
+    Whole,
+    Start,
+    End,
+    Anywhere,
+}
+
+/// A simple test that no table can answer, such as a negation. It is run once for all the rules that have it.
+#[derive(Clone, Debug)]
+pub struct Probe {
+    identity: String,
+    test: Arc<Test>,
+}
+
+impl PartialEq for Probe {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity == other.identity
+    }
+}
+
+impl Eq for Probe {}
+
+impl Hash for Probe {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity.hash(state);
+    }
+}
+
+impl Probe {
+    pub fn fires(&self, facts: &Facts<'_>, memory: &dyn Memory) -> bool {
+        Evaluation::new(Some((facts, memory))).test(&self.test) != Ok(false)
+    }
+}
+
+impl Guard {
+    pub const ALWAYS: Self = Self::AllOf(Vec::new());
+
+    pub(super) fn of(test: &Test, limiters: &[Limiter]) -> Self {
+        Walk { limiters, may_probe: true }.guard(test, true)
+    }
+
+    fn text(subject: &Subject, anchor: Anchor, text: impl AsRef<[u8]>) -> Self {
+        Self::Trigger(Trigger::Text(subject.clone(), anchor, text.as_ref().into()))
+    }
+
+    fn literals(subject: &Subject, literals: &Literals) -> Self {
+        let each = |parts: &[Literals]| parts.iter().map(|part| Self::literals(subject, part)).collect();
+        match literals {
+            Literals::Text(text) => Self::text(subject, Anchor::Anywhere, text),
+            Literals::AllOf(parts) => Self::AllOf(each(parts)),
+            Literals::AnyOf(parts) => Self::AnyOf(each(parts)),
+        }
+    }
+
+    fn addresses(set: &crate::address::IpSet) -> Option<Self> {
+        let ranges = set.ranges().map(|(first, last)| Self::Trigger(Trigger::Client(first, last)));
+        set.ranges().nth(SMALL_SET).is_none().then(|| Self::AnyOf(ranges.collect()))
+    }
+}
+
+impl Limiter {
+    /// It is quiet for a request that the limiter neither counts nor stops.
+    pub fn guard(&self) -> Guard {
+        let subject = |field| Subject::Text(field, Fold::Exact);
+        let pattern =
+            |field, pattern: &Option<Pattern>| Some(Guard::literals(&subject(field), pattern.as_ref()?.literals()?));
+        let methods = self.methods.iter().map(|method| Guard::text(&subject(TextField::Method), Anchor::Whole, method));
+        let filters = [
+            self.addresses.as_deref().and_then(Guard::addresses),
+            (!self.methods.is_empty()).then(|| Guard::AnyOf(methods.collect())),
+            pattern(TextField::Path, &self.path),
+            pattern(TextField::Uri, &self.url),
+            self.tag.clone().map(|tag| Guard::Trigger(Trigger::Tag(tag))),
+        ];
+        Guard::AllOf(filters.into_iter().flatten().collect())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Walk<'a> {
+    limiters: &'a [Limiter],
+    /// A probe reads a repeating field's values joined, so it cannot stand for a test of each.
+    may_probe: bool,
+}
+
+impl Walk<'_> {
+    /// It is quiet only if `test` is certainly the opposite of `wanted`.
+    fn guard(self, test: &Test, wanted: bool) -> Guard {
+        let each = |tests: &[Test]| tests.iter().map(|test| self.guard(test, wanted)).collect();
+        match (test, wanted) {
+            (Test::Constant(value), _) if *value != wanted => Guard::AnyOf(Vec::new()),
+            (Test::Not(inner), _) => self.guard(inner, !wanted),
+            (Test::All(tests), true) | (Test::Any(tests), false) => Guard::AllOf(each(tests)),
+            (Test::All(tests), false) | (Test::Any(tests), true) => Guard::AnyOf(each(tests)),
+            (Test::Each { test, .. }, true) => Self { may_probe: false, ..self }.guard(test, true),
+            (Test::Limiter(index), true) => self.limiters[*index].guard(),
+            _ => {
+                wanted.then(|| searchable(test)).flatten().or_else(|| self.probe(test, wanted)).unwrap_or(Guard::ALWAYS)
+            }
+        }
+    }
+
+    fn probe(self, test: &Test, wanted: bool) -> Option<Guard> {
+        let identity = match test {
+            _ if !self.may_probe => return None,
+            Test::Flag(_) | Test::Number(..) | Test::Has(_, Term::Constant(_)) => format!("{wanted} {test:?}"),
+            Test::Text(term, matcher) => format!("{wanted} {:?} {}", subject_of(term)?, matcher.identity()),
+            Test::Address(Term::Text(TextField::Ip), set) if set.ranges().nth(SMALL_SET).is_some() => {
+                format!("{wanted} {:p}", *set)
+            }
+            Test::Address(Term::Text(TextField::Ip), set) => format!("{wanted} {set:?}"),
+            _ => return None,
+        };
+        let test = if wanted { test.clone() } else { test.clone().negated() };
+        Some(Guard::Trigger(Trigger::Probe(Probe { identity, test: test.into() })))
+    }
+}
+
+fn subject_of(term: &Term) -> Option<Subject> {
+    match term {
+        Term::Text(field) => Some(Subject::Text(field.clone(), Fold::Exact)),
+        Term::Folded(fold, inner) => {
+            if let Term::Text(field) = &**inner {
+                Some(Subject::Text(field.clone(), *fold))
+            } else {
+                None
+            }
+        }
+        _ => None,
+    }
+}
+
+/// A header, cookie or argument that is absent is never searched, so no trigger may stand for the empty text.
+fn searchable(test: &Test) -> Option<Guard> {
+    let is_present = |subject: &Subject| Guard::text(subject, Anchor::Anywhere, "");
+    match test {
+        Test::Address(Term::Text(TextField::Ip), set) => Guard::addresses(set),
+        Test::Tag { name, .. } => Some(Guard::Trigger(Trigger::Tag(name.as_text()?.to_owned()))),
+        Test::Has(map, key) => Some(is_present(&Subject::Text(map.entry(key.as_text()?)?, Fold::Exact))),
+        // Adding zero turns a negative zero into the plain one.
+        Test::Number(field @ (NumberField::Asn | NumberField::Status), Comparison::EQUAL, number) => {
+            Some(Guard::text(&Subject::Number(*field), Anchor::Whole, (number + 0.0).to_string()))
+        }
+        Test::Text(term, matcher) if matcher.matches("") == Ok(false) => {
+            let subject = subject_of(term)?;
+            let any_of = |anchor, texts: Vec<&[u8]>| {
+                Some(Guard::AnyOf(texts.into_iter().map(|text| Guard::text(&subject, anchor, text)).collect()))
+            };
+            match matcher {
+                Matcher::NotEmpty => {
+                    matches!(&subject, Subject::Text(field, _) if field.entry().is_some()).then(|| is_present(&subject))
+                }
+                Matcher::Equals(text) => Some(Guard::text(&subject, Anchor::Whole, &**text)),
+                Matcher::Prefix(text) => Some(Guard::text(&subject, Anchor::Start, &**text)),
+                Matcher::Suffix(text) => Some(Guard::text(&subject, Anchor::End, &**text)),
+                Matcher::Contains(finder) => Some(Guard::text(&subject, Anchor::Anywhere, finder.needle())),
+                Matcher::OneOf(set) if set.len() <= SMALL_SET => {
+                    any_of(Anchor::Whole, set.iter().map(|text| text.as_bytes()).collect())
+                }
+                Matcher::OneOf(_) => None,
+                Matcher::ContainsAny(needles) => {
+                    any_of(Anchor::Anywhere, needles.few.as_ref()?.iter().map(String::as_bytes).collect())
+                }
+                Matcher::Pattern(pattern) => Some(Guard::literals(&subject, pattern.literals()?)),
+            }
+        }
+        _ => None,
+    }
+}
