@@ -19,7 +19,7 @@ COPY voice/README.md /usr/share/doc/celwall/voice.md
 ENV CELWALL_DATA_DIR=/var/lib/celwall
 USER 65532:65532
 VOLUME /var/lib/celwall
-EXPOSE 8080
+EXPOSE 8080 8443
 HEALTHCHECK --interval=10s --timeout=5s CMD ["celwall", "health", "/etc/celwall/celwall.yaml"]
 ENTRYPOINT ["celwall"]
 CMD ["run", "/etc/celwall/celwall.yaml"]

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what a make target needs, or says exactly what to install.
-# Usage: scripts/setup.sh build | test | bench
+# Usage: scripts/setup.sh build | test | bench | compare
 set -eu
 
 if ! command -v cargo >/dev/null; then
@@ -11,17 +11,20 @@ fi
 # Each row: the targets that need it, a command or a file that proves it, and its package for apt, dnf and brew.
 needs() {
     cat <<'TABLE'
-build,test,bench cc         build-essential gcc        gcc
-build,test,bench c++        build-essential gcc-c++    gcc
-build,test,bench cmake      cmake           cmake      cmake
-test             shellcheck shellcheck      ShellCheck shellcheck
-test             npm        npm             npm        node
-test             chromedriver chromium-driver chromedriver chromedriver
-test             libnss_wrapper.so libnss-wrapper nss_wrapper -
-test,bench       python3    python3-venv    python3    python
-bench            curl       curl            curl       curl
-bench            nginx      nginx-light     nginx      nginx
-bench            wrk        wrk             wrk        wrk
+build,test,bench,compare cc                             build-essential               gcc          gcc
+build,test,bench,compare c++                            build-essential               gcc-c++      gcc
+build,test,bench,compare cmake                          cmake                         cmake        cmake
+test                     shellcheck                     shellcheck                    ShellCheck   shellcheck
+test                     npm                            npm                           npm          node
+test                     chromedriver                   chromium-driver               chromedriver chromedriver
+test                     libnss_wrapper.so              libnss-wrapper                nss_wrapper  -
+test,bench,compare       python3                        python3-venv                  python3      python
+bench                    curl                           curl                          curl         curl
+bench,compare            nginx                          nginx-light                   nginx        nginx
+bench,compare            wrk                            wrk                           wrk          wrk
+compare                  haproxy                        haproxy                       haproxy      haproxy
+compare                  ngx_http_lua_module.so         libnginx-mod-http-lua         -            -
+compare                  ngx_http_modsecurity_module.so libnginx-mod-http-modsecurity -            -
 TABLE
 }
 
@@ -52,6 +55,10 @@ done | sort -u | xargs)
 if [ "$1" = test ]; then
     cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
     cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+fi
+if [ "$1" = compare ]; then
+    [ "$column" = 3 ] || { echo "The comparison needs Debian's packages of its peers." >&2 && exit 1; }
+    command -v oha >/dev/null || cargo install --locked oha
 fi
 [ -n "$missing" ] || exit 0
 

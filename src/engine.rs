@@ -12,7 +12,7 @@ mod roster;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::expr::Phase;
+use crate::expr::{Limiter, Phase};
 use crate::rule::{Action, Rule};
 pub use case::{Case, Verdict};
 use index::{Horizon, Index};
@@ -52,7 +52,8 @@ pub struct Policy {
     response_body_readers: Roster,
     redactors: Roster,
     reads_penalty: bool,
-    pub needs_session: bool,
+    pub judges_responses: bool,
+pub needs_session: bool,
     pub needs_pass: bool,
     pub needs_origin_ip: bool,
 }
@@ -84,7 +85,8 @@ impl Policy {
             response_body_readers: foreseen(|rule| rule.condition.needs.response_body),
             redactors: foreseen(|rule| matches!(rule.action, Action::Redact(_))),
             reads_penalty: any(Rule::reads_penalty),
-            needs_session: any(|rule| rule.condition.needs.session_counter),
+            judges_responses: any(|rule| rule.phase != Phase::Access || rule.condition.needs.limiters.iter().any(Limiter::reads_response)),
+needs_session: any(|rule| rule.condition.needs.session_counter),
             needs_pass: any(|rule| rule.condition.needs.pass || matches!(rule.action, Action::Challenge(_))),
             needs_origin_ip: any(|rule| rule.condition.needs.origin_ip),
         }

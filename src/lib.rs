@@ -3,6 +3,9 @@
 
 mod address;
 mod admin;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 mod challenge;
 mod cli;
 mod config;

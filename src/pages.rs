@@ -5,6 +5,7 @@ mod text;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::OnceLock;
 
 use serde_json::{Value, json};
 
@@ -96,7 +97,12 @@ pub struct Pages {
     pub logo: Option<String>,
     pub template: Option<String>,
     pub texts: HashMap<&'static str, String>,
+/// The two pages that a flood gets, laid out on first use.
+refusals: [OnceLock<Layout>; 2],
 }
+
+/// A page but for its details: texts, each with the name of the detail that follows it.
+type Layout = Vec<(String, String)>;
 
 impl Pages {
     fn text(&self, key: &str) -> &str {
@@ -136,37 +142,61 @@ impl Pages {
         format!("<noscript>{without_script}</noscript>\n<div id=\"celwall-live\">\n{text}\n{}\n</div>", widget.markup)
     }
 
-    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> Canned {
+    fn lay_out(&self, page: Page, widget: Option<&Widget<'_>>) -> Layout {
         let (name, icon) = page.identity();
         let title = escape(self.text(&format!("{name}.title")));
-        let body = fill(self.template.as_deref().unwrap_or(LAYOUT), |key| match key {
-            "language" => escape(self.language.as_deref().unwrap_or("en")),
-            "page" => name.to_owned(),
-            "title" => title.clone(),
-            "content" => self.content(page, &title, widget.as_ref()),
-            "style" => [STYLE, if widget.is_some() { CHALLENGE_STYLE } else { "" }].concat(),
-            "logo" => match &self.logo {
-                Some(logo) => format!("<img class=\"celwall-logo\" src=\"{logo}\" alt=\"\">"),
-                None => format!(
-                    "<svg class=\"celwall-icon\" viewBox=\"0 0 24 24\" aria-hidden=\"true\"><path d=\"{}\"/></svg>",
-                    icon.concat()
-                ),
-            },
-            "status" => details.status.to_string(),
-            "reference_id" => escape(details.reference_id),
-            "client_ip" => details.client.to_string(),
-            "time" => {
-                format!("{} UTC", details.time.to_string().split('.').next().unwrap_or_default().replace('T', " "))
-            }
-            text => escape(self.text(text)),
-        });
+        let (mut layout, mut text) = (Layout::new(), String::new());
+        for (before, key) in template::pieces(self.template.as_deref().unwrap_or(LAYOUT)) {
+            text += before;
+            text += &match key.unwrap_or_default() {
+                "language" => escape(self.language.as_deref().unwrap_or("en")),
+                "page" => name.to_owned(),
+                "title" => title.clone(),
+                "content" => self.content(page, &title, widget),
+                "style" => [STYLE, if widget.is_some() { CHALLENGE_STYLE } else { "" }].concat(),
+                "logo" => match &self.logo {
+                    Some(logo) => format!("<img class=\"celwall-logo\" src=\"{logo}\" alt=\"\">"),
+                    None => format!(
+                        "<svg class=\"celwall-icon\" viewBox=\"0 0 24 24\" aria-hidden=\"true\"><path d=\"{}\"/></svg>",
+                        icon.concat()
+                    ),
+                },
+                detail @ ("status" | "reference_id" | "client_ip" | "time") => {
+                    layout.push((std::mem::take(&mut text), detail.to_owned()));
+                    continue;
+                }
+                key => escape(self.text(key)),
+            };
+        }
+        layout.push((text, String::new()));
+        layout
+    }
+
+    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> Canned {
+        let lay_out = || self.lay_out(page, widget.as_ref());
+        let layout = match page {
+            Page::Blocked => self.refusals[0].get_or_init(lay_out),
+            Page::RateLimited => self.refusals[1].get_or_init(lay_out),
+            _ => &lay_out(),
+        };
+        let mut body = String::with_capacity(layout.iter().map(|(text, _)| text.len() + 40).sum());
+        for (text, detail) in layout {
+            body += text;
+            body += &match detail.as_str() {
+                "status" => details.status.to_string(),
+                "reference_id" => details.reference_id.to_owned(),
+                "client_ip" => details.client.to_string(),
+                "time" => details.time.for_people(),
+                _ => continue,
+            };
+        }
         let canned = Canned::new(details.status, "text/html; charset=utf-8", body);
         // An operator's own template loads whatever the operator likes.
         if self.template.is_some() {
             return canned;
         }
         let sources = widget.map_or("img-src data:; style-src 'unsafe-inline'", |widget| widget.sources);
-        canned.with("Content-Security-Policy", format!("default-src 'none'; base-uri 'none'; {sources}"))
+        canned.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", sources].concat())
     }
 
     pub fn json(&self, page: Page, details: &Details<'_>) -> Canned {

@@ -51,7 +51,11 @@ impl Limiter {
             || passes(self.content_type.as_ref(), &headers::joined(message_headers, &CONTENT_TYPE))
     }
 
-    pub fn has_key(&self) -> bool {
+    pub fn reads_response(&self) -> bool {
+    !self.statuses.is_empty() || self.content_type.is_some()
+}
+
+pub fn has_key(&self) -> bool {
         self.key.is_some()
     }
 

@@ -5,10 +5,15 @@ use std::borrow::Cow;
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 
+/// As `String::from_utf8_lossy`, which is several times slower on valid text.
+pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
+}
+
 /// Every value under `name` as one text; empty if there is none.
 pub fn joined<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Cow<'a, str> {
     let separator = if name == header::COOKIE { "; " } else { ", " };
-    let mut values = headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
+    let mut values = headers.get_all(name).iter().map(|value| lossy(value.as_bytes()));
     let mut text = values.next().unwrap_or_default();
     for value in values {
         text.to_mut().extend([separator, &value]);
@@ -38,7 +43,10 @@ pub fn media_type(value: &str) -> String {
 /// Whether the client would rather have JSON than a page.
 pub fn prefers_json(headers: &HeaderMap) -> bool {
     let accept = joined(headers, &header::ACCEPT);
-    let best = |wanted: fn(&str) -> bool| {
+    if !accept.as_bytes().windows(4).any(|word| word.eq_ignore_ascii_case(b"json")) {
+    return false;
+}
+let best = |wanted: fn(&str) -> bool| {
         tokens(&accept).filter(|range| wanted(&media_type(range))).map(quality).fold(0.0, f32::max)
     };
     best(|kind| kind == "application/json" || kind.ends_with("+json")) > best(|kind| kind == "text/html")

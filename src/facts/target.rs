@@ -35,7 +35,7 @@ impl Target {
             let path = decode_path(&resolved)?;
             (Cow::Owned(resolved), Some(path))
         };
-        let raw = String::from_utf8_lossy(&relative).into_owned();
+        let raw = super::headers::lossy(&relative).into_owned();
         Ok(Self {
             query_start: raw.find('?').unwrap_or(raw.len()),
             raw,

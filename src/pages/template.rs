@@ -6,17 +6,18 @@ use crate::suggest;
 const PLACEHOLDERS: [&str; 10] =
     ["content", "title", "logo", "style", "language", "page", "status", "reference_id", "client_ip", "time"];
 
+/// Texts, each with the placeholder that follows it.
+pub fn pieces(mut rest: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
+    std::iter::from_fn(move || {
+        let found = rest.split_once("{{").and_then(|(before, tail)| Some((before, tail.split_once("}}")?)));
+        let (before, name, after) = found.map_or((rest, None, ""), |(before, (name, after))| (before, Some(name.trim()), after));
+        (!std::mem::replace(&mut rest, after).is_empty()).then_some((before, name))
+    })
+}
+
 /// Replaces each placeholder in one pass, so that a value is never read as a template.
 pub fn fill(template: &str, mut value: impl FnMut(&str) -> String) -> String {
-    let mut page = String::with_capacity(template.len() + 2048);
-    let mut rest = template;
-    while let Some((before, (name, after))) =
-        rest.split_once("{{").and_then(|(before, tail)| Some((before, tail.split_once("}}")?)))
-    {
-        page.extend([before, &value(name.trim())]);
-        rest = after;
-    }
-    page + rest
+    pieces(template).flat_map(|(text, name)| [text.to_owned(), name.map(&mut value).unwrap_or_default()]).collect()
 }
 
 pub fn check_template(template: &str) -> Result<(), String> {

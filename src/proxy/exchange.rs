@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use pingora::http::RequestHeader;
 use tracing::warn;
 
-use super::forwarded::{self, Forwarding};
+use super::forwarded::{Draft, Forwarding};
 use super::origins::Endpoint;
 use super::reply::Reply;
 use super::request::{Stop, Visit, is_timeout};
@@ -99,7 +98,7 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    pub fn forwarded_head(&self, edits: &[&Rule]) -> pingora::Result<Box<RequestHeader>> {
+    pub fn forwarded_head<'b>(&'b self, edits: &'b [&Rule]) -> Draft<'b> {
         let visit = &self.visit;
         let (received, policy) = (visit.client.req_header(), &visit.site.policy);
         let forwarding = Forwarding {
@@ -110,21 +109,21 @@ impl<'a> Exchange<'a> {
             default_host: visit.site.origins.authority(),
             chunked: visit.client.has_body_of_unknown_length() && !grpc::is_grpc(received),
         };
-        let mut head = forwarding.head(received)?;
+        let mut head = forwarding.draft(received);
         for edit in header_edits(edits) {
-            edit.remove.iter().for_each(|name| drop(head.remove_header(name)));
-            edit.set.iter().try_for_each(|(name, value)| head.insert_header(name.clone(), value))?;
+            edit.remove.iter().for_each(|name| head.remove(name.as_str()));
+            edit.set.iter().for_each(|(name, value)| head.set(name, value.as_bytes()));
         }
         if policy.is_enforced() {
             let inspects = self.case.wants_response_body(&visit.facts(None));
             if inspects {
-                forwarded::drop_range(&mut head);
+                head.drop_range();
             }
             if inspects || policy.redacts() {
-                forwarded::keep_known_codings(&mut head)?;
+                head.keep_known_codings();
             }
         }
-        Ok(head)
+        head
     }
 
     /// Runs one phase and records what it found. Gives the edits to make, or the reply that ends the exchange.

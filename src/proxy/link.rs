@@ -7,14 +7,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::http::ResponseHeader;
 use pingora::prelude::timeout;
 use pingora::protocols::http::HttpTask;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::{Error, ErrorType, OrErr};
+use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 
 use super::client::Client;
+use super::forwarded::Outgoing;
 use super::grpc::{self, Call};
 use super::origins::{Connection, Endpoint, Lease, Pool};
 use super::request::Stop;
@@ -81,22 +83,29 @@ impl Link {
     /// Sends the head, and the start of the body if that was read for the rules.
     pub async fn open(
         lease: Lease,
-        head: Box<RequestHeader>,
+        head: Outgoing,
         read_ahead: Bytes,
         client: &mut Client,
         patience: Duration,
     ) -> Result<Self, Stop> {
         let Lease { connection, endpoint, .. } = lease;
-        let channel = match connection {
-            Connection::Http1(stream) => {
+        let channel = match (connection, head) {
+            (Connection::Http1(mut stream), Outgoing::Written(wire)) => {
+                let write = async { stream.write_all(&wire).await.and(stream.flush().await) };
+                let written = timeout(patience, write).await.or_err(ErrorType::WriteTimedout, "it did not take the request");
+                written.and_then(|written| written.or_err(ErrorType::WriteError, "cannot send the request")).map_err(Stop::Origin)?;
+                Channel::Http1(HttpSession::new(stream))
+            }
+            (Connection::Http1(stream), Outgoing::Parsed(head)) => {
                 let mut session = HttpSession::new(stream);
                 session.write_timeout = Some(patience);
                 session.write_request_header(head).await.map_err(Stop::Origin)?;
                 Channel::Http1(session)
             }
-            Connection::Http2(requests) => Channel::Grpc(Box::new(
+            (Connection::Http2(requests), Outgoing::Parsed(head)) => Channel::Grpc(Box::new(
                 Box::pin(Call::start(requests, &head, &endpoint.origin)).await.map_err(Stop::Origin)?,
             )),
+            (Connection::Http2(_), Outgoing::Written(_)) => return Err(Stop::origin(ErrorType::InternalError, "a GET is not gRPC")),
         };
         let mut link = Self {
             channel,

@@ -45,7 +45,8 @@ pub fn is_timeout(error: &Error) -> bool {
 pub struct Broken;
 
 pub fn new_id() -> String {
-    format!("{:024x}", rand::random::<u128>() >> 32)
+    let random: u128 = rand::random();
+    (0..24).map(|digit| char::from(b"0123456789abcdef"[(random >> (4 * digit)) as usize & 15])).collect()
 }
 
 /// A request that has been admitted and has found its domain.

@@ -1,7 +1,7 @@
 //! The second half of an exchange: fetching the response, judging it, and relaying it.
 
 use bytes::{Bytes, BytesMut};
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
 use http::{Method, StatusCode, Version};
 use pingora::ErrorType::InvalidHTTPHeader;
 use pingora::http::ResponseHeader;
@@ -53,7 +53,11 @@ impl<'a> Exchange<'a> {
             }
             (link, head) = Box::pin(self.fetch(request_edits, read_ahead.as_ref(), Extent::Whole)).await?;
         }
-        let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
+        if !self.visit.site.policy.judges_responses {
+drop(read_ahead);
+return self.relay(link, head, Bytes::new(), &[]).await;
+}
+let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
         let (held, body) = self.hold(&mut link, &head).await?;
         edits.extend(self.judge(Phase::BodyFilter, facts_of(&head, body.as_ref())).await?);
         drop((body, read_ahead));
@@ -78,13 +82,14 @@ impl<'a> Exchange<'a> {
         let protocol = if grpc::is_grpc(self.visit.client.req_header()) { Protocol::Http2 } else { Protocol::Http1 };
         let mut retries = 0;
         loop {
-            let mut request = self.forwarded_head(edits).map_err(Stop::Client)?;
+            let mut request = self.forwarded_head(edits);
             if read_ahead.is_some() {
-                request.remove_header(&EXPECT);
+                request.remove("expect");
             }
             if matches!(extent, Extent::Whole) {
-                forwarded::drop_range(&mut request);
-            }
+                request.drop_range();
+}
+let request = request.finish().map_err(Stop::Client)?;
             let chosen = match self.chosen.take() {
                 None => origins.choose().await,
                 chosen => chosen,
@@ -93,7 +98,7 @@ impl<'a> Exchange<'a> {
                 origins.connect(chosen, protocol, &self.visit.worker.pool, patience).await.map_err(Stop::Origin)?;
             self.visit.request.origin_ip = Some(lease.endpoint.address.ip().to_canonical());
             // The origin may have closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
-            let may_repeat = lease.is_reused && request.method.is_safe() && retries < MOST_RETRIES;
+            let may_repeat = lease.is_reused && self.visit.client.req_header().method.is_safe() && retries < MOST_RETRIES;
             let (stop, has_streamed) =
                 match Link::open(lease, request, read_ahead.cloned().unwrap_or_default(), self.visit.client, patience)
                     .await
@@ -214,12 +219,14 @@ impl<'a> Exchange<'a> {
         }
         head.set_version(Version::HTTP_11);
         let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
-        for name in nominated(&head.headers).iter().chain(&HOP_BY_HOP) {
-            // Pingora replaces `Connection` itself, and taking a header out reorders the rest.
-            if name != CONNECTION && !(is_upgrade && name == UPGRADE) {
-                head.remove_header(name);
-            }
-        }
+        // Pingora replaces `Connection` itself, and taking a header out reorders the rest.
+let mut dropped = nominated(&head.headers);
+dropped.extend(head.headers.keys().filter(|name| *name != CONNECTION && HOP_BY_HOP.contains(name)).cloned());
+for name in &dropped {
+if !(is_upgrade && name == UPGRADE) {
+head.remove_header(name);
+}
+}
         for edit in header_edits(edits) {
             edit.remove.iter().for_each(|name| drop(head.remove_header(name)));
             edit.set.iter().try_for_each(|(name, value)| head.insert_header(name.clone(), value))?;

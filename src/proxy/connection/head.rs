@@ -78,8 +78,8 @@ fn target_of(head: &[u8]) -> std::ops::Range<usize> {
 /// clients do not, so we do it for them, and the rules get to judge the request.
 fn escape_target(buffer: &mut BytesMut) {
     let target = target_of(buffer);
-    let is_refused = |byte: &u8| b"\"<>`".contains(byte);
-    if !buffer[target.clone()].iter().any(is_refused) {
+    let is_refused = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
+if !buffer[target.clone()].iter().any(is_refused) {
         return;
     }
     let mut escaped = BytesMut::from(&buffer[..target.start]);

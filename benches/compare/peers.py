@@ -1,0 +1,145 @@
+"""How each proxy is configured. A function writes its files into a folder and gives its command."""
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import workload
+
+BINARIES = Path(os.environ.get("BINARIES", "target/release")).resolve()
+MODULES = "/usr/lib/nginx/modules"
+ROOMY_LIMIT = 100_000_000
+
+
+@dataclass(frozen=True)
+class Setup:
+    folder: Path
+    port: int
+    origin_port: int
+    rules: int
+    limit: int = ROOMY_LIMIT
+
+    def write(self, name: str, text: str) -> str:
+        (self.folder / name).write_text(text)
+        return str(self.folder / name)
+
+
+def nginx_with(setup: Setup, server: str, http: str = "", modules: tuple[str, ...] = ()) -> list[str]:
+    loads = "".join(f"load_module {MODULES}/{module}.so;" for module in modules)
+    temporary = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    config = f"""{loads}
+daemon off; master_process off; pid nginx.pid; error_log /dev/null emerg; pcre_jit on;
+events {{ worker_connections 4096; }}
+http {{
+    access_log off; keepalive_requests 1000000000; {temporary}
+    upstream origin {{ server 127.0.0.1:{setup.origin_port}; keepalive 256; keepalive_requests 1000000000; }}
+    {http}
+    server {{ listen 127.0.0.1:{setup.port} backlog=4096; location / {{ {server} }} }}
+}}"""
+    return ["nginx", "-p", str(setup.folder), "-e", "stderr", "-c", setup.write("nginx.conf", config)]
+
+
+PROXY = 'proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";'
+
+
+def origin(setup: Setup) -> list[str]:
+    return nginx_with(setup, f'return 200 "{"x" * 1024}";')
+
+
+def nginx(setup: Setup) -> list[str]:
+    return nginx_with(setup, PROXY)
+
+
+def luajit(setup: Setup) -> list[str]:
+    tests = [f"if {rule['lua']} then return true end" for rule in workload.rules(setup.rules)]
+    # Short functions, since LuaJIT compiles no trace past a few thousand instructions.
+    groups = ",\n".join(f"function(r) {' '.join(tests[at : at + 50])} end" for at in range(0, len(tests), 50))
+    setup.write(
+        "waf.lua",
+        f"""
+local find, sub, search, counts = string.find, string.sub, ngx.re.find, ngx.shared.counts
+local groups = {{ {groups} }}
+return function()
+    local var = ngx.var
+    local client = var.http_x_forwarded_for
+    local a, b, c, d = client:match("(%d+)%.(%d+)%.(%d+)%.(%d+)")
+    local r = {{ method = ngx.req.get_method(), path = var.uri, uri = var.request_uri, cookie = var.http_cookie or "",
+        agent = var.http_user_agent or "", ip = ((a * 256 + b) * 256 + c) * 256 + d }}
+    if counts:incr(client, 1, 0, 10) > {setup.limit} then return ngx.exit(403) end
+    for i = 1, #groups do
+        if groups[i](r) then return ngx.exit(403) end
+    end
+end""",
+    )
+    http = f'lua_package_path "{setup.folder}/?.lua;;"; lua_shared_dict counts 4m; lua_regex_cache_max_entries 4096;'
+    return nginx_with(
+        setup, f'access_by_lua_block {{ require("waf")() }} {PROXY}', http, ("ndk_http_module", "ngx_http_lua_module")
+    )
+
+
+def modsecurity(setup: Setup) -> list[str]:
+    lines = ["SecRuleEngine On", "SecAuditEngine Off", "SecRequestBodyAccess Off", "SecResponseBodyAccess Off"]
+    for number, rule in enumerate(workload.rules(setup.rules), 1):
+        first, *chained = rule["modsecurity"]
+        lines.append(f'SecRule {first} "id:{number},phase:1,deny,status:403,nolog{",chain" if chained else ""}"')
+        lines += [f'SecRule {condition} "t:none"' for condition in chained]
+    rules = setup.write("rules.conf", "\n".join(lines))
+    # nginx keeps the limit, as it does in real deployments.
+    http = "limit_req_zone $http_x_forwarded_for zone=clients:4m rate=1r/m; limit_req_status 403;"
+    server = f"modsecurity on; modsecurity_rules_file {rules}; limit_req zone=clients burst={setup.limit} nodelay;"
+    return nginx_with(setup, server + PROXY, http, ("ngx_http_modsecurity_module",))
+
+
+def haproxy(setup: Setup) -> list[str]:
+    denials = "\n".join(f"    http-request deny if {rule['haproxy']}" for rule in workload.rules(setup.rules))
+    config = f"""global
+    nbthread 1
+    maxconn 400
+defaults
+    mode http
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+frontend waf
+    bind 127.0.0.1:{setup.port}
+    stick-table type ip size 100k expire 10s store http_req_rate(10s)
+    http-request set-src req.hdr_ip(x-forwarded-for)
+    http-request track-sc0 src
+    http-request deny if {{ sc_http_req_rate(0) gt {setup.limit} }}
+{denials}
+    default_backend origin
+backend origin
+    http-reuse always
+    server origin 127.0.0.1:{setup.origin_port}
+"""
+    return ["haproxy", "-db", "-f", setup.write("haproxy.cfg", config)]
+
+
+def pingora(setup: Setup) -> list[str]:
+    return [str(BINARIES / "bare-pingora"), f"127.0.0.1:{setup.port}", f"127.0.0.1:{setup.origin_port}"]
+
+
+def celwall(setup: Setup) -> list[str]:
+    sources = [rule["celwall"] for rule in workload.rules(setup.rules)]
+    sources.append(workload.WORKLOAD["limit"].replace(str(ROOMY_LIMIT), str(setup.limit)))
+    config = {
+        "listen": f"127.0.0.1:{setup.port}",
+        "admin": {"listen": "127.0.0.1:0"},
+        "origin": f"http://127.0.0.1:{setup.origin_port}",
+        "threads": 1,
+        "client_ip": {"trusted_proxies": ["127.0.0.1"]},
+        "rules": [{"name": f"Rule {n}", "source": source, "action": "block"} for n, source in enumerate(sources)],
+    }
+    return [str(BINARIES / "celwall"), "run", setup.write("celwall.json", json.dumps(config))]
+
+
+Peer = Callable[[Setup], list[str]]
+FLOORS: dict[str, Peer] = {"nginx": nginx, "bare Pingora": pingora}
+FIREWALLS: dict[str, Peer] = {
+    "celwall": celwall,
+    "nginx + LuaJIT": luajit,
+    "HAProxy": haproxy,
+    "nginx + ModSecurity": modsecurity,
+}

@@ -1,0 +1,41 @@
+"""The rules and the requests that every proxy is given."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+WORKLOAD: dict[str, Any] = json.loads((Path(__file__).parent.parent / "workload.json").read_text())
+REQUEST: dict[str, Any] = WORKLOAD["request"]
+ADDRESSES = 1000
+
+
+def rules(count: int) -> list[dict[str, Any]]:
+    """Each rule in every proxy's language, with a request that it matches."""
+    kinds = [json.dumps(kind) for kind in WORKLOAD["kinds"]]
+    return [
+        json.loads(kinds[n % len(kinds)].replace("@N", str(n)).replace("@A", str(n // 256)).replace("@B", str(n % 256)))
+        for n in range(count)
+    ]
+
+
+def wrk_script(changed_headers: dict[str, str]) -> str:
+    """Sends the request from each address in turn. The requests are made ahead, to keep wrk cheap."""
+    headers = ", ".join(f"[{name!r}] = {value!r}" for name, value in (REQUEST["headers"] | changed_headers).items())
+    return f"""
+local requests, turn = {{}}, 0
+function init()
+    local headers = {{ {headers} }}
+    for n = 1, {ADDRESSES} do
+        headers["X-Forwarded-For"] = string.format("198.18.%d.%d", n / 256, n % 256)
+        requests[n] = wrk.format("GET", {REQUEST["target"]!r}, headers)
+    end
+end
+function request()
+    turn = turn % {ADDRESSES} + 1
+    return requests[turn]
+end
+function done(summary)
+    local errors = summary.errors
+    print(summary.requests, summary.duration, errors.status, errors.connect + errors.read + errors.write)
+end
+"""
