@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench bench-engine bench-load bench-bodies bench-api bench-endurance fuzz
+.PHONY: help run build test bench bench-engine bench-accuracy bench-load bench-bodies bench-api bench-endurance fuzz
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -19,13 +19,13 @@ test: ## Check formatting, lint, and run every test
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --locked --all-targets --features bench -- -D warnings
-	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh benches/*.sh fuzz/*.sh
+	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh robots/*.sh benches/*.sh fuzz/*.sh
 	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
 	npm run --silent check
 	scripts/venv.sh tests/requirements.txt
 	.venv/bin/ruff check
 	.venv/bin/ruff format --check tests benches
-	.venv/bin/mypy --strict benches/compare
+	.venv/bin/mypy --strict benches
 	cargo test --locked
 	.venv/bin/pytest --quiet tests
 
@@ -37,6 +37,10 @@ bench: ## Compare with nginx, HAProxy, ModSecurity and bare Pingora, as Debian p
 bench-engine: ## Time compiling, evaluating and counting, with criterion
 	@scripts/setup.sh build
 	cargo run --release --locked --features bench --bin bench-engine -- --bench $(ARGS)
+
+bench-accuracy: build ## Count false alarms and missed robots on public texts; needs Debian and npm
+	@scripts/setup.sh test
+	python3 benches/accuracy/accuracy.py $(ARGS)
 
 bench-load: build ## Run wrk for 30 s through the starter policy to nginx
 	@scripts/setup.sh bench

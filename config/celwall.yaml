@@ -14,32 +14,24 @@ client_ip:
   trusted_proxies: []
 
 # A list holds addresses, networks or text. A long one can live in a file:
-# `tor: {file: tor-exits.txt}`.
+# `tor: {file: tor-exits.txt}`, or be downloaded: `tor: {url: ..., refresh: 1h}`.
 lists:
   trusted: []  # such as [192.0.2.0/24, "2001:db8::/32"]
-  scanners: [sqlmap, nikto, wpscan, masscan, zgrab, gobuster, dirbuster]
+
+# Presets are rule files that are built in; read them in config/presets/. Two
+# more are a matter of choice: preset:ai-crawlers and preset:security-headers.
+include: [preset:scanners, preset:injection]
+
+# A field that rightly holds HTML or SQL, such as an editor's, will trip
+# preset:injection. The event names the field; exempt it here.
+exemptions: []  # such as [{path: /admin/posts/*, field: form.content, tags: [xss]}]
 
 rules:
   # A rule has a name, a condition and one action. Of the rules that match, the
-  # strongest action wins, wherever it stands: nothing below can block these.
+  # strongest action wins, wherever it stands: no other rule can block these.
   - name: Allow trusted networks
     source: request.ip in lists.trusted
     action: allow
-
-  # `request.path` is decoded and has `..` resolved, so /a/../%2eenv matches too.
-  - name: Block hunts for secrets
-    source: request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
-    action: block
-
-  # `list in text` is true if the text contains any entry of the list.
-  - name: Block scanners that announce themselves
-    source: lists.scanners in request.headers['User-Agent'].lowerAscii()
-    action: block
-
-  # The path is decoded once. An escape that is left was encoded twice.
-  - name: Block twice-encoded path traversal
-    source: request.path.matches('(?i)%2e%2e|\.\.%(2f|5c)')
-    action: block
 
   # A custom rule has `conditions` in place of `source`; all of them must hold.
   # `monitor` logs an event and changes nothing, so use it to try a rule out.

@@ -14,6 +14,8 @@ use crate::config::{Config, Overrides};
 use crate::document::Problems;
 use crate::engine::{Case, Policy, Status};
 use crate::expr::{List, Phase};
+use crate::facts::body::Body;
+use crate::facts::predefined::PREDEFINED;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
 use crate::state::{self, CounterKey, Rate, State};
@@ -45,27 +47,24 @@ fn workload_file(rules: usize) -> String {
 fn compile(file: &str) -> (Config, Policy) {
     let config = Config::embedded("workload", file, &Overrides::default(), &mut Problems::default());
     let config = config.expect("the workload compiles");
-    let policy = Policy::new(1, Status::Active, 64, &config.domains[0].rules);
+    let policy = Policy::new(1, Status::Active, 64, &config.domains[0].rules, Arc::default());
     (config, policy)
 }
 
 /// Judges the workload's request, from the parsing of its target on, each time from the next of 1,000 addresses.
-fn judge(file: &str) -> impl FnMut() + use<> {
+fn judge(file: &str, form: &str) -> impl FnMut() + use<> {
     let ((config, policy), sample) = (compile(file), workload()["request"].take());
     let header = |(name, value): (&String, &Value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?));
     let headers: HeaderMap = sample["headers"].as_object().into_iter().flatten().filter_map(header).collect();
     let target = sample["target"].as_str().unwrap_or_default().to_owned();
-    let (state, lookups) = (
-        State::new(state::DEFAULT_MEMORY, Timestamp(0)),
-        crate::facts::Lookups { geo: config.geo.clone(), user_agents: Arc::default() },
-    );
-    let mut turn = 0;
+    let (state, lookups) = (State::new(state::DEFAULT_MEMORY, Timestamp(0)), config.lookups(Arc::default()));
+    let (form, mut turn) = (form.to_owned(), 0);
     move || {
         turn += 1;
         let (now, client) = (Timestamp(turn.into()), Ipv4Addr::from_bits(0xC612_0000 + turn % 1000).into());
         let target = Target::parse(target.as_bytes()).expect("the target is plain");
         let mut request = Request::new(now, client, "shop.example.com".into(), target);
-        request.body = Some(Default::default());
+        request.body = Some(Body::inspect(form.as_bytes(), true, &headers, usize::MAX));
         let head = Head { method: &Method::GET, version: Version::HTTP_11, headers: &headers };
         let facts = Facts { head, request: &request, response: None, lookups: &lookups };
         assert!(Case::open(&policy, &state, &facts).judge(Phase::Access, &facts, now).decision.is_none());
@@ -80,8 +79,21 @@ fn rules(criterion: &mut Criterion) {
         });
         let mut judge = None;
         criterion.bench_with_input(BenchmarkId::new("evaluate", count), &file, |bencher, file| {
-            bencher.iter(judge.get_or_insert_with(|| self::judge(file)));
+            bencher.iter(judge.get_or_insert_with(|| self::judge(file, "")));
         });
+    }
+}
+
+/// Every content tag, on the workload's request and on forms of prose and of the dearest values that we know.
+fn content(criterion: &mut Criterion) {
+    let tags: Vec<_> = PREDEFINED.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name).collect();
+    let file = file_of([format!("tags.any({tags:?})")].into_iter());
+    criterion.bench_function("content/GET", |bencher| bencher.iter(judge(&file, "")));
+    for (name, field) in [("prose", "comment=It%27s+a+fine+shoe%2C+and+it+fits+%28mostly%29.&"), ("worst", "'\"%23&")] {
+        for kib in [1, 16, 128] {
+            let form = field.repeat((kib << 10) / field.len());
+            criterion.bench_function(&format!("content/{name}/{kib} KiB"), |bencher| bencher.iter(judge(&file, &form)));
+        }
     }
 }
 
@@ -131,7 +143,7 @@ pub fn run() {
         .measurement_time(Duration::from_secs(1))
         .nresamples(2000)
         .configure_from_args();
-    for group in [rules, lists, counters] {
+    for group in [rules, content, lists, counters] {
         group(&mut criterion);
     }
     criterion.final_summary();

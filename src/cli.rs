@@ -87,6 +87,7 @@ impl FileArgs {
             admin_listen: self.admin_listen,
             admin_token: admin_token(),
             data_dir: self.data_dir.clone(),
+            ..Overrides::default()
         }
     }
 }

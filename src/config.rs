@@ -3,33 +3,45 @@
 mod challenge;
 mod domain;
 mod environment;
+mod exemptions;
 mod files;
 mod limits;
 mod lists;
 mod origin;
 mod pages;
+mod presets;
+mod remote;
 mod rules;
 mod settings;
 mod stamps;
 mod tls;
 mod upstream;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::document::{Fields, Node, Problem, Problems, Source, Value};
 use crate::expr::{Lists, Scope};
+use crate::facts::Lookups;
+use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
+use crate::facts::predefined::{Basis, PREDEFINED};
+use crate::facts::user_agent::UserAgents;
 pub use domain::Domain;
 pub use files::{Files, to_yaml};
 pub use limits::Limits;
+pub use lists::{LARGEST_LIST, entries_of};
 pub use origin::Origin;
+pub use remote::Remote;
 pub use settings::{Settings, parse_listen};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, Upstream};
 
-const KEYS: [&str; 22] = [
+const KEYS: [&str; 24] = [
+    "crawlers",
+    "exemptions",
     "tls",
     "origin_tls",
     "health_check",
@@ -62,12 +74,17 @@ pub struct Overrides {
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<String>,
     pub data_dir: Option<PathBuf>,
+    /// The entries of downloaded lists that are not saved yet, by URL.
+    pub downloads: HashMap<String, String>,
 }
 
 pub struct Config {
     pub settings: Settings,
     pub geo: Arc<Geo>,
     pub lists: Lists,
+    pub remotes: Vec<Remote>,
+    /// The lists of crawlers' addresses that the file does not name. They are fetched only if a rule needs them.
+    pub published_ranges: Vec<Remote>,
     pub domains: Vec<Domain>,
 }
 
@@ -123,10 +140,35 @@ impl Config {
         let folder = files::folder_of(path);
         let settings = Settings::read(&fields, folder, files, overrides, problems);
         let geo = settings::geo(&fields, folder, files, problems);
-        let lists = lists::read(&fields, folder, files, problems);
+        let mut list_reader =
+            lists::Reader { folder, data_dir: &settings.data_dir, files, overrides, remotes: Vec::new() };
+        let mut lists = list_reader.read(&fields, problems);
+        let remotes = std::mem::take(&mut list_reader.remotes);
+        if settings.downloads_crawler_ranges {
+            list_reader.add_published_ranges(&mut lists);
+        }
+        let published_ranges = list_reader.remotes;
         let reader = rules::Reader { scope: Scope { lists: &lists, geo: &geo }, main: path, files };
         let domains = domain::read_all(&fields, reader, &settings.pages, overrides, problems);
-        (problems.errors() == 0).then(|| Self { settings, geo: Arc::new(geo), lists, domains })
+        (problems.errors() == 0).then(|| Self {
+            settings,
+            geo: Arc::new(geo),
+            lists,
+            remotes,
+            published_ranges,
+            domains,
+        })
+    }
+
+    pub fn scope(&self) -> Scope<'_> {
+        Scope { lists: &self.lists, geo: &self.geo }
+    }
+
+    pub fn lookups(&self, user_agents: Arc<UserAgents>) -> Lookups {
+        let tags = PREDEFINED.iter().filter(|tag| matches!(tag.basis, Basis::Network(_))).map(|tag| tag.name);
+        let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));
+        let networks = names.filter_map(|name| Some((name, self.lists.get(name)?.addresses().ok()?))).collect();
+        Lookups { geo: self.geo.clone(), user_agents, networks }
     }
 
     pub fn rule_count(&self) -> usize {

@@ -1,6 +1,7 @@
 //! What is being served: the file's configuration together with the API's
 //! changes. Every change goes through one lock, is stored, and then published.
 
+mod downloads;
 mod penalties;
 mod reload;
 
@@ -12,11 +13,11 @@ use serde_json::Value;
 use crate::config::{Config, Domain};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
-use crate::expr::Scope;
 use crate::proxy::{Gateway, Plan};
 use crate::rule::{Ids, Rule};
 use crate::store::{self, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
+pub use downloads::Downloader;
 pub use reload::Watcher;
 
 /// The most rules that the API keeps for one domain.
@@ -57,8 +58,7 @@ impl From<store::Error> for Refusal {
 fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Arc<Rule>> {
     let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
     let node = document::parse_json(&source, problems).ok()?;
-    let rule =
-        Rule::read(&node, Scope { lists: &config.lists, geo: &config.geo }, &mut Ids::new(stored.domain), problems)?;
+    let rule = Rule::read(&node, config.scope(), &mut Ids::new(stored.domain), problems)?;
     Some(Arc::new(Rule { id: stored.id, ..rule }))
 }
 

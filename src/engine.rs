@@ -13,8 +13,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::expr::{Limiter, Phase};
+use crate::facts::attack::Exemption;
+use crate::facts::predefined::{PREDEFINED, Predefined};
 use crate::rule::{Action, Rule};
-pub use case::{Case, Verdict};
+pub use case::{Case, Detection, Verdict};
 use index::{Horizon, Index};
 use meter::Meter;
 pub use recall::FirstRequest;
@@ -52,18 +54,35 @@ pub struct Policy {
     response_body_readers: Roster,
     redactors: Roster,
     reads_penalty: bool,
+    /// Those that a rule reads. No other is computed.
+    predefined: Vec<&'static Predefined>,
+    exemptions: Arc<[Exemption]>,
+    pub needs_known_bot: bool,
     pub judges_responses: bool,
-pub needs_session: bool,
+    pub needs_session: bool,
     pub needs_pass: bool,
     pub needs_origin_ip: bool,
 }
 
 impl Policy {
-    pub fn new(domain: u32, status: Status, ipv6_prefix: u8, rules: &[Arc<Rule>]) -> Self {
-        Self::seeing(Horizon::Everything, domain, status, ipv6_prefix, rules)
+    pub fn new(
+        domain: u32,
+        status: Status,
+        ipv6_prefix: u8,
+        rules: &[Arc<Rule>],
+        exemptions: Arc<[Exemption]>,
+    ) -> Self {
+        Self::seeing(Horizon::Everything, domain, status, ipv6_prefix, rules, exemptions)
     }
 
-    fn seeing(horizon: Horizon, domain: u32, status: Status, ipv6_prefix: u8, rules: &[Arc<Rule>]) -> Self {
+    fn seeing(
+        horizon: Horizon,
+        domain: u32,
+        status: Status,
+        ipv6_prefix: u8,
+        rules: &[Arc<Rule>],
+        exemptions: Arc<[Exemption]>,
+    ) -> Self {
         let (mut entries, mut meters, mut windows) = (Vec::new(), Vec::new(), std::collections::BTreeSet::new());
         for rule in rules.iter().filter(|rule| rule.enabled && status != Status::Bypass) {
             let (entry, needs) = (Entry::new(rule, meters.len()), &rule.condition.needs);
@@ -85,8 +104,16 @@ impl Policy {
             response_body_readers: foreseen(|rule| rule.condition.needs.response_body),
             redactors: foreseen(|rule| matches!(rule.action, Action::Redact(_))),
             reads_penalty: any(Rule::reads_penalty),
-            judges_responses: any(|rule| rule.phase != Phase::Access || rule.condition.needs.limiters.iter().any(Limiter::reads_response)),
-needs_session: any(|rule| rule.condition.needs.session_counter),
+            predefined: PREDEFINED
+                .iter()
+                .filter(|tag| entries.iter().any(|entry| entry.rule.condition.needs.predefined.contains(tag)))
+                .collect(),
+            exemptions,
+            needs_known_bot: any(|rule| rule.condition.needs.known_bot),
+            judges_responses: any(|rule| {
+                rule.phase != Phase::Access || rule.condition.needs.limiters.iter().any(Limiter::reads_response)
+            }),
+            needs_session: any(|rule| rule.condition.needs.session_counter),
             needs_pass: any(|rule| rule.condition.needs.pass || matches!(rule.action, Action::Challenge(_))),
             needs_origin_ip: any(|rule| rule.condition.needs.origin_ip),
         }

@@ -25,7 +25,8 @@ use serde::Serialize;
 
 use crate::document::{Place, Problem, Severity};
 use crate::facts::Facts;
-use crate::facts::geo::Geo;
+use crate::facts::geo::{Datum, Geo};
+use crate::facts::predefined::{Basis, Predefined};
 use eval::Evaluation;
 pub use eval::{Fault, Memory, Outcome};
 pub use field::{MapField, NumberField, TextField, response};
@@ -67,6 +68,14 @@ pub struct Scope<'a> {
     pub geo: &'a Geo,
 }
 
+impl Scope<'_> {
+    /// Whether any request could get the tag.
+    pub fn supplies(&self, tag: &Predefined) -> bool {
+        let Basis::Network(network) = tag.basis else { return true };
+        self.lists.contains_key(tag.name) || self.geo.supplies(Datum::Network(network))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Diagnostic {
     pub severity: Severity,
@@ -101,12 +110,24 @@ pub struct Needs {
     pub origin_ip: bool,
     pub session_counter: bool,
     pub pass: bool,
+    pub known_bot: bool,
+    pub predefined: Vec<&'static Predefined>,
     /// The windows of `session.rate`.
     pub rates: Vec<Duration>,
     pub tags: Vec<TagUse>,
     /// Whether it also reads tags whose names are computed.
     pub computed_tags: bool,
     pub limiters: Vec<Limiter>,
+}
+
+impl Needs {
+    fn add(&mut self, tag: &'static Predefined) {
+        self.request_body |= tag.attack().is_some();
+        self.known_bot |= tag.basis == Basis::KnownBot;
+        if !self.predefined.contains(&tag) {
+            self.predefined.push(tag);
+        }
+    }
 }
 
 #[derive(Debug)]

@@ -1,13 +1,16 @@
 //! What is known of a request and its response. Whatever costs anything is
 //! computed when a rule first asks for it.
 
+pub mod attack;
 pub mod body;
 pub mod client;
 pub mod client_hello;
+pub mod crawlers;
 pub mod geo;
 pub mod headers;
 mod kind;
 pub mod pass;
+pub mod predefined;
 pub mod target;
 pub mod user_agent;
 
@@ -19,6 +22,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Version, header};
 
+use crate::address::IpSet;
 use crate::time::Timestamp;
 use body::{Body, Form};
 use geo::Geo;
@@ -44,6 +48,8 @@ pub struct Request {
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
     pub pass: Option<pass::Pass>,
+    /// Whether DNS ties the client's address to the crawler that it claims to be.
+    pub is_confirmed_by_dns: bool,
     cache: Cache,
 }
 
@@ -72,6 +78,7 @@ impl Request {
             body: None,
             session: None,
             pass: None,
+            is_confirmed_by_dns: false,
             cache: Cache::default(),
         }
     }
@@ -110,9 +117,18 @@ pub struct Response<'a> {
 }
 
 /// Where facts that are not in the request come from.
+#[derive(Default)]
 pub struct Lookups {
     pub geo: Arc<Geo>,
     pub user_agents: Arc<UserAgents>,
+    /// The lists that are named after a tag or a crawler.
+    pub networks: BTreeMap<&'static str, Arc<IpSet>>,
+}
+
+impl Lookups {
+    fn is_listed(&self, name: &str, ip: IpAddr) -> bool {
+        self.networks.get(name).is_some_and(|addresses| addresses.contains(ip))
+    }
 }
 
 /// Everything that a rule can read of one exchange, at one moment.

@@ -2,9 +2,9 @@
 //! libFuzzer, and the test below with a few seeded mutations.
 
 use std::net::IpAddr;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
-use http::header::{COOKIE, FORWARDED, HeaderName};
+use http::header::{CONTENT_TYPE, COOKIE, FORWARDED, HeaderName, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method, Version};
 
 use crate::address::IpRange;
@@ -14,6 +14,7 @@ use crate::expr::{Formula, List, Lists, Phase, Scope};
 use crate::facts::body::Body;
 use crate::facts::client::ClientIp;
 use crate::facts::client_hello::{HelloReader, Progress};
+use crate::facts::predefined::PREDEFINED;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
 use crate::proxy::proxy_protocol;
@@ -27,7 +28,7 @@ pub struct FuzzTarget {
 }
 
 #[rustfmt::skip]
-pub static TARGETS: [FuzzTarget; 6] = [
+pub static TARGETS: [FuzzTarget; 7] = [
     FuzzTarget { name: "dialect", run: dialect, seeds: &[
         br"not request.ip in ['192.0.2.0/24'] AND ('a' or 'b') in request.headers['Cookie'] or !request.ip in lists.a",
         br#"request.limit_rate(url='\.php', interval=5, requests=0, scope="ip", key=request.path) and True"#,
@@ -41,19 +42,24 @@ pub static TARGETS: [FuzzTarget; 6] = [
     FuzzTarget { name: "proxy", run: proxy_header, seeds: &[
         b"PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\nGET", b"PROXY TCP6 ::1 ::2 1 2\r\n", b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0cabcdefghijkl",
     ] },
+    FuzzTarget { name: "content", run: content, seeds: &[
+        br#"{"a": ["1' or '1'='1' -- ", {'b': "\u003cimg src=x onerror=alert(1)>"}], c: ;cat$IFS/etc/passwd}"#,
+        br#"<!DOCTYPE a PUBLIC "b" "c"><a b='&#x27;'><![CDATA[1 union/**/select $a$x$a$, @`v`]]><!-- -->&lt;%= {{7*7}}</a>"#,
+        b"--b\r\nContent-Disposition: form-data; name=a; filename=\"../%252e\"\r\n\r\nq'[x]' 0x1e\r\n--b--",
+    ] },
     FuzzTarget { name: "pass", run: pass, seeds: &[b"celwall_captcha=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA; a=\"b\""] },
 ];
 
-static LOOKUPS: LazyLock<Lookups> = LazyLock::new(|| Lookups { geo: Arc::default(), user_agents: Arc::default() });
+static LOOKUPS: LazyLock<Lookups> = LazyLock::new(Lookups::default);
 
-fn with_facts(headers: &HeaderMap, inspect: impl FnOnce(&Facts<'_>)) {
+fn with_facts(headers: &HeaderMap, body: &[u8], inspect: impl FnOnce(&Facts<'_>)) {
     let mut request = Request::new(
         Timestamp(1),
         [192, 0, 2, 1].into(),
         "a.test".into(),
         Target::parse(b"/a.php?a=1,2&a=%C3%A9").unwrap(),
     );
-    request.body = Some(Body::default());
+    request.body = Some(Body::inspect(body, true, headers, body.len()));
     inspect(&Facts {
         head: Head { method: &Method::GET, version: Version::HTTP_11, headers },
         request: &request,
@@ -77,8 +83,21 @@ fn dialect(input: &[u8]) {
         "a caret outside the text"
     );
     if let Some(formula) = formula {
-        with_facts(&one_header(COOKIE, b"a=b"), |facts| {
+        with_facts(&one_header(COOKIE, b"a=b"), b"", |facts| {
             drop(formula.value(facts, &FirstRequest { limiters: &formula.needs.limiters, facts }))
+        });
+    }
+}
+
+fn content(input: &[u8]) {
+    let wanted: Vec<_> = PREDEFINED.iter().collect();
+    for kind in ["text/plain", "multipart/form-data", ""] {
+        let mut headers = one_header(CONTENT_TYPE, kind.as_bytes());
+        headers.extend(one_header(USER_AGENT, input));
+        with_facts(&headers, input, |facts| {
+            assert!(
+                facts.predefined_tags(&wanted, &[]).iter().flat_map(|(_, field)| field).all(|field| field.len() < 256)
+            );
         });
     }
 }
@@ -130,7 +149,7 @@ fn proxy_header(input: &[u8]) {
 fn pass(input: &[u8]) {
     static SIGNER: LazyLock<Signer> = LazyLock::new(Signer::ephemeral);
     let settings = challenge::Settings { bind_network: false, ..Default::default() };
-    with_facts(&HeaderMap::new(), |facts| {
+    with_facts(&HeaderMap::new(), b"", |facts| {
         let is_pass =
             |cookie: &[u8]| Challenger::new(&settings, &SIGNER, 1, facts).pass(&one_header(COOKIE, cookie)).is_some();
         assert!(!is_pass(input), "a forged pass");

@@ -27,5 +27,6 @@ mod suggest;
 mod table;
 mod telemetry;
 mod time;
+mod wildcard;
 
 pub use cli::main;

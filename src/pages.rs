@@ -97,8 +97,8 @@ pub struct Pages {
     pub logo: Option<String>,
     pub template: Option<String>,
     pub texts: HashMap<&'static str, String>,
-/// The two pages that a flood gets, laid out on first use.
-refusals: [OnceLock<Layout>; 2],
+    /// The two pages that a flood gets, laid out on first use.
+    refusals: [OnceLock<Layout>; 2],
 }
 
 /// A page but for its details: texts, each with the name of the detail that follows it.

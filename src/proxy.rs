@@ -8,6 +8,7 @@
 mod admission;
 mod client;
 mod connection;
+mod crawlers;
 mod crowd;
 mod exchange;
 mod forwarded;

@@ -30,12 +30,12 @@ impl Timestamp {
     }
 
     /// To the second, as a page shows it.
-pub fn for_people(self) -> String {
-    let text = self.to_string();
-    [&text[..10], " ", &text[11..19], " UTC"].concat()
-}
+    pub fn for_people(self) -> String {
+        let text = self.to_string();
+        [&text[..10], " ", &text[11..19], " UTC"].concat()
+    }
 
-/// Zero if `earlier` is in fact later.
+    /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }

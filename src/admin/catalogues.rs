@@ -6,8 +6,10 @@ use serde_json::{Value, json};
 use super::listing;
 use super::operation::Operation;
 use super::shape::{Shape, any_text, list, matching, optional, required};
+use crate::expr::Scope;
 use crate::expr::members::{self, Member};
-use crate::rule::tags::{KNOWN_TAGS, KnownTag};
+use crate::facts::predefined::PREDEFINED;
+use crate::rule::tags::{MONITOR, PENALTY};
 
 pub fn operations() -> Vec<Operation> {
     let texts = |names: &[&'static str]| names.iter().map(|name| required(name, any_text())).collect::<Vec<_>>();
@@ -21,27 +23,48 @@ pub fn operations() -> Vec<Operation> {
         optional("reserved", Shape::Boolean),
     ];
     vec![
-        Operation::new(Method::GET, "/advanced-rules/descriptor", "Describe the rule language", |_, _| Ok(descriptor()))
-            .gives(Shape::Object([texts(&["version"]), vec![many("objects", object)]].concat())),
-        Operation::new(Method::GET, "/tags", "List the tags that celwall sets or acts on", |_, call| {
-            let show = |tag: &KnownTag| json!({"name": tag.name, "readable_name": tag.readable_name, "description": tag.description, "reserved": tag.reserved});
-            Ok(listing::page(call, KNOWN_TAGS.iter().map(show).collect(), |tag: &Value, name| tag.get(name).cloned(), Value::clone))
+        Operation::new(
+            Method::GET,
+            "/advanced-rules/descriptor",
+            "Describe the rule language",
+            |_, _| Ok(descriptor()),
+        )
+        .gives(Shape::Object([texts(&["version"]), vec![many("objects", object)]].concat())),
+        Operation::new(Method::GET, "/tags", "List the tags that celwall sets or acts on", |catalogue, call| {
+            Ok(listing::page(
+                call,
+                tags(catalogue.config.scope()),
+                |tag: &Value, name| tag.get(name).cloned(),
+                Value::clone,
+            ))
         })
         .query(listing::query(filters, &["name", "readable_name", "reserved"]))
-        .gives(listing::page_of(Shape::Object([texts(&["name", "readable_name", "description"]), vec![required("reserved", Shape::Boolean)]].concat()))),
+        .gives(listing::page_of(Shape::Object(
+            [texts(&["name", "readable_name", "description"]), vec![required("reserved", Shape::Boolean)]].concat(),
+        ))),
     ]
 }
 
-fn attribute(member: &Member) -> Option<Value> {
+/// A reserved tag is one that rules set and celwall acts on.
+fn tags(scope: Scope<'_>) -> Vec<Value> {
+    let own = [
+        (MONITOR, "Monitor", "Logs an event for the request, and changes nothing."),
+        (PENALTY, "Penalty", "A block with a duration has penalised the client's address."),
+    ];
+    let supplied =
+        PREDEFINED.iter().filter(|tag| scope.supplies(tag)).map(|tag| (tag.name, tag.readable_name, tag.description));
+    let show = |(name, readable_name, description)| json!({"name": name, "readable_name": readable_name, "description": description, "reserved": name == MONITOR});
+    own.into_iter().chain(supplied).map(show).collect()
+}
+
+fn attribute(member: &Member) -> Value {
     let arguments: Vec<_> =
         member.parameters().iter().map(|(names, kind)| json!({"name": names[0], "type": kind})).collect();
-    Some(
-        json!({"name": member.name, "type": member.type_name()?, "description": member.about, "hint": member.usage(), "args": arguments}),
-    )
+    json!({"name": member.name, "type": member.type_name(), "description": member.about, "hint": member.usage(), "args": arguments})
 }
 
 fn descriptor() -> Value {
     let objects = members::OBJECTS.iter().filter(|object| members::of(object).next().is_some());
-    let described = objects.map(|object| json!({"name": object, "type": "Container", "attrs": members::of(object).filter_map(attribute).collect::<Value>()}));
+    let described = objects.map(|object| json!({"name": object, "type": "Container", "attrs": members::of(object).map(attribute).collect::<Value>()}));
     json!({"version": env!("CARGO_PKG_VERSION"), "objects": described.collect::<Value>()})
 }

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::operation::Call;
 use super::shape::{Field, Shape, choice, defaulted, integer, list, optional, required};
+use crate::wildcard;
 
 /// The query of a list: its `filters`, an ordering by one of `keys`, and paging.
 pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
@@ -21,17 +22,6 @@ pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
 pub fn page_of(item: Shape) -> Shape {
     let count = |name| required(name, integer(0, i64::MAX));
     Shape::Object(vec![count("limit"), count("offset"), count("count"), required("results", list(item, 0, 100))])
-}
-
-/// Whether all of `text` matches a pattern in which `*` is anything. Case is ignored.
-fn is_like(text: &str, pattern: &str) -> bool {
-    let (text, pattern) = (text.to_lowercase(), pattern.to_lowercase());
-    let mut parts = pattern.split('*');
-    let (Some(rest), last) = (text.strip_prefix(parts.next().unwrap_or_default()), parts.next_back()) else {
-        return false;
-    };
-    let rest = parts.try_fold(rest, |rest, part| rest.split_once(part).map(|(_, after)| after));
-    rest.is_some_and(|rest| last.map_or(rest.is_empty(), |last| rest.ends_with(last)))
 }
 
 fn compare(left: &Value, right: &Value) -> Ordering {
@@ -51,7 +41,9 @@ pub fn page<T>(
     for (name, wanted) in &call.parameters {
         items.retain(|item| match (key(item, name), wanted) {
             (None, _) => true,
-            (Some(Value::String(text)), Value::String(pattern)) => is_like(&text, pattern),
+            (Some(Value::String(text)), Value::String(pattern)) => {
+                wildcard::matches(&pattern.to_lowercase(), &text.to_lowercase())
+            }
             (Some(value), Value::Array(choices)) => choices.contains(&value),
             (Some(value), wanted) => value == *wanted,
         });

@@ -82,6 +82,7 @@ celwall is guarding a demo site with its starter rules. Open {url} or try:
   curl -I {url}/                 # passes
   curl -I {url}/.env             # blocked: a hunt for secrets
   curl -I {url}/ -A sqlmap       # blocked: a scanner
+  curl -I '{url}/?id=1+or+1=1'   # blocked: SQL injection
   curl {url}/.git/config -H 'Accept: application/json'
   for i in $(seq 12); do curl -so /dev/null -w '%{{http_code}} ' -d password=guess {url}/login; done
                                                  # ten failures, then a one-minute ban

@@ -9,8 +9,7 @@ use super::{Failed, load, print, report};
 use crate::config::{Config, Files, Overrides};
 use crate::document::{Place, Problems, Source};
 use crate::engine::FirstRequest;
-use crate::expr::{Formula, Phase, Scope};
-use crate::facts::Lookups;
+use crate::expr::{Formula, Phase};
 
 #[derive(Args)]
 pub struct Eval {
@@ -35,8 +34,7 @@ impl Eval {
             None => Config::embedded("defaults", "{}", &Overrides::default(), &mut problems).ok_or(Failed)?,
         };
         let mut diagnostics = Vec::new();
-        let scope = Scope { lists: &config.lists, geo: &config.geo };
-        let formula = Formula::compile(&self.expression, Phase::Access, scope, &mut diagnostics);
+        let formula = Formula::compile(&self.expression, Phase::Access, config.scope(), &mut diagnostics);
         let source = Source::new("expression", self.expression);
         for diagnostic in diagnostics {
             let place = Place::new(&source, diagnostic.span.clone());
@@ -46,7 +44,7 @@ impl Eval {
         let formula = formula.ok_or(Failed)?;
 
         let sample = self.request.sample(&self.url, config.settings.limits.inspect_body)?;
-        let lookups = Lookups { geo: config.geo, user_agents: Default::default() };
+        let lookups = config.lookups(Default::default());
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });
         print(value.map_err(|fault| format!("the expression has no value: {fault}"))?);

@@ -2,23 +2,28 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::Duration;
 use std::{io, thread};
 
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
 use tracing::{info, warn};
 
 use super::{Failed, STACK, counted, report};
 use crate::admin;
 use crate::config::{Config, Files, Overrides};
-use crate::control::{Control, Watcher};
+use crate::control::{Control, Downloader, Watcher};
 use crate::document::Problems;
 use crate::proxy::{self, Gateway, Listener, Server};
 use crate::signing::Signer;
 use crate::store::Store;
 use crate::telemetry::Telemetry;
+
+/// How long start-up waits for lists that have no copy yet.
+const FIRST_DOWNLOADS: Duration = Duration::from_secs(10);
 
 pub struct Ports {
     pub proxy: Vec<Listener>,
@@ -105,8 +110,14 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     in_background("saver", move || saver.keep_saving())?;
     let (order_reload, orders) = mpsc::channel();
     if let Some(Source { path, overrides, files }) = source {
-        let watcher = Watcher { control: control.clone(), path, overrides, files };
-        in_background("watcher", move || watcher.run(&orders))?;
+        let watcher = Arc::new(Mutex::new(Watcher { control: control.clone(), path, overrides, files }));
+        let (downloader, (ready, first_copies)) =
+            (Downloader::new(control.clone(), watcher.clone()), oneshot::channel());
+        in_background("watcher", move || Watcher::run(&watcher, &orders))?;
+        in_background("downloader", move || downloader.run(|| _ = ready.send(())))?;
+        if tokio::time::timeout(FIRST_DOWNLOADS, first_copies).await.is_err() {
+            warn!("serving before every list has been downloaded");
+        }
     }
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {

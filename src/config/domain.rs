@@ -5,16 +5,28 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Overrides, Upstream, pages, rules};
+use super::{Overrides, Upstream, exemptions, pages, rules};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::engine::Status;
+use crate::facts::attack::Exemption;
 use crate::facts::headers;
 use crate::pages::Pages;
 use crate::rule::Rule;
 
-const KEYS: [&str; 10] =
-    ["pages", "id", "name", "aliases", "origin", "origin_tls", "health_check", "status", "rules", "include"];
-const SHORTHAND: [&str; 6] = ["origin", "origin_tls", "health_check", "status", "rules", "include"];
+const KEYS: [&str; 11] = [
+    "exemptions",
+    "pages",
+    "id",
+    "name",
+    "aliases",
+    "origin",
+    "origin_tls",
+    "health_check",
+    "status",
+    "rules",
+    "include",
+];
+const SHORTHAND: [&str; 7] = ["exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include"];
 
 #[derive(Debug)]
 pub struct Domain {
@@ -27,6 +39,7 @@ pub struct Domain {
     /// Whether it says `rules: []`, as a file that is cut short does not.
     pub states_no_rules: bool,
     pub pages: Pages,
+    pub exemptions: Arc<[Exemption]>,
 }
 
 pub fn read_all(
@@ -101,6 +114,7 @@ fn read(
         pages,
         states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
         upstream: Upstream::read(fields, folder_of(reader.main), reader.files, overrides, problems),
+        exemptions: exemptions::read(fields, problems).into(),
         status: status.unwrap_or(Status::Active),
         rules: reader.read(id, fields, problems),
     }

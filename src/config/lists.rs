@@ -1,46 +1,111 @@
-//! `lists:`, written in place or kept in files.
+//! `lists:`, written in place, kept in files, or downloaded.
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::environment::setting;
 use super::files::Files;
+use super::{Overrides, Remote};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::{List, Lists};
+use crate::facts::crawlers::CRAWLERS;
 
-const LARGEST_FILE: u64 = 256 << 20;
+pub const LARGEST_LIST: u64 = 256 << 20;
+const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
+const CRAWLER_REFRESH: Duration = Duration::from_secs(6 * 3600);
 
-/// A list that cannot be read is left empty, so that its rules report no second error.
-pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Lists {
-    let Some(section) = fields.get("lists") else { return Lists::new() };
-    let names: Vec<_> = section.entries(problems).unwrap_or_default().iter().map(|entry| entry.key.as_str()).collect();
-    let lists = fields.section("lists", &names, &mut Problems::default());
-    let mut read_one = |name: &str| read_list(&setting(&lists, name, problems)?, folder, files, problems);
-    names.iter().map(|&name| (name.to_owned(), Arc::new(read_one(name).unwrap_or_default()))).collect()
+pub struct Reader<'a> {
+    pub folder: &'a Path,
+    pub data_dir: &'a Path,
+    pub files: &'a mut Files,
+    pub overrides: &'a Overrides,
+    pub remotes: Vec<Remote>,
 }
 
-fn read_list(node: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<List> {
-    if !matches!(node.value, Value::Map(_)) {
-        let entries = node.each(problems, |entry, problems| match entry.text(problems)? {
-            text if text.is_empty() || text.contains('\n') => {
-                problems.refuse(&entry.place, "a list entry is one line, and not empty")
+impl Reader<'_> {
+    /// A list that cannot be read is left empty, so that its rules report no second error.
+    pub fn read(&mut self, fields: &Fields<'_>, problems: &mut Problems) -> Lists {
+        let entries = fields.get("lists").and_then(|section| section.entries(problems)).unwrap_or_default();
+        let names: Vec<_> = entries.iter().map(|entry| entry.key.as_str()).collect();
+        let section = fields.section("lists", &names, &mut Problems::default());
+        let mut lists = Lists::new();
+        for entry in entries {
+            let list = setting(&section, &entry.key, problems)
+                .and_then(|node| self.list(&entry.key, &node, problems))
+                .unwrap_or_default();
+            if CRAWLERS.iter().any(|crawler| crawler.name == entry.key)
+                && let Err(other) = list.addresses()
+            {
+                problems.refuse::<()>(
+                    &entry.place,
+                    format!("a list of this name holds that crawler's addresses, and `{other}` is not one"),
+                );
             }
-            text => Some(text),
+            lists.insert(entry.key.clone(), Arc::new(list));
+        }
+        lists
+    }
+
+    /// Adds a list for each crawler whose owner publishes its addresses, unless there is one of that name.
+    pub fn add_published_ranges(&mut self, lists: &mut Lists) {
+        for (name, url) in CRAWLERS.iter().filter_map(|crawler| Some((crawler.name, crawler.published_ranges?))) {
+            lists.entry(name.to_owned()).or_insert_with(|| Arc::new(self.downloaded(name, url, CRAWLER_REFRESH)));
+        }
+    }
+
+    fn list(&mut self, name: &str, node: &Node, problems: &mut Problems) -> Option<List> {
+        if !matches!(node.value, Value::Map(_)) {
+            let entries = node.each(problems, |entry, problems| match entry.text(problems)? {
+                text if text.is_empty() || text.contains('\n') => {
+                    problems.refuse(&entry.place, "a list entry is one line, and not empty")
+                }
+                text => Some(text),
+            });
+            return entries.map(List::new);
+        }
+        let fields = node.fields(&["file", "url", "refresh"], problems)?;
+        let Some(url) = fields.get("url").filter(|_| fields.get("file").is_none()) else {
+            if let Some(extra) = fields.entry("url").or(fields.entry("refresh")) {
+                return problems.refuse(&extra.place, "a list has `file`, or else `url` and optionally `refresh`");
+            }
+            return self.file(fields.require("file", problems)?, problems);
+        };
+        let refresh = fields.get("refresh").map_or(Some(DEFAULT_REFRESH), |node| match node.duration(problems)? {
+            refresh if refresh.as_secs() == 0 => problems.refuse(&node.place, "`refresh` must be at least a second"),
+            refresh => Some(refresh),
         });
-        return entries.map(List::new);
+        let url = url.parse(problems, |text| match text.parse::<http::Uri>() {
+            Ok(parsed) if matches!(parsed.scheme_str(), Some("http" | "https")) => Ok(text.to_owned()),
+            _ => Err("this is not an http or https URL".into()),
+        });
+        Some(self.downloaded(name, &url?, refresh?))
     }
-    let name = node.fields(&["file"], problems)?.require("file", problems)?;
-    let source = files.text(&folder.join(name.text(problems)?), LARGEST_FILE, Some(&name.place), problems)?;
-    let mut list = List::new(source.text.lines().map(without_comment).filter(|entry| !entry.is_empty()));
-    list.is_from_blank_file = source.text.trim().is_empty();
-    if list.entries().next().is_none() {
-        problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.place));
+
+    fn file(&mut self, name: &Node, problems: &mut Problems) -> Option<List> {
+        let source =
+            self.files.text(&self.folder.join(name.text(problems)?), LARGEST_LIST, Some(&name.place), problems)?;
+        let mut list = List::new(entries_of(&source.text));
+        list.is_from_blank_file = source.text.trim().is_empty();
+        if list.entries().next().is_none() {
+            problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.place));
+        }
+        Some(list)
     }
-    Some(list)
+
+    fn downloaded(&mut self, name: &str, url: &str, refresh: Duration) -> List {
+        let remote = Remote::new(name, url, refresh, self.data_dir);
+        let entries = self.overrides.downloads.get(url).cloned().or_else(|| remote.saved());
+        self.remotes.push(remote);
+        List::new(entries.unwrap_or_default().lines())
+    }
 }
 
 /// A `#` starts a comment at the start of a line or after a space.
-fn without_comment(line: &str) -> &str {
-    let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
-    line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()
+pub fn entries_of(text: &str) -> impl Iterator<Item = &str> {
+    let entries = text.lines().map(|line| {
+        let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
+        line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()
+    });
+    entries.filter(|entry| !entry.is_empty())
 }

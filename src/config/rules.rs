@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::{Files, folder_of};
+use super::presets;
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::Scope;
 use crate::rule::{self, Ids, Rule};
@@ -36,7 +37,7 @@ impl Reader<'_> {
         self.gather(fields, self.main, &mut gathered, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors {
-            rule::lint::check(&gathered.rules, problems);
+            rule::lint::check(&gathered.rules, self.scope, problems);
         }
         gathered.rules
     }
@@ -47,6 +48,10 @@ impl Reader<'_> {
                 "rules" | "results" => self.add(&entry.node, gathered, problems),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
+                        if let Some(name) = pattern.as_text().and_then(|text| text.strip_prefix("preset:")) {
+                            self.preset(name.trim(), pattern, gathered, problems);
+                            continue;
+                        }
                         for path in expand(pattern, folder_of(file), self.files, problems).unwrap_or_default() {
                             self.include(&path, pattern, gathered, problems);
                         }
@@ -61,6 +66,14 @@ impl Reader<'_> {
         for node in list.list(problems) {
             gathered.rules.extend(Rule::read(node, self.scope, &mut gathered.ids, problems).map(Arc::new));
         }
+    }
+
+    fn preset(&mut self, name: &str, named_at: &Node, gathered: &mut Gathered, problems: &mut Problems) -> Option<()> {
+        // No canonical path is relative, so this cannot stand for a file.
+        gathered.seen.insert(name.into()).then_some(())?;
+        let root = presets::document(name, named_at, problems)?;
+        self.gather(&root.fields(&INCLUDED_KEYS, problems)?, self.main, gathered, problems);
+        Some(())
     }
 
     fn include(

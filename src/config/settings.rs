@@ -36,6 +36,9 @@ pub struct Settings {
     /// From `signing_keys`.
     pub signer: Option<Signer>,
     pub pages: Pages,
+    /// For verifying crawlers. The system's, if there are none.
+    pub dns_servers: Vec<SocketAddr>,
+    pub downloads_crawler_ranges: bool,
 }
 
 impl Settings {
@@ -50,6 +53,7 @@ impl Settings {
             ("tls.listen", format!("{:?}", self.tls_listen())),
             ("access_log", self.access_log.as_ref().map_or("off".into(), |log| format!("{log:?}"))),
             ("admin.listen", self.admin_listen.to_string()),
+            ("crawlers.dns_servers", format!("{:?}", self.dns_servers)),
             ("threads", self.threads.to_string()),
             ("data_dir", self.data_dir.display().to_string()),
             ("limits.state_memory", format!("{} bytes", self.limits.state_memory)),
@@ -75,7 +79,14 @@ impl Settings {
             .admin_token
             .clone()
             .or_else(|| Some(setting(&admin, "token", problems)?.text(problems)?.to_owned()));
+        let crawlers = fields.section("crawlers", &["dns_servers", "download_ranges"], problems);
+        let dns_servers = setting(&crawlers, "dns_servers", problems)
+            .and_then(|list| list.each(problems, |server, problems| server.parse(problems, parse_dns_server)));
         Self {
+            dns_servers: dns_servers.unwrap_or_default(),
+            downloads_crawler_ranges: setting(&crawlers, "download_ranges", problems)
+                .and_then(|flag| flag.boolean(problems))
+                .unwrap_or(true),
             listen: listen.unwrap_or(vec![DEFAULT_LISTEN]),
             tls: tls::read(fields, folder, files, problems),
             access_log: access_log(fields, folder, problems),
@@ -100,6 +111,11 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
         .or_else(|| with_port(Ipv4Addr::LOCALHOST, text.strip_prefix("localhost:")?))
         .or_else(|| with_port(Ipv4Addr::UNSPECIFIED, text.strip_prefix(':').unwrap_or(text)))
         .ok_or(format!("`{text}` is not an address and a port, such as 0.0.0.0:8080 or [::]:8080"))
+}
+
+fn parse_dns_server(text: &str) -> Result<SocketAddr, String> {
+    let address = text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse().ok()?, 53)));
+    address.ok_or(format!("`{text}` is not an IP address, with or without a port"))
 }
 
 pub(super) fn addresses(node: &Node, may_be_none: bool, problems: &mut Problems) -> Option<Vec<SocketAddr>> {

@@ -4,14 +4,14 @@
 //! system, and they follow a file and not its name when a symlink is swapped.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use tracing::{error, info, warn};
 
 use super::Control;
-use crate::config::{Config, Files, Overrides};
+use crate::config::{Config, Files, Overrides, Remote};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
@@ -29,8 +29,9 @@ pub struct Watcher {
 
 impl Watcher {
     /// Reloads on a change, and on each message, until the sender is gone.
-    pub fn run(mut self, orders: &Receiver<()>) {
-        let at_start = self.control.lock().config.settings.fixed();
+    pub fn run(shared: &Mutex<Self>, orders: &Receiver<()>) {
+        let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let at_start = lock().control.gateway.config().settings.fixed();
         let mut changing: Option<(Files, Instant)> = None;
         loop {
             let is_ordered = match orders.recv_timeout(POLL) {
@@ -38,15 +39,43 @@ impl Watcher {
                 Err(RecvTimeoutError::Timeout) => false,
                 Err(RecvTimeoutError::Disconnected) => return,
             };
-            let now = self.files.as_now();
+            let mut watcher = lock();
+            let now = watcher.files.as_now();
             if changing.as_ref().is_none_or(|(seen, _)| *seen != now) {
-                changing = (now != self.files).then(|| (now, Instant::now()));
+                changing = (now != watcher.files).then(|| (now, Instant::now()));
             }
             if is_ordered || changing.as_ref().is_some_and(|(_, since)| since.elapsed() >= SETTLE) {
                 changing = None;
-                self.reload(is_ordered, &at_start);
+                watcher.reload(is_ordered, &at_start);
             }
         }
+    }
+
+    /// Puts a download in force and saves it, unless the rules do not compile with it. Tells whether it is news.
+    pub fn offer(&mut self, remote: &Remote, entries: &str) -> Result<bool, String> {
+        let running = self.control.gateway.config();
+        let is_news = running.lists.get(&remote.name).is_none_or(|list| !list.entries().eq(entries.lines()));
+        if is_news {
+            let mut overrides = self.overrides.clone();
+            overrides.downloads.insert(remote.url.clone(), entries.to_owned());
+            let (mut files, mut problems) = (Files::default(), Problems::default());
+            let config = Config::load(&self.path, &overrides, &mut files, &mut problems);
+            if files.as_now() != self.files || self.control.gateway.telemetry.metrics.config_valid.get() == 0 {
+                return Err("the configuration is being edited, or has an error".into());
+            }
+            let adopted = config.and_then(|config| self.control.lock().adopt(Arc::new(config), &mut problems));
+            adopted.ok_or_else(|| {
+                problems.each_error().next().map(|problem| problem.message.clone()).unwrap_or_default()
+            })?;
+            self.overrides = overrides;
+        }
+        match remote.save(entries) {
+            Ok(()) => drop(self.overrides.downloads.remove(&remote.url)),
+            Err(error) => {
+                warn!(list = remote.name, %error, "cannot save the list; it is in force, but will not outlive a restart")
+            }
+        }
+        Ok(is_news)
     }
 
     fn reload(&mut self, is_ordered: bool, at_start: &[(&str, String)]) {

@@ -30,6 +30,14 @@ pub struct Case<'a> {
     pub(super) rates: Vec<u64>,
     pub(super) session_requests: u64,
     allowed: bool,
+    pub detections: Vec<Detection>,
+}
+
+/// Where a content tag was found.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Detection {
+    pub tag: &'static str,
+    pub field: String,
 }
 
 /// What one phase found.
@@ -96,6 +104,7 @@ impl<'a> Case<'a> {
                 0
             },
             allowed: false,
+            detections: Vec::new(),
         };
         case.wake_meters(&policy.meter_index.candidates(
             facts,
@@ -158,7 +167,8 @@ impl<'a> Case<'a> {
     pub fn wants_request_body(&self, facts: &Facts<'_>) -> bool {
         self.foresees(&self.policy.request_body_readers, facts, |entry| {
             let mut limiters = entry.rule.condition.needs.limiters.iter();
-            limiters.any(|limiter| limiter.has_key() && limiter.applies_to(facts)) || self.is_undecided(entry, facts)
+            limiters.any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts))
+                || self.is_undecided(entry, facts)
         })
     }
 
@@ -180,6 +190,9 @@ impl<'a> Case<'a> {
     /// Call it for each phase in turn, until one refuses the exchange.
     pub fn judge(&mut self, phase: Phase, facts: &Facts<'_>, now: Timestamp) -> Verdict<'a> {
         let (roster, mut verdict) = (&self.policy.phases[phase as usize], Verdict::default());
+        if phase == Phase::Access && !self.policy.predefined.is_empty() {
+            self.add_predefined_tags(facts);
+        }
         let mut places = self.candidates(roster, facts, Stance::AsItIs);
         self.run_tagging(roster, &mut places, facts, now, &mut verdict);
         // Every limiter of every phase, so that no verdict keeps a request from being counted.
@@ -206,6 +219,14 @@ impl<'a> Case<'a> {
             }
         }
         verdict
+    }
+
+    fn add_predefined_tags(&mut self, facts: &Facts<'_>) {
+        for (tag, field) in facts.predefined_tags(&self.policy.predefined, &self.policy.exemptions) {
+            self.tags.push(Tag { name: tag.name, user_defined: false, certain: true, owed_to_penalty: false });
+            self.detections.extend(field.map(|field| Detection { tag: tag.name, field }));
+            self.wake_meters(self.policy.meter_index.tagged(tag.name));
+        }
     }
 
     /// Each new tag adds to `places` the later rules that it wakes.

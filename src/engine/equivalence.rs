@@ -61,7 +61,7 @@ impl Dice {
             (_, 'F') => self.pick(&FIELDS).to_owned(),
             (_, 'W') => self.pick(&WORDS).to_owned(),
             (_, 'B') => self.pick(&BLOCKS).to_owned(),
-            ('\'', 'T') => self.pick(&["one", "two", "penalty"]).to_owned(),
+            ('\'', 'T') => self.pick(&["one", "two", "penalty", "uag"]).to_owned(),
             _ => c.to_string(),
         });
         pieces.collect()
@@ -160,12 +160,13 @@ fn outcome(policy: &Policy, state: &State, seed: u64, now: Timestamp, lookups: &
 
 #[test]
 fn the_index_changes_no_verdict() {
-    let lookups = Lookups { geo: Arc::default(), user_agents: Arc::default() };
+    let lookups = Lookups::default();
     let (mut compiled, mut matches) = (0, 0);
     for seed in 0..25 {
         let rules = Dice(StdRng::seed_from_u64(seed)).rules();
-        let sides = [Horizon::Everything, Horizon::Nothing]
-            .map(|horizon| (Policy::seeing(horizon, 1, Status::Active, 64, &rules), State::new(1 << 20, Timestamp(0))));
+        let sides = [Horizon::Everything, Horizon::Nothing].map(|horizon| {
+            (Policy::seeing(horizon, 1, Status::Active, 64, &rules, Arc::default()), State::new(1 << 20, Timestamp(0)))
+        });
         for round in 0..150 {
             let [indexed, plain] = sides.each_ref().map(|(policy, state)| {
                 outcome(policy, state, seed << 32 | round, Timestamp(round * 200_000), &lookups)

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Case;
 use crate::expr::{Fault, Limiter, Memory, Outcome};
+use crate::facts::predefined::Predefined;
 
 #[derive(Clone, Debug)]
 pub struct Tag<'a> {
@@ -78,14 +79,15 @@ pub struct FirstRequest<'a> {
 }
 
 impl Memory for FirstRequest<'_> {
-    fn has_tag(&self, _: &str, _: bool) -> Outcome {
-        Ok(false)
+    fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
+        let tag = Predefined::named(name).filter(|_| !user_defined);
+        Ok(!self.facts.predefined_tags(tag.as_slice(), &[]).is_empty())
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {
         let limiter = &self.limiters[limiter];
         Ok(limiter.rate.requests == 0
-            && limiter.tag.is_none()
+            && limiter.tag.as_ref().is_none_or(|tag| self.has_tag(tag, false) == Ok(true))
             && limiter.applies_to(self.facts)
             && limiter.accepts_type(self.facts.head.headers))
     }

@@ -65,6 +65,7 @@ pub enum Flag {
     IsStatic,
     IsMobile,
     IsBot,
+    IsKnownBot,
     BodyTruncated,
     ResponseBodyTruncated,
 }
@@ -218,6 +219,7 @@ impl Flag {
             Self::IsStatic => facts.is_static(),
             Self::IsMobile => facts.user_agent().is_mobile(),
             Self::IsBot => facts.user_agent().is_bot,
+            Self::IsKnownBot => facts.is_known_bot(),
             Self::BodyTruncated => request_body(facts)?.is_truncated(),
             Self::ResponseBodyTruncated => response_body(facts)?.is_truncated(),
         })

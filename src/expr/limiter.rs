@@ -52,10 +52,10 @@ impl Limiter {
     }
 
     pub fn reads_response(&self) -> bool {
-    !self.statuses.is_empty() || self.content_type.is_some()
-}
+        !self.statuses.is_empty() || self.content_type.is_some()
+    }
 
-pub fn has_key(&self) -> bool {
+    pub fn has_key(&self) -> bool {
         self.key.is_some()
     }
 

@@ -20,8 +20,6 @@ pub(super) enum Kind {
     Flag(Flag),
     Map(MapField),
     Function(Function),
-    /// Refused at load. Holds the name of the missing feature.
-    Unsupported(&'static str),
 }
 
 #[derive(Clone, Copy)]
@@ -56,13 +54,12 @@ pub(super) const LIMITER_PARAMETERS: [Parameter; 11] = [
 ];
 
 impl Member {
-    /// In the vendor's terms. `None` for a member that cannot be used.
-    pub fn type_name(&self) -> Option<&'static str> {
+    /// In the vendor's terms.
+    pub fn type_name(&self) -> &'static str {
         match self.kind {
-            Kind::Unsupported(_) => None,
-            Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsStatic) => Some("Function"),
-            Kind::Map(_) | Kind::Text(TextField::Fingerprint(_)) => Some("Dict"),
-            _ => Some("Var"),
+            Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsStatic) => "Function",
+            Kind::Map(_) | Kind::Text(TextField::Fingerprint(_)) => "Dict",
+            _ => "Var",
         }
     }
 
@@ -71,7 +68,7 @@ impl Member {
         let tail = match (&self.kind, self.type_name()) {
             (Kind::Function(function), _) => function.usage(),
             (Kind::Map(_), _) => "['name']",
-            (_, Some("Function")) => "()",
+            (_, "Function") => "()",
             _ => "",
         };
         format!("{}.{}{tail}", self.object, self.name)
@@ -152,7 +149,7 @@ pub static MEMBERS: [Member; 57] = [
     member("user_agent", "engine", Kind::Text(TextField::Engine), "The browser engine"),
     member("user_agent", "is_mobile", Kind::Flag(Flag::IsMobile), "Whether the device is a phone or a tablet"),
     member("user_agent", "is_bot", Kind::Flag(Flag::IsBot), "Whether the program is automated"),
-    member("user_agent", "is_known_bot", Kind::Unsupported("verified crawlers"), "Whether it is a crawler whose address is verified"),
+    member("user_agent", "is_known_bot", Kind::Flag(Flag::IsKnownBot), "Whether it is a crawler whose address is verified"),
     member("session", "rate", Kind::Function(Function::SessionRate), "The requests from the client's address in a window"),
     member("session", "request_counter", Kind::Number(NumberField::SessionRequests), "The requests in the session that are not static"),
     member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests), "The same as request_counter"),
@@ -177,7 +174,7 @@ mod tests {
     #[test]
     fn the_manual_describes_every_member() {
         let manual = include_str!("../../docs/expressions.md");
-        for member in MEMBERS.iter().filter(|member| !matches!(member.kind, Kind::Unsupported(_))) {
+        for member in &MEMBERS {
             assert!(
                 manual.contains(&format!("`{}.{}", member.object, member.name)),
                 "{}.{}",

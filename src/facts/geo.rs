@@ -32,6 +32,17 @@ pub enum Datum {
     Org,
     OwnerType,
     Asn,
+    Network(Network),
+}
+
+/// A kind of network that clients hide behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Network {
+    Hosting,
+    Proxy,
+    Vpn,
+    Tor,
+    Cdn,
 }
 
 #[derive(Default)]
@@ -69,6 +80,11 @@ impl Geo {
     /// Zero if unknown.
     pub fn asn(&self, ip: IpAddr) -> u32 {
         self.find(ip, database::Record::asn).unwrap_or(0)
+    }
+
+    pub fn is_in(&self, network: Network, ip: IpAddr) -> bool {
+        let mut knowing = self.databases.iter().filter(|database| database.supplies(Datum::Network(network)));
+        knowing.any(|database| database.record(ip).and_then(|record| record.is_in(network)) == Some(true))
     }
 
     pub fn owner_type(&self, ip: IpAddr) -> &'static str {

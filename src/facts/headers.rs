@@ -44,9 +44,9 @@ pub fn media_type(value: &str) -> String {
 pub fn prefers_json(headers: &HeaderMap) -> bool {
     let accept = joined(headers, &header::ACCEPT);
     if !accept.as_bytes().windows(4).any(|word| word.eq_ignore_ascii_case(b"json")) {
-    return false;
-}
-let best = |wanted: fn(&str) -> bool| {
+        return false;
+    }
+    let best = |wanted: fn(&str) -> bool| {
         tokens(&accept).filter(|range| wanted(&media_type(range))).map(quality).fold(0.0, f32::max)
     };
     best(|kind| kind == "application/json" || kind.ends_with("+json")) > best(|kind| kind == "text/html")

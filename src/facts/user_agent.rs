@@ -2,10 +2,12 @@
 
 mod client;
 mod platform;
+mod robots;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::crawlers::{self, Crawler};
 use crate::table::{Record, Table, Upkeep};
 use crate::time::Timestamp;
 pub use client::CLIENT_TYPES;
@@ -30,6 +32,11 @@ pub struct UserAgent {
     pub device_type: &'static str,
     pub engine: &'static str,
     pub is_bot: bool,
+    pub is_scanner: bool,
+    pub is_ai_crawler: bool,
+    pub is_well_formed: bool,
+    /// The crawler that it claims to be, if that is one that can be verified.
+    pub crawler: Option<&'static Crawler>,
 }
 
 impl UserAgent {
@@ -45,6 +52,10 @@ impl UserAgent {
             cpu: platform::cpu(&text),
             engine: platform::engine(&text),
             is_bot: client::is_automated(client.kind),
+            is_scanner: robots::is_scanner(&text),
+            is_ai_crawler: robots::is_ai_crawler(&text),
+            is_well_formed: is_well_formed(&text),
+            crawler: crawlers::claimed_by(&text),
             client: client.name.to_owned(),
             client_type: client.kind,
             version: client.version.to_owned(),
@@ -56,6 +67,16 @@ impl UserAgent {
     pub fn is_mobile(&self) -> bool {
         self.device_type == "mobile"
     }
+}
+
+/// Whether it starts with a product's name, as every real one does, and is not a script's slip.
+fn is_well_formed(text: &str) -> bool {
+    let is_slip = ["null", "undefined", "none", "mozilla", "mozilla/4.0", "mozilla/5.0"].contains(&text)
+        || text.starts_with("user-agent");
+    text.starts_with(char::is_alphanumeric)
+        && text.contains(char::is_alphabetic)
+        && !is_slip
+        && !text.contains(char::is_control)
 }
 
 /// The dotted number at the start of `text`.

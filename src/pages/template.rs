@@ -10,7 +10,8 @@ const PLACEHOLDERS: [&str; 10] =
 pub fn pieces(mut rest: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
     std::iter::from_fn(move || {
         let found = rest.split_once("{{").and_then(|(before, tail)| Some((before, tail.split_once("}}")?)));
-        let (before, name, after) = found.map_or((rest, None, ""), |(before, (name, after))| (before, Some(name.trim()), after));
+        let (before, name, after) =
+            found.map_or((rest, None, ""), |(before, (name, after))| (before, Some(name.trim()), after));
         (!std::mem::replace(&mut rest, after).is_empty()).then_some((before, name))
     })
 }

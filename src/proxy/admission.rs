@@ -22,9 +22,9 @@ pub const HOP_BY_HOP: [HeaderName; 8] = [
 /// The headers that `Connection` names, apart from the standard ones.
 pub fn nominated(message_headers: &http::HeaderMap) -> Vec<HeaderName> {
     let value = headers::joined(message_headers, &CONNECTION);
-if matches!(&*value, "" | "keep-alive") {
-    return Vec::new();
-}
+    if matches!(&*value, "" | "keep-alive") {
+        return Vec::new();
+    }
     let is_standard = |token: &&str| token.eq_ignore_ascii_case("close") || token.eq_ignore_ascii_case("keep-alive");
     let names = headers::tokens(&value)
         .filter(|token| !is_standard(token))

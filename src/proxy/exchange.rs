@@ -206,6 +206,7 @@ impl<'a> Exchange<'a> {
                 host: &request.host,
                 path: request.target.path(),
                 tags: &self.case.tags(),
+                detections: &self.case.detections,
             });
         }
     }

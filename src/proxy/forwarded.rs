@@ -79,16 +79,22 @@ impl<'a> Draft<'a> {
     /// Leaves the origin only the codings that we can undo.
     pub fn keep_known_codings(&mut self) {
         let offered = self.values("accept-encoding").map(String::from_utf8_lossy).collect::<Vec<_>>().join(", ");
-        let is_known = |item: &&str| Coding::named(&headers::media_type(item)).is_some() || headers::media_type(item) == "identity";
+        let is_known = |item: &&str| {
+            Coding::named(&headers::media_type(item)).is_some() || headers::media_type(item) == "identity"
+        };
         if !headers::tokens(&offered).all(|item| is_known(&item)) {
             let known: Vec<_> = headers::tokens(&offered).filter(is_known).collect();
-            self.set("Accept-Encoding", if known.is_empty() { "identity".into() } else { known.join(", ").into_bytes() });
+            self.set(
+                "Accept-Encoding",
+                if known.is_empty() { "identity".into() } else { known.join(", ").into_bytes() },
+            );
         }
     }
 
     pub fn finish(self) -> Result<Outgoing> {
         let (method, count) = (&self.received.method, Some(self.fields.len()));
-        let is_bare = ["content-length", "transfer-encoding", "upgrade"].iter().all(|name| self.values(name).next().is_none());
+        let is_bare =
+            ["content-length", "transfer-encoding", "upgrade"].iter().all(|name| self.values(name).next().is_none());
         if method == Method::GET && is_bare && self.received.has_case() {
             let mut wire = Vec::with_capacity(1000);
             [b"GET ", self.target, b" HTTP/1.1\r\n"].iter().for_each(|part| wire.extend_from_slice(part));
@@ -142,10 +148,9 @@ impl<'a> Forwarding<'a> {
 
     fn is_withheld(&self, name: &HeaderName) -> bool {
         let text = name.as_str();
-// CGI and its heirs read `X_Real_IP` and `X-Real-IP` as one variable.
-let is = |other: &str| {
-text.len() == other.len()
-&& text.bytes().zip(other.bytes()).all(|(a, b)| a == b || (a, b) == (b'_', b'-'))
+        // CGI and its heirs read `X_Real_IP` and `X-Real-IP` as one variable.
+        let is = |other: &str| {
+            text.len() == other.len() && text.bytes().zip(other.bytes()).all(|(a, b)| a == b || (a, b) == (b'_', b'-'))
         };
         let is_hearsay = !self.route.peer_is_trusted || text.bytes().any(|byte| byte == b'_');
         HOP_BY_HOP.contains(name)

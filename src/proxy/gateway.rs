@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+use super::crawlers::Verifier;
 use super::site::{Plan, Site, Sites};
 use crate::config::Config;
 use crate::facts::geo::Geo;
@@ -27,6 +28,7 @@ pub struct Gateway {
     /// Serves unless the configuration has keys of its own.
     signer: Signer,
     user_agents: Arc<UserAgents>,
+    pub(super) crawlers: Verifier,
     /// Runs the origins' lookups and health checks.
     background: tokio::runtime::Handle,
 }
@@ -38,18 +40,30 @@ impl Gateway {
         let user_agents = Arc::<UserAgents>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
         let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &signer, &user_agents));
+        let background = super::server::spawn_runtime("lookups".into())?;
         Ok(Arc::new(Self {
             telemetry,
             state,
             sites,
             signer,
             user_agents,
-            background: super::server::spawn_runtime("origins".into())?,
+            crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
+            background,
         }))
     }
 
     pub fn config(&self) -> Arc<Config> {
         self.sites.load().config.clone()
+    }
+
+    pub fn verifies_crawlers(&self) -> bool {
+        let sites = self.sites.load();
+        sites
+            .config
+            .domains
+            .iter()
+            .filter_map(|domain| sites.with_id(domain.id))
+            .any(|site| site.policy.needs_known_bot)
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
@@ -85,7 +99,7 @@ impl Gateway {
     }
 
     fn tables(&self) -> Vec<&dyn Upkeep> {
-        self.state.tables().into_iter().chain([self.user_agents.table()]).collect()
+        self.state.tables().into_iter().chain([self.user_agents.table(), self.crawlers.table()]).collect()
     }
 
     /// Sweeps the tables for ever, so that requests seldom have to.

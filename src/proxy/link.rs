@@ -92,8 +92,11 @@ impl Link {
         let channel = match (connection, head) {
             (Connection::Http1(mut stream), Outgoing::Written(wire)) => {
                 let write = async { stream.write_all(&wire).await.and(stream.flush().await) };
-                let written = timeout(patience, write).await.or_err(ErrorType::WriteTimedout, "it did not take the request");
-                written.and_then(|written| written.or_err(ErrorType::WriteError, "cannot send the request")).map_err(Stop::Origin)?;
+                let written =
+                    timeout(patience, write).await.or_err(ErrorType::WriteTimedout, "it did not take the request");
+                written
+                    .and_then(|written| written.or_err(ErrorType::WriteError, "cannot send the request"))
+                    .map_err(Stop::Origin)?;
                 Channel::Http1(HttpSession::new(stream))
             }
             (Connection::Http1(stream), Outgoing::Parsed(head)) => {
@@ -105,7 +108,9 @@ impl Link {
             (Connection::Http2(requests), Outgoing::Parsed(head)) => Channel::Grpc(Box::new(
                 Box::pin(Call::start(requests, &head, &endpoint.origin)).await.map_err(Stop::Origin)?,
             )),
-            (Connection::Http2(_), Outgoing::Written(_)) => return Err(Stop::origin(ErrorType::InternalError, "a GET is not gRPC")),
+            (Connection::Http2(_), Outgoing::Written(_)) => {
+                return Err(Stop::origin(ErrorType::InternalError, "a GET is not gRPC"));
+            }
         };
         let mut link = Self {
             channel,

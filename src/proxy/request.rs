@@ -184,14 +184,27 @@ impl<'a> Visit<'a> {
     }
 
     /// Gives the verdict's name too.
-    async fn answer(self) -> (&'static str, Result<(), Stop>) {
+    async fn answer(mut self) -> (&'static str, Result<(), Stop>) {
         let redirect = self.sites.config.settings.tls.as_ref().and_then(|tls| tls.redirect_http);
         match redirect.and_then(|redirect| {
             redirect::to_https(redirect, &self.request, &self.client.req_header().headers, self.worker.tls_port)
         }) {
             Some(canned) => ("internal", Err(Stop::Canned(canned))),
             None if self.is_for_us() => ("internal", Box::pin(self.serve_endpoint()).await),
-            None => Exchange::open(self).run().await,
+            None => {
+                if self.site.policy.needs_known_bot {
+                    Box::pin(self.verify_crawler()).await;
+                }
+                Exchange::open(self).run().await
+            }
+        }
+    }
+
+    async fn verify_crawler(&mut self) {
+        let claimed = self.facts(None).user_agent().crawler.filter(|crawler| !crawler.domains.is_empty());
+        if let Some(crawler) = claimed.filter(|_| !self.facts(None).is_known_bot()) {
+            let Request { client, time, .. } = self.request;
+            self.request.is_confirmed_by_dns = self.worker.gateway.crawlers.confirms(crawler, client, time).await;
         }
     }
 

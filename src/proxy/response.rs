@@ -54,10 +54,10 @@ impl<'a> Exchange<'a> {
             (link, head) = Box::pin(self.fetch(request_edits, read_ahead.as_ref(), Extent::Whole)).await?;
         }
         if !self.visit.site.policy.judges_responses {
-drop(read_ahead);
-return self.relay(link, head, Bytes::new(), &[]).await;
-}
-let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
+            drop(read_ahead);
+            return self.relay(link, head, Bytes::new(), &[]).await;
+        }
+        let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
         let (held, body) = self.hold(&mut link, &head).await?;
         edits.extend(self.judge(Phase::BodyFilter, facts_of(&head, body.as_ref())).await?);
         drop((body, read_ahead));
@@ -88,8 +88,8 @@ let mut edits = self.judge(Phase::HeaderFilter, facts_of(&head, None)).await?;
             }
             if matches!(extent, Extent::Whole) {
                 request.drop_range();
-}
-let request = request.finish().map_err(Stop::Client)?;
+            }
+            let request = request.finish().map_err(Stop::Client)?;
             let chosen = match self.chosen.take() {
                 None => origins.choose().await,
                 chosen => chosen,
@@ -98,7 +98,8 @@ let request = request.finish().map_err(Stop::Client)?;
                 origins.connect(chosen, protocol, &self.visit.worker.pool, patience).await.map_err(Stop::Origin)?;
             self.visit.request.origin_ip = Some(lease.endpoint.address.ip().to_canonical());
             // The origin may have closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
-            let may_repeat = lease.is_reused && self.visit.client.req_header().method.is_safe() && retries < MOST_RETRIES;
+            let may_repeat =
+                lease.is_reused && self.visit.client.req_header().method.is_safe() && retries < MOST_RETRIES;
             let (stop, has_streamed) =
                 match Link::open(lease, request, read_ahead.cloned().unwrap_or_default(), self.visit.client, patience)
                     .await
@@ -220,13 +221,13 @@ let request = request.finish().map_err(Stop::Client)?;
         head.set_version(Version::HTTP_11);
         let is_upgrade = head.status == StatusCode::SWITCHING_PROTOCOLS;
         // Pingora replaces `Connection` itself, and taking a header out reorders the rest.
-let mut dropped = nominated(&head.headers);
-dropped.extend(head.headers.keys().filter(|name| *name != CONNECTION && HOP_BY_HOP.contains(name)).cloned());
-for name in &dropped {
-if !(is_upgrade && name == UPGRADE) {
-head.remove_header(name);
-}
-}
+        let mut dropped = nominated(&head.headers);
+        dropped.extend(head.headers.keys().filter(|name| *name != CONNECTION && HOP_BY_HOP.contains(name)).cloned());
+        for name in &dropped {
+            if !(is_upgrade && name == UPGRADE) {
+                head.remove_header(name);
+            }
+        }
         for edit in header_edits(edits) {
             edit.remove.iter().for_each(|name| drop(head.remove_header(name)));
             edit.set.iter().try_for_each(|(name, value)| head.insert_header(name.clone(), value))?;

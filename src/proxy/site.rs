@@ -55,7 +55,7 @@ impl Sites {
         Self {
             by_host: names.filter_map(|(name, id)| Some((name.to_owned(), by_id.get(&id)?.clone()))).collect(),
             by_id,
-            lookups: Lookups { geo: config.geo.clone(), user_agents: user_agents.clone() },
+            lookups: config.lookups(user_agents.clone()),
             signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
             config: config.clone(),
         }
@@ -105,7 +105,13 @@ impl Site {
         let origins = before.map(|before| before.origins.clone()).filter(|origins| origins.settings == domain.upstream);
         Self {
             id: domain.id,
-            policy: Policy::new(domain.id, plan.status, settings.client_ip.ipv6_prefix, &plan.rules),
+            policy: Policy::new(
+                domain.id,
+                plan.status,
+                settings.client_ip.ipv6_prefix,
+                &plan.rules,
+                domain.exemptions.clone(),
+            ),
             origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.upstream, background))),
             pages: domain.pages.clone(),
             requests: ACTIONS.map(|action| metrics.requests.with_label_values(&[&name, action])),

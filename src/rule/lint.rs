@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::tags::PENALTY;
 use super::{Action, Rule};
 use crate::document::{Problem, Problems};
-use crate::expr::{Phase, TagUse};
+use crate::expr::{Phase, Scope, TagUse};
+use crate::facts::predefined::{PREDEFINED, Predefined};
 use crate::suggest;
 
-pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
+pub fn check(rules: &[Arc<Rule>], scope: Scope<'_>, problems: &mut Problems) {
     let enabled = || rules.iter().enumerate().filter(|(_, rule)| rule.enabled);
     // For each tag, the moment at which it can first be set.
     let mut setters: HashMap<&str, (Phase, usize)> = HashMap::new();
@@ -28,6 +29,9 @@ pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
             let moment = (rule.phase, if matches!(rule.action, Action::Tag(_)) { index } else { usize::MAX });
             let problem = match setters.get(read.tag.as_str()) {
                 _ if read.tag == PENALTY && !read.user_defined && sets_penalty => continue,
+                _ if !read.user_defined && Predefined::named(&read.tag).is_some_and(|tag| scope.supplies(tag)) => {
+                    continue;
+                }
                 Some(first) if *first < moment => continue,
                 Some(_) => Problem::warning(format!("the tag `{}` is set only after this rule has run", read.tag))
                     .help("tag rules run in order, phase by phase; move this rule after the one that sets the tag"),
@@ -45,12 +49,17 @@ pub fn check(rules: &[Arc<Rule>], problems: &mut Problems) {
 
 fn unset(read: &TagUse, setters: &HashMap<&str, (Phase, usize)>) -> Problem {
     let help = match read.tag.as_str() {
-        "knownbot" => {
-            return Problem::error("the tag `knownbot` needs verified crawlers, which this version does not support");
+        tag if read.user_defined && (tag == PENALTY || Predefined::named(tag).is_some()) => {
+            format!("`{tag}` is not user-defined; read it with `tags.exists`")
         }
-        PENALTY if read.user_defined => "`penalty` is not user-defined; read it with `tags.exists`".into(),
+        tag if Predefined::named(tag).is_some() => {
+            format!("add a list named `{tag}`, or a database that has it, such as GeoIP2 Anonymous IP")
+        }
         PENALTY => "give a block action an `action_duration`".into(),
-        tag => match suggest::nearest(tag, setters.keys().copied().take(500).chain([PENALTY])) {
+        tag => match suggest::nearest(
+            tag,
+            setters.keys().copied().take(500).chain([PENALTY]).chain(PREDEFINED.iter().map(|tag| tag.name)),
+        ) {
             Some(meant) => format!("did you mean `{meant}`?"),
             None => "set it with a `tag` action in an enabled rule".into(),
         },

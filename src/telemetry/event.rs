@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Serialize, Serializer};
 
+use crate::engine::Detection;
 use crate::expr::Phase;
 use crate::time::Timestamp;
 
@@ -32,6 +33,8 @@ pub struct Event<'a> {
     #[serde(serialize_with = "shortened")]
     pub path: &'a str,
     pub tags: &'a [&'a str],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub detections: &'a [Detection],
 }
 
 pub fn as_text<S: Serializer>(value: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {

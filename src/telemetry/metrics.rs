@@ -21,6 +21,7 @@ pub struct Metrics {
     pub challenges_solved: IntCounterVec,
     pub rules: IntGaugeVec,
     pub reloads: IntCounterVec,
+    pub list_downloads: IntCounterVec,
     pub config_valid: IntGauge,
     pub connections: IntGauge,
     pub connections_shed: IntCounterVec,
@@ -69,6 +70,7 @@ impl Metrics {
             challenges_solved: counters("challenges_solved_total", "Passes earned.", &["domain", "challenge"]),
             rules: gauges("rules", "Enabled rules.", &["domain"]),
             reloads: counters("reloads_total", "Attempts to reload the configuration.", &["result"]),
+            list_downloads: counters("list_downloads_total", "Attempts to download a list.", &["list", "result"]),
             config_valid,
             connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
             connections_shed: counters(

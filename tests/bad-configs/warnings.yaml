@@ -13,3 +13,9 @@ rules:
       - organization: {organization: Example}  #! warning: no loaded database
       - url: {url: "/search?q="}  #! warning: does not include the query
     action: block
+  - name: Not supplied
+    source: tags.exists('vpnnetwork')  #! warning: add a list named `vpnnetwork`
+    action: block
+  - name: Not ours
+    source: tags.exists('botnetclient')  #! warning: nothing sets the tag `botnetclient`
+    action: block

@@ -16,6 +16,7 @@ use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
 use crate::facts::geo::Datum;
 use crate::facts::pass::Fingerprint;
+use crate::facts::predefined::{Basis, PREDEFINED, Predefined};
 use crate::{suggest, time};
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
@@ -125,6 +126,7 @@ impl<'a> Checker<'a> {
                 | Kind::Map(MapField::Args)
         );
         self.needs.pass |= matches!(kind, Kind::Text(TextField::Fingerprint(_) | TextField::ProfilingStatus));
+        self.needs.known_bot |= matches!(kind, Kind::Flag(Flag::IsKnownBot));
         self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
         self.needs.session_counter |= matches!(kind, Kind::Number(NumberField::SessionRequests));
         let name = format!("{}.{}", member.object, member.name);
@@ -138,10 +140,6 @@ impl<'a> Checker<'a> {
                 Diagnostic::error(whole, format!("`{name}` is a function"))
                     .help(format!("call it: `{}`", member.usage())),
             ),
-            Kind::Unsupported(feature) => self.fail(Diagnostic::error(
-                whole,
-                format!("`{name}` needs {feature}, which this version does not support"),
-            )),
         }
     }
 
@@ -195,11 +193,8 @@ impl<'a> Checker<'a> {
     fn named_list(&mut self, name: &str, span: &Span) -> Option<Typed> {
         let lists = self.scope.lists;
         let Some(list) = lists.get(name) else {
-            let help = if lists.is_empty() {
-                "define it under `lists:`".into()
-            } else {
-                suggest::advice(name, lists.keys().map(String::as_str))
-            };
+            let meant = suggest::nearest(name, lists.keys().map(String::as_str));
+            let help = meant.map_or("define it under `lists:`".into(), |meant| format!("did you mean `{meant}`?"));
             return self.fail(Diagnostic::error(span, format!("there is no list `{name}`")).help(help));
         };
         Some(Typed::new(Term::NamedList(list.clone()), Type::list(Type::Text)))
@@ -270,7 +265,7 @@ impl<'a> Checker<'a> {
         let member = self.member(object, &call.name, &whole.span)?;
         let function = match member.kind {
             Kind::Function(function) => function,
-            Kind::Flag(_) | Kind::Unsupported(_) if call.arguments.is_empty() => return self.read(member, &whole.span),
+            Kind::Flag(_) if call.arguments.is_empty() => return self.read(member, &whole.span),
             _ => {
                 let error = Diagnostic::error(&whole.span, format!("`{object}.{}` takes no arguments", member.name));
                 let help = if matches!(member.kind, Kind::Map(_)) {
@@ -333,6 +328,7 @@ impl<'a> Checker<'a> {
             return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
         }
         self.needs.computed_tags = true;
+        PREDEFINED.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add(tag));
         match checked.ty {
             Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
             Type::List(_) => {
@@ -347,6 +343,15 @@ impl<'a> Checker<'a> {
     /// Notes that the expression reads a tag, and gives its normal form.
     pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
         let tag = normalise_tag(written);
+        if let Some(predefined) = Predefined::named(&tag).filter(|_| !user_defined) {
+            self.needs.add(predefined);
+            if let (Basis::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
+                && let Err(entry) = list.addresses()
+            {
+                let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");
+                self.report(Diagnostic::error(span, message));
+            }
+        }
         self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
         tag
     }

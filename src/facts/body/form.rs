@@ -11,6 +11,8 @@ pub struct Form {
     pub upload_extensions: Vec<String>,
     /// Lower case, without parameters.
     pub upload_content_types: Vec<String>,
+    /// The field, and the name that it gives its file.
+    pub upload_names: Vec<(String, String)>,
 }
 
 impl Form {

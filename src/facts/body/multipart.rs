@@ -52,8 +52,10 @@ fn is_delimiter(line: &str, boundary: Option<&str>) -> bool {
 fn add_upload(head: &str, form: &mut Form) -> bool {
     let mut extensions = Vec::new();
     for disposition in header(head, "content-disposition") {
+        let field = parameters(disposition, "name").next().unwrap_or_default();
         for name in parameters(disposition, "filename").filter(|name| !name.is_empty()) {
             let decoded = percent_decode_str(name).decode_utf8_lossy();
+            form.upload_names.push((field[..field.floor_char_boundary(256)].to_owned(), name.to_owned()));
             extensions.extend([extension(name), extension(&name.replace('\\', "")), extension(&decoded)]);
         }
     }

@@ -8,9 +8,11 @@ use maxminddb::{LookupResult, Reader};
 use serde::Deserialize;
 
 use super::Datum;
+use super::Network::{self, Cdn, Hosting, Proxy, Tor, Vpn};
 
 /// How many networks are looked at to learn what a file holds.
 const SAMPLE: usize = 5_000;
+const HOSTING_FLAGS: &[&str] = &["is_hosting_provider", "traits.is_hosting_provider", "is_hosting", "hosting"];
 
 pub struct Database {
     reader: Reader<Vec<u8>>,
@@ -22,12 +24,14 @@ impl Database {
         let reader =
             Reader::from_source(bytes).map_err(|error| format!("it is not a MaxMind-format database ({error})"))?;
         let kind = &reader.metadata().database_type;
-        // Its hosting flag is absent from most records, so a sample can miss it.
-        let mut data = if kind.contains("Anonymous") { vec![Datum::OwnerType] } else { Vec::new() };
+        // Its flags are absent from most records, so a sample can miss them.
+        let networks = [Hosting, Proxy, Vpn, Tor, Cdn].map(Datum::Network);
+        let mut data =
+            if kind.contains("Anonymous") { [&[Datum::OwnerType], &networks[..4]].concat() } else { Vec::new() };
         let damaged = |error| format!("it is damaged ({error})");
         for network in reader.networks(Default::default()).map_err(damaged)?.take(SAMPLE) {
             let record = Record(network.map_err(damaged)?);
-            for datum in [Datum::Country, Datum::Org, Datum::OwnerType, Datum::Asn] {
+            for datum in [Datum::Country, Datum::Org, Datum::OwnerType, Datum::Asn].into_iter().chain(networks) {
                 if !data.contains(&datum) && record.has(datum) {
                     data.push(datum);
                 }
@@ -71,6 +75,7 @@ impl<'a> Record<'a> {
             Datum::Org => self.org().is_some(),
             Datum::OwnerType => self.owner_type().is_some() || self.get::<&str>("hosting").is_some(),
             Datum::Asn => self.asn().is_some(),
+            Datum::Network(network) => self.is_in(network).is_some(),
         }
     }
 
@@ -103,9 +108,37 @@ impl<'a> Record<'a> {
         number.or_else(|| self.get::<&str>("asn")?.trim_start_matches("AS").parse().ok())
     }
 
+    /// Whether any is set. `None` if the record has none of them.
+    fn flag(&self, paths: &[&str]) -> Option<bool> {
+        paths
+            .iter()
+            .filter_map(|path| self.get(path).or_else(|| self.get::<&str>(path).map(|text| text == "true")))
+            .max()
+    }
+
+    /// `None` if the record does not say.
+    pub fn is_in(&self, network: Network) -> Option<bool> {
+        match network {
+            Hosting => {
+                let has_use = self.texts(&["traits.user_type", "user_type", "as_type", "type"]).next().is_some();
+                (has_use || self.flag(HOSTING_FLAGS).is_some()).then(|| self.owner_type() == Some("hosting services"))
+            }
+            Proxy => self.flag(&[
+                "is_public_proxy",
+                "is_residential_proxy",
+                "traits.is_public_proxy",
+                "traits.is_residential_proxy",
+                "is_proxy",
+                "proxy",
+            ]),
+            Vpn => self.flag(&["is_anonymous_vpn", "traits.is_anonymous_vpn", "is_vpn", "vpn"]),
+            Tor => self.flag(&["is_tor_exit_node", "traits.is_tor_exit_node", "is_tor", "tor"]),
+            Cdn => self.texts(&["traits.user_type", "user_type"]).next().map(|kind| kind == "content_delivery_network"),
+        }
+    }
+
     pub fn owner_type(&self) -> Option<&'static str> {
-        let is_set = |path| self.get(path) == Some(true) || self.get(path) == Some("true");
-        if ["is_hosting_provider", "traits.is_hosting_provider", "is_hosting", "hosting"].into_iter().any(is_set) {
+        if self.flag(HOSTING_FLAGS) == Some(true) {
             return Some("hosting services");
         }
         let places = &["traits.user_type", "user_type", "as_type", "type", "connection_type", "traits.connection_type"];

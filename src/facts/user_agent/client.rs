@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use aho_corasick::AhoCorasick;
 use regex::Regex;
 
-use super::leading_version;
+use super::{leading_version, platform, robots};
 
 /// The values of `user_agent.client_type`.
 pub const CLIENT_TYPES: [&str; 11] = [
@@ -111,14 +111,27 @@ pub struct Client<'a> {
 }
 
 pub fn identify(text: &str) -> Client<'_> {
-    named_robot(text).or_else(|| unnamed_robot(text)).or_else(|| browser(text)).unwrap_or_else(|| {
-        let (name, version) = first_product(text);
-        match name {
-            _ if RUNTIMES.contains(&name) => Client { name, version, kind: "lib" },
-            _ if text.contains("cfnetwork/") => Client { name, version, kind: "mobile app" },
-            _ => Client { name: "", version: "", kind: "na" },
-        }
-    })
+    named_robot(text)
+        .or_else(|| listed_robot(text))
+        .or_else(|| unnamed_robot(text))
+        .or_else(|| browser(text))
+        .unwrap_or_else(|| {
+            let (name, version) = first_product(text);
+            match name {
+                _ if RUNTIMES.contains(&name) => Client { name, version, kind: "lib" },
+                _ if text.contains("cfnetwork/") => Client { name, version, kind: "mobile app" },
+                // What people use says which system it runs on.
+                _ if name.contains(char::is_alphabetic)
+                    && platform::os(text).is_empty()
+                    && platform::device(text).is_empty() =>
+                {
+                    let (name, version) =
+                        text.split_once("compatible; ").map_or((name, version), |(_, rest)| first_product(rest));
+                    Client { name, version, kind: "bot" }
+                }
+                _ => Client { name: "", version: "", kind: "na" },
+            }
+        })
 }
 
 fn first_product(text: &str) -> (&str, &str) {
@@ -147,6 +160,15 @@ fn named_robot(text: &str) -> Option<Client<'_>> {
         .min_by_key(|found| found.pattern())?;
     let (_, name, kind) = ENTRIES[found.pattern()];
     Some(Client { name, version: version_after(&text[found.end()..]), kind })
+}
+
+fn listed_robot(text: &str) -> Option<Client<'_>> {
+    let (place, kind) = robots::listed(text)?;
+    Some(Client {
+        name: text[place.clone()].trim_matches(['/', ' ']),
+        version: version_after(&text[place.end..]),
+        kind,
+    })
 }
 
 /// Robots that we have no entry for mostly say what they are, or whom to contact.

@@ -79,7 +79,7 @@ fn target_of(head: &[u8]) -> std::ops::Range<usize> {
 fn escape_target(buffer: &mut BytesMut) {
     let target = target_of(buffer);
     let is_refused = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
-if !buffer[target.clone()].iter().any(is_refused) {
+    if !buffer[target.clone()].iter().any(is_refused) {
         return;
     }
     let mut escaped = BytesMut::from(&buffer[..target.start]);

@@ -1,0 +1,48 @@
+# preset:injection blocks the common kinds of injection, wherever in a request they are.
+#
+# When it blocks something ordinary, the event's `detections` names the field.
+# Exempt that field on that path, and it stays guarded everywhere else:
+#
+#   exemptions:
+#     - {path: /admin/posts/*, field: form.content, tags: [xss]}
+
+rules:
+  - name: Block SQL injection
+    source: tags.exists('sql')
+    action: block
+  - name: Block cross-site scripting
+    source: tags.exists('xss')
+    action: block
+  - name: Block file inclusion
+    source: tags.any(['lfi', 'rfi'])
+    action: block
+  - name: Block command injection
+    source: tags.any(['shi', 'shs', 'ssti'])
+    action: block
+  - name: Block XML entities
+    source: tags.exists('xxe')
+    action: block
+
+tests:
+  - name: Ordinary text passes
+    request: {method: POST, url: "/search?q=O'Brien+%26+Sons", body: "note=Select+a+size%2C+or+ask+us"}
+    expect: pass
+  - name: A tautology in the query is blocked
+    request: {url: "/items?id=1'+or+'1'='1"}
+    expect: {action: block, rule: Block SQL injection}
+  - name: Script in JSON is blocked
+    request: {method: POST, url: /api, headers: {Content-Type: application/json}, body: '{"name": "<script>alert(1)</script>"}'}
+    expect: {action: block, rule: Block cross-site scripting}
+  - name: Climbing out of a folder is blocked
+    request: {url: "/view?page=../../etc/passwd"}
+    expect: {action: block, rule: Block file inclusion}
+  - name: An appended command is blocked
+    request: {url: "/ping?host=192.0.2.1;whoami"}
+    expect: {action: block, rule: Block command injection}
+  - name: An external entity is blocked
+    request:
+      method: POST
+      url: /import
+      headers: {Content-Type: text/xml}
+      body: <!DOCTYPE a [<!ENTITY b SYSTEM "http://192.0.2.1/">]><a>&b;</a>
+    expect: {action: block, rule: Block XML entities}

@@ -1,0 +1,30 @@
+# preset:scanners blocks the tools that probe every site for flaws and secrets.
+
+rules:
+  - name: Block scanners that announce themselves
+    source: tags.exists('vulnerabilityscanner')
+    action: block
+
+  # `request.path` is decoded and has `..` resolved, so /a/../%2eenv matches too.
+  - name: Block hunts for secrets
+    source: request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
+    action: block
+
+  # The path is decoded once. An escape that is left was encoded twice.
+  - name: Block twice-encoded path traversal
+    source: request.path.matches('(?i)%2e%2e|\.\.%(2f|5c)')
+    action: block
+
+tests:
+  - name: A scanner is blocked
+    request: {url: /, headers: {User-Agent: sqlmap/1.8}}
+    expect: {action: block, rule: Block scanners that announce themselves}
+  - name: A repository cannot be fetched
+    request: {url: /app/.git/config}
+    expect: {action: block, rule: Block hunts for secrets}
+  - name: Encoding twice does not help
+    request: {url: /images/%252e%252e/secret}
+    expect: {action: block, rule: Block twice-encoded path traversal}
+  - name: Certificates can still be renewed
+    request: {url: /.well-known/acme-challenge/token}
+    expect: pass

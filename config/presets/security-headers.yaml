@@ -1,0 +1,44 @@
+# preset:security-headers adds the protective headers that the origin leaves
+# out, and removes those that advertise its software.
+
+rules:
+  - name: Forbid guessing at content types
+    phase: header_filter
+    source: "'X-Content-Type-Options' not in response.headers"
+    action: {headers: {set: {X-Content-Type-Options: nosniff}}}
+
+  - name: Keep paths out of referrers
+    phase: header_filter
+    source: "'Referrer-Policy' not in response.headers"
+    action: {headers: {set: {Referrer-Policy: strict-origin-when-cross-origin}}}
+
+  # If other sites embed yours, have the origin send `frame-ancestors`.
+  - name: Forbid framing by other sites
+    phase: header_filter
+    source: >-
+      'X-Frame-Options' not in response.headers
+      and 'frame-ancestors' not in response.headers['Content-Security-Policy']
+    action: {headers: {set: {X-Frame-Options: SAMEORIGIN}}}
+
+  # Browsers then refuse plain HTTP to this host for half a year.
+  - name: Keep browsers on HTTPS
+    phase: header_filter
+    source: request.scheme == 'https' and 'Strict-Transport-Security' not in response.headers
+    action: {headers: {set: {Strict-Transport-Security: max-age=15552000}}}
+
+  - name: Hide the origin's software
+    phase: header_filter
+    source: "'X-Powered-By' in response.headers or 'X-AspNet-Version' in response.headers"
+    action: {headers: {remove: [X-Powered-By, X-AspNet-Version]}}
+
+tests:
+  - name: Missing headers are added
+    steps:
+      - {request: {url: /}, expect: {rule: Forbid guessing at content types}}
+      - {request: {url: /}, expect: {rule: Keep paths out of referrers}}
+      - {request: {url: /}, expect: {rule: Forbid framing by other sites}}
+      - {request: {url: "https://localhost/"}, expect: {rule: Keep browsers on HTTPS}}
+  - name: The origin's software is hidden
+    request: {url: /}
+    response: {headers: {X-Powered-By: PHP/8.3}}
+    expect: {rule: Hide the origin's software}

@@ -1,0 +1,21 @@
+//! The rule files that are built in.
+
+use super::files;
+use crate::document::{Node, Problem, Problems, Source};
+use crate::suggest;
+
+const PRESETS: [(&str, &str); 4] = [
+    ("ai-crawlers", include_str!("../../config/presets/ai-crawlers.yaml")),
+    ("injection", include_str!("../../config/presets/injection.yaml")),
+    ("scanners", include_str!("../../config/presets/scanners.yaml")),
+    ("security-headers", include_str!("../../config/presets/security-headers.yaml")),
+];
+
+pub fn document(name: &str, named_at: &Node, problems: &mut Problems) -> Option<Node> {
+    let Some((_, text)) = PRESETS.iter().find(|(known, _)| *known == name) else {
+        let advice = suggest::advice(name, PRESETS.map(|(known, _)| known));
+        problems.add(Problem::error(format!("there is no preset `{name}`")).at(&named_at.place).help(advice));
+        return None;
+    };
+    files::parse(&Source::new(format!("preset:{name}"), *text), problems)
+}

@@ -1,0 +1,123 @@
+//! Keeps downloaded lists fresh. A download counts only if the rules compile with it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tracing::{info, warn};
+
+use super::{Control, Watcher};
+use crate::address::IpRange;
+use crate::config::{LARGEST_LIST, Remote, entries_of};
+use crate::facts::crawlers::CRAWLERS;
+
+const ROUND: Duration = Duration::from_millis(250);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(60);
+
+pub struct Downloader {
+    control: Arc<Control>,
+    watcher: Arc<Mutex<Watcher>>,
+    /// When each URL was last tried, and whether that worked.
+    attempts: HashMap<String, (Instant, bool)>,
+}
+
+impl Downloader {
+    pub fn new(control: Arc<Control>, watcher: Arc<Mutex<Watcher>>) -> Self {
+        Self { control, watcher, attempts: HashMap::new() }
+    }
+
+    /// Runs for ever. `ready` is called once each of the file's lists has a copy, or has been tried.
+    pub fn run(mut self, ready: impl FnOnce()) {
+        let config = self.control.gateway.config();
+        config.remotes.iter().filter(|remote| remote.age().is_none()).for_each(|remote| self.refresh(remote));
+        drop(config);
+        ready();
+        loop {
+            let (config, verifies) = (self.control.gateway.config(), self.control.gateway.verifies_crawlers());
+            let wanted = || config.remotes.iter().chain(config.published_ranges.iter().filter(|_| verifies));
+            self.attempts.retain(|url, _| wanted().any(|remote| remote.url == *url));
+            let due: Vec<_> = wanted().filter(|remote| self.is_due(remote)).cloned().collect();
+            drop(config);
+            due.iter().for_each(|remote| self.refresh(remote));
+            std::thread::sleep(ROUND);
+        }
+    }
+
+    fn is_due(&self, remote: &Remote) -> bool {
+        match self.attempts.get(&remote.url) {
+            Some((at, true)) => at.elapsed() >= remote.refresh,
+            Some((at, false)) => at.elapsed() >= remote.refresh.min(RETRY),
+            None => remote.age().is_none_or(|age| age >= remote.refresh),
+        }
+    }
+
+    fn refresh(&mut self, remote: &Remote) {
+        let list = remote.name.as_str();
+        let outcome = download(remote).and_then(|entries| {
+            let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
+            if watcher.offer(remote, &entries)? {
+                info!(list, "downloaded {} entries", entries.lines().count());
+            }
+            Ok(())
+        });
+        match &outcome {
+            Err(error) if remote.age().is_some() => {
+                warn!(list, error, "the download failed; the last good copy stays in force")
+            }
+            Err(error) => warn!(list, error, "the download failed; the list is empty until one works"),
+            Ok(()) => {}
+        }
+        let downloads = &self.control.gateway.telemetry.metrics.list_downloads;
+        downloads.with_label_values(&[list, if outcome.is_ok() { "ok" } else { "failed" }]).inc();
+        self.attempts.insert(remote.url.clone(), (Instant::now(), outcome.is_ok()));
+    }
+}
+
+/// One entry a line.
+fn download(remote: &Remote) -> Result<String, String> {
+    let request = ureq::get(&remote.url).header("User-Agent", concat!("celwall/", env!("CARGO_PKG_VERSION")));
+    let request = request.config().timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(TIMEOUT)).build();
+    let text = request.call().and_then(|mut reply| reply.body_mut().with_config().limit(LARGEST_LIST).read_to_string());
+    let text = text.map_err(|error| error.to_string().replace(&remote.url, "the URL"))?;
+    let text = text.trim_start_matches('\u{FEFF}').trim_start();
+    let mut entries = Vec::new();
+    let document = serde_json::from_str::<Value>(text).ok().filter(|json| json.is_object() || json.is_array());
+    match &document {
+        Some(document) => gather_ranges(document, &mut entries),
+        None if text
+            .get(..5)
+            .is_some_and(|start| ["<!doc", "<html", "<?xml"].contains(&&*start.to_ascii_lowercase())) =>
+        {
+            return Err("it is a web page, not a list".into());
+        }
+        None => entries.extend(entries_of(text).filter_map(without_remark)),
+    }
+    let is_for_crawler = CRAWLERS.iter().any(|crawler| crawler.name == remote.name);
+    match entries.iter().find(|entry| is_for_crawler && IpRange::parse(entry).is_none()) {
+        _ if entries.is_empty() => Err("it has no entries".into()),
+        Some(_) => Err("it has an entry that is not an address".into()),
+        None => Ok(entries.join("\n")),
+    }
+}
+
+/// Some block lists comment with semicolons, as in `192.0.2.0/24 ; SBL1`.
+fn without_remark(line: &str) -> Option<&str> {
+    match line.split_once(';').map(|(entry, _)| entry.trim()) {
+        Some("") => None,
+        Some(range) if IpRange::parse(range).is_some() => Some(range),
+        _ => Some(line),
+    }
+}
+
+/// Every publisher has its own layout, so every text that is an address or a block counts.
+fn gather_ranges<'a>(value: &'a Value, ranges: &mut Vec<&'a str>) {
+    match value {
+        Value::String(text) if IpRange::parse(text).is_some() => ranges.push(text.trim()),
+        Value::Array(items) => items.iter().for_each(|item| gather_ranges(item, ranges)),
+        Value::Object(map) => map.values().for_each(|item| gather_ranges(item, ranges)),
+        _ => {}
+    }
+}

@@ -1,0 +1,39 @@
+//! SQL and HTML, found by libinjection's tokenisers.
+
+use std::borrow::Cow;
+use std::panic::{UnwindSafe, catch_unwind};
+
+use libinjectionrs::{SqliFlags, SqliState, detect_xss};
+
+/// Twice the longest SQL keyword.
+const LONGEST_WORD: usize = 64;
+
+/// The library does not promise never to panic. A value that makes it is not an ordinary one.
+fn guarded(detect: impl FnOnce() -> bool + UnwindSafe) -> bool {
+    catch_unwind(detect).unwrap_or(true)
+}
+
+pub fn is_sql(value: &str) -> bool {
+    let value = with_short_words(value.as_bytes());
+    value.len() > 2 && guarded(|| SqliState::new(&value, SqliFlags::FLAG_NONE).detect())
+}
+
+pub fn is_markup(value: &str) -> bool {
+    guarded(|| detect_xss(value.as_bytes()).is_injection())
+}
+
+/// The tokeniser reads a word again from its start at every dot, which is quadratic.
+/// Only the two ends of a long word can mean anything to it.
+fn with_short_words(value: &[u8]) -> Cow<'_, [u8]> {
+    let is_in_word =
+        |byte: &u8| byte.is_ascii_alphanumeric() || !b" []{}<>:\\?=@!#~+-*/&|^%(),';\t\n\r\"".contains(byte);
+    if memchr::memchr2_iter(b'.', b'`', value).nth(LONGEST_WORD / 2).is_none() {
+        return value.into();
+    }
+    let ends = |run: &'_ [u8]| match run.len() {
+        length if length > LONGEST_WORD => [0..LONGEST_WORD / 2, length - LONGEST_WORD / 2..length],
+        length => [0..length, 0..0],
+    };
+    let runs = value.chunk_by(|a, b| is_in_word(a) && is_in_word(b));
+    runs.flat_map(|run| ends(run).map(|part| &run[part])).flatten().copied().collect()
+}

@@ -1,0 +1,104 @@
+//! The tags that celwall sets itself, under the vendor's names.
+
+use super::Facts;
+use super::attack::{self, Attack, Exemption};
+use super::geo::Network;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Basis {
+    Content(Attack),
+    Network(Network),
+    Agent(Claim),
+    KnownBot,
+}
+
+/// What the User-Agent header says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    Headless,
+    Scanner,
+    Invalid,
+    AiCrawler,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Predefined {
+    pub name: &'static str,
+    pub basis: Basis,
+    pub readable_name: &'static str,
+    pub description: &'static str,
+}
+
+const fn tag(name: &'static str, basis: Basis, readable_name: &'static str, description: &'static str) -> Predefined {
+    Predefined { name, basis, readable_name, description }
+}
+
+#[rustfmt::skip]
+pub static PREDEFINED: [Predefined; 18] = [
+    tag("sql", Basis::Content(Attack::Sql), "SQL injection", "A value reads as a fragment of SQL."),
+    tag("xss", Basis::Content(Attack::Xss), "Cross-site scripting", "A value would run script in a page."),
+    tag("lfi", Basis::Content(Attack::LocalFile), "Local file inclusion", "A value climbs out of a folder, or names a system file."),
+    tag("rfi", Basis::Content(Attack::RemoteFile), "Remote file inclusion", "A value names a script on another server."),
+    tag("shi", Basis::Content(Attack::Shell), "Shell injection", "A value appends a shell command."),
+    tag("ssti", Basis::Content(Attack::Template), "Template injection", "A value holds a template expression that runs code."),
+    tag("xxe", Basis::Content(Attack::XmlEntity), "XML external entity", "XML declares an entity, or loads another document."),
+    tag("shs", Basis::Content(Attack::Shellshock), "Shellshock", "A value starts as a Bash function does."),
+    tag("knownbot", Basis::KnownBot, "Known bot", "A major crawler, whose address is verified."),
+    tag("headlessbrowser", Basis::Agent(Claim::Headless), "Headless browser", "The user agent names a browser that a program drives."),
+    tag("vulnerabilityscanner", Basis::Agent(Claim::Scanner), "Vulnerability scanner", "The user agent names a security scanner."),
+    tag("uag", Basis::Agent(Claim::Invalid), "Invalid user agent", "The user agent is missing or malformed."),
+    tag("aicrawler", Basis::Agent(Claim::AiCrawler), "AI crawler", "The user agent names a crawler or a fetcher of an AI service."),
+    tag("hostingservices", Basis::Network(Network::Hosting), "Hosting services", "The client is in a data centre."),
+    tag("proxynetwork", Basis::Network(Network::Proxy), "Proxy network", "The client is a public or residential proxy."),
+    tag("vpnnetwork", Basis::Network(Network::Vpn), "VPN network", "The client is a VPN's exit."),
+    tag("tor", Basis::Network(Network::Tor), "Tor", "The client is a Tor exit node."),
+    tag("cdn", Basis::Network(Network::Cdn), "CDN", "The client is in a content delivery network."),
+];
+
+impl Predefined {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        PREDEFINED.iter().find(|tag| tag.name == name)
+    }
+
+    pub fn attack(&self) -> Option<Attack> {
+        if let Basis::Content(attack) = self.basis { Some(attack) } else { None }
+    }
+}
+
+impl Facts<'_> {
+    /// Those of the `wanted` tags that the request has. One about content comes with the field that tripped it.
+    pub fn predefined_tags(
+        &self,
+        wanted: &[&'static Predefined],
+        exemptions: &[Exemption],
+    ) -> Vec<(&'static Predefined, Option<String>)> {
+        let mut attacks = attack::find(self, wanted.iter().filter_map(|tag| tag.attack()).collect(), exemptions);
+        let client = self.request.client;
+        let held = wanted.iter().filter_map(|&tag| {
+            let holds = match tag.basis {
+                Basis::Content(attack) => {
+                    let at = attacks.iter().position(|(found, _)| *found == attack)?;
+                    return Some((tag, Some(attacks.swap_remove(at).1)));
+                }
+                Basis::Network(network) => {
+                    self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
+                }
+                Basis::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
+                Basis::Agent(Claim::Scanner) => self.user_agent().is_scanner,
+                Basis::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
+                Basis::Agent(Claim::Invalid) => !self.user_agent().is_well_formed,
+                Basis::KnownBot => self.is_known_bot(),
+            };
+            holds.then_some((tag, None))
+        });
+        held.collect()
+    }
+
+    /// A crawler's claim counts if its address is in the published ranges, or DNS has confirmed it.
+    pub fn is_known_bot(&self) -> bool {
+        let crawler = self.user_agent().crawler;
+        crawler.is_some_and(|crawler| {
+            self.request.is_confirmed_by_dns || self.lookups.is_listed(crawler.name, self.request.client)
+        })
+    }
+}

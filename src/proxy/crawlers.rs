@@ -1,0 +1,149 @@
+//! Asks DNS whether a client is the crawler that it claims to be: its address
+//! must have a name under the crawler's domain, and that name must lead back.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::net::NetError;
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
+use tokio::runtime::Handle;
+use tokio::sync::{OnceCell, Semaphore, watch};
+use tracing::warn;
+
+use crate::facts::crawlers::Crawler;
+use crate::table::{Record, Table, Upkeep};
+use crate::telemetry::Throttle;
+use crate::time::Timestamp;
+
+/// How long a request waits. The lookup goes on, for the next request.
+const WAIT: Duration = Duration::from_secs(1);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
+const MOST_LOOKUPS: usize = 256;
+const MOST_NAMES: usize = 4;
+const CACHED: usize = 65_536;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Answer {
+    Pending,
+    Confirmed,
+    Impostor,
+    Unavailable,
+}
+
+struct Claim {
+    answer: watch::Receiver<Answer>,
+    since: Timestamp,
+}
+
+impl Record for Claim {
+    /// A flood of impostors must not push out the real ones.
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        let (seconds, worth) = match *self.answer.borrow() {
+            Answer::Confirmed => (86_400, 255),
+            Answer::Impostor => (3600, 0),
+            Answer::Pending | Answer::Unavailable => (30, 1),
+        };
+        (now.since(self.since).as_secs() < seconds).then_some(worth)
+    }
+}
+
+pub struct Verifier {
+    claims: Table<(IpAddr, &'static str), Claim>,
+    dns: Arc<Dns>,
+    room: Arc<Semaphore>,
+    background: Handle,
+}
+
+struct Dns {
+    /// The system's, if there are none.
+    servers: Vec<SocketAddr>,
+    resolver: OnceCell<TokioResolver>,
+}
+
+impl Verifier {
+    pub fn new(servers: Vec<SocketAddr>, background: Handle) -> Self {
+        let dns = Arc::new(Dns { servers, resolver: OnceCell::new() });
+        Self { claims: Table::new("crawlers", CACHED), dns, room: Semaphore::new(MOST_LOOKUPS).into(), background }
+    }
+
+    pub fn table(&self) -> &dyn Upkeep {
+        &self.claims
+    }
+
+    pub async fn confirms(&self, crawler: &'static Crawler, ip: IpAddr, now: Timestamp) -> bool {
+        let known = self.claims.visit(&(ip, crawler.name), |claim| claim.worth(now).map(|_| claim.answer.clone()));
+        let Some(mut answer) = known.flatten().or_else(|| self.ask(crawler, ip, now)) else { return false };
+        let _ = tokio::time::timeout(WAIT, answer.wait_for(|answer| *answer != Answer::Pending)).await;
+        *answer.borrow() == Answer::Confirmed
+    }
+
+    /// `None` if too many lookups are running.
+    fn ask(&self, crawler: &'static Crawler, ip: IpAddr, now: Timestamp) -> Option<watch::Receiver<Answer>> {
+        static FAILURES: Throttle = Throttle::new();
+        let (place, dns) = (self.room.clone().try_acquire_owned().ok()?, self.dns.clone());
+        let (tell, answer) = watch::channel(Answer::Pending);
+        let claim = || Claim { answer: answer.clone(), since: now };
+        self.claims.upsert((ip, crawler.name), now, claim, |known| *known = claim());
+        self.background.spawn(async move {
+            let found = tokio::time::timeout(LOOKUP_TIMEOUT, dns.confirms(crawler, ip)).await;
+            tell.send_replace(match found.unwrap_or(Err(NetError::Timeout)) {
+                Ok(true) => Answer::Confirmed,
+                Ok(false) => Answer::Impostor,
+                Err(error) if error.is_no_records_found() => Answer::Impostor,
+                Err(error) => {
+                    if FAILURES.allows() {
+                        warn!(%error, "DNS could not say whether {ip} is {}", crawler.name);
+                    }
+                    Answer::Unavailable
+                }
+            });
+            drop(place);
+        });
+        Some(answer)
+    }
+}
+
+impl Dns {
+    fn start(&self) -> Result<TokioResolver, NetError> {
+        let servers = self.servers.iter().map(|address| {
+            let mut server = NameServerConfig::udp_and_tcp(address.ip());
+            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+            server
+        });
+        let mut builder = match ResolverConfig::from_name_servers(servers.collect()) {
+            _ if self.servers.is_empty() => TokioResolver::builder_tokio()?,
+            stated => TokioResolver::builder_with_config(stated, TokioRuntimeProvider::default()),
+        };
+        let options = builder.options_mut();
+        options.timeout = LOOKUP_TIMEOUT / 4;
+        options.use_hosts_file = ResolveHosts::Never;
+        options.max_active_requests = MOST_LOOKUPS;
+        builder.build()
+    }
+
+    async fn confirms(&self, crawler: &Crawler, ip: IpAddr) -> Result<bool, NetError> {
+        let resolver = self.resolver.get_or_try_init(async || self.start()).await?;
+        let reverse = resolver.lookup(Name::from(ip), RecordType::PTR).await?;
+        let names = reverse
+            .answers()
+            .iter()
+            .filter_map(|record| if let RData::PTR(name) = &record.data { Some(&name.0) } else { None });
+        // A label may hold a dot of its own, which the text form escapes.
+        let is_owned = |name: &&Name| {
+            let host = name.to_lowercase().to_ascii();
+            !host.contains('\\') && crawler.owns(host.trim_end_matches('.'))
+        };
+        for name in names.filter(is_owned).take(MOST_NAMES) {
+            let forward =
+                resolver.lookup(name.clone(), if ip.is_ipv4() { RecordType::A } else { RecordType::AAAA }).await?;
+            if forward.answers().iter().any(|record| record.data.ip_addr() == Some(ip)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

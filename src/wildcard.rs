@@ -1,0 +1,11 @@
+//! Patterns in which `*` is anything.
+
+/// Whether all of `text` matches.
+pub fn matches(pattern: &str, text: &str) -> bool {
+    let mut parts = pattern.split('*');
+    let (Some(rest), last) = (text.strip_prefix(parts.next().unwrap_or_default()), parts.next_back()) else {
+        return false;
+    };
+    let rest = parts.try_fold(rest, |rest, part| rest.split_once(part).map(|(_, after)| after));
+    rest.is_some_and(|rest| last.map_or(rest.is_empty(), |last| rest.ends_with(last)))
+}

@@ -1,0 +1,94 @@
+//! The network tags, and the downloaded lists that can supply them.
+
+use std::sync::{Arc, Mutex};
+
+use serde_json::json;
+
+use crate::support::celwall::BEHIND_A_PROXY;
+use crate::support::*;
+
+const ALL: &str = "tags.any(['hostingservices', 'proxynetwork', 'vpnnetwork', 'tor', 'cdn'])";
+
+#[test]
+fn databases_supply_the_tags() {
+    for (kind, record, tags) in [
+        (
+            "GeoIP2-Anonymous-IP",
+            json!({"is_public_proxy": true, "is_tor_exit_node": true}),
+            json!(["proxynetwork", "tor"]),
+        ),
+        (
+            "GeoIP2-Anonymous-IP",
+            json!({"is_anonymous_vpn": true, "is_hosting_provider": true}),
+            json!(["hostingservices", "vpnnetwork"]),
+        ),
+        (
+            "GeoIP2-Enterprise",
+            json!({"traits": {"user_type": "content_delivery_network"}}),
+            json!(["cdn", "hostingservices"]),
+        ),
+        ("ipinfo privacy", json!({"hosting": "", "proxy": "", "tor": "", "vpn": "true"}), json!(["vpnnetwork"])),
+    ] {
+        let config = format!("{BEHIND_A_PROXY}geoip: {{databases: [a.mmdb]}}\n{}", blocking(ALL));
+        let celwall = Folder::new(config).with("a.mmdb", mmdb::database(kind, &record)).serve(&Origin::echo());
+        assert_eq!(["203.0.113.9", "198.51.100.9"].map(|ip| celwall.status(&get("/").from(ip))), [403, 200]);
+        assert_eq!(celwall.events(1)[0]["tags"], tags);
+    }
+}
+
+#[test]
+fn a_list_supplies_the_tag_of_its_name() {
+    let (celwall, _origin) = Celwall::start(&(blocking("tags.exists('Tor')") + "lists: {tor: [192.0.2.0/28]}"));
+    assert_eq!(["192.0.2.9", "192.0.2.16"].map(|ip| celwall.status(&get("/").from(ip))), [403, 200]);
+    let listed = celwall.api().column("/waap/v1/tags", "name").to_string();
+    assert_eq!(
+        ["\"tor\"", "\"sql\"", "\"knownbot\"", "\"cdn\""].map(|tag| listed.contains(tag)),
+        [true, true, true, false]
+    );
+    assert!(!celwall.log().contains("warning"));
+}
+
+#[test]
+fn a_bad_download_keeps_the_last_good_copy_even_across_a_restart() {
+    let reply = Arc::new(Mutex::new(origin::response(
+        200,
+        "",
+        "# exits\r\n192.0.2.1\r\n; a remark\r\n192.0.2.64/26 ; SBL1\r\n",
+    )));
+    let (served, origin) = (reply.clone(), Origin::echo());
+    let publisher = Origin::replying(move |_| served.lock().unwrap().clone());
+    let lists = format!("lists: {{tor: {{url: '{}/exits?key=secret', refresh: 1s}}}}\n", publisher.url());
+    let folder = Folder::new(format!("{BEHIND_A_PROXY}{lists}{}", blocking("tags.exists('tor')")));
+    let statuses =
+        |celwall: &Celwall| ["192.0.2.1", "192.0.2.70", "192.0.2.2"].map(|ip| celwall.status(&get("/").from(ip)));
+    assert_eq!((folder.check().code, publisher.count()), (0, 0));
+    let celwall = folder.serve(&origin);
+    assert_eq!(statuses(&celwall), [403, 403, 200]);
+
+    for (bad, reason) in [
+        (origin::response(500, "", "192.0.2.2"), "500"),
+        (origin::response(200, "", "# none today\n"), "no entries"),
+        (origin::response(200, "", "<!DOCTYPE html><p>Sign in"), "a web page"),
+        (origin::response(200, "", "192.0.2.2\nrate limited"), "`rate limited` is not an address"),
+    ] {
+        *reply.lock().unwrap() = bad;
+        celwall.wait_for_log(reason);
+        assert_eq!(statuses(&celwall), [403, 403, 200], "{reason}");
+    }
+    assert!(celwall.metric(&["list_downloads_total", "failed"]) >= 3 && !celwall.log().contains("secret"));
+    drop(celwall);
+    let celwall = folder.serve(&origin);
+    assert_eq!(statuses(&celwall), [403, 403, 200]);
+
+    *reply.lock().unwrap() = origin::response(200, "", "192.0.2.2");
+    wait_for("the new list", || (statuses(&celwall) == [200, 200, 403]).then_some(()));
+}
+
+#[test]
+fn a_list_that_cannot_be_fetched_at_first_is_empty_and_says_so() {
+    let (_held, nowhere) = origin::closed_port();
+    let (celwall, _origin) =
+        Celwall::start(&format!("lists: {{tor: {{url: 'http://{nowhere}/'}}}}\n{}", blocking("tags.exists('tor')")));
+    assert_contains(&celwall.log(), "the list is empty until one works");
+    assert_eq!(celwall.status(&get("/")), 200);
+}
