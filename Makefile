@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench bench-engine bench-accuracy bench-load bench-bodies bench-api bench-endurance fuzz
+.PHONY: help run build test bench bench-engine bench-accuracy bench-replay bench-load bench-bodies bench-api bench-endurance fuzz
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -41,6 +41,10 @@ bench-engine: ## Time compiling, evaluating and counting, with criterion
 bench-accuracy: build ## Count false alarms and missed robots on public texts; needs Debian and npm
 	@scripts/setup.sh test
 	python3 benches/accuracy/accuracy.py $(ARGS)
+
+bench-replay: build ## Replay two million log lines under 100 rules
+	@scripts/setup.sh bench
+	python3 benches/compare/replay.py
 
 bench-load: build ## Run wrk for 30 s through the starter policy to nginx
 	@scripts/setup.sh bench

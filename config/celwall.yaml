@@ -84,3 +84,34 @@ rules:
     enabled: false
     source: request.path.startsWith('/admin') and whois.country not in ['DE', 'AT', 'CH']
     action: block
+
+# `celwall test` runs these against the rules above, on a simulated clock. Add
+# one for each rule that you write; it lists the rules that no test made match.
+tests:
+  - name: An ordinary visit passes
+    request: {url: "/shoes?size=42", headers: {User-Agent: Mozilla/5.0 Firefox/140.0}}
+    expect: pass
+  - name: A backup download is logged and let through
+    request: {url: /site.sql}
+    expect: {action: pass, rule: Watch for backup downloads}
+  - name: The eleventh wrong password earns a ban from the whole site, which ends
+    steps:
+      - {request: {method: POST, url: /login}, response: {status: 401}, repeat: 10, expect: pass}
+      - {request: {method: POST, url: /login}, expect: {status: 429, rule: Stop password guessing}}
+      - {request: {url: /}, expect: {rule: Block penalised clients}}
+      - {request: {url: /, ip: 192.0.2.99}, expect: pass}
+      - {wait: 70s}
+      - {request: {method: POST, url: /login}, expect: pass}
+  - name: A flood is cut off
+    steps:
+      - {request: {url: /}, repeat: 2000, expect: pass}
+      - {request: {url: /}, expect: {action: block, rule: Limit floods}}
+  - name: A challenge is asked until it is passed
+    steps:
+      - {request: {url: /celwall-demo/handshake}, expect: handshake}
+      - {request: {url: /celwall-demo/handshake, passed: handshake}, expect: pass}
+      - {request: {url: /celwall-demo/captcha, passed: handshake}, expect: captcha}
+  - name: The origin's software is hidden
+    request: {url: /}
+    response: {headers: {X-Powered-By: Express}}
+    expect: {rule: Hide the origin's software}

@@ -3,11 +3,15 @@
 mod check;
 mod demo;
 mod eval;
+mod explain;
 mod export;
 mod health;
+mod replay;
 mod request;
 mod run;
 mod serve;
+mod style;
+mod test;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -15,10 +19,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::thread;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::config::{Config, Files, Origin, Overrides, parse_listen};
+use crate::control;
 use crate::document::{Problem, Problems};
+use crate::rehearsal::Stage;
+use crate::store::Store;
 use crate::telemetry::colours_stderr;
 
 /// Room for the parser on the deepest expression and document that it accepts.
@@ -42,10 +49,18 @@ enum Command {
     Check(check::Check),
     /// Print the value of an expression as JSON
     Eval(eval::Eval),
+    /// Show what the rules do to one request, and why
+    Explain(Box<explain::Explain>),
+    /// Run a file's tests
+    Test(test::Test),
+    /// Run an access log through the rules
+    Replay(replay::Replay),
     /// Print the rules made through the API, as YAML
     Export(export::Export),
     /// Exit 0 if the celwall that serves a file is healthy
     Health(health::Health),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 /// The command failed, and has said why.
@@ -92,6 +107,47 @@ impl FileArgs {
     }
 }
 
+/// A file that is read for its rules, and not served.
+#[derive(Args)]
+struct RuleFile {
+    /// The configuration, in YAML or JSON
+    file: PathBuf,
+    /// The data directory, in place of the file's
+    #[arg(long, value_name = "DIR", env = "CELWALL_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl RuleFile {
+    fn load(&self) -> Result<Config, Failed> {
+        // Stand-ins for what only serving needs, so that the file's own variables need not be set.
+        let overrides = Overrides {
+            origins: vec!["http://localhost".parse()?],
+            admin_token: Some(String::new()),
+            data_dir: self.data_dir.clone(),
+            ..Overrides::default()
+        };
+        let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
+        let mut problems = Problems::default();
+        for remote in config.remotes.iter().filter(|remote| remote.age().is_none()) {
+            problems.add(Problem::warning(format!(
+                "the list `{}` is empty here, because `celwall run` has not downloaded it",
+                remote.name
+            )));
+        }
+        report(&problems);
+        Ok(config)
+    }
+}
+
+/// Each domain as it is served: with the API's rules and status, if the data directory has any.
+fn stages(config: &Config) -> Result<Vec<Stage<'_>>, Failed> {
+    let store = Store::peek(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
+    let mut problems = Problems::default();
+    let plans = control::plans(config, &store, &mut problems);
+    report(&problems);
+    Ok(plans.ok_or(Failed)?.into_iter().map(|plan| Stage::new(config, plan.domain, plan.status, plan.rules)).collect())
+}
+
 /// It has no flag, because other users can read a process's arguments.
 fn admin_token() -> Option<String> {
     std::env::var("CELWALL_ADMIN_TOKEN").ok().filter(|token| !token.trim().is_empty())
@@ -105,6 +161,15 @@ pub fn main() -> ExitCode {
         Command::Demo(command) => command.execute(),
         Command::Check(command) => command.execute(),
         Command::Eval(command) => command.execute(),
+        Command::Explain(command) => command.execute(),
+        Command::Test(command) => command.execute(),
+        Command::Replay(command) => command.execute(),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "celwall", &mut script);
+            print(String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Export(command) => command.execute(),
         Command::Health(command) => command.execute(),
     };
@@ -125,8 +190,9 @@ fn report(problems: &Problems) {
     let _ = io::stderr().write_all(problems.render(colours_stderr()).as_bytes());
 }
 
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    format!("{} {noun}{}", style::grouped(count), if count == 1 { "" } else { "s" })
 }
 
 /// Reads a file and reports its problems. Gives the number of warnings too.

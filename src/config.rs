@@ -14,6 +14,7 @@ mod remote;
 mod rules;
 mod settings;
 mod stamps;
+mod tests;
 mod tls;
 mod upstream;
 
@@ -29,6 +30,7 @@ use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
 use crate::facts::predefined::{Basis, PREDEFINED};
 use crate::facts::user_agent::UserAgents;
+use crate::rule::Rule;
 pub use domain::Domain;
 pub use files::{Files, to_yaml};
 pub use limits::Limits;
@@ -36,6 +38,7 @@ pub use lists::{LARGEST_LIST, entries_of};
 pub use origin::Origin;
 pub use remote::Remote;
 pub use settings::{Settings, parse_listen};
+pub use tests::{Expectation, Step, Test};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, Upstream};
 
@@ -86,6 +89,9 @@ pub struct Config {
     /// The lists of crawlers' addresses that the file does not name. They are fetched only if a rule needs them.
     pub published_ranges: Vec<Remote>,
     pub domains: Vec<Domain>,
+    pub tests: Vec<Test>,
+    /// Each name's place among the domains. A wildcard is filed without its star: `.example.com`, or nothing for `*`.
+    hosts: foldhash::HashMap<String, usize>,
 }
 
 impl Config {
@@ -148,8 +154,21 @@ impl Config {
             list_reader.add_published_ranges(&mut lists);
         }
         let published_ranges = list_reader.remotes;
-        let reader = rules::Reader { scope: Scope { lists: &lists, geo: &geo }, main: path, files };
-        let domains = domain::read_all(&fields, reader, &settings.pages, overrides, problems);
+        let tests = fields
+            .get("tests")
+            .filter(|_| fields.get("domains").is_some())
+            .map(|list| tests::read(list, None, problems));
+        let mut reader = rules::Reader {
+            scope: Scope { lists: &lists, geo: &geo },
+            main: path,
+            files,
+            tests: tests.unwrap_or_default(),
+        };
+        let domains = domain::read_all(&fields, &mut reader, &settings.pages, overrides, problems);
+        let tests = reader.tests;
+        let names =
+            domains.iter().enumerate().flat_map(|(place, domain)| domain.names.iter().map(move |name| (name, place)));
+        let hosts = names.map(|(name, place)| (name.trim_start_matches('*').to_owned(), place)).collect();
         (problems.errors() == 0).then(|| Self {
             settings,
             geo: Arc::new(geo),
@@ -157,7 +176,15 @@ impl Config {
             remotes,
             published_ranges,
             domains,
+            tests,
+            hosts,
         })
+    }
+
+    /// The place of the domain with the name itself, or else with the longest wildcard.
+    pub fn place_of(&self, host: &str) -> Option<usize> {
+        let wildcards = host.match_indices('.').map(|(at, _)| &host[at..]);
+        [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.hosts.get(name)).copied()
     }
 
     pub fn scope(&self) -> Scope<'_> {
@@ -169,6 +196,11 @@ impl Config {
         let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));
         let networks = names.filter_map(|name| Some((name, self.lists.get(name)?.addresses().ok()?))).collect();
         Lookups { geo: self.geo.clone(), user_agents, networks }
+    }
+
+    /// Its name, and its domain's if there are several.
+    pub fn rule_label(&self, domain: &Domain, rule: &Rule) -> String {
+        if self.domains.len() > 1 { format!("{} ({})", rule.name, domain.names[0]) } else { rule.name.clone() }
     }
 
     pub fn rule_count(&self) -> usize {

@@ -100,6 +100,30 @@ fn records(config: &Config, store: &Store, problems: &mut Problems) -> store::Re
     Ok(records)
 }
 
+impl Record {
+    fn status(&self, domain: &Domain) -> Status {
+        let changed = self.stored.status_change.as_ref();
+        changed
+            .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
+            .map_or(domain.status, |(_, status)| *status)
+    }
+
+    /// The file's rules, and then the API's.
+    fn rules<'a>(&'a self, domain: &'a Domain) -> impl Iterator<Item = &'a Arc<Rule>> {
+        domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
+    }
+
+    fn plan<'a>(&self, domain: &'a Domain) -> Plan<'a> {
+        Plan { domain, status: self.status(domain), rules: self.rules(domain).cloned().collect() }
+    }
+}
+
+/// How each domain would be served. `None` if any of the problems that it adds is an error.
+pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<Plan<'a>>> {
+    let records = records(config, store, problems).map_err(|error| problems.add(unusable(&error))).ok()?;
+    (problems.errors() == 0).then(|| config.domains.iter().map(|domain| records[&domain.id].plan(domain)).collect())
+}
+
 impl Control {
     /// `None` if any of the problems that it adds is an error.
     pub fn start(
@@ -149,28 +173,20 @@ impl Catalogue {
     /// Puts one domain in force as it now is, or all of them.
     fn publish(&self, only: Option<u32>) {
         let changed = self.config.domains.iter().filter(|domain| only.is_none_or(|id| id == domain.id));
-        let plans = changed.map(|domain| Plan {
-            domain,
-            status: self.status(domain),
-            rules: self.rules(domain).cloned().collect(),
-        });
+        let plans = changed.map(|domain| self.records[&domain.id].plan(domain));
         self.gateway.publish(&self.config, plans.collect());
     }
 
     pub fn status(&self, domain: &Domain) -> Status {
-        let changed = self.records[&domain.id].stored.status_change.as_ref();
-        changed
-            .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
-            .map_or(domain.status, |(_, status)| *status)
+        self.records[&domain.id].status(domain)
     }
 
     pub fn first_seen(&self, domain: &Domain) -> Timestamp {
         self.records[&domain.id].stored.first_seen
     }
 
-    /// The file's rules, and then the API's.
     pub fn rules<'a>(&'a self, domain: &'a Domain) -> impl Iterator<Item = &'a Arc<Rule>> {
-        domain.rules.iter().chain(self.records[&domain.id].rules.values().map(|(rule, _)| rule))
+        self.records[&domain.id].rules(domain)
     }
 
     /// A rule of the API as it was given. `None` for a rule of the file.

@@ -8,7 +8,7 @@ mod tree;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use problem::{Problem, Problems, Severity};
+pub use problem::{Problem, Problems, Severity, printable};
 pub use read::{Fields, parse_boolean};
 pub use tree::{build, parse_json};
 

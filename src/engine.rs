@@ -22,6 +22,9 @@ use meter::Meter;
 pub use recall::FirstRequest;
 use roster::{Entry, Roster};
 
+/// What can become of a request.
+pub const VERDICTS: [&str; 5] = ["pass", "allow", "block", "captcha", "handshake"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Active,

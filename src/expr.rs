@@ -12,6 +12,7 @@ mod list;
 mod matcher;
 pub mod members;
 mod operation;
+pub mod parts;
 mod pattern;
 mod syntax;
 mod tree;

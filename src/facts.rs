@@ -6,11 +6,13 @@ pub mod body;
 pub mod client;
 pub mod client_hello;
 pub mod crawlers;
+pub mod gaps;
 pub mod geo;
 pub mod headers;
 mod kind;
 pub mod pass;
 pub mod predefined;
+pub mod sample;
 pub mod target;
 pub mod user_agent;
 
@@ -50,6 +52,7 @@ pub struct Request {
     pub pass: Option<pass::Pass>,
     /// Whether DNS ties the client's address to the crawler that it claims to be.
     pub is_confirmed_by_dns: bool,
+    pub gaps: gaps::Gaps,
     cache: Cache,
 }
 
@@ -79,6 +82,7 @@ impl Request {
             session: None,
             pass: None,
             is_confirmed_by_dns: false,
+            gaps: gaps::Gaps::default(),
             cache: Cache::default(),
         }
     }

@@ -17,6 +17,7 @@ use crate::facts::client_hello::{HelloReader, Progress};
 use crate::facts::predefined::PREDEFINED;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
+use crate::logs::{Line, Parser};
 use crate::proxy::proxy_protocol;
 use crate::signing::Signer;
 use crate::time::Timestamp;
@@ -28,7 +29,7 @@ pub struct FuzzTarget {
 }
 
 #[rustfmt::skip]
-pub static TARGETS: [FuzzTarget; 7] = [
+pub static TARGETS: [FuzzTarget; 8] = [
     FuzzTarget { name: "dialect", run: dialect, seeds: &[
         br"not request.ip in ['192.0.2.0/24'] AND ('a' or 'b') in request.headers['Cookie'] or !request.ip in lists.a",
         br#"request.limit_rate(url='\.php', interval=5, requests=0, scope="ip", key=request.path) and True"#,
@@ -46,6 +47,11 @@ pub static TARGETS: [FuzzTarget; 7] = [
         br#"{"a": ["1' or '1'='1' -- ", {'b': "\u003cimg src=x onerror=alert(1)>"}], c: ;cat$IFS/etc/passwd}"#,
         br#"<!DOCTYPE a PUBLIC "b" "c"><a b='&#x27;'><![CDATA[1 union/**/select $a$x$a$, @`v`]]><!-- -->&lt;%= {{7*7}}</a>"#,
         b"--b\r\nContent-Disposition: form-data; name=a; filename=\"../%252e\"\r\n\r\nq'[x]' 0x1e\r\n--b--",
+    ] },
+    FuzzTarget { name: "log", run: log, seeds: &[
+        br#"a.test:80 ::1 - b c [10/Oct/2026:13:55:36 -0700] "GET /a\x22?b HTTP/1.1" 200 - "-" "c\"d" "192.0.2.1""#,
+        br#"{"ts":1.5e9,"duration":0.1,"status":200,"request":{"remote_addr":"[::1]:1","proto":"HTTP/2.0","method":"GET","host":"a","uri":"/","headers":{"Cookie":[]}}}"#,
+        br#"{"time":"2026-12-20T09:30:00.123Z","client_ip":"::1","method":"GET","host":"a","uri":"/","http_version":"1.1","verdict":"pass"}"#,
     ] },
     FuzzTarget { name: "pass", run: pass, seeds: &[b"celwall_captcha=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA; a=\"b\""] },
 ];
@@ -99,6 +105,12 @@ fn content(input: &[u8]) {
                 facts.predefined_tags(&wanted, &[]).iter().flat_map(|(_, field)| field).all(|field| field.len() < 256)
             );
         });
+    }
+}
+
+fn log(input: &[u8]) {
+    if let Ok(Line::Request(sample)) = Parser::new(&ClientIp::default(), None).parse(input) {
+        assert!(sample.request.time.for_people().ends_with(" UTC"));
     }
 }
 

@@ -17,8 +17,10 @@ mod facts;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod logs;
 mod pages;
 mod proxy;
+mod rehearsal;
 mod rule;
 mod signing;
 mod state;

@@ -15,7 +15,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::time::Timestamp;
 use access::LogFile;
-pub use access::{Access, AccessLog};
+pub use access::{Access, AccessLog, Circumstances};
 pub use event::Event;
 pub use metrics::Metrics;
 pub use sink::Sink;

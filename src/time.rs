@@ -5,7 +5,7 @@ use std::ops::Add;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
-use chrono::{DateTime, SecondsFormat};
+use chrono::{DateTime, FixedOffset, SecondsFormat};
 
 /// Keeps every sum of a timestamp and a duration far from overflow.
 pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
@@ -23,6 +23,16 @@ impl Timestamp {
             (Timestamp(0) + since_epoch, Instant::now())
         });
         START.0 + START.1.elapsed()
+    }
+
+    /// `None` before the epoch.
+    pub fn of(time: DateTime<FixedOffset>) -> Option<Self> {
+        time.timestamp_micros().try_into().ok().map(Self)
+    }
+
+    /// Reads RFC 3339.
+    pub fn parse(text: &str) -> Option<Self> {
+        Self::of(DateTime::parse_from_rfc3339(text).ok()?)
     }
 
     pub fn seconds(self) -> u64 {
@@ -46,6 +56,12 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_micros() as u64))
+    }
+}
+
+impl serde::Serialize for Timestamp {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

@@ -76,7 +76,7 @@ impl Challenger<'_> {
             client: Client { domain: self.domain, network: address::network(self.client, ipv6_prefix), enforced: true },
         };
         let (name, argument) = path.split_once('/').unwrap_or((path, ""));
-        let named = Challenge::ALL.into_iter().find(|challenge| challenge.name() == argument);
+        let named = Challenge::named(argument).ok();
         let reply = match (method.as_str(), name, named) {
             ("GET", "ticket", Some(challenge)) => Ok(Canned::json(200, &self.issue(challenge))),
             ("GET", "pass", Some(challenge)) => {

@@ -4,12 +4,14 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::request::{RequestArgs, Url, parse_url};
+use super::request::RequestArgs;
 use super::{Failed, load, print, report};
 use crate::config::{Config, Files, Overrides};
 use crate::document::{Place, Problems, Source};
 use crate::engine::FirstRequest;
 use crate::expr::{Formula, Phase};
+use crate::facts::sample::Url;
+use crate::time::Timestamp;
 
 #[derive(Args)]
 pub struct Eval {
@@ -20,7 +22,7 @@ pub struct Eval {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The request's URL, or just its path and query
-    #[arg(long, default_value = "http://localhost/", value_parser = parse_url, help_heading = "The request")]
+    #[arg(long, default_value = "http://localhost/", value_parser = Url::parse, help_heading = "The request")]
     url: Url,
     #[command(flatten)]
     request: RequestArgs,
@@ -43,7 +45,8 @@ impl Eval {
         report(&problems);
         let formula = formula.ok_or(Failed)?;
 
-        let sample = self.request.sample(&self.url, config.settings.limits.inspect_body)?;
+        let sample =
+            self.request.sketch(self.url).sample("localhost", config.settings.limits.inspect_body, Timestamp::now())?;
         let lookups = config.lookups(Default::default());
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });

@@ -1,16 +1,15 @@
-//! A request described with curl's flags.
+//! An exchange described with curl's flags.
 
 use std::net::IpAddr;
 
 use clap::Args;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, USER_AGENT};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
+use http::header::USER_AGENT;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use crate::address;
-use crate::facts::body::Body;
-use crate::facts::target::{self, Target};
-use crate::facts::{Facts, Head, Lookups, Request, headers};
-use crate::time::Timestamp;
+use crate::facts::geo;
+use crate::facts::pass::Challenge;
+use crate::facts::sample::{Sketch, SketchedAnswer, Url};
 
 #[derive(Args)]
 #[command(next_help_heading = "The request")]
@@ -22,7 +21,7 @@ pub struct RequestArgs {
     #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = parse_header)]
     headers: Vec<(HeaderName, HeaderValue)>,
     /// The User-Agent header
-    #[arg(short = 'A', long)]
+    #[arg(short = 'A', long, value_parser = parse_value)]
     user_agent: Option<HeaderValue>,
     /// The body, or @FILE; repeats are joined with &
     #[arg(short = 'd', long, value_parser = parse_data, allow_hyphen_values = true)]
@@ -30,34 +29,29 @@ pub struct RequestArgs {
     /// The client's address
     #[arg(long, default_value = "127.0.0.1", value_parser = |text: &str| address::parse(text).ok_or("not an IP address"))]
     ip: IpAddr,
+    /// The client's country, in place of its address's
+    #[arg(long, value_name = "CODE", value_parser = geo::parse_country)]
+    country: Option<String>,
+    /// DNS would confirm the crawler that the user agent names
+    #[arg(long)]
+    verified: bool,
+    /// The client has passed this challenge: handshake or captcha
+    #[arg(long, value_name = "CHALLENGE", value_parser = Challenge::named)]
+    passed: Option<Challenge>,
 }
 
 #[derive(Clone)]
 struct Data(Vec<u8>);
 
-/// A URL as curl takes it: the scheme, and even the host, may be left out.
-#[derive(Clone)]
-pub struct Url(String);
-
-pub fn parse_url(text: &str) -> Result<Url, String> {
-    let url = match text {
-        _ if target::split_absolute(text.as_bytes()).is_some() => text.to_owned(),
-        _ if text.starts_with('/') => format!("http://localhost{text}"),
-        _ => format!("http://{text}"),
-    };
-    let url = url.split('#').next().unwrap_or_default().to_owned();
-    Target::parse(url.as_bytes()).map_err(|reason| format!("the proxy answers 400, because {reason}"))?;
-    Ok(Url(url))
-}
-
 fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), String> {
     // `Name;` is how curl sends a header that is empty.
     let (name, value) =
         text.split_once(':').or(text.strip_suffix(';').map(|name| (name, ""))).ok_or("write it as 'Name: value'")?;
-    Ok((
-        name.trim().parse().map_err(|_| "the name is not valid")?,
-        value.trim().parse().map_err(|_| "the value is not valid")?,
-    ))
+    Ok((name.trim().parse().map_err(|_| "the name is not valid")?, parse_value(value)?))
+}
+
+fn parse_value(text: &str) -> Result<HeaderValue, &'static str> {
+    HeaderValue::from_bytes(text.trim().as_bytes()).map_err(|_| "the value has a control character")
 }
 
 fn parse_data(text: &str) -> Result<Data, String> {
@@ -67,42 +61,47 @@ fn parse_data(text: &str) -> Result<Data, String> {
     }
 }
 
-pub struct Sample {
-    method: Method,
-    headers: HeaderMap,
-    request: Request,
-}
-
 impl RequestArgs {
-    pub fn sample(self, Url(url): &Url, inspect_body: usize) -> Result<Sample, String> {
-        let mut map: HeaderMap = self.headers.into_iter().collect();
-        let mut default = |name, value| _ = map.entry(name).or_insert(value);
-        let authority = target::split_absolute(url.as_bytes()).map_or(&[][..], |(authority, _)| authority);
-        default(HOST, HeaderValue::from_bytes(authority).map_err(|_| "the host is malformed")?);
-        if let Some(user_agent) = self.user_agent {
-            default(USER_AGENT, user_agent);
+    pub fn sketch(self, url: Url) -> Sketch {
+        let mut headers: HeaderMap = self.headers.into_iter().collect();
+        self.user_agent.into_iter().for_each(|agent| _ = headers.entry(USER_AGENT).or_insert(agent));
+        let pieces: Vec<_> = self.data.into_iter().map(|data| data.0).collect();
+        Sketch {
+            method: self.method,
+            url,
+            ip: self.ip,
+            headers,
+            body: (!pieces.is_empty()).then(|| pieces.join(&b'&')),
+            country: self.country,
+            is_verified: self.verified,
+            passed: self.passed,
+            answer: None,
         }
-        let has_body = !self.data.is_empty();
-        let body = self.data.into_iter().map(|data| data.0).collect::<Vec<_>>().join(&b'&');
-        if has_body {
-            default(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
-            default(CONTENT_LENGTH, body.len().into());
-        }
-        let host = headers::host_name(&headers::joined(&map, &HOST)).ok_or("the host is malformed")?;
-        let mut request = Request::new(Timestamp::now(), self.ip, host, Target::parse(url.as_bytes())?);
-        request.secure = url.to_ascii_lowercase().starts_with("https:");
-        request.body = Some(Body::inspect(&body, true, &map, inspect_body));
-        Ok(Sample {
-            method: self.method.unwrap_or(if has_body { Method::POST } else { Method::GET }),
-            headers: map,
-            request,
-        })
     }
 }
 
-impl Sample {
-    pub fn facts<'a>(&'a self, lookups: &'a Lookups) -> Facts<'a> {
-        let head = Head { method: &self.method, version: Version::HTTP_11, headers: &self.headers };
-        Facts { head, request: &self.request, response: None, lookups }
+#[derive(Args)]
+#[command(next_help_heading = "The origin's response")]
+pub struct ResponseArgs {
+    /// Its status [default: 200, if any other part is given]
+    #[arg(long, value_name = "CODE", value_parser = clap::value_parser!(u16).range(100..1000))]
+    response_status: Option<u16>,
+    /// A header, as 'Name: value'; may be repeated
+    #[arg(long, value_name = "HEADER", value_parser = parse_header)]
+    response_header: Vec<(HeaderName, HeaderValue)>,
+    /// Its body, or @FILE
+    #[arg(long, value_name = "DATA", value_parser = parse_data, allow_hyphen_values = true)]
+    response_body: Option<Data>,
+}
+
+impl ResponseArgs {
+    pub fn sketch(self) -> Option<SketchedAnswer> {
+        let is_given =
+            self.response_status.is_some() || !self.response_header.is_empty() || self.response_body.is_some();
+        is_given.then(|| SketchedAnswer {
+            status: self.response_status,
+            headers: self.response_header.into_iter().collect(),
+            body: self.response_body.map(|data| data.0).unwrap_or_default(),
+        })
     }
 }

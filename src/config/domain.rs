@@ -13,7 +13,8 @@ use crate::facts::headers;
 use crate::pages::Pages;
 use crate::rule::Rule;
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
+    "tests",
     "exemptions",
     "pages",
     "id",
@@ -42,15 +43,23 @@ pub struct Domain {
     pub exemptions: Arc<[Exemption]>,
 }
 
+impl Domain {
+    /// A host that it takes, for a request that is described without one.
+    pub fn example_host(&self) -> String {
+        let name = self.names.iter().min_by_key(|name| name.starts_with('*')).map_or("*", String::as_str);
+        if name == "*" { "localhost".into() } else { name.replace('*', "www") }
+    }
+}
+
 pub fn read_all(
     fields: &Fields<'_>,
-    mut reader: rules::Reader<'_>,
+    reader: &mut rules::Reader<'_>,
     shared_pages: &Pages,
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> Vec<Domain> {
     let Some(list) = fields.get("domains") else {
-        return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), &mut reader, overrides, problems)];
+        return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), reader, overrides, problems)];
     };
     for entry in fields.present().filter(|entry| SHORTHAND.contains(&entry.key.as_str())) {
         let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
@@ -83,7 +92,7 @@ pub fn read_all(
         });
         let names = names.collect();
         let pages = pages::read(&fields, shared_pages, folder_of(reader.main), reader.files, problems);
-        domains.push(read(&fields, id, names, pages, &mut reader, overrides, problems));
+        domains.push(read(&fields, id, names, pages, reader, overrides, problems));
     }
     domains
 }

@@ -1,4 +1,4 @@
-//! Gathers a domain's rules from `rules:` and `include:`, in the order in which they are written.
+//! Gathers a domain's rules and tests from `rules:`, `tests:` and `include:`, in the order in which they are written.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::{Files, folder_of};
-use super::presets;
+use super::{Test, presets, tests};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::Scope;
 use crate::rule::{self, Ids, Rule};
@@ -19,10 +19,13 @@ pub struct Reader<'a> {
     pub scope: Scope<'a>,
     pub main: &'a Path,
     pub files: &'a mut Files,
+    /// Those of every file that has been read.
+    pub tests: Vec<Test>,
 }
 
 struct Gathered {
     rules: Vec<Arc<Rule>>,
+    domain: u32,
     ids: Ids,
     /// A file gives its rules once, however many patterns name it.
     seen: HashSet<PathBuf>,
@@ -33,7 +36,7 @@ impl Reader<'_> {
     pub fn read(&mut self, domain: u32, fields: &Fields<'_>, problems: &mut Problems) -> Vec<Arc<Rule>> {
         let errors = problems.errors();
         let seen = self.main.canonicalize().into_iter().collect();
-        let mut gathered = Gathered { rules: Vec::new(), ids: Ids::new(domain), seen, depth: 0 };
+        let mut gathered = Gathered { rules: Vec::new(), domain, ids: Ids::new(domain), seen, depth: 0 };
         self.gather(fields, self.main, &mut gathered, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors {
@@ -46,6 +49,7 @@ impl Reader<'_> {
         for entry in fields.present() {
             match entry.key.as_str() {
                 "rules" | "results" => self.add(&entry.node, gathered, problems),
+                "tests" => self.tests.extend(tests::read(&entry.node, Some(gathered.domain), problems)),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
                         if let Some(name) = pattern.as_text().and_then(|text| text.strip_prefix("preset:")) {
@@ -72,7 +76,9 @@ impl Reader<'_> {
         // No canonical path is relative, so this cannot stand for a file.
         gathered.seen.insert(name.into()).then_some(())?;
         let root = presets::document(name, named_at, problems)?;
+        let (first_rule, first_test) = (gathered.rules.len(), self.tests.len());
         self.gather(&root.fields(&INCLUDED_KEYS, problems)?, self.main, gathered, problems);
+        self.tests[first_test..].iter_mut().for_each(|test| test.only_rules = Some(first_rule..gathered.rules.len()));
         Some(())
     }
 

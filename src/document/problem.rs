@@ -98,7 +98,7 @@ impl Problem {
 }
 
 /// Messages quote the user's text, which must not reach a terminal as control codes.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let mut shown = String::new();
     for (count, c) in text.chars().enumerate() {
         match c {

@@ -9,7 +9,7 @@ use super::recall::{Recall, Stance, Tag};
 use super::roster::Stage;
 use super::{Entry, Policy, Roster};
 use crate::address;
-use crate::expr::{Fault, Outcome, Phase};
+use crate::expr::{Fault, Memory, Outcome, Phase};
 use crate::facts::Facts;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{Action, Rule};
@@ -57,6 +57,12 @@ pub struct Decision<'a> {
 }
 
 impl<'a> Verdict<'a> {
+    /// The rules that decided, tagged, logged or edited.
+    pub fn matches(&self) -> impl Iterator<Item = &'a Rule> {
+        let others = self.tagged_by.iter().chain(&self.monitored_by).chain(&self.edits).copied();
+        others.chain(self.decision.map(|decision| decision.rule))
+    }
+
     /// Whether a rule with this outcome matches. A fault is no match, except
     /// that running out of budget is settled against the client.
     fn settle(&mut self, rule: &'a Rule, outcome: Outcome) -> bool {
@@ -90,12 +96,7 @@ impl<'a> Case<'a> {
             state,
             client,
             penalty_end,
-            tags: Vec::from_iter(penalty_end.map(|_| Tag {
-                name: PENALTY,
-                user_defined: false,
-                certain: true,
-                owed_to_penalty: true,
-            })),
+            tags: Vec::from_iter(penalty_end.map(|_| Tag { owed_to_penalty: true, ..Tag::own(PENALTY) })),
             readings: Vec::new(),
             rates: policy.rates.iter().map(count).collect(),
             session_requests: if policy.needs_session {
@@ -149,7 +150,7 @@ impl<'a> Case<'a> {
 
     /// The request's tags so far, each once.
     pub fn tags(&self) -> Vec<&'a str> {
-        let mut names: Vec<_> = self.tags.iter().filter(|tag| tag.certain).map(|tag| tag.name).collect();
+        let mut names: Vec<_> = self.tags.iter().filter(|tag| tag.doubt.is_none()).map(|tag| tag.name).collect();
         names.sort_unstable();
         names.dedup();
         names
@@ -163,6 +164,25 @@ impl<'a> Case<'a> {
         self.run(entry, facts, Stance::Foreseeing) == Err(Fault::NotYetKnown)
     }
 
+    /// After a phase: its rules that may have matched, and the `also` one, each with what it knew at its turn.
+    /// The verdict needs only the strongest match; this is for those who ask about the others.
+    pub fn review(
+        &self,
+        phase: Phase,
+        facts: &Facts<'_>,
+        also: Option<u64>,
+        mut look: impl FnMut(&'a Rule, &dyn Memory),
+    ) {
+        let roster = &self.policy.phases[phase as usize];
+        let mut places = self.candidates(roster, facts, Stance::AsItIs);
+        let named = also.and_then(|id| roster.entries.iter().position(|entry| entry.rule.id == id));
+        places.extend(named.map(|place| place as u32).filter(|place| !places.contains(place)));
+        for place in places {
+            let entry = &roster.entries[place as usize];
+            look(&entry.rule, &self.recall(entry.first_meter, Stance::At((phase, place))));
+        }
+    }
+
     /// Whether any rule's answer could depend on this request's body.
     pub fn wants_request_body(&self, facts: &Facts<'_>) -> bool {
         self.foresees(&self.policy.request_body_readers, facts, |entry| {
@@ -174,9 +194,7 @@ impl<'a> Case<'a> {
 
     /// Whether any rule's answer could depend on the response's body, going by what is known so far.
     pub fn wants_response_body(&self, facts: &Facts<'_>) -> bool {
-        let is_skipped = |rule: &Rule| {
-            self.allowed && matches!(rule.action, Action::Allow | Action::Block { .. } | Action::Challenge(_))
-        };
+        let is_skipped = |rule: &Rule| self.allowed && rule.action.decides();
         self.foresees(&self.policy.response_body_readers, facts, |entry| {
             !is_skipped(&entry.rule) && !is_passed(&entry.rule, facts) && self.is_undecided(entry, facts)
         })
@@ -223,9 +241,13 @@ impl<'a> Case<'a> {
 
     fn add_predefined_tags(&mut self, facts: &Facts<'_>) {
         for (tag, field) in facts.predefined_tags(&self.policy.predefined, &self.policy.exemptions) {
-            self.tags.push(Tag { name: tag.name, user_defined: false, certain: true, owed_to_penalty: false });
+            self.tags.push(Tag::own(tag.name));
             self.detections.extend(field.map(|field| Detection { tag: tag.name, field }));
-            self.wake_meters(self.policy.meter_index.tagged(tag.name));
+        }
+        let unsure = self.policy.predefined.iter().filter_map(|tag| Some((tag.name, tag.gap(facts)?)));
+        self.tags.extend(unsure.map(|(name, gap)| Tag { doubt: Some(Fault::NotLogged(gap)), ..Tag::own(name) }));
+        for at in 0..self.tags.len() {
+            self.wake_meters(self.policy.meter_index.tagged(self.tags[at].name));
         }
     }
 
@@ -245,7 +267,7 @@ impl<'a> Case<'a> {
                 return;
             }
             self.count(entry.meters(), facts, now);
-            self.tag(entry, facts, verdict);
+            self.tag(entry, place, facts, verdict);
             for at in known_tags..self.tags.len() {
                 let name = self.tags[at].name;
                 self.wake_meters(self.policy.meter_index.tagged(name));
@@ -284,14 +306,19 @@ impl<'a> Case<'a> {
         self.penalty_end.is_some() && self.run(entry, facts, Stance::Unpenalised) == Ok(false)
     }
 
-    fn tag(&mut self, entry: &'a Entry, facts: &Facts<'_>, verdict: &mut Verdict<'a>) {
+    fn tag(&mut self, entry: &'a Entry, place: u32, facts: &Facts<'_>, verdict: &mut Verdict<'a>) {
         let outcome = self.run(entry, facts, Stance::AsItIs);
-        let certain = outcome.is_ok();
-        if !verdict.settle(&entry.rule, outcome) {
+        let doubt = outcome.clone().err();
+        let matches = verdict.settle(&entry.rule, outcome);
+        if !matches && !matches!(doubt, Some(Fault::NotLogged(_))) {
             return;
         }
         let (names, owed_to_penalty) = (entry.rule.action.tags(), self.holds_only_by_penalty(entry, facts));
-        self.tags.extend(names.iter().map(|name| Tag { name, user_defined: true, certain, owed_to_penalty }));
+        let set_at = Some((entry.rule.phase, place));
+        self.tags.extend(names.iter().map(|name| Tag { name, doubt: doubt.clone(), set_at, owed_to_penalty }));
+        if !matches {
+            return;
+        }
         let is_monitor = names.iter().any(|name| name == MONITOR);
         if is_monitor { &mut verdict.monitored_by } else { &mut verdict.tagged_by }.push(&entry.rule);
     }

@@ -84,11 +84,15 @@ impl Meter {
         now: Timestamp,
     ) -> Reading {
         let limiter = self.limiter();
-        if limiter.tag.as_ref().is_some_and(|tag| memory.has_tag(tag, false) == Ok(false)) {
+        let is_tagged = limiter.tag.as_ref().map_or(Ok(true), |tag| memory.has_tag(tag, false));
+        if is_tagged == Ok(false) {
             return Reading::Pending;
         }
         if !limiter.applies_to(facts) {
             return Reading::Settled(Ok(false));
+        }
+        if let Err(fault @ Fault::NotLogged(_)) = limiter.require(facts).and(is_tagged) {
+            return Reading::Settled(Err(fault));
         }
         let key = match self.key(client, facts, memory) {
             Ok(key) => key,

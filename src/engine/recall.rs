@@ -3,18 +3,29 @@
 use std::time::Duration;
 
 use super::Case;
-use crate::expr::{Fault, Limiter, Memory, Outcome};
+use crate::expr::{Fault, Limiter, Memory, Outcome, Phase};
 use crate::facts::predefined::Predefined;
 
 #[derive(Clone, Debug)]
 pub struct Tag<'a> {
     pub name: &'a str,
-    pub user_defined: bool,
-    /// False if the rule that sets it ran out of budget: it may or may not apply.
-    pub certain: bool,
+    /// Why it may or may not apply, as when the rule that sets it ran out of budget.
+    pub doubt: Option<Fault>,
+    /// The turn of the rule that set it.
+    pub set_at: Option<Turn>,
     /// Whether the request has it only because its client has a penalty.
     pub owed_to_penalty: bool,
 }
+
+impl<'a> Tag<'a> {
+    /// One that no rule set.
+    pub fn own(name: &'a str) -> Self {
+        Self { name, doubt: None, set_at: None, owed_to_penalty: false }
+    }
+}
+
+/// A phase, and a place among its rules.
+pub type Turn = (Phase, u32);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stance {
@@ -23,6 +34,8 @@ pub enum Stance {
     Unpenalised,
     /// Ahead of the rule's turn, when tags may still be added and counts made.
     Foreseeing,
+    /// As it was at an earlier turn.
+    At(Turn),
 }
 
 /// A case, as one rule sees it.
@@ -43,12 +56,13 @@ impl Memory for Recall<'_> {
     fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
         let is_visible = |tag: &&Tag<'_>| {
             tag.name == name
-                && (tag.user_defined || !user_defined)
+                && (tag.set_at.is_some() || !user_defined)
+                && !matches!(self.stance, Stance::At(turn) if tag.set_at >= Some(turn))
                 && !(tag.owed_to_penalty && self.stance == Stance::Unpenalised)
         };
-        match self.case.tags.iter().filter(is_visible).map(|tag| tag.certain).max() {
-            Some(true) => Ok(true),
-            Some(false) => self.known(|| Err(Fault::OverBudget)),
+        match self.case.tags.iter().filter(is_visible).map(|tag| &tag.doubt).min() {
+            Some(None) => Ok(true),
+            Some(Some(doubt)) => self.known(|| Err(doubt.clone())),
             None => self.known(|| Ok(false)),
         }
     }

@@ -93,6 +93,18 @@ pub fn run<T>(
     check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
 ) -> Option<(T, Needs)> {
     let syntax = syntax::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
+    within(source, &syntax, phase, scope, diagnostics, check)
+}
+
+/// Checks one part of `source` as if it stood alone.
+pub fn within<T>(
+    source: &str,
+    syntax: &Syntax,
+    phase: Phase,
+    scope: Scope<'_>,
+    diagnostics: &mut Vec<Diagnostic>,
+    check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
+) -> Option<(T, Needs)> {
     let mut checker = Checker {
         source,
         phase,
@@ -106,7 +118,7 @@ pub fn run<T>(
         nodes: 0,
         folder: Evaluation::new(None),
     };
-    let checked = check(&mut checker, &syntax);
+    let checked = check(&mut checker, syntax);
     let failed = checker.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error);
     diagnostics.append(&mut checker.diagnostics);
     checked.filter(|_| !failed).map(|checked| (checked, checker.needs))

@@ -16,6 +16,7 @@ use super::operation::Operation;
 use super::tree::{Loop, LoopKind, Term, Test};
 use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
+use crate::facts::gaps::Gap;
 
 /// What one evaluation may spend outside native tests. A step is one
 /// operation, one list item or 64 bytes of text.
@@ -32,6 +33,8 @@ pub enum Fault {
     Error(Box<str>),
     /// It might be true or false: the budget ended before we knew.
     OverBudget,
+    /// It reads something that a replayed log lacks.
+    NotLogged(Gap),
     /// It reads something that has not arrived, such as a body.
     NotYetKnown,
 }
@@ -49,6 +52,7 @@ impl fmt::Display for Fault {
         f.write_str(match self {
             Self::Error(message) => message,
             Self::OverBudget => "the evaluation ran out of its budget",
+            Self::NotLogged(gap) => return write!(f, "the log lacks {}", gap.name()),
             Self::NotYetKnown => "it reads something that is not known here",
         })
     }
@@ -202,6 +206,11 @@ impl<'a> Evaluation<'a> {
     }
 
     fn number(&self, field: NumberField) -> Result<f64, Fault> {
+        field::require(self.facts()?, || match field {
+            NumberField::ClientVersion => &[Gap::Agent],
+            NumberField::SessionRequests => &[Gap::Session],
+            _ => &[],
+        })?;
         Ok(match field {
             NumberField::Status => field::response(self.facts()?)?.status.into(),
             NumberField::Asn => self.facts()?.asn().into(),

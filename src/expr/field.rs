@@ -8,6 +8,7 @@ use http::header::HeaderName;
 
 use super::Fault;
 use crate::facts::body::{Body, Form};
+use crate::facts::gaps::Gap;
 use crate::facts::pass::Fingerprint;
 use crate::facts::{Facts, MultiMap, Response, headers};
 
@@ -104,19 +105,26 @@ impl Fold {
     }
 }
 
+pub fn require<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Gap]) -> Result<(), Fault> {
+    facts.request.gaps.first(needed).map_or(Ok(()), |gap| Err(Fault::NotLogged(gap)))
+}
+
 pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, Fault> {
     facts.response.ok_or(Fault::NotYetKnown)
 }
 
 fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
+    require(facts, || &[Gap::Body])?;
     facts.request.body.as_ref().ok_or(Fault::NotYetKnown)
 }
 
 fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
+    require(facts, || &[Gap::ResponseBody])?;
     response(facts)?.body.ok_or(Fault::NotYetKnown)
 }
 
 fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, Fault> {
+    require(facts, || &[Gap::Body])?;
     facts.form().ok_or(Fault::NotYetKnown)
 }
 
@@ -129,6 +137,24 @@ impl TextField {
             Host | Ja3 | Ja4 | Fingerprint(_) | Org | UploadExtension | UploadContentType => Fold::Lower,
             Client | ClientVersion | Os | Cpu | Device | DeviceType | Engine => Fold::Lower,
             _ => Fold::Exact,
+        }
+    }
+
+    /// What a log must have for it, apart from a body.
+    fn needs(&self) -> &'static [Gap] {
+        use TextField::*;
+        match self {
+            OriginIp => &[Gap::Origin],
+            Scheme => &[Gap::Scheme],
+            Host => &[Gap::Host],
+            Url => &[Gap::Scheme, Gap::Host],
+            Ja3 | Ja4 => &[Gap::Handshake],
+            Header(name) => Gap::of_header(name),
+            Cookie(_) | ProfilingStatus => &[Gap::Credentials],
+            Fingerprint(_) => Gap::ALL_HEADERS,
+            ResponseHeader(_) => &[Gap::ResponseHeaders],
+            Client | ClientType | ClientVersion | Os | Cpu | Device | DeviceType | Engine => &[Gap::Agent],
+            _ => &[],
         }
     }
 
@@ -154,6 +180,7 @@ impl TextField {
 
     /// Empty for a field that does not repeat.
     pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], Fault> {
+        require(facts, || self.needs())?;
         let named = |map: &'a MultiMap, name: &str| map.get(name).map_or(&[][..], Vec::as_slice);
         Ok(match self {
             Self::Cookie(name) => named(facts.cookies(), name),
@@ -165,6 +192,7 @@ impl TextField {
     }
 
     pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Cow<'a, str>, Fault> {
+        require(facts, || self.needs())?;
         let request = facts.request;
         Ok(Cow::Borrowed(match self {
             Self::Ip => return Ok(request.client.to_string().into()),
@@ -213,6 +241,13 @@ fn join(values: &[String]) -> Cow<'_, str> {
 
 impl Flag {
     pub fn read(self, facts: &Facts<'_>) -> Result<bool, Fault> {
+        require(facts, || match self {
+            Self::IsApi if facts.is_api() => &[],
+            Self::IsAjax | Self::IsApi => &[Gap::OtherHeaders],
+            Self::IsMobile | Self::IsBot => &[Gap::Agent],
+            Self::IsKnownBot => facts.known_bot_needs(),
+            _ => &[],
+        })?;
         Ok(match self {
             Self::IsAjax => facts.is_ajax(),
             Self::IsApi => facts.is_api(),
@@ -227,6 +262,15 @@ impl Flag {
 }
 
 impl MapField {
+    fn needs(self) -> &'static [Gap] {
+        match self {
+            Self::Headers => Gap::ALL_HEADERS,
+            Self::ResponseHeaders => &[Gap::ResponseHeaders],
+            Self::Cookies => &[Gap::Credentials],
+            Self::Args => &[],
+        }
+    }
+
     pub fn key_fold(self) -> Fold {
         if matches!(self, Self::Headers | Self::ResponseHeaders) { Fold::Lower } else { Fold::Exact }
     }
@@ -243,6 +287,7 @@ impl MapField {
     }
 
     pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), Fault> {
+        require(facts, || self.needs())?;
         match self {
             Self::Headers => facts.head.headers.keys().for_each(|name| visit(name.as_str())),
             Self::ResponseHeaders => response(facts)?.headers.keys().for_each(|name| visit(name.as_str())),
@@ -253,6 +298,7 @@ impl MapField {
     }
 
     pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {
+        require(facts, || self.entry(key).map_or(&[], |field| field.needs()))?;
         Ok(match self {
             Self::Headers => facts.head.headers.contains_key(key),
             Self::ResponseHeaders => response(facts)?.headers.contains_key(key),
@@ -262,6 +308,7 @@ impl MapField {
     }
 
     pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, Fault> {
+        require(facts, || self.needs())?;
         let of_headers =
             |map: &'a HeaderMap| map.keys().map(|name| (name.as_str(), headers::joined(map, name))).collect();
         let of_values = |map: &'a MultiMap| map.iter().map(|(name, values)| (name.as_str(), join(values))).collect();

@@ -6,11 +6,12 @@ use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 
 use super::eval::Evaluation;
-use super::field::TextField;
+use super::field::{self, TextField};
 use super::pattern::Pattern;
 use super::tree::Term;
 use super::{Fault, Memory};
 use crate::address::IpSet;
+use crate::facts::gaps::Gap;
 use crate::facts::{Facts, headers};
 use crate::state::Rate;
 
@@ -49,6 +50,13 @@ impl Limiter {
     pub fn accepts_type(&self, message_headers: &HeaderMap) -> bool {
         self.content_type.is_none()
             || passes(self.content_type.as_ref(), &headers::joined(message_headers, &CONTENT_TYPE))
+    }
+
+    /// Whether a log says enough to apply the filters.
+    pub fn require(&self, facts: &Facts<'_>) -> Result<(), Fault> {
+        field::require(facts, || {
+            if self.content_type.is_some() { &[Gap::OtherHeaders, Gap::ResponseHeaders] } else { &[] }
+        })
     }
 
     pub fn reads_response(&self) -> bool {

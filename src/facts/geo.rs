@@ -25,6 +25,10 @@ static RESERVED: LazyLock<IpSet> = LazyLock::new(|| {
         .collect()
 });
 
+pub fn parse_country(code: &str) -> Result<String, String> {
+    is_country_code(code).then(|| code.to_owned()).ok_or(format!("`{code}` is not a country code, such as DE"))
+}
+
 /// What a database can tell of an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Datum {

@@ -15,6 +15,10 @@ pub enum Challenge {
 impl Challenge {
     pub const ALL: [Self; 2] = [Self::Handshake, Self::Captcha];
 
+    pub fn named(name: &str) -> Result<Self, String> {
+        Self::ALL.into_iter().find(|challenge| challenge.name() == name).ok_or("write `handshake` or `captcha`".into())
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Handshake => "handshake",

@@ -2,6 +2,7 @@
 
 use super::Facts;
 use super::attack::{self, Attack, Exemption};
+use super::gaps::Gap;
 use super::geo::Network;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +61,16 @@ impl Predefined {
         PREDEFINED.iter().find(|tag| tag.name == name)
     }
 
+    /// What keeps a log's request, which was not found to have this tag, from being cleared of it.
+    pub fn gap(&self, facts: &Facts<'_>) -> Option<Gap> {
+        facts.request.gaps.first(|| match self.basis {
+            Basis::Content(_) => &[Gap::Body, Gap::Credentials, Gap::OtherHeaders],
+            Basis::Network(_) => &[],
+            Basis::Agent(_) => &[Gap::Agent],
+            Basis::KnownBot => facts.known_bot_needs(),
+        })
+    }
+
     pub fn attack(&self) -> Option<Attack> {
         if let Basis::Content(attack) = self.basis { Some(attack) } else { None }
     }
@@ -83,6 +94,7 @@ impl Facts<'_> {
                 Basis::Network(network) => {
                     self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
                 }
+                Basis::Agent(_) if tag.gap(self).is_some() => false,
                 Basis::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
                 Basis::Agent(Claim::Scanner) => self.user_agent().is_scanner,
                 Basis::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
@@ -92,6 +104,10 @@ impl Facts<'_> {
             holds.then_some((tag, None))
         });
         held.collect()
+    }
+
+    pub fn known_bot_needs(&self) -> &'static [Gap] {
+        if self.user_agent().crawler.is_some() && !self.is_known_bot() { &[Gap::Crawler] } else { &[Gap::Agent] }
     }
 
     /// A crawler's claim counts if its address is in the published ranges, or DNS has confirmed it.

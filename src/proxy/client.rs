@@ -13,6 +13,7 @@ use pingora::protocols::http::ServerSession;
 use pingora::{ErrorType, OrErr, Result};
 
 use crate::facts::client_hello::Fingerprints;
+use crate::telemetry::Circumstances;
 
 /// The other end of a connection.
 #[derive(Clone)]
@@ -28,6 +29,7 @@ pub struct Client {
     longest_pause: Duration,
     /// The bytes of the response's body so far.
     pub sent: u64,
+    pub circumstances: Circumstances,
 }
 
 impl Deref for Client {
@@ -48,7 +50,7 @@ impl Client {
     pub fn new(mut session: ServerSession, stall_timeout: Duration) -> Self {
         session.set_read_timeout(Some(stall_timeout));
         session.set_write_timeout(Some(stall_timeout));
-        Self { session, longest_pause: stall_timeout, sent: 0 }
+        Self { session, longest_pause: stall_timeout, sent: 0, circumstances: Circumstances::default() }
     }
 
     pub fn allow_pauses(&mut self, longest: Duration) {

@@ -45,6 +45,7 @@ impl<'a> Exchange<'a> {
         }
         if policy.needs_pass {
             visit.request.pass = visit.challenger().pass(request_headers);
+            visit.client.circumstances.passed = visit.request.pass.map(|pass| pass.challenge.name());
         }
         let case = Case::open(policy, &visit.worker.gateway.state, &visit.facts(None));
         Self { visit, case, chosen: None, read_ahead: None, outcome: "pass", would_have_ended: false }
@@ -182,7 +183,7 @@ impl<'a> Exchange<'a> {
             }
         }
         let decided_by = verdict.decision.map(|decision| decision.rule);
-        for rule in verdict.tagged_by.iter().chain(&verdict.monitored_by).chain(&verdict.edits).chain(&decided_by) {
+        for rule in verdict.matches() {
             site.count_match(rule, &telemetry.metrics);
         }
         let monitors = verdict.monitored_by.iter().map(|rule| (*rule, "monitor", false));

@@ -94,6 +94,7 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut Client, peer: &P
             bytes: client.sent,
             duration_ms: Timestamp::now().since(time).as_micros() as f64 / 1000.0,
             verdict,
+            circumstances: client.circumstances,
             fingerprints: fingerprints.map(|shared| &**shared),
             user_agent: &headers::joined(&head.headers, &USER_AGENT),
             referer: &headers::joined(&head.headers, &REFERER),
@@ -206,6 +207,8 @@ impl<'a> Visit<'a> {
             let Request { client, time, .. } = self.request;
             self.request.is_confirmed_by_dns = self.worker.gateway.crawlers.confirms(crawler, client, time).await;
         }
+        let facts = self.facts(None);
+        self.client.circumstances.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
     }
 
     fn is_for_us(&self) -> bool {

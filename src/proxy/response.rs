@@ -53,6 +53,7 @@ impl<'a> Exchange<'a> {
             }
             (link, head) = Box::pin(self.fetch(request_edits, read_ahead.as_ref(), Extent::Whole)).await?;
         }
+        self.visit.client.circumstances.origin_status = Some(head.status.as_u16());
         if !self.visit.site.policy.judges_responses {
             drop(read_ahead);
             return self.relay(link, head, Bytes::new(), &[]).await;

@@ -7,15 +7,13 @@ use prometheus::{Histogram, IntCounter};
 
 use super::origins::Origins;
 use crate::config::{Config, Domain, Settings};
-use crate::engine::{Policy, Status};
+use crate::engine::{Policy, Status, VERDICTS};
 use crate::facts::Lookups;
 use crate::facts::user_agent::UserAgents;
 use crate::pages::Pages;
 use crate::rule::Rule;
 use crate::signing::Signer;
 use crate::telemetry::Metrics;
-
-const ACTIONS: [&str; 5] = ["pass", "allow", "block", "captcha", "handshake"];
 
 /// How one domain is to be served.
 pub struct Plan<'a> {
@@ -29,8 +27,6 @@ pub struct Sites {
     pub lookups: Lookups,
     pub signer: Signer,
     by_id: HashMap<u32, Arc<Site>>,
-    /// A wildcard is filed without its star: `.example.com`, or nothing for `*`.
-    by_host: HashMap<String, Arc<Site>>,
 }
 
 pub struct Site {
@@ -39,7 +35,7 @@ pub struct Site {
     pub policy: Policy,
     pub origins: Arc<Origins>,
     pub pages: Pages,
-    requests: [IntCounter; ACTIONS.len()],
+    requests: [IntCounter; VERDICTS.len()],
     pub durations: Histogram,
     /// A rule's series starts with its first match, so that thousands of quiet rules cost a scrape nothing.
     matches: HashMap<u64, (Arc<Rule>, OnceLock<IntCounter>)>,
@@ -47,14 +43,8 @@ pub struct Site {
 
 impl Sites {
     pub fn new(config: &Arc<Config>, sites: Vec<Arc<Site>>, signer: &Signer, user_agents: &Arc<UserAgents>) -> Self {
-        let by_id: HashMap<_, _> = sites.into_iter().map(|site| (site.id, site)).collect();
-        let names = config
-            .domains
-            .iter()
-            .flat_map(|domain| domain.names.iter().map(|name| (name.trim_start_matches('*'), domain.id)));
         Self {
-            by_host: names.filter_map(|(name, id)| Some((name.to_owned(), by_id.get(&id)?.clone()))).collect(),
-            by_id,
+            by_id: sites.into_iter().map(|site| (site.id, site)).collect(),
             lookups: config.lookups(user_agents.clone()),
             signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
             config: config.clone(),
@@ -65,10 +55,8 @@ impl Sites {
         self.by_id.get(&id)
     }
 
-    /// The domain with the name itself, or else with the longest wildcard.
     pub fn find(&self, host: &str) -> Option<&Site> {
-        let wildcards = host.match_indices('.').map(|(at, _)| &host[at..]);
-        [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.by_host.get(name)).map(|site| &**site)
+        self.with_id(self.config.domains[self.config.place_of(host)?].id).map(|site| &**site)
     }
 
     /// Drops the series of rules that are gone, or the metrics would grow with every edit.
@@ -114,7 +102,7 @@ impl Site {
             ),
             origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.upstream, background))),
             pages: domain.pages.clone(),
-            requests: ACTIONS.map(|action| metrics.requests.with_label_values(&[&name, action])),
+            requests: VERDICTS.map(|action| metrics.requests.with_label_values(&[&name, action])),
             durations: metrics.durations.with_label_values(&[&name]),
             matches: plan.rules.iter().map(|rule| (rule.id, (rule.clone(), OnceLock::new()))).collect(),
             name,
@@ -122,7 +110,7 @@ impl Site {
     }
 
     pub fn count_request(&self, action: &str) {
-        if let Some(index) = ACTIONS.iter().position(|known| *known == action) {
+        if let Some(index) = VERDICTS.iter().position(|known| *known == action) {
             self.requests[index].inc();
         }
     }

@@ -40,6 +40,11 @@ impl Action {
         }
     }
 
+    /// Whether it competes for the verdict.
+    pub fn decides(&self) -> bool {
+        matches!(self, Self::Allow | Self::Block { .. } | Self::Challenge(_))
+    }
+
     pub fn tags(&self) -> &[String] {
         if let Self::Tag(tags) = self { tags } else { &[] }
     }

@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use super::event::as_text;
 use crate::facts::client_hello::Fingerprints;
 use crate::time::Timestamp;
 
@@ -20,7 +19,6 @@ pub enum AccessLog {
 
 #[derive(Serialize)]
 pub struct Access<'a> {
-    #[serde(serialize_with = "as_text")]
     pub time: Timestamp,
     pub reference_id: &'a str,
     pub client_ip: IpAddr,
@@ -37,6 +35,21 @@ pub struct Access<'a> {
     pub referer: &'a str,
     #[serde(flatten)]
     pub fingerprints: Option<&'a Fingerprints>,
+    #[serde(flatten)]
+    pub circumstances: Circumstances,
+}
+
+/// What a replay of the line needs to reach the same verdict.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Circumstances {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin_status: Option<u16>,
+    /// The challenge that the client had passed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passed: Option<&'static str>,
+    /// For a client that claims to be a crawler, if a rule asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub known_bot: Option<bool>,
 }
 
 /// Follows its name, so that a log that is rotated away needs no signal.

@@ -1,6 +1,5 @@
 //! The record of one decision. It holds no query, cookie, header or body.
 
-use std::fmt::Display;
 use std::net::IpAddr;
 
 use serde::{Serialize, Serializer};
@@ -14,7 +13,6 @@ const LONGEST_TEXT: usize = 1024;
 
 #[derive(Serialize)]
 pub struct Event<'a> {
-    #[serde(serialize_with = "as_text")]
     pub time: Timestamp,
     pub reference_id: &'a str,
     pub domain: &'a str,
@@ -35,10 +33,6 @@ pub struct Event<'a> {
     pub tags: &'a [&'a str],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub detections: &'a [Detection],
-}
-
-pub fn as_text<S: Serializer>(value: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_str(value)
 }
 
 fn shortened<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {

@@ -22,6 +22,10 @@ fn every_yaml_example_is_valid() {
         for example in text.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap()) {
             let outcome = Folder::new(example).check();
             assert_eq!((outcome.code, outcome.stderr.as_str()), (0, ""), "{}:\n{example}", path.display());
+            if example.contains("tests:") {
+                let outcome = Folder::new(example).run(&["test", "celwall.yaml"]);
+                assert_eq!(outcome.code, 0, "{}", outcome.stdout);
+            }
             checked += 1;
         }
     }

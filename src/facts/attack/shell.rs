@@ -19,6 +19,14 @@ enum Evidence {
     Number,
 }
 
+/// Where a short command with no argument counts. A user agent has `; id;` for Indonesian.
+#[derive(Clone, Copy, PartialEq)]
+enum Bare {
+    Never,
+    AtTheEnd,
+    Anywhere,
+}
+
 static COMMANDS: LazyLock<HashMap<&[u8], Evidence>> = LazyLock::new(|| {
     let groups = [
         (
@@ -52,22 +60,26 @@ pub fn runs_command(value: &str) -> bool {
     let mut words = Vec::new();
     let mut is_list = None;
     let mut starts = (0..bytes.len()).filter(|&at| starts_command(at));
-    value.starts_with("/bin/") && is_command(bytes, false, &mut words)
+    value.starts_with("/bin/") && is_command(bytes, Bare::Never, &mut words)
         || starts.any(|at| {
             // A line of prose, or a query's next parameter, may well be one word.
             let is_weak = matches!(bytes[..=at], [.., b'\n' | b'\r'] | [.., b'a'..=b'z' | b'0'..=b'9', b'&']);
-            let may_be_bare = !is_weak && !*is_list.get_or_insert_with(is_word_list);
-            is_command(&bytes[at + 1..], may_be_bare, &mut words)
+            let bare = match bytes[at] {
+                _ if is_weak || *is_list.get_or_insert_with(is_word_list) => Bare::Never,
+                b'`' | b'(' => Bare::Anywhere,
+                _ => Bare::AtTheEnd,
+            };
+            is_command(&bytes[at + 1..], bare, &mut words)
         })
 }
 
-fn is_command(text: &[u8], may_be_bare: bool, words: &mut Vec<u8>) -> bool {
+fn is_command(text: &[u8], bare: Bare, words: &mut Vec<u8>) -> bool {
     static ARGUMENT: LazyLock<Regex> = LazyLock::new(|| {
         compile(
             r"^(?: --?[a-z] | [<>]*\s*(?:/[\w?*]|~/|\.+/|\$[a-z({]) | (?:https?|ftp):// | \d+\.\d+\.\d+\.\d | [a-z]:\w*\s*$)",
         )
     });
-    unquote(text, words);
+    let rest = unquote(text, words);
     let line = words.trim_ascii();
     let (path, arguments) = line.split_at(line.iter().position(|byte| b" <>".contains(byte)).unwrap_or(line.len()));
     let name = [&b"/bin/"[..], b"/usr/bin/", b"/sbin/"].iter().find_map(|folder| path.strip_prefix(*folder));
@@ -76,14 +88,18 @@ fn is_command(text: &[u8], may_be_bare: bool, words: &mut Vec<u8>) -> bool {
     };
     match evidence {
         Evidence::Name => true,
-        Evidence::ArgumentOrEnd if arguments.is_empty() => may_be_bare,
+        Evidence::ArgumentOrEnd if arguments.is_empty() => match bare {
+            Bare::AtTheEnd => !rest.iter().take(LONGEST_COMMAND).any(u8::is_ascii_alphanumeric),
+            _ => bare == Bare::Anywhere,
+        },
         Evidence::ArgumentOrEnd | Evidence::Argument => ARGUMENT.is_match(arguments),
         Evidence::Number => !arguments.is_empty() && arguments.iter().all(u8::is_ascii_digit),
     }
 }
 
 /// The command at the start of `text`, up to the next separator, without what a shell would take out.
-fn unquote(mut text: &[u8], words: &mut Vec<u8>) {
+/// Gives what follows it.
+fn unquote<'a>(mut text: &'a [u8], words: &mut Vec<u8>) -> &'a [u8] {
     words.clear();
     let is_braced = text.starts_with(b"{");
     while let Some((&byte, rest)) = text.split_first().filter(|_| words.len() < LONGEST_COMMAND) {
@@ -91,7 +107,7 @@ fn unquote(mut text: &[u8], words: &mut Vec<u8>) {
         text = spacer.unwrap_or(rest);
         let kept = match byte {
             _ if spacer.is_some() => b' ',
-            b';' | b'|' | b'&' | b'`' | b'\n' | b'\r' | b')' | b'#' => return,
+            b';' | b'|' | b'&' | b'`' | b'\n' | b'\r' | b')' | b'#' => break,
             b'\'' | b'"' | b'\\' | b'^' => continue,
             b'{' if is_braced => continue,
             b',' if is_braced => b' ',
@@ -102,7 +118,8 @@ fn unquote(mut text: &[u8], words: &mut Vec<u8>) {
             words.push(kept);
         }
         if kept == b'(' {
-            return;
+            break;
         }
     }
+    text
 }

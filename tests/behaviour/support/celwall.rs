@@ -79,6 +79,14 @@ impl Folder {
         finish(&mut self.command(arguments))
     }
 
+    /// What a command that succeeds prints with `--json`.
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        let outcome = self.run(&[arguments, &["--json"]].concat());
+        assert_eq!(outcome.code, 0, "{outcome:?}");
+        serde_json::from_str(&outcome.stdout).unwrap()
+    }
+
     pub fn check(&self) -> Outcome {
         self.run(&["check", "celwall.yaml"])
     }

@@ -1,0 +1,119 @@
+//! `celwall explain`
+
+use clap::Args;
+
+use super::request::{RequestArgs, ResponseArgs};
+use super::style::Tone::{self, Bad, Faint, Good, Plain, Strong, Wary};
+use super::style::print_json;
+use super::{Failed, RuleFile, print};
+use crate::expr::parts::Part;
+use crate::facts::sample::{Sketch, Url};
+use crate::rehearsal::explain::{Explanation, explain};
+use crate::time::Timestamp;
+use crate::{rehearsal, suggest};
+
+#[derive(Args)]
+pub struct Explain {
+    #[command(flatten)]
+    file: RuleFile,
+    /// The request's URL, or just its path and query
+    #[arg(value_parser = Url::parse)]
+    url: Url,
+    /// Show this rule too, by name or id, even if it does not match
+    #[arg(long, value_name = "NAME")]
+    rule: Option<String>,
+    /// Send it this many times, and explain the last
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    repeat: u32,
+    /// Print the explanation as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    request: RequestArgs,
+    #[command(flatten)]
+    response: ResponseArgs,
+}
+
+impl Explain {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        let config = self.file.load()?;
+        let sketch = Sketch { answer: self.response.sketch(), ..self.request.sketch(self.url) };
+        let (place, sample) = rehearsal::address(&config, &sketch, 0, Timestamp::now())?;
+        let stage = &super::stages(&config)?[place];
+        let asked = self.rule.map(|name| {
+            let found =
+                stage.rules.iter().find(|rule| rule.name.eq_ignore_ascii_case(&name) || rule.id.to_string() == name);
+            let names = stage.rules.iter().map(|rule| rule.name.as_str());
+            found.ok_or_else(|| format!("there is no rule `{name}`; {}", suggest::advice(&name, names)))
+        });
+        let told = explain(stage, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
+        if self.json {
+            print_json(&told)
+        } else {
+            show(&told)
+        }
+        Ok(())
+    }
+}
+
+fn show(told: &Explanation) {
+    print(Strong.paint("Facts"));
+    let rows = told.facts.iter().flat_map(|(name, value)| match value.as_object() {
+        Some(entries) => entries.iter().map(|(key, value)| (format!("{name}['{key}']"), value)).collect(),
+        None => vec![(name.clone(), value)],
+    });
+    rows.for_each(|(name, value)| {
+        print(format_args!("  {} {}", Faint.paint(format_args!("{name:34}")), Plain.paint(value)))
+    });
+
+    print(format_args!("\n{}", Strong.paint("Tags")));
+    for tag in &told.tags {
+        let field =
+            told.detections.iter().find(|found| found.tag == tag).map(|found| format!(", found in {}", found.field));
+        print(format_args!("  {}", Plain.paint(format_args!("{tag}{}", field.unwrap_or_default()))));
+    }
+    if told.tags.is_empty() {
+        print("  None.");
+    }
+
+    print(format_args!("\n{}", Strong.paint("Rules")));
+    for rule in &told.rules {
+        let action = Tone::of_action(rule.action).paint(rule.action);
+        print(format_args!(
+            "  {} ({action}, in {})\n    {}",
+            Strong.paint(&rule.name),
+            rule.phase.name(),
+            Plain.paint(&rule.effect)
+        ));
+        rule.condition.iter().for_each(|part| show_part(part, 4));
+        print("");
+    }
+    if told.rules.is_empty() {
+        print("  None matches.\n");
+    }
+
+    let status = told.status.map(|status| format!(" ({status})")).unwrap_or_default();
+    let rule = told.rule.as_ref().map(|name| format!(", by \"{name}\"")).unwrap_or_default();
+    print(format_args!(
+        "{} {}{}",
+        Strong.paint("Verdict:"),
+        Tone::of_action(told.action).paint(told.action),
+        Plain.paint(status + &rule)
+    ));
+    told.notes.iter().for_each(|note| print(Wary.paint(note)));
+}
+
+fn show_part(part: &Part, indent: usize) {
+    let (outer, inner) = (" ".repeat(indent), " ".repeat(indent + 7));
+    let mark = match part.holds {
+        Some(true) => Good.paint("true "),
+        Some(false) => Bad.paint("false"),
+        None => Wary.paint("error"),
+    };
+    print(format_args!("{outer}{mark}  {}", Plain.paint(&part.text)));
+    let values = part.values.iter().map(|(name, value)| format!("{name} is {value}"));
+    values
+        .chain(part.error.clone().filter(|_| part.parts.is_empty()))
+        .for_each(|line| print(format_args!("{inner}{}", Faint.paint(line))));
+    part.parts.iter().for_each(|part| show_part(part, indent + 2));
+}

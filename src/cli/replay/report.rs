@@ -1,0 +1,165 @@
+//! What a replay found, and how it is shown.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::cli::style::Tone::{self, Faint, Plain, Strong, Wary};
+use crate::cli::style::grouped;
+use crate::cli::{counted, print};
+use crate::rehearsal::replay::{Example, Judgement, RuleReport};
+use crate::time::Timestamp;
+
+#[derive(Default, Serialize)]
+pub struct Report {
+    pub requests: u64,
+    pub skipped: u64,
+    pub first_skipped: Option<Skipped>,
+    pub from: Option<Timestamp>,
+    pub to: Option<Timestamp>,
+    /// Requests that came over a minute late, even after sorting.
+    pub out_of_order: u64,
+    pub actions: BTreeMap<&'static str, u64>,
+    pub uncertain: u64,
+    pub rules: Vec<RuleReport>,
+    #[serde(flatten)]
+    pub difference: Option<Difference>,
+}
+
+#[derive(Serialize)]
+pub struct Skipped {
+    pub file: String,
+    pub line: u64,
+    pub reason: &'static str,
+    pub text: String,
+}
+
+#[derive(Default, Serialize)]
+pub struct Difference {
+    pub changed: u64,
+    /// Counts, by `old -> new`.
+    pub transitions: BTreeMap<String, u64>,
+    pub changes: Vec<Change>,
+}
+
+#[derive(Serialize)]
+pub struct Change {
+    #[serde(flatten)]
+    request: Example,
+    old_action: &'static str,
+    old_rule: Option<String>,
+    action: &'static str,
+    rule: Option<String>,
+}
+
+fn line_of(example: &Example) -> String {
+    format!("{}  {}  {} {}", example.time.for_people(), example.client_ip, example.method, example.uri)
+}
+
+impl Change {
+    pub fn new(request: Example, old: Judgement<'_>, new: Judgement<'_>) -> Self {
+        Self {
+            request,
+            old_action: old.action,
+            old_rule: old.rule.map(str::to_owned),
+            action: new.action,
+            rule: new.rule.map(str::to_owned),
+        }
+    }
+
+    pub fn show(&self) {
+        let side = |action, rule: &Option<String>| {
+            Tone::of_action(action).paint(action)
+                + &rule.as_ref().map(|name| Plain.paint(format_args!(" ({name})"))).unwrap_or_default()
+        };
+        let (old, new) = (side(self.old_action, &self.old_rule), side(self.action, &self.rule));
+        print(format_args!("{old} -> {new}  {}", Faint.paint(line_of(&self.request))));
+    }
+}
+
+impl Report {
+    pub fn show(&self) {
+        let span =
+            self.from.zip(self.to).map(|(from, to)| format!(", from {} to {}", from.for_people(), to.for_people()));
+        let requests = counted(self.requests, "request") + &span.unwrap_or_default();
+        match &self.difference {
+            Some(difference) => {
+                let gap = if difference.changed > 0 { "\n" } else { "" };
+                print(format_args!(
+                    "{gap}{}",
+                    Strong.paint(format_args!("The verdict changes for {} of {requests}", grouped(difference.changed)))
+                ));
+                difference
+                    .transitions
+                    .iter()
+                    .for_each(|(change, count)| print(format_args!("{:>12}  {change}", grouped(*count))));
+            }
+            None => {
+                print(Strong.paint(requests));
+                self.show_verdicts();
+            }
+        }
+        self.show_doubts();
+    }
+
+    fn show_verdicts(&self) {
+        let mut actions: Vec<_> = self.actions.iter().filter(|(_, count)| **count > 0).collect();
+        actions.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+        for (action, &count) in actions {
+            let share = 100.0 * count as f64 / self.requests as f64;
+            print(format_args!("{:>12}  {share:5.1}%  {}", grouped(count), Tone::of_action(action).paint(action)));
+        }
+        let (matched, quiet): (Vec<_>, Vec<_>) = self.rules.iter().partition(|rule| rule.matches > 0);
+        for rule in matched {
+            print(format_args!("\n{} ({})", Strong.paint(&rule.name), Tone::of_action(rule.action).paint(rule.action)));
+            let clients = format!("{}{}", if rule.clients_exact { "" } else { "about " }, grouped(rule.clients));
+            print(format_args!(
+                "  matches {}, verdicts {}, clients {clients}",
+                grouped(rule.matches),
+                grouped(rule.verdicts)
+            ));
+            rule.top_paths
+                .iter()
+                .for_each(|top| print(format_args!("{:>12}  {}", grouped(top.count), Plain.paint(&top.path))));
+            rule.examples.iter().for_each(|example| print(format_args!("  {}", Faint.paint(line_of(example)))));
+        }
+        list(Strong, "Never matched:", quiet.iter().filter(|rule| rule.undecided == 0).map(|rule| rule.name.clone()));
+    }
+
+    fn show_doubts(&self) {
+        let undecided = self.rules.iter().filter(|rule| rule.undecided > 0).map(|rule| {
+            format!("{}: {}, for lack of {}", rule.name, counted(rule.undecided, "request"), rule.lacks.join("; "))
+        });
+        list(Wary, "The log does not say enough to decide these rules, so they were taken not to match:", undecided);
+        let failed = self.rules.iter().filter(|rule| rule.errors > 0);
+        list(
+            Wary,
+            "Could not be evaluated:",
+            failed.map(|rule| format!("{}: {}", rule.name, counted(rule.errors, "request"))),
+        );
+        if self.uncertain > 0 {
+            print(format_args!("\nWith what the log lacks, {} could differ.", counted(self.uncertain, "verdict")));
+        }
+        if self.out_of_order > 0 {
+            let warning = format!(
+                "{} requests were over a minute out of order, so rates are overstated. Give the oldest log first.",
+                grouped(self.out_of_order)
+            );
+            print(format_args!("\n{}", Wary.paint(warning)));
+        }
+        if let Some(Skipped { file, line, reason, text }) = &self.first_skipped {
+            let heading =
+                format!("Lines skipped: {}. The first is {file}:{line}, because {reason}:", grouped(self.skipped));
+            list(Wary, &heading, [text.clone()].into_iter());
+        }
+    }
+}
+
+fn list(tone: Tone, heading: &str, items: impl Iterator<Item = String>) {
+    for (number, item) in items.enumerate() {
+        if number == 0 {
+            print(format_args!("\n{}", tone.paint(heading)));
+        }
+        print(format_args!("  {}", Plain.paint(item)));
+    }
+}

@@ -1,0 +1,46 @@
+//! Results for people: coloured on a terminal, plain in a pipe.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal};
+use std::sync::LazyLock;
+
+use crate::document::printable;
+
+#[derive(Clone, Copy)]
+pub enum Tone {
+    Plain = 0,
+    Strong = 1,
+    Faint = 2,
+    Bad = 31,
+    Good = 32,
+    Wary = 33,
+}
+
+impl Tone {
+    pub fn of_action(action: &str) -> Self {
+        match action {
+            "pass" | "allow" => Self::Good,
+            "block" | "refused" => Self::Bad,
+            "captcha" | "handshake" => Self::Wary,
+            _ => Self::Plain,
+        }
+    }
+
+    /// The text may be a stranger's, so its own control codes are shown and not obeyed.
+    pub fn paint(self, text: impl Display) -> String {
+        static COLOURS: LazyLock<bool> = LazyLock::new(|| {
+            io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        });
+        let text = printable(&text.to_string());
+        if *COLOURS { format!("\x1b[{}m{text}\x1b[0m", self as u8) } else { text }
+    }
+}
+
+/// With commas between the thousands.
+pub fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}
+
+pub fn print_json(value: &impl serde::Serialize) {
+    super::print(serde_json::to_string_pretty(value).unwrap_or_default());
+}

@@ -1,0 +1,148 @@
+//! `tests:`, which `celwall test` runs.
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::address;
+use crate::document::{Fields, Node, Place, Problems};
+use crate::engine::VERDICTS;
+use crate::expr::normalise_tag;
+use crate::facts::geo;
+use crate::facts::pass::Challenge;
+use crate::facts::sample::{Sketch, SketchedAnswer, Url};
+
+const STEP_KEYS: [&str; 5] = ["request", "response", "expect", "repeat", "wait"];
+const MOST_REPEATS: u32 = 100_000;
+const DEFAULT_IP: [u8; 4] = [192, 0, 2, 1];
+
+#[derive(Debug)]
+pub struct Test {
+    pub name: String,
+    pub steps: Vec<Step>,
+    /// The domain that takes a request with no host. `None` for a test at the top of the file.
+    pub domain: Option<u32>,
+    /// A preset's tests see its own rules alone, which are these of the domain's.
+    pub only_rules: Option<Range<usize>>,
+}
+
+#[derive(Debug)]
+pub struct Step {
+    pub place: Place,
+    pub wait: Duration,
+    pub request: Option<Sketch>,
+    pub repeat: u32,
+    pub expect: Expectation,
+}
+
+#[derive(Debug, Default)]
+pub struct Expectation {
+    pub action: Option<&'static str>,
+    pub rule: Option<String>,
+    pub status: Option<u16>,
+    pub tags: Option<Vec<String>>,
+}
+
+impl Expectation {
+    fn is_empty(&self) -> bool {
+        self.action.is_none() && self.rule.is_none() && self.status.is_none() && self.tags.is_none()
+    }
+}
+
+pub fn read(list: &Node, domain: Option<u32>, problems: &mut Problems) -> Vec<Test> {
+    list.list(problems).iter().filter_map(|item| test(item, domain, problems)).collect()
+}
+
+fn test(item: &Node, domain: Option<u32>, problems: &mut Problems) -> Option<Test> {
+    let errors = problems.errors();
+    let keys = if item.peek("steps").is_some() { &[][..] } else { &STEP_KEYS };
+    let fields = item.fields(&[&["name", "steps"], keys].concat(), problems)?;
+    let name = fields.require("name", problems).and_then(|name| name.text(problems));
+    let steps = match fields.get("steps") {
+        Some(list) => list.each(problems, |item, problems| step(&item.fields(&STEP_KEYS, problems)?, problems))?,
+        None if fields.misspells("steps") => return None,
+        None => vec![step(&fields, problems)?],
+    };
+    if problems.errors() == errors && steps.iter().all(|step| step.expect.is_empty()) {
+        return problems.refuse(&item.place, "this test has no `expect`, so it could never fail");
+    }
+    Some(Test { name: name?.to_owned(), steps, domain, only_rules: None })
+}
+
+fn step(fields: &Fields<'_>, problems: &mut Problems) -> Option<Step> {
+    let wait = fields.get("wait").and_then(|wait| wait.duration(problems)).unwrap_or_default();
+    let repeat = fields.get("repeat").and_then(|repeat| repeat.integer(1..=MOST_REPEATS, problems)).unwrap_or(1);
+    let expect = fields.get("expect").and_then(|node| expectation(node, problems)).unwrap_or_default();
+    let only_waits = fields.get("wait").is_some() && fields.present().count() == 1;
+    let mut request = if only_waits { None } else { Some(sketch(fields, problems)?) };
+    request.iter_mut().for_each(|request| _ = request.answer.get_or_insert_default());
+    Some(Step { place: fields.place.clone(), wait, request, repeat, expect })
+}
+
+fn expectation(node: &Node, problems: &mut Problems) -> Option<Expectation> {
+    let actions = VERDICTS.map(|name| (name, name));
+    if node.as_text().is_some() {
+        return Some(Expectation { action: node.choice(&actions, problems), ..Expectation::default() });
+    }
+    let fields = node.fields(&["action", "rule", "status", "tags"], problems)?;
+    Some(Expectation {
+        action: fields.get("action").and_then(|action| action.choice(&actions, problems)),
+        rule: fields.get("rule").and_then(|rule| rule.text(problems)).map(str::to_owned),
+        status: status(&fields, problems),
+        tags: fields
+            .get("tags")
+            .and_then(|tags| tags.each(problems, |tag, problems| tag.text(problems).map(normalise_tag))),
+    })
+}
+
+/// Reads `request`, and `response` if there is one.
+pub fn sketch(step: &Fields<'_>, problems: &mut Problems) -> Option<Sketch> {
+    let answer =
+        step.get("response").and_then(|node| node.fields(&["status", "headers", "body"], problems)).map(|fields| {
+            let (status, headers) = (status(&fields, problems), headers(&fields, problems));
+            SketchedAnswer { status, headers, body: body(&fields, problems).unwrap_or_default() }
+        });
+    let keys = ["method", "url", "ip", "headers", "body", "country", "verified", "passed"];
+    let fields = step.require("request", problems)?.fields(&keys, problems)?;
+    let url = fields.get("url").map_or(Url::parse("/").ok(), |url| url.parse(problems, Url::parse));
+    let method = |text: &str| text.parse().map_err(|_| format!("`{text}` is not a method"));
+    let ip = |text: &str| address::parse(text).ok_or(format!("`{text}` is not an IP address"));
+    Some(Sketch {
+        method: fields.get("method").and_then(|node| node.parse(problems, method)),
+        ip: fields.get("ip").and_then(|node| node.parse(problems, ip)).unwrap_or(IpAddr::from(DEFAULT_IP)),
+        headers: headers(&fields, problems),
+        body: body(&fields, problems),
+        country: fields.get("country").and_then(|node| node.parse(problems, geo::parse_country)),
+        is_verified: fields.get("verified").and_then(|node| node.boolean(problems)).unwrap_or(false),
+        passed: fields.get("passed").and_then(|node| node.parse(problems, Challenge::named)),
+        answer,
+        url: url?,
+    })
+}
+
+fn status(fields: &Fields<'_>, problems: &mut Problems) -> Option<u16> {
+    fields.get("status")?.integer(100..=999, problems)
+}
+
+fn body(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<u8>> {
+    fields.get("body")?.text(problems).map(Vec::from)
+}
+
+/// A list stands for a header that is repeated.
+fn headers(fields: &Fields<'_>, problems: &mut Problems) -> HeaderMap {
+    let mut map = HeaderMap::new();
+    for entry in fields.get("headers").and_then(|node| node.entries(problems)).unwrap_or_default() {
+        for node in entry.node.one_or_many() {
+            node.parse(problems, |text| {
+                let name = HeaderName::try_from(&entry.key)
+                    .map_err(|_| format!("`{}` is not a valid header name", entry.key))?;
+                let value = HeaderValue::from_bytes(text.trim().as_bytes())
+                    .map_err(|_| "a header's value is one line of text")?;
+                map.try_append(name, value).map_err(|_| "there are too many headers".into())
+            });
+        }
+    }
+    map
+}

@@ -1,0 +1,64 @@
+//! What a log does not say of a request. A rule that reads it has no answer, in place of a guessed one.
+
+use http::header::{AUTHORIZATION, COOKIE, HOST, HeaderName, REFERER, USER_AGENT};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Gap {
+    Body,
+    Credentials,
+    OtherHeaders,
+    Agent,
+    Host,
+    Scheme,
+    Handshake,
+    Crawler,
+    Session,
+    Origin,
+    ResponseHeaders,
+    ResponseBody,
+}
+
+impl Gap {
+    pub const ALL_HEADERS: &[Self] = &[Self::OtherHeaders, Self::Credentials, Self::Agent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Body => "the request's body",
+            Self::Credentials => "cookies and credentials",
+            Self::OtherHeaders => "the request's other headers",
+            Self::Agent => "User-Agent and Referer",
+            Self::Host => "the host",
+            Self::Scheme => "the scheme",
+            Self::Handshake => "the TLS handshake",
+            Self::Crawler => "whether a crawler was verified",
+            Self::Session => "the session",
+            Self::Origin => "the origin's address",
+            Self::ResponseHeaders => "the response's headers",
+            Self::ResponseBody => "the response's body",
+        }
+    }
+
+    pub fn of_header(name: &HeaderName) -> &'static [Self] {
+        match *name {
+            USER_AGENT | REFERER => &[Self::Agent],
+            COOKIE | AUTHORIZATION => &[Self::Credentials],
+            HOST => &[Self::Host],
+            _ => &[Self::OtherHeaders],
+        }
+    }
+}
+
+/// Empty for live traffic.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Gaps(u16);
+
+impl Gaps {
+    pub fn add(&mut self, gaps: &[Gap]) {
+        gaps.iter().for_each(|gap| self.0 |= 1 << *gap as u16);
+    }
+
+    /// The first of the `needed` that is missing. They are worked out only if anything is.
+    pub fn first<'a>(self, needed: impl FnOnce() -> &'a [Gap]) -> Option<Gap> {
+        if self.0 == 0 { None } else { needed().iter().copied().find(|gap| self.0 & 1 << *gap as u16 != 0) }
+    }
+}

@@ -1,0 +1,120 @@
+//! An exchange that is described and not received: in a test, on the command line or in a log.
+
+use std::net::IpAddr;
+
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
+use http::{HeaderMap, HeaderValue, Method, Version};
+
+use super::body::Body;
+use super::pass::{Challenge, Pass};
+use super::target::{self, Target};
+use super::{Facts, Head, Lookups, Request, Response, headers};
+use crate::time::Timestamp;
+
+pub struct Sample {
+    pub method: Method,
+    pub version: Version,
+    pub headers: HeaderMap,
+    pub request: Request,
+    pub answer: Option<Answer>,
+}
+
+/// What the origin sends.
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Option<Body>,
+}
+
+impl Sample {
+    /// Before the origin has answered.
+    pub fn facts<'a>(&'a self, lookups: &'a Lookups) -> Facts<'a> {
+        let head = Head { method: &self.method, version: self.version, headers: &self.headers };
+        Facts { head, request: &self.request, response: None, lookups }
+    }
+
+    pub fn response(&self) -> Option<Response<'_>> {
+        self.answer.as_ref().map(|answer| Response {
+            status: answer.status,
+            headers: &answer.headers,
+            body: answer.body.as_ref(),
+        })
+    }
+}
+
+/// A URL as curl takes it: the scheme, and even the host, may be left out.
+#[derive(Clone, Debug)]
+pub struct Url {
+    secure: bool,
+    authority: Option<HeaderValue>,
+    target: Vec<u8>,
+}
+
+impl Url {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let text = text.split('#').next().unwrap_or_default();
+        let with_scheme = format!("http://{text}");
+        let absolute =
+            target::split_absolute(text.as_bytes()).or_else(|| target::split_absolute(with_scheme.as_bytes()));
+        let (authority, target) = absolute.unwrap_or_default();
+        Target::parse(&target).map_err(|reason| format!("the proxy answers 400, because {reason}"))?;
+        let is_host = |value: &HeaderValue| value.to_str().is_ok_and(|text| headers::host_name(text).is_some());
+        let authority = HeaderValue::from_bytes(authority).ok().filter(is_host).ok_or("the host is malformed")?;
+        let secure = text.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("https:"));
+        Ok(Self { secure, authority: Some(authority).filter(|host| !host.is_empty()), target: target.into_owned() })
+    }
+}
+
+/// An exchange as a person writes it, with most of it left out.
+#[derive(Clone, Debug)]
+pub struct Sketch {
+    /// By default GET, or POST if there is a body.
+    pub method: Option<Method>,
+    pub url: Url,
+    pub ip: IpAddr,
+    pub headers: HeaderMap,
+    pub body: Option<Vec<u8>>,
+    pub country: Option<String>,
+    /// Whether DNS would confirm the crawler that it claims to be.
+    pub is_verified: bool,
+    pub passed: Option<Challenge>,
+    pub answer: Option<SketchedAnswer>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct SketchedAnswer {
+    pub status: Option<u16>,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Sketch {
+    /// `None` if it names none.
+    pub fn host(&self) -> Option<String> {
+        headers::host_name(self.headers.get(HOST).or(self.url.authority.as_ref())?.to_str().ok()?)
+    }
+
+    pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, String> {
+        let mut map = self.headers.clone();
+        let mut default = |name, value| _ = map.entry(name).or_insert(value);
+        default(HOST, self.url.authority.clone().or(default_host.parse().ok()).ok_or("the host is malformed")?);
+        if let Some(body) = &self.body {
+            default(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
+            default(CONTENT_LENGTH, body.len().into());
+        }
+        let host = headers::host_name(&headers::joined(&map, &HOST)).ok_or("the Host header is malformed")?;
+        let mut request = Request::new(now, self.ip, host, Target::parse(&self.url.target)?);
+        request.secure = self.url.secure;
+        request.body = Some(Body::inspect(self.body.as_deref().unwrap_or_default(), true, &map, inspect_body));
+        request.is_confirmed_by_dns = self.is_verified;
+        request.pass = self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0) });
+        self.country.iter().for_each(|code| _ = request.cache.country.set(code.to_ascii_uppercase()));
+        let answer = self.answer.as_ref().map(|answer| Answer {
+            status: answer.status.unwrap_or(200),
+            headers: answer.headers.clone(),
+            body: Some(Body::inspect(&answer.body, true, &answer.headers, inspect_body)),
+        });
+        let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
+        Ok(Sample { method, version: Version::HTTP_11, headers: map, request, answer })
+    }
+}

@@ -1,0 +1,154 @@
+//! Reads access logs into requests, each marked with what its log leaves out.
+
+mod json;
+mod text;
+
+use std::collections::VecDeque;
+use std::io::{self, BufRead, BufReader, Read};
+use std::net::IpAddr;
+
+use flate2::bufread::MultiGzDecoder;
+use http::header::HOST;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
+
+use crate::facts::body::Body;
+use crate::facts::client::ClientIp;
+use crate::facts::gaps::{Gap, Gaps};
+use crate::facts::sample::{Answer, Sample};
+use crate::facts::target::Target;
+use crate::facts::{Request, headers};
+use crate::time::Timestamp;
+
+const LONGEST_LINE: usize = 1 << 20;
+const BUFFER: usize = 128 << 10;
+/// A server writes a line when the response ends, so lines are out of order by the length of a request.
+const SORTED_LINES: usize = 4096;
+const SORTED_BYTES: usize = 16 << 20;
+
+pub enum Line {
+    Request(Box<Sample>),
+    /// No rule runs on it: it is `refused` as malformed, or `internal`.
+    Unjudged(&'static str),
+    /// Blank, or an event that shares stdout with our access log.
+    Other,
+}
+
+/// Why a line cannot be read.
+pub type Flaw = &'static str;
+
+/// What every format has.
+struct Entry<'a> {
+    time: Timestamp,
+    peer: IpAddr,
+    method: &'a [u8],
+    target: &'a [u8],
+    version: &'a [u8],
+    host: Option<&'a str>,
+    headers: HeaderMap,
+    status: Option<u16>,
+    gaps: &'a [Gap],
+}
+
+pub struct Parser<'a> {
+    pub client_ip: &'a ClientIp,
+    /// For lines that name none.
+    pub host: Option<&'a str>,
+    clock: text::Clock,
+}
+
+fn add_header(map: &mut HeaderMap, name: HeaderName, value: &[u8]) {
+    if let Ok(value) = HeaderValue::from_bytes(value) {
+        let _ = map.try_append(name, value);
+    }
+}
+
+impl<'a> Parser<'a> {
+    pub fn new(client_ip: &'a ClientIp, host: Option<&'a str>) -> Self {
+        Self { client_ip, host, clock: text::Clock::default() }
+    }
+
+    pub fn parse(&mut self, line: &[u8]) -> Result<Line, Flaw> {
+        match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line).trim_ascii() {
+            _ if line.len() > LONGEST_LINE => Err("it is longer than 1 MiB"),
+            [] => Ok(Line::Other),
+            line @ [b'{', ..] => json::parse(self, line),
+            line => text::parse(self, line),
+        }
+    }
+
+    fn line(&self, entry: Entry<'_>, complete: impl FnOnce(&mut Sample)) -> Result<Line, Flaw> {
+        let Entry { time, mut headers, .. } = entry;
+        let method = Method::from_bytes(entry.method).map_err(|_| "its request is not HTTP")?;
+        let version = match entry.version.strip_prefix(b"HTTP/").unwrap_or(entry.version) {
+            b"1.0" => Version::HTTP_10,
+            b"1.1" => Version::HTTP_11,
+            b"2" | b"2.0" | b"3" | b"3.0" => Version::HTTP_2,
+            _ => return Err("its request is not HTTP"),
+        };
+        let authority = entry.host.or(self.host);
+        let (Ok(target), Some(host)) = (Target::parse(entry.target), headers::host_name(authority.unwrap_or_default()))
+        else {
+            return Ok(Line::Unjudged("refused"));
+        };
+        let mut gaps = Gaps::default();
+        gaps.add(entry.gaps);
+        gaps.add(&[Gap::Session, Gap::Origin, Gap::ResponseBody]);
+        match authority {
+            Some(authority) => add_header(&mut headers, HOST, authority.as_bytes()),
+            None => gaps.add(&[Gap::Host]),
+        }
+        if !matches!(method, Method::GET | Method::HEAD) {
+            gaps.add(&[Gap::Body]);
+        }
+        let mut request = Request::new(time, self.client_ip.trace(entry.peer, &headers).client, host, target);
+        (request.gaps, request.body) = (gaps, Some(Body::default()));
+        let answer = entry.status.map(|status| Answer { status, headers: HeaderMap::new(), body: None });
+        let mut sample = Box::new(Sample { method, version, headers, request, answer });
+        complete(&mut sample);
+        Ok(Line::Request(sample))
+    }
+}
+
+/// Plain or gzipped, by its first bytes.
+pub fn open(input: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
+    let mut input = BufReader::with_capacity(BUFFER, input);
+    Ok(match input.fill_buf()? {
+        [0x1F, ..] => Box::new(BufReader::with_capacity(BUFFER, MultiGzDecoder::new(input))),
+        _ => Box::new(input),
+    })
+}
+
+/// Keeps only the start of a line that is too long. False at the end.
+pub fn read_line(input: &mut dyn BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
+    line.clear();
+    if input.take(LONGEST_LINE as u64 + 1).read_until(b'\n', line)? > LONGEST_LINE && !line.ends_with(b"\n") {
+        input.skip_until(b'\n')?;
+    }
+    Ok(!line.is_empty())
+}
+
+/// Puts nearby lines in the order of their times.
+#[derive(Default)]
+pub struct Sorter {
+    /// Each with the length of its line.
+    waiting: VecDeque<(Timestamp, Box<Sample>, usize)>,
+    bytes: usize,
+}
+
+impl Sorter {
+    pub fn add(&mut self, sample: Box<Sample>, length: usize) {
+        let time = sample.request.time;
+        let is_last = self.waiting.back().is_none_or(|last| last.0 <= time);
+        let at = if is_last { self.waiting.len() } else { self.waiting.partition_point(|other| other.0 <= time) };
+        self.waiting.insert(at, (time, sample, length));
+        self.bytes += length;
+    }
+
+    /// The earliest, if there is no room to keep it or the log `has_ended`.
+    pub fn take(&mut self, has_ended: bool) -> Option<Box<Sample>> {
+        let is_due = has_ended || self.waiting.len() > SORTED_LINES || self.bytes > SORTED_BYTES;
+        let (_, sample, length) = is_due.then(|| self.waiting.pop_front())??;
+        self.bytes -= length;
+        Some(sample)
+    }
+}

@@ -1,0 +1,160 @@
+//! Caddy's JSON access log, and our own.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use http::header::{REFERER, USER_AGENT};
+use http::{HeaderMap, HeaderName};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::Value;
+
+use super::{Entry, Flaw, Line, Parser, add_header};
+use crate::address;
+use crate::facts::client_hello::Fingerprints;
+use crate::facts::gaps::Gap::*;
+use crate::facts::pass::{Challenge, Pass};
+use crate::time::Timestamp;
+
+const NO_TIME: Flaw = "its time cannot be read";
+const NO_CLIENT: Flaw = "its client is not an IP address";
+
+type Headers = BTreeMap<String, Vec<String>>;
+
+/// The keys of both formats.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Record<'a> {
+    #[serde(borrow)]
+    time: Cow<'a, str>,
+    #[serde(borrow)]
+    client_ip: Cow<'a, str>,
+    #[serde(borrow)]
+    method: Cow<'a, str>,
+    #[serde(borrow)]
+    scheme: Cow<'a, str>,
+    #[serde(borrow)]
+    host: Cow<'a, str>,
+    #[serde(borrow)]
+    uri: Cow<'a, str>,
+    #[serde(borrow)]
+    http_version: Cow<'a, str>,
+    #[serde(borrow)]
+    verdict: Cow<'a, str>,
+    #[serde(borrow)]
+    user_agent: Cow<'a, str>,
+    #[serde(borrow)]
+    referer: Cow<'a, str>,
+    origin_status: Option<u16>,
+    passed: Option<String>,
+    known_bot: Option<bool>,
+    ja3: Option<String>,
+    ja4: Option<String>,
+    rule_name: Option<IgnoredAny>,
+
+    ts: Value,
+    duration: Value,
+    status: Option<u16>,
+    request: Option<CaddyRequest>,
+    resp_headers: Option<Headers>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct CaddyRequest {
+    client_ip: String,
+    remote_ip: String,
+    /// Before Caddy 2.5, with a port.
+    remote_addr: String,
+    proto: String,
+    method: String,
+    host: String,
+    uri: String,
+    headers: Headers,
+    tls: Option<IgnoredAny>,
+}
+
+pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
+    let mut record: Record<'_> =
+        serde_json::from_slice(line).map_err(|_| "its JSON is malformed, or of another format")?;
+    match (record.request.take(), &*record.verdict) {
+        (Some(request), _) => caddy(parser, &request, &record),
+        _ if record.rule_name.is_some() => Ok(Line::Other),
+        (_, "") => Err("it is JSON, but neither Caddy's access log nor celwall's"),
+        (_, "refused") => Ok(Line::Unjudged("refused")),
+        (_, "internal") => Ok(Line::Unjudged("internal")),
+        _ => ours(parser, &record),
+    }
+}
+
+fn ours(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Flaw> {
+    let mut headers = HeaderMap::new();
+    for (name, value) in [(USER_AGENT, &record.user_agent), (REFERER, &record.referer)] {
+        if !value.is_empty() {
+            add_header(&mut headers, name, value.as_bytes());
+        }
+    }
+    let entry = Entry {
+        time: Timestamp::parse(&record.time).ok_or(NO_TIME)?,
+        peer: address::parse(&record.client_ip).ok_or(NO_CLIENT)?,
+        method: record.method.as_bytes(),
+        target: record.uri.as_bytes(),
+        version: record.http_version.as_bytes(),
+        host: Some(&record.host),
+        headers,
+        status: record.origin_status,
+        gaps: &[Crawler, Credentials, OtherHeaders, ResponseHeaders][usize::from(record.known_bot.is_some())..],
+    };
+    parser.line(entry, |sample| {
+        let request = &mut sample.request;
+        request.secure = record.scheme == "https";
+        request.is_confirmed_by_dns = record.known_bot == Some(true);
+        request.fingerprints =
+            record.ja3.clone().zip(record.ja4.clone()).map(|(ja3, ja4)| Fingerprints { ja3, ja4 }.into());
+        let challenge = record.passed.as_ref().and_then(|name| Challenge::named(name).ok());
+        request.pass = challenge.map(|challenge| Pass { challenge, fingerprint: None });
+    })
+}
+
+fn header_map(logged: &Headers) -> HeaderMap {
+    let mut map = HeaderMap::new();
+    for (name, values) in logged.iter().filter_map(|(name, values)| Some((HeaderName::try_from(name).ok()?, values))) {
+        values.iter().for_each(|value| add_header(&mut map, name.clone(), value.as_bytes()));
+    }
+    map
+}
+
+fn caddy(parser: &Parser<'_>, request: &CaddyRequest, record: &Record<'_>) -> Result<Line, Flaw> {
+    let micros = |seconds: &Value| {
+        seconds.as_f64().filter(|seconds| (0.0..1e10).contains(seconds)).map(|seconds| (seconds * 1e6) as u64)
+    };
+    let ended = micros(&record.ts).map(Timestamp).or_else(|| Timestamp::parse(record.ts.as_str()?)).ok_or(NO_TIME)?;
+    let peer = address::parse(&request.client_ip).or_else(|| address::parse(&request.remote_ip));
+    let peer = peer.or_else(|| request.remote_addr.parse().ok().map(|socket: std::net::SocketAddr| socket.ip()));
+    let entry = Entry {
+        time: Timestamp(ended.0.saturating_sub(micros(&record.duration).unwrap_or(0))),
+        peer: peer.ok_or(NO_CLIENT)?,
+        method: request.method.as_bytes(),
+        target: request.uri.as_bytes(),
+        version: request.proto.as_bytes(),
+        host: Some(&request.host),
+        headers: header_map(&request.headers),
+        status: record.status.filter(|status| *status > 0),
+        gaps: &[Crawler],
+    };
+    parser.line(entry, |sample| {
+        sample.request.secure = request.tls.is_some();
+        // By default it keeps their names and drops their values.
+        let is_hidden =
+            |name: &str| request.headers.get(name).is_some_and(|values| values.iter().all(|value| value == "REDACTED"));
+        let gaps = [
+            (Credentials, is_hidden("Cookie") || is_hidden("Authorization")),
+            (Handshake, request.tls.is_some()),
+            (ResponseHeaders, record.resp_headers.is_none()),
+        ];
+        gaps.into_iter().filter(|(_, is_missing)| *is_missing).for_each(|(gap, _)| sample.request.gaps.add(&[gap]));
+        if let (Some(answer), Some(logged)) = (&mut sample.answer, &record.resp_headers) {
+            answer.headers = header_map(logged);
+        }
+    })
+}

@@ -1,0 +1,95 @@
+//! The common and combined formats of nginx and Apache:
+//! `[HOST] CLIENT IDENT USER [TIME] "REQUEST" STATUS BYTES ["REFERER" "AGENT" ["FORWARDED"]] ...`
+
+use std::borrow::Cow;
+
+use chrono::DateTime;
+use http::HeaderMap;
+use http::header::{REFERER, USER_AGENT};
+
+use super::{Entry, Flaw, Line, Parser, add_header};
+use crate::address;
+use crate::facts::gaps::Gap::{self, *};
+use crate::time::Timestamp;
+
+const NO_FORMAT: Flaw = "it is in no format that replay reads";
+/// The first is what the combined format adds to the common one.
+const GAPS: [Gap; 7] = [Agent, Credentials, OtherHeaders, Scheme, Handshake, Crawler, ResponseHeaders];
+
+/// The last time that was read. Most lines repeat it.
+#[derive(Default)]
+pub struct Clock(Vec<u8>, Option<Timestamp>);
+
+impl Clock {
+    fn read(&mut self, written: &[u8]) -> Option<Timestamp> {
+        if self.0 != written {
+            let text = str::from_utf8(written).ok()?;
+            let time = DateTime::parse_from_str(text, "%d/%b/%Y:%H:%M:%S%.f %z").ok();
+            *self = Self(written.to_vec(), time.and_then(Timestamp::of).or_else(|| Timestamp::parse(text)));
+        }
+        self.1
+    }
+}
+
+pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
+    let end = memchr::memmem::find(line, b"] \"").ok_or(NO_FORMAT)?;
+    let start = memchr::memrchr(b'[', &line[..end]).ok_or(NO_FORMAT)?;
+    let time = parser.clock.read(&line[start + 1..end]).ok_or("its time cannot be read")?;
+    let mut words = line[..start].split(|byte| *byte == b' ').map(|word| str::from_utf8(word).unwrap_or_default());
+    let (first, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    let (host, peer) = match address::parse(second) {
+        Some(peer) => (Some(first).filter(|host| !matches!(*host, "-" | "_")), peer),
+        None => (None, address::parse(first).ok_or("its client is not an IP address")?),
+    };
+
+    let (request, rest) = quoted(&line[end + 1..]).ok_or(NO_FORMAT)?;
+    let mut numbers = rest.trim_ascii_start().splitn(3, |byte| *byte == b' ');
+    let status = numbers
+        .next()
+        .and_then(|status| str::from_utf8(status).ok()?.parse().ok())
+        .ok_or("its status cannot be read")?;
+    let mut rest = numbers.nth(1).unwrap_or_default();
+    let mut headers = HeaderMap::new();
+    // nginx's own default format ends with X-Forwarded-For, which counts only from a trusted proxy.
+    let fields = [REFERER, USER_AGENT, parser.client_ip.header.clone()].into_iter().map_while(|name| {
+        let value;
+        (value, rest) = quoted(rest)?;
+        if *value != *b"-" && (name == REFERER || name == USER_AGENT || parser.client_ip.trusted_proxies.contains(peer))
+        {
+            add_header(&mut headers, name, &value);
+        }
+        Some(())
+    });
+    let gaps = &GAPS[usize::from(fields.count() >= 2)..];
+
+    let mut parts = request.split(|byte| *byte == b' ');
+    let (Some(method), Some(target), Some(version), None) = (parts.next(), parts.next(), parts.next(), parts.next())
+    else {
+        return Err("its request is not HTTP");
+    };
+    parser.line(Entry { time, peer, method, target, version, host, headers, status: Some(status), gaps }, |_| {})
+}
+
+/// The field in quotes that comes next, and what follows it. nginx escapes as `\x22`, and Apache as `\"`.
+fn quoted(text: &[u8]) -> Option<(Cow<'_, [u8]>, &[u8])> {
+    let (mut rest, mut value) = (text.trim_ascii_start().strip_prefix(b"\"")?, Vec::new());
+    loop {
+        let (plain, tail) = rest.split_at(memchr::memchr2(b'"', b'\\', rest)?);
+        if tail[0] == b'"' && value.is_empty() {
+            return Some((plain.into(), &tail[1..]));
+        }
+        value.extend_from_slice(plain);
+        let digit = |byte: &u8| char::from(*byte).to_digit(16);
+        let (byte, after) = match tail {
+            [b'"', after @ ..] => return Some((value.into(), after)),
+            [_, b'x', high, low, after @ ..] => ((digit(high)? * 16 + digit(low)?) as u8, after),
+            [_, b'n', after @ ..] => (b'\n', after),
+            [_, b'r', after @ ..] => (b'\r', after),
+            [_, b't', after @ ..] => (b'\t', after),
+            [_, other, after @ ..] => (*other, after),
+            _ => return None,
+        };
+        value.push(byte);
+        rest = after;
+    }
+}

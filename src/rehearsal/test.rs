@@ -1,0 +1,173 @@
+//! Runs a file's `tests:`. Each starts from empty state.
+
+use std::collections::HashSet;
+
+use serde::Serialize;
+
+use super::{Stage, address};
+use crate::config::{Config, Expectation, Step, Test};
+use crate::engine::{Policy, Status};
+use crate::rule::Rule;
+use crate::state::{self, State};
+use crate::suggest;
+use crate::time::Timestamp;
+
+/// Midnight on 1 January 2026. A fixed start makes every run the same.
+const START: Timestamp = Timestamp(1_767_225_600_000_000);
+
+#[derive(Serialize)]
+pub struct Report {
+    pub passed: usize,
+    pub failed: usize,
+    pub tests: Vec<Outcome>,
+    /// The enabled rules that no test made match.
+    pub unmatched_rules: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    pub name: String,
+    pub passed: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failure: Option<Failure>,
+}
+
+#[derive(Serialize)]
+pub struct Failure {
+    pub file: String,
+    pub line: usize,
+    pub step: usize,
+    /// Which of the step's repeats, from 1.
+    pub repeat: u32,
+    pub request: String,
+    pub expected: String,
+    pub got: String,
+}
+
+/// What one request came to.
+struct Seen<'a> {
+    action: &'static str,
+    decided_by: Option<&'a Rule>,
+    status: Option<u16>,
+    /// The rules that decided, tagged, logged or edited.
+    effective: Vec<&'a Rule>,
+    tags: Vec<&'a str>,
+}
+
+impl Seen<'_> {
+    fn meets(&self, expected: &Expectation) -> bool {
+        let has_tags = |tags: &Vec<String>| {
+            tags.iter().all(|tag| self.tags.contains(&tag.as_str())) && tags.is_empty() <= self.tags.is_empty()
+        };
+        expected.action.is_none_or(|action| action == self.action)
+            && expected.status.is_none_or(|status| Some(status) == self.status)
+            && expected.rule.as_ref().is_none_or(|name| self.effective.iter().any(|rule| rule.name == *name))
+            && expected.tags.as_ref().is_none_or(has_tags)
+    }
+
+    fn describe(&self) -> String {
+        let decided = self.decided_by.map_or("as no rule decided".into(), |rule| format!("by \"{}\"", rule.name));
+        let mut parts = vec![format!("{} {decided}", self.action)];
+        parts.extend(self.status.map(|status| format!("status {status}")));
+        parts.extend((!self.tags.is_empty()).then(|| format!("tags [{}]", self.tags.join(", "))));
+        let others = self.effective.iter().filter(|rule| self.decided_by.is_none_or(|decider| decider.id != rule.id));
+        parts.extend(others.map(|rule| format!("{} by \"{}\"", rule.action.name(), rule.name)));
+        parts.join(", ")
+    }
+}
+
+fn describe(expected: &Expectation, stage: &Stage<'_>) -> String {
+    let names = || stage.rules.iter().map(|rule| rule.name.as_str());
+    let rule = expected.rule.as_ref().map(|name| match suggest::nearest(name, names()) {
+        _ if names().any(|known| known == name) => format!("the rule \"{name}\""),
+        Some(meant) => format!("the rule \"{name}\" (there is none of that name; did you mean \"{meant}\"?)"),
+        None => format!("the rule \"{name}\" (there is none of that name)"),
+    });
+    let status = expected.status.map(|status| format!("status {status}"));
+    let tags = expected.tags.as_ref().map(|tags| format!("tags [{}]", tags.join(", ")));
+    [expected.action.map(str::to_owned), rule, status, tags].into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+struct Runner<'a> {
+    config: &'a Config,
+    stages: Vec<Stage<'a>>,
+    /// By domain and id.
+    matched: HashSet<(u32, u64)>,
+}
+
+impl Runner<'_> {
+    fn run(&mut self, test: &Test) -> Result<(), Failure> {
+        let config = self.config;
+        let home = config.domains.iter().position(|domain| Some(domain.id) == test.domain).unwrap_or(0);
+        let alone = test.only_rules.clone().map(|range| {
+            let domain = &config.domains[home];
+            let rules = domain.rules[range].to_vec();
+            let policy = Policy::new(
+                domain.id,
+                Status::Active,
+                config.settings.client_ip.ipv6_prefix,
+                &rules,
+                Default::default(),
+            );
+            Stage { policy, ..Stage::new(config, domain, Status::Active, rules) }
+        });
+        let (state, mut now) = (State::new(state::DEFAULT_MEMORY, START), START);
+        for (step @ Step { wait, request, expect, .. }, number) in test.steps.iter().zip(1..) {
+            now = now + *wait;
+            let Some(sketch) = request else { continue };
+            let failure = |repeat, request, expected, got| Failure {
+                file: step.place.source.name.clone(),
+                line: step.place.line(),
+                step: number,
+                repeat,
+                request,
+                expected,
+                got,
+            };
+            let addressed = match &alone {
+                Some(_) => {
+                    sketch.sample("localhost", config.settings.limits.inspect_body, now).map(|sample| (home, sample))
+                }
+                None => address(config, sketch, home, now),
+            };
+            let (place, sample) =
+                addressed.map_err(|reason| failure(1, String::new(), describe(expect, &self.stages[home]), reason))?;
+            let stage = alone.as_ref().unwrap_or(&self.stages[place]);
+            for repeat in 1..=step.repeat {
+                let (mut effective, mut tags) = (Vec::new(), Vec::new());
+                let ending = stage.play(&state, &sample, |moment| {
+                    self.matched.extend(moment.matches().iter().map(|rule| (stage.domain.id, rule.id)));
+                    effective.extend(moment.verdict.matches());
+                    tags = moment.case.tags();
+                });
+                let seen =
+                    Seen { action: ending.action(), decided_by: ending.rule, status: ending.status, effective, tags };
+                if !seen.meets(expect) {
+                    let request =
+                        format!("{} {} from {}", sample.method, sample.request.target.raw(), sample.request.client);
+                    return Err(failure(repeat, request, describe(expect, stage), seen.describe()));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn run(config: &Config) -> Report {
+    let stages = config.domains.iter().map(|domain| Stage::of_file(config, domain)).collect();
+    let mut runner = Runner { config, stages, matched: HashSet::new() };
+    let outcomes = config.tests.iter().map(|test| {
+        let failure = runner.run(test).err();
+        Outcome { name: test.name.clone(), passed: failure.is_none(), failure }
+    });
+    let tests: Vec<_> = outcomes.collect();
+    let rules = config.domains.iter().flat_map(|domain| domain.rules.iter().map(move |rule| (domain, rule)));
+    let unmatched = rules.filter(|(domain, rule)| rule.enabled && !runner.matched.contains(&(domain.id, rule.id)));
+    let passed = tests.iter().filter(|test| test.passed).count();
+    Report {
+        passed,
+        failed: tests.len() - passed,
+        unmatched_rules: unmatched.map(|(domain, rule)| config.rule_label(domain, rule)).collect(),
+        tests,
+    }
+}

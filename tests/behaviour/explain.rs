@@ -1,0 +1,96 @@
+use serde_json::{Value, json};
+
+use crate::support::api::{ADVANCED, blocking_path};
+use crate::support::*;
+
+fn folder() -> Folder {
+    Folder::new(
+        [
+            "rules:\n".into(),
+            rule("Early", "tags.exists('admin')", "action: {tag: {tags: [early]}}"),
+            rule("Label", "request.path.startsWith('/admin')", "action: {tag: {tags: [admin]}}"),
+            rule("Check", "tags.exists('admin')", "action: captcha"),
+            rule("Guard", "tags.exists('admin') and not (request.headers['X-Key'] == 'k' or whois.country == 'DE')", "action: block"),
+            rule("Again", "request.path == '/admin'", "action: block"),
+            rule("Limit", "request.limit_rate(interval=60, requests=9) or request.limit_rate(url='^/slow', interval=60, requests=2)", "action: block"),
+            rule("Errors", "response.status >= 500", "phase: header_filter, action: block"),
+            rule("Injection", "tags.exists('sql')", "action: monitor"),
+            rule("Off", "true", "enabled: false, action: block"),
+        ]
+        .concat(),
+    )
+}
+
+fn explain(arguments: &[&str]) -> Value {
+    folder().json(&[&["explain", "celwall.yaml"], arguments].concat())
+}
+
+fn finding(told: &Value, name: &str) -> Value {
+    told["rules"].as_array().unwrap().iter().find(|rule| rule["name"] == name).cloned().unwrap_or_default()
+}
+
+#[test]
+fn it_shows_the_facts_the_tags_the_parts_and_why_the_winner_won() {
+    let outcome = folder().run(&[
+        "explain",
+        "celwall.yaml",
+        "/a/../admin?id=1+or+1=1",
+        "--ip",
+        "8.8.8.8",
+        "-H",
+        "X-Key: \u{9b}x",
+    ]);
+    let text = outcome.stdout.split_whitespace().collect::<Vec<_>>().join(" ");
+    for part in [
+        "request.path \"/admin\"",
+        "whois.country \"US\"",
+        "Tags admin sql, found in query.id",
+        "Guard (block, in access) Decides: it is the strongest match. true all of true tags.exists('admin') true not false any of",
+        "false whois.country == 'DE' whois.country is \"US\"",
+        "Loses to \"Guard\", which has the same action and comes first.",
+        "Loses to \"Guard\": block is stronger than captcha.",
+        "Verdict: block (403), by \"Guard\"",
+    ] {
+        assert_contains(&text, part);
+    }
+    assert!(outcome.code == 0 && !text.contains(char::is_control) && !text.contains("Early"), "{text}");
+}
+
+#[test]
+fn it_says_why_a_rule_did_not_match() {
+    let guard = finding(&explain(&["/admin/a", "-H", "X-Key: k", "--rule", "guard"]), "Guard");
+    let key = &guard["condition"]["parts"][1]["parts"][0]["parts"][0];
+    assert_eq!(
+        (&guard["matched"], &key["holds"], &key["values"]),
+        (&json!(false), &json!(true), &json!({"request.headers['X-Key']": "k"}))
+    );
+    for (url, rule, effect) in [
+        ("/admin", "Early", "Does not match"),
+        ("/", "Off", "disabled"),
+        ("/", "Errors", "needs a response"),
+        ("/admin", "Errors", "ended the exchange"),
+    ] {
+        assert_contains(finding(&explain(&[url, "--rule", rule]), rule)["effect"].as_str().unwrap(), effect);
+    }
+    let unknown = folder().run(&["explain", "celwall.yaml", "/", "--rule", "Gaurd"]);
+    assert_eq!(unknown.code, 1);
+    assert_contains(&unknown.stderr, "did you mean `Guard`?");
+}
+
+#[test]
+fn it_takes_a_response_repeats_and_a_pass() {
+    let verdict = |told: Value| (told["action"].clone(), told["rule"].clone());
+    assert_eq!(verdict(explain(&["/"])), (json!("pass"), Value::Null));
+    assert_eq!(verdict(explain(&["/", "--response-status", "503"])), (json!("block"), json!("Errors")));
+    let passed = explain(&["/admin/a", "--country", "de", "--passed", "captcha"]);
+    assert_contains(finding(&passed, "Check")["effect"].as_str().unwrap(), "has passed");
+    let limits = &finding(&explain(&["/slow", "--repeat", "3"]), "Limit")["condition"]["parts"];
+    assert_eq!([&limits[0]["holds"], &limits[1]["holds"]], [false, true]);
+}
+
+#[test]
+fn it_includes_the_api_s_rules() {
+    let (celwall, _origin) = Celwall::start("rules: []");
+    celwall.api().create(ADVANCED, &blocking_path("/made"));
+    assert_eq!(celwall.folder.json(&["explain", "celwall.yaml", "/made"])["rule"], "Under test");
+}
