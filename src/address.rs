@@ -106,6 +106,9 @@ struct Ranges<T> {
     /// then touches two places in memory, where a binary one would touch twenty.
     directory: Vec<u32>,
     slice_bits: u32,
+    /// A byte for each slice, with a bit for each eighth of it that any range touches. It fits
+    /// the processor's cache, and settles most misses.
+    touched: Vec<u8>,
 }
 
 impl<T: Copy + Ord + Into<u128>> Ranges<T> {
@@ -119,27 +122,36 @@ impl<T: Copy + Ord + Into<u128>> Ranges<T> {
             overlaps
         });
         ranges.shrink_to_fit();
-        let (mut directory, mut slice_bits) = (Vec::new(), 0);
+        let (mut directory, mut slice_bits, mut touched) = (Vec::new(), 0, Vec::new());
         if let [first, .., last] = ranges[..]
             && ranges.len() > 256
         {
             let offset = |range: (T, T)| range.0.into() - first.0.into();
-            slice_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2());
+            slice_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2()).max(3);
             for (&range, before) in ranges.iter().zip(0..) {
                 directory.resize((offset(range) >> slice_bits) as usize + 1, before);
             }
+            touched.resize(directory.len(), 0);
+            let eighth = |value: T| {
+                ((value.into() - first.0.into()) >> (slice_bits - 3)).min(touched.len() as u128 * 8 - 1) as usize
+            };
+            let spans: Vec<_> = ranges.iter().map(|range| eighth(range.0)..=eighth(range.1)).collect();
+            spans.into_iter().flatten().for_each(|eighth| touched[eighth / 8] |= 1 << (eighth % 8));
             directory.push(ranges.len() as u32);
         }
-        Self { ranges, directory, slice_bits }
+        Self { ranges, directory, slice_bits, touched }
     }
 
     fn contains(&self, value: T) -> bool {
         let (from, to) = match self.directory.len() {
             0 => (0, self.ranges.len()),
-            length => {
-                let slice = (value.into().saturating_sub(self.ranges[0].0.into()) >> self.slice_bits)
-                    .min(length as u128 - 2) as usize;
-                (self.directory[slice] as usize, self.directory[slice + 1] as usize)
+            _ => {
+                let offset = value.into().saturating_sub(self.ranges[0].0.into());
+                let eighth = (offset >> (self.slice_bits - 3)).min(self.touched.len() as u128 * 8 - 1) as usize;
+                if self.touched[eighth / 8] & 1 << (eighth % 8) == 0 {
+                    return false;
+                }
+                (self.directory[eighth / 8] as usize, self.directory[eighth / 8 + 1] as usize)
             }
         };
         let after = from + self.ranges[from..to].partition_point(|range| range.0 <= value);

@@ -1,23 +1,23 @@
 //! `celwall replay`
 
+mod reader;
 mod report;
 
-use std::fs::File;
-use std::io::{self, BufRead};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread;
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 
 use super::style::print_json;
 use super::{Failed, RuleFile, stages};
-use crate::config::Config;
-use crate::facts::gaps::Gap;
 use crate::facts::sample::Sample;
-use crate::logs::{self, Line, Parser, Sorter};
+use crate::logs::{Line, Parser};
 use crate::rehearsal::replay;
 use crate::state::State;
 use crate::time::Timestamp;
+use reader::Reader;
 use report::{Change, Difference, Report, Skipped};
 
 /// The JSON report lists this many changed requests, and counts them all.
@@ -42,14 +42,11 @@ pub struct Replay {
 }
 
 struct Session<'a> {
-    options: &'a Replay,
-    needs_host: bool,
-    parser: Parser<'a>,
-    sorter: Sorter,
+    json: bool,
     new: replay::Replay<'a>,
     old: Option<replay::Replay<'a>>,
     report: Report,
-    progress: ProgressBar,
+    progress: &'a ProgressBar,
 }
 
 impl Replay {
@@ -60,92 +57,56 @@ impl Replay {
         let old_config = old_file.map(|file| file.load()).transpose()?;
         let (new_stages, old_stages) = (stages(&config)?, old_config.as_ref().map(stages).transpose()?);
         let [new_state, old_state] = [(); 2].map(|()| State::new(config.settings.limits.state_memory, Timestamp(0)));
-        let mut session = Session {
-            options: &self,
-            needs_host: [&config].into_iter().chain(&old_config).any(|config: &Config| config.domains.len() > 1),
+        let (progress, (batches, lines)) = (&reader::progress_bar(&self.logs), mpsc::sync_channel(4));
+        let reader = Reader {
             parser: Parser::new(&config.settings.client_ip, self.host.as_deref()),
-            sorter: Sorter::default(),
+            needs_host: [&config].into_iter().chain(&old_config).any(|config| config.domains.len() > 1),
+            progress,
+            batches,
+        };
+        let mut session = Session {
+            json: self.json,
             new: replay::Replay::new(&config, &new_stages, &new_state),
             old: old_config
                 .as_ref()
                 .zip(old_stages.as_deref())
                 .map(|(config, stages)| replay::Replay::new(config, stages, &old_state)),
             report: Report { difference: self.against.as_ref().map(|_| Difference::default()), ..Report::default() },
-            progress: ProgressBar::hidden(),
+            progress,
         };
-        // A log that breaks off, as one that is still being compressed does, has a report up to there.
-        let outcome = self.logs.iter().try_for_each(|path| {
-            session.read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+        let summary = thread::scope(|scope| {
+            let reading = scope.spawn(|| reader.read_all(&self.logs));
+            for line in lines.into_iter().flatten() {
+                match line {
+                    Line::Request(sample) => session.judge(&sample),
+                    Line::Unjudged(action) => session.new.count(action),
+                    Line::Other => {}
+                }
+            }
+            reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
-        let report = session.finish();
+        progress.finish_and_clear();
+        let report = Report { skipped: summary.skipped, first_skipped: summary.first_skipped, ..session.finish() };
         if report.requests == 0 {
-            outcome?;
             let first = report.first_skipped.map(|Skipped { file, line, reason, text }| {
                 format!("; {file}:{line} was skipped because {reason}: {text}")
             });
-            return Err(format!("the log has no line that can be replayed{}", first.unwrap_or_default()).into());
+            return Err(summary
+                .error
+                .unwrap_or(format!("the log has no line that can be replayed{}", first.unwrap_or_default()))
+                .into());
         }
+        // A log that breaks off, as one that is still being compressed does, has a report up to there.
         if self.json {
             print_json(&report)
         } else {
             report.show()
         }
-        Ok(outcome?)
+        summary.error.map_or(Ok(()), |error| Err(error.into()))
     }
 }
 
 impl Session<'_> {
-    /// The bar draws on stderr, and only if that is a terminal.
-    fn open(&mut self, path: &Path) -> io::Result<Box<dyn BufRead>> {
-        let style = |template| ProgressStyle::with_template(template).map_err(io::Error::other);
-        if path == Path::new("-") {
-            self.progress = ProgressBar::new_spinner().with_style(style("{spinner} {bytes} read")?);
-            return logs::open(self.progress.wrap_read(io::stdin()));
-        }
-        let file = File::open(path)?;
-        self.progress = ProgressBar::new(file.metadata()?.len())
-            .with_style(style("{wide_bar} {bytes} of {total_bytes}, {eta} left")?);
-        logs::open(self.progress.wrap_read(file))
-    }
-
-    fn read(&mut self, path: &Path) -> io::Result<()> {
-        self.progress.finish_and_clear();
-        let (mut input, mut text, mut line) = (self.open(path)?, Vec::new(), 0);
-        while logs::read_line(&mut input, &mut text)? {
-            line += 1;
-            let reason = match self.parser.parse(&text) {
-                Ok(Line::Request(sample))
-                    if self.needs_host && sample.request.gaps.first(|| &[Gap::Host]).is_some() =>
-                {
-                    "it names no host, and the file has several domains; choose one with --host"
-                }
-                Ok(Line::Request(sample)) => {
-                    self.sorter.add(sample, text.len());
-                    self.drain(false);
-                    continue;
-                }
-                Ok(Line::Unjudged(action)) => {
-                    self.new.count(action);
-                    continue;
-                }
-                Ok(Line::Other) => continue,
-                Err(flaw) => flaw,
-            };
-            self.report.skipped += 1;
-            self.report.first_skipped.get_or_insert_with(|| {
-                let text = String::from_utf8_lossy(text[..text.len().min(300)].trim_ascii()).into_owned();
-                Skipped { file: path.display().to_string(), line, reason, text }
-            });
-        }
-        Ok(())
-    }
-
-    fn drain(&mut self, has_ended: bool) {
-        while let Some(sample) = self.sorter.take(has_ended) {
-            self.judge(&sample);
-        }
-    }
-
     fn judge(&mut self, sample: &Sample) {
         let (report, time) = (&mut self.report, sample.request.time);
         report.out_of_order += u64::from(report.to.is_some_and(|latest| latest.since(time).as_secs() > 60));
@@ -156,16 +117,14 @@ impl Session<'_> {
         difference.changed += 1;
         *difference.transitions.entry(format!("{} -> {}", old.action, new.action)).or_default() += 1;
         let change = Change::new(sample.into(), old, new);
-        if !self.options.json {
+        if !self.json {
             self.progress.suspend(|| change.show());
         } else if difference.changes.len() < MOST_CHANGES {
             difference.changes.push(change);
         }
     }
 
-    fn finish(mut self) -> Report {
-        self.drain(true);
-        self.progress.finish_and_clear();
+    fn finish(self) -> Report {
         let (rules, actions) = (self.new.rules(), self.new.actions);
         Report { requests: actions.values().sum(), actions, uncertain: self.new.uncertain, rules, ..self.report }
     }

@@ -149,7 +149,7 @@ impl TextField {
             Host => &[Gap::Host],
             Url => &[Gap::Scheme, Gap::Host],
             Ja3 | Ja4 => &[Gap::Handshake],
-            Header(name) => Gap::of_header(name),
+            Header(name) => Gap::of_header(name.as_str()),
             Cookie(_) | ProfilingStatus => &[Gap::Credentials],
             Fingerprint(_) => Gap::ALL_HEADERS,
             ResponseHeader(_) => &[Gap::ResponseHeaders],
@@ -298,7 +298,7 @@ impl MapField {
     }
 
     pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {
-        require(facts, || self.entry(key).map_or(&[], |field| field.needs()))?;
+        require(facts, || if self == Self::Headers { Gap::of_header(key) } else { self.needs() })?;
         Ok(match self {
             Self::Headers => facts.head.headers.contains_key(key),
             Self::ResponseHeaders => response(facts)?.headers.contains_key(key),

@@ -8,14 +8,20 @@ mod tokens;
 mod xml;
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 
+use foldhash::HashSet;
 use percent_encoding::percent_decode_str;
 
 use super::Facts;
+use super::predefined::{PREDEFINED, Predefined};
 use fields::{Field, Place};
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
 const MOST_DECODINGS: usize = 2;
+/// By each thread.
+const REMEMBERED_AGENTS: usize = 2048;
+const LONGEST_REMEMBERED: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attack {
@@ -136,6 +142,23 @@ impl Search<'_> {
     }
 }
 
+/// A user agent is the dearest value of an ordinary request to tokenise, and most requests share a few.
+fn is_harmless_agent(field: &Field<'_>, agent: &str) -> bool {
+    thread_local!(static HARMLESS: RefCell<HashSet<Box<str>>> = RefCell::default());
+    let is_harmless = || {
+        let wanted = PREDEFINED.iter().filter_map(Predefined::attack).collect();
+        let mut search = Search { wanted, exemptions: Vec::new(), found: Vec::new() };
+        search.look_at(field, agent);
+        search.found.is_empty()
+    };
+    HARMLESS.with_borrow_mut(|known| {
+        if known.len() == REMEMBERED_AGENTS {
+            known.clear();
+        }
+        known.contains(agent) || agent.len() <= LONGEST_REMEMBERED && is_harmless() && known.insert(agent.into())
+    })
+}
+
 /// With the `%u00XX` escapes of IIS and of JavaScript's `escape`.
 fn decoded(value: &str) -> String {
     percent_decode_str(&value.replace("%u00", "%").replace("%U00", "%")).decode_utf8_lossy().into_owned()
@@ -147,7 +170,11 @@ pub fn find(facts: &Facts<'_>, wanted: Vec<Attack>, exemptions: &[Exemption]) ->
     let exemptions = exemptions.iter().filter(|exemption| crate::wildcard::matches(&exemption.path, path)).collect();
     let mut search = Search { wanted, exemptions, found: Vec::new() };
     if !search.wanted.is_empty() {
-        fields::each(facts, &mut |field, value| search.look_at(field, value));
+        fields::each(facts, &mut |field, value| {
+            if field.place != Place::Header || field.name != "user-agent" || !is_harmless_agent(field, value) {
+                search.look_at(field, value);
+            }
+        });
     }
     search.found
 }

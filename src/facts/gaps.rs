@@ -1,7 +1,5 @@
 //! What a log does not say of a request. A rule that reads it has no answer, in place of a guessed one.
 
-use http::header::{AUTHORIZATION, COOKIE, HOST, HeaderName, REFERER, USER_AGENT};
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Gap {
     Body,
@@ -38,11 +36,12 @@ impl Gap {
         }
     }
 
-    pub fn of_header(name: &HeaderName) -> &'static [Self] {
-        match *name {
-            USER_AGENT | REFERER => &[Self::Agent],
-            COOKIE | AUTHORIZATION => &[Self::Credentials],
-            HOST => &[Self::Host],
+    /// `name` is in lower case.
+    pub fn of_header(name: &str) -> &'static [Self] {
+        match name {
+            "user-agent" | "referer" => &[Self::Agent],
+            "cookie" | "authorization" => &[Self::Credentials],
+            "host" => &[Self::Host],
             _ => &[Self::OtherHeaders],
         }
     }

@@ -2,7 +2,7 @@
 
 mod tally;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use foldhash::HashMap;
@@ -48,7 +48,7 @@ struct Tally {
     verdicts: u64,
     undecided: u64,
     errors: u64,
-    gaps: BTreeSet<Gap>,
+    gaps: Vec<Gap>,
     clients: Distinct,
     paths: Frequent,
     examples: Vec<Example>,
@@ -133,7 +133,9 @@ impl<'a> Replay<'a> {
                     continue;
                 };
                 tally.undecided += 1;
-                tally.gaps.insert(*gap);
+                if !tally.gaps.contains(gap) {
+                    tally.gaps.push(*gap);
+                }
                 let winner = moment.verdict.decision.map(|decision| decision.rule.action.name());
                 is_uncertain |= rule.action.decides() && winner != Some(rule.action.name());
             }

@@ -23,7 +23,7 @@ impl HeaderEdit {
             .map(|entry| {
                 let name = editable(&entry.key, &entry.place, problems);
                 let value = entry.node.parse(problems, |value| {
-                    HeaderValue::from_str(value.trim())
+                    HeaderValue::from_bytes(value.trim().as_bytes())
                         .map_err(|_| "a header value is one line, without control characters".into())
                 });
                 name.and(value).map(|value| (entry.key.clone(), value))

@@ -13,7 +13,16 @@ fn guarded(detect: impl FnOnce() -> bool + UnwindSafe) -> bool {
     catch_unwind(detect).unwrap_or(true)
 }
 
+/// Without one of these a value is a single expression of names and numbers, as a path or a URL is.
+fn can_shape_a_statement(value: &[u8]) -> bool {
+    let is_inert = |byte: &u8| byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"_-./:=?&,%~".contains(byte);
+    !value.iter().all(is_inert) || value.windows(2).any(|pair| pair == b"--" || pair == b"&&")
+}
+
 pub fn is_sql(value: &str) -> bool {
+    if !can_shape_a_statement(value.as_bytes()) {
+        return false;
+    }
     let value = with_short_words(value.as_bytes());
     value.len() > 2 && guarded(|| SqliState::new(&value, SqliFlags::FLAG_NONE).detect())
 }
