@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench bench-engine bench-accuracy bench-replay bench-load bench-bodies bench-api bench-endurance fuzz
+.PHONY: help run build test bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance fuzz
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -20,6 +20,7 @@ test: ## Check formatting, lint, and run every test
 	cargo fmt --check
 	cargo clippy --locked --all-targets --features bench -- -D warnings
 	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh robots/*.sh benches/*.sh fuzz/*.sh
+	luacheck --quiet src
 	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
 	npm run --silent check
 	scripts/venv.sh tests/requirements.txt
@@ -45,6 +46,10 @@ bench-accuracy: build ## Count false alarms and missed robots on public texts; n
 bench-replay: build ## Replay two million log lines under 100 rules
 	@scripts/setup.sh bench
 	python3 benches/compare/replay.py
+
+bench-fleet: build ## Measure what sharing state costs a node and Redis, and how far a fleet overshoots
+	@scripts/setup.sh compare
+	python3 benches/compare/fleet.py
 
 bench-load: build ## Run wrk for 30 s through the starter policy to nginx
 	@scripts/setup.sh bench

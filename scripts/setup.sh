@@ -18,6 +18,8 @@ test                     shellcheck                     shellcheck              
 test                     npm                            npm                           npm          node
 test                     chromedriver                   chromium-driver               chromedriver chromedriver
 test                     libnss_wrapper.so              libnss-wrapper                nss_wrapper  -
+test,compare             redis-server                   redis-server                  redis        redis
+test                     luacheck                       lua-check                     luacheck     luacheck
 test,bench,compare       python3                        python3-venv                  python3      python
 bench                    curl                           curl                          curl         curl
 bench,compare            nginx                          nginx-light                   nginx        nginx

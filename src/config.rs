@@ -14,6 +14,7 @@ mod remote;
 mod rules;
 mod settings;
 mod stamps;
+mod store;
 mod tests;
 mod tls;
 mod upstream;

@@ -4,6 +4,7 @@
 mod downloads;
 mod penalties;
 mod reload;
+mod sharing;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,12 +14,15 @@ use serde_json::Value;
 use crate::config::{Config, Domain};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
+use crate::fleet::{Link, Trouble};
 use crate::proxy::{Gateway, Plan};
 use crate::rule::{Ids, Rule};
-use crate::store::{self, Store, StoredDomain, StoredRule};
+use crate::signing::Signer;
+use crate::store::{self, Edit, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 pub use downloads::Downloader;
 pub use reload::Watcher;
+pub use sharing::MOST_ATTEMPTS;
 
 /// The most rules that the API keeps for one domain.
 pub const MOST_RULES: usize = 10_000;
@@ -32,6 +36,11 @@ pub struct Control {
 pub struct Catalogue {
     pub config: Arc<Config>,
     store: Store,
+    /// `None` outside a fleet.
+    link: Option<Link>,
+    /// The signing key in the data directory.
+    own_key: String,
+    signer: Signer,
     records: HashMap<u32, Record>,
     pub gateway: Arc<Gateway>,
 }
@@ -39,14 +48,24 @@ pub struct Catalogue {
 /// What the store adds to one domain.
 struct Record {
     stored: StoredDomain,
-    rules: BTreeMap<u64, (Arc<Rule>, Value)>,
+    rules: BTreeMap<u64, Compiled>,
 }
+
+/// A rule of the API, and how it was given.
+type Compiled = (Arc<Rule>, Value);
 
 #[derive(Debug)]
 pub enum Refusal {
     Invalid(Problems),
     Full,
     Store(store::Error),
+    Fleet(Trouble),
+}
+
+impl From<Trouble> for Refusal {
+    fn from(trouble: Trouble) -> Self {
+        Self::Fleet(trouble)
+    }
 }
 
 impl From<store::Error> for Refusal {
@@ -55,16 +74,21 @@ impl From<store::Error> for Refusal {
     }
 }
 
-fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Arc<Rule>> {
+fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Compiled> {
     let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
     let node = document::parse_json(&source, problems).ok()?;
     let rule = Rule::read(&node, config.scope(), &mut Ids::new(stored.domain), problems)?;
-    Some(Arc::new(Rule { id: stored.id, ..rule }))
+    Some((Arc::new(Rule { id: stored.id, ..rule }), stored.body.clone()))
 }
 
 /// Reads the store for the domains of `config`. A stored rule that no longer
 /// compiles is an error, since serving without it would be a silent hole.
-fn records(config: &Config, store: &Store, problems: &mut Problems) -> store::Result<HashMap<u32, Record>> {
+fn records(
+    config: &Config,
+    store: &Store,
+    problems: &mut Problems,
+    mut compile: impl FnMut(&StoredRule, &mut Problems) -> Option<Compiled>,
+) -> store::Result<HashMap<u32, Record>> {
     let mut known: HashMap<_, _> = store.domains()?.into_iter().map(|domain| (domain.id, domain)).collect();
     let mut records = HashMap::new();
     for domain in &config.domains {
@@ -80,9 +104,7 @@ fn records(config: &Config, store: &Store, problems: &mut Problems) -> store::Re
     let mut orphans = BTreeMap::<u32, usize>::new();
     for stored in store.rules()? {
         match records.get_mut(&stored.domain) {
-            Some(record) => {
-                record.rules.extend(compile(&stored, config, problems).map(|rule| (stored.id, (rule, stored.body))))
-            }
+            Some(record) => record.rules.extend(compile(&stored, problems).map(|rule| (stored.id, rule))),
             None => *orphans.entry(stored.domain).or_default() += 1,
         }
     }
@@ -120,7 +142,9 @@ impl Record {
 
 /// How each domain would be served. `None` if any of the problems that it adds is an error.
 pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<Plan<'a>>> {
-    let records = records(config, store, problems).map_err(|error| problems.add(unusable(&error))).ok()?;
+    let records = records(config, store, problems, |stored, problems| compile(stored, config, problems))
+        .map_err(|error| problems.add(unusable(&error)))
+        .ok()?;
     (problems.errors() == 0).then(|| config.domains.iter().map(|domain| records[&domain.id].plan(domain)).collect())
 }
 
@@ -129,11 +153,21 @@ impl Control {
     pub fn start(
         config: Arc<Config>,
         store: Store,
+        own_key: String,
         gateway: Arc<Gateway>,
         problems: &mut Problems,
     ) -> Option<Arc<Self>> {
-        let mut catalogue =
-            Catalogue { config: config.clone(), store, records: HashMap::new(), gateway: gateway.clone() };
+        let link = config.settings.fleet.clone().map(Link::new);
+        let mut catalogue = Catalogue {
+            config: config.clone(),
+            store,
+            link,
+            own_key,
+            signer: Signer::ephemeral(),
+            records: HashMap::new(),
+            gateway: gateway.clone(),
+        };
+        catalogue.signer = catalogue.signer_of_store().map_err(|error| problems.add(unusable(&error))).ok()?;
         catalogue.adopt(config, problems)?;
         let penalties =
             catalogue.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
@@ -154,27 +188,39 @@ fn unusable(error: &store::Error) -> Problem {
 impl Catalogue {
     /// Serves `config` from now on, unless the stored rules do not fit it.
     fn adopt(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
-        let records = records(&config, &self.store, problems).map_err(|error| problems.add(unusable(&error))).ok()?;
+        let records = records(&config, &self.store, problems, |stored, problems| compile(stored, &config, problems))
+            .map_err(|error| problems.add(unusable(&error)))
+            .ok()?;
         if problems.errors() > 0 {
             return None;
         }
         let saved = self.store.domains().unwrap_or_default();
         for record in records.values().filter(|record| !saved.contains(&record.stored)) {
+            // The fleet is told at the next whole reading.
+            self.link.iter_mut().for_each(|link| link.position = None);
             // A full disk is no reason to keep an old configuration in force.
             if let Err(error) = self.store.put_domain(&record.stored) {
                 problems.add(Problem::warning(format!("cannot write to the store: {error}")));
             }
         }
         (self.config, self.records) = (config, records);
+        self.gateway.telemetry.metrics.rules_broken.set(0);
         self.publish(None);
         Some(())
+    }
+
+    /// The fleet's key signs. What this node signed before it joined stays good here.
+    fn signer_of_store(&self) -> store::Result<Signer> {
+        let fleet_key = self.store.fleet_key()?.filter(|_| self.link.is_some());
+        let keys: Vec<_> = fleet_key.iter().chain([&self.own_key]).map(String::as_str).collect();
+        Ok(Signer::new(&keys).unwrap_or_else(Signer::ephemeral))
     }
 
     /// Puts one domain in force as it now is, or all of them.
     fn publish(&self, only: Option<u32>) {
         let changed = self.config.domains.iter().filter(|domain| only.is_none_or(|id| id == domain.id));
         let plans = changed.map(|domain| self.records[&domain.id].plan(domain));
-        self.gateway.publish(&self.config, plans.collect());
+        self.gateway.publish(&self.config, plans.collect(), &self.signer);
     }
 
     pub fn status(&self, domain: &Domain) -> Status {
@@ -199,12 +245,11 @@ impl Catalogue {
         self.publish(Some(domain));
     }
 
-    pub fn set_status(&mut self, domain: &Domain, status: Status) -> store::Result<()> {
+    pub fn set_status(&mut self, domain: &Domain, status: Status) -> Result<(), Refusal> {
         let status_change =
             (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
-        let stored = StoredDomain { status_change, ..self.records[&domain.id].stored.clone() };
-        self.store.put_domain(&stored)?;
-        self.change(domain.id, |record| record.stored = stored);
+        self.commit(vec![Edit::Status { domain: domain.id, change: status_change.clone() }])?;
+        self.change(domain.id, |record| record.stored.status_change = status_change);
         Ok(())
     }
 
@@ -218,16 +263,16 @@ impl Catalogue {
             id += 1;
         }
         let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
-        let rule = compile(&stored, &self.config, &mut problems)
+        let (rule, body) = compile(&stored, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
             .ok_or(Refusal::Invalid(problems))?;
-        self.store.put_rule(&stored)?;
-        self.change(domain.id, |record| drop(record.rules.insert(id, (rule.clone(), stored.body))));
+        self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
+        self.change(domain.id, |record| drop(record.rules.insert(id, (rule.clone(), body))));
         Ok(rule)
     }
 
-    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> store::Result<()> {
-        self.store.delete_rules(ids)?;
+    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), Refusal> {
+        self.commit(ids.iter().map(|&id| Edit::Rule { id, domain, body: None }).collect())?;
         self.change(domain, |record| ids.iter().for_each(|id| drop(record.rules.remove(id))));
         Ok(())
     }

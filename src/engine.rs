@@ -10,12 +10,12 @@ mod recall;
 mod roster;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::expr::{Limiter, Phase};
 use crate::facts::attack::Exemption;
 use crate::facts::predefined::{PREDEFINED, Predefined};
 use crate::rule::{Action, Rule};
+use crate::state::Rate;
 pub use case::{Case, Detection, Verdict};
 use index::{Horizon, Index};
 use meter::Meter;
@@ -52,7 +52,7 @@ pub struct Policy {
     meters: Vec<Meter>,
     meter_index: Index,
     /// The distinct windows of `session.rate`, each with its counter's name.
-    rates: Vec<(Duration, u64)>,
+    rates: Vec<(Rate, u64)>,
     request_body_readers: Roster,
     response_body_readers: Roster,
     redactors: Roster,
@@ -94,6 +94,10 @@ impl Policy {
             entries.push(entry);
         }
         let any = |test: fn(&Rule) -> bool| entries.iter().any(|entry| test(&entry.rule));
+        let rate = |interval| {
+            let thresholds = entries.iter().filter_map(|entry| entry.rule.condition.rate_threshold(interval));
+            Rate { interval, requests: thresholds.min().unwrap_or(0) }
+        };
         let foreseen = |belongs: fn(&Rule) -> bool| Roster::new(&entries, belongs, horizon.min(Horizon::RequestHead));
         Self {
             domain,
@@ -102,7 +106,7 @@ impl Policy {
             phases: Phase::NAMED.map(|(_, phase)| Roster::new(&entries, |rule| rule.phase == phase, horizon)),
             meter_index: Index::new(&meters.iter().map(|meter| meter.limiter().guard()).collect::<Vec<_>>(), horizon),
             meters,
-            rates: windows.into_iter().map(|window| (window, meter::session_rate_name(domain, window))).collect(),
+            rates: windows.into_iter().map(|window| (rate(window), meter::session_rate_name(domain, window))).collect(),
             request_body_readers: foreseen(|rule| rule.condition.needs.request_body),
             response_body_readers: foreseen(|rule| rule.condition.needs.response_body),
             redactors: foreseen(|rule| matches!(rule.action, Action::Redact(_))),

@@ -152,6 +152,12 @@ impl Condition {
         Some(Self { test, needs })
     }
 
+    /// The count of `session.rate` over this window at which its answer may first change.
+    pub fn rate_threshold(&self, window: Duration) -> Option<u32> {
+        let lowest = || self.test.lowest_bound(NumberField::Rate(window)).map_or(0, |bound| (bound - 1.0) as u32);
+        self.needs.rates.contains(&window).then(lowest)
+    }
+
     pub fn guard(&self) -> guard::Guard {
         guard::Guard::of(&self.test, &self.needs.limiters)
     }

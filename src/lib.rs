@@ -14,6 +14,7 @@ mod document;
 mod engine;
 mod expr;
 mod facts;
+mod fleet;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;

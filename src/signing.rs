@@ -70,20 +70,6 @@ impl Signer {
         Self { current: keyed(&fresh_key()), retired: Vec::new() }
     }
 
-    /// Reads the key in `data_dir`, making it on first use.
-    pub fn open(data_dir: &Path) -> Result<Self, String> {
-        let path = data_dir.join(KEY_FILE);
-        let text = read_or_create_secret(&path, fresh_key)
-            .map_err(|error| format!("cannot use {}: {error}", path.display()))?;
-        let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= SHORTEST_KEY);
-        Self::new(key.as_slice()).ok_or_else(|| {
-            format!(
-                "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
-                path.display()
-            )
-        })
-    }
-
     /// Bytes that only a holder of the key can work out.
     pub fn derive(&self, context: &[&[u8]], payload: &[u8]) -> [u8; 32] {
         mac(&self.current, context, payload).finalize().into_bytes().into()
@@ -100,6 +86,20 @@ impl Signer {
         let mut keys = [&self.current].into_iter().chain(&self.retired);
         keys.any(|key| mac(key, context, &payload).verify_truncated_left(&tag).is_ok()).then_some(payload)
     }
+}
+
+/// Reads the key in `data_dir`, making it on first use.
+pub fn own_key(data_dir: &Path) -> Result<String, String> {
+    let path = data_dir.join(KEY_FILE);
+    let text =
+        read_or_create_secret(&path, fresh_key).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
+    let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= SHORTEST_KEY);
+    key.map(str::to_owned).ok_or_else(|| {
+        format!(
+            "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
+            path.display()
+        )
+    })
 }
 
 /// The file appears whole or not at all, readable by its owner alone.

@@ -1,19 +1,22 @@
 //! What is remembered of clients between requests. Time is an argument.
 
 mod penalties;
+mod queue;
+mod sharing;
 mod window;
 
 use std::collections::HashSet;
 use std::net::IpAddr;
-use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::address;
 use crate::table::{Record, Table, Upkeep};
 use crate::time::Timestamp;
 pub use penalties::Penalty;
-pub use window::Rate;
+use queue::Queue;
+pub use sharing::Ticket;
 use window::Window;
+pub use window::{BUCKETS, Counts, Rate};
 
 /// The default memory for all tables together.
 pub const DEFAULT_MEMORY: usize = 256 << 20;
@@ -87,18 +90,22 @@ pub struct State {
     counters: Table<CounterKey, Window>,
     penalties: Table<Client, penalties::Held>,
     /// Clients whose penalty has changed since it was last saved.
-    unsaved: Mutex<Vec<Client>>,
+    unsaved: Queue<Client>,
+    /// `None` outside a fleet.
+    outbox: Option<sharing::Outbox>,
     sessions: Table<SessionKey, Session>,
 }
 
 impl State {
     pub fn new(memory: usize, now: Timestamp) -> Self {
+        let penalties = Table::within("penalties", memory / 8);
         Self {
             since: now,
             tickets: Table::within("tickets", memory / 16),
             counters: Table::within("counters", memory / 2),
-            penalties: Table::within("penalties", memory / 8),
-            unsaved: Mutex::default(),
+            unsaved: Queue::new(penalties.capacity()),
+            penalties,
+            outbox: None,
             sessions: Table::within("sessions", memory / 8),
         }
     }
@@ -109,7 +116,18 @@ impl State {
 
     /// Counts one request, and gives the total in the window with it.
     pub fn count(&self, key: CounterKey, rate: Rate, now: Timestamp) -> u64 {
-        self.counters.upsert(key, now, || Window::new(rate), |window| window.add(now))
+        self.counters.upsert(
+            key,
+            now,
+            || Window::new(rate),
+            |window| {
+                let total = window.add(now);
+                if self.outbox.as_ref().is_some_and(|outbox| window.mark_unsent() && !outbox.counters.push(key)) {
+                    window.take_unsent();
+                }
+                total
+            },
+        )
     }
 
     pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
@@ -118,12 +136,21 @@ impl State {
 
     /// Lifts these clients' penalties, and clears what has been counted of them.
     pub fn forget(&self, clients: &[Client]) {
+        self.clear_counters(clients);
+        clients.iter().for_each(|client| self.penalties.remove(client));
+    }
+
+    /// Gives the counters that there were.
+    pub fn clear_counters(&self, clients: &[Client]) -> Vec<CounterKey> {
+        let keys = self.counters_of(clients);
+        keys.iter().for_each(|key| self.counters.remove(key));
+        clients.iter().for_each(|client| self.sessions.remove(&SessionKey::Address(*client)));
+        keys
+    }
+
+    pub fn counters_of(&self, clients: &[Client]) -> Vec<CounterKey> {
         let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
-        self.counters.retain(|key, _| !owners.contains(&CounterKey { meter: 0, ..*key }));
-        for client in clients {
-            self.sessions.remove(&SessionKey::Address(*client));
-            self.penalties.remove(client);
-        }
+        self.counters.select(|key, _| owners.contains(&CounterKey { meter: 0, ..*key }).then_some(*key))
     }
 
     /// Uses a ticket up. False if it has been used, or may have been before a restart.
@@ -134,6 +161,9 @@ impl State {
             Spent { until: issued + lifetime }
         };
         self.tickets.upsert(ticket, now, record, |_| ());
+        if let Some(outbox) = self.outbox.as_ref().filter(|_| is_fresh) {
+            outbox.tickets.push((ticket, issued + lifetime));
+        }
         is_fresh && issued >= self.since
     }
 

@@ -1,6 +1,7 @@
 //! What outlives the process: the API's rules, domains' statuses and penalties,
 //! in one SQLite file. A change is on disk before its method returns.
 
+mod ledger;
 mod open;
 
 use std::fs::File;
@@ -10,6 +11,7 @@ use serde_json::Value;
 
 use crate::state::{Client, Penalty};
 use crate::time::Timestamp;
+pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 
 pub type Result<T> = rusqlite::Result<T>;
@@ -62,13 +64,33 @@ impl Store {
 
     /// The highest id that any rule has ever had.
     pub fn last_rule_id(&self) -> Result<u64> {
-        let query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'rules'";
+        let query = "SELECT max(coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'rules'), 0), coalesce((SELECT max(rule_id) FROM ledger), 0))";
         self.connection.query_row(query, [], |row| row.get(0)).map(i64::cast_unsigned)
     }
 
-    pub fn put_rule(&self, rule: &StoredRule) -> Result<()> {
-        let statement = "INSERT OR REPLACE INTO rules (id, domain_id, body) VALUES (?, ?, ?)";
-        self.connection.execute(statement, params![rule.id.cast_signed(), rule.domain, rule.body.to_string()]).map(drop)
+    /// All or nothing.
+    pub fn write(&self, edits: &[Edit]) -> Result<()> {
+        let transaction = self.connection.unchecked_transaction()?;
+        edits.iter().try_for_each(|edit| self.carry_out(edit))?;
+        transaction.commit()
+    }
+
+    fn carry_out(&self, edit: &Edit) -> Result<()> {
+        let changed = match edit {
+            Edit::Rule { id, domain, body: Some(body) } => {
+                let statement = "INSERT OR REPLACE INTO rules (id, domain_id, body) VALUES (?, ?, ?)";
+                self.connection.execute(statement, params![id.cast_signed(), domain, body.to_string()])
+            }
+            Edit::Rule { id, .. } => self.connection.execute("DELETE FROM rules WHERE id = ?", [id.cast_signed()]),
+            Edit::Status { domain, change } => {
+                let statement = "INSERT INTO domains (id, first_seen, file_status, status) VALUES (?1, ?2, ?3, ?4)
+                    ON CONFLICT DO UPDATE SET file_status = ?3, status = ?4";
+                let (from, to) = change.clone().unzip();
+                self.connection.execute(statement, params![domain, micros(Timestamp::now()), from, to])
+            }
+            Edit::SigningKey { .. } => Ok(0),
+        };
+        changed.map(drop)
     }
 
     /// Runs one statement for each item, all or nothing.
@@ -83,10 +105,6 @@ impl Store {
         items.iter().try_for_each(|item| statement.execute(parameters(item)).map(drop))?;
         drop(statement);
         transaction.commit()
-    }
-
-    pub fn delete_rules(&self, ids: &[u64]) -> Result<()> {
-        self.for_each("DELETE FROM rules WHERE id = ?", ids, |id| [id.cast_signed()])
     }
 
     pub fn domains(&self) -> Result<Vec<StoredDomain>> {
@@ -105,15 +123,16 @@ impl Store {
     }
 
     pub fn penalties(&self, now: Timestamp) -> Result<Vec<(Client, Penalty)>> {
-        let mut query = self
-            .connection
-            .prepare("SELECT domain_id, network, enforced, until, last_seen, rule_id FROM penalties WHERE until > ?")?;
+        let mut query = self.connection.prepare(
+            "SELECT domain_id, network, enforced, until, last_seen, rule_id, since FROM penalties WHERE until > ?",
+        )?;
         let rows = query.query_map([micros(now)], |row| {
             let network = row.get_ref(1)?.as_str()?.parse().map_err(|error| unreadable(1, error))?;
             let client = Client { domain: row.get(0)?, network, enforced: row.get(2)? };
             Ok((
                 client,
                 Penalty {
+                    since: timestamp(row.get(6)?),
                     until: timestamp(row.get(3)?),
                     last_seen: timestamp(row.get(4)?),
                     rule_id: row.get::<_, i64>(5)?.cast_unsigned(),
@@ -124,7 +143,7 @@ impl Store {
     }
 
     pub fn put_penalties(&self, penalties: &[(Client, Penalty)]) -> Result<()> {
-        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id) VALUES (?, ?, ?, ?, ?, ?)";
+        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id, since) VALUES (?, ?, ?, ?, ?, ?, ?)";
         self.for_each(statement, penalties, |(client, penalty)| {
             (
                 client.domain,
@@ -133,6 +152,7 @@ impl Store {
                 micros(penalty.until),
                 micros(penalty.last_seen),
                 penalty.rule_id.cast_signed(),
+                micros(penalty.since),
             )
         })
     }

@@ -92,6 +92,10 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
         }
     }
 
+    pub fn select<T>(&self, mut pick: impl FnMut(&K, &V) -> Option<T>) -> Vec<T> {
+        self.map.iter().filter_map(|entry| pick(entry.key(), entry.value())).collect()
+    }
+
     pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
         self.map.retain(|key, record| {
             let kept = keep(key, record);

@@ -121,7 +121,11 @@ def pingora(setup: Setup) -> list[str]:
     return [str(BINARIES / "bare-pingora"), f"127.0.0.1:{setup.port}", f"127.0.0.1:{setup.origin_port}"]
 
 
-def celwall(setup: Setup) -> list[str]:
+def redis(setup: Setup) -> list[str]:
+    return ["redis-server", "--bind", "127.0.0.1", "--port", str(setup.port), "--save", "", "--dir", str(setup.folder)]
+
+
+def celwall(setup: Setup, store: str = "embedded") -> list[str]:
     sources = [rule["celwall"] for rule in workload.rules(setup.rules)]
     sources.append(workload.WORKLOAD["limit"].replace(str(ROOMY_LIMIT), str(setup.limit)))
     config = {
@@ -129,6 +133,7 @@ def celwall(setup: Setup) -> list[str]:
         "admin": {"listen": "127.0.0.1:0"},
         "origin": f"http://127.0.0.1:{setup.origin_port}",
         "threads": 1,
+        "store": store,
         "client_ip": {"trusted_proxies": ["127.0.0.1"]},
         "rules": [{"name": f"Rule {n}", "source": source, "action": "block"} for n, source in enumerate(sources)],
     }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 
 use super::problem::ApiError;
 use super::shape::{Checker, Field, Shape, integer, required};
-use crate::control::{Catalogue, Control};
+use crate::control::{Catalogue, Control, MOST_ATTEMPTS};
 use crate::facts::target::decode_form;
 
 /// A request that has passed its checks.
@@ -102,6 +102,18 @@ impl Operation {
         all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()
     }
 
+    /// In a fleet it works on the latest rules. While Redis is down, what only reads works on the last known.
+    fn perform(&self, control: &Control, call: &Call) -> Result<Value, ApiError> {
+        let (mut catalogue, mut attempts) = (control.lock(), 1..MOST_ATTEMPTS);
+        loop {
+            catalogue.catch_up().or_else(|refusal| if self.method == Method::GET { Ok(()) } else { Err(refusal) })?;
+            match (self.handler)(&mut catalogue, call) {
+                Err(error) if error.is_overtaken && attempts.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// The texts of the path's parameters, if this is its route.
     fn capture(&self, path: &str) -> Option<Pairs> {
         let (wanted, given) = (self.path.split('/'), path.split('/'));
@@ -179,7 +191,7 @@ pub fn dispatch(operations: &[Operation], control: &Control, head: &Parts, body:
     if !checker.errors.is_empty() {
         return Err(ApiError::invalid(checker.errors));
     }
-    let reply = (operation.handler)(&mut control.lock(), &Call { parameters, body })?;
+    let reply = operation.perform(control, &Call { parameters, body })?;
     Ok(match operation.success(version) {
         (status, Some(_)) => json_response(status, &reply),
         (status, None) => status.into_response(),

@@ -8,6 +8,9 @@ use serde_json::{Value, json};
 use tracing::error;
 
 use super::operation::json_response;
+use crate::control::{MOST_RULES, Refusal};
+use crate::document::{Place, Problems};
+use crate::fleet::Trouble;
 use crate::store;
 
 /// What is wrong with one field.
@@ -24,11 +27,13 @@ pub struct ApiError {
     detail: String,
     errors: Vec<FieldError>,
     pub allow: Option<String>,
+    /// Whether another node got in first, so that the call can be made again.
+    pub is_overtaken: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
-        Self { status, detail: detail.into(), errors: Vec::new(), allow: None }
+        Self { status, detail: detail.into(), errors: Vec::new(), allow: None, is_overtaken: false }
     }
 
     pub fn not_found(what: impl std::fmt::Display) -> Self {
@@ -47,6 +52,47 @@ impl ApiError {
         let detail =
             errors.first().map(|first| format!("{}: {}", name(first), first.detail.lines().next().unwrap_or_default()));
         Self { errors, ..Self::new(StatusCode::UNPROCESSABLE_ENTITY, detail.unwrap_or_default()) }
+    }
+}
+
+/// The field in which a place lies. A body is compiled from indented JSON, where such a key starts a line.
+fn top_level_key(place: &Place) -> Option<&str> {
+    let text = &place.source.text;
+    let start = text.get(..place.span.start)?.rfind("\n  \"")?;
+    text[start..].split('"').nth(1)
+}
+
+impl From<Problems> for ApiError {
+    fn from(problems: Problems) -> Self {
+        let errors = problems.each_error().map(|problem| {
+            let field = problem.place.as_ref().and_then(top_level_key);
+            FieldError { loc: ["body"].into_iter().chain(field).map(Value::from).collect(), detail: problem.brief() }
+        });
+        Self::invalid(errors.collect())
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let unavailable = |detail: String| Self::new(StatusCode::SERVICE_UNAVAILABLE, detail);
+        match refusal {
+            Refusal::Invalid(problems) => problems.into(),
+            Refusal::Store(error) => error.into(),
+            Refusal::Full => Self::new(
+                StatusCode::CONFLICT,
+                format!("A domain can have at most {MOST_RULES} rules made through the API."),
+            ),
+            Refusal::Fleet(Trouble::Down(cause)) => {
+                unavailable(format!("Nothing was changed, because Redis cannot be used: {cause}."))
+            }
+            Refusal::Fleet(Trouble::Unconfirmed(cause)) => {
+                unavailable(format!("The change was sent to Redis, and may yet take effect: {cause}."))
+            }
+            Refusal::Fleet(Trouble::Overtaken) => Self {
+                is_overtaken: true,
+                ..unavailable("Nothing was changed, because other nodes kept changing the rules first.".into())
+            },
+        }
     }
 }
 
@@ -76,8 +122,10 @@ impl IntoResponse for ApiError {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         match self.status {
             StatusCode::UNAUTHORIZED => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("APIKey")),
-            // Gcore's SDK takes a 409 for a passing lock, and would try again.
-            StatusCode::CONFLICT => headers.insert("x-should-retry", HeaderValue::from_static("false")),
+            // Gcore's SDK would try again. A 409 is no passing lock, and after a 503 it could make a rule twice.
+            StatusCode::CONFLICT | StatusCode::SERVICE_UNAVAILABLE => {
+                headers.insert("x-should-retry", HeaderValue::from_static("false"))
+            }
             _ => self.allow.and_then(|methods| headers.insert("allow", methods.parse().ok()?)),
         };
         response

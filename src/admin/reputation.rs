@@ -32,14 +32,9 @@ pub fn operations() -> Vec<Operation> {
         })
         .query(listing::query(vec![required("ip", Shape::Address)], &["date", "domain_name"]))
         .gives(listing::page_of(Shape::Object(record))),
-        Operation::new(
-            Method::POST,
-            "/ip-reputation/clear-local-tags",
-            "Lift penalties and clear counters",
-            |catalogue, call| clear(catalogue, call),
-        )
-        .takes(list(Shape::AnyOf(vec![required("ip", Shape::Address), number("domain_id")]), 1, 100))
-        .gives(Shape::Object(vec![required("num_cleared", integer(0, 100))])),
+        Operation::new(Method::POST, "/ip-reputation/clear-local-tags", "Lift penalties and clear counters", clear)
+            .takes(list(Shape::AnyOf(vec![required("ip", Shape::Address), number("domain_id")]), 1, 100))
+            .gives(Shape::Object(vec![required("num_cleared", integer(0, 100))])),
     ]
 }
 
@@ -71,10 +66,9 @@ fn penalties(catalogue: &Catalogue, call: &Call) -> Value {
     listing::page(call, records.collect(), key, Value::clone)
 }
 
-fn clear(catalogue: &Catalogue, call: &Call) -> Result<Value, ApiError> {
-    let items = call.body.as_array().into_iter().flatten();
-    let clients = items.map(|item| {
-        Ok((domains::with_id(&catalogue.config, item["domain_id"].as_u64().unwrap_or(0))?, ip_of(&item["ip"])))
-    });
+fn clear(catalogue: &mut Catalogue, call: &Call) -> Result<Value, ApiError> {
+    let (config, items) = (catalogue.config.clone(), call.body.as_array().into_iter().flatten());
+    let clients =
+        items.map(|item| Ok((domains::with_id(&config, item["domain_id"].as_u64().unwrap_or(0))?, ip_of(&item["ip"]))));
     Ok(json!({"num_cleared": catalogue.pardon(&clients.collect::<Result<Vec<_>, ApiError>>()?)?}))
 }

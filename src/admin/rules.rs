@@ -11,7 +11,7 @@ use super::problem::{ApiError, FieldError};
 use super::shape::{Field, Shape, any_text, choice, integer, list, optional, required};
 use super::{contract, domains, listing};
 use crate::config::Domain;
-use crate::control::{Catalogue, MOST_RULES, Refusal};
+use crate::control::{Catalogue, MOST_RULES};
 use crate::rule::{Kind, Rule};
 
 static REPLIES: LazyLock<[Shape; 3]> = LazyLock::new(|| {
@@ -172,31 +172,8 @@ fn put(catalogue: &mut Catalogue, call: &Call, id: Option<u64>, body: Value) -> 
     let config = catalogue.config.clone();
     let domain = domains::in_config(&config, call)?;
     check_plain_urls(&body)?;
-    match catalogue.put_rule(domain, id, body) {
-        Ok(rule) => Ok(show(catalogue, domain, &rule)),
-        Err(Refusal::Store(error)) => Err(error.into()),
-        Err(Refusal::Full) => Err(ApiError::new(
-            StatusCode::CONFLICT,
-            format!("A domain can have at most {MOST_RULES} rules made through the API."),
-        )),
-        Err(Refusal::Invalid(problems)) => {
-            let errors = problems.each_error().map(|problem| {
-                let field = problem.place.as_ref().and_then(top_level_key);
-                FieldError {
-                    loc: ["body"].into_iter().chain(field).map(Value::from).collect(),
-                    detail: problem.brief(),
-                }
-            });
-            Err(ApiError::invalid(errors.collect()))
-        }
-    }
-}
-
-/// The field in which a place lies. A stored rule is compiled from indented JSON, where such a key starts a line.
-fn top_level_key(place: &crate::document::Place) -> Option<&str> {
-    let text = &place.source.text;
-    let start = text.get(..place.span.start)?.rfind("\n  \"")?;
-    text[start..].split('"').nth(1)
+    let rule = catalogue.put_rule(domain, id, body)?;
+    Ok(show(catalogue, domain, &rule))
 }
 
 /// All or nothing. An id that does not exist is as good as deleted.

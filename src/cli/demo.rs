@@ -13,7 +13,7 @@ use super::serve::{Data, Ports, bind, runtime, serve, url_of};
 use super::{Failed, report};
 use crate::config::{Config, Overrides, parse_listen};
 use crate::document::Problems;
-use crate::signing::{self, Signer};
+use crate::signing;
 use crate::store::Store;
 
 const STARTER_POLICY: &str = include_str!("../../config/celwall.yaml");
@@ -53,7 +53,7 @@ impl Demo {
             let config = config.ok_or(Failed)?;
             let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::fresh_token);
             let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
-            let data = Data { store: Store::in_memory()?, signer: Signer::ephemeral(), admin_token };
+            let data = Data { store: Store::in_memory()?, signing_key: signing::fresh_token(), admin_token };
             serve(
                 config,
                 data,

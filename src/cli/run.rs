@@ -11,7 +11,7 @@ use super::{Failed, FileArgs, load, report};
 use crate::config::{Files, Settings};
 use crate::document::Problems;
 use crate::proxy::Listener;
-use crate::signing::{self, Signer};
+use crate::signing;
 use crate::store::Store;
 
 #[derive(Args)]
@@ -62,5 +62,5 @@ fn open_data(data_dir: &Path) -> Result<Data, String> {
     if admin_token.is_empty() {
         return Err(format!("{} is empty; delete it to have a new token made", path.display()));
     }
-    Ok(Data { store, signer: Signer::open(data_dir)?, admin_token })
+    Ok(Data { store, signing_key: signing::own_key(data_dir)?, admin_token })
 }

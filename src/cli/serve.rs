@@ -17,13 +17,13 @@ use crate::admin;
 use crate::config::{Config, Files, Overrides};
 use crate::control::{Control, Downloader, Watcher};
 use crate::document::Problems;
+use crate::fleet::{self, Fleet, Pulse};
 use crate::proxy::{self, Gateway, Listener, Server};
-use crate::signing::Signer;
 use crate::store::Store;
 use crate::telemetry::Telemetry;
 
-/// How long start-up waits for lists that have no copy yet.
-const FIRST_DOWNLOADS: Duration = Duration::from_secs(10);
+/// How long start-up waits for the fleet, and for lists that have no copy yet.
+const FIRST_CONTACT: Duration = Duration::from_secs(10);
 
 pub struct Ports {
     pub proxy: Vec<Listener>,
@@ -33,7 +33,7 @@ pub struct Ports {
 /// What is kept in the data directory.
 pub struct Data {
     pub store: Store,
-    pub signer: Signer,
+    pub signing_key: String,
     pub admin_token: String,
 }
 
@@ -71,6 +71,18 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
     thread::Builder::new().name(name.to_owned()).stack_size(STACK).spawn(work).map(drop).map_err(cannot_start)
 }
 
+/// Returns once the fleet's rules are in force, or Redis has failed to answer.
+async fn join(fleet: &Fleet, control: &Arc<Control>) -> Result<(), String> {
+    let (gateway, control) = (&control.gateway, control.clone());
+    let ((tell, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
+    gateway.telemetry.metrics.store_up.set(0);
+    let pulse = Pulse::new(fleet.clone(), gateway.state.clone(), gateway.telemetry.metrics.store_up.clone());
+    in_background("fleet-pulse", move || pulse.run(|| _ = tell.try_send(())))?;
+    in_background("fleet-rules", move || control.keep_in_step(&changes, || _ = ready.send(())))?;
+    let _ = tokio::time::timeout(FIRST_CONTACT, joined).await;
+    Ok(())
+}
+
 fn announce(control: &Control, is_token_in_data_dir: bool) {
     let catalogue = control.lock();
     for domain in &catalogue.config.domains {
@@ -97,12 +109,15 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let (config, mut problems) = (Arc::new(config), Problems::default());
-    let gateway = Gateway::new(&config, data.signer, Telemetry::start(config.settings.access_log.as_ref())?)
-        .map_err(cannot_start)?;
+    let gateway =
+        Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
     let threads = config.settings.threads;
-    let control = Control::start(config, data.store, gateway.clone(), &mut problems);
+    let control = Control::start(config, data.store, data.signing_key, gateway.clone(), &mut problems);
     report(&problems);
     let control = control.ok_or(Failed)?;
+    if let Some(fleet) = &gateway.config().settings.fleet {
+        join(fleet, &control).await?;
+    }
     announce(&control, source.is_some());
 
     let (tidier, saver) = (gateway.clone(), control.clone());
@@ -115,7 +130,7 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
             (Downloader::new(control.clone(), watcher.clone()), oneshot::channel());
         in_background("watcher", move || Watcher::run(&watcher, &orders))?;
         in_background("downloader", move || downloader.run(|| _ = ready.send(())))?;
-        if tokio::time::timeout(FIRST_DOWNLOADS, first_copies).await.is_err() {
+        if tokio::time::timeout(FIRST_CONTACT, first_copies).await.is_err() {
             warn!("serving before every list has been downloaded");
         }
     }
@@ -143,6 +158,10 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
         () = tokio::time::sleep(gateway.config().settings.limits.drain_timeout) => warn!("closing the connections that are still open"),
     }
     control.save_penalties();
+    if gateway.config().settings.fleet.is_some() {
+        // Time for the last counts and penalties to leave.
+        tokio::time::sleep(2 * fleet::BEAT).await;
+    }
     gateway.telemetry.flush();
     Ok(())
 }

@@ -8,11 +8,12 @@ use http::HeaderName;
 use super::environment::setting;
 use super::files::Files;
 use super::tls::{self, Tls};
-use super::{Limits, Overrides, challenge, pages};
+use super::{Limits, Overrides, challenge, pages, store};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::client::ClientIp;
 use crate::facts::geo::{Database, Geo};
+use crate::fleet::Fleet;
 use crate::pages::Pages;
 use crate::signing::Signer;
 use crate::telemetry::AccessLog;
@@ -30,6 +31,8 @@ pub struct Settings {
     pub admin_token: Option<String>,
     pub threads: usize,
     pub data_dir: PathBuf,
+    /// `None` for the embedded store.
+    pub fleet: Option<Fleet>,
     pub client_ip: ClientIp,
     pub limits: Limits,
     pub challenge: crate::challenge::Settings,
@@ -54,6 +57,7 @@ impl Settings {
             ("access_log", self.access_log.as_ref().map_or("off".into(), |log| format!("{log:?}"))),
             ("admin.listen", self.admin_listen.to_string()),
             ("crawlers.dns_servers", format!("{:?}", self.dns_servers)),
+            ("store", self.fleet.as_ref().map_or("embedded".into(), Fleet::name)),
             ("threads", self.threads.to_string()),
             ("data_dir", self.data_dir.display().to_string()),
             ("limits.state_memory", format!("{} bytes", self.limits.state_memory)),
@@ -68,9 +72,6 @@ impl Settings {
         overrides: &Overrides,
         problems: &mut Problems,
     ) -> Self {
-        if let Some(store) = setting(fields, "store", problems).filter(|store| store.as_text() != Some("embedded")) {
-            problems.refuse::<()>(&store.place, "this version supports only `store: embedded`");
-        }
         let listen =
             if overrides.listen.is_empty() { listen(fields, problems) } else { Some(overrides.listen.clone()) };
         let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
@@ -94,6 +95,7 @@ impl Settings {
             threads: threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
             admin_token: admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty()),
             data_dir: data_dir(fields, folder, overrides, problems),
+            fleet: store::read(fields, folder, files, problems),
             client_ip: client_ip(fields, problems),
             limits: Limits::read(fields, problems),
             challenge: challenge::read(fields, problems),

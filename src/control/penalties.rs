@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::{Catalogue, Control};
+use super::{Catalogue, Control, Refusal};
+use crate::address;
 use crate::config::Domain;
 use crate::engine::Status;
 use crate::state::{Client, Penalty};
 use crate::telemetry::Throttle;
 use crate::time::Timestamp;
-use crate::{address, store};
 
 const SAVE_EVERY: Duration = Duration::from_millis(200);
 const PRUNE_ROUNDS: u64 = 150;
@@ -53,7 +53,7 @@ impl Catalogue {
     }
 
     /// Lifts these clients' penalties and clears their counters. Tells how many had one.
-    pub fn pardon(&self, clients: &[(&Domain, IpAddr)]) -> store::Result<usize> {
+    pub fn pardon(&mut self, clients: &[(&Domain, IpAddr)]) -> Result<usize, Refusal> {
         let mut clients: Vec<_> = clients.iter().map(|(domain, ip)| self.client(domain, *ip)).collect();
         clients.sort_by_key(|client| (client.domain, client.network));
         clients.dedup();
@@ -62,6 +62,9 @@ impl Catalogue {
         // Whatever the domain's status is now, it may change back.
         let both: Vec<_> =
             clients.iter().flat_map(|client| [true, false].map(|enforced| Client { enforced, ..*client })).collect();
+        if let Some(link) = &mut self.link {
+            link.pardon(&both, &self.gateway.state)?;
+        }
         self.store.delete_penalties(&both)?;
         self.gateway.state.forget(&both);
         Ok(penalised)

@@ -13,7 +13,7 @@ use crate::expr::{Fault, Memory, Outcome, Phase};
 use crate::facts::Facts;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{Action, Rule};
-use crate::state::{Client, Rate, SessionKey, State};
+use crate::state::{Client, SessionKey, State};
 use crate::time::Timestamp;
 
 /// What a client is told to wait when nothing in the rule says how long.
@@ -88,7 +88,7 @@ impl<'a> Case<'a> {
         let network = address::network(facts.request.client, policy.ipv6_prefix);
         let client = Client { domain: policy.domain, network, enforced: policy.enforced };
         let penalty_end = policy.reads_penalty.then(|| state.penalty(client, now)).flatten();
-        let count = |&(interval, meter)| state.count(client.counter(meter), Rate { interval, requests: u32::MAX }, now);
+        let count = |&(rate, meter)| state.count(client.counter(meter), rate, now);
         let session =
             facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
         let mut case = Self {

@@ -77,7 +77,7 @@ impl Memory for Recall<'_> {
     }
 
     fn rate(&self, window: Duration) -> Result<u64, Fault> {
-        let index = self.case.policy.rates.iter().position(|(known, _)| *known == window);
+        let index = self.case.policy.rates.iter().position(|(known, _)| known.interval == window);
         index.map(|index| self.case.rates[index]).ok_or(Fault::NotYetKnown)
     }
 

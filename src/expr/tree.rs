@@ -107,6 +107,18 @@ impl Comparison {
 }
 
 impl Test {
+    /// The least constant that it compares the field with.
+    pub fn lowest_bound(&self, field: NumberField) -> Option<f64> {
+        match self {
+            Self::Not(inner) => inner.lowest_bound(field),
+            Self::All(tests) | Self::Any(tests) => {
+                tests.iter().filter_map(|test| test.lowest_bound(field)).reduce(f64::min)
+            }
+            Self::Number(compared, _, bound) if *compared == field => Some(*bound),
+            _ => None,
+        }
+    }
+
     pub fn negated(self) -> Self {
         match self {
             Self::Constant(value) => Self::Constant(!value),

@@ -23,10 +23,8 @@ const ROUND: Duration = Duration::from_millis(200);
 
 pub struct Gateway {
     pub telemetry: Telemetry,
-    pub state: State,
+    pub state: Arc<State>,
     pub(super) sites: ArcSwap<Sites>,
-    /// Serves unless the configuration has keys of its own.
-    signer: Signer,
     user_agents: Arc<UserAgents>,
     pub(super) crawlers: Verifier,
     /// Runs the origins' lookups and health checks.
@@ -35,17 +33,17 @@ pub struct Gateway {
 
 impl Gateway {
     /// It serves no domain until one is published.
-    pub fn new(config: &Arc<Config>, signer: Signer, telemetry: Telemetry) -> std::io::Result<Arc<Self>> {
+    pub fn new(config: &Arc<Config>, telemetry: Telemetry) -> std::io::Result<Arc<Self>> {
         Geo::warm_up();
         let user_agents = Arc::<UserAgents>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
-        let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &signer, &user_agents));
+        let state = Arc::new(if config.settings.fleet.is_some() { state.shared() } else { state });
+        let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &Signer::ephemeral(), &user_agents));
         let background = super::server::spawn_runtime("lookups".into())?;
         Ok(Arc::new(Self {
             telemetry,
             state,
             sites,
-            signer,
             user_agents,
             crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
             background,
@@ -67,7 +65,8 @@ impl Gateway {
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
-    pub fn publish(&self, config: &Arc<Config>, plans: Vec<Plan<'_>>) {
+    /// The `signer` serves unless the configuration has keys of its own.
+    pub fn publish(&self, config: &Arc<Config>, plans: Vec<Plan<'_>>, signer: &Signer) {
         let (before, metrics) = (self.sites.load_full(), &self.telemetry.metrics);
         let mut plans: HashMap<_, _> = plans.into_iter().map(|plan| (plan.domain.id, plan)).collect();
         let sites = config.domains.iter().filter_map(|domain| {
@@ -79,7 +78,7 @@ impl Gateway {
                 })
                 .or(old.cloned())
         });
-        let after = Arc::new(Sites::new(config, sites.collect(), &self.signer, &self.user_agents));
+        let after = Arc::new(Sites::new(config, sites.collect(), signer, &self.user_agents));
         self.sites.store(after.clone());
         before.forget_departed(&after, metrics);
     }

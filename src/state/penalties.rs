@@ -1,6 +1,5 @@
-//! Penalties, and which of them the store has yet to hear of.
+//! Penalties, and which of them the store and the fleet have yet to hear of.
 
-use std::sync::PoisonError;
 use std::time::Duration;
 
 use super::{Client, State};
@@ -9,6 +8,8 @@ use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Penalty {
+    /// When it was last set. A pardon lifts only what came before it.
+    pub since: Timestamp,
     pub until: Timestamp,
     pub last_seen: Timestamp,
     pub rule_id: u64,
@@ -19,6 +20,13 @@ pub struct Held {
     /// Requests since it began: a client that keeps coming outranks one that came once.
     visits: u8,
     is_saved: bool,
+    is_sent: bool,
+}
+
+impl Held {
+    fn new(penalty: Penalty) -> Self {
+        Self { penalty, visits: 0, is_saved: true, is_sent: true }
+    }
 }
 
 impl Record for Held {
@@ -44,41 +52,65 @@ impl State {
 
     /// Never shortens a penalty. Gives its end.
     pub fn penalise(&self, client: Client, duration: Duration, rule_id: u64, now: Timestamp) -> Timestamp {
-        let penalty = Penalty { until: now + duration, last_seen: now, rule_id };
-        let (until, was_saved) = self.penalties.upsert(
+        let penalty = Penalty { since: now, until: now + duration, last_seen: now, rule_id };
+        self.penalties.upsert(
             client,
             now,
-            || Held { penalty, visits: 0, is_saved: true },
+            || Held::new(penalty),
             |held| {
                 if penalty.until > held.penalty.until {
                     held.penalty = penalty;
                 }
-                (held.penalty.until, std::mem::replace(&mut held.is_saved, false))
+                held.is_saved = held.is_saved && !self.unsaved.push(client);
+                held.is_sent =
+                    held.is_sent && !self.outbox.as_ref().is_some_and(|outbox| outbox.penalties.push(client));
+                held.penalty.until
             },
-        );
-        if was_saved {
-            let mut unsaved = self.unsaved.lock().unwrap_or_else(PoisonError::into_inner);
-            // If the disk stalls under a flood, memory stays bounded and some penalties go unsaved.
-            if unsaved.len() < self.most_penalties() {
-                unsaved.push(client);
-            }
-        }
-        until
+        )
     }
 
-    pub fn take_unsaved(&self) -> Vec<(Client, Penalty)> {
-        let clients = std::mem::take(&mut *self.unsaved.lock().unwrap_or_else(PoisonError::into_inner));
+    /// Takes in the fleet's word on a client. Tells whether that lifted a penalty.
+    pub fn merge_penalty(&self, client: Client, penalty: Penalty, pardoned: Timestamp, now: Timestamp) -> bool {
+        let merge = |held: &mut Held| {
+            let is_lifted = held.penalty.since <= pardoned && now < held.penalty.until;
+            if is_lifted || penalty.until >= held.penalty.until {
+                held.penalty = Penalty { last_seen: held.penalty.last_seen, ..penalty };
+                held.is_saved = held.is_saved && !self.unsaved.push(client);
+            }
+            is_lifted
+        };
+        if now < penalty.until {
+            self.penalties.upsert(client, now, || Held::new(penalty), merge)
+        } else {
+            self.penalties.visit(&client, merge) == Some(true)
+        }
+    }
+
+    fn take(&self, clients: Vec<Client>, mark: fn(&mut Held) -> &mut bool) -> Vec<(Client, Penalty)> {
         let take = |held: &mut Held| {
-            held.is_saved = true;
+            *mark(held) = true;
             held.penalty
         };
         clients.into_iter().filter_map(|client| Some((client, self.penalties.visit(&client, take)?))).collect()
     }
 
+    pub fn take_unsaved(&self) -> Vec<(Client, Penalty)> {
+        self.take(self.unsaved.take(usize::MAX), |held| &mut held.is_saved)
+    }
+
+    pub fn take_unsent_penalties(&self, most: usize) -> Vec<(Client, Penalty)> {
+        self.take(self.outbox.iter().flat_map(|outbox| outbox.penalties.take(most)).collect(), |held| &mut held.is_sent)
+    }
+
+    /// Those that have not ended.
+    pub fn penalties(&self, now: Timestamp) -> Vec<(Client, Penalty)> {
+        self.penalties.select(|client, held| (now < held.penalty.until).then_some((*client, held.penalty)))
+    }
+
     pub fn restore(&self, penalties: Vec<(Client, Penalty)>, now: Timestamp) {
-        for (client, penalty) in penalties {
-            self.penalties.upsert(client, now, || Held { penalty, visits: 0, is_saved: true }, |_| ());
-        }
+        penalties
+            .into_iter()
+            .for_each(|(client, penalty)| self.penalties.upsert(client, now, || Held::new(penalty), |_| ()));
     }
 
     pub fn most_penalties(&self) -> usize {

@@ -7,7 +7,7 @@ use crate::time::Timestamp;
 
 /// Ten buckets cover the interval, and one more is being filled. A request so
 /// counts for the whole interval and for at most a tenth longer.
-const BUCKETS: u64 = 11;
+pub const BUCKETS: u64 = 11;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
@@ -16,30 +16,87 @@ pub struct Rate {
     pub requests: u32,
 }
 
+#[derive(Clone)]
 pub struct Window {
     counts: [u32; BUCKETS as usize],
     limit: u32,
     bucket_micros: u64,
     /// The number of the newest bucket, counted from the epoch.
     newest: u64,
+    /// The requests that the fleet has not been told of.
+    unsent: u32,
+}
+
+/// A window as it travels between nodes.
+#[derive(Clone, Copy, Debug)]
+pub struct Counts {
+    pub bucket_micros: u64,
+    pub limit: u32,
+    pub newest: u64,
+    /// Newest first.
+    pub by_age: [u32; BUCKETS as usize],
 }
 
 impl Window {
     pub fn new(rate: Rate) -> Self {
         let bucket_micros = (rate.interval.as_micros() as u64).div_ceil(BUCKETS - 1).max(1);
-        Self { counts: [0; BUCKETS as usize], limit: rate.requests, bucket_micros, newest: 0 }
+        Self { counts: [0; BUCKETS as usize], limit: rate.requests, bucket_micros, newest: 0, unsent: 0 }
+    }
+
+    pub fn like(counts: &Counts) -> Self {
+        Self {
+            counts: [0; BUCKETS as usize],
+            limit: counts.limit,
+            bucket_micros: counts.bucket_micros.max(1),
+            newest: 0,
+            unsent: 0,
+        }
+    }
+
+    /// Threads read the clock before they take the lock, so time can step back. The window does not.
+    fn advance(&mut self, bucket: u64) {
+        for passed in (self.newest + 1..=bucket).take(BUCKETS as usize) {
+            self.counts[(passed % BUCKETS) as usize] = 0;
+        }
+        self.newest = self.newest.max(bucket);
     }
 
     pub fn add(&mut self, now: Timestamp) -> u64 {
-        // Threads read the clock before they take the lock, so time can step back.
-        let current = (now.0 / self.bucket_micros).max(self.newest);
-        for passed in (self.newest + 1..=current).take(BUCKETS as usize) {
-            self.counts[(passed % BUCKETS) as usize] = 0;
-        }
-        self.newest = current;
-        let count = &mut self.counts[(current % BUCKETS) as usize];
+        self.advance(now.0 / self.bucket_micros);
+        let count = &mut self.counts[(self.newest % BUCKETS) as usize];
         *count = count.saturating_add(1);
         self.counts.iter().copied().map(u64::from).sum()
+    }
+
+    /// Notes a request for the fleet, and tells whether it is the first since the last `take_unsent`.
+    pub fn mark_unsent(&mut self) -> bool {
+        self.unsent = self.unsent.saturating_add(1);
+        self.unsent == 1
+    }
+
+    pub fn counts(&self) -> Counts {
+        let by_age = std::array::from_fn(|age| self.counts[((self.newest + BUCKETS - age as u64) % BUCKETS) as usize]);
+        Counts { bucket_micros: self.bucket_micros, limit: self.limit, newest: self.newest, by_age }
+    }
+
+    /// They are the newest, so after an outage each goes back to its own bucket.
+    pub fn take_unsent(&mut self) -> Counts {
+        let (counts, mut left) = (self.counts(), std::mem::take(&mut self.unsent));
+        let by_age = counts.by_age.map(|count| {
+            let taken = count.min(left);
+            left -= taken;
+            taken
+        });
+        Counts { by_age, ..counts }
+    }
+
+    /// Takes in the fleet's totals, which have all that was sent. No count falls, in case Redis has lost it.
+    pub fn merge(&mut self, fleet: &Counts) {
+        self.advance(fleet.newest);
+        for (age, count) in (self.newest - fleet.newest..BUCKETS).zip(fleet.by_age) {
+            let known = &mut self.counts[((self.newest + BUCKETS - age) % BUCKETS) as usize];
+            *known = (*known).max(count.saturating_add(if age == 0 { self.unsent.min(*known) } else { 0 }));
+        }
     }
 
     pub fn total(&self, now: Timestamp) -> u64 {

@@ -20,8 +20,10 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 const SCHEMA: &str = "
     CREATE TABLE rules (id INTEGER PRIMARY KEY AUTOINCREMENT, domain_id INTEGER NOT NULL, body TEXT NOT NULL) STRICT;
     CREATE TABLE domains (id INTEGER PRIMARY KEY, first_seen INTEGER NOT NULL, file_status TEXT, status TEXT) STRICT;
+    CREATE TABLE ledger (name TEXT PRIMARY KEY, rule_id INTEGER, entry TEXT NOT NULL) STRICT;
+    CREATE INDEX ledger_by_rule ON ledger (rule_id);
     CREATE TABLE penalties (
-        domain_id INTEGER NOT NULL, network TEXT NOT NULL, enforced INTEGER NOT NULL,
+        domain_id INTEGER NOT NULL, network TEXT NOT NULL, enforced INTEGER NOT NULL, since INTEGER NOT NULL,
         until INTEGER NOT NULL, last_seen INTEGER NOT NULL, rule_id INTEGER NOT NULL,
         PRIMARY KEY (domain_id, network, enforced)
     ) STRICT, WITHOUT ROWID;";
@@ -105,7 +107,7 @@ impl Store {
         if finding != "ok" {
             return Err(finding.into());
         }
-        self.rules().and(self.domains()).and(self.penalties(Timestamp(0)))?;
+        self.rules().and(self.domains()).and(self.ledger()).and(self.penalties(Timestamp(0)))?;
         // `FULL` would not sync the directory, and a power cut could then undo a commit.
         Ok(self.connection.pragma_update(None, "synchronous", "EXTRA")?)
     }

@@ -23,6 +23,9 @@ pub struct Metrics {
     pub reloads: IntCounterVec,
     pub list_downloads: IntCounterVec,
     pub config_valid: IntGauge,
+    pub store_up: IntGauge,
+    pub store_in_step: IntGauge,
+    pub rules_broken: IntGauge,
     pub connections: IntGauge,
     pub connections_shed: IntCounterVec,
     pub origin_up: IntGaugeVec,
@@ -47,11 +50,11 @@ impl Metrics {
             "Time from a request's headers to the end of its response.",
         ));
         gauges("build_info", "Always 1.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        let config_valid = register(
-            &registry,
-            IntGauge::with_opts(opts("config_valid", "0 while the files hold an edit that was refused.")),
-        );
-        config_valid.set(1);
+        let gauge = |name, help, value| {
+            let gauge = register(&registry, IntGauge::with_opts(opts(name, help)));
+            gauge.set(value);
+            gauge
+        };
         Self {
             requests: counters("requests_total", "Requests, by what was done with them.", &["domain", "action"]),
             durations: register(&registry, HistogramVec::new(durations.buckets(DURATION_BUCKETS.into()), &["domain"])),
@@ -71,8 +74,11 @@ impl Metrics {
             rules: gauges("rules", "Enabled rules.", &["domain"]),
             reloads: counters("reloads_total", "Attempts to reload the configuration.", &["result"]),
             list_downloads: counters("list_downloads_total", "Attempts to download a list.", &["list", "result"]),
-            config_valid,
-            connections: register(&registry, IntGauge::with_opts(opts("connections", "Open client connections."))),
+            config_valid: gauge("config_valid", "0 while the files hold an edit that was refused.", 1),
+            store_up: gauge("store_up", "0 while Redis cannot be reached.", 1),
+            store_in_step: gauge("store_in_step", "0 while this node may lack the fleet's latest rules.", 1),
+            rules_broken: gauge("rules_broken", "The fleet's rules that do not compile on this node.", 0),
+            connections: gauge("connections", "Open client connections.", 0),
             connections_shed: counters(
                 "connections_shed_total",
                 "Connections closed or refused at a cap.",

@@ -1,3 +1,4 @@
+store: postgres://cache  #! error: write `embedded`, or a URL
 listen: everywhere  #! error: not an address and a port
 origin: http://app/api  #! error: no path
 status: monitr  #! error: did you mean `monitor`?

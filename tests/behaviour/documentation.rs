@@ -33,6 +33,13 @@ fn every_yaml_example_is_valid() {
 }
 
 #[test]
+fn the_fleet_s_file_is_valid() {
+    let folder = Folder::new(include_str!("../../config/fleet.yaml"));
+    let outcome = celwall::finish(folder.command(&["check", "celwall.yaml"]).env("REDIS_PASSWORD", "a"));
+    assert_eq!((outcome.code, outcome.stderr.as_str()), (0, ""));
+}
+
+#[test]
 fn every_link_leads_somewhere() {
     for (path, text) in pages() {
         for link in text

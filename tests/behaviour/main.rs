@@ -14,6 +14,7 @@ mod documentation;
 mod durability;
 mod explain;
 mod expressions;
+mod fleet;
 mod forwarding;
 mod geoip;
 mod http2;

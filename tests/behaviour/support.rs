@@ -7,6 +7,7 @@ pub mod http2;
 pub mod message;
 pub mod mmdb;
 pub mod origin;
+pub mod redis;
 pub mod solver;
 pub mod tls;
 

@@ -3,6 +3,7 @@
 import http.client
 import http.server
 import re
+import socket
 import subprocess
 import threading
 from pathlib import Path
@@ -14,6 +15,7 @@ BINARY = Path(__file__).parents[2] / "target/debug/celwall"
 CONFIG = """
 listen: 127.0.0.1:0
 admin: {listen: "127.0.0.1:0", token: secret}
+store: ${STORE}
 client_ip: {trusted_proxies: [127.0.0.1]}
 domains:
   - {id: 1, name: shop.test, aliases: [www.shop.test], origin: "${ORIGIN}"}
@@ -47,12 +49,27 @@ class Celwall:
         return connection.getresponse().status
 
 
+@pytest.fixture(params=["embedded", "redis"])
+def store(request, tmp_path):
+    """Every test runs against both."""
+    if request.param == "embedded":
+        yield "embedded"
+        return
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as redis:
+        assert any("Ready to accept" in line for line in redis.stdout)
+        yield f"redis://127.0.0.1:{port}"
+        redis.kill()
+
+
 @pytest.fixture
-def celwall(tmp_path):
+def celwall(tmp_path, store):
     origin = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Origin)
     threading.Thread(target=origin.serve_forever, args=[0.01], daemon=True).start()
     (tmp_path / "celwall.yaml").write_text(CONFIG)
-    environment = {"ORIGIN": f"http://127.0.0.1:{origin.server_port}"}
+    environment = {"ORIGIN": f"http://127.0.0.1:{origin.server_port}", "STORE": store}
     command = [BINARY, "run", tmp_path / "celwall.yaml"]
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         log = ""

@@ -1,0 +1,37 @@
+# Two celwall nodes that act as one, with Redis and a stand-in origin. From this folder:
+#
+#   export CELWALL_ADMIN_TOKEN=$(openssl rand -hex 16) REDIS_PASSWORD=$(openssl rand -hex 16)
+#   docker compose up --build
+#
+# The nodes serve on ports 8081 and 8082. Their consoles are on 9091 and 9092.
+name: celwall
+
+x-node: &node
+  build: ..
+  read_only: true
+  restart: unless-stopped
+  depends_on: [redis, origin]
+  environment:
+    CELWALL_ADMIN_LISTEN: 0.0.0.0:9090
+    CELWALL_ADMIN_TOKEN: ${CELWALL_ADMIN_TOKEN:?choose a token}
+    REDIS_PASSWORD: ${REDIS_PASSWORD:?choose a password}
+
+services:
+  node1:
+    <<: *node
+    ports: ["8081:8080", "127.0.0.1:9091:9090"]
+    volumes: ["./fleet.yaml:/etc/celwall/celwall.yaml:ro", "node1:/var/lib/celwall"]
+  node2:
+    <<: *node
+    ports: ["8082:8080", "127.0.0.1:9092:9090"]
+    volumes: ["./fleet.yaml:/etc/celwall/celwall.yaml:ro", "node2:/var/lib/celwall"]
+  redis:
+    image: redis:7-alpine
+    restart: unless-stopped
+    command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --maxmemory, 256mb, --maxmemory-policy, volatile-ttl]
+  origin:
+    image: nginx:alpine
+
+volumes:
+  node1:
+  node2:

@@ -1,0 +1,110 @@
+//! Keeps a node's catalogue and its fleet's the same.
+
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+
+use tracing::{error, info, warn};
+
+use super::{Catalogue, Control, Refusal, compile, records};
+use crate::document::Problems;
+use crate::fleet::Trouble;
+use crate::store::Edit;
+use crate::telemetry::{Throttle, colours_stderr};
+
+/// How often a node starts again because another got in first.
+pub const MOST_ATTEMPTS: usize = 200;
+const RETRY: Duration = Duration::from_millis(500);
+
+impl Control {
+    /// Catches up on each message, for ever. `ready` is called after the first.
+    pub fn keep_in_step(&self, changes: &Receiver<()>, ready: impl FnOnce()) {
+        static FAILURES: Throttle = Throttle::new();
+        let (mut ready, mut is_behind) = (Some(ready), false);
+        loop {
+            let is_told = changes.recv_timeout(RETRY).is_ok();
+            let mut catalogue = self.lock();
+            if is_told
+                || is_behind
+                || ready.is_none() && catalogue.link.as_ref().is_some_and(|link| link.position.is_none())
+            {
+                let outcome = catalogue.catch_up();
+                is_behind = outcome.is_err();
+                self.gateway.telemetry.metrics.store_in_step.set((!is_behind).into());
+                if let Some(refusal) =
+                    outcome.err().filter(|_| self.gateway.telemetry.metrics.store_up.get() == 1 && FAILURES.allows())
+                {
+                    warn!(?refusal, "cannot take in the fleet's rules");
+                }
+                ready.take().into_iter().for_each(|ready| ready());
+            }
+        }
+    }
+}
+
+impl Catalogue {
+    /// Takes in what other nodes have changed. Alone, there is nothing to do.
+    pub fn catch_up(&mut self) -> Result<(), Refusal> {
+        let mut outcomes = (0..MOST_ATTEMPTS).map(|_| self.merge());
+        outcomes
+            .find(|outcome| !matches!(outcome, Err(Refusal::Fleet(Trouble::Overtaken))))
+            .unwrap_or(Err(Trouble::Overtaken.into()))
+    }
+
+    fn merge(&mut self) -> Result<(), Refusal> {
+        let Some(link) = &mut self.link else { return Ok(()) };
+        if self.gateway.telemetry.metrics.store_up.get() == 0 {
+            return Err(Trouble::Down("it does not answer".into()).into());
+        }
+        let mut reading = link.read()?;
+        if reading.is_whole {
+            self.store.enter_own_edits(&self.own_key)?;
+            let (news, moves) = self.store.news_for(&reading.entries)?;
+            if !news.is_empty() {
+                reading.position = link.append(&reading.position, &news)?;
+            }
+            moves
+                .iter()
+                .for_each(|(old, new)| info!("this node's rule {old} is now rule {new}, to follow the fleet's own"));
+            reading.entries.extend(news);
+        }
+        let is_changed = self.store.mirror(&reading.entries)? || reading.is_whole;
+        link.position = Some(reading.position);
+        if is_changed { self.refresh() } else { Ok(()) }
+    }
+
+    /// Serves what the store now holds. Another node's rule cannot be refused, so one that does not compile here is reported.
+    fn refresh(&mut self) -> Result<(), Refusal> {
+        let (mut problems, mut broken) = (Problems::default(), 0);
+        self.records = records(&self.config, &self.store, &mut problems, |stored, problems| {
+            let known = self.records.get(&stored.domain).and_then(|record| record.rules.get(&stored.id));
+            let unchanged = known.filter(|(_, body)| *body == stored.body).cloned();
+            unchanged.or_else(|| compile(stored, &self.config, problems)).or_else(|| {
+                broken += 1;
+                known.cloned()
+            })
+        })?;
+        let telemetry = &self.gateway.telemetry;
+        telemetry.metrics.rules_broken.set(broken);
+        if broken > 0 {
+            telemetry.report(&problems.render(colours_stderr()));
+            error!(
+                "{broken} of the fleet's rules do not compile with this node's file; each stays as it was here, or is not enforced"
+            );
+        }
+        self.signer = self.signer_of_store()?;
+        self.publish(None);
+        Ok(())
+    }
+
+    /// Makes the edits durable: in a fleet, for every node.
+    pub(super) fn commit(&mut self, edits: Vec<Edit>) -> Result<(), Refusal> {
+        let Some(link) = self.link.as_mut().filter(|_| !edits.is_empty()) else { return Ok(self.store.write(&edits)?) };
+        let (entries, position) = (self.store.stamp(edits)?, link.position.clone().ok_or(Trouble::Overtaken)?);
+        let position = link.append(&position, &entries)?;
+        self.store
+            .mirror(&entries)
+            .map_err(|error| Trouble::Unconfirmed(format!("this node cannot store it: {error}")))?;
+        link.position = Some(position);
+        Ok(())
+    }
+}

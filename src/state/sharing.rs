@@ -1,0 +1,55 @@
+//! What a node has to tell its fleet, and how it takes in what the others tell.
+
+use super::queue::Queue;
+use super::window::{Counts, Window};
+use super::{Client, CounterKey, Spent, State};
+use crate::time::Timestamp;
+
+pub type Ticket = ([u8; 16], Timestamp);
+
+pub struct Outbox {
+    pub counters: Queue<CounterKey>,
+    pub penalties: Queue<Client>,
+    pub tickets: Queue<Ticket>,
+}
+
+impl State {
+    /// From now on changes wait for the fleet.
+    pub fn shared(self) -> Self {
+        let outbox = Outbox {
+            counters: Queue::new(self.counters.capacity()),
+            penalties: Queue::new(self.penalties.capacity()),
+            tickets: Queue::new(self.tickets.capacity()),
+        };
+        Self { outbox: Some(outbox), ..self }
+    }
+
+    pub fn take_unsent_counts(&self, most: usize) -> Vec<(CounterKey, Counts)> {
+        let keys = self.outbox.iter().flat_map(|outbox| outbox.counters.take(most));
+        keys.filter_map(|key| Some((key, self.counters.visit(&key, Window::take_unsent)?))).collect()
+    }
+
+    pub fn take_unsent_tickets(&self, most: usize) -> Vec<Ticket> {
+        self.outbox.iter().flat_map(|outbox| outbox.tickets.take(most)).collect()
+    }
+
+    pub fn counter_keys(&self) -> Vec<CounterKey> {
+        self.counters.select(|key, _| Some(*key))
+    }
+
+    /// What the fleet knew of a counter, apart from what is yet to be sent.
+    pub fn sent_counts(&self, key: &CounterKey) -> Option<Counts> {
+        self.counters.visit(key, |window| {
+            let (all, unsent) = (window.counts(), window.clone().take_unsent());
+            Counts { by_age: std::array::from_fn(|age| all.by_age[age] - unsent.by_age[age]), ..all }
+        })
+    }
+
+    pub fn merge_counts(&self, key: CounterKey, fleet: &Counts, now: Timestamp) {
+        self.counters.upsert(key, now, || Window::like(fleet), |window| window.merge(fleet));
+    }
+
+    pub fn merge_ticket(&self, (ticket, until): Ticket, now: Timestamp) {
+        self.tickets.upsert(ticket, now, || Spent { until }, |_| ());
+    }
+}

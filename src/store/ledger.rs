@@ -1,0 +1,187 @@
+//! What a fleet agrees on, and this node's copy of it.
+//!
+//! Each entry has a stamp and the higher one wins, and a deleted rule keeps its
+//! entry. Any two copies can thus be merged, so any node can refill an empty Redis.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use rusqlite::{OptionalExtension, params};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Result, Store, unreadable};
+use crate::signing::stable_hash;
+use crate::time::Timestamp;
+
+const KEY_NAME: &str = "signing-key";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Edit {
+    /// Without a body, it is deleted.
+    Rule {
+        id: u64,
+        domain: u32,
+        body: Option<Value>,
+    },
+    Status {
+        domain: u32,
+        change: Option<(String, String)>,
+    },
+    SigningKey {
+        key: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub stamp: u64,
+    pub edit: Edit,
+}
+
+/// A rule's name here is not its id, since two nodes that have never met may have used the same id.
+pub type Ledger = BTreeMap<String, Entry>;
+
+impl Entry {
+    fn beats(&self, other: Option<&Self>) -> bool {
+        other.is_none_or(|other| {
+            self.stamp > other.stamp || self.stamp == other.stamp && self.to_json() > other.to_json()
+        })
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default()
+    }
+
+    fn rule_id(&self) -> Option<u64> {
+        if let Edit::Rule { id, .. } = self.edit { Some(id) } else { None }
+    }
+
+    fn live_rule_id(&self) -> Option<u64> {
+        self.rule_id().filter(|_| matches!(self.edit, Edit::Rule { body: Some(_), .. }))
+    }
+
+    fn following(previous: Option<&Self>, edit: Edit) -> Self {
+        Self { stamp: previous.map_or(0, |previous| previous.stamp.saturating_add(1)).max(Timestamp::now().0), edit }
+    }
+}
+
+fn entry_in(row: &rusqlite::Row<'_>) -> Result<(String, Entry)> {
+    Ok((row.get(0)?, serde_json::from_str(row.get_ref(1)?.as_str()?).map_err(|error| unreadable(1, error))?))
+}
+
+impl Store {
+    pub fn ledger(&self) -> Result<Ledger> {
+        self.connection.prepare("SELECT name, entry FROM ledger")?.query_map([], entry_in)?.collect()
+    }
+
+    fn entry(&self, name: &str) -> Result<Option<Entry>> {
+        let found = self.connection.query_row("SELECT name, entry FROM ledger WHERE name = ?", [name], entry_in);
+        Ok(found.optional()?.map(|(_, entry)| entry))
+    }
+
+    pub fn fleet_key(&self) -> Result<Option<String>> {
+        Ok(self
+            .entry(KEY_NAME)?
+            .and_then(|entry| if let Edit::SigningKey { key } = entry.edit { Some(key) } else { None }))
+    }
+
+    /// The entries that stand for these edits, if they are made now.
+    pub fn stamp(&self, edits: Vec<Edit>) -> Result<Ledger> {
+        let stamped = edits.into_iter().map(|edit| {
+            let name = match &edit {
+                Edit::Rule { id, .. } => {
+                    let mut query = self.connection.prepare("SELECT name, entry FROM ledger WHERE rule_id = ?")?;
+                    let known = query.query_map([id.cast_signed()], entry_in)?.collect::<Result<Vec<_>>>()?;
+                    let live = known.into_iter().find(|(_, entry)| entry.live_rule_id().is_some());
+                    live.map_or_else(|| format!("rule-{:032x}", rand::random::<u128>()), |(name, _)| name)
+                }
+                Edit::Status { domain, .. } => format!("status-{domain}"),
+                Edit::SigningKey { .. } => KEY_NAME.into(),
+            };
+            let entry = Entry::following(self.entry(&name)?.as_ref(), edit);
+            Ok((name, entry))
+        });
+        stamped.collect()
+    }
+
+    /// Takes in those that are news, all or nothing. Tells whether any was.
+    pub fn mirror(&self, entries: &Ledger) -> Result<bool> {
+        let (transaction, mut news) = (self.connection.unchecked_transaction()?, Vec::new());
+        for (name, entry) in entries {
+            let previous = self.entry(name)?;
+            if entry.beats(previous.as_ref()) {
+                // All of them go before any comes, since an id may pass from one to another.
+                let vacated = previous.as_ref().and_then(Entry::live_rule_id).map(u64::cast_signed);
+                self.connection.execute("DELETE FROM rules WHERE id = ?", [vacated])?;
+                news.push((name, entry));
+            }
+        }
+        for (name, entry) in &news {
+            let row = params![name, entry.rule_id().map(u64::cast_signed), entry.to_json()];
+            self.connection.execute("INSERT OR REPLACE INTO ledger (name, rule_id, entry) VALUES (?, ?, ?)", row)?;
+            if !matches!(entry.edit, Edit::Rule { body: None, .. }) {
+                self.carry_out(&entry.edit)?;
+            }
+        }
+        transaction.commit().map(|()| !news.is_empty())
+    }
+
+    /// Enters what was done while this node served alone, and offers its key if it knows of no other.
+    pub fn enter_own_edits(&self, own_key: &str) -> Result<()> {
+        let (ledger, mut entries, mut edits) = (self.ledger()?, Ledger::new(), Vec::new());
+        let mut entered: HashMap<_, _> =
+            ledger.values().filter_map(|entry| Some((entry.live_rule_id()?, &entry.edit))).collect();
+        for rule in self.rules()? {
+            // Named by its content and stamped as old, so that copies of one data directory agree and the fleet's edits win.
+            let name = format!(
+                "rule-{:032x}",
+                stable_hash(&[&rule.id.to_be_bytes(), &rule.domain.to_be_bytes(), rule.body.to_string().as_bytes()])
+            );
+            let edit = Edit::Rule { id: rule.id, domain: rule.domain, body: Some(rule.body) };
+            match entered.remove(&rule.id) {
+                None => drop(entries.insert(name, Entry { stamp: 0, edit })),
+                Some(known) => edits.extend((*known != edit).then_some(edit)),
+            }
+        }
+        edits.extend(entered.into_keys().map(|id| Edit::Rule { id, domain: 0, body: None }));
+        for domain in self.domains()? {
+            let (name, is_set) = (format!("status-{}", domain.id), domain.status_change.is_some());
+            let edit = Edit::Status { domain: domain.id, change: domain.status_change };
+            match ledger.get(&name) {
+                None => entries.extend(is_set.then_some((name, Entry { stamp: 0, edit }))),
+                Some(known) => edits.extend((known.edit != edit).then_some(edit)),
+            }
+        }
+        // The oldest key wins, so that a new node cannot end everyone's passes.
+        let key = Entry { stamp: (1 << 53) - Timestamp::now().0, edit: Edit::SigningKey { key: own_key.to_owned() } };
+        entries.extend((!ledger.contains_key(KEY_NAME)).then(|| (KEY_NAME.into(), key)));
+        entries.extend(self.stamp(edits)?);
+        self.mirror(&entries).map(drop)
+    }
+
+    /// The entries that the fleet lacks, and the old and new id of each rule whose own the fleet has used for another.
+    pub fn news_for(&self, fleet: &Ledger) -> Result<(Ledger, Vec<(u64, u64)>)> {
+        let mut news = self.ledger()?;
+        news.retain(|name, entry| entry.beats(fleet.get(name)));
+        let taken: HashSet<_> = fleet.values().filter_map(Entry::rule_id).collect();
+        let mut last = taken.iter().copied().fold(self.last_rule_id()?, u64::max);
+        let mut newcomers: Vec<_> = news
+            .iter_mut()
+            .filter(|(name, entry)| !fleet.contains_key(*name) && entry.live_rule_id().is_some())
+            .collect();
+        newcomers.sort_by_key(|(_, entry)| entry.rule_id());
+        let mut moves = Vec::new();
+        // Once one has moved, those after it do too, since the order of rules is that of their ids.
+        for (_, entry) in
+            newcomers.into_iter().skip_while(|(_, entry)| entry.rule_id().is_none_or(|id| !taken.contains(&id)))
+        {
+            if let Edit::Rule { id, .. } = &mut entry.edit {
+                last += 1;
+                moves.push((std::mem::replace(id, last), last));
+                entry.stamp += 1;
+            }
+        }
+        Ok((news, moves))
+    }
+}

@@ -1,1 +1,0 @@
-store: redis://cache  #! error: only `store: embedded`

@@ -1,0 +1,87 @@
+//! A real `redis-server` that can be killed, paused and started again on the same port.
+
+use std::io::{BufRead, BufReader};
+use std::net::{SocketAddr, TcpListener};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use redis::FromRedisValue;
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::Folder;
+
+pub struct Redis {
+    child: Child,
+    pub address: SocketAddr,
+    options: Vec<String>,
+    folder: Folder,
+}
+
+/// Below the range that the system hands out, so that nobody takes the port while Redis is away.
+fn free_port() -> SocketAddr {
+    static TURN: AtomicU32 = AtomicU32::new(0);
+    let ports = std::iter::repeat_with(|| 10_000 + (std::process::id() * 61 + TURN.fetch_add(1, SeqCst)) % 20_000);
+    ports
+        .map(|port| SocketAddr::from(([127, 0, 0, 1], port as u16)))
+        .find(|address| TcpListener::bind(address).is_ok())
+        .unwrap()
+}
+
+fn spawn(options: &[String], folder: &Folder) -> Child {
+    let mut command = Command::new("redis-server");
+    command
+        .args(["--bind", "127.0.0.1", "--save", ""])
+        .args(options)
+        .current_dir(folder.path(""))
+        .stdout(Stdio::piped());
+    let mut child = command.spawn().expect("`make test` installs redis-server");
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+    assert!(lines.any(|line| line.contains("Ready to accept")), "Redis did not start");
+    std::thread::spawn(move || lines.count());
+    child
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        Self::with(Folder::new(""), "--port PORT")
+    }
+
+    pub fn with(folder: Folder, options: &str) -> Self {
+        let address = free_port();
+        let options: Vec<_> =
+            options.replace("PORT", &address.port().to_string()).split(' ').map(str::to_owned).collect();
+        Self { child: spawn(&options, &folder), address, options, folder }
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://{}", self.address)
+    }
+
+    pub fn call<T: FromRedisValue>(&self, words: &[&str]) -> T {
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .query(&mut redis::Client::open(self.url()).unwrap().get_connection().unwrap())
+            .unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
+    /// With what `SAVE` last wrote, or else empty.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.child = spawn(&self.options, &self.folder);
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
