@@ -1,6 +1,8 @@
-//! The admin port: health, metrics, and the management API.
+//! The admin port: health, metrics, the management API and the console.
 
+mod analytics;
 mod catalogues;
+mod console;
 mod contract;
 mod domains;
 mod listen;
@@ -14,7 +16,6 @@ mod shape;
 
 use std::sync::{Arc, LazyLock};
 
-use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode};
@@ -31,10 +32,16 @@ use problem::ApiError;
 const LARGEST_BODY: usize = 1 << 20;
 
 static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
-    [domains::operations(), rules::operations(), reputation::operations(), catalogues::operations()]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        domains::operations(),
+        rules::operations(),
+        reputation::operations(),
+        catalogues::operations(),
+        analytics::operations(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 });
 
 struct Admin {
@@ -47,7 +54,7 @@ pub async fn serve(listener: tokio::net::TcpListener, control: Arc<Control>, gen
     let admin = Arc::new(Admin { control, generated_token });
     listen::serve(
         listener,
-        Router::new().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin),
+        console::files().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin),
     )
     .await;
 }
@@ -104,6 +111,9 @@ async fn api(State(admin): State<Arc<Admin>>, request: Request) -> Result<Respon
     let body = body
         .map_err(|_| ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "The body is incomplete, or larger than 1 MiB."))?;
     // It runs to its end even if the client leaves, so that what is stored is always what is enforced.
-    let work = tokio::task::spawn_blocking(move || operation::dispatch(&OPERATIONS, &admin.control, &head, &body));
+    let work = tokio::task::spawn_blocking(move || match head.uri.path().starts_with(console::API) {
+        true => operation::dispatch(&console::OPERATIONS, &[console::API], &admin.control, &head, &body),
+        false => operation::dispatch(&OPERATIONS, &operation::VERSIONS, &admin.control, &head, &body),
+    });
     work.await.map_err(|_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "The request could not be completed."))?
 }

@@ -39,7 +39,7 @@ pub use lists::{LARGEST_LIST, entries_of};
 pub use origin::Origin;
 pub use remote::Remote;
 pub use settings::{Settings, parse_listen};
-pub use tests::{Expectation, Step, Test};
+pub use tests::{Expectation, Step, Test, sketch};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, Upstream};
 

@@ -2,6 +2,7 @@
 //! changes. Every change goes through one lock, is stored, and then published.
 
 mod downloads;
+mod journal;
 mod penalties;
 mod reload;
 mod sharing;
@@ -15,6 +16,7 @@ use crate::config::{Config, Domain};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::fleet::{Link, Trouble};
+use crate::journal::Journal;
 use crate::proxy::{Gateway, Plan};
 use crate::rule::{Ids, Rule};
 use crate::signing::Signer;
@@ -29,6 +31,7 @@ pub const MOST_RULES: usize = 10_000;
 
 pub struct Control {
     pub gateway: Arc<Gateway>,
+    pub journal: Journal,
     catalogue: Mutex<Catalogue>,
 }
 
@@ -154,6 +157,7 @@ impl Control {
         config: Arc<Config>,
         store: Store,
         own_key: String,
+        journal: Journal,
         gateway: Arc<Gateway>,
         problems: &mut Problems,
     ) -> Option<Arc<Self>> {
@@ -172,7 +176,7 @@ impl Control {
         let penalties =
             catalogue.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());
-        Some(Arc::new(Self { gateway, catalogue: Mutex::new(catalogue) }))
+        Some(Arc::new(Self { gateway, journal, catalogue: Mutex::new(catalogue) }))
     }
 
     /// It may wait for the disk, so this is not for a thread that serves traffic.

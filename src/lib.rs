@@ -18,6 +18,7 @@ mod fleet;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod journal;
 mod logs;
 mod pages;
 mod proxy;

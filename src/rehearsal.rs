@@ -11,11 +11,9 @@ use crate::engine::{Case, Policy, Status, Verdict};
 use crate::expr::Phase;
 use crate::facts::sample::{Sample, Sketch};
 use crate::facts::{Facts, Lookups};
-use crate::rule::{Action, Rule};
+use crate::rule::Rule;
 use crate::state::State;
 use crate::time::Timestamp;
-
-const CHALLENGE_STATUS: u16 = 403;
 
 /// One domain's rules, ready to run.
 pub struct Stage<'a> {
@@ -40,7 +38,7 @@ impl Ending<'_> {
     }
 
     pub fn is_refusal(&self) -> bool {
-        self.rule.is_some_and(|rule| !matches!(rule.action, Action::Allow))
+        self.rule.is_some_and(|rule| rule.action.status().is_some())
     }
 }
 
@@ -93,11 +91,9 @@ impl<'a> Stage<'a> {
             watch(&Moment { phase, case: &case, facts: &facts, verdict: &verdict });
             ending.rule = verdict.decision.map(|decision| decision.rule).or(ending.rule);
             facts.response = sample.response();
-            match ending.rule.map(|rule| &rule.action) {
-                Some(Action::Block { status, .. }) => return Ending { status: Some(*status), ..ending },
-                Some(Action::Challenge(_)) => return Ending { status: Some(CHALLENGE_STATUS), ..ending },
-                _ if facts.response.is_none() || !self.policy.judges_responses => break,
-                _ => {}
+            ending.status = ending.rule.and_then(|rule| rule.action.status()).or(ending.status);
+            if ending.is_refusal() || facts.response.is_none() || !self.policy.judges_responses {
+                break;
             }
         }
         ending

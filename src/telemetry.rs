@@ -3,6 +3,7 @@
 mod access;
 mod event;
 mod metrics;
+mod sampler;
 mod sink;
 
 use std::io::{self, IsTerminal};
@@ -18,10 +19,12 @@ use access::LogFile;
 pub use access::{Access, AccessLog, Circumstances};
 pub use event::Event;
 pub use metrics::Metrics;
+pub use sampler::{Sampled, Sampler};
 pub use sink::Sink;
 
 pub struct Telemetry {
     pub metrics: Metrics,
+    pub sampler: Sampler,
     events: Sink,
     diagnostics: Sink,
     access_log: Option<Sink>,
@@ -46,11 +49,20 @@ impl Telemetry {
                 .map(|file| Sink::spawn("access-log", file))
                 .map_err(|error| format!("cannot write to the access log {}: {error}", path.display())),
         });
-        Ok(Self { access_log: access_log.transpose()?, metrics: Metrics::new(), events, diagnostics })
+        Ok(Self {
+            access_log: access_log.transpose()?,
+            metrics: Metrics::new(),
+            sampler: Sampler::default(),
+            events,
+            diagnostics,
+        })
     }
 
     pub fn emit(&self, event: &Event<'_>) {
-        self.write(&self.events, event);
+        let line = self.write(&self.events, event);
+        if !self.sampler.offer(crate::address::network(event.client_ip, 64), line) {
+            self.metrics.events_unkept.inc();
+        }
     }
 
     pub fn logs_access(&self) -> bool {
@@ -58,16 +70,17 @@ impl Telemetry {
     }
 
     pub fn log_access(&self, access: &Access<'_>) {
-        self.access_log.iter().for_each(|log| self.write(log, access));
+        self.access_log.iter().for_each(|log| drop(self.write(log, access)));
     }
 
-    fn write(&self, sink: &Sink, event: &impl serde::Serialize) {
-        let mut line = Vec::with_capacity(512);
+    fn write(&self, sink: &Sink, event: &impl serde::Serialize) -> Vec<u8> {
+        let mut line = Vec::with_capacity(768);
         let is_written = serde_json::to_writer(&mut line, event).is_ok();
         line.push(b'\n');
         if !is_written || !sink.send(&line) {
             self.metrics.events_dropped.inc();
         }
+        line
     }
 
     /// Writes text to stderr as it is, in order with the other diagnostics.

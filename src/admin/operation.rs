@@ -32,7 +32,7 @@ impl Call {
 /// Names and their untyped values.
 type Pairs = Vec<(String, String)>;
 
-type Handler = dyn Fn(&mut Catalogue, &Call) -> Result<Value, ApiError> + Send + Sync;
+type Handler = dyn Fn(&Control, &Call) -> Result<Value, ApiError> + Send + Sync;
 
 pub struct Operation {
     pub method: Method,
@@ -40,6 +40,8 @@ pub struct Operation {
     pub path: String,
     pub summary: String,
     pub query: Vec<Field>,
+    /// Whether an unknown parameter is refused. The vendor ignores one.
+    is_query_closed: bool,
     pub body: Option<Shape>,
     pub reply: Option<Shape>,
     pub status: StatusCode,
@@ -55,12 +57,26 @@ impl Operation {
         summary: impl Into<String>,
         handler: impl Fn(&mut Catalogue, &Call) -> Result<Value, ApiError> + Send + Sync + 'static,
     ) -> Self {
+        let only_reads = method == Method::GET;
+        Self::unlocked(method, path, summary, move |control, call| {
+            perform(control, only_reads, |catalogue| handler(catalogue, call))
+        })
+    }
+
+    /// One that needs no catalogue, and so holds up no change.
+    pub fn unlocked(
+        method: Method,
+        path: impl Into<String>,
+        summary: impl Into<String>,
+        handler: impl Fn(&Control, &Call) -> Result<Value, ApiError> + Send + Sync + 'static,
+    ) -> Self {
         let (path, summary) = (path.into(), summary.into());
         Self {
             method,
             path,
             summary,
             query: Vec::new(),
+            is_query_closed: false,
             body: None,
             reply: None,
             status: StatusCode::OK,
@@ -70,6 +86,10 @@ impl Operation {
 
     pub fn query(self, query: Vec<Field>) -> Self {
         Self { query, ..self }
+    }
+
+    pub fn closed_query(self, query: Vec<Field>) -> Self {
+        Self { query, is_query_closed: true, ..self }
     }
 
     pub fn takes(self, body: Shape) -> Self {
@@ -102,18 +122,6 @@ impl Operation {
         all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()
     }
 
-    /// In a fleet it works on the latest rules. While Redis is down, what only reads works on the last known.
-    fn perform(&self, control: &Control, call: &Call) -> Result<Value, ApiError> {
-        let (mut catalogue, mut attempts) = (control.lock(), 1..MOST_ATTEMPTS);
-        loop {
-            catalogue.catch_up().or_else(|refusal| if self.method == Method::GET { Ok(()) } else { Err(refusal) })?;
-            match (self.handler)(&mut catalogue, call) {
-                Err(error) if error.is_overtaken && attempts.next().is_some() => {}
-                outcome => return outcome,
-            }
-        }
-    }
-
     /// The texts of the path's parameters, if this is its route.
     fn capture(&self, path: &str) -> Option<Pairs> {
         let (wanted, given) = (self.path.split('/'), path.split('/'));
@@ -129,6 +137,22 @@ impl Operation {
     }
 }
 
+/// In a fleet it works on the latest rules. While Redis is down, what only reads works on the last known.
+fn perform(
+    control: &Control,
+    only_reads: bool,
+    work: impl Fn(&mut Catalogue) -> Result<Value, ApiError>,
+) -> Result<Value, ApiError> {
+    let (mut catalogue, mut attempts) = (control.lock(), 1..MOST_ATTEMPTS);
+    loop {
+        catalogue.catch_up().or_else(|refusal| if only_reads { Ok(()) } else { Err(refusal) })?;
+        match work(&mut catalogue) {
+            Err(error) if error.is_overtaken && attempts.next().is_some() => {}
+            outcome => return outcome,
+        }
+    }
+}
+
 /// Gives untyped pairs the types of the `fields` that they name.
 fn typed(fields: &[Field], pairs: Pairs) -> Value {
     let mut map = Map::new();
@@ -136,7 +160,11 @@ fn typed(fields: &[Field], pairs: Pairs) -> Value {
         match fields.iter().find(|field| field.name == name).map(|field| &field.shape) {
             Some(Shape::List { item, .. }) => {
                 let items = map.entry(name).or_insert(Value::Array(Vec::new())).as_array_mut();
-                items.into_iter().for_each(|items| items.extend(text.split(',').map(|part| item.read(part))));
+                items.into_iter().for_each(|items| {
+                    items.extend(
+                        text.split(|c| c == ',' && !matches!(**item, Shape::Text { .. })).map(|part| item.read(part)),
+                    )
+                });
             }
             shape => drop(map.insert(name, shape.map_or(text.as_str().into(), |shape| shape.read(&text)))),
         }
@@ -148,11 +176,15 @@ pub fn json_response(status: StatusCode, body: &Value) -> Response {
     (status, [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], format!("{body}\n")).into_response()
 }
 
-fn route<'a>(operations: &'a [Operation], head: &Parts) -> Result<(&'a Operation, &'static str, Pairs), ApiError> {
+fn route<'a>(
+    operations: &'a [Operation],
+    prefixes: &[&'static str],
+    head: &Parts,
+) -> Result<(&'a Operation, &'static str, Pairs), ApiError> {
     let no_route = || ApiError::not_found("such route; /openapi.json lists them all");
     let path = head.uri.path().trim_end_matches('/');
     let (version, rest) =
-        VERSIONS.into_iter().find_map(|version| Some((version, path.strip_prefix(version)?))).ok_or_else(no_route)?;
+        prefixes.iter().find_map(|&version| Some((version, path.strip_prefix(version)?))).ok_or_else(no_route)?;
     let mut routes: Vec<_> =
         operations.iter().filter_map(|operation| Some((operation, version, operation.capture(rest)?))).collect();
     // `bulk_delete` is not a rule's id.
@@ -166,8 +198,14 @@ fn route<'a>(operations: &'a [Operation], head: &Parts) -> Result<(&'a Operation
     })
 }
 
-pub fn dispatch(operations: &[Operation], control: &Control, head: &Parts, body: &[u8]) -> Result<Response, ApiError> {
-    let (operation, version, captured) = route(operations, head)?;
+pub fn dispatch(
+    operations: &[Operation],
+    prefixes: &[&'static str],
+    control: &Control,
+    head: &Parts,
+    body: &[u8],
+) -> Result<Response, ApiError> {
+    let (operation, version, captured) = route(operations, prefixes, head)?;
     let pairs = head.uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
     let query = pairs.map(|(name, text)| (decode_form(name), decode_form(text))).collect();
 
@@ -175,8 +213,9 @@ pub fn dispatch(operations: &[Operation], control: &Control, head: &Parts, body:
     for (place, fields, pairs) in
         [("path", operation.path_parameters(), captured), ("query", operation.query.clone(), query)]
     {
-        let given = typed(&fields, pairs);
-        if let Value::Object(checked) = checker.check(place, &Shape::Object(fields), &given) {
+        let (given, shape) =
+            (typed(&fields, pairs), if operation.is_query_closed { Shape::AnyOf } else { Shape::Object });
+        if let Value::Object(checked) = checker.check(place, &shape(fields), &given) {
             parameters.extend(checked);
         }
     }
@@ -191,7 +230,7 @@ pub fn dispatch(operations: &[Operation], control: &Control, head: &Parts, body:
     if !checker.errors.is_empty() {
         return Err(ApiError::invalid(checker.errors));
     }
-    let reply = operation.perform(control, &Call { parameters, body })?;
+    let reply = (operation.handler)(control, &Call { parameters, body })?;
     Ok(match operation.success(version) {
         (status, Some(_)) => json_response(status, &reply),
         (status, None) => status.into_response(),

@@ -72,6 +72,16 @@ impl From<Problems> for ApiError {
     }
 }
 
+impl ApiError {
+    pub fn unreadable(error: store::Error) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, format!("The events cannot be read: {error}."))
+    }
+
+    pub fn in_query(name: &str, detail: &str) -> Self {
+        Self::invalid(vec![FieldError { loc: vec!["query".into(), name.into()], detail: detail.into() }])
+    }
+}
+
 impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         let unavailable = |detail: String| Self::new(StatusCode::SERVICE_UNAVAILABLE, detail);

@@ -102,7 +102,7 @@ fn named<'a>(kind: Kind, catalogue: &'a Catalogue, domain: &'a Domain, call: &Ca
     found.ok_or_else(|| ApiError::not_found(format_args!("{} rule {id} in domain {}", kind.name(), domain.id)))
 }
 
-fn show(catalogue: &Catalogue, domain: &Domain, rule: &Rule) -> Value {
+pub fn show(catalogue: &Catalogue, domain: &Domain, rule: &Rule) -> Value {
     let mut shown = REPLIES[rule.kind as usize].present(&rule.written);
     (shown["id"], shown["enabled"], shown["description"]) =
         (rule.id.into(), rule.enabled.into(), rule.description().into());

@@ -36,6 +36,8 @@ pub enum Shape {
     AnyOf(Vec<Field>),
     /// An object whose keys are the caller's own.
     Map(Box<Shape>),
+    /// Whoever takes it checks it.
+    Any,
     /// Only ever null.
     Null,
 }
@@ -130,7 +132,7 @@ impl Checker {
             (Shape::Address, Value::String(text)) if address::parse(text).is_some() => {}
             (Shape::Integer { least, most }, _)
                 if value.as_i64().is_some_and(|number| (*least..=*most).contains(&number)) => {}
-            (Shape::Boolean, Value::Bool(_)) => {}
+            (Shape::Boolean, Value::Bool(_)) | (Shape::Any, _) => {}
             (Shape::Choice(values), _) if values.contains(value) => {}
             (Shape::List { item, fewest, most }, Value::Array(items)) => {
                 within(items.len(), *fewest, *most, "item")?;
@@ -189,6 +191,7 @@ impl Shape {
             Self::Choice(values) => format!("one of {}", Value::from(values.clone())),
             Self::List { .. } => "a list".into(),
             Self::Object(_) | Self::OneOf(_) | Self::AnyOf(_) | Self::Map(_) => "an object".into(),
+            Self::Any => "a value".into(),
             Self::Null => "null".into(),
         }
     }
@@ -259,6 +262,7 @@ impl Shape {
             Self::Address => (json!({"type": "string"}), json!({"anyOf": [{"format": "ipv4"}, {"format": "ipv6"}]})),
             Self::Integer { least, most } => (json!({"type": "integer"}), json!({"minimum": least, "maximum": most})),
             Self::Boolean => (json!({"type": "boolean"}), json!({})),
+            Self::Any => (json!({}), json!({})),
             Self::Null => (json!({"type": "null"}), json!({})),
             Self::Choice(values) => (
                 json!({"type": if values.iter().all(Value::is_string) { "string" } else { "integer" }}),

@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use axum::response::Html;
 use axum::routing::get;
 use clap::Args;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::serve::{Data, Ports, bind, runtime, serve, url_of};
 use super::{Failed, report};
@@ -75,6 +76,7 @@ fn routes() -> Router {
 }
 
 fn tour(url: &str, admin: &str, token: &str) -> String {
+    let link_token = utf8_percent_encode(token, NON_ALPHANUMERIC);
     format!(
         "
 celwall is guarding a demo site with its starter rules. Open {url} or try:
@@ -90,6 +92,7 @@ celwall is guarding a demo site with its starter rules. Open {url} or try:
   curl {admin}/waap/v1/domains/1/advanced-rules -H 'Authorization: APIKey {token}'
 
 In a browser: {url}/celwall-demo/handshake and {url}/celwall-demo/captcha
+The console, signed in: {admin}/#token={link_token}
 
 Each decision is printed below as a line of JSON. Ctrl-C stops the demo.
 

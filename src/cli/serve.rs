@@ -18,6 +18,7 @@ use crate::config::{Config, Files, Overrides};
 use crate::control::{Control, Downloader, Watcher};
 use crate::document::Problems;
 use crate::fleet::{self, Fleet, Pulse};
+use crate::journal::Journal;
 use crate::proxy::{self, Gateway, Listener, Server};
 use crate::store::Store;
 use crate::telemetry::Telemetry;
@@ -112,7 +113,8 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     let gateway =
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
     let threads = config.settings.threads;
-    let control = Control::start(config, data.store, data.signing_key, gateway.clone(), &mut problems);
+    let journal = Journal::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
+    let control = Control::start(config, data.store, data.signing_key, journal, gateway.clone(), &mut problems);
     report(&problems);
     let control = control.ok_or(Failed)?;
     if let Some(fleet) = &gateway.config().settings.fleet {
@@ -120,7 +122,8 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     }
     announce(&control, source.is_some());
 
-    let (tidier, saver) = (gateway.clone(), control.clone());
+    let (tidier, saver, scribe) = (gateway.clone(), control.clone(), control.clone());
+    in_background("journal", move || scribe.keep_journal())?;
     in_background("janitor", move || tidier.keep_tidy())?;
     in_background("saver", move || saver.keep_saving())?;
     let (order_reload, orders) = mpsc::channel();
@@ -158,6 +161,7 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
         () = tokio::time::sleep(gateway.config().settings.limits.drain_timeout) => warn!("closing the connections that are still open"),
     }
     control.save_penalties();
+    control.write_journal();
     if gateway.config().settings.fleet.is_some() {
         // Time for the last counts and penalties to leave.
         tokio::time::sleep(2 * fleet::BEAT).await;

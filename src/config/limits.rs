@@ -8,7 +8,9 @@ use super::files::size_name;
 use crate::document::{Fields, Problems};
 use crate::state;
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 15] = [
+    "events_size",
+    "events_age",
     "connections",
     "connections_per_address",
     "drain_timeout",
@@ -48,6 +50,9 @@ pub struct Limits {
     /// How long requests in flight may take to end at shutdown.
     pub drain_timeout: Duration,
     pub state_memory: usize,
+    /// Of what is kept for the console.
+    pub events_size: usize,
+    pub events_age: Duration,
 }
 
 impl Limits {
@@ -65,6 +70,8 @@ impl Limits {
             origin_timeout: reader.time("origin_timeout", 60),
             connections: reader.count("connections", 50_000),
             connections_per_address: reader.count("connections_per_address", 10_000),
+            events_size: reader.size("events_size", 1 << 20..=1 << 40).unwrap_or(256 << 20),
+            events_age: reader.time("events_age", 7 * 86_400),
             drain_timeout: reader.time("drain_timeout", 25),
             state_memory: reader.size("state_memory", 1 << 20..=1 << 40).unwrap_or(state::DEFAULT_MEMORY),
         }

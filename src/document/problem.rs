@@ -145,6 +145,10 @@ impl Problems {
         result
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Problem> {
+        self.kept.iter()
+    }
+
     pub fn each_error(&self) -> impl Iterator<Item = &Problem> {
         self.kept.iter().filter(|problem| problem.severity == Severity::Error)
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
+use http::header::USER_AGENT;
 use tracing::warn;
 
 use super::forwarded::{Draft, Forwarding};
@@ -206,6 +207,8 @@ impl<'a> Exchange<'a> {
                 method: facts.head.method.as_str(),
                 host: &request.host,
                 path: request.target.path(),
+                status: rule.action.status().filter(|_| enforced),
+                user_agent: &facts.header(&USER_AGENT),
                 tags: &self.case.tags(),
                 detections: &self.case.detections,
             });

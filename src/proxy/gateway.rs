@@ -11,6 +11,7 @@ use super::site::{Plan, Site, Sites};
 use crate::config::Config;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgents;
+use crate::journal::Count;
 use crate::signing::Signer;
 use crate::state::State;
 use crate::table::Upkeep;
@@ -20,6 +21,16 @@ use crate::time::Timestamp;
 /// Expired records are dropped every this many rounds, and at once from a crowded table.
 const SWEEP_ROUNDS: u64 = 150;
 const ROUND: Duration = Duration::from_millis(200);
+
+#[derive(serde::Serialize)]
+pub struct OriginHealth {
+    pub domain_id: u32,
+    domain: String,
+    origin: String,
+    /// `None` if its name does not resolve.
+    address: Option<std::net::SocketAddr>,
+    is_up: bool,
+}
 
 pub struct Gateway {
     pub telemetry: Telemetry,
@@ -55,13 +66,31 @@ impl Gateway {
     }
 
     pub fn verifies_crawlers(&self) -> bool {
-        let sites = self.sites.load();
-        sites
-            .config
-            .domains
-            .iter()
-            .filter_map(|domain| sites.with_id(domain.id))
-            .any(|site| site.policy.needs_known_bot)
+        self.sites.load().all().any(|site| site.policy.needs_known_bot)
+    }
+
+    pub fn counts(&self) -> HashMap<Count, u64> {
+        self.sites.load().all().flat_map(|site| site.counts()).collect()
+    }
+
+    pub fn origins(&self) -> Vec<OriginHealth> {
+        let mut found = Vec::new();
+        for site in self.sites.load().all() {
+            let endpoints = site.origins.endpoints();
+            for origin in &site.origins.settings.origins {
+                let health = |address, is_up| OriginHealth {
+                    domain_id: site.id,
+                    domain: site.name.clone(),
+                    origin: origin.to_string(),
+                    address,
+                    is_up,
+                };
+                let (own, known) = (endpoints.iter().filter(|endpoint| endpoint.origin == *origin), found.len());
+                found.extend(own.map(|endpoint| health(Some(endpoint.address), endpoint.is_up())));
+                found.extend((found.len() == known).then(|| health(None, false)));
+            }
+        }
+        found
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
@@ -84,15 +113,11 @@ impl Gateway {
     }
 
     pub fn render_metrics(&self) -> String {
-        let (metrics, sites) = (&self.telemetry.metrics, self.sites.load());
+        let metrics = &self.telemetry.metrics;
         metrics.origin_up.reset();
-        for site in sites.config.domains.iter().filter_map(|domain| sites.with_id(domain.id)) {
-            for endpoint in site.origins.endpoints() {
-                metrics
-                    .origin_up
-                    .with_label_values(&[&site.name, &endpoint.origin.to_string(), &endpoint.address.to_string()])
-                    .set(endpoint.is_up().into());
-            }
+        for OriginHealth { domain, origin, address, is_up, .. } in self.origins() {
+            let address = address.map(|address| address.to_string()).unwrap_or_default();
+            metrics.origin_up.with_label_values(&[domain, origin, address]).set(is_up.into());
         }
         metrics.render(&self.tables())
     }

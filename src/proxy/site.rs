@@ -10,6 +10,7 @@ use crate::config::{Config, Domain, Settings};
 use crate::engine::{Policy, Status, VERDICTS};
 use crate::facts::Lookups;
 use crate::facts::user_agent::UserAgents;
+use crate::journal::Count;
 use crate::pages::Pages;
 use crate::rule::Rule;
 use crate::signing::Signer;
@@ -49,6 +50,10 @@ impl Sites {
             signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
             config: config.clone(),
         }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Site>> {
+        self.config.domains.iter().filter_map(|domain| self.with_id(domain.id))
     }
 
     pub fn with_id(&self, id: u32) -> Option<&Arc<Site>> {
@@ -91,6 +96,11 @@ impl Site {
         let name = domain.names.first().cloned().unwrap_or_default();
         metrics.rules.with_label_values(&[&name]).set(plan.rules.iter().filter(|rule| rule.enabled).count() as i64);
         let origins = before.map(|before| before.origins.clone()).filter(|origins| origins.settings == domain.upstream);
+        let counter_of = |rule: &Rule| {
+            let known = before.filter(|before| before.name == name).and_then(|before| before.matches.get(&rule.id));
+            let same = known.filter(|(old, _)| (&old.name, old.action.name()) == (&rule.name, rule.action.name()));
+            same.map(|(_, counter)| counter.clone()).unwrap_or_default()
+        };
         Self {
             id: domain.id,
             policy: Policy::new(
@@ -104,7 +114,7 @@ impl Site {
             pages: domain.pages.clone(),
             requests: VERDICTS.map(|action| metrics.requests.with_label_values(&[&name, action])),
             durations: metrics.durations.with_label_values(&[&name]),
-            matches: plan.rules.iter().map(|rule| (rule.id, (rule.clone(), OnceLock::new()))).collect(),
+            matches: plan.rules.iter().map(|rule| (rule.id, (rule.clone(), counter_of(rule)))).collect(),
             name,
         }
     }
@@ -113,6 +123,15 @@ impl Site {
         if let Some(index) = VERDICTS.iter().position(|known| *known == action) {
             self.requests[index].inc();
         }
+    }
+
+    /// Its counters since start-up: each verdict's, and each rule's that has matched.
+    pub fn counts(&self) -> impl Iterator<Item = (Count, u64)> {
+        let verdicts = VERDICTS.into_iter().zip(&self.requests).map(|(action, counter)| (action, None, counter));
+        let rules = self.matches.values().filter_map(|(rule, counter)| {
+            Some((rule.action.name(), Some((rule.id, rule.name.clone())), counter.get()?))
+        });
+        verdicts.chain(rules).map(|(action, rule, counter)| (Count { domain: self.id, action, rule }, counter.get()))
     }
 
     fn labels(&self, rule: &Rule) -> [String; 4] {

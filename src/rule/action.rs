@@ -45,6 +45,15 @@ impl Action {
         matches!(self, Self::Allow | Self::Block { .. } | Self::Challenge(_))
     }
 
+    /// Of the response, if it refuses the exchange.
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Block { status, .. } => Some(*status),
+            Self::Challenge(_) => Some(403),
+            _ => None,
+        }
+    }
+
     pub fn tags(&self) -> &[String] {
         if let Self::Tag(tags) = self { tags } else { &[] }
     }

@@ -1,4 +1,4 @@
-//! The record of one decision. It holds no query, cookie, header or body.
+//! The record of one decision. It holds no query, cookie, credential or body.
 
 use std::net::IpAddr;
 
@@ -8,7 +8,7 @@ use crate::engine::Detection;
 use crate::expr::Phase;
 use crate::time::Timestamp;
 
-/// Longer methods, hosts and paths are cut to this many bytes.
+/// Longer methods, hosts, paths and user agents are cut to this many bytes.
 const LONGEST_TEXT: usize = 1024;
 
 #[derive(Serialize)]
@@ -30,6 +30,11 @@ pub struct Event<'a> {
     pub host: &'a str,
     #[serde(serialize_with = "shortened")]
     pub path: &'a str,
+    /// Of our own response.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
+    #[serde(serialize_with = "shortened")]
+    pub user_agent: &'a str,
     pub tags: &'a [&'a str],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub detections: &'a [Detection],

@@ -30,6 +30,7 @@ pub struct Metrics {
     pub connections_shed: IntCounterVec,
     pub origin_up: IntGaugeVec,
     pub events_dropped: IntCounter,
+    pub events_unkept: IntCounter,
     table_entries: IntGaugeVec,
     table_evictions: IntCounterVec,
 }
@@ -94,6 +95,13 @@ impl Metrics {
                 IntCounter::with_opts(opts(
                     "events_dropped_total",
                     "Events and access log lines lost because their output was not read.",
+                )),
+            ),
+            events_unkept: register(
+                &registry,
+                IntCounter::with_opts(opts(
+                    "events_unkept_total",
+                    "Events that the console does not keep, because of a flood.",
                 )),
             ),
             table_entries: gauges("table_entries", "Records in each table of client state.", &["table"]),

@@ -20,7 +20,7 @@ fn an_event_says_what_happened_and_keeps_no_secret() {
         json!({
             "time": null, "reference_id": response.header("x-request-id"), "domain": "*", "domain_id": 1, "rule_id": 42,
             "rule_name": "Say \"no\"", "phase": "access", "action": "block", "enforced": true, "client_ip": "8.8.8.8",
-            "country": "US", "method": "POST", "host": "example.test", "path": "/a\n\"b", "tags": ["seen"],
+            "country": "US", "method": "POST", "host": "example.test", "path": "/a\n\"b", "status": 403, "user_agent": "", "tags": ["seen"],
         })
     );
 }

@@ -1,5 +1,8 @@
 """Gcore's own SDK, validating every response, with each effect checked on live traffic."""
 
+import functools
+import time
+
 import gcore
 import pytest
 
@@ -106,6 +109,21 @@ def test_the_descriptor_and_the_tags(celwall):
     objects = {each.name: each for each in celwall.waap.advanced_rules.list().objects}
     assert "country" in [attribute.name for attribute in objects["whois"].attrs]
     assert "penalty" in [tag.name for tag in celwall.waap.tags.list(limit=1)]
+
+
+def test_events_are_listed_and_an_unsupported_filter_is_refused(celwall):
+    celwall.waap.domains.advanced_rules.create(name="Trap", source="request.path == '/trap'", **BLOCK)
+    for ip in ["8.8.8.8", "192.0.2.1", "192.0.2.2"]:
+        assert celwall.status("/trap", ip) == 403
+    requests = functools.partial(celwall.waap.analytics.get_requests, start="2020-01-01T00:00:00Z")
+    deadline = time.monotonic() + 30
+    while requests().count < 3:
+        assert time.monotonic() < deadline
+    assert [each.client_ip for each in requests(limit=2)] == ["192.0.2.2", "192.0.2.1", "8.8.8.8"]
+    [found] = requests(countries=["US"], decision=["blocked"], domains=[1])
+    assert (found.rule_name, found.path, found.status_code, found.domain) == ("Trap", "/trap", 403, "shop.test")
+    with pytest.raises(gcore.UnprocessableEntityError, match="session_ids"):
+        requests(session_ids=["a"])
 
 
 def test_errors_become_the_sdks_exceptions(celwall):

@@ -1,0 +1,134 @@
+//! `analytics/requests`: this node's events, in the vendor's terms.
+
+use axum::http::Method;
+use serde_json::{Value, json};
+
+use super::listing;
+use super::operation::{Call, Operation};
+use super::problem::ApiError;
+use super::shape::{Shape, any_text, choice, integer, list, optional, required, text};
+use crate::address;
+use crate::control::Control;
+use crate::facts::user_agent::UserAgent;
+use crate::journal::{Filter, Test};
+use crate::time::Timestamp;
+
+const DECISION: &str =
+    "CASE WHEN NOT enforced THEN 'monitored' WHEN action = 'allow' THEN 'allowed' ELSE 'blocked' END";
+const OPTIONAL_ACTION: &str = "CASE action WHEN 'captcha' THEN 'captcha' WHEN 'handshake' THEN 'challenge' ELSE '' END";
+const ORDERINGS: [(&str, &str); 7] = [
+    ("request_time", "time"),
+    ("client_ip", "client_ip"),
+    ("country", "country"),
+    ("method", "method"),
+    ("path", "path"),
+    ("rule_name", "rule_name"),
+    ("status_code", "status"),
+];
+
+/// Each by its name and its opposite's.
+fn filters() -> [([&'static str; 2], Test, Shape); 13] {
+    let (word, decisions) = (|| text(1, 1024), ["blocked", "monitored", "allowed", "passed"]);
+    [
+        (["domains", "exclude_domains"], Test::Is("domain_id"), integer(1, i64::MAX)),
+        (["ips", "exclude_ips"], Test::Is("client_ip"), Shape::Address),
+        (["path", "exclude_path"], Test::Matches("path"), word()),
+        (["countries", "exclude_countries"], Test::Is("country COLLATE NOCASE"), text(2, 2)),
+        (["status_codes", "exclude_status_codes"], Test::Is("status"), integer(100, 999)),
+        (["http_methods", "exclude_http_methods"], Test::Is("method COLLATE NOCASE"), word()),
+        (["reference_ids", "exclude_reference_ids"], Test::Is("reference_id"), word()),
+        (["request_ids", "exclude_request_ids"], Test::Is("reference_id"), word()),
+        (["security_rule_names", "exclude_security_rule_names"], Test::Is("rule_name"), word()),
+        (["decision", "exclude_decision"], Test::Is(DECISION), choice(decisions)),
+        (["optional_action", "exclude_optional_action"], Test::Is(OPTIONAL_ACTION), choice(["captcha", "challenge"])),
+        (["tags", "exclude_tags"], Test::HasTag, word()),
+        (["user_agent", "exclude_user_agent"], Test::Contains("user_agent"), word()),
+    ]
+}
+
+pub fn operations() -> Vec<Operation> {
+    let lists =
+        filters().into_iter().flat_map(|(names, _, item)| names.map(|name| optional(name, list(item.clone(), 0, 100))));
+    let query = [required("start", any_text()), optional("end", any_text())].into_iter().chain(lists).collect();
+    let texts = "id action client_ip country decision domain method optional_action organization path reference_id result \
+        rule_id rule_name traffic_types user_agent user_agent_client";
+    let numbers = ["domain_id", "request_time", "status_code"].map(|name| required(name, integer(0, i64::MAX)));
+    let summary = texts.split(' ').map(|name| required(name, any_text())).chain(numbers).collect();
+    vec![
+        Operation::unlocked(Method::GET, "/analytics/requests", "List this node's events", requests)
+            .closed_query(listing::query(query, &ORDERINGS.map(|(name, _)| name)))
+            .gives(listing::page_of(Shape::Object(summary))),
+    ]
+}
+
+/// ISO 8601. Without a zone it is UTC.
+fn moment(call: &Call, name: &str) -> Result<Option<Timestamp>, ApiError> {
+    let read = |text: &str| {
+        // An unescaped `+` arrives as a space, and years before the epoch hold no events.
+        let zoned = text.rsplit_once(' ').map(|(time, zone)| format!("{time}+{zone}")).unwrap_or_default();
+        let forms = [text.to_owned(), zoned, format!("{text}Z"), format!("{text}:00Z"), format!("{text}T00:00:00Z")];
+        let time = forms.iter().find_map(|form| chrono::DateTime::parse_from_rfc3339(form).ok());
+        time.map(|time| Timestamp::of(time).unwrap_or_default())
+            .ok_or_else(|| ApiError::in_query(name, "must be a time such as 2026-12-20T09:30:00Z"))
+    };
+    call.get(name).as_str().map(read).transpose()
+}
+
+fn requests(control: &Control, call: &Call) -> Result<Value, ApiError> {
+    if call.get("decision").as_array().is_some_and(|wanted| wanted.contains(&"passed".into())) {
+        return Err(ApiError::in_query(
+            "decision",
+            "cannot be `passed`, because a request that no rule acts on is counted and not kept",
+        ));
+    }
+    let mut filter = Filter::default().with(Test::AtLeast("time"), moment(call, "start")?.unwrap_or_default().0);
+    filter.require(true, &[Test::Below("time")], moment(call, "end")?.map(|end| json!(end.0 + 1)).as_slice());
+    for (names, test, item) in filters() {
+        for (name, wanted) in names.into_iter().zip([true, false]) {
+            let spelt = |value: &Value| {
+                value
+                    .as_str()
+                    .and_then(address::parse)
+                    .filter(|_| matches!(item, Shape::Address))
+                    .map_or(value.clone(), |ip| json!(ip))
+            };
+            filter.require(
+                wanted,
+                &[test],
+                &call.get(name).as_array().into_iter().flatten().map(spelt).collect::<Vec<_>>(),
+            );
+        }
+    }
+    let ordering = call.get("ordering").as_str().unwrap_or("-request_time");
+    let column = ORDERINGS
+        .iter()
+        .find(|(name, _)| *name == ordering.trim_start_matches('-'))
+        .map_or("time", |(_, column)| column);
+    let order = format!("{column} {}", if ordering.starts_with('-') { "DESC" } else { "ASC" });
+    let (limit, offset, more) = (
+        call.number("limit"),
+        call.number("offset"),
+        format!(", {DECISION} AS decision, {OPTIONAL_ACTION} AS optional_action"),
+    );
+    let events = control.journal.events(&more, &filter, &order, limit, offset).map_err(ApiError::unreadable)?;
+    let config = control.gateway.config();
+    let results = events.iter().map(|event| {
+        let text = |key: &str| event[key].as_str().unwrap_or_default();
+        let result = match (text("decision"), text("action")) {
+            ("blocked", _) => "blocked",
+            (_, "allow" | "monitor") => "passed",
+            _ => "suppressed",
+        };
+        let mut summary = json!({
+            "id": event["reference_id"], "request_time": event["time"], "rule_id": event["rule_id"].to_string(), "result": result,
+            "status_code": event["status"].as_u64().unwrap_or(0), "traffic_types": "",
+            "organization": address::parse(text("client_ip")).map(|ip| config.geo.org(ip)).unwrap_or_default(),
+            "user_agent_client": UserAgent::parse(text("user_agent")).client,
+        });
+        let same = "action client_ip country decision domain domain_id method optional_action path reference_id rule_name user_agent";
+        same.split(' ').for_each(|key| summary[key] = event[key].clone());
+        summary
+    });
+    let count = control.journal.count(&filter).map_err(ApiError::unreadable)?;
+    Ok(json!({"limit": limit, "offset": offset, "count": count, "results": results.collect::<Value>()}))
+}

@@ -1,0 +1,103 @@
+//! Compiles a draft of a rule, and tries it among the others on a sample. It has state of its own, so no live counter moves.
+
+use std::sync::Arc;
+
+use axum::http::Method;
+use serde_json::{Value, json};
+
+use crate::admin::domains;
+use crate::admin::operation::{Call, Operation};
+use crate::admin::problem::ApiError;
+use crate::admin::shape::{Shape, defaulted, integer, optional, required};
+use crate::config::{self, Config};
+use crate::control::Control;
+use crate::document::{self, Node, Problems, Severity, Source};
+use crate::engine::Status;
+use crate::expr::{Condition, Diagnostic, Phase};
+use crate::rehearsal::Stage;
+use crate::rehearsal::explain::explain;
+use crate::rule::{Ids, Rule, lint};
+use crate::time::Timestamp;
+
+/// Around a mistake, in bytes.
+const CONTEXT: usize = 40;
+
+pub fn operation() -> Operation {
+    let fields = vec![
+        required("rule", Shape::Any),
+        optional("replaces", integer(1, i64::MAX)),
+        optional("sample", Shape::Any),
+        defaulted("repeat", integer(1, 10_000), 1),
+    ];
+    Operation::unlocked(Method::POST, "/domains/{domain_id}/trial", "", trial)
+        .takes(Shape::Object(fields))
+        .gives(Shape::Null)
+}
+
+fn node_of(value: &Value, problems: &mut Problems) -> Option<Node> {
+    document::parse_json(&Source::new("draft", format!("{value:#}")), problems).ok()
+}
+
+/// With the text before the mistake, the mistake, and the text after it.
+fn marked(source: &str, Diagnostic { severity, span, message, help }: Diagnostic) -> Value {
+    let (from, to) = (
+        source.floor_char_boundary(span.start.saturating_sub(CONTEXT)),
+        source.floor_char_boundary(span.end + CONTEXT),
+    );
+    let excerpt = [from..span.start, span.clone(), span.end..to].map(|part| source.get(part).unwrap_or_default());
+    json!({"is_error": severity == Severity::Error, "message": message, "help": help, "excerpt": excerpt})
+}
+
+/// An expression is compiled alone first, which places its mistakes in its own text.
+fn expression_problems(draft: &Value, config: &Config) -> Vec<Value> {
+    let (Some(source), mut found) = (draft["source"].as_str(), Vec::new()) else { return Vec::new() };
+    let phase =
+        Phase::NAMED.into_iter().find(|(name, _)| draft["phase"] == *name).map_or(Phase::Access, |(_, phase)| phase);
+    Condition::compile(source, phase, config.scope(), &mut found);
+    found.into_iter().map(|diagnostic| marked(source, diagnostic)).collect()
+}
+
+fn trial(control: &Control, call: &Call) -> Result<Value, ApiError> {
+    let catalogue = control.lock();
+    let (config, mut problems) = (catalogue.config.clone(), Problems::default());
+    let domain = domains::in_config(&config, call)?;
+    let mut rules: Vec<_> = catalogue.rules(domain).cloned().collect();
+    drop(catalogue);
+
+    let mut shown = expression_problems(&call.body["rule"], &config);
+    let draft = node_of(&call.body["rule"], &mut problems)
+        .and_then(|node| Rule::read(&node, config.scope(), &mut Ids::new(domain.id), &mut problems));
+    let draft = draft.filter(|_| problems.errors() == 0).map(|rule| {
+        let place = rules.iter().position(|known| call.body["replaces"] == known.id);
+        let rule = Arc::new(Rule { id: place.map_or(0, |place| rules[place].id), enabled: true, ..rule });
+        let at = place.unwrap_or(rules.len());
+        rules.splice(at..place.map_or(at, |place| place + 1), [rule.clone()]);
+        lint::check(&rules, config.scope(), &mut problems);
+        rule
+    });
+    for problem in
+        problems.iter().filter(|problem| problem.place.as_ref().is_some_and(|place| place.source.name == "draft"))
+    {
+        if shown.iter().all(|known| known["message"] != problem.message) {
+            shown.push(json!({"is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help}));
+        }
+    }
+    let Some(draft) = draft.filter(|_| !call.body["sample"].is_null()) else { return Ok(json!({"problems": shown})) };
+
+    let mut problems = Problems::default();
+    let node = node_of(&call.body["sample"], &mut problems);
+    let sketch =
+        node.and_then(|node| config::sketch(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
+    let refusal = problems.each_error().next().map(|problem| problem.message.clone());
+    let sample = sketch.filter(|_| refusal.is_none()).ok_or(refusal.unwrap_or_default()).and_then(|sketch| {
+        sketch.sample(&domain.example_host(), config.settings.limits.inspect_body, Timestamp::now())
+    });
+    Ok(match sample {
+        Ok(sample) => {
+            let (stage, repeat) =
+                (Stage::new(&config, domain, Status::Active, rules), call.body["repeat"].as_u64().unwrap_or(1));
+            json!({"problems": shown, "draft_id": draft.id, "explanation": explain(&stage, config.scope(), &sample, repeat as u32, Some(&draft))})
+        }
+        Err(reason) => json!({"problems": shown, "sample_error": reason}),
+    })
+}

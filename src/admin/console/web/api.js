@@ -1,0 +1,58 @@
+// The token lives in this tab alone, and goes only in a header.
+
+/** @typedef {{id: number, name: string, status: string}} Domain */
+/** @typedef {{name: string, version: string, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number}} NodeInfo */
+/**
+ * What a view is given. `every` runs its work now and then again and again, until the view is left.
+ * @typedef {{query: URLSearchParams, domain: Domain, node: NodeInfo, every: (millis: number, work: () => Promise<unknown>) => Promise<void>}} Context
+ */
+/**
+ * @typedef {{id: number, kind: string, name: string, description: string, enabled: boolean, phase: string, expression: string,
+ *   source?: string, conditions?: unknown[], action: Record<string, any>, file?: string, hits: number}} Rule
+ */
+/**
+ * @typedef {{id: number, time: number, weight: number, reference_id: string, domain: string, domain_id: number, rule_id: number,
+ *   rule_name: string, phase: string, action: string, enforced: boolean, client_ip: string, country: string, method: string,
+ *   host: string, path: string, status: number | null, user_agent: string, tags: string[], detections: {tag: string, field: string}[]}} WafEvent
+ */
+/** @typedef {{ip: string, prefix: number | null, country: string, domain_id: number, enforced: boolean, rule_id: number, rule_name: string | null, since: number, until: number}} Penalty */
+
+const TOKEN = "celwall-token";
+
+export const isSignedIn = () => sessionStorage.getItem(TOKEN) !== null;
+
+/** @param {string | null} token */
+export function setToken(token) {
+  if (token === null) sessionStorage.removeItem(TOKEN);
+  else sessionStorage.setItem(TOKEN, token.trim());
+}
+
+/** @param {string} method @param {string} path @param {unknown} [body] @returns {Promise<any>} */
+export async function call(method, path, body) {
+  // A header holds bytes, so a token beyond ASCII goes as its UTF-8.
+  const token = String.fromCharCode(...new TextEncoder().encode(sessionStorage.getItem(TOKEN) ?? ""));
+  const request = { method, headers: { Authorization: `APIKey ${token}` }, body: body === undefined ? null : JSON.stringify(body) };
+  const response = await fetch(path, request).catch(() => Promise.reject(new Error("celwall does not answer.")));
+  if (response.status === 401 && isSignedIn()) {
+    setToken(null);
+    dispatchEvent(new Event("token-refused"));
+  }
+  const reply = await response.json().catch(() => null);
+  if (!response.ok) throw new Error(reply?.detail ?? `celwall answered ${response.status}.`);
+  return reply;
+}
+
+/** @param {string} path @param {Record<string, string | number | null | undefined>} [parameters] */
+export function read(path, parameters = {}) {
+  const given = Object.entries(parameters).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
+  return call("GET", `console/api/${path}?${new URLSearchParams(given)}`);
+}
+
+/** @param {number} domain @returns {Promise<Rule[]>} */
+export const rulesOf = (domain) => read(`domains/${domain}/rules`);
+
+/** @param {number} domain @param {string} kind @param {number} [id] */
+export const rulePath = (domain, kind, id) => `waap/v2/domains/${domain}/${kind}-rules${id ? `/${id}` : ""}`;
+
+/** @param {Penalty} penalty */
+export const lift = ({ ip, domain_id }) => call("POST", "waap/v2/ip-reputation/clear-local-tags", [{ ip, domain_id }]);

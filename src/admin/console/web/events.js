@@ -1,0 +1,139 @@
+import { lift, read, rulesOf } from "./api.js";
+import { badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, reporting, table, tabs } from "./dom.js";
+import { clock, country, duration, number } from "./format.js";
+
+/** @import {Context, NodeInfo, Penalty, WafEvent} from "./api.js" */
+
+const PAGE = 100;
+const ACTIONS = [["", "All"], ["block", "Blocked"], ["challenge", "Challenged"], ["monitor", "Monitored"], ["allow", "Allowed"]];
+/** @type {Record<string, string>} */
+const DONE = { block: "Blocked", captcha: "Asked for a captcha", handshake: "Asked for a handshake", monitor: "Logged", allow: "Allowed" };
+
+/** @param {NodeInfo} node */
+export function whoseEvents(node) {
+  const text = `Traffic, events and hits are those of ${node.name} alone. Rules and penalties are the whole fleet's.`;
+  return node.in_fleet ? [notice("", text)] : [];
+}
+
+/** @param {WafEvent} event */
+const actionBadge = ({ action, enforced }) => (enforced || action === "monitor" ? badge(action) : badge("monitor", `would ${action}`));
+
+/** @param {Penalty} penalty @param {number} now @param {WafEvent} event */
+function penaltyNotice(penalty, now, event) {
+  const cause = el("a", { href: link("rule", { domain: penalty.domain_id, id: penalty.rule_id, event: event.reference_id }) }, el("u", {}, penalty.rule_name ?? ""));
+  const click = reporting(async () => {
+    await lift(penalty);
+    box.replaceWith(el("div", { class: "notice good", role: "status" }, "The penalty is lifted, and this address's counters are cleared."));
+  });
+  const text = el("span", "grow", `This address is penalised for another ${duration(penalty.until - now)}, by `, penalty.rule_name ? cause : "a deleted rule", ".");
+  const box = notice("wary", el("div", "row", text, el("button", { id: "lift", click }, "Lift the penalty")));
+  return box;
+}
+
+/** @param {WafEvent} event */
+async function openDetail(event) {
+  const [rules, penalties] = await Promise.all([
+    rulesOf(event.domain_id).catch(() => []),
+    read("penalties", { domain: event.domain_id, search: event.client_ip }),
+  ]);
+  const rule = rules.find(({ id }) => id === event.rule_id);
+  const done = event.enforced || event.action === "monitor" ? DONE[event.action] : `Would have been ${DONE[event.action].toLowerCase()}`;
+  const edit = rule && link("rule", { domain: event.domain_id, id: rule.id, event: event.reference_id });
+  const outside = (/** @type {MouseEvent} */ click) => click.target === dialog && click.clientX < dialog.getBoundingClientRect().left;
+  /** @type {HTMLDialogElement} */
+  const dialog = el("dialog", { "aria-labelledby": "why", close: () => dialog.remove(), click: (click) => outside(click) && dialog.close() });
+  const content = el(
+    "div",
+    "stack",
+    el("div", "row", el("span", "grow", actionBadge(event)), el("button", { click: () => dialog.close() }, "Close")),
+    el("h2", { id: "why" }, `${done} by “${event.rule_name}”`),
+    rule ? el("pre", "source", rule.expression) : el("p", "soft", "That rule no longer exists."),
+    event.detections.map(({ tag, field }) => notice("", el("code", {}, tag), " was found in ", el("code", {}, field), ". If that field rightly holds such text, exempt it in the file.")),
+    penalties.results.map((/** @type {Penalty} */ penalty) => penaltyNotice(penalty, penalties.now, event)),
+    edit && el("div", "row", el("a", { class: "button primary", id: "edit", href: edit }, rule.file ? "Try the rule on this request" : "Edit the rule")),
+    facts([
+      ["Reference", el("code", {}, event.reference_id)],
+      ["Time", `${clock(event.time)} (${new Date(event.time).toISOString()})`],
+      ["Client", el("a", { class: "mono", href: link("events", { search: event.client_ip }) }, event.client_ip)],
+      ["Country", event.country && country(event.country)],
+      ["Request", el("code", {}, `${event.method} ${event.path}`)],
+      ["Host", event.host],
+      ["User agent", event.user_agent],
+      ["Tags", event.tags.length > 0 && el("span", "row", event.tags.map((tag) => badge("tag", tag)))],
+      ["Phase", event.phase],
+      ["Status", event.status !== null && String(event.status)],
+      ["Sampled", event.weight > 1 && `It stands for ${number(event.weight)} events from this client.`],
+    ]),
+  );
+  fill(dialog, content);
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/** @param {WafEvent[]} rows */
+function list(rows) {
+  return table(
+    [
+      { title: "Time", width: 92, cell: (event) => el("a", { href: link("events", { search: event.reference_id }), "data-key": event.id }, clock(event.time)) },
+      { title: "Action", width: 110, cell: (event) => [actionBadge(event), event.weight > 1 && el("span", "soft small", ` ×${number(event.weight)}`)] },
+      { title: "Rule", class: "wide", cell: (event) => clipped(event.rule_name) },
+      { title: "Client", class: "wide", width: 190, cell: (event) => clipped(`${event.client_ip} ${event.country}`, "mono") },
+      { title: "Request", cell: (event) => [clipped(`${event.method} ${event.path}`, "mono"), el("span", "narrow", clipped(event.client_ip, "mono soft"))] },
+    ],
+    rows,
+    (event) => ({ class: "opens", click: reporting(async (click) => (click.preventDefault(), openDetail(event))) }),
+  );
+}
+
+/** @param {string} search @param {boolean} isFiltered @param {NodeInfo} node */
+function nothing(search, isFiltered, node) {
+  if (!/^[0-9a-f]{24}$/i.test(search)) {
+    return isFiltered ? empty("No event matches", "Try another filter.") : empty("No events yet", "Each block, challenge, allow and monitor appears here as it happens.");
+  }
+  const reasons = [node.in_fleet && "another node served it", "no rule acted on it", "it has aged out", node.events_unkept > 0 && "it was left out in a flood"];
+  return empty("No event has that reference", `Perhaps ${reasons.filter(Boolean).join(", or ")}. Try the visitor's address.`);
+}
+
+/** @param {Context} context */
+export async function events({ query, domain, node, every }) {
+  const action = query.get("action") ?? "";
+  const search = el("input", { class: "grow", type: "search", value: query.get("search") ?? "", placeholder: "Reference, address, path, rule or tag", "aria-label": "Filter" });
+  const live = el("input", { class: "switch", type: "checkbox", role: "switch", checked: true });
+  const [body, filters] = [el("section", { class: "card flush", "data-on-show": true }), el("div")];
+  /** @type {WafEvent[]} */
+  let rows = [];
+  let hasMore = false;
+  const redraw = redrawer(body, () => {
+    const more = hasMore && el("div", "more", el("button", { "data-key": "more", click: reporting(() => ((live.checked = false), load(rows.at(-1)?.id))) }, "Show older"));
+    return rows.length ? [list(rows), more] : nothing(search.value.trim(), Boolean(search.value || action), node);
+  });
+  const load = async (/** @type {number | undefined} */ before) => {
+    const asked = search.value;
+    const page = await read("events", { domain: domain.id, search: asked, action, before });
+    if (asked !== search.value) return;
+    [rows, hasMore] = [before ? rows.concat(page) : page, page.length === PAGE];
+    redraw([rows.map(({ id }) => id), rows.length || asked]);
+  };
+  const drawFilters = () => fill(filters, tabs("Action", ACTIONS.map(([value, text]) => [link("events", { action: value, search: search.value }), text, value === action])));
+  let typing = 0;
+  search.addEventListener("input", () => {
+    history.replaceState(null, "", link("events", { action, search: search.value }));
+    drawFilters();
+    clearTimeout(typing);
+    typing = setTimeout(reporting(() => load(undefined)), 150);
+  });
+  drawFilters();
+  await every(1500, async () => (!body.isConnected || (live.checked && !document.querySelector("dialog"))) && load(undefined));
+  body.addEventListener("shown", reporting(async () => rows[0]?.reference_id === search.value.trim().toLowerCase() && openDetail(rows[0])));
+  const notes = [
+    node.events_unkept > 0 && `A flood was sampled: ${number(node.events_unkept)} events since start-up are counted in the totals and not listed.`,
+    !node.events_on_disk && "These events are kept in memory, and end with the process.",
+  ];
+  return [
+    heading("Events", el("label", "row", live, "Live")),
+    ...whoseEvents(node),
+    el("div", "row filters", search, filters),
+    body,
+    el("p", "soft small", notes.filter(Boolean).join(" ")),
+  ];
+}

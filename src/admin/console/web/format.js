@@ -1,0 +1,25 @@
+/** @param {number} count */
+export const number = (count) => count.toLocaleString("en");
+
+/** @param {number} count */
+export const compact = (count) => count.toLocaleString("en", { notation: "compact" });
+
+/** The time alone if it is today. @param {number} millis @param {boolean} [seconds] */
+export function clock(millis, seconds = true) {
+  const date = new Date(millis);
+  const time = date.toLocaleTimeString("en-GB", { timeStyle: seconds ? "medium" : "short" });
+  return date.toDateString() === new Date().toDateString() ? time : `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${time}`;
+}
+
+/** @param {number} millis */
+export function duration(millis) {
+  const seconds = Math.max(0, Math.round(millis / 1000));
+  if (seconds < 100) return `${seconds} s`;
+  if (seconds < 6000) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+}
+
+const regions = new Intl.DisplayNames("en", { type: "region" });
+
+/** @param {string} code */
+export const country = (code) => (/^[A-Z]{2}$/.test(code) && regions.of(code)) || "Unknown";

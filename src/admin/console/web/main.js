@@ -1,0 +1,136 @@
+// Sign-in, the frame around the views, and the choice among them.
+
+import { isSignedIn, read, setToken } from "./api.js";
+import { el, field, fill, link, notice, redrawer, select } from "./dom.js";
+import { editor } from "./editor.js";
+import { events } from "./events.js";
+import { overview } from "./overview.js";
+import { penalties } from "./penalties.js";
+import { rules } from "./rules.js";
+
+/** @import {Context, Domain, NodeInfo} from "./api.js" */
+
+/** @type {Record<string, (context: Context) => Promise<Node[]>>} */
+const VIEWS = { overview, events, rules, penalties, rule: editor };
+const TITLES = { overview: "Overview", events: "Events", rules: "Rules", penalties: "Penalties" };
+
+/** Ends the polling of the view that is left. */
+let visit = new AbortController();
+
+const brand = () => el("a", { class: "brand", href: "#/overview" }, el("img", { src: "console/icon.svg", alt: "", width: 22, height: 22 }), "celwall");
+
+/** @param {string} [complaint] */
+function signIn(complaint) {
+  visit.abort();
+  const token = el("input", { type: "password", name: "token", required: true, autocomplete: "current-password" });
+  const submit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    setToken(token.value);
+    show();
+  };
+  const form = el(
+    "form",
+    { class: "card stack", submit },
+    brand(),
+    el("h1", {}, "Sign in"),
+    complaint && el("div", { class: "notice bad", role: "alert" }, complaint),
+    field("Admin token", token),
+    el("button", "primary", "Sign in"),
+    el("p", "soft small", "It is CELWALL_ADMIN_TOKEN, or admin.token in the file. If neither is set, it is in the file admin.token in the data directory."),
+  );
+  document.title = "Sign in · celwall";
+  fill(document.body, el("main", "sign-in", form));
+  token.focus();
+}
+
+/** @param {string} view @param {Domain[]} domains @param {Domain} domain */
+function header(view, domains, domain) {
+  const search = el("input", { id: "find", type: "search", placeholder: "Reference id or address", "aria-label": "Find events by reference id or address", "aria-keyshortcuts": "/" });
+  const submit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    go(link("events", { search: search.value.trim() }));
+  };
+  const section = view === "rule" ? "rules" : view;
+  const change = (/** @type {{target: HTMLSelectElement}} */ event) => go(link(section, { domain: event.target.value }));
+  const links = Object.entries(TITLES).map(([name, title]) => el("a", { href: link(name), "aria-current": name === section && "page" }, title));
+  const chooser = domains.length > 1 && select(domains.map(({ id, name }) => [String(id), name]), String(domain.id), { "aria-label": "Domain", change });
+  return el("header", {}, el("div", {}, brand(), el("nav", { "aria-label": "Views" }, links), el("form", { role: "search", submit }, search), chooser));
+}
+
+/** @param {string} address */
+function go(address) {
+  if (location.hash === address) show();
+  else location.hash = address;
+}
+
+/** @param {{node: NodeInfo, domain: Domain, failure: string}} state */
+function warnings({ node, domain, failure }) {
+  return [
+    failure && notice("bad", `${failure} What is shown may be out of date.`),
+    node.trouble && notice("bad", `This node is degraded: ${node.trouble}.`),
+    !node.config_valid && notice("wary", "The last edit to the file was refused, so the earlier rules are in force. The log says why."),
+    domain.status === "monitor" && notice("wary", "This domain is in monitor: rules decide and log, and nothing is enforced."),
+    domain.status === "bypass" && notice("wary", "This domain is in bypass: no rule runs."),
+  ];
+}
+
+async function show() {
+  const token = /^#token=(.*)/.exec(location.hash)?.[1];
+  if (token) {
+    setToken(new URLSearchParams(`token=${token}`).get("token"));
+    history.replaceState(null, "", link("overview"));
+  }
+  if (!isSignedIn()) return signIn();
+  visit.abort();
+  const { signal } = (visit = new AbortController());
+  const [, path = "", search = ""] = /^#\/(\w*)\??(.*)/.exec(location.hash) ?? [];
+  const [view, query] = [Object.hasOwn(VIEWS, path) ? path : "overview", new URLSearchParams(search)];
+  try {
+    /** @type {[NodeInfo, Domain[]]} */
+    const [node, domains] = await Promise.all([read("node"), read("domains")]);
+    const domain = domains.find(({ id }) => String(id) === (query.get("domain") ?? sessionStorage.getItem("domain"))) ?? domains[0];
+    sessionStorage.setItem("domain", String(domain.id));
+
+    const [state, banners] = [{ node, domain, failure: "" }, el("div", { class: "stack", role: "status" })];
+    const warn = redrawer(banners, warnings);
+    const report = (/** @type {string} */ failure) => {
+      warn(Object.assign(state, { failure }));
+      banners.hidden = !banners.hasChildNodes();
+    };
+    /** @type {Context["every"]} */
+    const every = async (millis, work) => {
+      await work();
+      const again = async () => {
+        if (signal.aborted) return;
+        if (!document.hidden) await work().then(() => report(""), (error) => report(error.message));
+        setTimeout(again, millis);
+      };
+      setTimeout(again, millis);
+    };
+    report("");
+    const [content] = await Promise.all([VIEWS[view]({ query, domain, node, every }), every(5000, async () => (state.node = await read("node")))]);
+    if (signal.aborted) return;
+
+    const signOut = el("button", { click: () => (setToken(null), signIn()) }, "Sign out");
+    const footer = el("footer", "soft small", `celwall ${node.version} on ${node.name} · `, signOut);
+    const wasShown = document.querySelector("header") !== null;
+    fill(document.body, header(view, domains, domain), el("main", "stack", banners, content), footer, document.querySelector(".toast"));
+    /** @type {HTMLElement | null} */ (document.querySelector(".toast"))?.showPopover();
+    document.title = `${document.querySelector("h1")?.textContent} · celwall`;
+    if (wasShown) document.querySelector("h1")?.focus();
+    document.querySelector("main")?.querySelectorAll("[data-on-show]").forEach((node) => node.dispatchEvent(new Event("shown")));
+  } catch (error) {
+    if (signal.aborted) return;
+    const again = el("div", "row", el("button", { click: show }, "Try again"), el("a", { class: "button", href: link("overview") }, "Overview"));
+    fill(document.body, el("main", "sign-in", el("div", "card stack", brand(), notice("bad", /** @type {Error} */ (error).message), again)));
+  }
+}
+
+addEventListener("hashchange", show);
+addEventListener("token-refused", () => signIn("That token is not right."));
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || /** @type {Element} */ (event.target).matches("input, textarea, select")) return;
+  event.preventDefault();
+  document.getElementById("find")?.focus();
+});
+show();

@@ -1,0 +1,46 @@
+import { lift, read } from "./api.js";
+import { clipped, el, empty, heading, link, redrawer, reporting, table, toast } from "./dom.js";
+import { clock, country, duration, number } from "./format.js";
+
+/** @import {Context, Penalty} from "./api.js" */
+
+/** @param {Context} context */
+export async function penalties({ domain, every }) {
+  const search = el("input", { type: "search", placeholder: "Address", "aria-label": "Filter by address" });
+  const body = el("section", "card flush");
+  const who = (/** @type {Penalty} */ { ip, prefix }) => (prefix ? `${ip}/${prefix}` : ip);
+  const liftButton = (/** @type {Penalty} */ penalty) => {
+    const click = reporting(async () => {
+      await lift(penalty);
+      toast(`The penalty on ${who(penalty)} is lifted.`);
+      await load();
+    });
+    return el("button", { click, "aria-label": `Lift the penalty on ${who(penalty)}`, "data-key": `lift ${penalty.ip}` }, "Lift");
+  };
+  const ruleLink = (/** @type {Penalty} */ { rule_id, rule_name }) =>
+    rule_name ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name)) : el("span", "soft", "A deleted rule");
+  const eventsOf = (/** @type {Penalty} */ { ip, prefix }) => link("events", { search: prefix ? ip.replace(/:$/, "") : ip });
+
+  const redraw = redrawer(body, (/** @type {{count: number, now: number, results: Penalty[]}} */ { count, now, results }) => {
+    if (!count) {
+      const advice = "A block with a duration puts its client here, until the time is up or you lift it.";
+      return empty(search.value ? "That address has no penalty" : "Nobody is penalised", advice);
+    }
+    const list = table(
+      [
+        { title: "Client", cell: (penalty) => [el("a", { href: eventsOf(penalty), "data-key": penalty.ip }, clipped(who(penalty), "mono")), el("span", "narrow soft small", ruleLink(penalty))] },
+        { title: "Country", class: "wide", width: 170, cell: (penalty) => clipped(country(penalty.country), "soft") },
+        { title: "Rule", class: "wide", cell: ruleLink },
+        { title: "Since", class: "wide", width: 140, cell: (penalty) => clock(penalty.since) },
+        { title: "Ends in", width: 84, cell: (penalty) => duration(penalty.until - now) },
+        { title: "Pardon", width: 76, cell: liftButton },
+      ],
+      results,
+    );
+    return [list, count > results.length && el("p", "more soft", `The newest ${results.length} of ${number(count)}. Filter by address to find another.`)];
+  });
+  const load = async () => redraw(await read("penalties", { domain: domain.id, search: search.value }));
+  search.addEventListener("input", reporting(load));
+  await every(3000, load);
+  return [heading("Penalties", search), body];
+}

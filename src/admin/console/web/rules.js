@@ -1,0 +1,59 @@
+import { call, rulePath, rulesOf } from "./api.js";
+import { badge, clipped, el, empty, heading, link, redrawer, reporting, table, toast } from "./dom.js";
+import { number } from "./format.js";
+
+/** @import {Context, Rule} from "./api.js" */
+
+const MOST_SHOWN = 300;
+
+/** @param {Context} context */
+export async function rules({ domain, node, every }) {
+  const search = el("input", { type: "search", placeholder: "Filter", "aria-label": "Filter rules" });
+  const body = el("section", "card flush");
+  /** @type {Rule[]} */
+  let all = [];
+
+  const toggle = (/** @type {Rule} */ rule) => {
+    const change = reporting(async (/** @type {{target: HTMLInputElement}} */ { target }) => {
+      const wanted = target.checked;
+      await call("PATCH", `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`).catch((error) => {
+        target.checked = !wanted;
+        throw error;
+      });
+      toast(`“${rule.name}” is ${wanted ? "on" : "off"}.`);
+      await load();
+    });
+    const label = `Enable ${rule.name}`;
+    return el("input", { class: "switch", type: "checkbox", role: "switch", checked: rule.enabled, disabled: Boolean(rule.file), "aria-label": label, "data-key": `on ${rule.id}`, change });
+  };
+  const name = (/** @type {Rule} */ rule) => [
+    el("a", { href: link("rule", { id: rule.id }), "data-key": rule.id }, clipped(rule.name)),
+    clipped(rule.expression, "mono soft"),
+    Boolean(rule.file) && el("span", "narrow soft small", "Read-only"),
+  ];
+  const redraw = redrawer(body, (/** @type {Rule[]} */ shown) => {
+    if (!all.length) return empty("No rules yet", "Make one here, or add `include: [preset:injection]` to the file.");
+    if (!shown.length) return empty("No rule matches", "The filter looks at names and conditions.");
+    const list = table(
+      [
+        { title: "On", width: 52, cell: toggle },
+        { title: "Rule", cell: name },
+        { title: "Action", width: 100, cell: (rule) => badge(Object.keys(rule.action)[0]) },
+        { title: "Kept in", class: "wide", width: 230, cell: ({ file }) => clipped(file ? `${file.split("/").at(-1)} · read-only` : "API", "soft") },
+        { title: "Hits, 24 h", class: "number", width: 84, cell: (rule) => el("span", rule.hits ? "" : "soft", number(rule.hits)) },
+      ],
+      shown.slice(0, MOST_SHOWN),
+      (rule) => ({ class: rule.enabled ? "" : "off" }),
+    );
+    return [list, shown.length > MOST_SHOWN && el("p", "more soft", `${number(shown.length - MOST_SHOWN)} more. Narrow the filter to see them.`)];
+  });
+  const draw = () => redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
+  const load = async () => {
+    all = await rulesOf(domain.id);
+    draw();
+  };
+  search.addEventListener("input", draw);
+  await every(5000, load);
+  const note = node.in_fleet ? `A change here reaches the whole fleet. Hits are those of ${node.name} alone.` : "";
+  return [heading("Rules", search, el("a", { class: "button primary", id: "new", href: link("rule") }, "New rule")), body, el("p", "soft small", note)];
+}

@@ -1,0 +1,187 @@
+//! The console, in real Chromium.
+
+use serde_json::{Value, json};
+
+use crate::support::api::{ADVANCED, CUSTOM};
+use crate::support::browser::Browser;
+use crate::support::celwall::command;
+use crate::support::*;
+
+fn signed_in(celwall: &Celwall) -> Browser {
+    let browser = Browser::open();
+    browser.visit(&format!("http://{}/#token={}", celwall.admin, celwall.api().token));
+    browser.wait_for_text("Top rules");
+    browser
+}
+
+fn open(browser: &Browser, view: &str, text: &str) {
+    browser.click(&format!("header nav a[href='#/{view}']"));
+    browser.wait_for_text(text);
+}
+
+fn replace(browser: &Browser, selector: &str, text: &str) {
+    browser.eval(&format!("document.querySelector({}).value = ''", json!(selector)));
+    browser.type_into(selector, text);
+}
+
+fn wait_for_events(celwall: &Celwall, count: usize) {
+    wait_for("the events", || {
+        (celwall.api().get("/console/api/events").as_array().unwrap().len() == count).then_some(())
+    });
+}
+
+#[test]
+fn from_a_reference_id_to_a_lifted_penalty_and_a_mended_rule() {
+    let (celwall, _origin) =
+        Celwall::start(&format!("rules:\n{}", rule("Banned", "tags.exists('penalty')", "action: block")));
+    let eager = json!({"name": "Too eager", "enabled": true, "source": "'admin' in request.path", "action": {"block": {"action_duration": "1h"}}});
+    celwall.api().create(ADVANCED, &eager);
+    let [shop, home, admin] = ["/badminton", "/", "/admin"].map(|path| get(path).from("192.0.2.7"));
+    let reference = celwall.send(&shop).header("x-request-id").unwrap().to_owned();
+    assert_eq!(celwall.status(&home), 403);
+    wait_for_events(&celwall, 2);
+
+    let browser = Browser::open();
+    browser.visit(&format!("http://{}/", celwall.admin));
+    browser.type_into("[name=token]", "wrong\n");
+    browser.wait_for_text("That token is not right");
+    browser.type_into("[name=token]", &format!("{}\n", celwall.api().token));
+    browser.wait_for_text("Top rules");
+    browser.type_into("body", "/");
+    browser.wait_until("document.activeElement.id == 'find'");
+    browser.type_into("#find", &format!("{reference}\n"));
+    browser.wait_for_text("Blocked by “Too eager”");
+    browser.wait_for_text("penalised for another 60 min");
+    browser.click("#lift");
+    browser.wait_for_text("The penalty is lifted");
+    assert_eq!(celwall.status(&home), 200);
+
+    browser.click("#edit");
+    browser.wait_for_text("request.path is \"/badminton\"");
+    replace(&browser, "[name=source]", "request.pth == 1");
+    browser.wait_for_text("did you mean `path`?");
+    replace(&browser, "[name=source]", "requ\npa\n.startsWith('/admin')");
+    browser.wait_for_text("Verdict: pass");
+    replace(&browser, "[name=url]", "/admin");
+    browser.wait_for_text("Verdict: block (403)");
+    assert_eq!((celwall.status(&home), celwall.metric(&["rule_matches_total", "Too eager"])), (200, 1));
+    browser.click("#save");
+    browser.wait_for_text("is saved and in force");
+    assert_eq!([shop, admin, home].map(|request| celwall.status(&request)), [200, 403, 403]);
+    assert_eq!(browser.complaints(), Vec::<Value>::new());
+}
+
+#[test]
+fn rules_are_made_toggled_and_deleted_and_penalties_lifted() {
+    let (celwall, _origin) =
+        Celwall::start(&format!("rules:\n{}", rule("Banned", "tags.exists('penalty')", "action: block")));
+    let custom = json!({"name": "Custom", "enabled": true, "conditions": [{"url": {"url": "/custom"}}], "action": {"block": {}}});
+    let custom = celwall.api().create(CUSTOM, &custom);
+    let browser = signed_in(&celwall);
+    open(&browser, "penalties", "Nobody is penalised");
+    open(&browser, "events", "No events yet");
+    open(&browser, "rules", "celwall.yaml · read-only");
+    assert_eq!(browser.eval("document.querySelector('[aria-label=\"Enable Banned\"]').disabled"), true);
+
+    browser.click("#new");
+    browser.type_into("[name=name]", "Trap!");
+    browser.type_into("[name=source]", "request.path == '/trap'");
+    browser.type_into("[name=penalty]", "10m\n");
+    browser.wait_for_text("body.name: must match");
+    replace(&browser, "[name=name]", "Trap\n");
+    browser.wait_for_text("New rule");
+    browser.wait_for_text("is saved");
+    assert_eq!([get("/trap"), get("/")].map(|request| celwall.status(&request.from("2001:db8::7"))), [403, 403]);
+    open(&browser, "penalties", "2001:db8::/64");
+    browser.click("td button");
+    browser.wait_for_text("Nobody is penalised");
+
+    open(&browser, "rules", "Hits");
+    browser.wait_until("document.querySelector('tbody tr:last-child td:last-child').innerText == '1'");
+    browser.click("[aria-label='Enable Trap']");
+    browser.wait_for_text("“Trap” is off");
+    assert_eq!(celwall.status(&get("/trap").from("2001:db8::7")), 200);
+
+    browser.click("tbody tr:nth-child(2) a");
+    browser.wait_for_text("Conditions, as JSON");
+    browser.type_into("[name=description]", "Described\n");
+    browser.wait_for_text("“Custom” is saved");
+    assert_eq!(
+        (&celwall.api().get(&custom)["description"], celwall.status(&get("/custom"))),
+        (&json!("Described"), 403)
+    );
+    browser.click("tbody tr:nth-child(2) a");
+    browser.click("#delete");
+    browser.post("/alert/accept", json!({}));
+    browser.wait_for_text("is deleted");
+    assert_eq!((celwall.status(&get("/custom")), browser.complaints()), (200, vec![]));
+}
+
+#[test]
+fn a_stranger_s_text_stays_text_in_every_view_and_fits_a_phone() {
+    let (celwall, _origin) = Celwall::start(&blocking("tags.exists('xss')"));
+    let browser = signed_in(&celwall);
+    browser.devtools(
+        "Emulation.setDeviceMetricsOverride",
+        json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false}),
+    );
+    let markup = "<img src=x onerror=alert(1)>";
+    let is_harmless = || {
+        assert_eq!(
+            browser.eval("[document.images.length, document.documentElement.scrollWidth <= innerWidth]"),
+            json!([1, true])
+        )
+    };
+    open(&browser, "events", "No events yet");
+    celwall.send(&get(&format!("/{}{}", markup.replace(' ', "%20"), "a".repeat(900))).header("User-Agent", markup));
+    browser.wait_for_text(markup);
+    is_harmless();
+    browser.type_into("tbody a", "\n");
+    browser.wait_for_text("xss was found in path");
+    is_harmless();
+    browser.click("#edit");
+    browser.wait_for_text("This rule is read-only here");
+    is_harmless();
+    for (view, text) in [("overview", markup), ("rules", "Under test"), ("penalties", "Nobody")] {
+        open(&browser, view, text);
+        is_harmless();
+    }
+    assert_eq!(browser.complaints(), Vec::<Value>::new());
+    assert_eq!(
+        browser.eval("(() => { try { document.body.innerHTML = '<b>' } catch { return 'refused' } })()"),
+        "refused"
+    );
+}
+
+#[test]
+fn another_site_cannot_use_a_signed_in_browser() {
+    let (celwall, origin) = Celwall::start("rules: []");
+    let browser = signed_in(&celwall);
+    assert_eq!(browser.eval("[document.cookie, location.hash]"), json!(["", "#/overview"]));
+    browser.visit(&origin.url());
+    let rule = api::blocking_path("/").to_string();
+    browser.eval(&format!("fetch('http://{}{ADVANCED}', {{method: 'POST', mode: 'no-cors', credentials: 'include', body: {rule:?}}}).then(() => 1, () => 0)", celwall.admin));
+    assert_eq!(celwall.api().get(ADVANCED)["count"], 0);
+    let page = Connection::open(celwall.admin).send(&get("/"));
+    assert_contains(page.header("content-security-policy").unwrap(), "frame-ancestors 'none'");
+    for path in ["node", "events", "overview", "penalties", "domains/1/rules"] {
+        assert_eq!(Connection::open(celwall.admin).send(&get(&format!("/console/api/{path}"))).status(), 401);
+    }
+}
+
+#[test]
+fn the_demo_s_link_signs_in_and_a_fleet_s_node_says_whose_events_it_shows() {
+    let demo =
+        Folder::new("").start(command().args(["demo", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]));
+    let (log, browser) = (demo.log(), Browser::open());
+    demo.send(&get("/.env"));
+    browser.visit(log.split_once("signed in: ").unwrap().1.lines().next().unwrap());
+    browser.wait_for_text("Block hunts for secrets");
+
+    let redis = redis::Redis::start();
+    let (node, _origin) = Celwall::start(&format!("store: {}", redis.url()));
+    browser.visit(&format!("http://{}/#token={}", node.admin, node.api().token));
+    browser.wait_for_text("alone. Rules and penalties are the whole fleet's");
+    drop(redis);
+    browser.wait_for_text("This node is degraded: Redis cannot be reached");
+}

@@ -1,0 +1,128 @@
+//! The events and totals that are kept for the console.
+
+use std::fs;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const REQUESTS: &str = "/waap/v1/analytics/requests?start=2020-01-01";
+
+fn kept(celwall: &Celwall, filter: &str) -> u64 {
+    celwall.api().get(&format!("{REQUESTS}{filter}"))["count"].as_u64().unwrap()
+}
+
+fn total(celwall: &Celwall, action: &str) -> u64 {
+    let overview = celwall.api().get("/console/api/overview");
+    overview["traffic"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|row| row["action"] == action)
+        .map(|row| row["count"].as_u64().unwrap())
+        .sum()
+}
+
+/// Pipelined, so that it is quick.
+fn flood(celwall: &Celwall, requests: impl Iterator<Item = Request>) {
+    let (mut connection, requests) =
+        (celwall.connect(), requests.map(|request| request.header("Accept", "application/json")).collect::<Vec<_>>());
+    for batch in requests.chunks(20) {
+        connection.write(batch.iter().flat_map(Request::bytes).collect::<Vec<_>>());
+        batch.iter().for_each(|_| assert_eq!(connection.response().status(), 403));
+    }
+}
+
+#[test]
+fn filters_select_exclude_and_are_never_ignored() {
+    let rules = [
+        rule("Block, firmly", "request.path.startsWith('/b')", "action: {block: {status_code: 418}}"),
+        rule("Check", "request.path == '/c'", "action: handshake"),
+        rule("Watch", "tags.exists('sql')", "action: monitor"),
+    ];
+    let (celwall, _origin) = Celwall::start(&format!("rules:\n{}", rules.concat()));
+    let reference = celwall
+        .send(&get("/b/%5B1%5D").from("8.8.8.8").header("User-Agent", "Curl/8"))
+        .header("x-request-id")
+        .unwrap()
+        .to_owned();
+    [post("/b/2", "").from("2001:db8::1"), get("/c"), get("/?a=1+or+1=1"), get("/")]
+        .iter()
+        .for_each(|request| drop(celwall.send(request)));
+    wait_for("the events", || (kept(&celwall, "") == 4).then_some(()));
+    for (filter, count) in [
+        (&*format!("reference_ids={reference}"), 1),
+        ("ips=2001:DB8:0::1&ips=8.8.8.8", 2),
+        ("path=/b/*", 2),
+        ("path=/b/%5B1%5D", 1),
+        ("path=/b/%3F", 0),
+        ("countries=us", 1),
+        ("status_codes=418", 2),
+        ("http_methods=POST", 1),
+        ("security_rule_names=Block,+firmly", 2),
+        ("decision=blocked", 3),
+        ("decision=monitored", 1),
+        ("optional_action=challenge", 1),
+        ("tags=sql", 1),
+        ("user_agent=curl", 1),
+        ("domains=2", 0),
+        ("tags='+or+1=1--", 0),
+    ] {
+        let opposite = filter.split('&').map(|part| format!("&exclude_{part}")).collect::<String>();
+        assert_eq!([kept(&celwall, &format!("&{filter}")), kept(&celwall, &opposite)], [count, 4 - count], "{filter}");
+    }
+    assert_eq!(kept(&celwall, "&end=2021-01-01T00:00:00%2B01:00"), 0);
+    assert_eq!(
+        celwall.api().column(&format!("{REQUESTS}&ordering=path&limit=2&offset=1"), "path"),
+        json!(["/b/2", "/b/[1]"])
+    );
+    for refused in ["&ja3=abc", "&session_ids=a", "&asns=1", "&decision=passed", "&ordering=weight", "&end=yesterday"] {
+        celwall.api().expect(422, "GET", &format!("{REQUESTS}{refused}"), &Value::Null);
+    }
+}
+
+#[test]
+fn a_flood_is_sampled_a_bystander_is_kept_and_the_totals_outlive_a_restart() {
+    let (mut celwall, origin) = Celwall::start(&blocking("request.path != '/'"));
+    flood(&celwall, (0..4000).map(|_| get("/flood").from("192.0.2.1")));
+    celwall.send(&get("/bystander").from("192.0.2.2"));
+    celwall.send(&get("/"));
+    let unkept = celwall.metric(&["events_unkept_total"]);
+    celwall.signal(Signal::TERM);
+    celwall.exit();
+
+    let celwall = celwall.folder.clone().serve(&origin);
+    assert_eq!([total(&celwall, "block"), total(&celwall, "pass"), kept(&celwall, "&path=/bystander")], [4001, 1, 1]);
+    assert!(unkept > 0 && kept(&celwall, "") + unkept == 4001);
+    let overview = celwall.api().get("/console/api/overview");
+    assert_eq!(
+        (&overview["addresses"][0], &overview["rules"][0]["count"]),
+        (&json!({"name": "192.0.2.1", "count": 4000}), &json!(4001))
+    );
+}
+
+#[test]
+fn events_stay_under_their_size_and_their_age() {
+    let (celwall, _origin) = Celwall::start(&format!("limits: {{events_size: 1MiB}}\n{}", blocking("true")));
+    flood(&celwall, (0..1500).map(|number| get(&format!("/{number}/{}", "a".repeat(1000)))));
+    wait_for("the oldest to go", || {
+        (kept(&celwall, "&path=/1499/*") == 1 && kept(&celwall, "&path=/0/*") == 0).then_some(())
+    });
+    wait_for("the file to shrink", || {
+        (fs::metadata(celwall.folder.path("celwall-data/events.db")).unwrap().len() <= 1 << 20).then_some(())
+    });
+    assert_eq!(total(&celwall, "block"), 1500);
+    celwall.folder.clone().with("celwall.yaml", format!("limits: {{events_age: 1s}}\n{}", blocking("true")));
+    wait_for("the rest to go", || (kept(&celwall, "") == 0).then_some(()));
+}
+
+#[test]
+fn a_damaged_journal_is_left_alone_and_stops_nothing() {
+    let folder = Folder::new(blocking("true")).with("celwall-data/events.db", noise(9000));
+    let celwall = folder.serve(&Origin::echo());
+    assert_eq!(celwall.status(&get("/")), 403);
+    wait_for("the event", || (kept(&celwall, "") == 1).then_some(()));
+    assert_contains(&celwall.log(), "events are kept in memory only");
+    assert_eq!(fs::read(folder.path("celwall-data/events.db")).unwrap(), noise(9000));
+}
