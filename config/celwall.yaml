@@ -1,3 +1,5 @@
+# yaml-language-server: $schema=schema.json
+#
 # celwall's starter policy. It is safe to deploy as it is, and written to be
 # read from top to bottom. After an edit, run `celwall check` on it.
 

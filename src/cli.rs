@@ -2,10 +2,12 @@
 
 mod check;
 mod demo;
+mod describe;
 mod eval;
 mod explain;
 mod export;
 mod health;
+mod offline;
 mod replay;
 mod request;
 mod run;
@@ -19,13 +21,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::thread;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
 use crate::config::{Config, Files, Origin, Overrides, parse_listen};
-use crate::control;
 use crate::document::{Problem, Problems};
-use crate::rehearsal::Stage;
-use crate::store::Store;
 use crate::telemetry::colours_stderr;
 
 /// Room for the parser on the deepest expression and document that it accepts.
@@ -59,6 +58,8 @@ enum Command {
     Export(export::Export),
     /// Exit 0 if the celwall that serves a file is healthy
     Health(health::Health),
+    /// Print the file's JSON Schema, for editors
+    Schema,
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -107,47 +108,6 @@ impl FileArgs {
     }
 }
 
-/// A file that is read for its rules, and not served.
-#[derive(Args)]
-struct RuleFile {
-    /// The configuration, in YAML or JSON
-    file: PathBuf,
-    /// The data directory, in place of the file's
-    #[arg(long, value_name = "DIR", env = "CELWALL_DATA_DIR")]
-    data_dir: Option<PathBuf>,
-}
-
-impl RuleFile {
-    fn load(&self) -> Result<Config, Failed> {
-        // Stand-ins for what only serving needs, so that the file's own variables need not be set.
-        let overrides = Overrides {
-            origins: vec!["http://localhost".parse()?],
-            admin_token: Some(String::new()),
-            data_dir: self.data_dir.clone(),
-            ..Overrides::default()
-        };
-        let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
-        let mut problems = Problems::default();
-        for remote in config.remotes.iter().filter(|remote| remote.age().is_none()) {
-            problems.add(Problem::warning(format!(
-                "the list `{}` is empty here, because `celwall run` has not downloaded it",
-                remote.name
-            )));
-        }
-        report(&problems);
-        Ok(config)
-    }
-}
-
-/// Each domain as it is served: with the API's rules and status, if the data directory has any.
-fn stages(config: &Config) -> Result<Vec<Stage<'_>>, Failed> {
-    let store = Store::peek(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
-    let mut problems = Problems::default();
-    let plans = control::plans(config, &store, &mut problems);
-    report(&problems);
-    Ok(plans.ok_or(Failed)?.into_iter().map(|plan| Stage::new(config, plan.domain, plan.status, plan.rules)).collect())
-}
-
 /// It has no flag, because other users can read a process's arguments.
 fn admin_token() -> Option<String> {
     std::env::var("CELWALL_ADMIN_TOKEN").ok().filter(|token| !token.trim().is_empty())
@@ -164,12 +124,8 @@ pub fn main() -> ExitCode {
         Command::Explain(command) => command.execute(),
         Command::Test(command) => command.execute(),
         Command::Replay(command) => command.execute(),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "celwall", &mut script);
-            print(String::from_utf8_lossy(&script));
-            Ok(())
-        }
+        Command::Schema => describe::schema(),
+        Command::Completions { shell } => describe::completions(shell),
         Command::Export(command) => command.execute(),
         Command::Health(command) => command.execute(),
     };

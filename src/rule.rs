@@ -13,6 +13,7 @@ use crate::document::{Fields, Node, Place, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope, Span};
 use crate::signing::stable_hash;
 pub use action::Action;
+pub use conditions::KINDS as CONDITION_KINDS;
 pub use header_edit::HeaderEdit;
 pub use redaction::{Redaction, Redactor};
 

@@ -2,10 +2,11 @@
 
 use clap::Args;
 
+use super::offline::{RuleFile, stages};
 use super::request::{RequestArgs, ResponseArgs};
 use super::style::Tone::{self, Bad, Faint, Good, Plain, Strong, Wary};
 use super::style::print_json;
-use super::{Failed, RuleFile, print};
+use super::{Failed, print};
 use crate::expr::parts::Part;
 use crate::facts::sample::{Sketch, Url};
 use crate::rehearsal::explain::{Explanation, explain};
@@ -39,7 +40,7 @@ impl Explain {
         let config = self.file.load()?;
         let sketch = Sketch { answer: self.response.sketch(), ..self.request.sketch(self.url) };
         let (place, sample) = rehearsal::address(&config, &sketch, 0, Timestamp::now())?;
-        let stage = &super::stages(&config)?[place];
+        let stage = &stages(&config)?[place];
         let asked = self.rule.map(|name| {
             let found =
                 stage.rules.iter().find(|rule| rule.name.eq_ignore_ascii_case(&name) || rule.id.to_string() == name);

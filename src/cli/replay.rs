@@ -10,8 +10,9 @@ use std::thread;
 use clap::Args;
 use indicatif::ProgressBar;
 
+use super::Failed;
+use super::offline::{RuleFile, stages};
 use super::style::print_json;
-use super::{Failed, RuleFile, stages};
 use crate::facts::sample::Sample;
 use crate::logs::{Line, Parser};
 use crate::rehearsal::replay;

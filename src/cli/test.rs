@@ -2,9 +2,10 @@
 
 use clap::Args;
 
+use super::offline::RuleFile;
 use super::style::Tone::{Bad, Faint, Good, Plain, Wary};
 use super::style::print_json;
-use super::{Failed, RuleFile, counted, print};
+use super::{Failed, counted, print};
 use crate::rehearsal::test::{self, Failure};
 
 #[derive(Args)]

@@ -8,7 +8,7 @@ use super::files::size_name;
 use crate::document::{Fields, Problems};
 use crate::state;
 
-const KEYS: [&str; 15] = [
+pub const KEYS: [&str; 15] = [
     "events_size",
     "events_age",
     "connections",

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::challenge::web_url;
 use super::environment::setting;
 use super::files::Files;
 use super::{Overrides, Remote};
@@ -75,10 +76,7 @@ impl Reader<'_> {
             refresh if refresh.as_secs() == 0 => problems.refuse(&node.place, "`refresh` must be at least a second"),
             refresh => Some(refresh),
         });
-        let url = url.parse(problems, |text| match text.parse::<http::Uri>() {
-            Ok(parsed) if matches!(parsed.scheme_str(), Some("http" | "https")) => Ok(text.to_owned()),
-            _ => Err("this is not an http or https URL".into()),
-        });
+        let url = url.parse(problems, web_url);
         Some(self.downloaded(name, &url?, refresh?))
     }
 

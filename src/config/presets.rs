@@ -4,7 +4,7 @@ use super::files;
 use crate::document::{Node, Problem, Problems, Source};
 use crate::suggest;
 
-const PRESETS: [(&str, &str); 4] = [
+pub const PRESETS: [(&str, &str); 4] = [
     ("ai-crawlers", include_str!("../../config/presets/ai-crawlers.yaml")),
     ("injection", include_str!("../../config/presets/injection.yaml")),
     ("scanners", include_str!("../../config/presets/scanners.yaml")),

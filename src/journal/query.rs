@@ -60,7 +60,7 @@ impl Journal {
         let inner = self.lock();
         let mut query =
             inner.connection.prepare(&statement.replace("WHERE", &format!("WHERE true{}", filter.clauses)))?;
-        let names: Vec<_> = query.column_names().into_iter().map(str::to_owned).collect();
+        let names: Vec<_> = query.column_names().map(str::to_owned).collect();
         let rows = query.query_map(params_from_iter(&filter.parameters), |row| {
             let cells = names.iter().enumerate().map(|(at, name)| {
                 let value = match (name.as_str(), row.get_ref(at)?) {

@@ -11,7 +11,7 @@ use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;
 
 /// Each kind of condition, and its keys.
-const KINDS: [(&str, &[&str]); 21] = [
+pub const KINDS: [(&str, &[&str]); 21] = [
     ("ip", &["ip_address", "negation"]),
     ("ip_range", &["lower_bound", "upper_bound", "negation"]),
     ("url", &["url", "match_type", "negation"]),

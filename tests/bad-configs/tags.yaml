@@ -3,7 +3,7 @@ include: [preset:injections]  #! error: did you mean `injection`?
 lists:
   tor: [exit.example]
   gptbot: [openai.example]  #! error: that crawler's addresses
-  mail: {url: "mailto:a@b.example"}  #! error: not an http or https URL
+  mail: {url: "mailto:a@b.example"}  #! error: not an http:// or https:// URL
   both: {file: a.txt, url: "http://a.example/"}  #! error: `file`, or else `url`
   eager: {url: "http://a.example/", refresh: 0}  #! error: at least a second
 exemptions:

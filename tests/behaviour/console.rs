@@ -177,6 +177,7 @@ fn the_demo_s_link_signs_in_and_a_fleet_s_node_says_whose_events_it_shows() {
     demo.send(&get("/.env"));
     browser.visit(log.split_once("signed in: ").unwrap().1.lines().next().unwrap());
     browser.wait_for_text("Block hunts for secrets");
+    browser.wait_until("document.images[0].naturalWidth > 0");
 
     let redis = redis::Redis::start();
     let (node, _origin) = Celwall::start(&format!("store: {}", redis.url()));

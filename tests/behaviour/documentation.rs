@@ -68,6 +68,35 @@ fn every_link_leads_somewhere() {
 }
 
 #[test]
+fn imports_run_down_the_architecture_s_table() {
+    let table = include_str!("../../docs/architecture.md")
+        .split("\n## ")
+        .next()
+        .unwrap()
+        .lines()
+        .filter(|line| line.starts_with("| `"));
+    let rows: Vec<Vec<_>> =
+        table.map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2).collect()).collect();
+    let row_of = |module: &str| rows.iter().position(|row| row.contains(&module));
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    for path in glob::glob(&format!("{}/**/*.rs", source.display())).unwrap().map(Result::unwrap) {
+        let name = path.strip_prefix(&source).unwrap().to_str().unwrap();
+        let module = name.split(['/', '.']).next().unwrap();
+        if ["lib", "main", "bench", "fuzz"].contains(&module) || name == "engine/equivalence.rs" {
+            continue;
+        }
+        let (own, text) = (row_of(module).expect(module), fs::read_to_string(&path).unwrap());
+        let paths = text
+            .split("crate::")
+            .skip(1)
+            .map(|rest| rest.strip_prefix('{').unwrap_or(rest).split([':', ';', '}']).next().unwrap());
+        for used in paths.flat_map(|list| list.split(", ")).filter(|used| *used != module) {
+            assert!(row_of(used) > Some(own), "{name} uses {used}");
+        }
+    }
+}
+
+#[test]
 fn every_metric_is_described() {
     let (celwall, _origin) = Celwall::start(&blocking("int(request.query_params) > 0"));
     for target in ["/?1", "/", "/%"] {

@@ -171,7 +171,7 @@ export async function editor({ query, domain }) {
   const form = el(
     "form",
     { class: "card stack", input, submit },
-    rule.file && notice("", "This rule is read-only here. Try changes freely, and then make them in ", el("code", {}, rule.file), "."),
+    rule.file && notice("", "This rule is read-only here, because it comes from ", el("code", {}, rule.file), ". You can still try changes to it."),
     field("Name", name),
     el("div", "completing", field(isAdvanced ? "Condition" : "Conditions, as JSON", source), isAdvanced && completer(source, descriptor.objects)),
     problems,

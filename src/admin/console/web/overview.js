@@ -45,7 +45,7 @@ function draw(data) {
       el("strong", {}, number(totals[at])),
       el("span", "soft small", all ? `${((100 * totals[at]) / all).toFixed(1)}% of requests` : "None yet"),
     );
-  const requests = el("div", "card", el("span", "soft", "Requests"), el("strong", {}, number(all)), el("span", "soft small", all ? "Exact, even in a flood" : "Send one through the proxy"));
+  const requests = el("div", "card", el("span", "soft", "Requests"), el("strong", {}, number(all)), el("span", "soft small", all ? `${number(Math.round((all * 60000) / (data.step * data.bars)))} a minute` : "Send one through the proxy"));
   const origins = table(
     [
       { title: "Origin", cell: ({ origin }) => clipped(origin, "mono") },

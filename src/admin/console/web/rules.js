@@ -29,7 +29,7 @@ export async function rules({ domain, node, every }) {
   const name = (/** @type {Rule} */ rule) => [
     el("a", { href: link("rule", { id: rule.id }), "data-key": rule.id }, clipped(rule.name)),
     clipped(rule.expression, "mono soft"),
-    Boolean(rule.file) && el("span", "narrow soft small", "Read-only"),
+    el("span", "narrow soft small", badge(Object.keys(rule.action)[0]), Boolean(rule.file) && " Read-only"),
   ];
   const redraw = redrawer(body, (/** @type {Rule[]} */ shown) => {
     if (!all.length) return empty("No rules yet", "Make one here, or add `include: [preset:injection]` to the file.");
@@ -38,7 +38,7 @@ export async function rules({ domain, node, every }) {
       [
         { title: "On", width: 52, cell: toggle },
         { title: "Rule", cell: name },
-        { title: "Action", width: 100, cell: (rule) => badge(Object.keys(rule.action)[0]) },
+        { title: "Action", class: "wide", width: 100, cell: (rule) => badge(Object.keys(rule.action)[0]) },
         { title: "Kept in", class: "wide", width: 230, cell: ({ file }) => clipped(file ? `${file.split("/").at(-1)} · read-only` : "API", "soft") },
         { title: "Hits, 24 h", class: "number", width: 84, cell: (rule) => el("span", rule.hits ? "" : "soft", number(rule.hits)) },
       ],

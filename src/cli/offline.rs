@@ -1,0 +1,53 @@
+//! The rules as `test`, `explain` and `replay` load them.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::{Failed, load, report};
+use crate::config::{Config, Files, Overrides};
+use crate::control;
+use crate::document::{Problem, Problems};
+use crate::rehearsal::Stage;
+use crate::store::Store;
+
+/// A file that is read for its rules, and not served.
+#[derive(Args)]
+pub struct RuleFile {
+    /// The configuration, in YAML or JSON
+    pub file: PathBuf,
+    /// The data directory, in place of the file's
+    #[arg(long, value_name = "DIR", env = "CELWALL_DATA_DIR")]
+    pub data_dir: Option<PathBuf>,
+}
+
+impl RuleFile {
+    pub(super) fn load(&self) -> Result<Config, Failed> {
+        // Stand-ins for what only serving needs, so that the file's own variables need not be set.
+        let overrides = Overrides {
+            origins: vec!["http://localhost".parse()?],
+            admin_token: Some(String::new()),
+            data_dir: self.data_dir.clone(),
+            ..Overrides::default()
+        };
+        let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
+        let mut problems = Problems::default();
+        for remote in config.remotes.iter().filter(|remote| remote.age().is_none()) {
+            problems.add(Problem::warning(format!(
+                "the list `{}` is empty here, because `celwall run` has not downloaded it",
+                remote.name
+            )));
+        }
+        report(&problems);
+        Ok(config)
+    }
+}
+
+/// Each domain as it is served: with the API's rules and status, if the data directory has any.
+pub(super) fn stages(config: &Config) -> Result<Vec<Stage<'_>>, Failed> {
+    let store = Store::peek(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
+    let mut problems = Problems::default();
+    let plans = control::plans(config, &store, &mut problems);
+    report(&problems);
+    Ok(plans.ok_or(Failed)?.into_iter().map(|plan| Stage::new(config, plan.domain, plan.status, plan.rules)).collect())
+}

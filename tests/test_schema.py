@@ -1,0 +1,66 @@
+"""Holds the JSON Schema to the readers, and to every example."""
+
+import json
+import re
+import subprocess
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[1]
+BINARY = ROOT / "target/debug/celwall"
+SCHEMA = json.loads(subprocess.check_output([BINARY, "schema"]))
+STRANGER = "qqqqqqqqqqqqqqqq"
+
+
+def test_the_committed_schema_is_current():
+    assert json.loads((ROOT / "config/schema.json").read_text()) == SCHEMA, "run `celwall schema > config/schema.json`"
+
+
+def test_every_example_is_valid():
+    pages = [path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
+    files = [path.read_text() for path in ROOT.glob("config/**/*.yaml") if path.name != "compose.yaml"]
+    examples = files + [block for page in pages for block in re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)]
+    assert len(examples) > 20
+    for example in examples:
+        jsonschema.validate(yaml.safe_load(example), SCHEMA)
+
+
+@pytest.mark.parametrize("text", ["orign: a", "status: off-duty", "rules: [{name: a, source: b, action: deny}]"])
+def test_a_mistake_is_invalid(text):
+    assert not jsonschema.Draft7Validator(SCHEMA).is_valid(yaml.safe_load(text))
+
+
+def maps(schema, place):
+    """Each map's keys, and a document that has an unknown key there."""
+    if "$ref" in schema:
+        yield from maps(SCHEMA["definitions"][schema["$ref"].split("/")[-1]], place)
+    for choice in schema.get("anyOf", []):
+        yield from maps(choice, place)
+    if "items" in schema:
+        yield from maps(schema["items"], lambda inner: place([inner]))
+    if isinstance(schema.get("additionalProperties"), dict):
+        yield from maps(schema["additionalProperties"], lambda inner: place({"a": inner}))
+    if schema.get("properties"):
+        yield list(schema["properties"]), place({STRANGER: 1})
+        for key, child in schema["properties"].items():
+            yield from maps(child, lambda inner, key=key: place({key: inner}))
+
+
+def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
+    # A domain's own rules and tests are read by the same code as those at the top.
+    found = [
+        each
+        for each in maps(SCHEMA, lambda inner: inner)
+        if not re.search('domains.*"(rules|tests)', json.dumps(each[1]))
+    ]
+    assert len(found) > 50
+    for keys, document in found:
+        (tmp_path / "a.json").write_text(json.dumps(document))
+        report = subprocess.run([BINARY, "check", tmp_path / "a.json"], capture_output=True, text=True).stderr
+        known = re.search(r"expected one of: (.*)", report)
+        assert known, (document, report)
+        # The advice names at most 40.
+        assert sorted(known[1].split(", ")) == sorted(keys[:40]), document
