@@ -28,7 +28,7 @@ services:
   redis:
     image: redis:7-alpine
     restart: unless-stopped
-    command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --maxmemory, 256mb, --maxmemory-policy, volatile-ttl]
+    command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --maxmemory, 256mb, --maxmemory-policy, volatile-lru]
   origin:
     image: nginx:alpine
 

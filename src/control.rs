@@ -101,7 +101,10 @@ fn records(
             status_change: None,
         });
         // The later word wins: editing the status in the file ends the API's change.
-        stored.status_change.take_if(|(from, _)| from != domain.status.name());
+        let in_file = domain.status.name();
+        if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
+            *change = (in_file.to_owned(), in_file.to_owned());
+        }
         records.insert(domain.id, Record { stored, rules: BTreeMap::new() });
     }
     let mut orphans = BTreeMap::<u32, usize>::new();
@@ -152,8 +155,8 @@ pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> 
 }
 
 impl Control {
-    /// `None` if any of the problems that it adds is an error.
-    pub fn start(
+    /// It serves nothing until `begin`. `None` if the store cannot be read.
+    pub fn open(
         config: Arc<Config>,
         store: Store,
         own_key: String,
@@ -163,7 +166,7 @@ impl Control {
     ) -> Option<Arc<Self>> {
         let link = config.settings.fleet.clone().map(Link::new);
         let mut catalogue = Catalogue {
-            config: config.clone(),
+            config,
             store,
             link,
             own_key,
@@ -172,11 +175,17 @@ impl Control {
             gateway: gateway.clone(),
         };
         catalogue.signer = catalogue.signer_of_store().map_err(|error| problems.add(unusable(&error))).ok()?;
-        catalogue.adopt(config, problems)?;
         let penalties =
             catalogue.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());
         Some(Arc::new(Self { gateway, journal, catalogue: Mutex::new(catalogue) }))
+    }
+
+    /// Puts the file and the store in force. False if any of the problems that it adds is an error.
+    pub fn begin(&self, problems: &mut Problems) -> bool {
+        let mut catalogue = self.lock();
+        let config = catalogue.config.clone();
+        catalogue.adopt(config, problems).is_some()
     }
 
     /// It may wait for the disk, so this is not for a thread that serves traffic.

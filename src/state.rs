@@ -12,7 +12,7 @@ use std::time::Duration;
 use crate::address;
 use crate::table::{Record, Table, Upkeep};
 use crate::time::Timestamp;
-pub use penalties::Penalty;
+pub use penalties::{PARDON_KEPT, Penalty};
 use queue::Queue;
 pub use sharing::Ticket;
 use window::Window;
@@ -132,12 +132,6 @@ impl State {
 
     pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
         self.counters.visit(&key, |window| window.total(now)).unwrap_or(0)
-    }
-
-    /// Lifts these clients' penalties, and clears what has been counted of them.
-    pub fn forget(&self, clients: &[Client]) {
-        self.clear_counters(clients);
-        clients.iter().for_each(|client| self.penalties.remove(client));
     }
 
     /// Gives the counters that there were.

@@ -9,7 +9,7 @@ use std::fs::File;
 use rusqlite::{Connection, params};
 use serde_json::Value;
 
-use crate::state::{Client, Penalty};
+use crate::state::{Client, PARDON_KEPT, Penalty};
 use crate::time::Timestamp;
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
@@ -35,11 +35,16 @@ pub struct StoredDomain {
     pub id: u32,
     pub first_seen: Timestamp,
     /// The status in the file when the API last changed it, and the status that it set.
+    /// Once an edit of the file has ended the change, both are the file's new status.
     pub status_change: Option<(String, String)>,
 }
 
 fn micros(time: Timestamp) -> i64 {
     time.0.cast_signed()
+}
+
+fn oldest_pardon(now: Timestamp) -> i64 {
+    micros(now) - PARDON_KEPT.as_micros() as i64
 }
 
 fn timestamp(micros: i64) -> Timestamp {
@@ -124,15 +129,17 @@ impl Store {
 
     pub fn penalties(&self, now: Timestamp) -> Result<Vec<(Client, Penalty)>> {
         let mut query = self.connection.prepare(
-            "SELECT domain_id, network, enforced, until, last_seen, rule_id, since FROM penalties WHERE until > ?",
+            "SELECT domain_id, network, enforced, until, last_seen, rule_id, since, pardoned FROM penalties
+                WHERE until > ? OR pardoned > ?",
         )?;
-        let rows = query.query_map([micros(now)], |row| {
+        let rows = query.query_map([micros(now), oldest_pardon(now)], |row| {
             let network = row.get_ref(1)?.as_str()?.parse().map_err(|error| unreadable(1, error))?;
             let client = Client { domain: row.get(0)?, network, enforced: row.get(2)? };
             Ok((
                 client,
                 Penalty {
                     since: timestamp(row.get(6)?),
+                    pardoned: timestamp(row.get(7)?),
                     until: timestamp(row.get(3)?),
                     last_seen: timestamp(row.get(4)?),
                     rule_id: row.get::<_, i64>(5)?.cast_unsigned(),
@@ -143,7 +150,7 @@ impl Store {
     }
 
     pub fn put_penalties(&self, penalties: &[(Client, Penalty)]) -> Result<()> {
-        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id, since) VALUES (?, ?, ?, ?, ?, ?, ?)";
+        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id, since, pardoned) VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
         self.for_each(statement, penalties, |(client, penalty)| {
             (
                 client.domain,
@@ -153,18 +160,14 @@ impl Store {
                 micros(penalty.last_seen),
                 penalty.rule_id.cast_signed(),
                 micros(penalty.since),
+                micros(penalty.pardoned),
             )
         })
     }
 
-    pub fn delete_penalties(&self, clients: &[Client]) -> Result<()> {
-        let statement = "DELETE FROM penalties WHERE domain_id = ? AND network = ? AND enforced = ?";
-        self.for_each(statement, clients, |client| (client.domain, client.network.to_string(), client.enforced))
-    }
-
-    /// Drops the penalties that have ended, and all but the `most` that end last.
+    /// Drops the penalties that have ended, and all but the `most` that end last. A recent pardon stays.
     pub fn prune_penalties(&self, now: Timestamp, most: usize) -> Result<()> {
-        let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0))";
-        self.connection.execute(statement, [micros(now), most as i64]).map(drop)
+        let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0)) AND pardoned <= ?";
+        self.connection.execute(statement, [micros(now), most as i64, oldest_pardon(now)]).map(drop)
     }
 }

@@ -114,12 +114,18 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
     let threads = config.settings.threads;
     let journal = Journal::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
-    let control = Control::start(config, data.store, data.signing_key, journal, gateway.clone(), &mut problems);
-    report(&problems);
-    let control = control.ok_or(Failed)?;
-    if let Some(fleet) = &gateway.config().settings.fleet {
-        join(fleet, &control).await?;
+    let control = Control::open(config, data.store, data.signing_key, journal, gateway.clone(), &mut problems);
+    let mut has_begun = control.as_ref().is_some_and(|control| control.begin(&mut problems));
+    if let (Some(control), Some(fleet)) = (&control, &gateway.config().settings.fleet) {
+        join(fleet, control).await?;
+        // The fleet may have mended the rule that was in the way.
+        if !has_begun {
+            problems = Problems::default();
+            has_begun = control.begin(&mut problems);
+        }
     }
+    report(&problems);
+    let control = control.filter(|_| has_begun).ok_or(Failed)?;
     announce(&control, source.is_some());
 
     let (tidier, saver, scribe) = (gateway.clone(), control.clone(), control.clone());

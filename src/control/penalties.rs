@@ -62,11 +62,12 @@ impl Catalogue {
         // Whatever the domain's status is now, it may change back.
         let both: Vec<_> =
             clients.iter().flat_map(|client| [true, false].map(|enforced| Client { enforced, ..*client })).collect();
+        let now = Timestamp::now();
         if let Some(link) = &mut self.link {
-            link.pardon(&both, &self.gateway.state)?;
+            link.pardon(&both, &self.gateway.state, now)?;
         }
-        self.store.delete_penalties(&both)?;
-        self.gateway.state.forget(&both);
+        self.store.put_penalties(&both.iter().map(|client| (*client, Penalty::lifted(now))).collect::<Vec<_>>())?;
+        self.gateway.state.pardon(&both, now);
         Ok(penalised)
     }
 }

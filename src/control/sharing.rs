@@ -58,7 +58,8 @@ impl Catalogue {
         let mut reading = link.read()?;
         if reading.is_whole {
             self.store.enter_own_edits(&self.own_key)?;
-            let (news, moves) = self.store.news_for(&reading.entries)?;
+            let file_ids = self.config.domains.iter().flat_map(|domain| &domain.rules).map(|rule| rule.id).collect();
+            let (news, moves) = self.store.news_for(&reading.entries, &file_ids)?;
             if !news.is_empty() {
                 reading.position = link.append(&reading.position, &news)?;
             }

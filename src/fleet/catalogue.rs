@@ -6,7 +6,7 @@ use redis::{Connection, RedisResult, cmd, pipe};
 
 use super::news::{self, Batch};
 use super::{Fleet, Trouble};
-use crate::state::{Client, State};
+use crate::state::{Client, Penalty, State};
 use crate::store::Ledger;
 use crate::time::Timestamp;
 
@@ -74,9 +74,9 @@ impl Link {
     }
 
     /// Their counters go in the same step, or another node's next batch would bring the old counts back.
-    pub fn pardon(&mut self, clients: &[Client], state: &State) -> Result<(), Trouble> {
+    pub fn pardon(&mut self, clients: &[Client], state: &State, now: Timestamp) -> Result<(), Trouble> {
         let (mut batch, mut call) = (Batch::default(), cmd("EVAL"));
-        clients.iter().for_each(|client| batch.add_pardon(*client, Timestamp::now()));
+        clients.iter().for_each(|client| batch.add_penalty(*client, &Penalty::lifted(now)));
         batch.cleared = state.counters_of(clients);
         batch.fill(call.arg(news::SCRIPT), &self.fleet, 0, 0, state);
         self.call(|connection| call.exec(connection)).map_err(|error| Trouble::Unconfirmed(error.to_string()))

@@ -49,8 +49,10 @@ local function penalise(record)
     local client = record:sub(2, 22)
     local since, ends, rule, pardoned = struct.unpack(PENALTY, record, 23)
     local stored = redis.call("HGET", penalties, client)
+    local is_pardon = pardoned > 0
     if stored then
         local old_since, old_ends, old_rule, old_pardoned = struct.unpack(PENALTY, stored, 23)
+        is_pardon = pardoned > old_pardoned
         pardoned = math.max(pardoned, old_pardoned)
         if old_since > pardoned and (old_ends >= ends or since <= pardoned) then
             since, ends, rule = old_since, old_ends, old_rule
@@ -60,7 +62,7 @@ local function penalise(record)
     if "p" .. merged ~= stored then
         redis.call("HSET", penalties, client, "p" .. merged)
         redis.call("ZADD", penalty_ends, math.max(ends, pardoned + PARDON_KEPT), client)
-        table.insert(news, record:sub(1, 1) .. merged)
+        table.insert(news, (is_pardon and "f" or "p") .. merged)
     end
 end
 
@@ -70,7 +72,7 @@ local function spend(record)
     table.insert(news, record)
 end
 
-local handlers = { c = count, p = penalise, f = penalise, t = spend }
+local handlers = { c = count, p = penalise, t = spend }
 for at = 4, #ARGV do
     handlers[ARGV[at]:sub(1, 1)](ARGV[at])
 end

@@ -4,7 +4,7 @@
 //! | Letter | Then |
 //! |---|---|
 //! | `c` | meter, domain, subject, bucket length, limit, newest bucket. To Redis: (age, added, at least) for each bucket. From it: eleven counts. |
-//! | `p`, or `f` when it is a pardon | domain, network, enforced, since, until, rule, pardoned |
+//! | `p`, or `f` when Redis announces a new pardon | domain, network, enforced, since, until, rule, pardoned |
 //! | `t` | ticket, until |
 
 use std::net::Ipv6Addr;
@@ -59,22 +59,14 @@ impl Batch {
     }
 
     pub fn add_penalty(&mut self, client: Client, penalty: &Penalty) {
-        self.standing(b'p', client, [penalty.since, penalty.until, Timestamp(0)], penalty.rule_id);
-    }
-
-    pub fn add_pardon(&mut self, client: Client, now: Timestamp) {
-        self.standing(b'f', client, [Timestamp(0), Timestamp(0), now], 0);
-    }
-
-    fn standing(&mut self, letter: u8, client: Client, [since, until, pardoned]: [Timestamp; 3], rule_id: u64) {
-        let mut record = vec![letter];
+        let mut record = vec![b'p'];
         record.put_u32(client.domain);
         record.put_u128(address::bits(client.network));
         record.put_u8(client.enforced.into());
-        record.put_f64(since.0 as f64);
-        record.put_f64(until.0 as f64);
-        record.put_u64(rule_id);
-        record.put_f64(pardoned.0 as f64);
+        record.put_f64(penalty.since.0 as f64);
+        record.put_f64(penalty.until.0 as f64);
+        record.put_u64(penalty.rule_id);
+        record.put_f64(penalty.pardoned.0 as f64);
         self.records.push(record);
     }
 
@@ -130,9 +122,8 @@ fn absorb_one(records: &mut &[u8], state: &State, now: Timestamp, pardoned: &mut
             let (domain, network) = (record.get_u32(), Ipv6Addr::from_bits(record.get_u128()).to_canonical());
             let client = Client { domain, network, enforced: record.get_u8() != 0 };
             let (since, until, rule_id) = (time(record), time(record), record.get_u64());
-            if state.merge_penalty(client, Penalty { since, until, last_seen: since, rule_id }, time(record), now)
-                || letter == b'f'
-            {
+            let penalty = Penalty { since, until, last_seen: since, rule_id, pardoned: time(record) };
+            if state.merge_penalty(client, penalty, now) || letter == b'f' {
                 pardoned.push(client);
             }
         }

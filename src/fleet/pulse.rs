@@ -17,6 +17,8 @@ const RECONNECT: Duration = Duration::from_millis(250);
 /// Of each kind in one batch, since Redis does nothing else while it takes one in. The rest follows at once.
 const LARGEST_BATCH: usize = 2000;
 const MOST_FEED_ENTRIES: usize = 500;
+/// Half the time for which the feed keeps an entry. A node that was frozen for longer may have missed some.
+const LONGEST_GAP: Duration = Duration::from_secs(5);
 
 /// The ledger's epoch and revision.
 type Mark = (Option<String>, Option<u64>);
@@ -43,6 +45,8 @@ struct Session {
     script: String,
     /// The last entry of the feed that was read.
     position: String,
+    /// By the wall clock, which runs on while the machine is suspended.
+    asked: Timestamp,
 }
 
 impl Pulse {
@@ -91,7 +95,7 @@ impl Pulse {
 
     /// Learns what was missed. The feed goes on from just before that.
     fn join(&mut self) -> RedisResult<Session> {
-        let mut connection = self.fleet.connect()?;
+        let (mut connection, asked) = (self.fleet.connect()?, Timestamp::now());
         let (script, (seconds, micros)): (String, (u64, u64)) =
             pipe().cmd("SCRIPT").arg("LOAD").arg(news::SCRIPT).cmd("TIME").query(&mut connection)?;
         let theirs = seconds * 1_000_000 + micros;
@@ -116,13 +120,13 @@ impl Pulse {
             }
         }
         self.restore();
-        Ok(Session { connection, script, position: format!("{}-0", (theirs / 1000).saturating_sub(1)) })
+        Ok(Session { connection, script, position: format!("{}-0", (theirs / 1000).saturating_sub(1)), asked })
     }
 
     /// Offers Redis all that this node knows, since it may have lost some.
     fn restore(&mut self) {
         self.counters_to_restore = self.state.counter_keys();
-        self.penalties_to_restore = self.state.penalties(Timestamp::now());
+        self.penalties_to_restore = self.state.penalties_and_pardons(Timestamp::now());
     }
 
     /// Tells whether more is waiting.
@@ -164,6 +168,7 @@ impl Pulse {
             .arg("COUNT")
             .arg(MOST_FEED_ENTRIES);
         calls.cmd("HMGET").arg(self.fleet.key("ledger")).arg("epoch").arg("revision");
+        let last_asked = std::mem::replace(&mut session.asked, Timestamp::now());
         let (totals, feed, mark): (Vec<u8>, Feed, Mark) = calls.query(&mut session.connection)?;
         (self.batch, self.is_sent_again) = (Batch::default(), false);
 
@@ -172,7 +177,9 @@ impl Pulse {
             self.batch.cleared.extend(news::absorb(records, &self.state));
             session.position.clone_from(id);
         }
-        if self.mark.0.is_some() && mark.0 != self.mark.0 {
+        if Timestamp::now().since(last_asked) > LONGEST_GAP {
+            *session = self.join()?;
+        } else if self.mark.0.is_some() && mark.0 != self.mark.0 {
             self.restore();
         }
         self.mark = mark;

@@ -6,13 +6,28 @@ use super::{Client, State};
 use crate::table::Record;
 use crate::time::Timestamp;
 
-#[derive(Clone, Copy, Debug)]
+/// A pardon is remembered, or a node or a Redis that missed it would bring the penalty back.
+pub const PARDON_KEPT: Duration = Duration::from_secs(7 * 86_400);
+
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Penalty {
     /// When it was last set. A pardon lifts only what came before it.
     pub since: Timestamp,
     pub until: Timestamp,
     pub last_seen: Timestamp,
     pub rule_id: u64,
+    /// When the client was last pardoned, or zero.
+    pub pardoned: Timestamp,
+}
+
+impl Penalty {
+    pub fn lifted(now: Timestamp) -> Self {
+        Self { pardoned: now, ..Self::default() }
+    }
+
+    fn matters(&self, now: Timestamp) -> bool {
+        now < self.until || self.pardoned.0 > 0 && now < self.pardoned + PARDON_KEPT
+    }
 }
 
 pub struct Held {
@@ -31,7 +46,7 @@ impl Held {
 
 impl Record for Held {
     fn worth(&self, now: Timestamp) -> Option<u8> {
-        (now < self.penalty.until).then_some(self.visits)
+        self.penalty.matters(now).then_some(self.visits)
     }
 }
 
@@ -52,14 +67,16 @@ impl State {
 
     /// Never shortens a penalty. Gives its end.
     pub fn penalise(&self, client: Client, duration: Duration, rule_id: u64, now: Timestamp) -> Timestamp {
-        let penalty = Penalty { since: now, until: now + duration, last_seen: now, rule_id };
+        let penalty = Penalty { since: now, until: now + duration, last_seen: now, rule_id, ..Penalty::default() };
         self.penalties.upsert(
             client,
             now,
             || Held::new(penalty),
             |held| {
                 if penalty.until > held.penalty.until {
-                    held.penalty = penalty;
+                    // The pardon may have come from a clock that runs ahead.
+                    let pardoned = held.penalty.pardoned;
+                    held.penalty = Penalty { since: now.max(Timestamp(pardoned.0 + 1)), pardoned, ..penalty };
                 }
                 held.is_saved = held.is_saved && !self.unsaved.push(client);
                 held.is_sent =
@@ -69,21 +86,27 @@ impl State {
         )
     }
 
-    /// Takes in the fleet's word on a client. Tells whether that lifted a penalty.
-    pub fn merge_penalty(&self, client: Client, penalty: Penalty, pardoned: Timestamp, now: Timestamp) -> bool {
+    /// Lifts these clients' penalties, and clears what has been counted of them.
+    pub fn pardon(&self, clients: &[Client], now: Timestamp) {
+        self.clear_counters(clients);
+        let lifted = || Held::new(Penalty::lifted(now));
+        clients.iter().for_each(|client| self.penalties.upsert(*client, now, lifted, |held| *held = lifted()));
+    }
+
+    /// Takes in the fleet's word on a client. Tells whether it holds a pardon that is news here.
+    pub fn merge_penalty(&self, client: Client, heard: Penalty, now: Timestamp) -> bool {
         let merge = |held: &mut Held| {
-            let is_lifted = held.penalty.since <= pardoned && now < held.penalty.until;
-            if is_lifted || penalty.until >= held.penalty.until {
-                held.penalty = Penalty { last_seen: held.penalty.last_seen, ..penalty };
+            let (known, pardoned) = (held.penalty, held.penalty.pardoned.max(heard.pardoned));
+            let standing = [known, heard].into_iter().filter(|penalty| penalty.since > pardoned);
+            let longest = standing.max_by_key(|penalty| penalty.until).unwrap_or_default();
+            held.penalty = Penalty { last_seen: known.last_seen, pardoned, ..longest };
+            if (longest.until, pardoned) != (known.until, known.pardoned) {
                 held.is_saved = held.is_saved && !self.unsaved.push(client);
             }
-            is_lifted
+            pardoned > known.pardoned
         };
-        if now < penalty.until {
-            self.penalties.upsert(client, now, || Held::new(penalty), merge)
-        } else {
-            self.penalties.visit(&client, merge) == Some(true)
-        }
+        let unknown = || Held::new(Penalty { last_seen: heard.last_seen, ..Penalty::default() });
+        heard.matters(now) && self.penalties.upsert(client, now, unknown, merge)
     }
 
     fn take(&self, clients: Vec<Client>, mark: fn(&mut Held) -> &mut bool) -> Vec<(Client, Penalty)> {
@@ -105,6 +128,10 @@ impl State {
     /// Those that have not ended.
     pub fn penalties(&self, now: Timestamp) -> Vec<(Client, Penalty)> {
         self.penalties.select(|client, held| (now < held.penalty.until).then_some((*client, held.penalty)))
+    }
+
+    pub fn penalties_and_pardons(&self, now: Timestamp) -> Vec<(Client, Penalty)> {
+        self.penalties.select(|client, held| held.penalty.matters(now).then_some((*client, held.penalty)))
     }
 
     pub fn restore(&self, penalties: Vec<(Client, Penalty)>, now: Timestamp) {

@@ -37,12 +37,8 @@ impl State {
         self.counters.select(|key, _| Some(*key))
     }
 
-    /// What the fleet knew of a counter, apart from what is yet to be sent.
     pub fn sent_counts(&self, key: &CounterKey) -> Option<Counts> {
-        self.counters.visit(key, |window| {
-            let (all, unsent) = (window.counts(), window.clone().take_unsent());
-            Counts { by_age: std::array::from_fn(|age| all.by_age[age] - unsent.by_age[age]), ..all }
-        })
+        self.counters.visit(key, |window| window.sent())
     }
 
     pub fn merge_counts(&self, key: CounterKey, fleet: &Counts, now: Timestamp) {

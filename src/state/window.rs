@@ -16,15 +16,15 @@ pub struct Rate {
     pub requests: u32,
 }
 
-#[derive(Clone)]
 pub struct Window {
     counts: [u32; BUCKETS as usize],
     limit: u32,
     bucket_micros: u64,
     /// The number of the newest bucket, counted from the epoch.
     newest: u64,
-    /// The requests that the fleet has not been told of.
-    unsent: u32,
+    /// The requests in each bucket that the fleet has not been told of.
+    unsent: [u16; BUCKETS as usize],
+    is_queued: bool,
 }
 
 /// A window as it travels between nodes.
@@ -39,24 +39,28 @@ pub struct Counts {
 
 impl Window {
     pub fn new(rate: Rate) -> Self {
-        let bucket_micros = (rate.interval.as_micros() as u64).div_ceil(BUCKETS - 1).max(1);
-        Self { counts: [0; BUCKETS as usize], limit: rate.requests, bucket_micros, newest: 0, unsent: 0 }
+        let bucket_micros = (rate.interval.as_micros() as u64).div_ceil(BUCKETS - 1);
+        Self::empty(bucket_micros, rate.requests)
     }
 
     pub fn like(counts: &Counts) -> Self {
-        Self {
-            counts: [0; BUCKETS as usize],
-            limit: counts.limit,
-            bucket_micros: counts.bucket_micros.max(1),
-            newest: 0,
-            unsent: 0,
-        }
+        Self::empty(counts.bucket_micros, counts.limit)
+    }
+
+    fn empty(bucket_micros: u64, limit: u32) -> Self {
+        let (counts, unsent) = Default::default();
+        Self { counts, limit, bucket_micros: bucket_micros.max(1), newest: 0, unsent, is_queued: false }
+    }
+
+    fn slot(&self, age: u64) -> usize {
+        ((self.newest + BUCKETS - age) % BUCKETS) as usize
     }
 
     /// Threads read the clock before they take the lock, so time can step back. The window does not.
     fn advance(&mut self, bucket: u64) {
         for passed in (self.newest + 1..=bucket).take(BUCKETS as usize) {
             self.counts[(passed % BUCKETS) as usize] = 0;
+            self.unsent[(passed % BUCKETS) as usize] = 0;
         }
         self.newest = self.newest.max(bucket);
     }
@@ -70,32 +74,33 @@ impl Window {
 
     /// Notes a request for the fleet, and tells whether it is the first since the last `take_unsent`.
     pub fn mark_unsent(&mut self) -> bool {
-        self.unsent = self.unsent.saturating_add(1);
-        self.unsent == 1
+        let unsent = &mut self.unsent[self.slot(0)];
+        *unsent = unsent.saturating_add(1);
+        !std::mem::replace(&mut self.is_queued, true)
     }
 
-    pub fn counts(&self) -> Counts {
-        let by_age = std::array::from_fn(|age| self.counts[((self.newest + BUCKETS - age as u64) % BUCKETS) as usize]);
+    fn by_age(&self, count: impl Fn(usize) -> u32) -> Counts {
+        let by_age = std::array::from_fn(|age| count(self.slot(age as u64)));
         Counts { bucket_micros: self.bucket_micros, limit: self.limit, newest: self.newest, by_age }
     }
 
-    /// They are the newest, so after an outage each goes back to its own bucket.
+    /// What the fleet knew, apart from what is yet to be sent.
+    pub fn sent(&self) -> Counts {
+        self.by_age(|slot| self.counts[slot].saturating_sub(self.unsent[slot].into()))
+    }
+
     pub fn take_unsent(&mut self) -> Counts {
-        let (counts, mut left) = (self.counts(), std::mem::take(&mut self.unsent));
-        let by_age = counts.by_age.map(|count| {
-            let taken = count.min(left);
-            left -= taken;
-            taken
-        });
-        Counts { by_age, ..counts }
+        let unsent = std::mem::take(&mut self.unsent);
+        self.is_queued = false;
+        self.by_age(|slot| unsent[slot].into())
     }
 
     /// Takes in the fleet's totals, which have all that was sent. No count falls, in case Redis has lost it.
     pub fn merge(&mut self, fleet: &Counts) {
         self.advance(fleet.newest);
         for (age, count) in (self.newest - fleet.newest..BUCKETS).zip(fleet.by_age) {
-            let known = &mut self.counts[((self.newest + BUCKETS - age) % BUCKETS) as usize];
-            *known = (*known).max(count.saturating_add(if age == 0 { self.unsent.min(*known) } else { 0 }));
+            let slot = self.slot(age);
+            self.counts[slot] = self.counts[slot].max(count.saturating_add(self.unsent[slot].into()));
         }
     }
 
@@ -120,6 +125,18 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn after_a_long_outage_only_a_node_s_own_requests_are_sent() {
+        let mut window = Window::new(Rate { interval: Duration::from_secs(10), requests: 100 });
+        for second in 100..130 {
+            window.add(Timestamp(second * 1_000_000));
+            window.mark_unsent();
+        }
+        window.merge(&Counts { by_age: [5; BUCKETS as usize], ..window.sent() });
+        assert_eq!(window.total(Timestamp(129_000_000)), 66);
+        assert_eq!((window.sent().by_age, window.take_unsent().by_age), ([5; 11], [1; 11]));
+    }
 
     #[test]
     fn never_undercounts_and_is_at_most_a_tenth_late() {

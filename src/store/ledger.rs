@@ -61,6 +61,14 @@ impl Entry {
         self.rule_id().filter(|_| matches!(self.edit, Edit::Rule { body: Some(_), .. }))
     }
 
+    /// Gives the rule's old and new id, if they differ.
+    fn move_to(&mut self, new: u64) -> Option<(u64, u64)> {
+        let Edit::Rule { id, .. } = &mut self.edit else { return None };
+        let old = std::mem::replace(id, new);
+        self.stamp += u64::from(old != new);
+        (old != new).then_some((old, new))
+    }
+
     fn following(previous: Option<&Self>, edit: Edit) -> Self {
         Self { stamp: previous.map_or(0, |previous| previous.stamp.saturating_add(1)).max(Timestamp::now().0), edit }
     }
@@ -146,11 +154,17 @@ impl Store {
         }
         edits.extend(entered.into_keys().map(|id| Edit::Rule { id, domain: 0, body: None }));
         for domain in self.domains()? {
-            let (name, is_set) = (format!("status-{}", domain.id), domain.status_change.is_some());
-            let edit = Edit::Status { domain: domain.id, change: domain.status_change };
-            match ledger.get(&name) {
-                None => entries.extend(is_set.then_some((name, Entry { stamp: 0, edit }))),
-                Some(known) => edits.extend((known.edit != edit).then_some(edit)),
+            let name = format!("status-{}", domain.id);
+            let ended_at =
+                domain.status_change.as_ref().filter(|(from, to)| from == to).map(|(status, _)| status.clone());
+            let edit = Edit::Status { domain: domain.id, change: domain.status_change.filter(|_| ended_at.is_none()) };
+            match ledger.get(&name).map(|known| &known.edit) {
+                None if matches!(edit, Edit::Status { change: None, .. }) => {}
+                None => drop(entries.insert(name, Entry { stamp: 0, edit })),
+                // While a new file is rolled out, the change still holds on the nodes that have the old one.
+                Some(Edit::Status { change: Some((from, _)), .. })
+                    if ended_at.is_some_and(|status| status != *from) => {}
+                Some(known) => edits.extend((*known != edit).then_some(edit)),
             }
         }
         // The oldest key wins, so that a new node cannot end everyone's passes.
@@ -161,26 +175,29 @@ impl Store {
     }
 
     /// The entries that the fleet lacks, and the old and new id of each rule whose own the fleet has used for another.
-    pub fn news_for(&self, fleet: &Ledger) -> Result<(Ledger, Vec<(u64, u64)>)> {
+    /// No rule moves to one of the `file_ids`.
+    pub fn news_for(&self, fleet: &Ledger, file_ids: &HashSet<u64>) -> Result<(Ledger, Vec<(u64, u64)>)> {
         let mut news = self.ledger()?;
         news.retain(|name, entry| entry.beats(fleet.get(name)));
-        let taken: HashSet<_> = fleet.values().filter_map(Entry::rule_id).collect();
-        let mut last = taken.iter().copied().fold(self.last_rule_id()?, u64::max);
-        let mut newcomers: Vec<_> = news
-            .iter_mut()
-            .filter(|(name, entry)| !fleet.contains_key(*name) && entry.live_rule_id().is_some())
-            .collect();
-        newcomers.sort_by_key(|(_, entry)| entry.rule_id());
-        let mut moves = Vec::new();
-        // Once one has moved, those after it do too, since the order of rules is that of their ids.
-        for (_, entry) in
-            newcomers.into_iter().skip_while(|(_, entry)| entry.rule_id().is_none_or(|id| !taken.contains(&id)))
-        {
-            if let Edit::Rule { id, .. } = &mut entry.edit {
-                last += 1;
-                moves.push((std::mem::replace(id, last), last));
-                entry.stamp += 1;
+        let others = fleet.iter().filter(|(name, entry)| entry.live_rule_id().is_some() || !news.contains_key(*name));
+        let taken: HashSet<_> = others.filter_map(|(_, entry)| entry.rule_id()).collect();
+        let mut last = fleet.values().filter_map(Entry::rule_id).fold(self.last_rule_id()?, u64::max);
+        let (mut newcomers, mut moves) = (Vec::new(), Vec::new());
+        for (name, entry) in news.iter_mut().filter(|(_, entry)| entry.live_rule_id().is_some()) {
+            match fleet.get(name).and_then(Entry::live_rule_id) {
+                // Another node may have moved it while this one was away.
+                Some(id) => moves.extend(entry.move_to(id)),
+                None => newcomers.push(entry),
             }
+        }
+        newcomers.sort_by_key(|entry| entry.rule_id());
+        // Once one has moved, those after it do too, since the order of rules is that of their ids.
+        for entry in newcomers.into_iter().skip_while(|entry| entry.rule_id().is_none_or(|id| !taken.contains(&id))) {
+            last += 1;
+            while file_ids.contains(&last) {
+                last += 1;
+            }
+            moves.extend(entry.move_to(last));
         }
         Ok((news, moves))
     }

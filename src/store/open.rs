@@ -24,7 +24,7 @@ const SCHEMA: &str = "
     CREATE INDEX ledger_by_rule ON ledger (rule_id);
     CREATE TABLE penalties (
         domain_id INTEGER NOT NULL, network TEXT NOT NULL, enforced INTEGER NOT NULL, since INTEGER NOT NULL,
-        until INTEGER NOT NULL, last_seen INTEGER NOT NULL, rule_id INTEGER NOT NULL,
+        until INTEGER NOT NULL, last_seen INTEGER NOT NULL, rule_id INTEGER NOT NULL, pardoned INTEGER NOT NULL,
         PRIMARY KEY (domain_id, network, enforced)
     ) STRICT, WITHOUT ROWID;";
 

@@ -31,6 +31,15 @@ fn fleet() -> (Redis, Origin, [Celwall; 3]) {
     (redis, origin, nodes)
 }
 
+fn stop(node: &mut Celwall) {
+    node.signal(Signal::TERM);
+    node.exit();
+}
+
+fn pardon(node: &Celwall, ip: &str) {
+    node.api().expect(200, "POST", CLEAR, &json!([{"ip": ip, "domain_id": 1}]));
+}
+
 fn restart(node: &mut Celwall, origin: &Origin) {
     node.signal(Signal::KILL);
     node.exit();
@@ -105,8 +114,7 @@ fn a_penalty_and_its_pardon_reach_every_node_even_one_that_was_away() {
     nodes[2].signal(Signal::CONT);
     everywhere(&nodes, &page, 403);
 
-    nodes[2].signal(Signal::TERM);
-    nodes[2].exit();
+    stop(&mut nodes[2]);
     assert_eq!(
         nodes[1].api().expect(200, "POST", CLEAR, &json!([{"ip": "2001:db8::1", "domain_id": 1}]))["num_cleared"],
         1
@@ -277,8 +285,8 @@ fn nodes_that_served_alone_bring_their_rules_with_them() {
 #[test]
 fn a_rule_that_does_not_compile_on_a_node_is_reported_there() {
     let (redis, origin) = (Redis::start(), Origin::echo());
-    let nodes = ["lists: {a: [/a]}\n", ""].map(|lists| Folder::new(config(&redis.url()) + lists).serve(&origin));
-    nodes[0].api().create(
+    let mut nodes = ["lists: {a: [/a]}\n", ""].map(|lists| Folder::new(config(&redis.url()) + lists).serve(&origin));
+    let path = nodes[0].api().create(
         ADVANCED,
         &json!({"name": "Listed", "enabled": true, "source": "request.path in lists.a", "action": {"block": {}}}),
     );
@@ -287,6 +295,11 @@ fn a_rule_that_does_not_compile_on_a_node_is_reported_there() {
     nodes[1].folder.clone().with("celwall.yaml", config(&redis.url()) + "lists: {a: [/a]}\n");
     everywhere(&nodes, &get("/a"), 403);
     wait_for_health(&nodes, "ok");
+
+    stop(&mut nodes[1]);
+    nodes[0].api().expect(204, "DELETE", &path, &Value::Null);
+    let returned = nodes[1].folder.clone().with("celwall.yaml", config(&redis.url())).serve(&origin);
+    assert_eq!(returned.status(&get("/a")), 200);
 }
 
 #[test]
@@ -309,5 +322,71 @@ fn tls_a_password_and_a_prefix_work() {
         assert!(
             refused.status(&get("/a")) == 200 && !refused.log().contains("wr0ng") && !refused.log().contains("s3cr")
         );
+    }
+}
+
+#[test]
+fn a_node_that_was_frozen_for_longer_than_the_feed_lasts_catches_up() {
+    let (redis, _origin, nodes) = fleet();
+    fail_login(&nodes[0], "192.0.2.1", 6);
+    hear_out(&nodes[0], &nodes, "198.51.100.1");
+    nodes[2].signal(Signal::STOP);
+    ["192.0.2.1", "198.51.100.1"].into_iter().for_each(|ip| pardon(&nodes[0], ip));
+    hear_out(&nodes[0], &nodes[..2], "198.51.100.2");
+    wait_for("the feed to end", || (!redis.call::<bool>(&["EXISTS", "celwall:v1:feed"])).then_some(()));
+    nodes[2].signal(Signal::CONT);
+    everywhere(&nodes, &get("/").from("198.51.100.2"), 403);
+    hear_out(&nodes[2], &nodes, "198.51.100.3");
+    for request in [get("/").from("198.51.100.1"), get("/login").from("192.0.2.1")] {
+        nodes.iter().for_each(|node| assert_eq!(node.status(&request), 200));
+    }
+}
+
+#[test]
+fn neither_an_old_snapshot_nor_a_node_that_was_away_undoes_a_pardon() {
+    let (mut redis, origin, mut nodes) = fleet();
+    hear_out(&nodes[0], &nodes, "192.0.2.1");
+    redis.call::<()>(&["SAVE"]);
+    stop(&mut nodes[2]);
+    pardon(&nodes[0], "192.0.2.1");
+    everywhere(&nodes[..2], &get("/").from("192.0.2.1"), 200);
+    nodes[..2].iter_mut().for_each(stop);
+    redis.restart();
+    nodes.iter_mut().rev().for_each(|node| *node = node.folder.clone().serve(&origin));
+    hear_out(&nodes[0], &nodes, "198.51.100.1");
+    everywhere(&nodes, &get("/").from("192.0.2.1"), 200);
+}
+
+#[test]
+fn rules_that_took_the_same_id_all_survive_and_avoid_the_file_s() {
+    let (mut redis, origin) = (Redis::start(), Origin::echo());
+    let config = config(&redis.url()) + &rule("Numbered", "false", "id: 2, action: block");
+    let mut nodes = [(); 2].map(|()| Folder::new(&config).serve(&origin));
+    let path = nodes[0].api().create(ADVANCED, &blocking_path("/x"));
+    everywhere(&nodes, &get("/x"), 403);
+    stop(&mut nodes[1]);
+    nodes[0].api().expect(204, "PATCH", &path, &json!({"source": "request.path == '/edited'"}));
+    stop(&mut nodes[0]);
+    redis.restart();
+    let newcomer = Folder::new(&config).serve(&origin);
+    newcomer.api().create(ADVANCED, &blocking_path("/y"));
+    let nodes = [newcomer, nodes[1].folder.clone().serve(&origin), nodes[0].folder.clone().serve(&origin)];
+    ["/edited", "/y"].into_iter().for_each(|path| everywhere(&nodes, &get(path), 403));
+    assert_eq!(nodes[2].api().column(&format!("{ADVANCED}?name=Under*"), "id"), json!([1, 3]));
+}
+
+#[test]
+fn rolling_out_a_status_in_the_file_leaves_the_api_s_in_force_until_it_is_rolled_back() {
+    let (redis, origin) = (Redis::start(), Origin::echo());
+    let file = |status| config(&redis.url()) + &format!("status: {status}\n");
+    let mut nodes = [(); 2].map(|()| Folder::new(file("monitor")).serve(&origin));
+    nodes[0].api().expect(204, "PATCH", "/waap/v1/domains/1", &json!({"status": "active"}));
+    everywhere(&nodes, &get("/trap"), 403);
+    for (status, answer) in [("active", 403), ("monitor", 200)] {
+        stop(&mut nodes[1]);
+        nodes[1] = nodes[1].folder.clone().with("celwall.yaml", file(status)).serve(&origin);
+        // A read through the API catches up first.
+        assert_eq!(nodes[0].api().get("/waap/v1/domains/1")["status"], status);
+        everywhere(&nodes, &get("/trap"), answer);
     }
 }
