@@ -76,6 +76,8 @@ const KEYS: [&str; 24] = [
 #[derive(Clone, Debug, Default)]
 pub struct Overrides {
     pub origins: Vec<Origin>,
+    /// Nothing is served, so an origin that cannot be read is left out, and is no error.
+    pub is_offline: bool,
     pub listen: Vec<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<String>,

@@ -1,6 +1,7 @@
 //! What is known of a request and its response. Whatever costs anything is
 //! computed when a rule first asks for it.
 
+pub mod admission;
 pub mod attack;
 pub mod body;
 pub mod client;

@@ -29,7 +29,7 @@ pub enum Line {
     Request(Box<Sample>),
     /// No rule runs on it: it is `refused` as malformed, or `internal`.
     Unjudged(&'static str),
-    /// Blank, or an event that shares stdout with our access log.
+    /// Blank, or a message that shares a file with the access log.
     Other,
 }
 
@@ -90,6 +90,9 @@ impl<'a> Parser<'a> {
         else {
             return Ok(Line::Unjudged("refused"));
         };
+        if target.is_ours() {
+            return Ok(Line::Unjudged("internal"));
+        }
         let mut gaps = Gaps::default();
         gaps.add(entry.gaps);
         gaps.add(&[Gap::Session, Gap::Origin, Gap::ResponseBody]);

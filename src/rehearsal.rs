@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crate::config::{Config, Domain};
 use crate::engine::{Case, Policy, Status, Verdict};
 use crate::expr::Phase;
+use crate::facts::gaps::Gap;
 use crate::facts::sample::{Sample, Sketch};
 use crate::facts::{Facts, Lookups};
 use crate::rule::Rule;
@@ -100,10 +101,44 @@ impl<'a> Stage<'a> {
     }
 }
 
+/// Why no rule would run on a request.
+pub struct Unjudged {
+    /// Of the proxy's refusal.
+    pub status: Option<u16>,
+    reason: String,
+}
+
+impl From<Unjudged> for String {
+    fn from(Unjudged { status, reason }: Unjudged) -> Self {
+        status.map_or_else(|| reason.clone(), |status| format!("the proxy answers {status}, because {reason}"))
+    }
+}
+
 /// The place of the domain that takes the sketch, which is `default` if it names no host, and the request that it describes.
-pub fn address(config: &Config, sketch: &Sketch, default: usize, now: Timestamp) -> Result<(usize, Sample), String> {
+pub fn address(config: &Config, sketch: &Sketch, default: usize, now: Timestamp) -> Result<(usize, Sample), Unjudged> {
     let place = sketch.host().map_or(Ok(default), |host| {
-        config.place_of(&host).ok_or(format!("the proxy answers 421, because no domain takes the host {host}"))
+        config.place_of(&host).ok_or(Unjudged { status: Some(421), reason: format!("no domain takes the host {host}") })
     })?;
-    Ok((place, sketch.sample(&config.domains[place].example_host(), config.settings.limits.inspect_body, now)?))
+    Ok((place, receive(config, &config.domains[place], sketch, now)?))
+}
+
+/// The request as the proxy would hand it to the rules.
+pub fn receive(config: &Config, domain: &Domain, sketch: &Sketch, now: Timestamp) -> Result<Sample, Unjudged> {
+    let mut sample = sketch
+        .sample(&domain.example_host(), config.settings.limits.inspect_body, now)
+        .map_err(|reason| Unjudged { status: Some(400), reason: reason.into() })?;
+    let request = &mut sample.request;
+    if request.target.is_ours() {
+        return Err(Unjudged { status: None, reason: "the proxy answers this path itself, and runs no rule".into() });
+    }
+    let route = config.settings.client_ip.trace(request.client, &sketch.headers);
+    (request.client, request.secure) = (route.client, route.claims_https(&sketch.headers).unwrap_or(request.secure));
+    request.origin_ip = match &domain.upstream.origins[..] {
+        [only] => crate::address::parse(&only.host),
+        _ => None,
+    };
+    if request.origin_ip.is_none() {
+        request.gaps.add(&[Gap::Origin]);
+    }
+    Ok(sample)
 }

@@ -19,7 +19,7 @@ use access::LogFile;
 pub use access::{Access, AccessLog, Circumstances};
 pub use event::Event;
 pub use metrics::Metrics;
-pub use sampler::{Sampled, Sampler};
+pub use sampler::{Rank, Sampled, Sampler};
 pub use sink::Sink;
 
 pub struct Telemetry {
@@ -58,9 +58,9 @@ impl Telemetry {
         })
     }
 
-    pub fn emit(&self, event: &Event<'_>) {
+    pub fn emit(&self, event: &Event<'_>, rank: Rank) {
         let line = self.write(&self.events, event);
-        if !self.sampler.offer(crate::address::network(event.client_ip, 64), line) {
+        if !self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line) {
             self.metrics.events_unkept.inc();
         }
     }

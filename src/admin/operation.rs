@@ -206,7 +206,8 @@ pub fn dispatch(
     body: &[u8],
 ) -> Result<Response, ApiError> {
     let (operation, version, captured) = route(operations, prefixes, head)?;
-    let pairs = head.uri.query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
+    let pairs = head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+    let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
     let query = pairs.map(|(name, text)| (decode_form(name), decode_form(text))).collect();
 
     let (mut checker, mut parameters) = (Checker::new(), Map::new());

@@ -17,7 +17,6 @@ use crate::signing::stable_hash;
 use crate::state::{Client, CounterKey, Rate, State};
 use crate::telemetry::Throttle;
 
-pub const PREFIX: &str = "/.celwall/";
 pub const LARGEST_BODY: usize = 32 << 10;
 
 const WRONG_ANSWERS: (&str, Rate) = ("wrong answers", Rate { interval: Duration::from_secs(600), requests: 10 });

@@ -7,7 +7,8 @@ use http::{Method, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
-use super::{Challenge, Challenger, PREFIX};
+use super::{Challenge, Challenger};
+use crate::facts::target::OUR_PREFIX;
 use crate::facts::{Facts, headers};
 use crate::pages::{Canned, Details, Page, Pages, Widget, escape};
 
@@ -102,7 +103,7 @@ impl Challenger<'_> {
         let provider = self.settings.provider.as_ref().filter(|_| challenge == Challenge::Captcha);
         let setup = json!({
             "challenge": challenge.name(),
-            "endpoints": PREFIX,
+            "endpoints": OUR_PREFIX,
             "ticket": self.issue(challenge),
             "resume": resume,
             "fields": fields,

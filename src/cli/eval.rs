@@ -46,7 +46,8 @@ impl Eval {
         let formula = formula.ok_or(Failed)?;
 
         let sample =
-            self.request.sketch(self.url).sample("localhost", config.settings.limits.inspect_body, Timestamp::now())?;
+            self.request.sketch(self.url).sample("localhost", config.settings.limits.inspect_body, Timestamp::now());
+        let sample = sample.map_err(|reason| format!("the proxy answers 400, because {reason}"))?;
         let lookups = config.lookups(Default::default());
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });

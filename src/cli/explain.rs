@@ -39,7 +39,7 @@ impl Explain {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let config = self.file.load()?;
         let sketch = Sketch { answer: self.response.sketch(), ..self.request.sketch(self.url) };
-        let (place, sample) = rehearsal::address(&config, &sketch, 0, Timestamp::now())?;
+        let (place, sample) = rehearsal::address(&config, &sketch, 0, Timestamp::now()).map_err(String::from)?;
         let stage = &stages(&config)?[place];
         let asked = self.rule.map(|name| {
             let found =

@@ -25,7 +25,7 @@ impl RuleFile {
     pub(super) fn load(&self) -> Result<Config, Failed> {
         // Stand-ins for what only serving needs, so that the file's own variables need not be set.
         let overrides = Overrides {
-            origins: vec!["http://localhost".parse()?],
+            is_offline: true,
             admin_token: Some(String::new()),
             data_dir: self.data_dir.clone(),
             ..Overrides::default()

@@ -79,7 +79,7 @@ impl Replay {
             let reading = scope.spawn(|| reader.read_all(&self.logs));
             for line in lines.into_iter().flatten() {
                 match line {
-                    Line::Request(sample) => session.judge(&sample),
+                    Line::Request(mut sample) => session.judge(&mut sample),
                     Line::Unjudged(action) => session.new.count(action),
                     Line::Other => {}
                 }
@@ -108,16 +108,18 @@ impl Replay {
 }
 
 impl Session<'_> {
-    fn judge(&mut self, sample: &Sample) {
+    fn judge(&mut self, sample: &mut Sample) {
         let (report, time) = (&mut self.report, sample.request.time);
         report.out_of_order += u64::from(report.to.is_some_and(|latest| latest.since(time).as_secs() > 60));
         (report.from, report.to) = (Some(report.from.map_or(time, |from| from.min(time))), report.to.max(Some(time)));
         let new = self.new.judge(sample);
-        let old = self.old.as_mut().map(|old| old.judge(sample)).filter(|old| old.action != new.action);
+        let old = self.old.as_mut().map(|old| old.judge(sample));
+        report.uncertain += u64::from(new.is_uncertain || old.is_some_and(|old| old.is_uncertain));
+        let old = old.filter(|old| old.action != new.action);
         let Some((old, difference)) = old.zip(report.difference.as_mut()) else { return };
         difference.changed += 1;
         *difference.transitions.entry(format!("{} -> {}", old.action, new.action)).or_default() += 1;
-        let change = Change::new(sample.into(), old, new);
+        let change = Change::new((&*sample).into(), old, new);
         if !self.json {
             self.progress.suspend(|| change.show());
         } else if difference.changes.len() < MOST_CHANGES {
@@ -125,8 +127,11 @@ impl Session<'_> {
         }
     }
 
-    fn finish(self) -> Report {
+    fn finish(mut self) -> Report {
+        if let Some((difference, old)) = self.report.difference.as_mut().zip(self.old) {
+            difference.old_undecided = old.rules().into_iter().filter(|rule| rule.undecided > 0).collect();
+        }
         let (rules, actions) = (self.new.rules(), self.new.actions);
-        Report { requests: actions.values().sum(), actions, uncertain: self.new.uncertain, rules, ..self.report }
+        Report { requests: actions.values().sum(), actions, rules, ..self.report }
     }
 }

@@ -1,5 +1,7 @@
 //! `exemptions:`, the fields in which content tags are not looked for.
 
+use percent_encoding::percent_decode_str;
+
 use crate::document::{Fields, Node, Problems};
 use crate::facts::attack::{Exemption, FIELD_KINDS};
 use crate::facts::predefined::PREDEFINED;
@@ -16,7 +18,7 @@ fn exemption(item: &Node, problems: &mut Problems) -> Option<Exemption> {
             _ if !text.starts_with(['/', '*']) || text.contains('?') => {
                 Err("write a path without a query, such as /posts/*".into())
             }
-            _ => Ok(text.to_owned()),
+            _ => Ok(percent_decode_str(text).decode_utf8_lossy().into_owned()),
         })
     });
     let names = fields

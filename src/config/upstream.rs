@@ -40,9 +40,12 @@ impl Upstream {
         overrides: &Overrides,
         problems: &mut Problems,
     ) -> Self {
+        let written = |problems: &mut Problems| {
+            setting(fields, "origin", problems)?.each(problems, |origin, problems| origin.parse(problems, str::parse))
+        };
         let origins = match overrides.origins.as_slice() {
-            [] => setting(fields, "origin", problems)
-                .and_then(|list| list.each(problems, |origin, problems| origin.parse(problems, str::parse))),
+            [] if overrides.is_offline => written(&mut Problems::default()),
+            [] => written(problems),
             overridden => Some(overridden.to_vec()),
         };
         if let (Some(entry), Some(origins)) = (fields.entry("origin_tls"), &origins)

@@ -80,13 +80,14 @@ impl Downloader {
 fn download(remote: &Remote) -> Result<String, String> {
     let request = ureq::get(&remote.url).header("User-Agent", concat!("celwall/", env!("CARGO_PKG_VERSION")));
     let request = request.config().timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(TIMEOUT)).build();
-    let text = request.call().and_then(|mut reply| reply.body_mut().with_config().limit(LARGEST_LIST).read_to_string());
+    let text = request.call().and_then(|mut reply| reply.body_mut().with_config().limit(LARGEST_LIST).read_to_vec());
     let text = text.map_err(|error| error.to_string().replace(&remote.url, "the URL"))?;
+    let text = String::from_utf8_lossy(&text);
     let text = text.trim_start_matches('\u{FEFF}').trim_start();
     let mut entries = Vec::new();
     let document = serde_json::from_str::<Value>(text).ok().filter(|json| json.is_object() || json.is_array());
     match &document {
-        Some(document) => gather_ranges(document, &mut entries),
+        Some(document) => gather_ranges(document, false, &mut entries),
         None if text
             .get(..5)
             .is_some_and(|start| ["<!doc", "<html", "<?xml"].contains(&&*start.to_ascii_lowercase())) =>
@@ -112,12 +113,13 @@ fn without_remark(line: &str) -> Option<&str> {
     }
 }
 
-/// Every publisher has its own layout, so every text that is an address or a block counts.
-fn gather_ranges<'a>(value: &'a Value, ranges: &mut Vec<&'a str>) {
+/// Every publisher has its own layout, so every address or block inside an array counts.
+/// One outside any is more likely our own, in an error message.
+fn gather_ranges<'a>(value: &'a Value, is_listed: bool, ranges: &mut Vec<&'a str>) {
     match value {
-        Value::String(text) if IpRange::parse(text).is_some() => ranges.push(text.trim()),
-        Value::Array(items) => items.iter().for_each(|item| gather_ranges(item, ranges)),
-        Value::Object(map) => map.values().for_each(|item| gather_ranges(item, ranges)),
+        Value::String(text) if is_listed && IpRange::parse(text).is_some() => ranges.push(text.trim()),
+        Value::Array(items) => items.iter().for_each(|item| gather_ranges(item, true, ranges)),
+        Value::Object(map) => map.values().for_each(|item| gather_ranges(item, is_listed, ranges)),
         _ => {}
     }
 }

@@ -22,7 +22,7 @@ impl Control {
         static FAILURES: Throttle = Throttle::new();
         let (gateway, now) = (&self.gateway, Timestamp::now());
         let (events, limits) = (gateway.telemetry.sampler.take(now), gateway.config().settings.limits.clone());
-        let written = self.journal.write(&events, || gateway.counts(), now);
+        let written = self.journal.write(&events, || gateway.take_counts(), now);
         if let Err(error) = written.and(self.journal.prune(limits.events_size, limits.events_age, now))
             && FAILURES.allows()
         {

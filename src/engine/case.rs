@@ -11,6 +11,7 @@ use super::{Entry, Policy, Roster};
 use crate::address;
 use crate::expr::{Fault, Memory, Outcome, Phase};
 use crate::facts::Facts;
+use crate::facts::gaps::Gap;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{Action, Rule};
 use crate::state::{Client, SessionKey, State};
@@ -54,6 +55,7 @@ pub struct Verdict<'a> {
 pub struct Decision<'a> {
     pub rule: &'a Rule,
     pub retry_after: Duration,
+    pub penalises: bool,
 }
 
 impl<'a> Verdict<'a> {
@@ -107,6 +109,9 @@ impl<'a> Case<'a> {
             allowed: false,
             detections: Vec::new(),
         };
+        if let Some(gap) = facts.request.gaps.first(|| &[Gap::Penalty]).filter(|_| penalty_end.is_none()) {
+            case.tags.push(Tag { doubt: Some(Fault::NotLogged(gap)), owed_to_penalty: true, ..Tag::own(PENALTY) });
+        }
         case.wake_meters(&policy.meter_index.candidates(
             facts,
             &case.recall(0, Stance::AsItIs),
@@ -356,6 +361,10 @@ impl<'a> Case<'a> {
         let waits = tripped
             .chain(winner.rule.condition.needs.rates.iter().copied())
             .chain(penalty_end.map(|end| end.since(now)));
-        Some(Decision { rule: &winner.rule, retry_after: waits.max().unwrap_or(DEFAULT_RETRY) })
+        Some(Decision {
+            rule: &winner.rule,
+            retry_after: waits.max().unwrap_or(DEFAULT_RETRY),
+            penalises: !penalty.is_zero(),
+        })
     }
 }

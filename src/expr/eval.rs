@@ -52,7 +52,7 @@ impl fmt::Display for Fault {
         f.write_str(match self {
             Self::Error(message) => message,
             Self::OverBudget => "the evaluation ran out of its budget",
-            Self::NotLogged(gap) => return write!(f, "the log lacks {}", gap.name()),
+            Self::NotLogged(gap) => return write!(f, "only live traffic tells {}", gap.name()),
             Self::NotYetKnown => "it reads something that is not known here",
         })
     }

@@ -8,6 +8,7 @@ use http::header::{FORWARDED, HeaderName};
 use super::headers;
 use crate::address::{self, IpSet};
 
+pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// The walk ends after this many trusted hops.
 const MOST_HOPS: usize = 32;
 
@@ -38,6 +39,14 @@ pub struct Route {
     /// Trusted proxies after the client, nearest to us first.
     pub proxies: Vec<IpAddr>,
     pub peer_is_trusted: bool,
+}
+
+impl Route {
+    /// `None` unless a trusted proxy names the scheme.
+    pub fn claims_https(&self, request_headers: &HeaderMap) -> Option<bool> {
+        let claimed = self.peer_is_trusted.then(|| headers::joined(request_headers, &FORWARDED_PROTO))?;
+        headers::tokens(&claimed).next_back().map(|scheme| scheme.eq_ignore_ascii_case("https"))
+    }
 }
 
 impl ClientIp {

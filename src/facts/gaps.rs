@@ -14,6 +14,7 @@ pub enum Gap {
     Origin,
     ResponseHeaders,
     ResponseBody,
+    Penalty,
 }
 
 impl Gap {
@@ -33,6 +34,7 @@ impl Gap {
             Self::Origin => "the origin's address",
             Self::ResponseHeaders => "the response's headers",
             Self::ResponseBody => "the response's body",
+            Self::Penalty => "whether an undecided rule set a penalty",
         }
     }
 

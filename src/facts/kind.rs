@@ -71,3 +71,13 @@ impl Facts<'_> {
             || headers::prefers_json(self.head.headers)
     }
 }
+
+impl super::Response<'_> {
+    /// Whether it goes on for as long as both sides like. Rules see none of such a body.
+    pub fn is_stream(&self) -> bool {
+        let content_type = self.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        let is =
+            |prefix: &[u8]| content_type.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+        self.status == 101 || is(b"text/event-stream") || is(b"application/grpc")
+    }
+}

@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 
 use super::body::Body;
 use super::pass::{Challenge, Pass};
-use super::target::{self, Target};
-use super::{Facts, Head, Lookups, Request, Response, headers};
+use super::target::{self, Ambiguity, Target};
+use super::{Facts, Head, Lookups, Request, Response, admission, headers};
 use crate::time::Timestamp;
 
 pub struct Sample {
@@ -61,7 +61,11 @@ impl Url {
         let is_host = |value: &HeaderValue| value.to_str().is_ok_and(|text| headers::host_name(text).is_some());
         let authority = HeaderValue::from_bytes(authority).ok().filter(is_host).ok_or("the host is malformed")?;
         let secure = text.get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case("https:"));
-        Ok(Self { secure, authority: Some(authority).filter(|host| !host.is_empty()), target: target.into_owned() })
+        Ok(Self {
+            secure,
+            authority: Some(authority).filter(|host| !host.is_empty()),
+            target: target::escaped(&target).unwrap_or(target.into_owned()),
+        })
     }
 }
 
@@ -94,8 +98,10 @@ impl Sketch {
         headers::host_name(self.headers.get(HOST).or(self.url.authority.as_ref())?.to_str().ok()?)
     }
 
-    pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, String> {
+    pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, Ambiguity> {
+        let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
         let mut map = self.headers.clone();
+        admission::vet(&method, &self.url.target, &map)?.iter().for_each(|name| drop(map.remove(name)));
         let mut default = |name, value| _ = map.entry(name).or_insert(value);
         default(HOST, self.url.authority.clone().or(default_host.parse().ok()).ok_or("the host is malformed")?);
         if let Some(body) = &self.body {
@@ -109,12 +115,12 @@ impl Sketch {
         request.is_confirmed_by_dns = self.is_verified;
         request.pass = self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0) });
         self.country.iter().for_each(|code| _ = request.cache.country.set(code.to_ascii_uppercase()));
-        let answer = self.answer.as_ref().map(|answer| Answer {
-            status: answer.status.unwrap_or(200),
-            headers: answer.headers.clone(),
-            body: Some(Body::inspect(&answer.body, true, &answer.headers, inspect_body)),
+        let answer = self.answer.as_ref().map(|SketchedAnswer { status, headers, body }| {
+            let status = status.unwrap_or(200);
+            let is_stream = Response { status, headers, body: None }.is_stream();
+            let body = Body::inspect(if is_stream { &[] } else { body }, !is_stream, headers, inspect_body);
+            Answer { status, headers: headers.clone(), body: Some(body) }
         });
-        let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
         Ok(Sample { method, version: Version::HTTP_11, headers: map, request, answer })
     }
 }

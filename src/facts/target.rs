@@ -5,8 +5,26 @@ use std::cell::OnceCell;
 
 use percent_encoding::percent_decode;
 
+/// Where our own endpoints are. No rule runs on them.
+pub const OUR_PREFIX: &str = "/.celwall/";
+
 /// Why a target cannot be read in one way only.
 pub type Ambiguity = &'static str;
+
+/// Pingora refuses these characters in a target. Browsers escape them and other clients
+/// do not, so we do it for them, and the rules get to judge the request. `None` if it has none.
+pub fn escaped(sent: &[u8]) -> Option<Vec<u8>> {
+    sent.iter().find(|byte| matches!(byte, b'"' | b'<' | b'>' | b'`'))?;
+    let (mut escaped, mut in_query) = (Vec::new(), false);
+    for &byte in sent {
+        in_query |= byte == b'?';
+        match (byte, in_query) {
+            (b'<' | b'>', _) | (b'"', true) | (b'`', false) => escaped.extend(format!("%{byte:02X}").bytes()),
+            _ => escaped.push(byte),
+        }
+    }
+    Some(escaped)
+}
 
 #[derive(Debug)]
 pub struct Target {
@@ -56,6 +74,10 @@ impl Target {
 
     pub fn path(&self) -> &str {
         self.path.as_deref().unwrap_or(&self.raw[..self.query_start])
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.path().starts_with(OUR_PREFIX) || self.path() == OUR_PREFIX.trim_end_matches('/')
     }
 
     pub fn raw_query(&self) -> &str {

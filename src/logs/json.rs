@@ -42,9 +42,9 @@ struct Record<'a> {
     #[serde(borrow)]
     verdict: Cow<'a, str>,
     #[serde(borrow)]
-    user_agent: Cow<'a, str>,
-    #[serde(borrow)]
-    referer: Cow<'a, str>,
+    logger: Cow<'a, str>,
+    user_agent: Option<String>,
+    referer: Option<String>,
     origin_status: Option<u16>,
     passed: Option<String>,
     known_bot: Option<bool>,
@@ -78,6 +78,8 @@ pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
     let mut record: Record<'_> =
         serde_json::from_slice(line).map_err(|_| "its JSON is malformed, or of another format")?;
     match (record.request.take(), &*record.verdict) {
+        // Caddy's other loggers repeat the request.
+        _ if !record.logger.is_empty() && !record.logger.starts_with("http.log.access") => Ok(Line::Other),
         (Some(request), _) => caddy(parser, &request, &record),
         _ if record.rule_name.is_some() => Ok(Line::Other),
         (_, "") => Err("it is JSON, but neither Caddy's access log nor celwall's"),
@@ -90,7 +92,7 @@ pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
 fn ours(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Flaw> {
     let mut headers = HeaderMap::new();
     for (name, value) in [(USER_AGENT, &record.user_agent), (REFERER, &record.referer)] {
-        if !value.is_empty() {
+        if let Some(value) = value {
             add_header(&mut headers, name, value.as_bytes());
         }
     }

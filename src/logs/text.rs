@@ -38,7 +38,7 @@ pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
     let mut words = line[..start].split(|byte| *byte == b' ').map(|word| str::from_utf8(word).unwrap_or_default());
     let (first, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
     let (host, peer) = match address::parse(second) {
-        Some(peer) => (Some(first).filter(|host| !matches!(*host, "-" | "_")), peer),
+        Some(peer) => (Some(first).filter(|host| !matches!(*host, "-" | "_") && !host.contains(['*', '~'])), peer),
         None => (None, address::parse(first).ok_or("its client is not an IP address")?),
     };
 

@@ -1,36 +1,11 @@
-//! Refuses a request that the origin might read otherwise than the rules do.
+//! Gives a request's head one reading, or refuses it.
 
-use http::header::{CONNECTION, COOKIE, HOST, HeaderName, TRANSFER_ENCODING};
-use http::{Method, Version};
+use http::Version;
+use http::header::{COOKIE, HOST};
 use pingora::http::RequestHeader;
 
-use crate::facts::headers;
 use crate::facts::target::{self, Ambiguity, Target};
-
-/// Headers about one connection, which go no further than us.
-pub const HOP_BY_HOP: [HeaderName; 8] = [
-    CONNECTION,
-    TRANSFER_ENCODING,
-    http::header::TE,
-    http::header::UPGRADE,
-    http::header::PROXY_AUTHORIZATION,
-    HeaderName::from_static("keep-alive"),
-    HeaderName::from_static("proxy-connection"),
-    HeaderName::from_static("http2-settings"),
-];
-
-/// The headers that `Connection` names, apart from the standard ones.
-pub fn nominated(message_headers: &http::HeaderMap) -> Vec<HeaderName> {
-    let value = headers::joined(message_headers, &CONNECTION);
-    if matches!(&*value, "" | "keep-alive") {
-        return Vec::new();
-    }
-    let is_standard = |token: &&str| token.eq_ignore_ascii_case("close") || token.eq_ignore_ascii_case("keep-alive");
-    let names = headers::tokens(&value)
-        .filter(|token| !is_standard(token))
-        .filter_map(|token| HeaderName::try_from(token).ok());
-    names.filter(|name| !HOP_BY_HOP.contains(name)).collect()
-}
+use crate::facts::{admission, headers};
 
 /// Gives an HTTP/2 head the form that the rules and the origin expect.
 fn translate_http2(head: &mut RequestHeader) -> pingora::Result<()> {
@@ -59,22 +34,8 @@ pub fn admit(head: &mut RequestHeader) -> Result<(String, Target), Ambiguity> {
     if head.version == Version::HTTP_2 {
         translate_http2(head).map_err(|_| "a header is malformed")?;
     }
-    // They will not reach the origin, so the rules must not see them either.
-    for name in nominated(&head.headers) {
-        if matches!(name.as_str(), "host" | "content-length") || name.as_str().starts_with("x-forwarded-") {
-            return Err("the Connection header names a header that cannot be dropped");
-        }
+    for name in admission::vet(&head.method, head.raw_path(), &head.headers)? {
         head.remove_header(&name);
-    }
-    let codings = headers::joined(&head.headers, &TRANSFER_ENCODING);
-    if !codings.is_empty() && !codings.trim().eq_ignore_ascii_case("chunked") {
-        return Err("the only transfer coding that is supported is chunked");
-    }
-    if head.method == Method::CONNECT {
-        return Err("this server does not open tunnels");
-    }
-    if head.raw_path() == b"*" && head.method != Method::OPTIONS {
-        return Err("only OPTIONS takes the target *");
     }
     let target = Target::parse(head.raw_path())?;
     if let Some(authority) = target::split_absolute(head.raw_path()).map(|(authority, _)| authority.to_vec()) {

@@ -17,7 +17,7 @@ use crate::expr::Phase;
 use crate::facts::Response;
 use crate::facts::body::Body;
 use crate::rule::{Action, HeaderEdit, Rule};
-use crate::telemetry::{Event, Throttle};
+use crate::telemetry::{Event, Rank, Throttle};
 use crate::time::Timestamp;
 
 pub struct Exchange<'a> {
@@ -192,7 +192,12 @@ impl<'a> Exchange<'a> {
             monitors.chain(decided_by.map(|rule| (rule, rule.action.name(), site.policy.is_enforced())))
         {
             let facts = self.visit.facts(None);
-            telemetry.emit(&Event {
+            let rank = match rule.action.status() {
+                None => Rank::Noted,
+                Some(_) if verdict.decision.is_some_and(|decision| decision.penalises) => Rank::Penalised,
+                Some(_) => Rank::Refused,
+            };
+            let event = Event {
                 time,
                 reference_id: id,
                 domain,
@@ -211,7 +216,8 @@ impl<'a> Exchange<'a> {
                 user_agent: &facts.header(&USER_AGENT),
                 tags: &self.case.tags(),
                 detections: &self.case.detections,
-            });
+            };
+            telemetry.emit(&event, rank);
         }
     }
 

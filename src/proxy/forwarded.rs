@@ -9,12 +9,11 @@ use http::{HeaderMap, Method, Version};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
-use super::admission::HOP_BY_HOP;
+use crate::facts::admission::HOP_BY_HOP;
 use crate::facts::body::Coding;
 use crate::facts::client::Route;
 use crate::facts::{Request, headers};
 
-pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// Set by us on every request.
 const OURS: [&str; 4] = ["x-forwarded-for", "x-forwarded-proto", "x-real-ip", "x-request-id"];
 /// Believed by many frameworks, and so passed on only from a trusted proxy.

@@ -1,7 +1,7 @@
 //! Everything that the worker threads share.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -36,6 +36,8 @@ pub struct Gateway {
     pub telemetry: Telemetry,
     pub state: Arc<State>,
     pub(super) sites: ArcSwap<Sites>,
+    /// The last counts of rules that have just been renamed or removed.
+    departed: Mutex<HashMap<Count, u64>>,
     user_agents: Arc<UserAgents>,
     pub(super) crawlers: Verifier,
     /// Runs the origins' lookups and health checks.
@@ -55,6 +57,7 @@ impl Gateway {
             telemetry,
             state,
             sites,
+            departed: Mutex::default(),
             user_agents,
             crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
             background,
@@ -69,8 +72,11 @@ impl Gateway {
         self.sites.load().all().any(|site| site.policy.needs_known_bot)
     }
 
-    pub fn counts(&self) -> HashMap<Count, u64> {
-        self.sites.load().all().flat_map(|site| site.counts()).collect()
+    /// A rule that is gone is among them one last time.
+    pub fn take_counts(&self) -> HashMap<Count, u64> {
+        let mut departed = self.departed.lock().unwrap_or_else(PoisonError::into_inner);
+        departed.extend(self.sites.load().all().flat_map(|site| site.counts()));
+        std::mem::take(&mut departed)
     }
 
     pub fn origins(&self) -> Vec<OriginHealth> {
@@ -108,7 +114,9 @@ impl Gateway {
                 .or(old.cloned())
         });
         let after = Arc::new(Sites::new(config, sites.collect(), signer, &self.user_agents));
+        let mut departed = self.departed.lock().unwrap_or_else(PoisonError::into_inner);
         self.sites.store(after.clone());
+        departed.extend(before.all().flat_map(|site| site.counts()));
         before.forget_departed(&after, metrics);
     }
 

@@ -10,13 +10,13 @@ use pingora::{Error, ErrorType};
 
 use super::client::{Client, Peer};
 use super::exchange::Exchange;
-use super::forwarded::FORWARDED_PROTO;
 use super::reply::{self, Reply};
 use super::server::Worker;
 use super::site::{Site, Sites};
 use super::{admission, redirect};
 use crate::challenge::{self, Challenger};
 use crate::facts::client::Route;
+use crate::facts::target::OUR_PREFIX;
 use crate::facts::{Facts, Head, Request, Response, headers};
 use crate::pages::{Canned, Page, Pages};
 use crate::telemetry::Access;
@@ -63,7 +63,7 @@ pub struct Visit<'a> {
 pub async fn serve(worker: &Worker, sites: &Sites, client: &mut Client, peer: &Peer) -> Result<(), Broken> {
     let (id, time, settings) = (new_id(), Timestamp::now(), &sites.config.settings);
     let route = settings.client_ip.trace(peer.address, &client.req_header().headers);
-    let secure = is_secure(client, peer, &route);
+    let secure = route.claims_https(&client.req_header().headers).unwrap_or(peer.fingerprints.is_some());
     // A proxy's handshake says nothing of its client.
     let fingerprints = peer.fingerprints.as_ref().filter(|_| route.proxies.is_empty());
     let (pages, (verdict, result)) = match admit(sites, client, &route, time) {
@@ -81,6 +81,7 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut Client, peer: &P
     let telemetry = &worker.gateway.telemetry;
     if telemetry.logs_access() {
         let head = client.req_header();
+        let sent = |name| head.headers.contains_key(&name).then(|| headers::joined(&head.headers, &name));
         telemetry.log_access(&Access {
             time,
             reference_id: &id,
@@ -96,19 +97,11 @@ pub async fn serve(worker: &Worker, sites: &Sites, client: &mut Client, peer: &P
             verdict,
             circumstances: client.circumstances,
             fingerprints: fingerprints.map(|shared| &**shared),
-            user_agent: &headers::joined(&head.headers, &USER_AGENT),
-            referer: &headers::joined(&head.headers, &REFERER),
+            user_agent: sent(USER_AGENT).as_deref(),
+            referer: sent(REFERER).as_deref(),
         });
     }
     ended
-}
-
-fn is_secure(client: &Client, peer: &Peer, route: &Route) -> bool {
-    let claimed =
-        if route.peer_is_trusted { headers::joined(&client.req_header().headers, &FORWARDED_PROTO) } else { "".into() };
-    headers::tokens(&claimed)
-        .next_back()
-        .map_or(peer.fingerprints.is_some(), |scheme| scheme.eq_ignore_ascii_case("https"))
 }
 
 /// Sends a response of our own in place of the origin's.
@@ -191,7 +184,7 @@ impl<'a> Visit<'a> {
             redirect::to_https(redirect, &self.request, &self.client.req_header().headers, self.worker.tls_port)
         }) {
             Some(canned) => ("internal", Err(Stop::Canned(canned))),
-            None if self.is_for_us() => ("internal", Box::pin(self.serve_endpoint()).await),
+            None if self.request.target.is_ours() => ("internal", Box::pin(self.serve_endpoint()).await),
             None => {
                 if self.site.policy.needs_known_bot {
                     Box::pin(self.verify_crawler()).await;
@@ -211,11 +204,6 @@ impl<'a> Visit<'a> {
         self.client.circumstances.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
     }
 
-    fn is_for_us(&self) -> bool {
-        let path = self.request.target.path();
-        path.starts_with(challenge::PREFIX) || path == challenge::PREFIX.trim_end_matches('/')
-    }
-
     async fn serve_endpoint(mut self) -> Result<(), Stop> {
         let mut body = BytesMut::new();
         self.read_body(&mut body, challenge::LARGEST_BODY).await?;
@@ -224,7 +212,7 @@ impl<'a> Visit<'a> {
         }
         let (challenger, gateway) = (self.challenger(), &self.worker.gateway);
         let (head, path) =
-            (self.client.req_header(), self.request.target.path().get(challenge::PREFIX.len()..).unwrap_or_default());
+            (self.client.req_header(), self.request.target.path().get(OUR_PREFIX.len()..).unwrap_or_default());
         let ipv6_prefix = self.sites.config.settings.client_ip.ipv6_prefix;
         let (canned, solved) =
             challenger.serve(&head.method, path, &head.headers, &body, &gateway.state, ipv6_prefix).await;

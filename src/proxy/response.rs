@@ -1,13 +1,12 @@
 //! The second half of an exchange: fetching the response, judging it, and relaying it.
 
 use bytes::{Bytes, BytesMut};
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, RANGE, SET_COOKIE, TRANSFER_ENCODING, UPGRADE};
 use http::{Method, StatusCode, Version};
 use pingora::ErrorType::InvalidHTTPHeader;
 use pingora::http::ResponseHeader;
 use tokio::time::Instant;
 
-use super::admission::{HOP_BY_HOP, nominated};
 use super::exchange::{Exchange, header_edits};
 use super::link::{Arrival, Link};
 use super::origins::Protocol;
@@ -16,6 +15,7 @@ use super::request::{Stop, is_timeout};
 use super::rewrite::{self, Rewriter};
 use super::{forwarded, grpc};
 use crate::expr::Phase;
+use crate::facts::admission::{HOP_BY_HOP, nominated};
 use crate::facts::body::Body;
 use crate::facts::{Response, headers};
 use crate::rule::{Action, Rule};
@@ -34,11 +34,8 @@ fn facts_of<'a>(head: &'a ResponseHeader, body: Option<&'a Body>) -> Option<Resp
     Some(Response { status: head.status.as_u16(), headers: &head.headers, body })
 }
 
-/// Whether the response is one that goes on for as long as both sides like.
 fn is_stream(head: &ResponseHeader) -> bool {
-    let content_type = head.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
-    let is = |prefix: &[u8]| content_type.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
-    head.status == StatusCode::SWITCHING_PROTOCOLS || is(b"text/event-stream") || is(b"application/grpc")
+    Response { status: head.status.as_u16(), headers: &head.headers, body: None }.is_stream()
 }
 
 impl<'a> Exchange<'a> {

@@ -4,17 +4,20 @@ mod tally;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::Serialize;
 
 use super::Stage;
+use crate::address;
 use crate::config::Config;
 use crate::engine::VERDICTS;
 use crate::expr::Fault;
 use crate::facts::gaps::Gap;
 use crate::facts::sample::Sample;
 use crate::state::State;
+use crate::table::{Record, Table};
 use crate::time::Timestamp;
 use tally::{Distinct, Frequent};
 
@@ -82,6 +85,17 @@ pub struct PathCount {
 pub struct Judgement<'a> {
     pub action: &'static str,
     pub rule: Option<&'a str>,
+    /// It could be another, had the log said more.
+    pub is_uncertain: bool,
+}
+
+/// Until when a client has a penalty, if a rule that could not be decided did match.
+struct Suspicion(Timestamp);
+
+impl Record for Suspicion {
+    fn worth(&self, now: Timestamp) -> Option<u8> {
+        (now < self.0).then_some(0)
+    }
 }
 
 pub struct Replay<'a> {
@@ -91,8 +105,8 @@ pub struct Replay<'a> {
     /// By the domain's place and the rule's id.
     tallies: HashMap<(usize, u64), Tally>,
     pub actions: BTreeMap<&'static str, u64>,
-    /// The requests whose verdict could be another, had the log said more.
-    pub uncertain: u64,
+    /// By the domain's place and the client's network.
+    suspicions: Table<(usize, IpAddr), Suspicion>,
 }
 
 impl<'a> Replay<'a> {
@@ -103,7 +117,7 @@ impl<'a> Replay<'a> {
             state,
             tallies: HashMap::default(),
             actions: VERDICTS.map(|name| (name, 0)).into(),
-            uncertain: 0,
+            suspicions: Table::new("suspicions", state.most_penalties()),
         }
     }
 
@@ -111,20 +125,26 @@ impl<'a> Replay<'a> {
         *self.actions.entry(action).or_default() += 1;
     }
 
-    pub fn judge(&mut self, sample: &Sample) -> Judgement<'a> {
+    pub fn judge(&mut self, sample: &mut Sample) -> Judgement<'a> {
         let is_hostless = sample.request.gaps.first(|| &[Gap::Host]).is_some();
         let Some(place) = (if is_hostless { Some(0) } else { self.config.place_of(&sample.request.host) }) else {
             self.count("refused");
-            return Judgement { action: "refused", rule: None };
+            return Judgement { action: "refused", rule: None, is_uncertain: false };
         };
         let (stage, tallies, mut is_uncertain) = (&self.stages[place], &mut self.tallies, false);
+        let (now, logged_gaps) = (sample.request.time, sample.request.gaps);
+        let client = (place, address::network(sample.request.client, self.config.settings.client_ip.ipv6_prefix));
+        if self.suspicions.visit(&client, |until| now < until.0) == Some(true) {
+            sample.request.gaps.add(&[Gap::Penalty]);
+        }
+        let mut possible_penalty = Duration::ZERO;
         let ending = stage.play(self.state, sample, |moment| {
             for rule in moment.matches() {
                 let tally = tallies.entry((place, rule.id)).or_default();
                 tally.matches += 1;
                 tally.clients.add(sample.request.client);
                 tally.paths.add(sample.request.target.path());
-                tally.examples.extend((tally.examples.len() < SHOWN).then(|| sample.into()));
+                tally.examples.extend((tally.examples.len() < SHOWN).then(|| Example::from(&*sample)));
             }
             for (rule, fault) in &moment.verdict.faults {
                 let tally = tallies.entry((place, rule.id)).or_default();
@@ -136,16 +156,27 @@ impl<'a> Replay<'a> {
                 if !tally.gaps.contains(gap) {
                     tally.gaps.push(*gap);
                 }
+                if *gap != Gap::Penalty {
+                    possible_penalty = possible_penalty.max(rule.action.penalty());
+                }
                 let winner = moment.verdict.decision.map(|decision| decision.rule.action.name());
                 is_uncertain |= rule.action.decides() && winner != Some(rule.action.name());
             }
         });
         is_uncertain |= ending.rule.is_none() && sample.answer.is_none() && stage.policy.judges_responses;
         let (action, id) = (ending.action(), ending.rule.map(|rule| rule.id));
-        self.uncertain += u64::from(is_uncertain);
+        sample.request.gaps = logged_gaps;
+        if !possible_penalty.is_zero() {
+            self.suspicions.upsert(
+                client,
+                now,
+                || Suspicion(now),
+                |until| until.0 = until.0.max(now + possible_penalty),
+            );
+        }
         self.count(action);
         id.into_iter().for_each(|id| self.tallies.entry((place, id)).or_default().verdicts += 1);
-        Judgement { action, rule: ending.rule.map(|rule| rule.name.as_str()) }
+        Judgement { action, rule: ending.rule.map(|rule| rule.name.as_str()), is_uncertain }
     }
 
     /// Every enabled rule, in its written order.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde::Serialize;
 
-use super::{Stage, address};
+use super::{Stage, address, receive};
 use crate::config::{Config, Expectation, Step, Test};
 use crate::engine::{Policy, Status};
 use crate::rule::Rule;
@@ -125,13 +125,17 @@ impl Runner<'_> {
                 got,
             };
             let addressed = match &alone {
-                Some(_) => {
-                    sketch.sample("localhost", config.settings.limits.inspect_body, now).map(|sample| (home, sample))
-                }
+                Some(_) => receive(config, &config.domains[home], sketch, now).map(|sample| (home, sample)),
                 None => address(config, sketch, home, now),
             };
-            let (place, sample) =
-                addressed.map_err(|reason| failure(1, String::new(), describe(expect, &self.stages[home]), reason))?;
+            let expects_only_status = expect.action.is_none() && expect.rule.is_none() && expect.tags.is_none();
+            let (place, sample) = match addressed {
+                Ok(addressed) => addressed,
+                Err(unjudged) if expects_only_status && unjudged.status == expect.status => continue,
+                Err(unjudged) => {
+                    return Err(failure(1, String::new(), describe(expect, &self.stages[home]), unjudged.into()));
+                }
+            };
             let stage = alone.as_ref().unwrap_or(&self.stages[place]);
             for repeat in 1..=step.repeat {
                 let (mut effective, mut tags) = (Vec::new(), Vec::new());

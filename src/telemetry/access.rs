@@ -31,8 +31,8 @@ pub struct Access<'a> {
     pub bytes: u64,
     pub duration_ms: f64,
     pub verdict: &'a str,
-    pub user_agent: &'a str,
-    pub referer: &'a str,
+    pub user_agent: Option<&'a str>,
+    pub referer: Option<&'a str>,
     #[serde(flatten)]
     pub fingerprints: Option<&'a Fingerprints>,
     #[serde(flatten)]

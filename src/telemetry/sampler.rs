@@ -13,6 +13,26 @@ const PER_SECOND: f64 = 50.0;
 /// The part of the burst that only a client's first event may use.
 const RESERVE: f64 = BURST / 2.0;
 
+/// In a flood, what a visitor may write in about outranks the rest.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Rank {
+    /// The request went on.
+    Noted,
+    Refused,
+    /// The refusal started or lengthened a penalty.
+    Penalised,
+}
+
+impl Rank {
+    fn share_of_burst(self) -> f64 {
+        match self {
+            Self::Noted => BURST * 0.75,
+            Self::Refused => BURST * 0.9,
+            Self::Penalised => BURST,
+        }
+    }
+}
+
 pub struct Sampled {
     /// The event, as JSON.
     pub line: Vec<u8>,
@@ -27,7 +47,7 @@ pub struct Sampler(Mutex<Waiting>);
 struct Waiting {
     events: Vec<Sampled>,
     /// The place of each client's latest.
-    latest: HashMap<IpAddr, usize>,
+    latest: HashMap<(IpAddr, Rank), usize>,
     /// Of the burst.
     spent: f64,
     refilled: Timestamp,
@@ -39,14 +59,14 @@ impl Sampler {
     }
 
     /// Tells whether it is kept.
-    pub fn offer(&self, client: IpAddr, line: Vec<u8>) -> bool {
+    pub fn offer(&self, client: IpAddr, rank: Rank, line: Vec<u8>) -> bool {
         let waiting = &mut *self.lock();
-        match waiting.latest.get(&client) {
+        match waiting.latest.get(&(client, rank)) {
             Some(&at) if waiting.spent >= BURST - RESERVE => waiting.events[at].weight += 1,
-            _ if waiting.spent >= BURST => {}
+            _ if waiting.spent >= rank.share_of_burst() => {}
             _ => {
                 waiting.spent += 1.0;
-                waiting.latest.insert(client, waiting.events.len());
+                waiting.latest.insert((client, rank), waiting.events.len());
                 waiting.events.push(Sampled { line, weight: 1 });
                 return true;
             }

@@ -94,3 +94,27 @@ fn it_includes_the_api_s_rules() {
     celwall.api().create(ADVANCED, &blocking_path("/made"));
     assert_eq!(celwall.folder.json(&["explain", "celwall.yaml", "/made"])["rule"], "Under test");
 }
+
+#[test]
+fn the_request_is_taken_in_as_the_proxy_would() {
+    let told = |source: &str, arguments: &[&str]| {
+        let settings = "origin: http://192.0.2.9\nclient_ip: {trusted_proxies: [127.0.0.1]}\nrules:\n";
+        let phase = if source.contains("response") { "body_filter" } else { "access" };
+        let folder = Folder::new(settings.to_owned() + &rule("A", source, &format!("phase: {phase}, action: block")));
+        let outcome = folder.run(&[&["explain", "celwall.yaml"], arguments].concat());
+        outcome.stdout + &outcome.stderr
+    };
+    let stream = ["/", "--response-body", "a", "--response-header", "Content-Type: text/event-stream"];
+    for (source, arguments, expected) in [
+        ("request.origin_ip == '192.0.2.9'", &["/"][..], "Verdict: block"),
+        ("request.ip == '8.8.8.8'", &["/", "-H", "X-Forwarded-For: 8.8.8.8"], "Verdict: block"),
+        ("request.scheme == 'https'", &["/", "-H", "X-Forwarded-Proto: https"], "Verdict: block"),
+        ("'%22' in request.raw_uri", &["/?a=\"b"], "Verdict: block"),
+        ("'X-A' in request.headers", &["/", "-H", "X-A: 1", "-H", "Connection: X-A"], "Verdict: pass"),
+        ("'a' in response.body", &stream, "Verdict: pass"),
+        ("true", &["/", "-H", "Transfer-Encoding: gzip"], "the proxy answers 400"),
+        ("true", &["/.celwall/a"], "runs no rule"),
+    ] {
+        assert_contains(&told(source, arguments), expected);
+    }
+}

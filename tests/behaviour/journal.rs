@@ -126,3 +126,28 @@ fn a_damaged_journal_is_left_alone_and_stops_nothing() {
     assert_contains(&celwall.log(), "events are kept in memory only");
     assert_eq!(fs::read(folder.path("celwall-data/events.db")).unwrap(), noise(9000));
 }
+
+#[test]
+fn allowed_traffic_does_not_crowd_out_a_block() {
+    let rules = [rule("Watch", "true", "action: monitor"), rule("Stop", "request.path == '/b'", "action: block")];
+    let (celwall, _origin) = Celwall::start(&format!("rules:\n{}", rules.concat()));
+    let mut connection = celwall.connect();
+    for number in 0..5000 {
+        connection.send(&get("/").from(&format!("10.0.{}.{}", number / 256, number % 256)));
+    }
+    flood(&celwall, (0..100).map(|number| get("/b").from(&format!("192.0.2.{number}"))));
+    wait_for("every block", || (kept(&celwall, "&decision=blocked") == 100).then_some(()));
+    celwall.api().expect(422, "GET", &format!("{REQUESTS}&bogus"), &Value::Null);
+}
+
+#[test]
+fn a_renamed_rule_keeps_its_hits() {
+    let (celwall, _origin) = Celwall::start("");
+    let path = celwall.api().create(api::ADVANCED, &api::blocking_path("/a"));
+    for name in ["One", "Two", "Three"] {
+        celwall.statuses(&get("/a"), 2);
+        celwall.api().expect(204, "PATCH", &path, &json!({"name": name}));
+    }
+    wait_for("the totals", || (total(&celwall, "block") == 6).then_some(()));
+    assert_eq!(celwall.api().get("/console/api/overview")["rules"][0]["count"], 6);
+}

@@ -67,7 +67,7 @@ fn a_bad_download_keeps_the_last_good_copy_even_across_a_restart() {
 
     for (bad, reason) in [
         (origin::response(500, "", "192.0.2.2"), "500"),
-        (origin::response(200, "", "# none today\n"), "no entries"),
+        (origin::response(200, "", r#"{"error": "denied", "your_ip": "192.0.2.2"}"#), "no entries"),
         (origin::response(200, "", "<!DOCTYPE html><p>Sign in"), "a web page"),
         (origin::response(200, "", "192.0.2.2\nrate limited"), "`rate limited` is not an address"),
     ] {
@@ -80,7 +80,7 @@ fn a_bad_download_keeps_the_last_good_copy_even_across_a_restart() {
     let celwall = folder.serve(&origin);
     assert_eq!(statuses(&celwall), [403, 403, 200]);
 
-    *reply.lock().unwrap() = origin::response(200, "", "192.0.2.2");
+    *reply.lock().unwrap() = origin::response(200, "", b"# caf\xE9\n192.0.2.2");
     wait_for("the new list", || (statuses(&celwall) == [200, 200, 403]).then_some(()));
 }
 

@@ -208,3 +208,37 @@ fn a_log_that_cannot_be_used_is_an_error() {
     }
     assert_eq!(folder.json(&["replay", "two.yaml", "log", "--host", "b.test"])["actions"]["block"], 1);
 }
+
+#[test]
+fn doubts_cover_the_old_file_and_penalties_that_may_have_been_set() {
+    let rules = [
+        rule("Ban", "'x' in request.body", "action: {block: {action_duration: 10m}}"),
+        rule("Banned", "tags.exists('penalty')", "action: block"),
+    ];
+    let lines = [("10:00:00", "POST /"), ("10:05:00", "GET /"), ("10:11:00", "GET /"), ("10:11:00", "GET /.celwall/a")];
+    let folder = Folder::new(format!("rules:\n{}", rules.concat()))
+        .with("log", lines.map(|(time, request)| combined("192.0.2.1", time, request, 200)).concat())
+        .with("new.yaml", blocking("true"));
+    let report = folder.json(&["replay", "celwall.yaml", "log"]);
+    assert_eq!([&report["rules"][1]["undecided"], &report["uncertain"], &report["actions"]["internal"]], [1, 2, 1]);
+
+    let against = ["replay", "new.yaml", "log", "--against", "celwall.yaml"];
+    let changes = folder.json(&against)["changes"].as_array().unwrap().clone();
+    assert_eq!(changes.iter().map(|change| change["uncertain"] == true).collect::<Vec<_>>(), [true, true, false]);
+    assert_contains(&folder.run(&against).stdout, "Ban, in the old file: 1 request");
+}
+
+#[test]
+fn error_lines_wildcard_hosts_and_empty_headers_are_read_for_what_they_are() {
+    let request = json!({"remote_ip": "192.0.2.1", "proto": "HTTP/1.1", "method": "GET", "host": "a", "uri": "/"});
+    let caddy = ["http.log.error", "http.log.access.log0"]
+        .map(|logger| json!({"logger": logger, "ts": 1.8e9, "request": request}));
+    let ours = [json!(""), json!(null)].map(|agent| {
+        json!({"time": "2026-12-20T10:00:00Z", "client_ip": "192.0.2.1", "method": "GET", "host": "a", "uri": "/",
+            "http_version": "1.1", "verdict": "pass", "user_agent": agent})
+    });
+    let log: String = caddy.iter().chain(&ours).map(|line| format!("{line}\n")).collect();
+    let log = log + "*.a.example " + &combined("192.0.2.1", "10:00:00", "GET /", 200);
+    let report = replay(&blocking("'User-Agent' in request.headers"), log);
+    assert_eq!([&report["requests"], &report["actions"]["block"], &report["skipped"]], [4, 2, 0]);
+}

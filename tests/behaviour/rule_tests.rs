@@ -100,3 +100,10 @@ fn shells_get_completions() {
         assert_contains(&run(&["completions", shell]).stdout, "against");
     }
 }
+
+#[test]
+fn a_refusal_before_any_rule_can_be_expected() {
+    let test = "{name: A, request: {url: 'http://b.example/'}, expect: {status: 421}}";
+    let folder = Folder::new(format!("domains: [{{id: 1, name: a.example}}]\ntests: [{test}]"));
+    assert_eq!(folder.json(&["test", "celwall.yaml"])["passed"], 1);
+}

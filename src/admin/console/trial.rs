@@ -14,8 +14,8 @@ use crate::control::Control;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
-use crate::rehearsal::Stage;
 use crate::rehearsal::explain::explain;
+use crate::rehearsal::{self, Stage};
 use crate::rule::{Ids, Rule, lint};
 use crate::time::Timestamp;
 
@@ -89,9 +89,10 @@ fn trial(control: &Control, call: &Call) -> Result<Value, ApiError> {
     let sketch =
         node.and_then(|node| config::sketch(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
     let refusal = problems.each_error().next().map(|problem| problem.message.clone());
-    let sample = sketch.filter(|_| refusal.is_none()).ok_or(refusal.unwrap_or_default()).and_then(|sketch| {
-        sketch.sample(&domain.example_host(), config.settings.limits.inspect_body, Timestamp::now())
-    });
+    let sample = sketch
+        .filter(|_| refusal.is_none())
+        .ok_or(refusal.unwrap_or_default())
+        .and_then(|sketch| rehearsal::receive(&config, domain, &sketch, Timestamp::now()).map_err(String::from));
     Ok(match sample {
         Ok(sample) => {
             let (stage, repeat) =

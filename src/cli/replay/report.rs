@@ -20,6 +20,7 @@ pub struct Report {
     /// Requests that came over a minute late, even after sorting.
     pub out_of_order: u64,
     pub actions: BTreeMap<&'static str, u64>,
+    /// The requests whose verdict could be another, had the log said more.
     pub uncertain: u64,
     pub rules: Vec<RuleReport>,
     #[serde(flatten)]
@@ -40,6 +41,8 @@ pub struct Difference {
     /// Counts, by `old -> new`.
     pub transitions: BTreeMap<String, u64>,
     pub changes: Vec<Change>,
+    /// The old file's rules for which the log does not say enough.
+    pub old_undecided: Vec<RuleReport>,
 }
 
 #[derive(Serialize)]
@@ -50,6 +53,7 @@ pub struct Change {
     old_rule: Option<String>,
     action: &'static str,
     rule: Option<String>,
+    uncertain: bool,
 }
 
 fn line_of(example: &Example) -> String {
@@ -64,6 +68,7 @@ impl Change {
             old_rule: old.rule.map(str::to_owned),
             action: new.action,
             rule: new.rule.map(str::to_owned),
+            uncertain: old.is_uncertain || new.is_uncertain,
         }
     }
 
@@ -73,7 +78,8 @@ impl Change {
                 + &rule.as_ref().map(|name| Plain.paint(format_args!(" ({name})"))).unwrap_or_default()
         };
         let (old, new) = (side(self.old_action, &self.old_rule), side(self.action, &self.rule));
-        print(format_args!("{old} -> {new}  {}", Faint.paint(line_of(&self.request))));
+        let doubt = if self.uncertain { Wary.paint(", uncertain") } else { String::new() };
+        print(format_args!("{old} -> {new}{doubt}  {}", Faint.paint(line_of(&self.request))));
     }
 }
 
@@ -127,8 +133,15 @@ impl Report {
     }
 
     fn show_doubts(&self) {
-        let undecided = self.rules.iter().filter(|rule| rule.undecided > 0).map(|rule| {
-            format!("{}: {}, for lack of {}", rule.name, counted(rule.undecided, "request"), rule.lacks.join("; "))
+        let old = self.difference.iter().flat_map(|difference| &difference.old_undecided);
+        let all = self.rules.iter().map(|rule| (rule, "")).chain(old.map(|rule| (rule, ", in the old file")));
+        let undecided = all.filter(|(rule, _)| rule.undecided > 0).map(|(rule, side)| {
+            format!(
+                "{}{side}: {}, for lack of {}",
+                rule.name,
+                counted(rule.undecided, "request"),
+                rule.lacks.join("; ")
+            )
         });
         list(Wary, "The log does not say enough to decide these rules, so they were taken not to match:", undecided);
         let failed = self.rules.iter().filter(|rule| rule.errors > 0);

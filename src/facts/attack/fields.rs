@@ -3,6 +3,7 @@
 use std::fmt;
 
 use http::header::{CONTENT_TYPE, COOKIE};
+use serde::de::IgnoredAny;
 
 use super::{json, xml};
 use crate::facts::body::Form;
@@ -94,8 +95,12 @@ pub fn each(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
 /// Applications often go by how a body looks and not by its label, so this goes by both.
 fn in_body(text: &str, content_type: &str, visit: &mut Visitor<'_>) {
     let (form, kind) = (Form::parse("", content_type, text), content_type.to_ascii_lowercase());
-    let (is_json, is_markup) = (json::is_likely(text), text.trim_start_matches(json::is_blank).starts_with('<'));
-    let is_parsed = is_json && kind.contains("json") || is_markup && kind.contains("xml");
+    let start = text.trim_start_matches(json::is_blank);
+    let (is_json, is_markup) =
+        (json::is_likely(text) || kind.contains("json") && start.starts_with('"'), start.starts_with('<'));
+    // `fetch` and `sendBeacon` label JSON as plain text.
+    let is_well_formed = || kind.starts_with("text/plain") && serde_json::from_str::<IgnoredAny>(text).is_ok();
+    let is_parsed = is_json && (kind.contains("json") || is_well_formed()) || is_markup && kind.contains("xml");
     if !is_parsed && ["text/", "json", "xml", "graphql"].iter().any(|textual| kind.contains(textual)) {
         visit(&Field { place: Place::Body, name: "" }, text);
     }

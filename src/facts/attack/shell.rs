@@ -15,7 +15,10 @@ const LONGEST_COMMAND: usize = 96;
 enum Evidence {
     Name,
     ArgumentOrEnd,
+    /// A flag, a path, or the name of a file or a host.
     Argument,
+    /// A flag or a path. Prose has `more example.com`.
+    ShellArgument,
     Number,
 }
 
@@ -36,9 +39,10 @@ static COMMANDS: LazyLock<HashMap<&[u8], Evidence>> = LazyLock::new(|| {
         (Evidence::ArgumentOrEnd, "id ls pwd sh bash zsh dir env"),
         (
             Evidence::Argument,
-            "cat tac head tail more less type echo printf ping curl wget nc ncat netcat telnet socat rm cp mv chmod chown \
-             touch find grep awk sed ps kill dig python python2 python3 perl php ruby node powershell cmd base64 busybox sudo",
+            "cat tac ping curl wget nc ncat netcat telnet socat rm cp mv chmod chown grep awk sed dig python python2 python3 \
+             perl powershell cmd base64 busybox sudo",
         ),
+        (Evidence::ShellArgument, "head tail more less type echo printf touch find ps kill php ruby node"),
         (Evidence::Number, "sleep"),
     ];
     groups
@@ -63,7 +67,7 @@ pub fn runs_command(value: &str) -> bool {
     value.starts_with("/bin/") && is_command(bytes, Bare::Never, &mut words)
         || starts.any(|at| {
             // A line of prose, or a query's next parameter, may well be one word.
-            let is_weak = matches!(bytes[..=at], [.., b'\n' | b'\r'] | [.., b'a'..=b'z' | b'0'..=b'9', b'&']);
+            let is_weak = matches!(bytes[..=at], [.., b'\n' | b'\r'] | [.., b'a'..=b'z' | b'0'..=b'9' | b'=', b'&']);
             let bare = match bytes[at] {
                 _ if is_weak || *is_list.get_or_insert_with(is_word_list) => Bare::Never,
                 b'`' | b'(' => Bare::Anywhere,
@@ -75,10 +79,10 @@ pub fn runs_command(value: &str) -> bool {
 
 fn is_command(text: &[u8], bare: Bare, words: &mut Vec<u8>) -> bool {
     static ARGUMENT: LazyLock<Regex> = LazyLock::new(|| {
-        compile(
-            r"^(?: --?[a-z] | [<>]*\s*(?:/[\w?*]|~/|\.+/|\$[a-z({]) | (?:https?|ftp):// | \d+\.\d+\.\d+\.\d | [a-z]:\w*\s*$)",
-        )
+        compile(r"^(?: --?[a-z] | [<>]*\s*(?:/[\w?*]|~/|\.+/|\$[a-z({]) | \d+\.\d+\.\d+\.\d | [a-z]:\w*\s*$)")
     });
+    static URL: LazyLock<Regex> = LazyLock::new(|| compile(r"^(?:https?|ftp)://"));
+    static NAME: LazyLock<Regex> = LazyLock::new(|| compile(r"^[\w-]+(?:\.[a-z][\w-]*)+(?:/\S*)?(?:\s\d+)?$"));
     let rest = unquote(text, words);
     let line = words.trim_ascii();
     let (path, arguments) = line.split_at(line.iter().position(|byte| b" <>".contains(byte)).unwrap_or(line.len()));
@@ -92,7 +96,11 @@ fn is_command(text: &[u8], bare: Bare, words: &mut Vec<u8>) -> bool {
             Bare::AtTheEnd => !rest.iter().take(LONGEST_COMMAND).any(u8::is_ascii_alphanumeric),
             _ => bare == Bare::Anywhere,
         },
-        Evidence::ArgumentOrEnd | Evidence::Argument => ARGUMENT.is_match(arguments),
+        Evidence::ArgumentOrEnd | Evidence::Argument => {
+            let is_substituted = bare == Bare::Anywhere && !arguments.is_empty() && !arguments.contains(&b' ');
+            is_substituted || ARGUMENT.is_match(arguments) || URL.is_match(arguments) || NAME.is_match(arguments)
+        }
+        Evidence::ShellArgument => ARGUMENT.is_match(arguments),
         Evidence::Number => !arguments.is_empty() && arguments.iter().all(u8::is_ascii_digit),
     }
 }

@@ -19,8 +19,18 @@ fn can_shape_a_statement(value: &[u8]) -> bool {
     !value.iter().all(is_inert) || value.windows(2).any(|pair| pair == b"--" || pair == b"&&")
 }
 
+/// As in `image/*`, which is a name and then a comment to the end.
+fn is_media_range(value: &str) -> bool {
+    value.split_once("/*").is_some_and(|(kind, rest)| {
+        kind.starts_with(|c: char| c.is_ascii_alphabetic())
+            && kind.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_./".contains(&byte))
+            && rest.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" _./*,;=+-".contains(&byte))
+            && !rest.contains("*/")
+    })
+}
+
 pub fn is_sql(value: &str) -> bool {
-    if !can_shape_a_statement(value.as_bytes()) {
+    if !can_shape_a_statement(value.as_bytes()) || is_media_range(value) {
         return false;
     }
     let value = with_short_words(value.as_bytes());
@@ -28,7 +38,13 @@ pub fn is_sql(value: &str) -> bool {
 }
 
 pub fn is_markup(value: &str) -> bool {
-    guarded(|| detect_xss(value.as_bytes()).is_injection())
+    let declared = value.strip_prefix("<?xml version=").and_then(|rest| rest.split_once('>'));
+    let is_plain =
+        |text: &str| text.ends_with('?') && text.matches('=').count() <= 2 && !text.contains(['<', '(', '`']);
+    let value = declared.filter(|(declaration, _)| is_plain(declaration)).map_or(value, |(_, document)| document);
+    // Without one of these, `filter=red` can neither leave the text or the attribute that it is put in, nor call anything.
+    value.bytes().any(|byte| byte <= b' ' || b"<>\"'`(".contains(&byte))
+        && guarded(|| detect_xss(value.as_bytes()).is_injection())
 }
 
 /// The tokeniser reads a word again from its start at every dot, which is quadratic.

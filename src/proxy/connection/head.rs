@@ -74,25 +74,9 @@ fn target_of(head: &[u8]) -> std::ops::Range<usize> {
     start..memchr::memchr2(b' ', b'\n', &head[start..]).map_or(head.len(), |length| start + length)
 }
 
-/// Pingora refuses these characters in a target. Browsers escape them and other
-/// clients do not, so we do it for them, and the rules get to judge the request.
 fn escape_target(buffer: &mut BytesMut) {
     let target = target_of(buffer);
-    let is_refused = |byte: &u8| matches!(byte, b'"' | b'<' | b'>' | b'`');
-    if !buffer[target.clone()].iter().any(is_refused) {
-        return;
+    if let Some(escaped) = crate::facts::target::escaped(&buffer[target.clone()]) {
+        *buffer = [&buffer[..target.start], &escaped, &buffer[target.end..]].concat()[..].into();
     }
-    let mut escaped = BytesMut::from(&buffer[..target.start]);
-    let mut in_query = false;
-    for &byte in &buffer[target.clone()] {
-        in_query |= byte == b'?';
-        match (byte, in_query) {
-            (b'<' | b'>', _) | (b'"', true) | (b'`', false) => {
-                escaped.extend_from_slice(format!("%{byte:02X}").as_bytes())
-            }
-            _ => escaped.extend_from_slice(&[byte]),
-        }
-    }
-    escaped.extend_from_slice(&buffer[target.end..]);
-    *buffer = escaped;
 }
