@@ -26,7 +26,7 @@ test: ## Check formatting, lint, and run every test
 	scripts/venv.sh tests/requirements.txt
 	.venv/bin/ruff check
 	.venv/bin/ruff format --check tests benches
-	.venv/bin/mypy --strict benches
+	.venv/bin/mypy --strict benches tests/released
 	cargo test --locked
 	.venv/bin/pytest --quiet tests
 

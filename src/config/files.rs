@@ -173,6 +173,10 @@ fn syntax_error(source: &Arc<Source>, error: &serde_yaml::Error) -> Problem {
         problem.help("indent with spaces, not tabs")
     } else if line.contains('\u{A0}') {
         problem.help("this line has a no-break space; replace it with an ordinary one")
+    } else if let Some(number) = source.text.lines().position(|line| line.contains(":\u{A0}")) {
+        problem.help(format!("line {} has a no-break space after a colon; replace it with an ordinary one", number + 1))
+    } else if line.starts_with("```") {
+        problem.help("remove Markdown's code fence")
     } else if line.contains("source:") {
         problem.help("YAML gives a meaning to a leading quote, `!` or `[`; write `source: >-`, and the expression indented on the next line")
     } else {

@@ -143,6 +143,8 @@ fn hostile_files_end_in_a_message() {
         (b"# nothing\n".into(), "is empty"),
         (b"rules: []\n---\nrules: []".into(), "a second YAML document"),
         (b"rules:\n\t- a".into(), "indent with spaces"),
+        ("origin:\u{A0}a\n# b\nstatus: active".into(), "line 1 has a no-break space"),
+        (b"```yaml\nrules: []\n```".into(), "code fence"),
         (b"include: /dev/zero".into(), "larger than 16 MiB"),
         (b"include: .".into(), "is a folder"),
     ] {

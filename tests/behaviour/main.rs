@@ -26,6 +26,7 @@ mod operation;
 mod origins;
 mod rate_limits;
 mod redaction;
+mod released;
 mod reloading;
 mod replay;
 mod response_bodies;
