@@ -299,10 +299,10 @@ impl<'a> Case<'a> {
                     now,
                 );
             }
-            if let (&Reading::AwaitingResponse { key, type_matched, .. }, Some(response)) =
+            if let (Reading::AwaitingResponse { keys, type_matched, .. }, Some(response)) =
                 (&self.readings[at].1, facts.response)
             {
-                self.readings[at].1 = meter.on_response(key, type_matched, response, self.state, now);
+                self.readings[at].1 = meter.on_response(keys, *type_matched, response, self.state, now);
             }
         }
     }

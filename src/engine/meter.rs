@@ -27,11 +27,21 @@ pub enum Reading {
     Pending,
     /// Whether it counts depends on the response. Until then, `limited` says whether it would be over.
     AwaitingResponse {
-        key: CounterKey,
+        keys: Keys,
         type_matched: bool,
         limited: bool,
     },
     Settled(Outcome),
+}
+
+/// The counters of one request. Nearly always there is one, which takes no allocation.
+#[derive(Clone, Debug)]
+pub struct Keys(CounterKey, Vec<CounterKey>);
+
+impl Keys {
+    fn iter(&self) -> impl Iterator<Item = CounterKey> {
+        [self.0].into_iter().chain(self.1.iter().copied())
+    }
 }
 
 impl Reading {
@@ -61,18 +71,19 @@ impl Meter {
         &self.entry.rule.condition.needs.limiters[self.index]
     }
 
-    fn key(&self, client: Client, facts: &Facts<'_>, memory: &dyn Memory) -> Result<CounterKey, Fault> {
+    fn keys(&self, client: Client, facts: &Facts<'_>, memory: &dyn Memory) -> Result<Keys, Fault> {
         let limiter = self.limiter();
+        let counter =
+            |meter| if limiter.per_address { client.counter(meter) } else { CounterKey::shared(client.domain, meter) };
         // The key goes into the name, so that the subject still says whose counter it is.
-        let meter = limiter
-            .key(facts, memory)?
-            .map_or(self.name, |key| stable_hash(&[&self.name.to_be_bytes(), key.as_bytes()]) as u64);
-        Ok(if limiter.per_address { client.counter(meter) } else { CounterKey::shared(client.domain, meter) })
+        let keys = limiter.keys(facts, memory)?.into_iter();
+        let mut counters = keys.map(|key| counter(stable_hash(&[&self.name.to_be_bytes(), key.as_bytes()]) as u64));
+        Ok(Keys(counters.next().unwrap_or(counter(self.name)), counters.collect()))
     }
 
-    fn count(&self, key: CounterKey, state: &State, now: Timestamp) -> Reading {
+    fn count(&self, keys: &Keys, state: &State, now: Timestamp) -> Reading {
         let rate = self.limiter().rate;
-        Reading::Settled(Ok(state.count(key, rate, now) > rate.requests.into()))
+        Reading::Settled(Ok(keys.iter().map(|key| state.count(key, rate, now)).max() > Some(rate.requests.into())))
     }
 
     pub fn on_request(
@@ -94,24 +105,26 @@ impl Meter {
         if let Err(fault @ Fault::NotLogged(_)) = limiter.require(facts).and(is_tagged) {
             return Reading::Settled(Err(fault));
         }
-        let key = match self.key(client, facts, memory) {
-            Ok(key) => key,
+        let keys = match self.keys(client, facts, memory) {
+            Ok(keys) => keys,
             Err(fault) => return Reading::Settled(Err(fault)),
         };
         let type_matched = limiter.accepts_type(facts.head.headers);
         if type_matched && limiter.statuses.is_empty() {
-            return self.count(key, state, now);
+            return self.count(&keys, state, now);
         }
         // A request of another type is held to the limit only if responses are what
         // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
-        let limited = state.counted(key, now) >= limiter.rate.requests.into()
-            && (type_matched || state.counted(by_response_type(key), now) > 0);
-        Reading::AwaitingResponse { key, type_matched, limited }
+        let limited = keys.iter().any(|key| {
+            state.counted(key, now) >= limiter.rate.requests.into()
+                && (type_matched || state.counted(by_response_type(key), now) > 0)
+        });
+        Reading::AwaitingResponse { keys, type_matched, limited }
     }
 
     pub fn on_response(
         &self,
-        key: CounterKey,
+        keys: &Keys,
         type_matched: bool,
         response: Response<'_>,
         state: &State,
@@ -123,8 +136,8 @@ impl Meter {
             return Reading::Settled(Ok(false));
         }
         if !type_matched {
-            state.count(by_response_type(key), limiter.rate, now);
+            keys.iter().for_each(|key| _ = state.count(by_response_type(key), limiter.rate, now));
         }
-        self.count(key, state, now)
+        self.count(keys, state, now)
     }
 }

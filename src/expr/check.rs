@@ -13,11 +13,11 @@ use cel::Value;
 use cel::common::ast::operators;
 
 use super::eval::Evaluation;
-use super::field::{Fold, TextField};
+use super::field::Fold;
 use super::matcher::Matcher;
 use super::operation::Operation;
 use super::syntax::{self, Form, NOT_IN, Name, Syntax};
-use super::tree::{Term, Test};
+use super::tree::{Repeating, Term, Test};
 use super::types::Type;
 use super::{Diagnostic, Fault, Needs, Phase, Scope, Span};
 use crate::document::Severity;
@@ -76,7 +76,7 @@ pub struct Checker<'a> {
     /// How many macros around this point loop at run time.
     loops: usize,
     /// Repeating fields that were read and are not yet inside a test.
-    repeating: Vec<TextField>,
+    repeating: Vec<Repeating>,
     /// Whether string literals are being read as regexes.
     in_pattern: bool,
     nodes: usize,
@@ -191,15 +191,25 @@ impl<'a> Checker<'a> {
 
     /// Makes `test` apply to each value of the repeating fields read since `mark`.
     fn for_each_value(&mut self, mark: usize, test: Test, negative: bool) -> Test {
-        let fields = self.repeating.split_off(mark.min(self.repeating.len()));
+        self.take_repeating(mark).into_iter().rfold(test, |test, field| Test::Each {
+            field,
+            test: test.into(),
+            negative,
+        })
+    }
+
+    /// A field that names another comes before it.
+    fn take_repeating(&mut self, mark: usize) -> Vec<Repeating> {
         let mut distinct = Vec::new();
-        // Nesting one loop in another for every field would make the tree too deep.
-        fields.into_iter().for_each(|field| {
-            if distinct.len() < 8 && !distinct.contains(&field) {
+        for field in self.repeating.split_off(mark.min(self.repeating.len())) {
+            let is_same =
+                |known: &Repeating| matches!((known, &field), (Repeating::Named(a), Repeating::Named(b)) if a == b);
+            // Nesting one loop in another for every field would make the tree too deep.
+            if distinct.len() < 8 && !distinct.iter().any(is_same) {
                 distinct.push(field);
             }
-        });
-        distinct.into_iter().fold(test, |test, field| Test::Each { field, test: test.into(), negative })
+        }
+        distinct
     }
 
     pub fn expression(&mut self, syntax: &'a Syntax) -> Option<Typed> {
@@ -232,8 +242,14 @@ impl<'a> Checker<'a> {
     fn list(&mut self, items: &'a [Syntax]) -> Option<Typed> {
         let items = self.each(items, Self::expression)?;
         let ty = Type::list(Type::common(items.iter().map(|item| &item.ty)));
+        let folds = items.iter().filter(|item| !item.is_constant()).map(|item| item.fold);
+        let fold = folds.reduce(|a, b| if a == b { a } else { Fold::Exact }).unwrap_or_default();
         let terms: Vec<_> = items.into_iter().map(|item| item.term).collect();
-        Some(Typed::new(constants(&terms).map_or(Term::List(terms), |values| Term::Constant(values.into())), ty))
+        Some(Typed {
+            term: constants(&terms).map_or(Term::List(terms), |values| Term::Constant(values.into())),
+            ty,
+            fold,
+        })
     }
 
     fn map(&mut self, entries: &'a [(Syntax, Syntax)]) -> Option<Typed> {

@@ -13,7 +13,7 @@ use super::field::{self, Fold, NumberField, TextField};
 use super::matcher::Matcher;
 use super::normalise_tag;
 use super::operation::Operation;
-use super::tree::{Loop, LoopKind, Term, Test};
+use super::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
 use crate::facts::gaps::Gap;
@@ -24,6 +24,8 @@ const STEPS: usize = 100_000;
 const BYTES_PER_STEP: usize = 64;
 /// What a look-around regex costs each time that a loop repeats it.
 const LOOK_AROUND_STEPS: usize = 500;
+/// That one request can have for one limiter.
+const MOST_KEYS: usize = 8;
 
 pub type Outcome = Result<bool, Fault>;
 
@@ -72,7 +74,7 @@ pub struct Evaluation<'a> {
     steps: usize,
     locals: Vec<Value>,
     /// The one value of a repeating field that is being tested.
-    chosen: Vec<(&'a TextField, &'a str)>,
+    chosen: Vec<(Cow<'a, TextField>, &'a str)>,
 }
 
 impl<'a> Evaluation<'a> {
@@ -160,17 +162,17 @@ impl<'a> Evaluation<'a> {
                 None => self.memory()?.has_tag(&normalise_tag(&self.text(name)?), *user_defined),
             },
             Test::Limiter(index) => self.memory()?.is_limited(*index),
-            Test::Each { field, test, negative } => match field.values(self.facts()?)? {
-                // "A file that is not an image" needs a file.
-                [] if *negative && field.is_upload() => Ok(false),
-                [] | [_] => self.test(test),
-                values => self.any_is(true, values, |this, value| {
-                    this.chosen.push((field, value));
-                    let outcome = this.test(test);
-                    this.chosen.pop();
-                    outcome
-                }),
-            },
+            Test::Each { field, test, negative } => {
+                let field = self.resolve(field)?;
+                match field.values(self.facts()?)? {
+                    // "A file that is not an image" needs a file.
+                    [] if *negative && field.is_upload() => Ok(false),
+                    [] | [_] => self.test(test),
+                    values => self.any_is(true, values, |this, value| {
+                        this.choosing(field.clone(), value, |this| this.test(test))
+                    }),
+                }
+            }
             Test::InRanges(subject, entries) => {
                 let (ip, entries) = (address::parse(&self.text(subject)?), self.weighed(entries)?);
                 let set: IpSet = texts(&entries).filter_map(IpRange::parse).collect();
@@ -190,18 +192,58 @@ impl<'a> Evaluation<'a> {
     pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, Fault> {
         match term {
             Term::Constant(Value::String(text)) => Ok(text.as_str().into()),
-            Term::Text(field) => match self.chosen.iter().find(|(chosen, _)| *chosen == field) {
-                Some((_, value)) => Ok(Cow::Borrowed(value)),
-                None => field.read(self.facts()?),
-            },
+            Term::Text(field) => self.read(field),
             Term::Folded(fold, inner) => Ok(fold.apply(self.text(inner)?)),
-            Term::Lookup(map, key) => {
-                map.entry(&self.text(key)?).map_or(Ok("".into()), |field| field.read(self.facts()?))
-            }
+            Term::Lookup(map, key) => map.entry(&self.text(key)?).map_or(Ok("".into()), |field| self.read(&field)),
             _ => match self.weighed(term)? {
                 Value::String(text) => Ok(std::sync::Arc::unwrap_or_clone(text).into()),
                 other => Err(Fault::error(format!("expected text, found {}", other.type_of()))),
             },
+        }
+    }
+
+    fn read(&self, field: &TextField) -> Result<Cow<'a, str>, Fault> {
+        match self.chosen.iter().rfind(|(chosen, _)| **chosen == *field) {
+            Some((_, value)) => Ok(Cow::Borrowed(value)),
+            None => field.read(self.facts()?),
+        }
+    }
+
+    fn resolve(&mut self, field: &'a Repeating) -> Result<Cow<'a, TextField>, Fault> {
+        match field {
+            Repeating::Named(field) => Ok(Cow::Borrowed(field)),
+            Repeating::Computed(map, key) => {
+                map.entry(&self.text(key)?).map(Cow::Owned).ok_or_else(|| Fault::error("no field can have that name"))
+            }
+        }
+    }
+
+    fn choosing<T>(&mut self, field: Cow<'a, TextField>, value: &'a str, run: impl FnOnce(&mut Self) -> T) -> T {
+        self.chosen.push((field, value));
+        let result = run(self);
+        self.chosen.pop();
+        result
+    }
+
+    /// Adds to `found` each text that `term` has for some choice among the values of `fields`.
+    pub fn texts(
+        &mut self,
+        term: &'a Term,
+        fields: &'a [Repeating],
+        found: &mut Vec<Cow<'a, str>>,
+    ) -> Result<(), Fault> {
+        let Some((field, rest)) = fields.split_first() else {
+            let text = self.text(term)?;
+            self.spend(1 + text.len() / BYTES_PER_STEP)?;
+            found.extend((!found.contains(&text)).then_some(text));
+            return if found.len() > MOST_KEYS { Err(Fault::OverBudget) } else { Ok(()) };
+        };
+        let field = self.resolve(field)?;
+        match field.values(self.facts()?)? {
+            [] | [_] => self.texts(term, rest, found),
+            values => values
+                .iter()
+                .try_for_each(|value| self.choosing(field.clone(), value, |this| this.texts(term, rest, found))),
         }
     }
 

@@ -20,7 +20,7 @@ pub enum Kind {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Text {
     pub value: String,
-    /// As a regex, in which `\b` and `\?` keep their backslash.
+    /// As a regex, in which `\b` and `\?` keep their backslash, and `\x2e` is only a dot.
     pub pattern: String,
 }
 
@@ -121,6 +121,8 @@ fn quoted(rest: &str, prefix: &str, at: usize) -> Result<(Kind, usize), Diagnost
         text.value.push(c);
         match &tail[..length] {
             kept @ ("\\b" | "\\?") => text.pattern.push_str(kept),
+            // Nobody writes `\x2e` to mean any character.
+            _ if length > 2 && regex_syntax::is_meta_character(c) => text.pattern.extend(['\\', c]),
             _ => text.pattern.push(c),
         }
         match u8::try_from(c) {

@@ -1,5 +1,6 @@
 //! The arguments of one `request.rate_limit(...)`.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::HeaderMap;
@@ -8,7 +9,7 @@ use http::header::CONTENT_TYPE;
 use super::eval::Evaluation;
 use super::field::{self, TextField};
 use super::pattern::Pattern;
-use super::tree::Term;
+use super::tree::{Repeating, Term};
 use super::{Fault, Memory};
 use crate::address::IpSet;
 use crate::facts::gaps::Gap;
@@ -28,7 +29,8 @@ pub struct Limiter {
     pub(super) url: Option<Pattern>,
     pub(super) path: Option<Pattern>,
     pub(super) content_type: Option<Pattern>,
-    pub(super) key: Option<Term>,
+    /// With the repeating fields that it reads.
+    pub(super) key: Option<(Term, Vec<Repeating>)>,
 }
 
 /// A filter that runs out of budget lets the request be counted, so that it never helps the client.
@@ -67,7 +69,12 @@ impl Limiter {
         self.key.is_some()
     }
 
-    pub fn key(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Result<Option<String>, Fault> {
-        self.key.as_ref().map(|key| Ok(Evaluation::new(Some((facts, memory))).text(key)?.into_owned())).transpose()
+    /// Empty without a key. An origin may use any value of a repeated field, so each is a key.
+    pub fn keys<'a>(&'a self, facts: &'a Facts<'a>, memory: &'a dyn Memory) -> Result<Vec<Cow<'a, str>>, Fault> {
+        let mut keys = Vec::new();
+        if let Some((term, repeating)) = &self.key {
+            Evaluation::new(Some((facts, memory))).texts(term, repeating, &mut keys)?;
+        }
+        Ok(keys)
     }
 }

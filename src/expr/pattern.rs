@@ -29,8 +29,11 @@ pub struct Pattern {
 #[derive(Debug)]
 enum Engine {
     Linear(Regex),
-    /// `(?<!a|b)$`, which is true wherever `(?:a|b)$` is not.
-    Unless(Regex),
+    /// `X(?<!a|b)$`, which is true wherever `X$` is and `(?:a|b)$` is not.
+    Unless {
+        start: Option<Regex>,
+        ending: Regex,
+    },
     Backtracking {
         source: String,
         has_long_steps: bool,
@@ -56,8 +59,8 @@ impl Engine {
         if tree.has_descendant_or_self(|node| !is_regular(node) && !needs_backtracking(node)) {
             return Err("bad regex: of the extensions to RE2, only look-around and atomic groups are supported".into());
         }
-        if let Some(ending) = forbidden_ending(&tree) {
-            return linear(&ending).map(Self::Unless);
+        if let Some((start, ending)) = forbidden_ending(&tree) {
+            return Ok(Self::Unless { start: start.as_deref().map(linear).transpose()?, ending: linear(&ending)? });
         }
         backtracking(&source, 1).map_err(|error| format!("bad regex: {error}"))?;
         let has_long_steps = tree.has_descendant_or_self(|node| matches!(node, Expr::Repeat { hi: 65.., .. }));
@@ -87,7 +90,9 @@ impl Pattern {
     pub fn is_match(&self, text: &str) -> Outcome {
         match &self.engine {
             Engine::Linear(regex) => Ok(regex.is_match(text)),
-            Engine::Unless(regex) => Ok(!regex.is_match(text)),
+            Engine::Unless { start, ending } => {
+                Ok(!ending.is_match(text) && start.as_ref().is_none_or(|start| start.is_match(text)))
+            }
             Engine::Backtracking { source, has_long_steps, by_budget } => {
                 let tier = if *has_long_steps { BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
                 let steps = if *has_long_steps { BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
@@ -134,18 +139,27 @@ fn needs_backtracking(node: &Expr) -> bool {
     matches!(node, Expr::LookAround(..) | Expr::AtomicGroup(_) | Expr::Assertion(_))
 }
 
-/// For `(?<!ENDING)$`, the regex that finds the ending.
-fn forbidden_ending(tree: &Expr) -> Option<String> {
+/// For `START(?<!ENDING)$`, the regexes that find each at the end of a text.
+fn forbidden_ending(tree: &Expr) -> Option<(Option<String>, String)> {
     let Expr::Concat(parts) = tree else { return None };
-    let [Expr::LookAround(ending, LookAround::LookBehindNeg), Expr::Assertion(Assertion::EndText)] = parts.as_slice()
+    let [start @ .., Expr::LookAround(ending, LookAround::LookBehindNeg), Expr::Assertion(Assertion::EndText)] =
+        parts.as_slice()
     else {
         return None;
     };
-    (!ending.has_descendant_or_self(|node| !is_regular(node))).then(|| {
+    let at_the_end = |parts: &[Expr]| {
         let mut source = String::new();
-        ending.to_str(&mut source, 0);
-        format!("(?:{source})$")
-    })
+        for part in parts {
+            if part.has_descendant_or_self(|node| !is_regular(node) && *node != Expr::Assertion(Assertion::StartText)) {
+                return None;
+            }
+            source.push_str("(?:");
+            part.to_str(&mut source, 0);
+            source.push(')');
+        }
+        Some(source + "$")
+    };
+    Some((Some(at_the_end(start)?).filter(|_| !start.is_empty()), at_the_end(std::slice::from_ref(ending))?))
 }
 
 /// A pattern written for RE2 or Python, as the `regex` crate must be given it.
@@ -153,15 +167,19 @@ pub fn linear_syntax(pattern: &str) -> String {
     translate(pattern, true)
 }
 
-/// The crate reads `\w` and `\d` as Unicode, `\<` as a boundary, and `&&` or `[`
+/// The crate reads `\w` and `\d` as Unicode, `\<` as a boundary, and `&&`, `--` or `[`
 /// inside a class as set operations. Each would quietly change what a rule matches.
 fn translate(pattern: &str, ascii_boundaries: bool) -> String {
     let mut out = String::new();
     // Where the open class's first member goes, which may be `]`.
     let mut class_start = None;
-    let mut rest = pattern;
+    let (mut rest, mut follows_dash) = (pattern, false);
     while let Some(c) = rest.chars().next() {
         let length = match c {
+            '\\' if rest.starts_with("\\Q") => rest.find("\\E").map_or(rest.len(), |end| end + 2),
+            '\\' if matches!(rest.as_bytes(), [_, b'p' | b'P' | b'x' | b'u' | b'U', b'{', ..]) => {
+                rest.find('}').map_or(rest.len(), |end| end + 1)
+            }
             '\\' => 1 + rest[1..].chars().next().map_or(0, char::len_utf8),
             '[' if class_start.is_some() && rest.starts_with("[:") => {
                 rest.find(":]").filter(|&end| end < 10).map_or(1, |end| end + 2)
@@ -171,6 +189,7 @@ fn translate(pattern: &str, ascii_boundaries: bool) -> String {
         };
         let (token, tail) = rest.split_at(length);
         rest = tail;
+        let written = out.len();
         match (token, class_start) {
             ("\\d", _) => out.push_str("[0-9]"),
             ("\\D", _) => out.push_str("[^0-9]"),
@@ -191,10 +210,22 @@ fn translate(pattern: &str, ascii_boundaries: bool) -> String {
                 class_start = None;
             }
             ("[" | "]" | "&" | "~", Some(_)) => out.extend(["\\", token]),
+            ("-", Some(start)) if start == out.len() || follows_dash => out.push_str("\\-"),
+            ("{", None) if !is_count(rest) => out.push_str("\\{"),
+            _ if token.starts_with("\\Q") => {
+                out.push_str(&regex::escape(token[2..].strip_suffix("\\E").unwrap_or(&token[2..])))
+            }
             _ => out.push_str(token),
         }
+        follows_dash = &out[written..] == "-";
     }
     out
+}
+
+/// Whether the brace before `rest` opens a count. Any other is an ordinary character.
+fn is_count(rest: &str) -> bool {
+    let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == ',');
+    after.len() < rest.len() && after.starts_with('}')
 }
 
 #[cfg(test)]
@@ -219,6 +250,13 @@ mod tests {
             (r"\bid\b", "éid", true),
             (r"\Bid", "said", true),
             (r"a\Z", "a", true),
+            (r"[!--]", "'", true),
+            (r"^[+--]{3}$", "+,-", true),
+            (r"^[--/]$", ".", true),
+            (r"^[a-c-]+[-x]$", "a--", true),
+            (r"\${jndi|{{", "a{{", true),
+            (r"^\p{Greek}\x{2E}$", "λ.", true),
+            (r"^\Qa.[\E$", "a.[", true),
         ] {
             assert_eq!(matches(pattern, text), Ok(expected), "{pattern} on {text}");
         }
@@ -227,8 +265,13 @@ mod tests {
     #[test]
     fn the_forbidden_ending_idiom_needs_no_budget() {
         let long = "/a".repeat(500_000);
-        assert_eq!(matches(".*(?<!jpg|css|js)$", &long), Ok(true));
-        assert_eq!(matches(".*(?<!jpg|css|js)$", &(long + ".js")), Ok(false));
+        for start in [".*", "^.*", "(?i).*", "^/(a|b)/.*"] {
+            let pattern = format!("{start}(?<!jpg|css|js)$");
+            assert_eq!([&long, &format!("{long}.js")].map(|text| matches(&pattern, text)), [Ok(true), Ok(false)]);
+        }
+        assert_eq!(matches("^/b/.*(?<!js)$", &long), Ok(false));
+        assert_eq!(matches("(?i)/A/.*(?<!js)$", &long), Ok(true));
+        assert_eq!(matches("(?i).*(?<!js)$", "/a.JS"), Ok(false));
     }
 
     #[test]

@@ -32,7 +32,7 @@ pub enum Test {
     Limiter(usize),
     /// Holds if the test does for any one value of a field that repeats.
     Each {
-        field: TextField,
+        field: Repeating,
         test: Box<Test>,
         negative: bool,
     },
@@ -42,6 +42,14 @@ pub enum Test {
     In(Term, Term),
     /// A computed boolean, or text that is not empty.
     Truthy(Term),
+}
+
+/// A field that a request can carry several times.
+#[derive(Clone, Debug)]
+pub enum Repeating {
+    Named(TextField),
+    /// As in `request.args[k]`.
+    Computed(MapField, Term),
 }
 
 /// Something that has a value.

@@ -131,7 +131,11 @@ impl<'a> Reader<'a> {
                 format!("request.path.matches({})", quote(&format!(r"(?i)\.(?:{})$", any_of(&extensions))))
             }
             "content_type" => {
-                let pattern = format!(r"(?i)(?:^|,)\s*(?:{})\s*(?:[;,]|$)", any_of(&self.texts(key)?));
+                // A comma outside quotes parts repeated headers.
+                let pattern = format!(
+                    r#"(?i)^(?:(?:[^"]|"(?:[^"\\]|\\.)*")*,)?\s*(?:{})\s*(?:[;,]|$)"#,
+                    any_of(&self.texts(key)?)
+                );
                 format!("request.headers['Content-Type'].matches({})", quote(&pattern))
             }
             "country" => format!("whois.country in {}", quote_all(&self.texts(key)?)),

@@ -157,3 +157,11 @@ fn the_session_cookie_is_set_only_when_a_rule_needs_it() {
     let (celwall, _origin) = Celwall::start(&blocking("session.rate('1m') > 5"));
     assert_eq!(celwall.send(&get("/")).header("set-cookie"), None);
 }
+
+#[test]
+fn a_media_type_inside_a_quoted_parameter_is_not_the_request_s() {
+    let (celwall, _origin) =
+        Celwall::start("rules: [{name: A, conditions: [{content_type: {content_type: [a/b]}}], action: block}]");
+    let status = |label| celwall.status(&get("/").header("Content-Type", label));
+    assert_eq!([r#"c/d; e="x,a/b,""#, r#"c/d; e="x", A/b; f=g"#].map(status), [200, 403]);
+}

@@ -344,3 +344,30 @@ fn random_expressions_never_crash_the_compiler() {
         assert_eq!(Folder::new(format!("rules:\n{rules}")).check().code, 1);
     }
 }
+
+#[test]
+fn a_computed_name_reads_each_value_of_a_repeated_field() {
+    assert_all_true(
+        "request.args.exists(k, request.args[k].startsWith('http://'))
+         request.cookies.exists(k, request.cookies[k] == 'b')
+         request.args[request.args['name']] == '1'
+         not request.args.exists(k, request.args[k] == '1, http://x')
+         request.args.map(k, request.args[k]).size() == 2",
+        &["--url", "/?u=1&u=http://x&name=z&name=u", "-H", "Cookie: s=a; s=b"],
+    );
+}
+
+#[test]
+fn case_addresses_and_escapes_keep_their_meaning_in_longer_forms() {
+    assert_all_true(
+        r"user_agent.client_type.matches('MAJOR_BROWSER')
+          user_agent.os.split(' ')[0] == 'Windows'
+          user_agent.os.indexOf('Win') == 0
+          'Firefox' in [user_agent.client]
+          not ('/A' in [user_agent.client, request.path])
+          [request.ip].exists(i, i in ['127.0.0.0/8'])
+          not request.path.matches('\x3b|\x7c') and not request.path.matches('\x2e') and '$('.matches('\x24\x28')",
+        &["--url", "/a", "-A", "Mozilla/5.0 (Windows NT 10.0; rv:140.0) Gecko/20100101 Firefox/140.0"],
+    );
+    assert_contains(&run(&["eval", "request.path.matches('^/a%20b')"]).stderr, "this field is decoded");
+}

@@ -174,3 +174,16 @@ fn a_flood_of_addresses_stays_under_the_cap_and_frees_no_offender() {
     assert!(celwall.metric(&["celwall_table_evictions_total", "counters"]) > 3000);
     assert_eq!(celwall.status(&get("/")), 403);
 }
+
+#[test]
+fn repeating_a_key_does_not_escape_its_counter() {
+    for filter in ["", "status_list=[200], "] {
+        let (celwall, _origin) = Celwall::start(&blocking(&format!(
+            "request.limit_rate({filter}interval=60, requests=2, key=request.args['user'])"
+        )));
+        let statuses = [0, 1, 2].map(|decoy| celwall.status(&post(&format!("/?user={decoy}"), "user=bob")));
+        assert_eq!(statuses, [200, 200, 403]);
+        assert_eq!(celwall.status(&get("/?user=eve&user=eve&user=eve")), 200);
+        assert_eq!(celwall.status(&get(&(10..19).fold("/?".to_owned(), |url, n| format!("{url}user={n}&")))), 403);
+    }
+}

@@ -128,8 +128,10 @@ impl<'a> Checker<'a> {
             }
             ("matches", [text, pattern]) => {
                 let text = self.expect(text, &Type::Text);
-                let pattern = self.pattern(pattern, text.as_ref().is_some_and(|text| text.fold != Fold::Exact));
-                Some(Test::Text(text?.term, Matcher::Pattern(Arc::new(pattern?))).into())
+                let compiled = self.pattern(pattern, text.as_ref().map_or(Fold::Exact, |text| text.fold));
+                let (text, compiled) = text.zip(compiled)?;
+                self.lint_pattern(&text.term, &compiled.source, &pattern.span);
+                Some(Test::Text(text.term, Matcher::Pattern(Arc::new(compiled))).into())
             }
             _ => self.standard_function(call, &operands),
         }
@@ -178,13 +180,16 @@ impl<'a> Checker<'a> {
                 operands =
                     operands.into_iter().map(|operand| Typed::new(operand.term.folded(fold), operand.ty)).collect();
             }
+            "indexOf" | "lastIndexOf" => {
+                operands[..2].iter_mut().for_each(|operand| operand.term = operand.term.clone().folded(fold))
+            }
             "lowerAscii" => {
                 return Some(Typed { term: operands.swap_remove(0).term.folded(Fold::LowerAscii), ty, fold });
             }
             _ => {}
         }
         // A piece of a text that ignores case ignores it too.
-        let fold = if ty == Type::Text { fold } else { Fold::Exact };
+        let fold = if ty == Type::Text || name == "split" { fold } else { Fold::Exact };
         Some(Typed { term: self.operation(&call.name, call.target.is_some(), operands), ty, fold })
     }
 
@@ -204,13 +209,14 @@ impl<'a> Checker<'a> {
     }
 
     /// Compiles a regex that is written in the rule.
-    pub(super) fn pattern(&mut self, syntax: &'a Syntax, ignore_case: bool) -> Option<Pattern> {
+    pub(super) fn pattern(&mut self, syntax: &'a Syntax, fold: Fold) -> Option<Pattern> {
         let outer = std::mem::replace(&mut self.in_pattern, true);
         let text = self.constant_text(syntax, "the regex");
         self.in_pattern = outer;
         // A regex takes far longer to build than any other part.
         self.nodes += 20;
-        self.parsed(&syntax.span, Pattern::new(&text?, ignore_case))
+        let text = if fold == Fold::Words { text?.replace('_', " ") } else { text? };
+        self.parsed(&syntax.span, Pattern::new(&text, fold != Fold::Exact))
     }
 
     /// Matches positional and named arguments to `parameters`.

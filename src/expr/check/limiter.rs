@@ -5,11 +5,11 @@ use cel::Value;
 use super::lint::Usage;
 use super::membership::items;
 use super::{Checker, item_span};
-use crate::expr::field::TextField;
+use crate::expr::field::{Fold, TextField};
 use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Form, Syntax};
-use crate::expr::tree::{Term, Test};
+use crate::expr::tree::{Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Limiter, Phase};
 use crate::state::Rate;
@@ -33,9 +33,9 @@ impl<'a> Checker<'a> {
             self.present(requests, "requests", call, usage).and_then(|requests| self.request_limit(requests));
         let addresses =
             self.given(addresses, |this, list| this.expression(list).and_then(|checked| this.addresses(checked, list)));
-        let url = self.filter(url, false);
-        let path = self.filter(path, false);
-        let content_type = self.filter(content_type, true);
+        let url = self.filter(url, TextField::Uri);
+        let path = self.filter(path, TextField::Path);
+        let content_type = self.given(content_type, |this, pattern| this.pattern(pattern, Fold::Lower));
         let methods = self.given(methods, Self::methods);
         let statuses = self.given(statuses, Self::statuses);
         let per_address = self.given(scope, Self::is_per_address);
@@ -69,8 +69,12 @@ impl<'a> Checker<'a> {
         argument.map_or(Some(None), |argument| check(self, argument).map(Some))
     }
 
-    fn filter(&mut self, argument: Option<&'a Syntax>, ignore_case: bool) -> Option<Option<Pattern>> {
-        self.given(argument, |this, pattern| this.pattern(pattern, ignore_case))
+    fn filter(&mut self, argument: Option<&'a Syntax>, field: TextField) -> Option<Option<Pattern>> {
+        self.given(argument, |this, pattern| {
+            let compiled = this.pattern(pattern, Fold::Exact)?;
+            this.lint_pattern(&Term::Text(field), &compiled.source, &pattern.span);
+            Some(compiled)
+        })
     }
 
     fn request_limit(&mut self, syntax: &'a Syntax) -> Option<u32> {
@@ -116,18 +120,18 @@ impl<'a> Checker<'a> {
     }
 
     /// A request is counted before any rule runs, so its key can depend on the request alone.
-    fn key(&mut self, syntax: &'a Syntax) -> Option<Term> {
+    fn key(&mut self, syntax: &'a Syntax) -> Option<(Term, Vec<Repeating>)> {
         let (phase, mark, limiters) =
             (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
         let key = self.expect(syntax, &Type::Text);
         self.phase = phase;
-        self.repeating.truncate(mark);
+        let repeating = self.take_repeating(mark);
         if self.loops > 0 || self.needs.limiters.len() > limiters {
             return self.fail(Diagnostic::error(
                 &syntax.span,
                 "a key cannot depend on a macro's variable or on another limiter",
             ));
         }
-        key.map(|key| key.term.folded(key.fold))
+        key.map(|key| (key.term.folded(key.fold), repeating))
     }
 }

@@ -42,6 +42,17 @@ pub enum Usage {
 }
 
 impl Checker<'_> {
+    pub(super) fn lint_pattern(&mut self, subject: &Term, pattern: &str, span: &Span) {
+        // These are how a hunt for twice-encoded traversal is written.
+        let is_meant = ["%2e", "%2f", "%5c"].iter().any(|escape| pattern.to_ascii_lowercase().contains(escape));
+        if let Term::Text(field) = subject
+            && !is_meant
+            && let Some((message, help)) = needless_escape(field, pattern)
+        {
+            self.report(Diagnostic::warning(span, message).help(help));
+        }
+    }
+
     pub(super) fn lint(&mut self, subject: &Term, usage: Usage, constant: &str, span: &Span) {
         let finding = match subject {
             _ if constant.is_empty() => None,
@@ -86,19 +97,22 @@ fn unknown_value(field: &TextField, constant: &str) -> Option<(String, String)> 
     (!is_known).then(|| (format!("`{constant}` is not {what}"), suggest::advice(constant, known.iter().copied())))
 }
 
+fn needless_escape(field: &TextField, constant: &str) -> Option<(String, String)> {
+    let is_escape = |bytes: &[u8]| bytes[0] == b'%' && bytes[1..].iter().all(u8::is_ascii_hexdigit);
+    let is_decoded = matches!(field, TextField::Path | TextField::Uri | TextField::Url | TextField::Query);
+    (is_decoded && constant.as_bytes().windows(3).any(is_escape)).then(|| {
+        let message = "this field is decoded, so it holds an escape only if the client encoded twice";
+        (message.into(), "write the character itself, or use `request.raw_uri`".into())
+    })
+}
+
 fn misshapen(field: &TextField, usage: Usage, constant: &str) -> Option<(String, String)> {
     use TextField::*;
-    let has_escape =
-        || constant.as_bytes().windows(3).any(|bytes| bytes[0] == b'%' && bytes[1..].iter().all(u8::is_ascii_hexdigit));
     let (message, help) = match field {
         Path | Uri if usage != Usage::Part && !constant.starts_with(['/', '*']) => {
             ("a path starts with a slash", format!("write '/{constant}'"))
         }
         Path if constant.contains('?') => ("the path does not include the query", "use `request.uri`".into()),
-        Path | Uri | Url | Query if has_escape() => (
-            "this field is decoded, so it holds an escape only if the client encoded twice",
-            "write the character itself, or use `request.raw_uri`".into(),
-        ),
         Path if constant.contains("../") || constant.contains("//") => {
             ("the path has its dot segments resolved and its slashes merged", "use `request.raw_uri`".into())
         }
@@ -108,7 +122,7 @@ fn misshapen(field: &TextField, usage: Usage, constant: &str) -> Option<(String,
         UploadExtension if constant.starts_with('.') => {
             ("an extension has no dot", format!("write '{}'", &constant[1..]))
         }
-        _ => return None,
+        _ => return needless_escape(field, constant),
     };
     Some((message.into(), help))
 }

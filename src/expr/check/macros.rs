@@ -3,7 +3,7 @@
 use super::{Binding, Checker, Typed};
 use crate::expr::Diagnostic;
 use crate::expr::syntax::{Form, Name, Syntax};
-use crate::expr::tree::{Loop, LoopKind, Term, Test};
+use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::expr::types::Type;
 
 impl<'a> Checker<'a> {
@@ -49,6 +49,7 @@ impl<'a> Checker<'a> {
         let fold = if let Term::Map(map) = checked.term { map.key_fold() } else { checked.fold };
         let local = Binding::Value(Typed { term: Term::Local(self.loops), ty: item.clone(), fold });
         self.loops += 1;
+        let mark = self.repeating.len();
         let body = self.with_binding(variable, local, |this| {
             (
                 test.map_or(Some(Test::Constant(true)), |test| this.test(test)),
@@ -56,6 +57,9 @@ impl<'a> Checker<'a> {
             )
         });
         self.loops -= 1;
+        // A computed name may hold the variable, which ends here.
+        let inner = self.repeating.split_off(mark.min(self.repeating.len()));
+        self.repeating.extend(inner.into_iter().filter(|field| matches!(field, Repeating::Named(_))));
         let (test, transform) = (body.0?, body.1.map_or(Some(None), |checked| checked.map(Some))?);
         let ty = match &transform {
             _ if kind != LoopKind::Collect => Type::Bool,

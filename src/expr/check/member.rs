@@ -11,7 +11,7 @@ use crate::address::{self, IpRange};
 use crate::expr::field::{Flag, MapField, NumberField, TextField};
 use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
 use crate::expr::syntax::{Call, Form, Name, Syntax};
-use crate::expr::tree::{Loop, LoopKind, Term, Test};
+use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
 use crate::facts::geo::Datum;
@@ -145,7 +145,7 @@ impl<'a> Checker<'a> {
 
     fn text_field(&mut self, field: TextField) -> Typed {
         if field.repeats() {
-            self.repeating.push(field.clone());
+            self.repeating.push(Repeating::Named(field.clone()));
         }
         Typed { fold: field.fold(), term: Term::Text(field), ty: Type::Text }
     }
@@ -248,7 +248,12 @@ impl<'a> Checker<'a> {
     fn lookup(&mut self, container: Typed, key: Typed, span: &Span) -> Option<Typed> {
         match (&container.term, key.term.as_text()) {
             (Term::Map(map), Some(name)) => self.entry(*map, name, span).map(|field| self.text_field(field)),
-            (Term::Map(map), None) => Some(Typed::new(Term::Lookup(*map, key.term.into()), Type::Text)),
+            (Term::Map(map), None) => {
+                if matches!(map, MapField::Args | MapField::Cookies) {
+                    self.repeating.push(Repeating::Computed(*map, key.term.clone()));
+                }
+                Some(Typed::new(Term::Lookup(*map, key.term.into()), Type::Text))
+            }
             _ => {
                 let ty = if let Type::List(item) | Type::Map(_, item) = &container.ty {
                     (**item).clone()
@@ -256,7 +261,8 @@ impl<'a> Checker<'a> {
                     Type::Dyn
                 };
                 let name = Name { text: operators::INDEX.into(), span: span.clone() };
-                Some(Typed::new(self.operation(&name, false, vec![container, key]), ty))
+                let fold = container.fold;
+                Some(Typed { term: self.operation(&name, false, vec![container, key]), ty, fold })
             }
         }
     }

@@ -8,7 +8,7 @@ use cel::common::ast::operators;
 use super::compare::{is_address, number_for, shared_fold};
 use super::lint::Usage;
 use super::{Checker, Typed, item_span};
-use crate::address::IpSet;
+use crate::address::{IpRange, IpSet};
 use crate::expr::Diagnostic;
 use crate::expr::field::{MapField, NumberField, TextField};
 use crate::expr::list::Search;
@@ -127,6 +127,11 @@ impl<'a> Checker<'a> {
                 for (index, text) in texts.iter().enumerate() {
                     self.lint(&item.term, Usage::Whole, text, item_span(right, index));
                 }
+                // As in a named list.
+                let blocks: Option<IpSet> = texts.iter().map(|text| IpRange::parse(text)).collect();
+                if let Some(blocks) = blocks.filter(|_| texts.iter().any(|text| text.contains('/'))) {
+                    return Some(Test::Address(item.term, blocks.into()));
+                }
                 Search::Whole.matcher(item.fold, texts.into_iter())
             }
             _ => {
@@ -135,7 +140,8 @@ impl<'a> Checker<'a> {
                 {
                     return self.mistyped(left, &item.ty, format!("{held}, as `{}` holds", self.quote(right)));
                 }
-                return Some(Test::In(item.term.folded(item.fold), list.term.folded(item.fold)));
+                let fold = shared_fold(&item, &list);
+                return Some(Test::In(item.term.folded(fold), list.term.folded(fold)));
             }
         };
         Some(Test::Text(item.term.folded(item.fold), self.parsed(&right.span, matcher)?))
