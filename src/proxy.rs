@@ -26,6 +26,7 @@ mod server;
 mod session_cookie;
 mod site;
 mod socket;
+mod tunnel;
 
 pub use gateway::Gateway;
 pub use server::{Listener, Server, bind};

@@ -59,7 +59,9 @@ def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
     assert len(found) > 50
     for keys, document in found:
         (tmp_path / "a.json").write_text(json.dumps(document))
-        report = subprocess.run([BINARY, "check", tmp_path / "a.json"], capture_output=True, text=True).stderr
+        report = subprocess.run(
+            [BINARY, "check", tmp_path / "a.json"], check=False, capture_output=True, text=True
+        ).stderr
         known = re.search(r"expected one of: (.*)", report)
         assert known, (document, report)
         # The advice names at most 40.

@@ -20,16 +20,30 @@ pub fn folder_of(file: &Path) -> &Path {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Files {
     read: Vec<(PathBuf, Stamp)>,
+    /// A feed may append to one of these without ever pausing.
+    pub(super) lists: Vec<PathBuf>,
     patterns: Vec<(String, Result<Vec<PathBuf>, String>)>,
 }
 
 impl Files {
     /// The same files and patterns, as they are now.
     pub fn as_now(&self) -> Self {
+        let stamp = |path, before| match Stamp::of(path) {
+            now if now.is_longer_than(before) && self.lists.iter().any(|list| list == path) => Stamp::Grown,
+            now => now,
+        };
         Self {
-            read: self.read.iter().map(|(path, _)| (path.clone(), Stamp::of(path))).collect(),
+            read: self.read.iter().map(|(path, before)| (path.clone(), stamp(path, before))).collect(),
+            lists: self.lists.clone(),
             patterns: self.patterns.iter().map(|(pattern, _)| (pattern.clone(), stamps::matches(pattern))).collect(),
         }
+    }
+
+    /// Whether anything has changed, apart from lists that have grown.
+    pub fn are_rewritten(&self) -> bool {
+        let now = self.as_now();
+        now.patterns != self.patterns
+            || now.read.iter().zip(&self.read).any(|(now, before)| now != before && now.1 != Stamp::Grown)
     }
 
     pub fn matching(&mut self, folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, String> {

@@ -81,8 +81,9 @@ impl Reader<'_> {
     }
 
     fn file(&mut self, name: &Node, problems: &mut Problems) -> Option<List> {
-        let source =
-            self.files.text(&self.folder.join(name.text(problems)?), LARGEST_LIST, Some(&name.place), problems)?;
+        let path = self.folder.join(name.text(problems)?);
+        self.files.lists.push(path.clone());
+        let source = self.files.text(&path, LARGEST_LIST, Some(&name.place), problems)?;
         let mut list = List::new(entries_of(&source.text));
         list.is_from_blank_file = source.text.trim().is_empty();
         if list.entries().next().is_none() {

@@ -5,14 +5,27 @@ use std::path::{Path, PathBuf};
 
 /// Enough of a file's metadata to tell any change, a swap for another file included.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stamp(Option<[i64; 7]>);
+pub enum Stamp {
+    Missing,
+    Present {
+        size: u64,
+        identity: [i64; 6],
+    },
+    /// Of a list that is longer than when it was read, by however much.
+    Grown,
+}
 
 impl Stamp {
     pub fn of(path: &Path) -> Self {
-        Self(path.metadata().ok().map(|file| {
-            let [device, inode, size] = [file.dev(), file.ino(), file.size()].map(u64::cast_signed);
-            [device, inode, size, file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()]
-        }))
+        path.metadata().map_or(Self::Missing, |file| {
+            let [device, inode] = [file.dev(), file.ino()].map(u64::cast_signed);
+            let identity = [device, inode, file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()];
+            Self::Present { size: file.size(), identity }
+        })
+    }
+
+    pub fn is_longer_than(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Present { size, .. }, Self::Present { size: before, .. }) if size > before)
     }
 }
 

@@ -60,7 +60,10 @@ impl Watcher {
             overrides.downloads.insert(remote.url.clone(), entries.to_owned());
             let (mut files, mut problems) = (Files::default(), Problems::default());
             let config = Config::load(&self.path, &overrides, &mut files, &mut problems);
-            if files.as_now() != self.files || self.control.gateway.telemetry.metrics.config_valid.get() == 0 {
+            if files.are_rewritten()
+                || self.files.are_rewritten()
+                || self.control.gateway.telemetry.metrics.config_valid.get() == 0
+            {
                 return Err("the configuration is being edited, or has an error".into());
             }
             let adopted = config.and_then(|config| self.control.lock().adopt(Arc::new(config), &mut problems));
@@ -82,7 +85,7 @@ impl Watcher {
         let (mut files, mut problems) = (Files::default(), Problems::default());
         let config = Config::load(&self.path, &self.overrides, &mut files, &mut problems);
         self.files = files;
-        if self.files.as_now() != self.files {
+        if self.files.are_rewritten() {
             // Written to while we read. The next polls will see it settle.
             return;
         }

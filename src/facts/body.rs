@@ -56,19 +56,34 @@ impl Body {
     }
 }
 
-/// UTF-16 would hide every word behind NUL bytes. It is shown decoded, and then
-/// as it came, since the label may be a lie.
+/// UTF-16 and UTF-32 would hide every word behind NUL bytes. Such a body is shown decoded,
+/// and then as it came, since the label may be a lie.
 fn to_text(content: &[u8], content_type: &str) -> String {
     let plain = String::from_utf8_lossy(content);
-    let labelled = content_type.to_ascii_lowercase().contains("utf-16");
-    let (units, unit): (_, fn([u8; 2]) -> u16) = match content {
-        [0xFF, 0xFE, rest @ ..] => (rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => (rest, u16::from_be_bytes),
-        // JSON and XML parsers detect it from the first character alone.
-        [0, first, ..] if labelled || b"{[<".contains(first) => (content, u16::from_be_bytes),
-        [first, 0, ..] if labelled || b"{[<".contains(first) => (content, u16::from_le_bytes),
+    let label = content_type.to_ascii_lowercase();
+    // JSON and XML parsers detect the encoding from the first character alone.
+    let is_text = |first: &u8| label.contains("utf-16") || label.contains("utf-32") || b"{[<\" \t\r\n".contains(first);
+    let of_16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&units.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    let of_32 = |units: &[u8], unit: fn([u8; 4]) -> u32| {
+        units
+            .as_chunks()
+            .0
+            .iter()
+            .map(|bytes| char::from_u32(unit(*bytes)).unwrap_or(char::REPLACEMENT_CHARACTER))
+            .collect()
+    };
+    let decoded = match content {
+        [0xFF, 0xFE, 0, 0, rest @ ..] => of_32(rest, u32::from_le_bytes),
+        [0, 0, 0xFE, 0xFF, rest @ ..] => of_32(rest, u32::from_be_bytes),
+        [0xFF, 0xFE, rest @ ..] => of_16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => of_16(rest, u16::from_be_bytes),
+        [0, 0, 0, first, ..] if is_text(first) => of_32(content, u32::from_be_bytes),
+        [first, 0, 0, 0, ..] if is_text(first) => of_32(content, u32::from_le_bytes),
+        [0, first, ..] if is_text(first) => of_16(content, u16::from_be_bytes),
+        [first, 0, ..] if is_text(first) => of_16(content, u16::from_le_bytes),
         _ => return plain.into_owned(),
     };
-    let units: Vec<u16> = units.as_chunks().0.iter().copied().map(unit).collect();
-    format!("{}\n{plain}", String::from_utf16_lossy(&units))
+    format!("{decoded}\n{plain}")
 }

@@ -75,3 +75,8 @@ pub fn host_name(authority: &str) -> Option<String> {
     let port_is_valid = port.is_empty() || port.strip_prefix(':')?.bytes().all(|byte| byte.is_ascii_digit());
     port_is_valid.then(|| name.to_ascii_lowercase())
 }
+
+/// The length, if `Content-Length` gives it more than once. Pingora has refused values that differ.
+pub fn repeated_length(message_headers: &HeaderMap) -> Option<String> {
+    joined(message_headers, &http::header::CONTENT_LENGTH).split_once(',').map(|(first, _)| first.trim().to_owned())
+}

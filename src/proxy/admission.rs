@@ -1,7 +1,7 @@
 //! Gives a request's head one reading, or refuses it.
 
 use http::Version;
-use http::header::{COOKIE, HOST};
+use http::header::{CONTENT_LENGTH, COOKIE, HOST};
 use pingora::http::RequestHeader;
 
 use crate::facts::target::{self, Ambiguity, Target};
@@ -36,6 +36,9 @@ pub fn admit(head: &mut RequestHeader) -> Result<(String, Target), Ambiguity> {
     }
     for name in admission::vet(&head.method, head.raw_path(), &head.headers)? {
         head.remove_header(&name);
+    }
+    if let Some(length) = headers::repeated_length(&head.headers) {
+        head.insert_header(CONTENT_LENGTH, length).map_err(|_| "a header is malformed")?;
     }
     let target = Target::parse(head.raw_path())?;
     if let Some(authority) = target::split_absolute(head.raw_path()).map(|(authority, _)| authority.to_vec()) {

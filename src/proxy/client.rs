@@ -12,6 +12,7 @@ use pingora::prelude::timeout;
 use pingora::protocols::http::ServerSession;
 use pingora::{ErrorType, OrErr, Result};
 
+use super::tunnel::Tunnel;
 use crate::facts::client_hello::Fingerprints;
 use crate::telemetry::Circumstances;
 
@@ -30,6 +31,8 @@ pub struct Client {
     /// The bytes of the response's body so far.
     pub sent: u64,
     pub circumstances: Circumstances,
+    /// Where the connection leads once a WebSocket's handshake is over.
+    pub tunnel: Option<Box<Tunnel>>,
 }
 
 impl Deref for Client {
@@ -50,7 +53,7 @@ impl Client {
     pub fn new(mut session: ServerSession, stall_timeout: Duration) -> Self {
         session.set_read_timeout(Some(stall_timeout));
         session.set_write_timeout(Some(stall_timeout));
-        Self { session, longest_pause: stall_timeout, sent: 0, circumstances: Circumstances::default() }
+        Self { session, longest_pause: stall_timeout, sent: 0, circumstances: Circumstances::default(), tunnel: None }
     }
 
     pub fn allow_pauses(&mut self, longest: Duration) {

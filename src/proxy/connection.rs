@@ -7,6 +7,7 @@ mod http2;
 use std::io::{Read, Write};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use pingora::protocols::Stream;
@@ -26,6 +27,9 @@ use crate::config::Settings;
 use crate::facts::client_hello::{HelloReader, Progress};
 use crate::telemetry::Throttle;
 
+/// How long the rest of an unwanted body is read. Closing on unread data resets
+/// the connection or the stream, and the client would lose the reply.
+const LINGER: Duration = Duration::from_secs(5);
 const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 24\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n";
 
 pub struct Connection {

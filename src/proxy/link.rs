@@ -20,6 +20,7 @@ use super::forwarded::Outgoing;
 use super::grpc::{self, Call};
 use super::origins::{Connection, Endpoint, Lease, Pool};
 use super::request::Stop;
+use super::tunnel::{Tunnel, already_read};
 
 /// How long a WebSocket, an event stream or a gRPC call may be silent in both directions.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -48,10 +49,6 @@ enum Channel {
 }
 
 impl Channel {
-    fn is_tunnel(&self) -> bool {
-        matches!(self, Self::Http1(session) if session.was_upgraded())
-    }
-
     /// `None` if it only has room for more of the upload.
     async fn read(&mut self, patience: Option<Duration>) -> pingora::Result<Option<HttpTask>> {
         match self {
@@ -162,13 +159,19 @@ impl Link {
         client.allow_pauses(self.patience);
     }
 
-    /// After a 101, bytes flow both ways until either side closes.
-    pub fn open_tunnel(&mut self, client: &mut Client) {
-        self.expect_stream(client);
-        if let Channel::Http1(session) = &mut self.channel {
-            session.maybe_upgrade_body_writer();
-        }
-        self.upload = Upload::Running;
+    /// After a 101.
+    pub async fn into_tunnel(self, client: &mut Client) -> Result<Tunnel, Stop> {
+        let Channel::Http1(mut session) = self.channel else {
+            return Err(Stop::origin(ErrorType::InvalidHTTPHeader, "it switched protocols over HTTP/2"));
+        };
+        let from_origin = already_read(session.read_body_bytes()).await.map_err(Stop::Origin)?;
+        let from_client = already_read(client.next_piece()).await.map_err(Stop::Client)?;
+        Ok(Tunnel {
+            origin: session.into_inner(),
+            from_origin,
+            from_client,
+            patience: self.patience.max(STREAM_TIMEOUT),
+        })
     }
 
     /// Waits for the origin, and meanwhile passes on what the client sends and notices if it leaves.
@@ -180,7 +183,7 @@ impl Link {
             let patience = (!is_uploading).then_some(self.patience);
             // The origin goes first, so that it is never stuck writing while we write to it.
             // A stream both ways takes turns, or a busy origin would starve the client.
-            let is_duplex = self.channel.is_tunnel() || is_uploading && matches!(self.channel, Channel::Grpc(_));
+            let is_duplex = is_uploading && matches!(self.channel, Channel::Grpc(_));
             self.origin_rests = is_duplex && !self.origin_rests;
             let rests = self.origin_rests;
             let origin = async {
@@ -201,7 +204,6 @@ impl Link {
                 },
                 piece = client.next_piece_or_departure(is_uploading), if self.upload != Upload::Refused => {
                     self.pass_up(piece.map_err(Stop::Client)?, client).await?;
-                    self.response_ended = self.channel.is_tunnel() && self.upload != Upload::Running;
                 }
             }
         }

@@ -171,8 +171,10 @@ impl<'a> Exchange<'a> {
             || link.has_ended() && held.is_empty() && rewriter.is_none() && link.trailers.is_none();
         self.visit.client.send_head(head, is_whole).await.map_err(Stop::Client)?;
         if status == StatusCode::SWITCHING_PROTOCOLS {
-            link.open_tunnel(self.visit.client);
-        } else if streams {
+            self.visit.client.tunnel = Some(Box::pin(link.into_tunnel(self.visit.client)).await?.into());
+            return Ok(());
+        }
+        if streams {
             link.expect_stream(self.visit.client);
         }
 
@@ -225,6 +227,11 @@ impl<'a> Exchange<'a> {
             if !(is_upgrade && name == UPGRADE) {
                 head.remove_header(name);
             }
+        }
+        if head.status == StatusCode::NO_CONTENT {
+            head.remove_header(&CONTENT_LENGTH);
+        } else if let Some(length) = headers::repeated_length(&head.headers) {
+            head.insert_header(CONTENT_LENGTH, length)?;
         }
         for edit in header_edits(edits) {
             edit.remove.iter().for_each(|name| drop(head.remove_header(name)));

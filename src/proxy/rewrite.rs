@@ -73,6 +73,13 @@ impl<'a> Rewriter<'a> {
         if head.status == StatusCode::PARTIAL_CONTENT {
             return Err(Stop::origin(ErrorType::ReadError, "it sent part of a response that is to be redacted"));
         }
+        let label = headers::joined(&head.headers, &CONTENT_TYPE).to_ascii_lowercase();
+        if label.contains("utf-16") || label.contains("utf-32") {
+            return Err(Stop::origin(
+                ErrorType::ReadError,
+                "its text is in UTF-16 or UTF-32, so it cannot be redacted",
+            ));
+        }
         let coding = match headers::joined(&head.headers, &CONTENT_ENCODING).trim() {
             name if name.is_empty() || name.eq_ignore_ascii_case("identity") => None,
             name => Some(Coding::named(name).ok_or_else(|| {

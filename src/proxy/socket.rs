@@ -38,6 +38,13 @@ impl<S: Transport> Socket<S> {
     }
 }
 
+/// Closes it in a way that no client takes for an orderly end. With TLS, leaving out the farewell does that.
+pub fn reset(stream: Stream) {
+    if let Ok(plain) = stream.into_any().downcast::<Socket<tokio::net::TcpStream>>() {
+        let _ = socket2::SockRef::from(plain.stream.get_ref()).set_linger(Some(std::time::Duration::ZERO));
+    }
+}
+
 impl<S: Transport> AsyncRead for Socket<S> {
     /// The relay watches the client whenever it waits for the origin. That is the
     /// moment to send what is buffered, or a slow response would sit here.

@@ -189,3 +189,23 @@ fn an_origin_may_answer_before_it_has_read_the_body() {
     assert!(bodies.recv_timeout(PATIENCE).unwrap() == body);
     assert_eq!(celwall.status(&post("/413", &body)), 413);
 }
+
+#[test]
+fn wide_encodings_hide_nothing() {
+    let (celwall, _origin) = Celwall::start(&blocking("'evil' in request.body"));
+    for (width, is_big, start) in [2, 4]
+        .into_iter()
+        .flat_map(|width| [(width, true), (width, false)])
+        .flat_map(|(width, is_big)| ["", " ", "\u{FEFF}"].map(|start| (width, is_big, start)))
+    {
+        let unit = |c: char| {
+            if is_big {
+                u32::from(c).to_be_bytes()[4 - width..].to_vec()
+            } else {
+                u32::from(c).to_le_bytes()[..width].to_vec()
+            }
+        };
+        let body: Vec<u8> = format!("{start}[\"evil\"]").chars().flat_map(unit).collect();
+        assert_eq!(celwall.status(&post("/", &body)), 403, "{body:?}");
+    }
+}

@@ -259,3 +259,64 @@ fn a_slow_response_with_a_length_is_not_held_in_a_buffer() {
     connection.0.read_exact(&mut start).unwrap();
     assert_eq!(&start, b"ab");
 }
+
+#[test]
+fn a_websocket_carries_large_messages_both_ways_early_bytes_and_last_words() {
+    const MESSAGE: usize = 12 << 20;
+    let origin = Origin::serving(|_, stream| {
+        stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n<")?;
+        let mut message = Vec::new();
+        while Read::take(&mut *stream, MESSAGE as u64).read_to_end(&mut message)? > 0 {
+            stream.write_all(&std::mem::take(&mut message))?;
+        }
+        stream.write_all(b">").and(stream.shutdown(std::net::Shutdown::Both))
+    });
+    let celwall = Celwall::before(&origin, NO_RULES);
+    let mut connection = celwall.connect();
+    connection.write(get("/").header("Connection", "Upgrade").header("Upgrade", "websocket").head()).head();
+    let (sent, mut writer) = ("0123456789abcdef".repeat(MESSAGE / 8), connection.0.get_ref().try_clone().unwrap());
+    std::thread::scope(|scope| {
+        scope.spawn(|| writer.write_all(sent.as_bytes()).and(writer.shutdown(std::net::Shutdown::Write)).unwrap());
+        assert!(connection.rest() == format!("<{sent}>"));
+    });
+}
+
+#[test]
+fn bytes_sent_with_a_websocket_s_handshake_arrive() {
+    let origin = Origin::raw(|mut stream| {
+        let mut reader = io::BufReader::new(stream.try_clone()?);
+        io::BufRead::lines(&mut reader).map_while(Result::ok).find(String::is_empty);
+        stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")?;
+        io::copy(&mut reader.take(100_000), &mut stream).map(drop)
+    });
+    let celwall = Celwall::before(&origin, NO_RULES);
+    let (head, early) =
+        (get("/").header("Connection", "Upgrade").header("Upgrade", "websocket").head(), "early".repeat(20_000));
+    let mut connection = celwall.connect();
+    connection.write(head + &early).head();
+    assert!(connection.rest() == early);
+}
+
+#[test]
+fn an_http_1_0_client_can_tell_that_a_body_was_cut_short() {
+    let origin = Origin::serving(|_, stream| {
+        stream.write_all(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nabc\r\n")?;
+        stream.shutdown(std::net::Shutdown::Both)
+    });
+    let celwall = Celwall::before(&origin, NO_RULES);
+    let read = celwall.connect().write("GET / HTTP/1.0\r\n\r\n").0.read_to_end(&mut Vec::new());
+    assert_eq!(read.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn a_repeated_length_is_sent_on_once() {
+    let origin = Origin::replying(|request| match request.first_line.starts_with("GET") {
+        true => b"HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n".into(),
+        false => b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nok".into(),
+    });
+    let celwall = Celwall::before(&origin, NO_RULES);
+    let response = celwall.connect().write("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1, 1\r\n\r\nx").response();
+    assert_eq!(origin.last().header("content-length"), Some("1"));
+    assert_eq!(response.headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case("content-length")).count(), 1);
+    assert_eq!(celwall.send(&get("/")).header("content-length"), None);
+}

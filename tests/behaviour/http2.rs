@@ -139,3 +139,15 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
         assert!(read_all(&mut download).await.is_err());
     });
 }
+
+#[test]
+fn an_upload_may_finish_after_it_has_been_refused() {
+    let (celwall, _origin) = Celwall::start(&blocking("true"));
+    block_on(async {
+        let client = Http2::open(celwall.address).await;
+        let (response, mut upload) = client.start(to("POST", "/"), false).await;
+        read_all(response.await.unwrap().body_mut()).await.unwrap();
+        client.send(to("GET", "/"), b"").await;
+        upload.send_data("late".into(), true).expect("the stream was reset");
+    });
+}

@@ -116,3 +116,9 @@ fn redaction_follows_its_condition_and_applies_to_allowed_traffic() {
         ["private [redacted]", "public key"]
     );
 }
+
+#[test]
+fn text_that_cannot_be_searched_is_not_sent() {
+    let (celwall, _origin) = Celwall::start(CARDS);
+    assert_eq!(celwall.status(&echoed("1\x002\x00", "Content-Type: text/plain; charset=UTF-16LE")), 502);
+}

@@ -110,3 +110,16 @@ fn reloads_under_traffic_fail_nothing_and_keep_counters_and_penalties() {
     wait_for_status(&celwall, &get("/20"), 403);
     assert_eq!([get("/limited"), get("/").from("192.0.2.1")].map(|request| celwall.status(&request)), [429, 403]);
 }
+
+#[test]
+fn a_list_that_never_stops_growing_holds_nothing_back() {
+    let (origin, lists) = (Origin::echo(), "lists: {bad: {file: bad.txt}}\n");
+    let folder = Folder::new(lists.to_owned() + &blocking("false")).with("bad.txt", "/a\n");
+    let celwall = folder.serve(&origin);
+    folder.clone().with("celwall.yaml", lists.to_owned() + &blocking("request.path in lists.bad"));
+    let mut list = fs::File::options().append(true).open(folder.path("bad.txt")).unwrap();
+    wait_for("the edit and the new entries", || {
+        std::io::Write::write_all(&mut list, b"/b\n").unwrap();
+        (celwall.status(&get("/b")) == 403).then_some(())
+    });
+}

@@ -1,26 +1,35 @@
 //! An HTTP/1 connection, request after request.
 
-use std::time::Duration;
-
 use bytes::BytesMut;
+use http::Version;
+use http::header::CONTENT_LENGTH;
 use pingora::prelude::timeout;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::{Shutdown, Stream};
 use tokio::io::AsyncReadExt;
 
-use super::Connection;
 use super::head::{self, Failure};
+use super::{Connection, LINGER};
 use crate::pages::{Page, Pages};
 use crate::proxy::client::Client;
 use crate::proxy::reply::{self, Reply};
 use crate::proxy::request;
+use crate::proxy::socket;
 
-/// How long the rest of an unwanted body is read. Closing on unread data resets
-/// the connection, and the client would lose the reply.
-const LINGER: Duration = Duration::from_secs(5);
 const LINGER_BYTES: u64 = 1 << 20;
 /// The start of HTTP/2's preface, which is made to look like a head.
 const HTTP2: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
+
+/// In HTTP/1.0 a body without a length ends when the connection does, so only a reset shows that it was cut short.
+fn break_off(client: Client) {
+    let has_no_length = client.response_written().is_some_and(|head| !head.headers.contains_key(CONTENT_LENGTH));
+    if has_no_length
+        && client.req_header().version == Version::HTTP_10
+        && let ServerSession::H1(session) = client.session
+    {
+        socket::reset(session.into_inner());
+    }
+}
 
 impl Connection {
     /// Gives the stream back, with what was read of it, if the client speaks HTTP/2.
@@ -62,7 +71,18 @@ impl Connection {
                 client.set_keepalive(None);
             }
             self.place.start_work()?;
-            request::serve(&self.worker, &sites, &mut client, &self.peer).await.ok()?;
+            if request::serve(&self.worker, &sites, &mut client, &self.peer).await.is_err() {
+                break_off(client);
+                return None;
+            }
+            if let Some(tunnel) = client.tunnel.take() {
+                let (ServerSession::H1(session), stall_timeout) = (client.session, limits.stall_timeout) else {
+                    return None;
+                };
+                drop(sites);
+                Box::pin(tunnel.run(session.into_inner(), stall_timeout)).await;
+                return None;
+            }
             self.place.start_waiting();
             if !client.is_body_done() {
                 timeout(LINGER, client.drain_request_body()).await.ok()?.ok()?;
