@@ -94,11 +94,12 @@ idle() {
     ulimit -n "$(ulimit -Hn)"
     local before connection dribbling=()
     before=$(memory VmRSS)
+    # First, since wrk cannot cope with inheriting thousands of descriptors.
+    start_load -c16 --latency "$proxy/"
     for number in $(seq 5000); do
         exec {connection}<>"/dev/tcp/127.0.0.1/${proxy##*:}"
         [ $((number % 2)) = 0 ] || dribbling+=("$connection")
     done
-    start_load -c16 --latency "$proxy/"
     for piece in 'GET / HT' 'TP/1.1' $'\r\n' 'Host' ': a'; do
         for connection in "${dribbling[@]}"; do printf %s "$piece" >&"$connection"; done
         sleep 1

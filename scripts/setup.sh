@@ -60,7 +60,7 @@ if [ "$1" = test ]; then
 fi
 if [ "$1" = compare ]; then
     [ "$column" = 3 ] || { echo "The comparison needs Debian's packages of its peers." >&2 && exit 1; }
-    command -v oha >/dev/null || cargo install --locked oha
+    command -v oha >/dev/null || cargo install --locked oha --version 1.14.0
 fi
 [ -n "$missing" ] || exit 0
 

@@ -26,6 +26,7 @@ use serde::Serialize;
 
 use crate::document::{Place, Problem, Severity};
 use crate::facts::Facts;
+use crate::facts::gaps::Gap;
 use crate::facts::geo::{Datum, Geo};
 use crate::facts::predefined::{Basis, Predefined};
 use eval::Evaluation;
@@ -142,6 +143,8 @@ pub struct TagUse {
 #[derive(Debug)]
 pub struct Condition {
     test: Test,
+    /// No index can rule out a rule on what a log lacks, so replay would otherwise evaluate it for every line.
+    needs_of_parts: Vec<&'static [Gap]>,
     pub needs: Needs,
 }
 
@@ -149,7 +152,7 @@ impl Condition {
     /// `None` if any of the diagnostics that it adds is an error.
     pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
         let (test, needs) = check::run(source, phase, scope, diagnostics, |checker, syntax| checker.test(syntax))?;
-        Some(Self { test, needs })
+        Some(Self { needs_of_parts: test.needs_of_parts().unwrap_or_default(), test, needs })
     }
 
     /// The count of `session.rate` over this window at which its answer may first change.
@@ -163,7 +166,11 @@ impl Condition {
     }
 
     pub fn holds(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Outcome {
-        Evaluation::new(Some((facts, memory))).test(&self.test)
+        let mut missing = self.needs_of_parts.iter().map(|needed| facts.request.gaps.first(|| needed));
+        match missing.try_fold(None, |latest, gap| Some(latest.max(Some(gap?)))).flatten() {
+            Some(gap) => Err(Fault::NotLogged(gap)),
+            None => Evaluation::new(Some((facts, memory))).test(&self.test),
+        }
     }
 }
 

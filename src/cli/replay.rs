@@ -59,11 +59,13 @@ impl Replay {
         let (new_stages, old_stages) = (stages(&config)?, old_config.as_ref().map(stages).transpose()?);
         let [new_state, old_state] = [(); 2].map(|()| State::new(config.settings.limits.state_memory, Timestamp(0)));
         let (progress, (batches, lines)) = (&reader::progress_bar(&self.logs), mpsc::sync_channel(4));
+        let (give_back, spent) = mpsc::sync_channel(8);
         let reader = Reader {
             parser: Parser::new(&config.settings.client_ip, self.host.as_deref()),
             needs_host: [&config].into_iter().chain(&old_config).any(|config| config.domains.len() > 1),
             progress,
             batches,
+            spent,
         };
         let mut session = Session {
             json: self.json,
@@ -77,12 +79,15 @@ impl Replay {
         };
         let summary = thread::scope(|scope| {
             let reading = scope.spawn(|| reader.read_all(&self.logs));
-            for line in lines.into_iter().flatten() {
-                match line {
-                    Line::Request(mut sample) => session.judge(&mut sample),
-                    Line::Unjudged(action) => session.new.count(action),
-                    Line::Other => {}
+            for mut batch in lines {
+                for line in &mut batch {
+                    match line {
+                        Line::Request(sample) => session.judge(sample),
+                        Line::Unjudged(action) => session.new.count(action),
+                        Line::Other => {}
+                    }
                 }
+                let _ = give_back.try_send(batch);
             }
             reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });

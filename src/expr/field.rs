@@ -141,7 +141,7 @@ impl TextField {
     }
 
     /// What a log must have for it, apart from a body.
-    fn needs(&self) -> &'static [Gap] {
+    pub fn needs(&self) -> &'static [Gap] {
         use TextField::*;
         match self {
             OriginIp => &[Gap::Origin],
@@ -297,8 +297,12 @@ impl MapField {
         Ok(())
     }
 
+    pub fn key_needs(self, key: &str) -> &'static [Gap] {
+        if self == Self::Headers { Gap::of_header(key) } else { self.needs() }
+    }
+
     pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {
-        require(facts, || if self == Self::Headers { Gap::of_header(key) } else { self.needs() })?;
+        require(facts, || self.key_needs(key))?;
         Ok(match self {
             Self::Headers => facts.head.headers.contains_key(key),
             Self::ResponseHeaders => response(facts)?.headers.contains_key(key),

@@ -10,6 +10,7 @@ use super::list::List;
 use super::matcher::Matcher;
 use super::operation::Operation;
 use crate::address::IpSet;
+use crate::facts::gaps::Gap;
 
 /// Something that is true or false.
 #[derive(Clone, Debug)]
@@ -125,6 +126,23 @@ impl Test {
             Self::Number(compared, _, bound) if *compared == field => Some(*bound),
             _ => None,
         }
+    }
+
+    /// For each of its parts, what a log must have for it. `None` if a part may do without.
+    pub fn needs_of_parts(&self) -> Option<Vec<&'static [Gap]>> {
+        let needed = match self {
+            Self::Not(test) | Self::Each { test, .. } => return test.needs_of_parts(),
+            Self::All(tests) | Self::Any(tests) if !tests.is_empty() => {
+                let mut all = tests.iter().map(Self::needs_of_parts).collect::<Option<Vec<_>>>()?.concat();
+                all.sort_unstable();
+                all.dedup();
+                return Some(all);
+            }
+            Self::Text(Term::Text(field), _) => field.needs(),
+            Self::Has(map, key) => map.key_needs(key.as_text()?),
+            _ => return None,
+        };
+        (!needed.is_empty()).then(|| vec![needed])
     }
 
     pub fn negated(self) -> Self {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::SyncSender;
+use std::sync::mpsc::{Receiver, SyncSender};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -29,6 +29,8 @@ pub struct Reader<'a> {
     pub needs_host: bool,
     pub progress: &'a ProgressBar,
     pub batches: SyncSender<Vec<Line>>,
+    /// Judged batches come back to be freed, since this thread has time to spare.
+    pub spent: Receiver<Vec<Line>>,
 }
 
 #[derive(Default)]
@@ -73,7 +75,11 @@ impl Reader<'_> {
                 _ => Ok(parsed),
             });
             match parsed {
-                Ok(Line::Request(sample)) => sorter.add(sample, text.len()),
+                Ok(Line::Request(sample)) => {
+                    // Decoded now, to spare the thread that judges.
+                    sample.request.target.uri();
+                    sorter.add(sample, text.len())
+                }
                 Ok(other) => batch.push(other),
                 Err(reason) => {
                     summary.skipped += 1;
@@ -86,6 +92,7 @@ impl Reader<'_> {
             batch.extend(std::iter::from_fn(|| sorter.take(false)).map(Line::Request));
             if unsent >= BATCH_BYTES {
                 self.batches.send(std::mem::take(batch)).map_err(|_| io::ErrorKind::BrokenPipe)?;
+                self.spent.try_iter().for_each(drop);
                 unsent = 0;
             }
         }
