@@ -35,6 +35,7 @@ pub static TARGETS: [FuzzTarget; 8] = [
         br#"request.limit_rate(url='\.php', interval=5, requests=0, scope="ip", key=request.path) and True"#,
         br"request.uri.matches('.*(?<!jpg|\bcss)$') ? size(r'''x''') + 0x1F % 2u : [1.5e3, -1].map(x, x * 2)[0] // c",
         br"request.headers.exists(k, k.lowerAscii().startsWith('\u00e9\x41')) && 'x' not in {'x': b'\0'} || tags.any(['a'])",
+        br"request.args.exists(k, request.args[k].matches(r'(?i)^/(a|b)[+--]\Qa.\E\p{L}\${x{2,}(?<!c|d)$'))",
         br"request.args['a'].substring(1, 2).split(',').all(x, int(x) > session.rate('1m')) and has(whois.org)",
     ] },
     FuzzTarget { name: "target", run: target, seeds: &[b"/a/%2e%2E/b//c;d/.?e=%41+f", b"http://host:80/..%2f\\?", b"*"] },
