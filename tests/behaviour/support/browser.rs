@@ -112,15 +112,26 @@ impl Browser {
         format!("/element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
     }
 
+    /// A view may be drawn again between finding an element and using it.
+    #[track_caller]
+    fn act_on(&self, selector: &str, action: &str, body: Value) {
+        let outcome = wait_for(selector, || {
+            let outcome = self.call("POST", &format!("{}/{action}", self.element(selector)), body.clone());
+            Some(outcome)
+                .filter(|outcome| !matches!(outcome, Err(error) if error["error"] == "stale element reference"))
+        });
+        outcome.unwrap();
+    }
+
     #[track_caller]
     pub fn click(&self, selector: &str) {
-        self.post(&format!("{}/click", self.element(selector)), json!({}));
+        self.act_on(selector, "click", json!({}));
     }
 
     /// A line break presses Enter.
     #[track_caller]
     pub fn type_into(&self, selector: &str, keys: &str) {
-        self.post(&format!("{}/value", self.element(selector)), json!({"text": keys.replace('\n', "\u{E007}")}));
+        self.act_on(selector, "value", json!({"text": keys.replace('\n', "\u{E007}")}));
     }
 
     /// What a screen reader calls the element.
