@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use axum::Router;
+use axum::body::Bytes;
 use axum::http::StatusCode;
 use axum::response::Html;
 use axum::routing::get;
@@ -67,7 +68,8 @@ impl Demo {
 }
 
 fn routes() -> Router {
-    let refuse_login = async || (StatusCode::UNAUTHORIZED, "Wrong password.\n");
+    // It reads the form, as a real site would, which keeps the connection open.
+    let refuse_login = async |_form: Bytes| (StatusCode::UNAUTHORIZED, "Wrong password.\n");
     Router::new()
         .route("/", get(Html(SITE)))
         .route("/celwall-demo/{challenge}", get(Html(SITE)))

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::client::Client;
 use super::forwarded::Outgoing;
 use super::grpc::{self, Call};
-use super::origins::{Connection, Endpoint, Lease, Pool};
+use super::origins::{Connection, Endpoint, Lease, Pool, Trust};
 use super::request::Stop;
 use super::tunnel::{Tunnel, already_read};
 
@@ -236,15 +236,17 @@ impl Link {
             let piece = client.next_piece().await.map_err(Stop::Client)?;
             self.pass_up(piece, client).await?;
         }
-        let idle = match self.channel {
+        match self.channel {
             Channel::Http1(mut session) if self.upload == Upload::Done => {
                 session.respect_keepalive();
-                session.reuse().await.map(Connection::Http1)
+                let trust = if was_accepted || client.is_body_empty() { Trust::Sound } else { Trust::Doubtful };
+                if let Some(stream) = session.reuse().await {
+                    pool.put(&self.endpoint, Connection::Http1(stream), trust);
+                }
             }
-            Channel::Http1(_) => None,
-            Channel::Grpc(call) => Some(Connection::Http2(call.connection)),
-        };
-        idle.into_iter().for_each(|connection| pool.put(&self.endpoint, connection));
+            Channel::Http1(_) => {}
+            Channel::Grpc(call) => pool.put(&self.endpoint, Connection::Http2(call.connection), Trust::Sound),
+        }
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 
 use crate::config::Upstream;
 pub use endpoint::{Connection, Endpoint, Protocol};
-pub use pool::Pool;
+pub use pool::{Pool, Trust};
 use watch::Server;
 
 /// How long a request waits for names to be looked up, once no known address has answered.
@@ -93,10 +93,11 @@ impl Origins {
         chosen: Option<Arc<Endpoint>>,
         protocol: Protocol,
         pool: &Pool,
+        accepted: Trust,
         patience: Duration,
     ) -> pingora::Result<Lease> {
         let endpoint = chosen.ok_or_else(|| Error::explain(ErrorType::ConnectNoRoute, "its name does not resolve"))?;
-        match pool.take(&endpoint, protocol) {
+        match pool.take(&endpoint, protocol, accepted) {
             Some(connection) => Ok(Lease { connection, endpoint, is_reused: true }),
             None => Box::pin(self.open(endpoint, protocol, patience)).await,
         }

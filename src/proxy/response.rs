@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::exchange::{Exchange, header_edits};
 use super::link::{Arrival, Link};
-use super::origins::Protocol;
+use super::origins::{Protocol, Trust};
 use super::reply::{keep_alive_if_drainable, send_informational};
 use super::request::{Stop, is_timeout};
 use super::rewrite::{self, Rewriter};
@@ -92,12 +92,14 @@ impl<'a> Exchange<'a> {
                 None => origins.choose().await,
                 chosen => chosen,
             };
-            let lease =
-                origins.connect(chosen, protocol, &self.visit.worker.pool, patience).await.map_err(Stop::Origin)?;
+            let is_safe = self.visit.client.req_header().method.is_safe();
+            let can_risk = is_safe && retries == 0 && self.visit.client.is_body_empty();
+            let accepted = if can_risk { Trust::Doubtful } else { Trust::Sound };
+            let lease = origins.connect(chosen, protocol, &self.visit.worker.pool, accepted, patience).await;
+            let lease = lease.map_err(Stop::Origin)?;
             self.visit.request.origin_ip = Some(lease.endpoint.address.ip().to_canonical());
             // The origin may have closed a pooled connection as we took it. A request that can have no effect is safe to repeat.
-            let may_repeat =
-                lease.is_reused && self.visit.client.req_header().method.is_safe() && retries < MOST_RETRIES;
+            let may_repeat = lease.is_reused && is_safe && retries < MOST_RETRIES;
             let (stop, has_streamed) =
                 match Link::open(lease, request, read_ahead.cloned().unwrap_or_default(), self.visit.client, patience)
                     .await

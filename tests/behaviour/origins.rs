@@ -4,6 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 
+use crate::support::message::Message;
 use crate::support::origin::{closed_port, response};
 use crate::support::tls::{self, Authority};
 use crate::support::*;
@@ -73,6 +74,34 @@ fn a_request_that_may_have_had_an_effect_is_never_sent_twice() {
         assert_eq!(connection.send(request).status(), 502);
         assert_eq!(origins[0].count() + origins[1].count(), 3 * (round + 1));
     }
+}
+
+#[test]
+fn an_origin_that_hangs_up_after_refusing_a_body_fails_no_other_request() {
+    // Its close is as late as it can be: it crosses the next request.
+    let origin = Origin::raw(|stream| {
+        let mut connection = Connection::from(stream);
+        Message::read_head(&mut connection.0)?.read_body(&mut connection.0)?;
+        connection.write(response(401, "", ""));
+        Message::read_head(&mut connection.0).map(drop)
+    });
+    let celwall = serve(Folder::new(format!("origin: {}", origin.url())));
+    let mut connection = celwall.connect();
+    let login = post("/login", "password=guess");
+    for request in [&login, &login.clone().chunked(), &get("/").body("1"), &login, &login, &login, &get("/")] {
+        assert_eq!(connection.send(request).status(), 401, "{}", request.head());
+    }
+}
+
+#[test]
+fn a_flood_of_refused_bodies_does_not_open_a_connection_each() {
+    let origin = Origin::replying(|_| response(401, "", ""));
+    let celwall = serve(Folder::new(format!("origin: {}", origin.url())));
+    let mut connection = celwall.connect();
+    for _ in 0..300 {
+        assert_eq!(connection.send(&post("/login", "password=guess")).status(), 401);
+    }
+    assert!(origin.connections() < 150, "{}", origin.connections());
 }
 
 #[test]

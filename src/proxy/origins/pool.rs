@@ -17,8 +17,18 @@ const MOST_IDLE: usize = 1024;
 const KEPT_FOR: Duration = Duration::from_millis(3500);
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
+/// With this many behind it, a doubtful connection has had time to close. Opening ever more would use up the ports.
+const MOST_DOUBTFUL: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Trust {
+    Sound,
+    /// The origin may be about to close it unannounced, as many do after refusing a body that they did not read.
+    Doubtful,
+}
+
 /// Oldest first.
-type Idle = HashMap<(u64, Protocol), VecDeque<(Instant, Connection)>>;
+type Idle = HashMap<(u64, Protocol, Trust), VecDeque<(Instant, Connection)>>;
 
 #[derive(Default)]
 pub struct Pool(Mutex<Idle>);
@@ -37,17 +47,24 @@ impl Pool {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn take(&self, endpoint: &Endpoint, protocol: Protocol) -> Option<Connection> {
+    /// `accepted` is the least that the request can do with.
+    pub fn take(&self, endpoint: &Endpoint, protocol: Protocol, accepted: Trust) -> Option<Connection> {
         let mut idle = self.lock();
-        let queue = idle.get_mut(&(endpoint.id, protocol))?;
-        std::iter::from_fn(|| queue.pop_back())
-            .find_map(|(_, mut connection)| is_usable(&mut connection).then_some(connection))
+        let usable = |(_, mut connection)| is_usable(&mut connection).then_some(connection);
+        if let Some(queue) = idle.get_mut(&(endpoint.id, protocol, Trust::Sound))
+            && let Some(connection) = std::iter::from_fn(|| queue.pop_back()).find_map(usable)
+        {
+            return Some(connection);
+        }
+        let queue = idle.get_mut(&(endpoint.id, protocol, Trust::Doubtful))?;
+        let too_recent = if accepted == Trust::Doubtful { 0 } else { MOST_DOUBTFUL };
+        std::iter::from_fn(|| if queue.len() > too_recent { queue.pop_front() } else { None }).find_map(usable)
     }
 
-    pub fn put(&self, endpoint: &Endpoint, connection: Connection) {
+    pub fn put(&self, endpoint: &Endpoint, connection: Connection, trust: Trust) {
         let protocol = if matches!(connection, Connection::Http1(_)) { Protocol::Http1 } else { Protocol::Http2 };
         let mut idle = self.lock();
-        let queue = idle.entry((endpoint.id, protocol)).or_default();
+        let queue = idle.entry((endpoint.id, protocol, trust)).or_default();
         if queue.len() == MOST_IDLE {
             queue.pop_front();
         }
