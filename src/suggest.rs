@@ -16,13 +16,19 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .map(|(_, candidate)| candidate)
 }
 
-/// Advice for an unknown name: the nearest valid one, or else all of them.
+/// Keeps the advice under the length at which a report cuts a line.
+const LONGEST_LIST: usize = 540;
+
+/// Advice for an unknown name: the nearest valid one, or else as many as fit.
 pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
-    match nearest(name, candidates.clone()) {
-        Some(nearest) => format!("did you mean `{nearest}`?"),
-        None => {
-            let all: Vec<_> = candidates.into_iter().take(40).collect();
-            format!("expected one of: {}", all.join(", "))
-        }
+    if let Some(nearest) = nearest(name, candidates.clone()) {
+        return format!("did you mean `{nearest}`?");
     }
+    let mut length = 0;
+    let (listed, unlisted): (Vec<_>, Vec<_>) = candidates.into_iter().partition(|candidate| {
+        length += candidate.len() + ", ".len();
+        length <= LONGEST_LIST
+    });
+    let rest = if unlisted.is_empty() { String::new() } else { format!(" and {} more", unlisted.len()) };
+    format!("expected one of: {}{rest}", listed.join(", "))
 }

@@ -62,7 +62,8 @@ def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
         report = subprocess.run(
             [BINARY, "check", tmp_path / "a.json"], check=False, capture_output=True, text=True
         ).stderr
-        known = re.search(r"expected one of: (.*)", report)
+        known = re.search(r"expected one of: (.*?)(?: and (\d+) more)?\n", report)
         assert known, (document, report)
-        # The advice names at most 40.
-        assert sorted(known[1].split(", ")) == sorted(keys[:40]), document
+        listed = set(known[1].split(", "))
+        assert listed <= set(keys), document
+        assert len(listed) + int(known[2] or 0) == len(keys), document
