@@ -111,6 +111,8 @@ def test_the_descriptor_and_the_tags(celwall):
     assert "penalty" in [tag.name for tag in celwall.waap.tags.list(limit=1)]
 
 
+# The SDK marks `get_requests` as deprecated, but scripts still call it.
+@pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
 def test_events_are_listed_and_an_unsupported_filter_is_refused(celwall):
     celwall.waap.domains.advanced_rules.create(name="Trap", source="request.path == '/trap'", **BLOCK)
     for ip in ["8.8.8.8", "192.0.2.1", "192.0.2.2"]:
