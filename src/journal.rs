@@ -182,10 +182,33 @@ impl Journal {
                 break;
             }
         }
-        connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect()
+        let freed =
+            connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect::<Result<Vec<_>>>()?;
+        if freed.is_empty() {
+            return Ok(());
+        }
+        // The file shrinks only at a checkpoint, and on a quiet site none comes by itself.
+        connection.query_row("PRAGMA wal_checkpoint", [], |_| Ok(()))
     }
 }
 
 fn minute(time: Timestamp) -> i64 {
     (time.seconds() / 60).cast_signed()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_file_shrinks_though_only_a_little_is_pruned() {
+        let folder = tempfile::tempdir().unwrap();
+        let (journal, now) = (Journal::open(Some(folder.path())).unwrap(), Timestamp::now());
+        let size = || std::fs::metadata(folder.path().join(FILE)).unwrap().len() as usize;
+        let event = |_| Sampled { line: format!(r#"{{"path": "{}"}}"#, "a".repeat(1000)).into(), weight: 1 };
+        journal.write(&(0..1000).map(event).collect::<Vec<_>>(), HashMap::new, now).unwrap();
+        let limit = size() - 1;
+        journal.prune(limit, Duration::from_secs(60), now).unwrap();
+        assert!((limit / 2..=limit).contains(&size()), "{} of {limit}", size());
+    }
 }
