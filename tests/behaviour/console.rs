@@ -51,7 +51,8 @@ fn from_a_reference_id_to_a_lifted_penalty_and_a_mended_rule() {
     browser.wait_until("document.activeElement.id == 'find'");
     browser.type_into("#find", &format!("{reference}\n"));
     browser.wait_for_text("Blocked by “Too eager”");
-    browser.wait_for_text("penalised for another 60 min");
+    // The hour has been running since the block.
+    browser.wait_until(r"/penalised for another (5\d|60) min/.test(document.body.innerText)");
     browser.click("#lift");
     browser.wait_for_text("The penalty is lifted");
     assert_eq!(celwall.status(&home), 200);
