@@ -56,13 +56,18 @@ impl Body {
     }
 }
 
+/// Whether a `Content-Type` names UTF-16 or UTF-32.
+pub fn is_labelled_wide(content_type: &str) -> bool {
+    let label = content_type.to_ascii_lowercase();
+    label.contains("utf-16") || label.contains("utf-32")
+}
+
 /// UTF-16 and UTF-32 would hide every word behind NUL bytes. Such a body is shown decoded,
 /// and then as it came, since the label may be a lie.
 fn to_text(content: &[u8], content_type: &str) -> String {
     let plain = String::from_utf8_lossy(content);
-    let label = content_type.to_ascii_lowercase();
     // JSON and XML parsers detect the encoding from the first character alone.
-    let is_text = |first: &u8| label.contains("utf-16") || label.contains("utf-32") || b"{[<\" \t\r\n".contains(first);
+    let is_text = |first: &u8| is_labelled_wide(content_type) || b"{[<\" \t\r\n".contains(first);
     let of_16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&units.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
     };

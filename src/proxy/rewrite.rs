@@ -12,6 +12,7 @@ use pingora::{Error, ErrorType};
 
 use super::forwarded;
 use super::request::Stop;
+use crate::facts::body::is_labelled_wide;
 use crate::facts::body::{Coding, Decoder};
 use crate::facts::headers;
 use crate::rule::{Redaction, Redactor};
@@ -73,8 +74,7 @@ impl<'a> Rewriter<'a> {
         if head.status == StatusCode::PARTIAL_CONTENT {
             return Err(Stop::origin(ErrorType::ReadError, "it sent part of a response that is to be redacted"));
         }
-        let label = headers::joined(&head.headers, &CONTENT_TYPE).to_ascii_lowercase();
-        if label.contains("utf-16") || label.contains("utf-32") {
+        if is_labelled_wide(&headers::joined(&head.headers, &CONTENT_TYPE)) {
             return Err(Stop::origin(
                 ErrorType::ReadError,
                 "its text is in UTF-16 or UTF-32, so it cannot be redacted",

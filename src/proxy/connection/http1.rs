@@ -76,9 +76,9 @@ impl Connection {
                 return None;
             }
             if let Some(tunnel) = client.tunnel.take() {
-                let (ServerSession::H1(session), stall_timeout) = (client.session, limits.stall_timeout) else {
-                    return None;
-                };
+                let ServerSession::H1(session) = client.session else { return None };
+                // A tunnel can last for hours, and must not keep replaced rules in memory.
+                let stall_timeout = limits.stall_timeout;
                 drop(sites);
                 Box::pin(tunnel.run(session.into_inner(), stall_timeout)).await;
                 return None;
