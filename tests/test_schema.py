@@ -57,13 +57,18 @@ def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
         if not re.search('domains.*"(rules|tests)', json.dumps(each[1]))
     ]
     assert len(found) > 50
+
+    def check(text):
+        (tmp_path / "a.json").write_text(text)
+        command = [BINARY, "check", tmp_path / "a.json"]
+        return subprocess.run(command, check=False, capture_output=True, text=True).stderr
+
     for keys, document in found:
-        (tmp_path / "a.json").write_text(json.dumps(document))
-        report = subprocess.run(
-            [BINARY, "check", tmp_path / "a.json"], check=False, capture_output=True, text=True
-        ).stderr
+        report = check(json.dumps(document))
         known = re.search(r"expected one of: (.*?)(?: and (\d+) more)?\n", report)
         assert known, (document, report)
         listed = set(known[1].split(", "))
         assert listed <= set(keys), document
         assert len(listed) + int(known[2] or 0) == len(keys), document
+        for key in set(keys) - listed:
+            assert "unknown key" not in check(json.dumps(document).replace(STRANGER, key)), key
