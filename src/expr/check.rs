@@ -25,6 +25,8 @@ use crate::document::Severity;
 /// Bounds the tree once macros over constant lists are written out.
 const MOST_NODES: usize = 200_000;
 const MOST_DIAGNOSTICS: usize = 50;
+/// In one comparison. Nesting one loop in another for every field would make the tree too deep.
+const MOST_REPEATING: usize = 8;
 
 #[derive(Clone, Debug)]
 pub struct Typed {
@@ -186,12 +188,12 @@ impl<'a> Checker<'a> {
             (term, Type::Bool | Type::Dyn) => Test::Truthy(term),
             (_, other) => return self.mistyped(syntax, other, "a condition"),
         };
-        Some(self.for_each_value(mark, test, false))
+        Some(self.for_each_value(mark, test, false, &syntax.span))
     }
 
     /// Makes `test` apply to each value of the repeating fields read since `mark`.
-    fn for_each_value(&mut self, mark: usize, test: Test, negative: bool) -> Test {
-        self.take_repeating(mark).into_iter().rfold(test, |test, field| Test::Each {
+    fn for_each_value(&mut self, mark: usize, test: Test, negative: bool, span: &Span) -> Test {
+        self.take_repeating(mark, span).into_iter().rfold(test, |test, field| Test::Each {
             field,
             test: test.into(),
             negative,
@@ -199,15 +201,21 @@ impl<'a> Checker<'a> {
     }
 
     /// A field that names another comes before it.
-    fn take_repeating(&mut self, mark: usize) -> Vec<Repeating> {
+    fn take_repeating(&mut self, mark: usize, span: &Span) -> Vec<Repeating> {
         let mut distinct = Vec::new();
         for field in self.repeating.split_off(mark.min(self.repeating.len())) {
             let is_same =
                 |known: &Repeating| matches!((known, &field), (Repeating::Named(a), Repeating::Named(b)) if a == b);
-            // Nesting one loop in another for every field would make the tree too deep.
-            if distinct.len() < 8 && !distinct.iter().any(is_same) {
-                distinct.push(field);
+            if distinct.iter().any(is_same) {
+                continue;
             }
+            if distinct.len() == MOST_REPEATING {
+                let message = format!("this reads more than {MOST_REPEATING} arguments, cookies or uploads");
+                let help = "the later ones have their repeated values joined, not tried in turn; split it with `or`";
+                self.report(Diagnostic::warning(span, message).help(help));
+                break;
+            }
+            distinct.push(field);
         }
         distinct
     }
@@ -236,7 +244,7 @@ impl<'a> Checker<'a> {
             return Some(typed);
         }
         let negative = matches!(&syntax.form, Form::Operator(name, _) if name.text == NOT_IN || name.text == operators::NOT_EQUALS);
-        Some(self.for_each_value(mark, as_test(typed.term), negative).into())
+        Some(self.for_each_value(mark, as_test(typed.term), negative, &syntax.span).into())
     }
 
     fn list(&mut self, items: &'a [Syntax]) -> Option<Typed> {

@@ -125,7 +125,7 @@ impl<'a> Checker<'a> {
             (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
         let key = self.expect(syntax, &Type::Text);
         self.phase = phase;
-        let repeating = self.take_repeating(mark);
+        let repeating = self.take_repeating(mark, &syntax.span);
         if self.loops > 0 || self.needs.limiters.len() > limiters {
             return self.fail(Diagnostic::error(
                 &syntax.span,
