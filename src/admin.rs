@@ -1,18 +1,18 @@
 //! The admin port: health, metrics, the management API and the console.
 
 mod analytics;
-mod catalogues;
 mod console;
 mod contract;
+mod descriptor;
 mod domains;
+mod error;
 mod listen;
 mod listing;
 mod openapi;
 mod operation;
-mod problem;
 mod reputation;
 mod rules;
-mod shape;
+mod schema;
 
 use std::sync::{Arc, LazyLock};
 
@@ -25,18 +25,18 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::control::Control;
+use crate::control::ControlPlane;
+use error::ApiError;
 use operation::Operation;
-use problem::ApiError;
 
-const LARGEST_BODY: usize = 1 << 20;
+const MAX_BODY_SIZE: usize = 1 << 20;
 
 static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     [
         domains::operations(),
         rules::operations(),
         reputation::operations(),
-        catalogues::operations(),
+        descriptor::operations(),
         analytics::operations(),
     ]
     .into_iter()
@@ -45,12 +45,12 @@ static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
 });
 
 struct Admin {
-    control: Arc<Control>,
+    control: Arc<ControlPlane>,
     /// Serves while the configuration has no token of its own.
     generated_token: String,
 }
 
-pub async fn serve(listener: tokio::net::TcpListener, control: Arc<Control>, generated_token: String) {
+pub async fn serve(listener: tokio::net::TcpListener, control: Arc<ControlPlane>, generated_token: String) {
     let admin = Arc::new(Admin { control, generated_token });
     listen::serve(
         listener,
@@ -64,7 +64,7 @@ async fn health(State(admin): State<Arc<Admin>>) -> Response {
     operation::json_response(StatusCode::OK, &health_of(&admin.control))
 }
 
-fn health_of(control: &Control) -> serde_json::Value {
+fn health_of(control: &ControlPlane) -> serde_json::Value {
     let metrics = &control.gateway.telemetry.metrics;
     let troubles = [
         (metrics.store_up.get() == 0, "Redis cannot be reached"),
@@ -106,7 +106,7 @@ async fn api(State(admin): State<Arc<Admin>>, request: Request) -> Result<Respon
     if head.uri.path() == "/openapi.json" {
         return Ok(operation::json_response(StatusCode::OK, &openapi::describe(&OPERATIONS)));
     }
-    let body = tokio::time::timeout(listen::PATIENCE, axum::body::to_bytes(body, LARGEST_BODY)).await;
+    let body = tokio::time::timeout(listen::TIMEOUT, axum::body::to_bytes(body, MAX_BODY_SIZE)).await;
     let body = body.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive."))?;
     let body = body
         .map_err(|_| ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "The body is incomplete, or larger than 1 MiB."))?;

@@ -12,10 +12,10 @@ use serde_json::{Value, json};
 
 use crate::config::{Config, Overrides};
 use crate::document::Problems;
-use crate::engine::{Case, Policy, Status};
+use crate::engine::{RuleSet, Status, Transaction};
 use crate::expr::{List, Phase};
 use crate::facts::body::Body;
-use crate::facts::predefined::PREDEFINED;
+use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
 use crate::state::{self, CounterKey, Rate, State};
@@ -44,16 +44,16 @@ fn workload_file(rules: usize) -> String {
     file_of(sources.chain(workload["limit"].as_str().map(str::to_owned)))
 }
 
-fn compile(file: &str) -> (Config, Policy) {
+fn compile(file: &str) -> (Config, RuleSet) {
     let config = Config::embedded("workload", file, &Overrides::default(), &mut Problems::default());
     let config = config.expect("the workload compiles");
-    let policy = Policy::new(1, Status::Active, 64, &config.domains[0].rules, Arc::default());
-    (config, policy)
+    let rule_set = RuleSet::new(1, Status::Active, 64, &config.domains[0].rules, Arc::default());
+    (config, rule_set)
 }
 
 /// Judges the workload's request, from the parsing of its target on, each time from the next of 1,000 addresses.
-fn judge(file: &str, form: &str) -> impl FnMut() + use<> {
-    let ((config, policy), sample) = (compile(file), workload()["request"].take());
+fn evaluate(file: &str, form: &str) -> impl FnMut() + use<> {
+    let ((config, rule_set), sample) = (compile(file), workload()["request"].take());
     let header = |(name, value): (&String, &Value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?));
     let headers: HeaderMap = sample["headers"].as_object().into_iter().flatten().filter_map(header).collect();
     let target = sample["target"].as_str().unwrap_or_default().to_owned();
@@ -67,7 +67,9 @@ fn judge(file: &str, form: &str) -> impl FnMut() + use<> {
         request.body = Some(Body::inspect(form.as_bytes(), true, &headers, usize::MAX));
         let head = Head { method: &Method::GET, version: Version::HTTP_11, headers: &headers };
         let facts = Facts { head, request: &request, response: None, lookups: &lookups };
-        assert!(Case::open(&policy, &state, &facts).judge(Phase::Access, &facts, now).decision.is_none());
+        let mut transaction = Transaction::new(&rule_set, &state, client);
+        transaction.begin(&facts);
+        assert!(transaction.evaluate(Phase::Access, &facts, now).is_some_and(|verdict| verdict.decision.is_none()));
     }
 }
 
@@ -77,22 +79,23 @@ fn rules(criterion: &mut Criterion) {
         criterion.bench_with_input(BenchmarkId::new("compile", count), &file, |bencher, file| {
             bencher.iter_with_large_drop(|| compile(file))
         });
-        let mut judge = None;
+        let mut evaluate = None;
         criterion.bench_with_input(BenchmarkId::new("evaluate", count), &file, |bencher, file| {
-            bencher.iter(judge.get_or_insert_with(|| self::judge(file, "")));
+            bencher.iter(evaluate.get_or_insert_with(|| self::evaluate(file, "")));
         });
     }
 }
 
 /// Every content tag, on the workload's request and on forms of prose and of the dearest values that we know.
 fn content(criterion: &mut Criterion) {
-    let tags: Vec<_> = PREDEFINED.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name).collect();
+    let tags: Vec<_> = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name).collect();
     let file = file_of([format!("tags.any({tags:?})")].into_iter());
-    criterion.bench_function("content/GET", |bencher| bencher.iter(judge(&file, "")));
+    criterion.bench_function("content/GET", |bencher| bencher.iter(evaluate(&file, "")));
     for (name, field) in [("prose", "comment=It%27s+a+fine+shoe%2C+and+it+fits+%28mostly%29.&"), ("worst", "'\"%23&")] {
         for kib in [1, 16, 128] {
             let form = field.repeat((kib << 10) / field.len());
-            criterion.bench_function(&format!("content/{name}/{kib} KiB"), |bencher| bencher.iter(judge(&file, &form)));
+            criterion
+                .bench_function(&format!("content/{name}/{kib} KiB"), |bencher| bencher.iter(evaluate(&file, &form)));
         }
     }
 }

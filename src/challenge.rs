@@ -19,8 +19,8 @@ use crate::address;
 use crate::facts::Facts;
 pub use crate::facts::pass::Challenge;
 use crate::signing::{Signer, stable_hash};
-pub use endpoints::LARGEST_BODY;
-pub use page::{LARGEST_FORM, Resume, is_same_origin_form};
+pub use endpoints::MAX_BODY_SIZE;
+pub use page::{MAX_FORM_SIZE, Resume, is_same_origin_form};
 pub use provider::{Provider, Service};
 
 #[derive(Clone, Debug)]

@@ -10,7 +10,7 @@ mod lists;
 mod origin;
 mod pages;
 mod presets;
-mod remote;
+mod remote_list;
 mod rules;
 mod schema;
 mod settings;
@@ -30,20 +30,20 @@ use crate::expr::{Lists, Scope};
 use crate::facts::Lookups;
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
-use crate::facts::predefined::{Basis, PREDEFINED};
+use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgents;
 use crate::rule::Rule;
-pub use domain::Domain;
+pub use domain::DomainConfig;
 pub use files::{Files, to_yaml};
 pub use limits::Limits;
-pub use lists::{LARGEST_LIST, entries_of};
+pub use lists::{MAX_LIST_SIZE, entries_of};
 pub use origin::Origin;
-pub use remote::Remote;
+pub use remote_list::RemoteList;
 pub use schema::schema;
 pub use settings::{Settings, parse_listen};
-pub use tests::{Expectation, Step, Test, sketch};
+pub use tests::{Expectation, Step, Test, request_spec};
 pub use tls::Redirect;
-pub use upstream::{HealthCheck, Upstream};
+pub use upstream::{HealthCheck, UpstreamConfig};
 
 const KEYS: [&str; 24] = [
     "crawlers",
@@ -90,10 +90,10 @@ pub struct Config {
     pub settings: Settings,
     pub geo: Arc<Geo>,
     pub lists: Lists,
-    pub remotes: Vec<Remote>,
+    pub remote_lists: Vec<RemoteList>,
     /// The lists of crawlers' addresses that the file does not name. They are fetched only if a rule needs them.
-    pub published_ranges: Vec<Remote>,
-    pub domains: Vec<Domain>,
+    pub published_ranges: Vec<RemoteList>,
+    pub domains: Vec<DomainConfig>,
     pub tests: Vec<Test>,
     /// Each name's place among the domains. A wildcard is filed without its star: `.example.com`, or nothing for `*`.
     hosts: foldhash::HashMap<String, usize>,
@@ -145,20 +145,20 @@ impl Config {
         let root = without_extensions(root);
         if matches!(root.value, Value::List(_)) {
             return problems
-                .refuse(&root.place, "this is a list; put it under `rules:`, or `include` it from another file");
+                .refuse(&root.location, "this is a list; put it under `rules:`, or `include` it from another file");
         }
         let fields = root.fields(&KEYS, problems)?;
         let folder = files::folder_of(path);
         let settings = Settings::read(&fields, folder, files, overrides, problems);
         let geo = settings::geo(&fields, folder, files, problems);
         let mut list_reader =
-            lists::Reader { folder, data_dir: &settings.data_dir, files, overrides, remotes: Vec::new() };
+            lists::Reader { folder, data_dir: &settings.data_dir, files, overrides, remote_lists: Vec::new() };
         let mut lists = list_reader.read(&fields, problems);
-        let remotes = std::mem::take(&mut list_reader.remotes);
+        let remote_lists = std::mem::take(&mut list_reader.remote_lists);
         if settings.downloads_crawler_ranges {
             list_reader.add_published_ranges(&mut lists);
         }
-        let published_ranges = list_reader.remotes;
+        let published_ranges = list_reader.remote_lists;
         let tests = fields
             .get("tests")
             .filter(|_| fields.get("domains").is_some())
@@ -172,13 +172,13 @@ impl Config {
         let domains = domain::read_all(&fields, &mut reader, &settings.pages, overrides, problems);
         let tests = reader.tests;
         let names =
-            domains.iter().enumerate().flat_map(|(place, domain)| domain.names.iter().map(move |name| (name, place)));
-        let hosts = names.map(|(name, place)| (name.trim_start_matches('*').to_owned(), place)).collect();
+            domains.iter().enumerate().flat_map(|(index, domain)| domain.names.iter().map(move |name| (name, index)));
+        let hosts = names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect();
         (problems.errors() == 0).then(|| Self {
             settings,
             geo: Arc::new(geo),
             lists,
-            remotes,
+            remote_lists,
             published_ranges,
             domains,
             tests,
@@ -187,7 +187,7 @@ impl Config {
     }
 
     /// The place of the domain with the name itself, or else with the longest wildcard.
-    pub fn place_of(&self, host: &str) -> Option<usize> {
+    pub fn domain_index(&self, host: &str) -> Option<usize> {
         let wildcards = host.match_indices('.').map(|(at, _)| &host[at..]);
         [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.hosts.get(name)).copied()
     }
@@ -197,14 +197,14 @@ impl Config {
     }
 
     pub fn lookups(&self, user_agents: Arc<UserAgents>) -> Lookups {
-        let tags = PREDEFINED.iter().filter(|tag| matches!(tag.basis, Basis::Network(_))).map(|tag| tag.name);
+        let tags = PREDEFINED_TAGS.iter().filter(|tag| matches!(tag.basis, TagSource::Network(_))).map(|tag| tag.name);
         let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));
         let networks = names.filter_map(|name| Some((name, self.lists.get(name)?.addresses().ok()?))).collect();
         Lookups { geo: self.geo.clone(), user_agents, networks }
     }
 
     /// Its name, and its domain's if there are several.
-    pub fn rule_label(&self, domain: &Domain, rule: &Rule) -> String {
+    pub fn rule_label(&self, domain: &DomainConfig, rule: &Rule) -> String {
         if self.domains.len() > 1 { format!("{} ({})", rule.name, domain.names[0]) } else { rule.name.clone() }
     }
 

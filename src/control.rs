@@ -2,7 +2,7 @@
 //! changes. Every change goes through one lock, is stored, and then published.
 
 mod downloads;
-mod journal;
+mod events;
 mod penalties;
 mod reload;
 mod sharing;
@@ -12,35 +12,35 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 
-use crate::config::{Config, Domain};
+use crate::config::{Config, DomainConfig};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
-use crate::fleet::{Link, Trouble};
-use crate::journal::Journal;
-use crate::proxy::{Gateway, Plan};
+use crate::event_store::EventStore;
+use crate::fleet::{FleetError, LedgerClient};
+use crate::proxy::{DomainPlan, Gateway};
 use crate::rule::{Ids, Rule};
 use crate::signing::Signer;
 use crate::store::{self, Edit, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 pub use downloads::Downloader;
 pub use reload::Watcher;
-pub use sharing::MOST_ATTEMPTS;
+pub use sharing::MAX_ATTEMPTS;
 
 /// The most rules that the API keeps for one domain.
-pub const MOST_RULES: usize = 10_000;
+pub const MAX_RULES: usize = 10_000;
 
-pub struct Control {
+pub struct ControlPlane {
     pub gateway: Arc<Gateway>,
-    pub journal: Journal,
-    catalogue: Mutex<Catalogue>,
+    pub event_store: EventStore,
+    live_config: Mutex<LiveConfig>,
 }
 
 /// The configuration and the API's changes to it, under the lock.
-pub struct Catalogue {
+pub struct LiveConfig {
     pub config: Arc<Config>,
     store: Store,
     /// `None` outside a fleet.
-    link: Option<Link>,
+    ledger: Option<LedgerClient>,
     /// The signing key in the data directory.
     own_key: String,
     signer: Signer,
@@ -58,20 +58,20 @@ struct Record {
 type Compiled = (Arc<Rule>, Value);
 
 #[derive(Debug)]
-pub enum Refusal {
+pub enum ChangeError {
     Invalid(Problems),
     Full,
     Store(store::Error),
-    Fleet(Trouble),
+    Fleet(FleetError),
 }
 
-impl From<Trouble> for Refusal {
-    fn from(trouble: Trouble) -> Self {
-        Self::Fleet(trouble)
+impl From<FleetError> for ChangeError {
+    fn from(error: FleetError) -> Self {
+        Self::Fleet(error)
     }
 }
 
-impl From<store::Error> for Refusal {
+impl From<store::Error> for ChangeError {
     fn from(error: store::Error) -> Self {
         Self::Store(error)
     }
@@ -122,14 +122,14 @@ fn records(
     for (domain, record) in config.domains.iter().filter_map(|domain| Some((domain, records.get(&domain.id)?))) {
         for rule in domain.rules.iter().filter(|rule| record.rules.contains_key(&rule.id)) {
             let problem = Problem::error(format!("a rule made through the API has the id {} too", rule.id));
-            problems.add(problem.at(&rule.written.place).in_rule(&rule.name).help("change or remove `id`"));
+            problems.add(problem.at(&rule.written.location).in_rule(&rule.name).help("change or remove `id`"));
         }
     }
     Ok(records)
 }
 
 impl Record {
-    fn status(&self, domain: &Domain) -> Status {
+    fn status(&self, domain: &DomainConfig) -> Status {
         let changed = self.stored.status_change.as_ref();
         changed
             .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
@@ -137,60 +137,60 @@ impl Record {
     }
 
     /// The file's rules, and then the API's.
-    fn rules<'a>(&'a self, domain: &'a Domain) -> impl Iterator<Item = &'a Arc<Rule>> {
+    fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
         domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
     }
 
-    fn plan<'a>(&self, domain: &'a Domain) -> Plan<'a> {
-        Plan { domain, status: self.status(domain), rules: self.rules(domain).cloned().collect() }
+    fn plan<'a>(&self, domain: &'a DomainConfig) -> DomainPlan<'a> {
+        DomainPlan { domain, status: self.status(domain), rules: self.rules(domain).cloned().collect() }
     }
 }
 
 /// How each domain would be served. `None` if any of the problems that it adds is an error.
-pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<Plan<'a>>> {
+pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<DomainPlan<'a>>> {
     let records = records(config, store, problems, |stored, problems| compile(stored, config, problems))
         .map_err(|error| problems.add(unusable(&error)))
         .ok()?;
     (problems.errors() == 0).then(|| config.domains.iter().map(|domain| records[&domain.id].plan(domain)).collect())
 }
 
-impl Control {
+impl ControlPlane {
     /// It serves nothing until `begin`. `None` if the store cannot be read.
     pub fn open(
         config: Arc<Config>,
         store: Store,
         own_key: String,
-        journal: Journal,
+        event_store: EventStore,
         gateway: Arc<Gateway>,
         problems: &mut Problems,
     ) -> Option<Arc<Self>> {
-        let link = config.settings.fleet.clone().map(Link::new);
-        let mut catalogue = Catalogue {
+        let ledger = config.settings.fleet.clone().map(LedgerClient::new);
+        let mut live_config = LiveConfig {
             config,
             store,
-            link,
+            ledger,
             own_key,
             signer: Signer::ephemeral(),
             records: HashMap::new(),
             gateway: gateway.clone(),
         };
-        catalogue.signer = catalogue.signer_of_store().map_err(|error| problems.add(unusable(&error))).ok()?;
+        live_config.signer = live_config.signer_of_store().map_err(|error| problems.add(unusable(&error))).ok()?;
         let penalties =
-            catalogue.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
+            live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());
-        Some(Arc::new(Self { gateway, journal, catalogue: Mutex::new(catalogue) }))
+        Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config) }))
     }
 
     /// Puts the file and the store in force. False if any of the problems that it adds is an error.
     pub fn begin(&self, problems: &mut Problems) -> bool {
-        let mut catalogue = self.lock();
-        let config = catalogue.config.clone();
-        catalogue.adopt(config, problems).is_some()
+        let mut live_config = self.lock();
+        let config = live_config.config.clone();
+        live_config.adopt(config, problems).is_some()
     }
 
     /// It may wait for the disk, so this is not for a thread that serves traffic.
-    pub fn lock(&self) -> MutexGuard<'_, Catalogue> {
-        self.catalogue.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn lock(&self) -> MutexGuard<'_, LiveConfig> {
+        self.live_config.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -198,7 +198,7 @@ fn unusable(error: &store::Error) -> Problem {
     Problem::error(format!("cannot use the store: {error}"))
 }
 
-impl Catalogue {
+impl LiveConfig {
     /// Serves `config` from now on, unless the stored rules do not fit it.
     fn adopt(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
         let records = records(&config, &self.store, problems, |stored, problems| compile(stored, &config, problems))
@@ -210,7 +210,7 @@ impl Catalogue {
         let saved = self.store.domains().unwrap_or_default();
         for record in records.values().filter(|record| !saved.contains(&record.stored)) {
             // The fleet is told at the next whole reading.
-            self.link.iter_mut().for_each(|link| link.position = None);
+            self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
             // A full disk is no reason to keep an old configuration in force.
             if let Err(error) = self.store.put_domain(&record.stored) {
                 problems.add(Problem::warning(format!("cannot write to the store: {error}")));
@@ -224,7 +224,7 @@ impl Catalogue {
 
     /// The fleet's key signs. What this node signed before it joined stays good here.
     fn signer_of_store(&self) -> store::Result<Signer> {
-        let fleet_key = self.store.fleet_key()?.filter(|_| self.link.is_some());
+        let fleet_key = self.store.fleet_key()?.filter(|_| self.ledger.is_some());
         let keys: Vec<_> = fleet_key.iter().chain([&self.own_key]).map(String::as_str).collect();
         Ok(Signer::new(&keys).unwrap_or_else(Signer::ephemeral))
     }
@@ -236,15 +236,15 @@ impl Catalogue {
         self.gateway.publish(&self.config, plans.collect(), &self.signer);
     }
 
-    pub fn status(&self, domain: &Domain) -> Status {
+    pub fn status(&self, domain: &DomainConfig) -> Status {
         self.records[&domain.id].status(domain)
     }
 
-    pub fn first_seen(&self, domain: &Domain) -> Timestamp {
+    pub fn first_seen(&self, domain: &DomainConfig) -> Timestamp {
         self.records[&domain.id].stored.first_seen
     }
 
-    pub fn rules<'a>(&'a self, domain: &'a Domain) -> impl Iterator<Item = &'a Arc<Rule>> {
+    pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
         self.records[&domain.id].rules(domain)
     }
 
@@ -258,7 +258,7 @@ impl Catalogue {
         self.publish(Some(domain));
     }
 
-    pub fn set_status(&mut self, domain: &Domain, status: Status) -> Result<(), Refusal> {
+    pub fn set_status(&mut self, domain: &DomainConfig, status: Status) -> Result<(), ChangeError> {
         let status_change =
             (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
         self.commit(vec![Edit::Status { domain: domain.id, change: status_change.clone() }])?;
@@ -267,9 +267,9 @@ impl Catalogue {
     }
 
     /// Replaces the rule with this id, or makes a new one.
-    pub fn put_rule(&mut self, domain: &Domain, id: Option<u64>, body: Value) -> Result<Arc<Rule>, Refusal> {
-        if id.is_none() && self.records[&domain.id].rules.len() >= MOST_RULES {
-            return Err(Refusal::Full);
+    pub fn put_rule(&mut self, domain: &DomainConfig, id: Option<u64>, body: Value) -> Result<Arc<Rule>, ChangeError> {
+        if id.is_none() && self.records[&domain.id].rules.len() >= MAX_RULES {
+            return Err(ChangeError::Full);
         }
         let mut id = id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?;
         while domain.rules.iter().any(|rule| rule.id == id) {
@@ -278,13 +278,13 @@ impl Catalogue {
         let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
         let (rule, body) = compile(&stored, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
-            .ok_or(Refusal::Invalid(problems))?;
+            .ok_or(ChangeError::Invalid(problems))?;
         self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
         self.change(domain.id, |record| drop(record.rules.insert(id, (rule.clone(), body))));
         Ok(rule)
     }
 
-    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), Refusal> {
+    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), ChangeError> {
         self.commit(ids.iter().map(|&id| Edit::Rule { id, domain, body: None }).collect())?;
         self.change(domain, |record| ids.iter().for_each(|id| drop(record.rules.remove(id))));
         Ok(())

@@ -26,12 +26,12 @@ impl Source {
 }
 
 #[derive(Clone, Debug)]
-pub struct Place {
+pub struct Location {
     pub source: Arc<Source>,
     pub span: Range<usize>,
 }
 
-impl Place {
+impl Location {
     pub fn new(source: &Arc<Source>, span: Range<usize>) -> Self {
         Self { source: source.clone(), span }
     }
@@ -63,7 +63,7 @@ impl Place {
 #[derive(Clone, Debug)]
 pub struct Node {
     pub value: Value,
-    pub place: Place,
+    pub location: Location,
 }
 
 #[derive(Clone, Debug)]
@@ -79,6 +79,6 @@ pub enum Value {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub key: String,
-    pub place: Place,
+    pub location: Location,
     pub node: Node,
 }

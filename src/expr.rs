@@ -24,13 +24,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::document::{Place, Problem, Severity};
+use crate::document::{Location, Problem, Severity};
 use crate::facts::Facts;
-use crate::facts::gaps::Gap;
-use crate::facts::geo::{Datum, Geo};
-use crate::facts::predefined::{Basis, Predefined};
+use crate::facts::geo::{Geo, GeoField};
+use crate::facts::missing::Missing;
+use crate::facts::predefined::{PredefinedTag, TagSource};
 use eval::Evaluation;
-pub use eval::{Fault, Memory, Outcome};
+pub use eval::{EvalError, Outcome, RuleState};
 pub use field::{MapField, NumberField, TextField, response};
 pub use limiter::Limiter;
 pub use list::{List, Lists};
@@ -72,9 +72,9 @@ pub struct Scope<'a> {
 
 impl Scope<'_> {
     /// Whether any request could get the tag.
-    pub fn supplies(&self, tag: &Predefined) -> bool {
-        let Basis::Network(network) = tag.basis else { return true };
-        self.lists.contains_key(tag.name) || self.geo.supplies(Datum::Network(network))
+    pub fn supplies(&self, tag: &PredefinedTag) -> bool {
+        let TagSource::Network(network) = tag.basis else { return true };
+        self.lists.contains_key(tag.name) || self.geo.supplies(GeoField::Network(network))
     }
 }
 
@@ -99,8 +99,8 @@ impl Diagnostic {
         Self { help: Some(help.into()), ..self }
     }
 
-    pub fn into_problem(self, place: &Place) -> Problem {
-        Problem { help: self.help, ..Problem::new(self.severity, self.message).at(place) }
+    pub fn into_problem(self, location: &Location) -> Problem {
+        Problem { help: self.help, ..Problem::new(self.severity, self.message).at(location) }
     }
 }
 
@@ -113,7 +113,7 @@ pub struct Needs {
     pub session_counter: bool,
     pub pass: bool,
     pub known_bot: bool,
-    pub predefined: Vec<&'static Predefined>,
+    pub predefined: Vec<&'static PredefinedTag>,
     /// The windows of `session.rate`.
     pub rates: Vec<Duration>,
     pub tags: Vec<TagUse>,
@@ -123,9 +123,9 @@ pub struct Needs {
 }
 
 impl Needs {
-    fn add(&mut self, tag: &'static Predefined) {
+    fn add(&mut self, tag: &'static PredefinedTag) {
         self.request_body |= tag.attack().is_some();
-        self.known_bot |= tag.basis == Basis::KnownBot;
+        self.known_bot |= tag.basis == TagSource::KnownBot;
         if !self.predefined.contains(&tag) {
             self.predefined.push(tag);
         }
@@ -144,7 +144,7 @@ pub struct TagUse {
 pub struct Condition {
     test: Test,
     /// No index can rule out a rule on what a log lacks, so replay would otherwise evaluate it for every line.
-    needs_of_parts: Vec<&'static [Gap]>,
+    needs_of_parts: Vec<&'static [Missing]>,
     pub needs: Needs,
 }
 
@@ -165,10 +165,10 @@ impl Condition {
         guard::Guard::of(&self.test, &self.needs.limiters)
     }
 
-    pub fn holds(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Outcome {
-        let mut missing = self.needs_of_parts.iter().map(|needed| facts.request.gaps.first(|| needed));
+    pub fn holds(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> Outcome {
+        let mut missing = self.needs_of_parts.iter().map(|needed| facts.request.missing.first(|| needed));
         match missing.try_fold(None, |latest, gap| Some(latest.max(Some(gap?)))).flatten() {
-            Some(gap) => Err(Fault::NotLogged(gap)),
+            Some(gap) => Err(EvalError::NotLogged(gap)),
             None => Evaluation::new(Some((facts, memory))).test(&self.test),
         }
     }
@@ -188,7 +188,7 @@ impl Formula {
         Some(Self { term: typed.term, needs })
     }
 
-    pub fn value(&self, facts: &Facts<'_>, memory: &dyn Memory) -> Result<serde_json::Value, Fault> {
+    pub fn value(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> Result<serde_json::Value, EvalError> {
         Evaluation::new(Some((facts, memory))).value(&self.term).map(|value| value::to_json(&value))
     }
 }

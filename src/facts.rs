@@ -1,21 +1,21 @@
 //! What is known of a request and its response. Whatever costs anything is
 //! computed when a rule first asks for it.
 
-pub mod admission;
 pub mod attack;
 pub mod body;
-pub mod client;
 pub mod client_hello;
+pub mod client_ip;
 pub mod crawlers;
-pub mod gaps;
 pub mod geo;
 pub mod headers;
 mod kind;
+pub mod missing;
 pub mod pass;
 pub mod predefined;
 pub mod sample;
 pub mod target;
 pub mod user_agent;
+pub mod validation;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
@@ -41,7 +41,7 @@ pub struct Request {
     pub client: IpAddr,
     pub secure: bool,
     /// `None` unless the client itself spoke TLS to us.
-    pub fingerprints: Option<Arc<client_hello::Fingerprints>>,
+    pub fingerprints: Option<Arc<client_hello::TlsFingerprints>>,
     /// Lower case, without a port or a trailing dot.
     pub host: String,
     pub target: Target,
@@ -53,7 +53,7 @@ pub struct Request {
     pub pass: Option<pass::Pass>,
     /// Whether DNS ties the client's address to the crawler that it claims to be.
     pub is_confirmed_by_dns: bool,
-    pub gaps: gaps::Gaps,
+    pub missing: missing::MissingSet,
     cache: Cache,
 }
 
@@ -83,7 +83,7 @@ impl Request {
             session: None,
             pass: None,
             is_confirmed_by_dns: false,
-            gaps: gaps::Gaps::default(),
+            missing: missing::MissingSet::default(),
             cache: Cache::default(),
         }
     }

@@ -1,18 +1,18 @@
 //! What nodes share through Redis. No request ever waits for it.
 
-mod catalogue;
-mod news;
-mod pulse;
+mod ledger;
+mod messages;
+mod replicator;
 
 use std::time::Duration;
 
 use redis::{Client, Connection, RedisResult};
 
-pub use catalogue::Link;
-pub use pulse::{BEAT, Pulse};
+pub use ledger::LedgerClient;
+pub use replicator::{Replicator, SYNC_INTERVAL};
 
 /// A Redis that takes longer than this is treated as down.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 const FORMAT: &str = "v1";
 
 #[derive(Clone)]
@@ -23,12 +23,12 @@ pub struct Fleet {
 
 /// Why the fleet could not be told.
 #[derive(Debug)]
-pub enum Trouble {
+pub enum FleetError {
     Down(String),
     /// It was sent, and no answer came.
     Unconfirmed(String),
     /// Another node changed something first. Catching up and trying again will do.
-    Overtaken,
+    Conflict,
 }
 
 impl Fleet {
@@ -42,9 +42,9 @@ impl Fleet {
     }
 
     fn connect(&self) -> RedisResult<Connection> {
-        let connection = self.client.get_connection_with_timeout(PATIENCE)?;
-        connection.set_read_timeout(Some(PATIENCE))?;
-        connection.set_write_timeout(Some(PATIENCE))?;
+        let connection = self.client.get_connection_with_timeout(TIMEOUT)?;
+        connection.set_read_timeout(Some(TIMEOUT))?;
+        connection.set_write_timeout(Some(TIMEOUT))?;
         Ok(connection)
     }
 }

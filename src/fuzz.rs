@@ -12,9 +12,9 @@ use crate::challenge::{self, Challenger};
 use crate::engine::FirstRequest;
 use crate::expr::{Formula, List, Lists, Phase, Scope};
 use crate::facts::body::Body;
-use crate::facts::client::ClientIp;
 use crate::facts::client_hello::{HelloReader, Progress};
-use crate::facts::predefined::PREDEFINED;
+use crate::facts::client_ip::ClientIp;
+use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
 use crate::logs::{Line, Parser};
@@ -97,7 +97,7 @@ fn dialect(input: &[u8]) {
 }
 
 fn content(input: &[u8]) {
-    let wanted: Vec<_> = PREDEFINED.iter().collect();
+    let wanted: Vec<_> = PREDEFINED_TAGS.iter().collect();
     for kind in ["text/plain", "multipart/form-data", ""] {
         let mut headers = one_header(CONTENT_TYPE, kind.as_bytes());
         headers.extend(one_header(USER_AGENT, input));

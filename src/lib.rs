@@ -12,19 +12,19 @@ mod config;
 mod control;
 mod document;
 mod engine;
+mod event_store;
 mod expr;
 mod facts;
 mod fleet;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
-mod journal;
 mod logs;
 mod pages;
 mod proxy;
-mod rehearsal;
 mod rule;
 mod signing;
+mod simulation;
 mod state;
 mod store;
 mod suggest;

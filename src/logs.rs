@@ -12,14 +12,14 @@ use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use crate::facts::body::Body;
-use crate::facts::client::ClientIp;
-use crate::facts::gaps::{Gap, Gaps};
-use crate::facts::sample::{Answer, Sample};
+use crate::facts::client_ip::ClientIp;
+use crate::facts::missing::{Missing, MissingSet};
+use crate::facts::sample::{Sample, SampleResponse};
 use crate::facts::target::Target;
 use crate::facts::{Request, headers};
 use crate::time::Timestamp;
 
-const LONGEST_LINE: usize = 1 << 20;
+const MAX_LINE_LENGTH: usize = 1 << 20;
 const BUFFER: usize = 128 << 10;
 /// A server writes a line when the response ends, so lines are out of order by the length of a request.
 const SORTED_LINES: usize = 4096;
@@ -28,7 +28,7 @@ const SORTED_BYTES: usize = 16 << 20;
 pub enum Line {
     Request(Box<Sample>),
     /// No rule runs on it: it is `refused` as malformed, or `internal`.
-    Unjudged(&'static str),
+    NotEvaluated(&'static str),
     /// Blank, or a message that shares a file with the access log.
     Other,
 }
@@ -46,7 +46,7 @@ struct Entry<'a> {
     host: Option<&'a str>,
     headers: HeaderMap,
     status: Option<u16>,
-    gaps: &'a [Gap],
+    missing: &'a [Missing],
 }
 
 pub struct Parser<'a> {
@@ -69,7 +69,7 @@ impl<'a> Parser<'a> {
 
     pub fn parse(&mut self, line: &[u8]) -> Result<Line, Flaw> {
         match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line).trim_ascii() {
-            _ if line.len() > LONGEST_LINE => Err("it is longer than 1 MiB"),
+            _ if line.len() > MAX_LINE_LENGTH => Err("it is longer than 1 MiB"),
             [] => Ok(Line::Other),
             line @ [b'{', ..] => json::parse(self, line),
             line => text::parse(self, line),
@@ -88,25 +88,25 @@ impl<'a> Parser<'a> {
         let authority = entry.host.or(self.host);
         let (Ok(target), Some(host)) = (Target::parse(entry.target), headers::host_name(authority.unwrap_or_default()))
         else {
-            return Ok(Line::Unjudged("refused"));
+            return Ok(Line::NotEvaluated("refused"));
         };
-        if target.is_ours() {
-            return Ok(Line::Unjudged("internal"));
+        if target.is_internal() {
+            return Ok(Line::NotEvaluated("internal"));
         }
-        let mut gaps = Gaps::default();
-        gaps.add(entry.gaps);
-        gaps.add(&[Gap::Session, Gap::Origin, Gap::ResponseBody]);
+        let mut missing = MissingSet::default();
+        missing.add(entry.missing);
+        missing.add(&[Missing::Session, Missing::Origin, Missing::ResponseBody]);
         match authority {
             Some(authority) => add_header(&mut headers, HOST, authority.as_bytes()),
-            None => gaps.add(&[Gap::Host]),
+            None => missing.add(&[Missing::Host]),
         }
         if !matches!(method, Method::GET | Method::HEAD) {
-            gaps.add(&[Gap::Body]);
+            missing.add(&[Missing::Body]);
         }
         let mut request = Request::new(time, self.client_ip.trace(entry.peer, &headers).client, host, target);
-        (request.gaps, request.body) = (gaps, Some(Body::default()));
-        let answer = entry.status.map(|status| Answer { status, headers: HeaderMap::new(), body: None });
-        let mut sample = Box::new(Sample { method, version, headers, request, answer });
+        (request.missing, request.body) = (missing, Some(Body::default()));
+        let response = entry.status.map(|status| SampleResponse { status, headers: HeaderMap::new(), body: None });
+        let mut sample = Box::new(Sample { method, version, headers, request, response });
         complete(&mut sample);
         Ok(Line::Request(sample))
     }
@@ -124,7 +124,7 @@ pub fn open(input: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
 /// Keeps only the start of a line that is too long. False at the end.
 pub fn read_line(input: &mut dyn BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
     line.clear();
-    if input.take(LONGEST_LINE as u64 + 1).read_until(b'\n', line)? > LONGEST_LINE && !line.ends_with(b"\n") {
+    if input.take(MAX_LINE_LENGTH as u64 + 1).read_until(b'\n', line)? > MAX_LINE_LENGTH && !line.ends_with(b"\n") {
         input.skip_until(b'\n')?;
     }
     Ok(!line.is_empty())

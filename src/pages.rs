@@ -24,13 +24,13 @@ const CIRCLE: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
 
 /// A whole response of our own.
 #[derive(Debug)]
-pub struct Canned {
+pub struct LocalResponse {
     pub status: u16,
     pub headers: Vec<(&'static str, String)>,
     pub body: Vec<u8>,
 }
 
-impl Canned {
+impl LocalResponse {
     pub fn new(status: u16, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
         Self { status, headers: vec![("Content-Type", content_type.to_owned())], body: body.into() }
     }
@@ -172,7 +172,7 @@ impl Pages {
         layout
     }
 
-    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> Canned {
+    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> LocalResponse {
         let lay_out = || self.lay_out(page, widget.as_ref());
         let layout = match page {
             Page::Blocked => self.refusals[0].get_or_init(lay_out),
@@ -190,16 +190,16 @@ impl Pages {
                 _ => continue,
             };
         }
-        let canned = Canned::new(details.status, "text/html; charset=utf-8", body);
+        let response = LocalResponse::new(details.status, "text/html; charset=utf-8", body);
         // An operator's own template loads whatever the operator likes.
         if self.template.is_some() {
-            return canned;
+            return response;
         }
         let sources = widget.map_or("img-src data:; style-src 'unsafe-inline'", |widget| widget.sources);
-        canned.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", sources].concat())
+        response.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", sources].concat())
     }
 
-    pub fn json(&self, page: Page, details: &Details<'_>) -> Canned {
+    pub fn json(&self, page: Page, details: &Details<'_>) -> LocalResponse {
         let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
         let body = json!({
             "error": page.identity().0,
@@ -209,6 +209,6 @@ impl Pages {
             "client_ip": details.client,
             "time": details.time.to_string(),
         });
-        Canned::json(details.status, &body)
+        LocalResponse::json(details.status, &body)
     }
 }

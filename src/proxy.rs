@@ -1,33 +1,35 @@
-//! Carries traffic between clients and origins, and carries out the engine's
-//! verdicts. It decides nothing itself.
+//! Carries traffic between clients and origins, and enforces the engine's verdicts. Start with `pipeline`, which shows
+//! a request's life from top to bottom.
 //!
-//! Pingora's sessions parse and frame HTTP on both sides. The loop between the
-//! two is ours and not `ProxyHttp`'s, whose hooks can neither hold a body for a
-//! verdict nor replace a response and keep the connection.
+//! `downstream` is the client's side and `upstream` is the origin's. Pingora's sessions parse and frame HTTP on both.
+//! The loop between them is ours and not Pingora's `ProxyHttp`, whose hooks can neither buffer a body for a verdict
+//! nor replace a response and keep the connection.
 
-mod admission;
-mod client;
-mod connection;
+mod abort;
+mod context;
 mod crawlers;
-mod crowd;
-mod exchange;
-mod forwarded;
+mod domain;
+mod downstream;
+mod enforce;
+mod forward;
 mod gateway;
-mod grpc;
-mod link;
-mod origins;
-pub mod proxy_protocol;
-mod redirect;
-mod reply;
-mod request;
-mod response;
-mod rewrite;
+mod local_response;
+mod pipeline;
+mod redact;
+mod relay;
+mod report;
+mod runtime;
 mod server;
 mod session_cookie;
-mod site;
+mod snapshot;
 mod socket;
 mod tunnel;
+mod upstream;
+mod worker;
 
+pub use domain::DomainPlan;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use downstream::proxy_protocol;
+pub use downstream::{Listener, bind};
 pub use gateway::Gateway;
-pub use server::{Listener, Server, bind};
-pub use site::Plan;
+pub use server::Server;

@@ -9,10 +9,10 @@ pub mod tags;
 
 use std::collections::HashSet;
 
-use crate::document::{Fields, Node, Place, Problem, Problems};
+use crate::document::{Fields, Location, Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope, Span};
 use crate::signing::stable_hash;
-pub use action::Action;
+pub use action::{Action, ActionKind, BLOCK_STATUSES, Effect, verdict_name, verdict_names};
 pub use conditions::KINDS as CONDITION_KINDS;
 pub use header_edit::HeaderEdit;
 pub use redaction::{Redaction, Redactor};
@@ -59,15 +59,15 @@ pub struct Expression {
 
 #[derive(Debug)]
 enum Written {
-    Source(Place),
+    Source(Location),
     /// Where in the text each of a custom rule's conditions starts, and its place.
-    Conditions(Vec<(usize, Place)>),
+    Conditions(Vec<(usize, Location)>),
 }
 
 impl Expression {
-    fn place_of(&self, span: &Span) -> Place {
+    fn location_of(&self, span: &Span) -> Location {
         match &self.written {
-            Written::Source(place) => place.within(&self.text, span.clone()),
+            Written::Source(location) => location.within(&self.text, span.clone()),
             Written::Conditions(parts) => {
                 parts[parts.partition_point(|part| part.0 <= span.start).saturating_sub(1)].1.clone()
             }
@@ -127,8 +127,8 @@ impl Rule {
             let condition =
                 Condition::compile(&source.text, phase.unwrap_or(Phase::BodyFilter), scope, &mut diagnostics);
             for diagnostic in diagnostics {
-                let place = source.place_of(&diagnostic.span);
-                problems.add(diagnostic.into_problem(&place));
+                let location = source.location_of(&diagnostic.span);
+                problems.add(diagnostic.into_problem(&location));
             }
             let name = name?;
             Some(Self {
@@ -164,7 +164,7 @@ fn read_kind(
         return Some(Kind::Firewall);
     }
     problems.refuse(
-        &flag.place,
+        &flag.location,
         "a firewall rule has one `ip` or `ip_range` condition, and allows or blocks in the access phase",
     )
 }
@@ -183,17 +183,17 @@ fn read_expression(fields: &Fields<'_>, problems: &mut Problems) -> Option<(Expr
         (Some(source), None) => {
             let text = source.as_text().or_else(|| {
                 let problem = Problem::error("`source` must be text, and YAML read this as a list or a map");
-                problems.add(problem.at(&source.place).help("put the expression in double quotes"));
+                problems.add(problem.at(&source.location).help("put the expression in double quotes"));
                 None
             })?;
-            Some((Expression { text: text.to_owned(), written: Written::Source(source.place.clone()) }, false))
+            Some((Expression { text: text.to_owned(), written: Written::Source(source.location.clone()) }, false))
         }
         (None, Some(conditions)) => conditions::read(&conditions.node, problems),
         (Some(_), Some(conditions)) => {
-            problems.refuse(&conditions.place, "a rule has `source` or `conditions`, not both")
+            problems.refuse(&conditions.location, "a rule has `source` or `conditions`, not both")
         }
         (None, None) if fields.misspells("source") || fields.misspells("conditions") => None,
-        (None, None) => problems.refuse(fields.place, "the rule needs `source` or `conditions`"),
+        (None, None) => problems.refuse(fields.location, "the rule needs `source` or `conditions`"),
     }
 }
 
@@ -209,7 +209,7 @@ fn read_phase(
         None => Phase::Access,
         Some(node) => match node.choice(&Phase::NAMED, problems)? {
             Phase::Access | Phase::HeaderFilter if redacts => {
-                return problems.refuse(&node.place, "`redact` works in the body_filter phase");
+                return problems.refuse(&node.location, "`redact` works in the body_filter phase");
             }
             phase => phase,
         },

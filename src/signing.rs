@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 
 const KEY_FILE: &str = "signing.key";
 const KEY_FORMAT: &str = "celwall-key-v1:";
-pub const SHORTEST_KEY: usize = 32;
+pub const MIN_KEY_LENGTH: usize = 32;
 const TAG_LENGTH: usize = 16;
 
 /// Feeds each part with its length, so that moving a boundary changes the result.
@@ -93,7 +93,7 @@ pub fn own_key(data_dir: &Path) -> Result<String, String> {
     let path = data_dir.join(KEY_FILE);
     let text =
         read_or_create_secret(&path, fresh_key).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
-    let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= SHORTEST_KEY);
+    let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= MIN_KEY_LENGTH);
     key.map(str::to_owned).ok_or_else(|| {
         format!(
             "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",

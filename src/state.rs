@@ -10,9 +10,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::address;
-use crate::table::{Record, Table, Upkeep};
+use crate::table::{Expiring, Sweep, Table};
 use crate::time::Timestamp;
-pub use penalties::{PARDON_KEPT, Penalty};
+pub use penalties::{LIFT_RETENTION, Penalty};
 use queue::Queue;
 pub use sharing::Ticket;
 use window::Window;
@@ -26,7 +26,7 @@ const SESSION_IDLE: Duration = Duration::from_secs(30 * 60);
 /// One counter: whose it is, and what it counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CounterKey {
-    pub meter: u64,
+    pub limiter_id: u64,
     pub domain: u32,
     /// The client's network, in bytes because a `u128` would pad every entry.
     pub subject: [u8; 16],
@@ -34,8 +34,8 @@ pub struct CounterKey {
 
 impl CounterKey {
     /// One counter for all clients.
-    pub fn shared(domain: u32, meter: u64) -> Self {
-        Self { meter, domain, subject: [0xFF; 16] }
+    pub fn shared(domain: u32, limiter_id: u64) -> Self {
+        Self { limiter_id, domain, subject: [0xFF; 16] }
     }
 }
 
@@ -50,8 +50,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn counter(&self, meter: u64) -> CounterKey {
-        CounterKey { meter, domain: self.domain, subject: address::bits(self.network).to_be_bytes() }
+    pub fn counter(&self, limiter_id: u64) -> CounterKey {
+        CounterKey { limiter_id, domain: self.domain, subject: address::bits(self.network).to_be_bytes() }
     }
 }
 
@@ -66,8 +66,8 @@ struct Session {
     last: Timestamp,
 }
 
-impl Record for Session {
-    fn worth(&self, now: Timestamp) -> Option<u8> {
+impl Expiring for Session {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
         (now.since(self.last) < SESSION_IDLE).then_some(self.requests.min(255) as u8)
     }
 }
@@ -77,8 +77,8 @@ struct Spent {
     until: Timestamp,
 }
 
-impl Record for Spent {
-    fn worth(&self, now: Timestamp) -> Option<u8> {
+impl Expiring for Spent {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
         (now < self.until).then(|| (self.until.since(now).as_secs() / 4).min(255) as u8)
     }
 }
@@ -110,7 +110,7 @@ impl State {
         }
     }
 
-    pub fn tables(&self) -> [&dyn Upkeep; 4] {
+    pub fn tables(&self) -> [&dyn Sweep; 4] {
         [&self.counters, &self.penalties, &self.sessions, &self.tickets]
     }
 
@@ -131,7 +131,7 @@ impl State {
     }
 
     pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
-        self.counters.visit(&key, |window| window.total(now)).unwrap_or(0)
+        self.counters.with_entry(&key, |window| window.total(now)).unwrap_or(0)
     }
 
     /// Gives the counters that there were.
@@ -144,7 +144,7 @@ impl State {
 
     pub fn counters_of(&self, clients: &[Client]) -> Vec<CounterKey> {
         let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
-        self.counters.select(|key, _| owners.contains(&CounterKey { meter: 0, ..*key }).then_some(*key))
+        self.counters.select(|key, _| owners.contains(&CounterKey { limiter_id: 0, ..*key }).then_some(*key))
     }
 
     /// Uses a ticket up. False if it has been used, or may have been before a restart.
@@ -168,13 +168,13 @@ impl State {
         if !counts {
             return self
                 .sessions
-                .visit(&key, |session| session.worth(now).map(|_| session.requests))
+                .with_entry(&key, |session| session.priority(now).map(|_| session.requests))
                 .flatten()
                 .unwrap_or(earlier);
         }
         let fresh = || Session { requests: earlier, last: now };
         self.sessions.upsert(key, now, fresh, |session| {
-            if session.worth(now).is_none() {
+            if session.priority(now).is_none() {
                 *session = Session { requests: 0, last: now };
             }
             session.requests += 1;

@@ -9,7 +9,7 @@ use std::fs::File;
 use rusqlite::{Connection, params};
 use serde_json::Value;
 
-use crate::state::{Client, PARDON_KEPT, Penalty};
+use crate::state::{Client, LIFT_RETENTION, Penalty};
 use crate::time::Timestamp;
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
@@ -43,8 +43,8 @@ fn micros(time: Timestamp) -> i64 {
     time.0.cast_signed()
 }
 
-fn oldest_pardon(now: Timestamp) -> i64 {
-    micros(now) - PARDON_KEPT.as_micros() as i64
+fn oldest_lift(now: Timestamp) -> i64 {
+    micros(now) - LIFT_RETENTION.as_micros() as i64
 }
 
 fn timestamp(micros: i64) -> Timestamp {
@@ -132,14 +132,14 @@ impl Store {
             "SELECT domain_id, network, enforced, until, last_seen, rule_id, since, pardoned FROM penalties
                 WHERE until > ? OR pardoned > ?",
         )?;
-        let rows = query.query_map([micros(now), oldest_pardon(now)], |row| {
+        let rows = query.query_map([micros(now), oldest_lift(now)], |row| {
             let network = row.get_ref(1)?.as_str()?.parse().map_err(|error| unreadable(1, error))?;
             let client = Client { domain: row.get(0)?, network, enforced: row.get(2)? };
             Ok((
                 client,
                 Penalty {
                     since: timestamp(row.get(6)?),
-                    pardoned: timestamp(row.get(7)?),
+                    lifted_at: timestamp(row.get(7)?),
                     until: timestamp(row.get(3)?),
                     last_seen: timestamp(row.get(4)?),
                     rule_id: row.get::<_, i64>(5)?.cast_unsigned(),
@@ -160,7 +160,7 @@ impl Store {
                 micros(penalty.last_seen),
                 penalty.rule_id.cast_signed(),
                 micros(penalty.since),
-                micros(penalty.pardoned),
+                micros(penalty.lifted_at),
             )
         })
     }
@@ -168,6 +168,6 @@ impl Store {
     /// Drops the penalties that have ended, and all but the `most` that end last. A recent pardon stays.
     pub fn prune_penalties(&self, now: Timestamp, most: usize) -> Result<()> {
         let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0)) AND pardoned <= ?";
-        self.connection.execute(statement, [micros(now), most as i64, oldest_pardon(now)]).map(drop)
+        self.connection.execute(statement, [micros(now), most as i64, oldest_lift(now)]).map(drop)
     }
 }

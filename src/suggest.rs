@@ -17,7 +17,7 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 }
 
 /// Keeps the advice under the length at which a report cuts a line.
-const LONGEST_LIST: usize = 540;
+const MAX_LIST_LENGTH: usize = 540;
 
 /// Advice for an unknown name: the nearest valid one, or else as many as fit.
 pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
@@ -27,7 +27,7 @@ pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Cl
     let mut length = 0;
     let (listed, unlisted): (Vec<_>, Vec<_>) = candidates.into_iter().partition(|candidate| {
         length += candidate.len() + ", ".len();
-        length <= LONGEST_LIST
+        length <= MAX_LIST_LENGTH
     });
     let rest = if unlisted.is_empty() { String::new() } else { format!(" and {} more", unlisted.len()) };
     format!("expected one of: {}{rest}", listed.join(", "))

@@ -10,9 +10,9 @@ use dashmap::{DashMap, Entry};
 
 use crate::time::Timestamp;
 
-pub trait Record {
+pub trait Expiring {
     /// How much the record is worth keeping, or `None` once it has expired.
-    fn worth(&self, now: Timestamp) -> Option<u8>;
+    fn priority(&self, now: Timestamp) -> Option<u8>;
 }
 
 pub struct Table<K, V> {
@@ -26,17 +26,17 @@ pub struct Table<K, V> {
 }
 
 /// What the janitor and the metrics need of a table, whatever it holds.
-pub trait Upkeep: Sync {
+pub trait Sweep: Sync {
     fn name(&self) -> &'static str;
     fn entries(&self) -> usize;
     fn evictions(&self) -> u64;
     /// Whether a sweep now would spare a request from having to make room.
-    fn is_crowded(&self) -> bool;
+    fn is_nearly_full(&self) -> bool;
     /// Drops expired records and, if still crowded, the least worthy.
     fn sweep(&self, now: Timestamp);
 }
 
-impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
+impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     pub fn new(name: &'static str, capacity: usize) -> Self {
         Self {
             name,
@@ -56,17 +56,17 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
         Self::new(name, (1usize << slots.ilog2()) * 2 / 5)
     }
 
-    /// Runs `visit` on the record, if there is one, under its shard's lock.
-    pub fn visit<Q, R>(&self, key: &Q, visit: impl FnOnce(&mut V) -> R) -> Option<R>
+    /// Runs `action` on the record, if there is one, under its shard's lock.
+    pub fn with_entry<Q, R>(&self, key: &Q, action: impl FnOnce(&mut V) -> R) -> Option<R>
     where
         K: Borrow<Q>,
         Q: Eq + Hash + ?Sized,
     {
-        self.map.get_mut(key).map(|mut record| visit(&mut record))
+        self.map.get_mut(key).map(|mut record| action(&mut record))
     }
 
-    /// Like `visit`, but makes the record first if it is missing.
-    pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, visit: impl FnOnce(&mut V) -> R) -> R {
+    /// Like `with_entry`, but makes the record first if it is missing.
+    pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, action: impl FnOnce(&mut V) -> R) -> R {
         if self.entries() >= self.capacity && !self.map.contains_key(&key) {
             let _alone = self.sweeping.lock().unwrap_or_else(PoisonError::into_inner);
             if self.entries() >= self.capacity {
@@ -74,10 +74,10 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
             }
         }
         match self.map.entry(key) {
-            Entry::Occupied(mut entry) => visit(entry.get_mut()),
+            Entry::Occupied(mut entry) => action(entry.get_mut()),
             Entry::Vacant(entry) => {
                 self.len.fetch_add(1, Relaxed);
-                visit(&mut entry.insert(make()))
+                action(&mut entry.insert(make()))
             }
         }
     }
@@ -108,8 +108,8 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
 
     fn make_room(&self, now: Timestamp) {
         let mut census = [0usize; 256];
-        self.retain(|_, record| record.worth(now).map(|worth| census[usize::from(worth)] += 1).is_some());
-        if !self.is_crowded() {
+        self.retain(|_, record| record.priority(now).map(|priority| census[usize::from(priority)] += 1).is_some());
+        if !self.is_nearly_full() {
             return;
         }
         let mut excess = self.entries().saturating_sub(self.capacity / 4 * 3);
@@ -122,22 +122,22 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Table<K, V> {
         let mut debt = 0;
         let mut evicted = 0;
         self.retain(|_, record| {
-            let worth = usize::from(record.worth(now).unwrap_or(0));
-            if worth == threshold {
+            let priority = usize::from(record.priority(now).unwrap_or(0));
+            if priority == threshold {
                 debt += excess;
                 if debt < census[threshold] {
                     return true;
                 }
                 debt -= census[threshold];
             }
-            evicted += u64::from(worth <= threshold);
-            worth > threshold
+            evicted += u64::from(priority <= threshold);
+            priority > threshold
         });
         self.evictions.fetch_add(evicted, Relaxed);
     }
 }
 
-impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Upkeep for Table<K, V> {
+impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Sweep for Table<K, V> {
     fn name(&self) -> &'static str {
         self.name
     }
@@ -150,7 +150,7 @@ impl<K: Eq + Hash + Send + Sync, V: Record + Send + Sync> Upkeep for Table<K, V>
         self.evictions.load(Relaxed)
     }
 
-    fn is_crowded(&self) -> bool {
+    fn is_nearly_full(&self) -> bool {
         self.entries() > self.capacity / 8 * 7
     }
 
@@ -166,8 +166,8 @@ mod tests {
 
     struct Worth(u8);
 
-    impl Record for Worth {
-        fn worth(&self, now: Timestamp) -> Option<u8> {
+    impl Expiring for Worth {
+        fn priority(&self, now: Timestamp) -> Option<u8> {
             (now.0 < 100).then_some(self.0)
         }
     }
@@ -179,7 +179,7 @@ mod tests {
             table.upsert(key, Timestamp(0), || Worth(if key < 100 { 200 } else { 1 }), |_| ());
             assert!(table.entries() <= 1000);
         }
-        assert!((0..100).all(|key| table.visit(&key, |_| ()).is_some()));
+        assert!((0..100).all(|key| table.with_entry(&key, |_| ()).is_some()));
         assert_eq!(table.evictions() as usize + table.entries(), 20_000);
     }
 

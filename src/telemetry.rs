@@ -16,10 +16,10 @@ use tracing_subscriber::prelude::*;
 
 use crate::time::Timestamp;
 use access::LogFile;
-pub use access::{Access, AccessLog, Circumstances};
+pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
 pub use event::Event;
 pub use metrics::Metrics;
-pub use sampler::{Rank, Sampled, Sampler};
+pub use sampler::{EventPriority, SampledEvent, Sampler};
 pub use sink::Sink;
 
 pub struct Telemetry {
@@ -58,7 +58,7 @@ impl Telemetry {
         })
     }
 
-    pub fn emit(&self, event: &Event<'_>, rank: Rank) {
+    pub fn emit(&self, event: &Event<'_>, rank: EventPriority) {
         let line = self.write(&self.events, event);
         if !self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line) {
             self.metrics.events_unkept.inc();
@@ -69,7 +69,7 @@ impl Telemetry {
         self.access_log.is_some()
     }
 
-    pub fn log_access(&self, access: &Access<'_>) {
+    pub fn log_access(&self, access: &AccessLogEntry<'_>) {
         self.access_log.iter().for_each(|log| drop(self.write(log, access)));
     }
 
@@ -103,9 +103,9 @@ pub fn colours_stderr() -> bool {
 
 /// Lets a message through about once a second, for those that every request could cause.
 #[derive(Default)]
-pub struct Throttle(AtomicU64);
+pub struct LogThrottle(AtomicU64);
 
-impl Throttle {
+impl LogThrottle {
     pub const fn new() -> Self {
         Self(AtomicU64::new(0))
     }

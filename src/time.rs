@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use chrono::{DateTime, FixedOffset, SecondsFormat};
 
 /// Keeps every sum of a timestamp and a duration far from overflow.
-pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// Microseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,7 +100,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         }
     }
     let duration = Duration::from_millis(millis);
-    if duration > LONGEST {
+    if duration > MAX_DURATION {
         return Err(format!("`{text}` is longer than 100 years"));
     }
     Ok(duration)

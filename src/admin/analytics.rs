@@ -3,14 +3,14 @@
 use axum::http::Method;
 use serde_json::{Value, json};
 
+use super::error::ApiError;
 use super::listing;
-use super::operation::{Call, Operation};
-use super::problem::ApiError;
-use super::shape::{Shape, any_text, choice, integer, list, optional, required, text};
+use super::operation::{ApiRequest, Operation};
+use super::schema::{Schema, any_text, choice, integer, list, optional, required, text};
 use crate::address;
-use crate::control::Control;
+use crate::control::ControlPlane;
+use crate::event_store::{Filter, Test};
 use crate::facts::user_agent::UserAgent;
-use crate::journal::{Filter, Test};
 use crate::time::Timestamp;
 
 const DECISION: &str =
@@ -27,11 +27,11 @@ const ORDERINGS: [(&str, &str); 7] = [
 ];
 
 /// Each by its name and its opposite's.
-fn filters() -> [([&'static str; 2], Test, Shape); 13] {
+fn filters() -> [([&'static str; 2], Test, Schema); 13] {
     let (word, decisions) = (|| text(1, 1024), ["blocked", "monitored", "allowed", "passed"]);
     [
         (["domains", "exclude_domains"], Test::Is("domain_id"), integer(1, i64::MAX)),
-        (["ips", "exclude_ips"], Test::Is("client_ip"), Shape::Address),
+        (["ips", "exclude_ips"], Test::Is("client_ip"), Schema::Address),
         (["path", "exclude_path"], Test::Matches("path"), word()),
         (["countries", "exclude_countries"], Test::Is("country COLLATE NOCASE"), text(2, 2)),
         (["status_codes", "exclude_status_codes"], Test::Is("status"), integer(100, 999)),
@@ -57,12 +57,12 @@ pub fn operations() -> Vec<Operation> {
     vec![
         Operation::unlocked(Method::GET, "/analytics/requests", "List this node's events", requests)
             .closed_query(listing::query(query, &ORDERINGS.map(|(name, _)| name)))
-            .gives(listing::page_of(Shape::Object(summary))),
+            .gives(listing::page_of(Schema::Object(summary))),
     ]
 }
 
 /// ISO 8601. Without a zone it is UTC.
-fn moment(call: &Call, name: &str) -> Result<Option<Timestamp>, ApiError> {
+fn moment(request: &ApiRequest, name: &str) -> Result<Option<Timestamp>, ApiError> {
     let read = |text: &str| {
         // An unescaped `+` arrives as a space, and years before the epoch hold no events.
         let zoned = text.rsplit_once(' ').map(|(time, zone)| format!("{time}+{zone}")).unwrap_or_default();
@@ -71,46 +71,46 @@ fn moment(call: &Call, name: &str) -> Result<Option<Timestamp>, ApiError> {
         time.map(|time| Timestamp::of(time).unwrap_or_default())
             .ok_or_else(|| ApiError::in_query(name, "must be a time such as 2026-12-20T09:30:00Z"))
     };
-    call.get(name).as_str().map(read).transpose()
+    request.get(name).as_str().map(read).transpose()
 }
 
-fn requests(control: &Control, call: &Call) -> Result<Value, ApiError> {
-    if call.get("decision").as_array().is_some_and(|wanted| wanted.contains(&"passed".into())) {
+fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    if request.get("decision").as_array().is_some_and(|wanted| wanted.contains(&"passed".into())) {
         return Err(ApiError::in_query(
             "decision",
             "cannot be `passed`, because a request that no rule acts on is counted and not kept",
         ));
     }
-    let mut filter = Filter::default().with(Test::AtLeast("time"), moment(call, "start")?.unwrap_or_default().0);
-    filter.require(true, &[Test::Below("time")], moment(call, "end")?.map(|end| json!(end.0 + 1)).as_slice());
+    let mut filter = Filter::default().with(Test::AtLeast("time"), moment(request, "start")?.unwrap_or_default().0);
+    filter.require(true, &[Test::Below("time")], moment(request, "end")?.map(|end| json!(end.0 + 1)).as_slice());
     for (names, test, item) in filters() {
         for (name, wanted) in names.into_iter().zip([true, false]) {
             let spelt = |value: &Value| {
                 value
                     .as_str()
                     .and_then(address::parse)
-                    .filter(|_| matches!(item, Shape::Address))
+                    .filter(|_| matches!(item, Schema::Address))
                     .map_or(value.clone(), |ip| json!(ip))
             };
             filter.require(
                 wanted,
                 &[test],
-                &call.get(name).as_array().into_iter().flatten().map(spelt).collect::<Vec<_>>(),
+                &request.get(name).as_array().into_iter().flatten().map(spelt).collect::<Vec<_>>(),
             );
         }
     }
-    let ordering = call.get("ordering").as_str().unwrap_or("-request_time");
+    let ordering = request.get("ordering").as_str().unwrap_or("-request_time");
     let column = ORDERINGS
         .iter()
         .find(|(name, _)| *name == ordering.trim_start_matches('-'))
         .map_or("time", |(_, column)| column);
     let order = format!("{column} {}", if ordering.starts_with('-') { "DESC" } else { "ASC" });
     let (limit, offset, more) = (
-        call.number("limit"),
-        call.number("offset"),
+        request.number("limit"),
+        request.number("offset"),
         format!(", {DECISION} AS decision, {OPTIONAL_ACTION} AS optional_action"),
     );
-    let events = control.journal.events(&more, &filter, &order, limit, offset).map_err(ApiError::unreadable)?;
+    let events = control.event_store.events(&more, &filter, &order, limit, offset).map_err(ApiError::unreadable)?;
     let config = control.gateway.config();
     let results = events.iter().map(|event| {
         let text = |key: &str| event[key].as_str().unwrap_or_default();
@@ -129,6 +129,6 @@ fn requests(control: &Control, call: &Call) -> Result<Value, ApiError> {
         same.split(' ').for_each(|key| summary[key] = event[key].clone());
         summary
     });
-    let count = control.journal.count(&filter).map_err(ApiError::unreadable)?;
+    let count = control.event_store.count(&filter).map_err(ApiError::unreadable)?;
     Ok(json!({"limit": limit, "offset": offset, "count": count, "results": results.collect::<Value>()}))
 }

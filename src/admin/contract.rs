@@ -1,50 +1,56 @@
 //! The limits that the vendor's API puts on a rule's fields. A file is not held to them.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::shape::{Field, Shape, any_text, choice, defaulted, integer, list, matching, optional, required, text};
+use super::schema::{Field, Schema, any_text, choice, defaulted, integer, list, matching, optional, required, text};
 use crate::expr::Phase;
-use crate::rule::Kind;
+use crate::rule::{ActionKind, BLOCK_STATUSES, Kind};
 
 const METHODS: [&str; 9] = ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "TRACE"];
 const OWNER_TYPES: [&str; 8] =
     ["COMMERCIAL", "EDUCATIONAL", "GOVERNMENT", "HOSTING_SERVICES", "ISP", "MOBILE_NETWORK", "NETWORK", "RESERVED"];
 
-pub fn phase() -> Shape {
+pub fn phase() -> Schema {
     choice(Phase::NAMED.map(|(name, _)| name))
 }
 
+/// The actions that a rule of this kind may have, each with its options.
 pub fn actions(kind: Kind) -> Vec<Field> {
-    let plain = |name| optional(name, Shape::Object(Vec::new()));
-    let object = |name, fields: &[Field]| optional(name, Shape::Object(fields.into()));
-    let block = [
-        optional("status_code", choice([403, 405, 418, 429])),
-        optional("action_duration", matching(1, 10, "^[1-9][0-9]*[smhd]?$")),
-    ];
-    let mut actions = vec![plain("allow"), object("block", &block)];
-    if kind != Kind::Firewall {
-        actions.extend([
-            plain("captcha"),
-            plain("handshake"),
-            plain("monitor"),
-            object("tag", &[required("tags", list(text(1, 100), 1, 5))]),
-            object(
-                "headers",
-                &[optional("set", Shape::Map(any_text().into())), optional("remove", list(any_text(), 0, 100))],
-            ),
-            object("redact", &[required("pattern", text(1, 16 << 10)), optional("with", text(0, 256))]),
-        ]);
+    let allowed =
+        |action: &ActionKind| kind != Kind::Firewall || matches!(action, ActionKind::Allow | ActionKind::Block);
+    ActionKind::all().filter(allowed).map(|action| optional(action.name(), Schema::Object(options(action).0))).collect()
+}
+
+/// An action's options, and an example of them for the console's editor. The example is null if there are no options,
+/// or if the editor has controls of its own for them.
+pub fn options(action: ActionKind) -> (Vec<Field>, Value) {
+    match action {
+        ActionKind::Allow | ActionKind::Captcha | ActionKind::Handshake | ActionKind::Monitor => {
+            (Vec::new(), Value::Null)
+        }
+        ActionKind::Block => {
+            let duration = optional("action_duration", matching(1, 10, "^[1-9][0-9]*[smhd]?$"));
+            (vec![optional("status_code", choice(BLOCK_STATUSES)), duration], Value::Null)
+        }
+        ActionKind::Tag => (vec![required("tags", list(text(1, 100), 1, 5))], Value::Null),
+        ActionKind::Headers => (
+            vec![optional("set", Schema::Map(any_text().into())), optional("remove", list(any_text(), 0, 100))],
+            json!({"set": {"Name": "value"}}),
+        ),
+        ActionKind::Redact => (
+            vec![required("pattern", text(1, 16 << 10)), optional("with", text(0, 256))],
+            json!({"pattern": r"secret-\w+", "with": "***"}),
+        ),
     }
-    actions
 }
 
 fn conditions(kind: Kind) -> Vec<Field> {
     let negatable = |name, fields: &[Field]| {
-        optional(name, Shape::Object([fields, &[defaulted("negation", Shape::Boolean, false)]].concat()))
+        optional(name, Schema::Object([fields, &[defaulted("negation", Schema::Boolean, false)]].concat()))
     };
     let mut conditions = vec![
-        negatable("ip", &[required("ip_address", Shape::Address)]),
-        negatable("ip_range", &[required("lower_bound", Shape::Address), required("upper_bound", Shape::Address)]),
+        negatable("ip", &[required("ip_address", Schema::Address)]),
+        negatable("ip_range", &[required("lower_bound", Schema::Address), required("upper_bound", Schema::Address)]),
     ];
     if kind == Kind::Firewall {
         return conditions;
@@ -62,7 +68,7 @@ fn conditions(kind: Kind) -> Vec<Field> {
         required("path_pattern", text(1, 500)),
         required("requests", integer(20, u32::MAX.into())),
         required("time", integer(1, 3600)),
-        optional("ips", list(Shape::Address, 0, 10)),
+        optional("ips", list(Schema::Address, 0, 10)),
         optional("http_methods", list(choice(METHODS), 0, 100)),
         optional("user_defined_tag", own_tag.clone()),
     ];
@@ -79,7 +85,7 @@ fn conditions(kind: Kind) -> Vec<Field> {
         negatable("country", &[required("country_code", list(matching(2, 2, "^[a-zA-Z0-9_]{2}$"), 1, 100))]),
         negatable("organization", &[required("organization", text(0, 100))]),
         negatable("asn", &[required("asns", list(integer(1, u32::MAX.into()), 1, 100))]),
-        optional("request_rate", Shape::Object(rate.into())),
+        optional("request_rate", Schema::Object(rate.into())),
         negatable("owner_types", &[defaulted("owner_types", list(choice(OWNER_TYPES), 1, 100), json!(["COMMERCIAL"]))]),
         negatable("tags", &[required("tags", list(text(1, 100), 1, 5))]),
         negatable("session_request_count", &[required("request_count", integer(1, u32::MAX.into()))]),
@@ -95,13 +101,13 @@ pub fn rule(kind: Kind) -> Vec<Field> {
     let mut fields = vec![
         required("name", matching(1, 100, r#"^[A-Za-z0-9\s.:'";<>?&|\\]+$"#)),
         optional("description", text(0, 100)),
-        required("enabled", Shape::Boolean),
-        required("action", Shape::OneOf(actions(kind))),
+        required("enabled", Schema::Boolean),
+        required("action", Schema::OneOf(actions(kind))),
     ];
     fields.extend(match kind {
         Kind::Advanced => vec![required("source", text(1, usize::MAX)), optional("phase", phase())],
-        Kind::Custom => vec![required("conditions", list(Shape::AnyOf(conditions(kind)), 1, 5))],
-        Kind::Firewall => vec![required("conditions", list(Shape::OneOf(conditions(kind)), 1, 1))],
+        Kind::Custom => vec![required("conditions", list(Schema::AnyOf(conditions(kind)), 1, 5))],
+        Kind::Firewall => vec![required("conditions", list(Schema::OneOf(conditions(kind)), 1, 1))],
     });
     fields
 }

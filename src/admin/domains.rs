@@ -3,29 +3,30 @@
 use axum::http::Method;
 use serde_json::{Value, json};
 
+use super::error::ApiError;
 use super::listing;
-use super::operation::{Call, Operation};
-use super::problem::ApiError;
-use super::shape::{Shape, any_text, choice, integer, list, optional, required};
-use crate::config::{Config, Domain};
-use crate::control::Catalogue;
+use super::operation::{ApiRequest, Operation};
+use super::schema::{Schema, any_text, choice, integer, list, optional, required};
+use crate::config::{Config, DomainConfig};
+use crate::control::LiveConfig;
 use crate::engine::Status;
+use crate::rule::{ActionKind, Effect, verdict_names};
 
 const ORDERINGS: [&str; 6] = ["id", "name", "status", "created_at", "total_requests", "attacks_detected"];
 
 pub fn operations() -> Vec<Operation> {
     let count = |name| required(name, integer(0, i64::MAX));
     let status = choice(["active", "bypass", "monitor", "locked"]);
-    let domain = Shape::Object(vec![
+    let domain = Schema::Object(vec![
         count("id"),
         required("name", any_text()),
         required("aliases", list(any_text(), 0, usize::MAX)),
         required("status", status.clone()),
         required("created_at", any_text()),
-        required("custom_page_set", Shape::Null),
+        required("custom_page_set", Schema::Null),
         required(
             "stats",
-            Shape::Object(vec![count("total_requests"), count("attacks_detected"), count("attacks_blocked")]),
+            Schema::Object(vec![count("total_requests"), count("attacks_detected"), count("attacks_blocked")]),
         ),
     ]);
     let filters = vec![
@@ -34,37 +35,39 @@ pub fn operations() -> Vec<Operation> {
         optional("ids", list(integer(1, i64::MAX), 0, usize::MAX)),
     ];
     vec![
-        Operation::new(Method::GET, "/domains", "List domains", |catalogue, call| {
+        Operation::new(Method::GET, "/domains", "List domains", |live_config, request| {
             let key = |shown: &Value, name: &str| match name {
                 "ids" => Some(shown["id"].clone()),
                 _ => shown.get(name).or(shown["stats"].get(name)).cloned(),
             };
             Ok(listing::page(
-                call,
-                catalogue.config.domains.iter().map(|domain| show(catalogue, domain)).collect(),
+                request,
+                live_config.config.domains.iter().map(|domain| show(live_config, domain)).collect(),
                 key,
                 Value::clone,
             ))
         })
         .query(listing::query(filters, &ORDERINGS))
         .gives(listing::page_of(domain.clone())),
-        Operation::new(Method::GET, "/domains/{domain_id}", "Get a domain", |catalogue, call| {
-            Ok(show(catalogue, of(catalogue, call)?))
+        Operation::new(Method::GET, "/domains/{domain_id}", "Get a domain", |live_config, request| {
+            Ok(show(live_config, of(live_config, request)?))
         })
         .gives(domain.clone()),
-        Operation::new(Method::PATCH, "/domains/{domain_id}", "Change a domain's status", |catalogue, call| {
-            let config = catalogue.config.clone();
-            let domain = in_config(&config, call)?;
-            catalogue
-                .set_status(domain, if call.body["status"] == "active" { Status::Active } else { Status::Monitor })?;
-            Ok(show(catalogue, domain))
+        Operation::new(Method::PATCH, "/domains/{domain_id}", "Change a domain's status", |live_config, request| {
+            let config = live_config.config.clone();
+            let domain = in_config(&config, request)?;
+            live_config.set_status(
+                domain,
+                if request.body["status"] == "active" { Status::Active } else { Status::Monitor },
+            )?;
+            Ok(show(live_config, domain))
         })
-        .takes(Shape::AnyOf(vec![required("status", choice(["active", "monitor"]))]))
+        .takes(Schema::AnyOf(vec![required("status", choice(["active", "monitor"]))]))
         .gives(domain),
     ]
 }
 
-pub fn with_id(config: &Config, id: u64) -> Result<&Domain, ApiError> {
+pub fn with_id(config: &Config, id: u64) -> Result<&DomainConfig, ApiError> {
     config
         .domains
         .iter()
@@ -72,27 +75,27 @@ pub fn with_id(config: &Config, id: u64) -> Result<&Domain, ApiError> {
         .ok_or_else(|| ApiError::not_found(format_args!("domain {id}")))
 }
 
-pub fn in_config<'a>(config: &'a Config, call: &Call) -> Result<&'a Domain, ApiError> {
-    with_id(config, call.number("domain_id"))
+pub fn in_config<'a>(config: &'a Config, request: &ApiRequest) -> Result<&'a DomainConfig, ApiError> {
+    with_id(config, request.number("domain_id"))
 }
 
-pub fn of<'a>(catalogue: &'a Catalogue, call: &Call) -> Result<&'a Domain, ApiError> {
-    in_config(&catalogue.config, call)
+pub fn of<'a>(live_config: &'a LiveConfig, request: &ApiRequest) -> Result<&'a DomainConfig, ApiError> {
+    in_config(&live_config.config, request)
 }
 
-fn show(catalogue: &Catalogue, domain: &Domain) -> Value {
+fn show(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
     let requests = |actions: &[&str]| -> u64 {
-        let metrics = &catalogue.gateway.telemetry.metrics;
+        let metrics = &live_config.gateway.telemetry.metrics;
         actions.iter().map(|action| metrics.requests.with_label_values(&[domain.names[0].as_str(), action]).get()).sum()
     };
-    let stopped = requests(&["block", "captcha", "handshake"]);
+    let stopped = requests(&Vec::from_iter(ActionKind::with_effect(Effect::Refuse).map(ActionKind::name)));
     json!({
         "id": domain.id,
         "name": domain.names[0],
         "aliases": domain.names[1..],
-        "status": catalogue.status(domain).name(),
-        "created_at": catalogue.first_seen(domain).to_string(),
+        "status": live_config.status(domain).name(),
+        "created_at": live_config.first_seen(domain).to_string(),
         "custom_page_set": null,
-        "stats": {"total_requests": stopped + requests(&["pass", "allow"]), "attacks_detected": stopped, "attacks_blocked": requests(&["block"])},
+        "stats": {"total_requests": requests(&verdict_names().collect::<Vec<_>>()), "attacks_detected": stopped, "attacks_blocked": requests(&["block"])},
     })
 }

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use serde_json::{Value, json};
 
-use super::operation::Call;
-use super::shape::{Field, Shape, choice, defaulted, integer, list, optional, required};
+use super::operation::ApiRequest;
+use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, required};
 use crate::wildcard;
 
 /// The query of a list: its `filters`, an ordering by one of `keys`, and paging.
@@ -19,9 +19,9 @@ pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
     filters
 }
 
-pub fn page_of(item: Shape) -> Shape {
+pub fn page_of(item: Schema) -> Schema {
     let count = |name| required(name, integer(0, i64::MAX));
-    Shape::Object(vec![count("limit"), count("offset"), count("count"), required("results", list(item, 0, 100))])
+    Schema::Object(vec![count("limit"), count("offset"), count("count"), required("results", list(item, 0, 100))])
 }
 
 fn compare(left: &Value, right: &Value) -> Ordering {
@@ -33,12 +33,12 @@ fn compare(left: &Value, right: &Value) -> Ordering {
 
 /// One page of `items`. `key` gives an item's value for a filter or an ordering, or `None` if that name is neither.
 pub fn page<T>(
-    call: &Call,
+    request: &ApiRequest,
     mut items: Vec<T>,
     key: impl Fn(&T, &str) -> Option<Value>,
     show: impl Fn(&T) -> Value,
 ) -> Value {
-    for (name, wanted) in &call.parameters {
+    for (name, wanted) in &request.parameters {
         items.retain(|item| match (key(item, name), wanted) {
             (None, _) => true,
             (Some(Value::String(text)), Value::String(pattern)) => {
@@ -48,7 +48,7 @@ pub fn page<T>(
             (Some(value), wanted) => value == *wanted,
         });
     }
-    if let Some(ordering) = call.get("ordering").as_str() {
+    if let Some(ordering) = request.get("ordering").as_str() {
         let mut keyed: Vec<_> = items
             .into_iter()
             .map(|item| (key(&item, ordering.trim_start_matches('-')).unwrap_or_default(), item))
@@ -56,7 +56,7 @@ pub fn page<T>(
         keyed.sort_by(|(a, _), (b, _)| if ordering.starts_with('-') { compare(b, a) } else { compare(a, b) });
         items = keyed.into_iter().map(|(_, item)| item).collect();
     }
-    let (limit, offset) = (call.number("limit"), call.number("offset"));
+    let (limit, offset) = (request.number("limit"), request.number("offset"));
     let results: Vec<_> = items.iter().skip(offset as usize).take(limit as usize).map(show).collect();
     json!({"limit": limit, "offset": offset, "count": items.len(), "results": results})
 }

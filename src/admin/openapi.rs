@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::operation::{Operation, VERSIONS};
-use super::shape::Field;
+use super::schema::Field;
 
-fn parameter(field: &Field, place: &str) -> Value {
-    json!({"name": field.name, "in": place, "required": field.required, "schema": field.schema(true)})
+fn parameter(field: &Field, location: &str) -> Value {
+    json!({"name": field.name, "in": location, "required": field.required, "schema": field.schema(true)})
 }
 
 fn describe_one(operation: &Operation, version: &str) -> Value {

@@ -7,19 +7,19 @@ use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 
-use super::problem::ApiError;
-use super::shape::{Checker, Field, Shape, integer, required};
-use crate::control::{Catalogue, Control, MOST_ATTEMPTS};
+use super::error::ApiError;
+use super::schema::{Checker, Field, Schema, integer, required};
+use crate::control::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
 use crate::facts::target::decode_form;
 
 /// A request that has passed its checks.
-pub struct Call {
+pub struct ApiRequest {
     /// The path's parameters and the query's, by name.
     pub parameters: Map<String, Value>,
     pub body: Value,
 }
 
-impl Call {
+impl ApiRequest {
     pub fn get(&self, name: &str) -> &Value {
         self.parameters.get(name).unwrap_or(&Value::Null)
     }
@@ -32,7 +32,7 @@ impl Call {
 /// Names and their untyped values.
 type Pairs = Vec<(String, String)>;
 
-type Handler = dyn Fn(&Control, &Call) -> Result<Value, ApiError> + Send + Sync;
+type Handler = dyn Fn(&ControlPlane, &ApiRequest) -> Result<Value, ApiError> + Send + Sync;
 
 pub struct Operation {
     pub method: Method,
@@ -42,8 +42,8 @@ pub struct Operation {
     pub query: Vec<Field>,
     /// Whether an unknown parameter is refused. The vendor ignores one.
     is_query_closed: bool,
-    pub body: Option<Shape>,
-    pub reply: Option<Shape>,
+    pub body: Option<Schema>,
+    pub reply: Option<Schema>,
     pub status: StatusCode,
     handler: Box<Handler>,
 }
@@ -55,11 +55,11 @@ impl Operation {
         method: Method,
         path: impl Into<String>,
         summary: impl Into<String>,
-        handler: impl Fn(&mut Catalogue, &Call) -> Result<Value, ApiError> + Send + Sync + 'static,
+        handler: impl Fn(&mut LiveConfig, &ApiRequest) -> Result<Value, ApiError> + Send + Sync + 'static,
     ) -> Self {
         let only_reads = method == Method::GET;
-        Self::unlocked(method, path, summary, move |control, call| {
-            perform(control, only_reads, |catalogue| handler(catalogue, call))
+        Self::unlocked(method, path, summary, move |control, request| {
+            perform(control, only_reads, |live_config| handler(live_config, request))
         })
     }
 
@@ -68,7 +68,7 @@ impl Operation {
         method: Method,
         path: impl Into<String>,
         summary: impl Into<String>,
-        handler: impl Fn(&Control, &Call) -> Result<Value, ApiError> + Send + Sync + 'static,
+        handler: impl Fn(&ControlPlane, &ApiRequest) -> Result<Value, ApiError> + Send + Sync + 'static,
     ) -> Self {
         let (path, summary) = (path.into(), summary.into());
         Self {
@@ -92,20 +92,20 @@ impl Operation {
         Self { query, is_query_closed: true, ..self }
     }
 
-    pub fn takes(self, body: Shape) -> Self {
+    pub fn takes(self, body: Schema) -> Self {
         Self { body: Some(body), ..self }
     }
 
-    pub fn gives(self, reply: Shape) -> Self {
+    pub fn gives(self, reply: Schema) -> Self {
         Self { reply: Some(reply), ..self }
     }
 
-    pub fn creates(self, reply: Shape) -> Self {
+    pub fn creates(self, reply: Schema) -> Self {
         Self { status: StatusCode::CREATED, ..self.gives(reply) }
     }
 
     /// The status and the body of success. The first generation answers a change with 204.
-    pub fn success(&self, version: &str) -> (StatusCode, Option<&Shape>) {
+    pub fn success(&self, version: &str) -> (StatusCode, Option<&Schema>) {
         let is_change = self.method != Method::GET && self.status != StatusCode::CREATED;
         match self.reply.as_ref().filter(|_| !is_change || version != VERSIONS[0]) {
             Some(reply) => (self.status, Some(reply)),
@@ -117,7 +117,7 @@ impl Operation {
         let all = [
             required("domain_id", integer(1, i64::MAX)),
             required("rule_id", integer(1, i64::MAX)),
-            required("action", super::shape::choice(["enable", "disable"])),
+            required("action", super::schema::choice(["enable", "disable"])),
         ];
         all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()
     }
@@ -139,15 +139,15 @@ impl Operation {
 
 /// In a fleet it works on the latest rules. While Redis is down, what only reads works on the last known.
 fn perform(
-    control: &Control,
+    control: &ControlPlane,
     only_reads: bool,
-    work: impl Fn(&mut Catalogue) -> Result<Value, ApiError>,
+    work: impl Fn(&mut LiveConfig) -> Result<Value, ApiError>,
 ) -> Result<Value, ApiError> {
-    let (mut catalogue, mut attempts) = (control.lock(), 1..MOST_ATTEMPTS);
+    let (mut live_config, mut attempts) = (control.lock(), 1..MAX_ATTEMPTS);
     loop {
-        catalogue.catch_up().or_else(|refusal| if only_reads { Ok(()) } else { Err(refusal) })?;
-        match work(&mut catalogue) {
-            Err(error) if error.is_overtaken && attempts.next().is_some() => {}
+        live_config.catch_up().or_else(|error| if only_reads { Ok(()) } else { Err(error) })?;
+        match work(&mut live_config) {
+            Err(error) if error.is_conflict && attempts.next().is_some() => {}
             outcome => return outcome,
         }
     }
@@ -157,16 +157,16 @@ fn perform(
 fn typed(fields: &[Field], pairs: Pairs) -> Value {
     let mut map = Map::new();
     for (name, text) in pairs {
-        match fields.iter().find(|field| field.name == name).map(|field| &field.shape) {
-            Some(Shape::List { item, .. }) => {
+        match fields.iter().find(|field| field.name == name).map(|field| &field.schema) {
+            Some(Schema::List { item, .. }) => {
                 let items = map.entry(name).or_insert(Value::Array(Vec::new())).as_array_mut();
                 items.into_iter().for_each(|items| {
                     items.extend(
-                        text.split(|c| c == ',' && !matches!(**item, Shape::Text { .. })).map(|part| item.read(part)),
+                        text.split(|c| c == ',' && !matches!(**item, Schema::Text { .. })).map(|part| item.read(part)),
                     )
                 });
             }
-            shape => drop(map.insert(name, shape.map_or(text.as_str().into(), |shape| shape.read(&text)))),
+            schema => drop(map.insert(name, schema.map_or(text.as_str().into(), |schema| schema.read(&text)))),
         }
     }
     map.into()
@@ -201,7 +201,7 @@ fn route<'a>(
 pub fn dispatch(
     operations: &[Operation],
     prefixes: &[&'static str],
-    control: &Control,
+    control: &ControlPlane,
     head: &Parts,
     body: &[u8],
 ) -> Result<Response, ApiError> {
@@ -211,27 +211,27 @@ pub fn dispatch(
     let query = pairs.map(|(name, text)| (decode_form(name), decode_form(text))).collect();
 
     let (mut checker, mut parameters) = (Checker::new(), Map::new());
-    for (place, fields, pairs) in
+    for (location, fields, pairs) in
         [("path", operation.path_parameters(), captured), ("query", operation.query.clone(), query)]
     {
-        let (given, shape) =
-            (typed(&fields, pairs), if operation.is_query_closed { Shape::AnyOf } else { Shape::Object });
-        if let Value::Object(checked) = checker.check(place, &shape(fields), &given) {
+        let (given, schema) =
+            (typed(&fields, pairs), if operation.is_query_closed { Schema::AnyOf } else { Schema::Object });
+        if let Value::Object(checked) = checker.check(location, &schema(fields), &given) {
             parameters.extend(checked);
         }
     }
     let body = match &operation.body {
-        Some(shape) => {
+        Some(schema) => {
             let given = serde_json::from_slice(body)
                 .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, format!("The body is not JSON: {error}.")))?;
-            checker.check("body", shape, &given)
+            checker.check("body", schema, &given)
         }
         None => Value::Null,
     };
     if !checker.errors.is_empty() {
         return Err(ApiError::invalid(checker.errors));
     }
-    let reply = (operation.handler)(control, &Call { parameters, body })?;
+    let reply = (operation.handler)(control, &ApiRequest { parameters, body })?;
     Ok(match operation.success(version) {
         (status, Some(_)) => json_response(status, &reply),
         (status, None) => status.into_response(),

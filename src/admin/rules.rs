@@ -6,17 +6,17 @@ use axum::http::{Method, StatusCode};
 use regex::Regex;
 use serde_json::{Value, json};
 
-use super::operation::{Call, Operation};
-use super::problem::{ApiError, FieldError};
-use super::shape::{Field, Shape, any_text, choice, integer, list, optional, required};
+use super::error::{ApiError, FieldError};
+use super::operation::{ApiRequest, Operation};
+use super::schema::{Field, Schema, any_text, choice, integer, list, optional, required};
 use super::{contract, domains, listing};
-use crate::config::Domain;
-use crate::control::{Catalogue, MOST_RULES};
+use crate::config::DomainConfig;
+use crate::control::{LiveConfig, MAX_RULES};
 use crate::rule::{Kind, Rule};
 
-static REPLIES: LazyLock<[Shape; 3]> = LazyLock::new(|| {
+static REPLIES: LazyLock<[Schema; 3]> = LazyLock::new(|| {
     Kind::ALL.map(|kind| {
-        Shape::Object(
+        Schema::Object(
             [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), vec![optional("file", any_text())]]
                 .concat(),
         )
@@ -35,60 +35,60 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     let mut filters = vec![
         optional("name", any_text()),
         optional("description", any_text()),
-        optional("enabled", Shape::Boolean),
+        optional("enabled", Schema::Boolean),
         optional("action", actions),
     ];
     filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
     let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
     let changes = contract::rule(kind).into_iter().map(|field| Field { required: false, ..field }).collect();
-    let ids = |name, fewest| Shape::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), fewest, MOST_RULES))]);
+    let ids = |name, fewest| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), fewest, MAX_RULES))]);
     vec![
-        Operation::new(Method::GET, &all, format!("List {name} rules"), move |catalogue, call| {
-            list_rules(kind, catalogue, call)
+        Operation::new(Method::GET, &all, format!("List {name} rules"), move |live_config, request| {
+            list_rules(kind, live_config, request)
         })
         .query(listing::query(filters, &keys))
         .gives(listing::page_of(reply())),
-        Operation::new(Method::POST, &all, format!("Create one of the {name} rules"), move |catalogue, call| {
-            let mut body = call.body.clone();
+        Operation::new(Method::POST, &all, format!("Create one of the {name} rules"), move |live_config, request| {
+            let mut body = request.body.clone();
             if kind == Kind::Firewall {
                 body["firewall"] = true.into();
             }
-            put(catalogue, call, None, body)
+            put(live_config, request, None, body)
         })
-        .takes(Shape::Object(contract::rule(kind)))
+        .takes(Schema::Object(contract::rule(kind)))
         .creates(reply()),
-        Operation::new(Method::GET, &one, format!("Get one of the {name} rules"), move |catalogue, call| {
-            let domain = domains::of(catalogue, call)?;
-            Ok(show(catalogue, domain, named(kind, catalogue, domain, call)?))
+        Operation::new(Method::GET, &one, format!("Get one of the {name} rules"), move |live_config, request| {
+            let domain = domains::of(live_config, request)?;
+            Ok(show(live_config, domain, named(kind, live_config, domain, request)?))
         })
         .gives(reply()),
-        Operation::new(Method::PATCH, &one, format!("Change one of the {name} rules"), move |catalogue, call| {
-            change(kind, catalogue, call, &call.body)
+        Operation::new(Method::PATCH, &one, format!("Change one of the {name} rules"), move |live_config, request| {
+            change(kind, live_config, request, &request.body)
         })
-        .takes(Shape::Object(changes))
+        .takes(Schema::Object(changes))
         .gives(reply()),
         Operation::new(
             Method::PATCH,
             format!("{one}/{{action}}"),
             format!("Enable or disable one of the {name} rules"),
-            move |catalogue, call| {
-                let enabled = json!({"enabled": call.get("action") == "enable"});
-                change(kind, catalogue, call, &enabled).map(|_| enabled)
+            move |live_config, request| {
+                let enabled = json!({"enabled": request.get("action") == "enable"});
+                change(kind, live_config, request, &enabled).map(|_| enabled)
             },
         )
-        .gives(Shape::Object(vec![required("enabled", Shape::Boolean)])),
-        Operation::new(Method::DELETE, &one, format!("Delete one of the {name} rules"), move |catalogue, call| {
-            let id = named(kind, catalogue, domains::of(catalogue, call)?, call)?.id;
-            delete(kind, catalogue, call, &[id])
+        .gives(Schema::Object(vec![required("enabled", Schema::Boolean)])),
+        Operation::new(Method::DELETE, &one, format!("Delete one of the {name} rules"), move |live_config, request| {
+            let id = named(kind, live_config, domains::of(live_config, request)?, request)?.id;
+            delete(kind, live_config, request, &[id])
         }),
         Operation::new(
             Method::POST,
             format!("{all}/bulk_delete"),
             format!("Delete several {name} rules"),
-            move |catalogue, call| {
+            move |live_config, request| {
                 let ids: Vec<_> =
-                    call.body["rule_ids"].as_array().into_iter().flatten().filter_map(Value::as_u64).collect();
-                delete(kind, catalogue, call, &ids)
+                    request.body["rule_ids"].as_array().into_iter().flatten().filter_map(Value::as_u64).collect();
+                delete(kind, live_config, request, &ids)
             },
         )
         .takes(ids("rule_ids", 1))
@@ -96,27 +96,32 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     ]
 }
 
-fn named<'a>(kind: Kind, catalogue: &'a Catalogue, domain: &'a Domain, call: &Call) -> Result<&'a Arc<Rule>, ApiError> {
-    let id = call.number("rule_id");
-    let found = catalogue.rules(domain).find(|rule| rule.id == id && rule.kind == kind);
+fn named<'a>(
+    kind: Kind,
+    live_config: &'a LiveConfig,
+    domain: &'a DomainConfig,
+    request: &ApiRequest,
+) -> Result<&'a Arc<Rule>, ApiError> {
+    let id = request.number("rule_id");
+    let found = live_config.rules(domain).find(|rule| rule.id == id && rule.kind == kind);
     found.ok_or_else(|| ApiError::not_found(format_args!("{} rule {id} in domain {}", kind.name(), domain.id)))
 }
 
-pub fn show(catalogue: &Catalogue, domain: &Domain, rule: &Rule) -> Value {
+pub fn show(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> Value {
     let mut shown = REPLIES[rule.kind as usize].present(&rule.written);
     (shown["id"], shown["enabled"], shown["description"]) =
         (rule.id.into(), rule.enabled.into(), rule.description().into());
     if rule.kind == Kind::Advanced {
         shown["phase"] = rule.phase.name().into();
     }
-    if catalogue.stored_body(domain.id, rule.id).is_none() {
-        shown["file"] = rule.written.place.source.name.as_str().into();
+    if live_config.stored_body(domain.id, rule.id).is_none() {
+        shown["file"] = rule.written.location.source.name.as_str().into();
     }
     shown
 }
 
-fn list_rules(kind: Kind, catalogue: &Catalogue, call: &Call) -> Result<Value, ApiError> {
-    let domain = domains::of(catalogue, call)?;
+fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
+    let domain = domains::of(live_config, request)?;
     let key = |rule: &&Arc<Rule>, name: &str| match name {
         "id" => Some(rule.id.into()),
         "name" => Some(rule.name.as_str().into()),
@@ -126,30 +131,35 @@ fn list_rules(kind: Kind, catalogue: &Catalogue, call: &Call) -> Result<Value, A
         "phase" => Some(rule.phase.name().into()),
         _ => None,
     };
-    Ok(listing::page(call, catalogue.rules(domain).filter(|rule| rule.kind == kind).collect(), key, |rule| {
-        show(catalogue, domain, rule)
+    Ok(listing::page(request, live_config.rules(domain).filter(|rule| rule.kind == kind).collect(), key, |rule| {
+        show(live_config, domain, rule)
     }))
 }
 
 /// The rule as it is stored, unless it belongs to a file.
-fn editable<'a>(catalogue: &'a Catalogue, domain: &Domain, rule: &Rule) -> Result<&'a Value, ApiError> {
-    catalogue.stored_body(domain.id, rule.id).ok_or_else(|| {
-        let place = &rule.written.place;
+fn editable<'a>(live_config: &'a LiveConfig, domain: &DomainConfig, rule: &Rule) -> Result<&'a Value, ApiError> {
+    live_config.stored_body(domain.id, rule.id).ok_or_else(|| {
+        let location = &rule.written.location;
         ApiError::new(
             StatusCode::CONFLICT,
-            format!("Rule {} is read-only here. Edit it in {}, line {}.", rule.id, place.source.name, place.line()),
+            format!(
+                "Rule {} is read-only here. Edit it in {}, line {}.",
+                rule.id,
+                location.source.name,
+                location.line()
+            ),
         )
     })
 }
 
-fn change(kind: Kind, catalogue: &mut Catalogue, call: &Call, changes: &Value) -> Result<Value, ApiError> {
-    let domain = domains::of(catalogue, call)?;
-    let rule = named(kind, catalogue, domain, call)?;
-    let mut body = editable(catalogue, domain, rule)?.clone();
+fn change(kind: Kind, live_config: &mut LiveConfig, request: &ApiRequest, changes: &Value) -> Result<Value, ApiError> {
+    let domain = domains::of(live_config, request)?;
+    let rule = named(kind, live_config, domain, request)?;
+    let mut body = editable(live_config, domain, rule)?.clone();
     for (name, value) in changes.as_object().into_iter().flatten() {
         body[name] = value.clone();
     }
-    put(catalogue, call, Some(rule.id), body)
+    put(live_config, request, Some(rule.id), body)
 }
 
 /// The one limit that depends on another field.
@@ -168,21 +178,21 @@ fn check_plain_urls(body: &Value) -> Result<(), ApiError> {
     })
 }
 
-fn put(catalogue: &mut Catalogue, call: &Call, id: Option<u64>, body: Value) -> Result<Value, ApiError> {
-    let config = catalogue.config.clone();
-    let domain = domains::in_config(&config, call)?;
+fn put(live_config: &mut LiveConfig, request: &ApiRequest, id: Option<u64>, body: Value) -> Result<Value, ApiError> {
+    let config = live_config.config.clone();
+    let domain = domains::in_config(&config, request)?;
     check_plain_urls(&body)?;
-    let rule = catalogue.put_rule(domain, id, body)?;
-    Ok(show(catalogue, domain, &rule))
+    let rule = live_config.put_rule(domain, id, body)?;
+    Ok(show(live_config, domain, &rule))
 }
 
 /// All or nothing. An id that does not exist is as good as deleted.
-fn delete(kind: Kind, catalogue: &mut Catalogue, call: &Call, ids: &[u64]) -> Result<Value, ApiError> {
-    let domain = domains::of(catalogue, call)?;
+fn delete(kind: Kind, live_config: &mut LiveConfig, request: &ApiRequest, ids: &[u64]) -> Result<Value, ApiError> {
+    let domain = domains::of(live_config, request)?;
     let ids: std::collections::HashSet<_> = ids.iter().collect();
-    let found = catalogue.rules(domain).filter(|rule| rule.kind == kind && ids.contains(&rule.id));
+    let found = live_config.rules(domain).filter(|rule| rule.kind == kind && ids.contains(&rule.id));
     let deleted =
-        found.map(|rule| editable(catalogue, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
-    catalogue.delete_rules(domain.id, &deleted)?;
+        found.map(|rule| editable(live_config, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
+    live_config.delete_rules(domain.id, &deleted)?;
     Ok(json!({"deleted_ids": deleted}))
 }

@@ -12,12 +12,12 @@ use super::captcha::Captcha;
 use super::ticket::{LIFETIME, Ticket};
 use super::{Challenge, Challenger};
 use crate::address;
-use crate::pages::Canned;
+use crate::pages::LocalResponse;
 use crate::signing::stable_hash;
 use crate::state::{Client, CounterKey, Rate, State};
-use crate::telemetry::Throttle;
+use crate::telemetry::LogThrottle;
 
-pub const LARGEST_BODY: usize = 32 << 10;
+pub const MAX_BODY_SIZE: usize = 32 << 10;
 
 const WRONG_ANSWERS: (&str, Rate) = ("wrong answers", Rate { interval: Duration::from_secs(600), requests: 10 });
 /// Drawing, speaking and calling a provider cost us far more than asking costs the client.
@@ -44,7 +44,7 @@ enum Refusal {
     NotFound,
 }
 
-impl From<Refusal> for Canned {
+impl From<Refusal> for LocalResponse {
     fn from(refusal: Refusal) -> Self {
         let (status, code) = match refusal {
             Refusal::Invalid => (403, "invalid"),
@@ -68,7 +68,7 @@ impl Challenger<'_> {
         body: &[u8],
         state: &State,
         ipv6_prefix: u8,
-    ) -> (Canned, Option<Challenge>) {
+    ) -> (LocalResponse, Option<Challenge>) {
         let desk = Desk {
             challenger: self,
             state,
@@ -77,25 +77,32 @@ impl Challenger<'_> {
         let (name, argument) = path.split_once('/').unwrap_or((path, ""));
         let named = Challenge::named(argument).ok();
         let reply = match (method.as_str(), name, named) {
-            ("GET", "ticket", Some(challenge)) => Ok(Canned::json(200, &self.issue(challenge))),
+            ("GET", "ticket", Some(challenge)) => Ok(LocalResponse::json(200, &self.issue(challenge))),
             ("GET", "pass", Some(challenge)) => {
                 let passed = self.pass(request_headers).is_some_and(|pass| pass.challenge >= challenge);
-                Ok(Canned::json(
+                Ok(LocalResponse::json(
                     200,
                     &json!({"cookie": passed || self.has_cookie(challenge, request_headers), "passed": passed}),
                 ))
             }
-            ("GET", "image", _) => desk.captcha(argument).map(|captcha| Canned::new(200, "image/png", captcha.png())),
-            ("GET", "audio", _) => desk.captcha(argument).map(|captcha| Canned::new(200, "audio/wav", captcha.wav())),
+            ("GET", "image", _) => {
+                desk.captcha(argument).map(|captcha| LocalResponse::new(200, "image/png", captcha.png()))
+            }
+            ("GET", "audio", _) => {
+                desk.captcha(argument).map(|captcha| LocalResponse::new(200, "audio/wav", captcha.wav()))
+            }
             ("POST", "verify", _) => match desk.verify(body, request_headers).await {
                 Ok((challenge, cookie)) => {
-                    return (Canned::json(200, &json!({"passed": true})).with("Set-Cookie", cookie), Some(challenge));
+                    return (
+                        LocalResponse::json(200, &json!({"passed": true})).with("Set-Cookie", cookie),
+                        Some(challenge),
+                    );
                 }
                 Err(refusal) => Err(refusal),
             },
             _ => Err(Refusal::NotFound),
         };
-        (reply.unwrap_or_else(Canned::from), None)
+        (reply.unwrap_or_else(LocalResponse::from), None)
     }
 }
 
@@ -151,7 +158,7 @@ impl Desk<'_> {
     }
 
     async fn check_answer(&self, ticket: &Ticket, answer: String) -> Result<(), Refusal> {
-        static FAILURES: Throttle = Throttle::new();
+        static FAILURES: LogThrottle = LogThrottle::new();
         let challenger = self.challenger;
         if self.state.counted(self.key(WRONG_ANSWERS.0), challenger.now) >= WRONG_ANSWERS.1.requests.into() {
             return Err(Refusal::Limited);

@@ -8,12 +8,12 @@ use percent_encoding::percent_decode_str;
 use serde_json::json;
 
 use super::{Challenge, Challenger};
-use crate::facts::target::OUR_PREFIX;
+use crate::facts::target::INTERNAL_PREFIX;
 use crate::facts::{Facts, headers};
-use crate::pages::{Canned, Details, Page, Pages, Widget, escape};
+use crate::pages::{Details, LocalResponse, Page, Pages, Widget, escape};
 
 /// A larger form is not carried through a challenge.
-pub const LARGEST_FORM: usize = 64 << 10;
+pub const MAX_FORM_SIZE: usize = 64 << 10;
 
 /// The script without its comments and indentation, which are half of it.
 static SCRIPT: LazyLock<String> = LazyLock::new(|| {
@@ -87,7 +87,7 @@ impl Challenger<'_> {
         facts: &Facts<'_>,
         pages: &Pages,
         reference_id: &str,
-    ) -> Canned {
+    ) -> LocalResponse {
         let page = if challenge == Challenge::Captcha { Page::Captcha } else { Page::Handshake };
         let details =
             Details { status: StatusCode::FORBIDDEN.as_u16(), reference_id, client: self.client, time: self.now };
@@ -103,7 +103,7 @@ impl Challenger<'_> {
         let provider = self.settings.provider.as_ref().filter(|_| challenge == Challenge::Captcha);
         let setup = json!({
             "challenge": challenge.name(),
-            "endpoints": OUR_PREFIX,
+            "endpoints": INTERNAL_PREFIX,
             "ticket": self.issue(challenge),
             "resume": resume,
             "fields": fields,

@@ -13,9 +13,9 @@ use crate::facts::pass::Pass;
 use crate::time::Timestamp;
 
 /// Enough for both stacks of a device that moves between two networks.
-const MOST_NETWORKS: usize = 4;
+const MAX_NETWORKS: usize = 4;
 /// Each cookie of the right name costs a signature check.
-const MOST_CANDIDATES: usize = 4;
+const MAX_CANDIDATES: usize = 4;
 
 fn cookie_name(challenge: Challenge) -> &'static str {
     ["celwall_handshake", "celwall_captcha"][challenge as usize]
@@ -44,7 +44,7 @@ impl Challenger<'_> {
         };
         let header = headers::joined(request_headers, &COOKIE);
         let tokens = headers::cookies(&header).filter(|(name, _)| *name == cookie_name(challenge));
-        tokens.take(MOST_CANDIDATES).filter_map(|(_, token)| read(token)).collect()
+        tokens.take(MAX_CANDIDATES).filter_map(|(_, token)| read(token)).collect()
     }
 
     /// The strongest pass that is good for this request.
@@ -69,7 +69,7 @@ impl Challenger<'_> {
         let earlier = self.contents(ticket.challenge, request_headers).into_iter().flat_map(|content| content.networks);
         let (mut payload, mut listed) = (fingerprint.unwrap_or(0).to_be_bytes().to_vec(), Vec::new());
         for (network, end) in [(self.network(), end), (ticket.network, end)].into_iter().chain(earlier) {
-            if listed.len() < MOST_NETWORKS && !listed.contains(&network) {
+            if listed.len() < MAX_NETWORKS && !listed.contains(&network) {
                 listed.push(network);
                 payload.extend([network, end.0.to_be_bytes()].concat());
             }

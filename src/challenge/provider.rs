@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// Each call takes a thread.
 static CALLS: Semaphore = Semaphore::const_new(64);
 
@@ -88,7 +88,7 @@ impl Provider {
         form.extend((self.widget_class == "h-captcha").then_some(("sitekey", self.site_key.as_str())));
         let request = ureq::post(&self.verify_url)
             .config()
-            .timeout_global(Some(PATIENCE))
+            .timeout_global(Some(TIMEOUT))
             .http_status_as_error(false)
             .max_redirects(0);
         request.build().send_form(form)?.body_mut().with_config().limit(64 << 10).read_to_string()

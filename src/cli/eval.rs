@@ -7,7 +7,7 @@ use clap::Args;
 use super::request::RequestArgs;
 use super::{Failed, load, print, report};
 use crate::config::{Config, Files, Overrides};
-use crate::document::{Place, Problems, Source};
+use crate::document::{Location, Problems, Source};
 use crate::engine::FirstRequest;
 use crate::expr::{Formula, Phase};
 use crate::facts::sample::Url;
@@ -39,19 +39,22 @@ impl Eval {
         let formula = Formula::compile(&self.expression, Phase::Access, config.scope(), &mut diagnostics);
         let source = Source::new("expression", self.expression);
         for diagnostic in diagnostics {
-            let place = Place::new(&source, diagnostic.span.clone());
-            problems.add(diagnostic.into_problem(&place));
+            let location = Location::new(&source, diagnostic.span.clone());
+            problems.add(diagnostic.into_problem(&location));
         }
         report(&problems);
         let formula = formula.ok_or(Failed)?;
 
-        let sample =
-            self.request.sketch(self.url).sample("localhost", config.settings.limits.inspect_body, Timestamp::now());
+        let sample = self.request.request_spec(self.url).sample(
+            "localhost",
+            config.settings.limits.inspect_body,
+            Timestamp::now(),
+        );
         let sample = sample.map_err(|reason| format!("the proxy answers 400, because {reason}"))?;
         let lookups = config.lookups(Default::default());
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });
-        print(value.map_err(|fault| format!("the expression has no value: {fault}"))?);
+        print(value.map_err(|error| format!("the expression has no value: {error}"))?);
         Ok(())
     }
 }

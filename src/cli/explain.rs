@@ -2,16 +2,16 @@
 
 use clap::Args;
 
-use super::offline::{RuleFile, stages};
+use super::offline::{RuleFile, simulators};
 use super::request::{RequestArgs, ResponseArgs};
 use super::style::Tone::{self, Bad, Faint, Good, Plain, Strong, Wary};
 use super::style::print_json;
 use super::{Failed, print};
 use crate::expr::parts::Part;
-use crate::facts::sample::{Sketch, Url};
-use crate::rehearsal::explain::{Explanation, explain};
+use crate::facts::sample::{RequestSpec, Url};
+use crate::simulation::explain::{Explanation, explain};
 use crate::time::Timestamp;
-use crate::{rehearsal, suggest};
+use crate::{simulation, suggest};
 
 #[derive(Args)]
 pub struct Explain {
@@ -38,16 +38,20 @@ pub struct Explain {
 impl Explain {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let config = self.file.load()?;
-        let sketch = Sketch { answer: self.response.sketch(), ..self.request.sketch(self.url) };
-        let (place, sample) = rehearsal::address(&config, &sketch, 0, Timestamp::now()).map_err(String::from)?;
-        let stage = &stages(&config)?[place];
+        let request_spec =
+            RequestSpec { response: self.response.request_spec(), ..self.request.request_spec(self.url) };
+        let (domain_index, sample) =
+            simulation::route(&config, &request_spec, 0, Timestamp::now()).map_err(String::from)?;
+        let simulator = &simulators(&config)?[domain_index];
         let asked = self.rule.map(|name| {
-            let found =
-                stage.rules.iter().find(|rule| rule.name.eq_ignore_ascii_case(&name) || rule.id.to_string() == name);
-            let names = stage.rules.iter().map(|rule| rule.name.as_str());
+            let found = simulator
+                .rules
+                .iter()
+                .find(|rule| rule.name.eq_ignore_ascii_case(&name) || rule.id.to_string() == name);
+            let names = simulator.rules.iter().map(|rule| rule.name.as_str());
             found.ok_or_else(|| format!("there is no rule `{name}`; {}", suggest::advice(&name, names)))
         });
-        let told = explain(stage, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
+        let told = explain(simulator, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
         if self.json {
             print_json(&told)
         } else {

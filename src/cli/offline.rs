@@ -8,7 +8,7 @@ use super::{Failed, load, report};
 use crate::config::{Config, Files, Overrides};
 use crate::control;
 use crate::document::{Problem, Problems};
-use crate::rehearsal::Stage;
+use crate::simulation::Simulator;
 use crate::store::Store;
 
 /// A file that is read for its rules, and not served.
@@ -32,7 +32,7 @@ impl RuleFile {
         };
         let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
         let mut problems = Problems::default();
-        for remote in config.remotes.iter().filter(|remote| remote.age().is_none()) {
+        for remote in config.remote_lists.iter().filter(|remote| remote.age().is_none()) {
             problems.add(Problem::warning(format!(
                 "the list `{}` is empty here, because `celwall run` has not downloaded it",
                 remote.name
@@ -44,10 +44,14 @@ impl RuleFile {
 }
 
 /// Each domain as it is served: with the API's rules and status, if the data directory has any.
-pub(super) fn stages(config: &Config) -> Result<Vec<Stage<'_>>, Failed> {
+pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {
     let store = Store::peek(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
     let mut problems = Problems::default();
     let plans = control::plans(config, &store, &mut problems);
     report(&problems);
-    Ok(plans.ok_or(Failed)?.into_iter().map(|plan| Stage::new(config, plan.domain, plan.status, plan.rules)).collect())
+    Ok(plans
+        .ok_or(Failed)?
+        .into_iter()
+        .map(|plan| Simulator::new(config, plan.domain, plan.status, plan.rules))
+        .collect())
 }

@@ -11,18 +11,18 @@ use clap::Args;
 use indicatif::ProgressBar;
 
 use super::Failed;
-use super::offline::{RuleFile, stages};
+use super::offline::{RuleFile, simulators};
 use super::style::print_json;
 use crate::facts::sample::Sample;
 use crate::logs::{Line, Parser};
-use crate::rehearsal::replay;
+use crate::simulation::replay;
 use crate::state::State;
 use crate::time::Timestamp;
 use reader::Reader;
 use report::{Change, Difference, Report, Skipped};
 
 /// The JSON report lists this many changed requests, and counts them all.
-const MOST_CHANGES: usize = 10_000;
+const MAX_CHANGES: usize = 10_000;
 
 #[derive(Args)]
 pub struct Replay {
@@ -56,7 +56,7 @@ impl Replay {
         let old_file =
             self.against.clone().map(|file| RuleFile { file, data_dir: Some(config.settings.data_dir.clone()) });
         let old_config = old_file.map(|file| file.load()).transpose()?;
-        let (new_stages, old_stages) = (stages(&config)?, old_config.as_ref().map(stages).transpose()?);
+        let (new_stages, old_stages) = (simulators(&config)?, old_config.as_ref().map(simulators).transpose()?);
         let [new_state, old_state] = [(); 2].map(|()| State::new(config.settings.limits.state_memory, Timestamp(0)));
         let (progress, (batches, lines)) = (&reader::progress_bar(&self.logs), mpsc::sync_channel(4));
         let (give_back, spent) = mpsc::sync_channel(8);
@@ -73,7 +73,7 @@ impl Replay {
             old: old_config
                 .as_ref()
                 .zip(old_stages.as_deref())
-                .map(|(config, stages)| replay::Replay::new(config, stages, &old_state)),
+                .map(|(config, simulators)| replay::Replay::new(config, simulators, &old_state)),
             report: Report { difference: self.against.as_ref().map(|_| Difference::default()), ..Report::default() },
             progress,
         };
@@ -82,8 +82,8 @@ impl Replay {
             for mut batch in lines {
                 for line in &mut batch {
                     match line {
-                        Line::Request(sample) => session.judge(sample),
-                        Line::Unjudged(action) => session.new.count(action),
+                        Line::Request(sample) => session.evaluate(sample),
+                        Line::NotEvaluated(action) => session.new.count(action),
                         Line::Other => {}
                     }
                 }
@@ -113,12 +113,12 @@ impl Replay {
 }
 
 impl Session<'_> {
-    fn judge(&mut self, sample: &mut Sample) {
+    fn evaluate(&mut self, sample: &mut Sample) {
         let (report, time) = (&mut self.report, sample.request.time);
         report.out_of_order += u64::from(report.to.is_some_and(|latest| latest.since(time).as_secs() > 60));
         (report.from, report.to) = (Some(report.from.map_or(time, |from| from.min(time))), report.to.max(Some(time)));
-        let new = self.new.judge(sample);
-        let old = self.old.as_mut().map(|old| old.judge(sample));
+        let new = self.new.evaluate(sample);
+        let old = self.old.as_mut().map(|old| old.evaluate(sample));
         report.uncertain += u64::from(new.is_uncertain || old.is_some_and(|old| old.is_uncertain));
         let old = old.filter(|old| old.action != new.action);
         let Some((old, difference)) = old.zip(report.difference.as_mut()) else { return };
@@ -127,7 +127,7 @@ impl Session<'_> {
         let change = Change::new((&*sample).into(), old, new);
         if !self.json {
             self.progress.suspend(|| change.show());
-        } else if difference.changes.len() < MOST_CHANGES {
+        } else if difference.changes.len() < MAX_CHANGES {
             difference.changes.push(change);
         }
     }

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use crate::address;
 use crate::facts::geo;
 use crate::facts::pass::Challenge;
-use crate::facts::sample::{Sketch, SketchedAnswer, Url};
+use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
 
 #[derive(Args)]
 #[command(next_help_heading = "The request")]
@@ -62,11 +62,11 @@ fn parse_data(text: &str) -> Result<Data, String> {
 }
 
 impl RequestArgs {
-    pub fn sketch(self, url: Url) -> Sketch {
+    pub fn request_spec(self, url: Url) -> RequestSpec {
         let mut headers: HeaderMap = self.headers.into_iter().collect();
         self.user_agent.into_iter().for_each(|agent| _ = headers.entry(USER_AGENT).or_insert(agent));
         let pieces: Vec<_> = self.data.into_iter().map(|data| data.0).collect();
-        Sketch {
+        RequestSpec {
             method: self.method,
             url,
             ip: self.ip,
@@ -75,7 +75,7 @@ impl RequestArgs {
             country: self.country,
             is_verified: self.verified,
             passed: self.passed,
-            answer: None,
+            response: None,
         }
     }
 }
@@ -95,10 +95,10 @@ pub struct ResponseArgs {
 }
 
 impl ResponseArgs {
-    pub fn sketch(self) -> Option<SketchedAnswer> {
+    pub fn request_spec(self) -> Option<ResponseSpec> {
         let is_given =
             self.response_status.is_some() || !self.response_header.is_empty() || self.response_body.is_some();
-        is_given.then(|| SketchedAnswer {
+        is_given.then(|| ResponseSpec {
             status: self.response_status,
             headers: self.response_header.into_iter().collect(),
             body: self.response_body.map(|data| data.0).unwrap_or_default(),

@@ -15,10 +15,10 @@ use tracing::{info, warn};
 use super::{Failed, STACK, counted, report};
 use crate::admin;
 use crate::config::{Config, Files, Overrides};
-use crate::control::{Control, Downloader, Watcher};
+use crate::control::{ControlPlane, Downloader, Watcher};
 use crate::document::Problems;
-use crate::fleet::{self, Fleet, Pulse};
-use crate::journal::Journal;
+use crate::event_store::EventStore;
+use crate::fleet::{self, Fleet, Replicator};
 use crate::proxy::{self, Gateway, Listener, Server};
 use crate::store::Store;
 use crate::telemetry::Telemetry;
@@ -73,30 +73,30 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 }
 
 /// Returns once the fleet's rules are in force, or Redis has failed to answer.
-async fn join(fleet: &Fleet, control: &Arc<Control>) -> Result<(), String> {
+async fn join(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), String> {
     let (gateway, control) = (&control.gateway, control.clone());
     let ((tell, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
     gateway.telemetry.metrics.store_up.set(0);
-    let pulse = Pulse::new(fleet.clone(), gateway.state.clone(), gateway.telemetry.metrics.store_up.clone());
-    in_background("fleet-pulse", move || pulse.run(|| _ = tell.try_send(())))?;
-    in_background("fleet-rules", move || control.keep_in_step(&changes, || _ = ready.send(())))?;
+    let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.telemetry.metrics.store_up.clone());
+    in_background("fleet-pulse", move || replicator.run(|| _ = tell.try_send(())))?;
+    in_background("fleet-rules", move || control.run_rule_sync(&changes, || _ = ready.send(())))?;
     let _ = tokio::time::timeout(FIRST_CONTACT, joined).await;
     Ok(())
 }
 
-fn announce(control: &Control, is_token_in_data_dir: bool) {
-    let catalogue = control.lock();
-    for domain in &catalogue.config.domains {
+fn announce(control: &ControlPlane, is_token_in_data_dir: bool) {
+    let live_config = control.lock();
+    for domain in &live_config.config.domains {
         let origins: Vec<_> = domain.upstream.origins.iter().map(ToString::to_string).collect();
-        let rules = counted(catalogue.rules(domain).filter(|rule| rule.enabled).count(), "rule");
+        let rules = counted(live_config.rules(domain).filter(|rule| rule.enabled).count(), "rule");
         info!(
             "{} goes to {} behind {rules} ({})",
             domain.names.join(", "),
             origins.join(", "),
-            catalogue.status(domain).name()
+            live_config.status(domain).name()
         );
     }
-    let settings = &catalogue.config.settings;
+    let settings = &live_config.config.settings;
     if is_token_in_data_dir && settings.admin_token.is_none() {
         info!("the API's token is in {}", settings.data_dir.join("admin.token").display());
     }
@@ -113,8 +113,8 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     let gateway =
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
     let threads = config.settings.threads;
-    let journal = Journal::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
-    let control = Control::open(config, data.store, data.signing_key, journal, gateway.clone(), &mut problems);
+    let event_store = EventStore::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
+    let control = ControlPlane::open(config, data.store, data.signing_key, event_store, gateway.clone(), &mut problems);
     let mut has_begun = control.as_ref().is_some_and(|control| control.begin(&mut problems));
     if let (Some(control), Some(fleet)) = (&control, &gateway.config().settings.fleet) {
         join(fleet, control).await?;
@@ -129,9 +129,9 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
     announce(&control, source.is_some());
 
     let (tidier, saver, scribe) = (gateway.clone(), control.clone(), control.clone());
-    in_background("journal", move || scribe.keep_journal())?;
-    in_background("janitor", move || tidier.keep_tidy())?;
-    in_background("saver", move || saver.keep_saving())?;
+    in_background("journal", move || scribe.run_event_writer())?;
+    in_background("janitor", move || tidier.run_sweeper())?;
+    in_background("saver", move || saver.run_penalty_writer())?;
     let (order_reload, orders) = mpsc::channel();
     if let Some(Source { path, overrides, files }) = source {
         let watcher = Arc::new(Mutex::new(Watcher { control: control.clone(), path, overrides, files }));
@@ -167,10 +167,10 @@ pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Sour
         () = tokio::time::sleep(gateway.config().settings.limits.drain_timeout) => warn!("closing the connections that are still open"),
     }
     control.save_penalties();
-    control.write_journal();
+    control.write_events();
     if gateway.config().settings.fleet.is_some() {
         // Time for the last counts and penalties to leave.
-        tokio::time::sleep(2 * fleet::BEAT).await;
+        tokio::time::sleep(2 * fleet::SYNC_INTERVAL).await;
     }
     gateway.telemetry.flush();
     Ok(())

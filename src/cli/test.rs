@@ -6,7 +6,7 @@ use super::offline::RuleFile;
 use super::style::Tone::{Bad, Faint, Good, Plain, Wary};
 use super::style::print_json;
 use super::{Failed, counted, print};
-use crate::rehearsal::test::{self, Failure};
+use crate::simulation::test::{self, Failure};
 
 #[derive(Args)]
 pub struct Test {

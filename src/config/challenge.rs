@@ -3,14 +3,14 @@
 use super::environment::setting;
 use crate::challenge::{Provider, Service, Settings};
 use crate::document::{Fields, Problems};
-use crate::signing::{SHORTEST_KEY, Signer};
+use crate::signing::{MIN_KEY_LENGTH, Signer};
 
 pub fn read(fields: &Fields<'_>, problems: &mut Problems) -> Settings {
     let section = fields.section("challenge", &["difficulty", "pass_duration", "bind_network", "captcha"], problems);
     let default = Settings::default();
     let pass_duration =
         setting(&section, "pass_duration", problems).and_then(|node| match node.duration(problems)? {
-            short if short.as_secs() == 0 => problems.refuse(&node.place, "a pass must last at least a second"),
+            short if short.as_secs() == 0 => problems.refuse(&node.location, "a pass must last at least a second"),
             duration => Some(duration),
         });
     Settings {
@@ -55,9 +55,9 @@ pub(super) fn web_url(text: &str) -> Result<String, String> {
 pub fn signer(fields: &Fields<'_>, problems: &mut Problems) -> Option<Signer> {
     let list = setting(fields, "signing_keys", problems)?;
     let keys = list.each(problems, |key, problems| match key.text(problems)?.trim() {
-        short if short.len() < SHORTEST_KEY => problems.refuse(
-            &key.place,
-            format!("a signing key needs at least {SHORTEST_KEY} characters; `openssl rand -base64 32` makes one"),
+        short if short.len() < MIN_KEY_LENGTH => problems.refuse(
+            &key.location,
+            format!("a signing key needs at least {MIN_KEY_LENGTH} characters; `openssl rand -base64 32` makes one"),
         ),
         text => Some(text),
     })?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Overrides, Upstream, exemptions, pages, rules};
+use super::{Overrides, UpstreamConfig, exemptions, pages, rules};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::engine::Status;
 use crate::facts::attack::Exemption;
@@ -30,11 +30,11 @@ const KEYS: [&str; 12] = [
 const SHORTHAND: [&str; 7] = ["exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include"];
 
 #[derive(Debug)]
-pub struct Domain {
+pub struct DomainConfig {
     pub id: u32,
     /// The name and then the aliases, in lower case. `*` and `*.example.com` are wildcards.
     pub names: Vec<String>,
-    pub upstream: Upstream,
+    pub upstream: UpstreamConfig,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
     /// Whether it says `rules: []`, as a file that is cut short does not.
@@ -43,7 +43,7 @@ pub struct Domain {
     pub exemptions: Arc<[Exemption]>,
 }
 
-impl Domain {
+impl DomainConfig {
     /// A host that it takes, for a request that is described without one.
     pub fn example_host(&self) -> String {
         let name = self.names.iter().min_by_key(|name| name.starts_with('*')).map_or("*", String::as_str);
@@ -57,17 +57,17 @@ pub fn read_all(
     shared_pages: &Pages,
     overrides: &Overrides,
     problems: &mut Problems,
-) -> Vec<Domain> {
+) -> Vec<DomainConfig> {
     let Some(list) = fields.get("domains") else {
         return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), reader, overrides, problems)];
     };
     for entry in fields.present().filter(|entry| SHORTHAND.contains(&entry.key.as_str())) {
         let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
-        problems.add(problem.at(&entry.place).help("move it into each domain that it is for"));
+        problems.add(problem.at(&entry.location).help("move it into each domain that it is for"));
     }
     let items = list.list(problems);
     if items.is_empty() {
-        problems.refuse::<()>(&list.place, "`domains` needs at least one domain");
+        problems.refuse::<()>(&list.location, "`domains` needs at least one domain");
     }
     let (mut ids, mut hosts, mut domains) = (HashSet::new(), HashSet::new(), Vec::new());
     for (item, position) in items.iter().zip(1..) {
@@ -76,7 +76,7 @@ pub fn read_all(
         let id = stated.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems)).unwrap_or(position);
         if !ids.insert(id) {
             problems.refuse::<()>(
-                stated.as_ref().map_or(&item.place, |id| &id.place),
+                stated.as_ref().map_or(&item.location, |id| &id.location),
                 format!("another domain has the id {id}"),
             );
         }
@@ -87,7 +87,7 @@ pub fn read_all(
             if hosts.insert(name.clone()) {
                 Some(name)
             } else {
-                problems.refuse(&node.place, format!("`{name}` is named twice"))
+                problems.refuse(&node.location, format!("`{name}` is named twice"))
             }
         });
         let names = names.collect();
@@ -115,14 +115,14 @@ fn read(
     reader: &mut rules::Reader<'_>,
     overrides: &Overrides,
     problems: &mut Problems,
-) -> Domain {
+) -> DomainConfig {
     let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
-    Domain {
+    DomainConfig {
         id,
         names,
         pages,
         states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
-        upstream: Upstream::read(fields, folder_of(reader.main), reader.files, overrides, problems),
+        upstream: UpstreamConfig::read(fields, folder_of(reader.main), reader.files, overrides, problems),
         exemptions: exemptions::read(fields, problems).into(),
         status: status.unwrap_or(Status::Active),
         rules: reader.read(id, fields, problems),

@@ -15,7 +15,7 @@ fn expand_all(node: &mut Node, problems: &mut Problems) {
     match &mut node.value {
         Value::Text(text) if text.contains("${") => match expand(text) {
             Ok(expanded) => *text = expanded,
-            Err(message) => drop(problems.refuse::<()>(&node.place, message)),
+            Err(message) => drop(problems.refuse::<()>(&node.location, message)),
         },
         Value::List(items) => items.iter_mut().for_each(|item| expand_all(item, problems)),
         Value::Map(entries) => entries.iter_mut().for_each(|entry| expand_all(&mut entry.node, problems)),

@@ -4,7 +4,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::document::{Fields, Node, Problems};
 use crate::facts::attack::{Exemption, FIELD_KINDS};
-use crate::facts::predefined::PREDEFINED;
+use crate::facts::predefined::PREDEFINED_TAGS;
 
 pub fn read(fields: &Fields<'_>, problems: &mut Problems) -> Vec<Exemption> {
     let items = fields.get("exemptions").map_or(&[][..], |list| list.list(problems));
@@ -24,7 +24,7 @@ fn exemption(item: &Node, problems: &mut Problems) -> Option<Exemption> {
     let names = fields
         .require("field", problems)
         .and_then(|list| list.each(problems, |name, problems| name.parse(problems, field)));
-    let choices: Vec<_> = PREDEFINED.iter().filter_map(|tag| Some((tag.name, tag.attack()?))).collect();
+    let choices: Vec<_> = PREDEFINED_TAGS.iter().filter_map(|tag| Some((tag.name, tag.attack()?))).collect();
     let attacks = match fields.get("tags") {
         Some(list) => list.each(problems, |tag, problems| tag.choice(&choices, problems)),
         None => Some(choices.iter().map(|(_, attack)| *attack).collect()),

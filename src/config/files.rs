@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::stamps::{self, Stamp};
-use crate::document::{self, Node, Place, Problem, Problems, Source, Value};
+use crate::document::{self, Location, Node, Problem, Problems, Source, Value};
 
-const LARGEST_DOCUMENT: u64 = 16 << 20;
+const MAX_DOCUMENT_SIZE: u64 = 16 << 20;
 /// The YAML scanner's time grows with the square of this, and it checks no limit itself.
-const DEEPEST_BRACKETS: usize = 1000;
+const MAX_BRACKET_DEPTH: usize = 1000;
 
 pub fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
@@ -59,7 +59,7 @@ impl Files {
         &mut self,
         path: &Path,
         largest: u64,
-        named_at: Option<&Place>,
+        named_at: Option<&Location>,
         problems: &mut Problems,
     ) -> Option<Vec<u8>> {
         self.read.push((path.to_owned(), Stamp::of(path)));
@@ -75,7 +75,7 @@ impl Files {
                 .help("Docker makes a folder when the file that `-v` names does not exist; to include a folder's files, write `folder/*.yaml`"),
             Err(error) => Problem::error(format!("cannot read {}: {error}", path.display())),
         };
-        problem.place = named_at.cloned();
+        problem.location = named_at.cloned();
         problems.add(problem);
         None
     }
@@ -84,7 +84,7 @@ impl Files {
         &mut self,
         path: &Path,
         largest: u64,
-        named_at: Option<&Place>,
+        named_at: Option<&Location>,
         problems: &mut Problems,
     ) -> Option<Arc<Source>> {
         let name = path.display().to_string();
@@ -101,8 +101,8 @@ impl Files {
         }
     }
 
-    pub fn document(&mut self, path: &Path, named_at: Option<&Place>, problems: &mut Problems) -> Option<Node> {
-        parse(&self.text(path, LARGEST_DOCUMENT, named_at, problems)?, problems)
+    pub fn document(&mut self, path: &Path, named_at: Option<&Location>, problems: &mut Problems) -> Option<Node> {
+        parse(&self.text(path, MAX_DOCUMENT_SIZE, named_at, problems)?, problems)
     }
 }
 
@@ -133,18 +133,18 @@ pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
     // JSON is nearly all YAML, but not in how it escapes characters beyond U+FFFF.
     if serde_json::from_str::<serde::de::IgnoredAny>(&source.text).is_ok() {
         let parsed = document::parse_json(source, problems);
-        return parsed.map_or_else(|error| problems.refuse(&Place::new(source, 0..0), error.to_string()), Some);
+        return parsed.map_or_else(|error| problems.refuse(&Location::new(source, 0..0), error.to_string()), Some);
     }
     if let Some(at) = too_deep(&source.text) {
         return problems
-            .refuse(&Place::new(source, at..at + 1), format!("brackets nest more than {DEEPEST_BRACKETS} deep"));
+            .refuse(&Location::new(source, at..at + 1), format!("brackets nest more than {MAX_BRACKET_DEPTH} deep"));
     }
     let mut root: Option<Node> = None;
     for parser in serde_yaml::Deserializer::from_str(&source.text) {
         match document::build(parser, source, problems) {
             Ok(Node { value: Value::Null, .. }) => {}
             Ok(second) if root.is_some() => {
-                return problems.refuse(&second.place, "a second YAML document starts here; remove the `---` above");
+                return problems.refuse(&second.location, "a second YAML document starts here; remove the `---` above");
             }
             Ok(node) => root = Some(node),
             Err(error) => {
@@ -175,14 +175,14 @@ fn too_deep(text: &str) -> Option<usize> {
             _ => {}
         }
         previous = byte;
-        depth > DEEPEST_BRACKETS
+        depth > MAX_BRACKET_DEPTH
     })
 }
 
 fn syntax_error(source: &Arc<Source>, error: &serde_yaml::Error) -> Problem {
     let at = source.text.floor_char_boundary(error.location().map_or(0, |location| location.index()));
     let line = source.text[source.text[..at].rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default();
-    let problem = Problem::error(format!("this is not valid YAML: {error}")).at(&Place::new(source, at..at + 1));
+    let problem = Problem::error(format!("this is not valid YAML: {error}")).at(&Location::new(source, at..at + 1));
     if line.trim_start_matches(' ').starts_with('\t') {
         problem.help("indent with spaces, not tabs")
     } else if line.contains('\u{A0}') {

@@ -105,7 +105,7 @@ impl Reader<'_> {
     fn time(&mut self, key: &str, default_seconds: u64) -> Duration {
         let stated =
             setting(&self.section, key, self.problems).and_then(|node| match node.duration(self.problems)? {
-                Duration::ZERO => self.problems.refuse(&node.place, format!("`{key}` cannot be zero")),
+                Duration::ZERO => self.problems.refuse(&node.location, format!("`{key}` cannot be zero")),
                 duration => Some(duration),
             });
         stated.unwrap_or(Duration::from_secs(default_seconds))

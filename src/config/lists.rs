@@ -7,12 +7,12 @@ use std::time::Duration;
 use super::challenge::web_url;
 use super::environment::setting;
 use super::files::Files;
-use super::{Overrides, Remote};
+use super::{Overrides, RemoteList};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::{List, Lists};
 use crate::facts::crawlers::CRAWLERS;
 
-pub const LARGEST_LIST: u64 = 256 << 20;
+pub const MAX_LIST_SIZE: u64 = 256 << 20;
 const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
 const CRAWLER_REFRESH: Duration = Duration::from_secs(6 * 3600);
 
@@ -21,7 +21,7 @@ pub struct Reader<'a> {
     pub data_dir: &'a Path,
     pub files: &'a mut Files,
     pub overrides: &'a Overrides,
-    pub remotes: Vec<Remote>,
+    pub remote_lists: Vec<RemoteList>,
 }
 
 impl Reader<'_> {
@@ -39,7 +39,7 @@ impl Reader<'_> {
                 && let Err(other) = list.addresses()
             {
                 problems.refuse::<()>(
-                    &entry.place,
+                    &entry.location,
                     format!("a list of this name holds that crawler's addresses, and `{other}` is not one"),
                 );
             }
@@ -59,7 +59,7 @@ impl Reader<'_> {
         if !matches!(node.value, Value::Map(_)) {
             let entries = node.each(problems, |entry, problems| match entry.text(problems)? {
                 text if text.is_empty() || text.contains('\n') => {
-                    problems.refuse(&entry.place, "a list entry is one line, and not empty")
+                    problems.refuse(&entry.location, "a list entry is one line, and not empty")
                 }
                 text => Some(text),
             });
@@ -68,12 +68,12 @@ impl Reader<'_> {
         let fields = node.fields(&["file", "url", "refresh"], problems)?;
         let Some(url) = fields.get("url").filter(|_| fields.get("file").is_none()) else {
             if let Some(extra) = fields.entry("url").or(fields.entry("refresh")) {
-                return problems.refuse(&extra.place, "a list has `file`, or else `url` and optionally `refresh`");
+                return problems.refuse(&extra.location, "a list has `file`, or else `url` and optionally `refresh`");
             }
             return self.file(fields.require("file", problems)?, problems);
         };
         let refresh = fields.get("refresh").map_or(Some(DEFAULT_REFRESH), |node| match node.duration(problems)? {
-            refresh if refresh.as_secs() == 0 => problems.refuse(&node.place, "`refresh` must be at least a second"),
+            refresh if refresh.as_secs() == 0 => problems.refuse(&node.location, "`refresh` must be at least a second"),
             refresh => Some(refresh),
         });
         let url = url.parse(problems, web_url);
@@ -83,19 +83,19 @@ impl Reader<'_> {
     fn file(&mut self, name: &Node, problems: &mut Problems) -> Option<List> {
         let path = self.folder.join(name.text(problems)?);
         self.files.lists.push(path.clone());
-        let source = self.files.text(&path, LARGEST_LIST, Some(&name.place), problems)?;
+        let source = self.files.text(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
         let mut list = List::new(entries_of(&source.text));
         list.is_from_blank_file = source.text.trim().is_empty();
         if list.entries().next().is_none() {
-            problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.place));
+            problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.location));
         }
         Some(list)
     }
 
     fn downloaded(&mut self, name: &str, url: &str, refresh: Duration) -> List {
-        let remote = Remote::new(name, url, refresh, self.data_dir);
+        let remote = RemoteList::new(name, url, refresh, self.data_dir);
         let entries = self.overrides.downloads.get(url).cloned().or_else(|| remote.saved());
-        self.remotes.push(remote);
+        self.remote_lists.push(remote);
         List::new(entries.unwrap_or_default().lines())
     }
 }

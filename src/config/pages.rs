@@ -11,7 +11,7 @@ use crate::document::{Fields, Node, Problems};
 use crate::pages::{self, Pages, TEXTS};
 
 /// Both are sent with every page, to every blocked request of a flood.
-const LARGEST_FILE: u64 = 64 << 10;
+const MAX_FILE_SIZE: u64 = 64 << 10;
 const IMAGE_TYPES: [(&str, &str); 6] =
     [("svg", "svg+xml"), ("png", "png"), ("jpg", "jpeg"), ("jpeg", "jpeg"), ("gif", "gif"), ("webp", "webp")];
 
@@ -28,10 +28,10 @@ pub fn read(
     let language = setting(&section, "language", problems).and_then(|node| node.text(problems).map(str::to_owned));
     let logo = setting(&section, "logo", problems).and_then(|node| logo(&node, folder, files, problems));
     let template = setting(&section, "template", problems).and_then(|node| {
-        let source = files.text(&folder.join(node.text(problems)?), LARGEST_FILE, Some(&node.place), problems)?;
+        let source = files.text(&folder.join(node.text(problems)?), MAX_FILE_SIZE, Some(&node.location), problems)?;
         match pages::check_template(&source.text) {
             Ok(()) => Some(source.text.clone()),
-            Err(reason) => problems.refuse(&node.place, format!("cannot use {}: {reason}", source.name)),
+            Err(reason) => problems.refuse(&node.location, format!("cannot use {}: {reason}", source.name)),
         }
     });
     (pages.language, pages.logo, pages.template) =
@@ -52,10 +52,10 @@ fn logo(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) 
     let is_named =
         |(extension, _): &&(&str, &str)| path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension));
     let Some((_, kind)) = IMAGE_TYPES.iter().find(is_named) else {
-        return problems.refuse(&name.place, "a logo is an SVG, PNG, JPEG, GIF or WebP file, named as such");
+        return problems.refuse(&name.location, "a logo is an SVG, PNG, JPEG, GIF or WebP file, named as such");
     };
     Some(format!(
         "data:image/{kind};base64,{}",
-        BASE64_STANDARD.encode(files.bytes(&path, LARGEST_FILE, Some(&name.place), problems)?)
+        BASE64_STANDARD.encode(files.bytes(&path, MAX_FILE_SIZE, Some(&name.location), problems)?)
     ))
 }

@@ -14,7 +14,7 @@ pub const PRESETS: [(&str, &str); 4] = [
 pub fn document(name: &str, named_at: &Node, problems: &mut Problems) -> Option<Node> {
     let Some((_, text)) = PRESETS.iter().find(|(known, _)| *known == name) else {
         let advice = suggest::advice(name, PRESETS.map(|(known, _)| known));
-        problems.add(Problem::error(format!("there is no preset `{name}`")).at(&named_at.place).help(advice));
+        problems.add(Problem::error(format!("there is no preset `{name}`")).at(&named_at.location).help(advice));
         return None;
     };
     files::parse(&Source::new(format!("preset:{name}"), *text), problems)

@@ -11,7 +11,7 @@ use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::Scope;
 use crate::rule::{self, Ids, Rule};
 
-const DEEPEST_INCLUDE: usize = 16;
+const MAX_INCLUDE_DEPTH: usize = 16;
 /// The last four are the vendor's list reply.
 const INCLUDED_KEYS: [&str; 7] = ["rules", "include", "tests", "results", "count", "limit", "offset"];
 
@@ -92,10 +92,10 @@ impl Reader<'_> {
         if path.canonicalize().is_ok_and(|real| !gathered.seen.insert(real)) {
             return None;
         }
-        if gathered.depth == DEEPEST_INCLUDE {
-            return problems.refuse(&named_at.place, format!("includes nest more than {DEEPEST_INCLUDE} deep"));
+        if gathered.depth == MAX_INCLUDE_DEPTH {
+            return problems.refuse(&named_at.location, format!("includes nest more than {MAX_INCLUDE_DEPTH} deep"));
         }
-        let root = super::without_extensions(self.files.document(path, Some(&named_at.place), problems)?);
+        let root = super::without_extensions(self.files.document(path, Some(&named_at.location), problems)?);
         if matches!(root.value, Value::List(_)) {
             self.add(&root, gathered, problems);
             return Some(());
@@ -105,7 +105,7 @@ impl Reader<'_> {
             let (total, saved) = (count.integer(0..=usize::MAX, problems)?, results.one_or_many().len());
             if total > saved {
                 let problem = Problem::warning(format!("this reply holds {saved} of the domain's {total} rules"));
-                problems.add(problem.at(&count.place).help("save and include the other pages too"));
+                problems.add(problem.at(&count.location).help("save and include the other pages too"));
             }
         }
         gathered.depth += 1;
@@ -121,9 +121,10 @@ fn expand(pattern: &Node, folder: &Path, files: &mut Files, problems: &mut Probl
     if !text.contains(['*', '?', '[']) {
         return Some(vec![folder.join(text)]);
     }
-    let paths = files.matching(folder, text).map_or_else(|message| problems.refuse(&pattern.place, message), Some)?;
+    let paths =
+        files.matching(folder, text).map_or_else(|message| problems.refuse(&pattern.location, message), Some)?;
     if paths.is_empty() {
-        problems.add(Problem::warning(format!("no file matches `{text}`")).at(&pattern.place));
+        problems.add(Problem::warning(format!("no file matches `{text}`")).at(&pattern.location));
     }
     Some(paths)
 }

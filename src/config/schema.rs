@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 
 use super::presets::PRESETS;
 use crate::challenge::Service;
-use crate::engine::{Status, VERDICTS};
+use crate::engine::Status;
 use crate::expr::Phase;
 use crate::facts::pass::Challenge;
-use crate::facts::predefined::PREDEFINED;
+use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::pages::TEXTS;
-use crate::rule::CONDITION_KINDS;
+use crate::rule::{ActionKind, BLOCK_STATUSES, CONDITION_KINDS, verdict_names};
 
 /// A key, what it is for, and its schema.
 type Key = (&'static str, &'static str, Value);
@@ -77,24 +77,33 @@ fn all(schema: fn() -> Value, lines: &'static str) -> impl Iterator<Item = Key> 
 }
 
 fn action() -> Value {
-    let plain = ["allow", "captcha", "handshake", "monitor"];
-    let block = [
-        ("status_code", "", choice([403, 405, 418, 429])),
-        ("action_duration", "How long the client has the tag `penalty`", amount()),
-    ];
-    let headers = [("set", "Values, by name", map_of(scalar())), ("remove", "Names", scalars())];
-    let with_options = [
-        ("block", "Answers with the block page", object(block, &[])),
-        ("tag", "Labels the request for other rules", object([("tags", "", scalars())], &["tags"])),
-        ("headers", "Edits the request in `access`, and later the response", object(headers, &[])),
-        (
-            "redact",
-            "Rewrites a text response",
-            object(all(scalar, "pattern: A regex\nwith: What replaces it"), &["pattern"]),
-        ),
-    ];
-    let keys = plain.map(|name| (name, "", object([], &[]))).into_iter().chain(with_options);
-    any_of([choice(plain.into_iter().chain(["block"])), object(keys, &[])])
+    let keys: Vec<Key> = ActionKind::all().map(action_options).collect();
+    // An action that needs no options may be written as its name alone.
+    let is_bare = |options: &Value| options["required"] == json!([]) && options.get("minProperties").is_none();
+    let names = keys.iter().filter(|(.., options)| is_bare(options)).map(|(name, ..)| *name);
+    any_of([choice(names), object(keys.clone(), &[])])
+}
+
+fn action_options(kind: ActionKind) -> Key {
+    let (about, options) = match kind {
+        ActionKind::Allow | ActionKind::Captcha | ActionKind::Handshake | ActionKind::Monitor => ("", object([], &[])),
+        ActionKind::Block => {
+            let status = ("status_code", "", choice(BLOCK_STATUSES));
+            let duration = ("action_duration", "How long the client has the tag `penalty`", amount());
+            ("Answers with the block page", object([status, duration], &[]))
+        }
+        ActionKind::Tag => ("Labels the request for other rules", object([("tags", "", scalars())], &["tags"])),
+        ActionKind::Headers => {
+            let mut options =
+                object([("set", "Values, by name", map_of(scalar())), ("remove", "Names", scalars())], &[]);
+            options["minProperties"] = 1.into();
+            ("Edits the request in `access`, and later the response", options)
+        }
+        ActionKind::Redact => {
+            ("Rewrites a text response", object(all(scalar, "pattern: A regex\nwith: What replaces it"), &["pattern"]))
+        }
+    };
+    (kind.name(), about, options)
 }
 
 fn condition() -> Value {
@@ -124,12 +133,16 @@ fn test() -> Value {
         ("verified", "DNS would confirm the crawler that it claims to be", flag()),
         ("passed", "The challenge that the client has passed", choice(Challenge::ALL.map(Challenge::name))),
     ]);
-    let expectation =
-        [("action", "", choice(VERDICTS)), ("rule", "", scalar()), ("status", "", amount()), ("tags", "", scalars())];
+    let expectation = [
+        ("action", "", choice(verdict_names())),
+        ("rule", "", scalar()),
+        ("status", "", amount()),
+        ("tags", "", scalars()),
+    ];
     let step = [
         ("request", "", object(request, &[])),
         ("response", "", object([("status", "", amount())].into_iter().chain(message()), &[])),
-        ("expect", "", any_of([choice(VERDICTS), object(expectation, &[])])),
+        ("expect", "", any_of([choice(verdict_names()), object(expectation, &[])])),
         ("repeat", "", amount()),
         ("wait", "How far the clock moves first", amount()),
     ];
@@ -143,7 +156,7 @@ fn pages() -> Value {
 
 /// What a domain has, and the top of a file that has no `domains`.
 fn site() -> [Key; 9] {
-    let content_tags = PREDEFINED.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
+    let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
         ("field", "Such as form.content", scalars()),

@@ -11,7 +11,7 @@ use super::tls::{self, Tls};
 use super::{Limits, Overrides, challenge, pages, store};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
-use crate::facts::client::ClientIp;
+use crate::facts::client_ip::ClientIp;
 use crate::facts::geo::{Database, Geo};
 use crate::fleet::Fleet;
 use crate::pages::Pages;
@@ -21,7 +21,7 @@ use crate::telemetry::AccessLog;
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
 const ADMIN_KEYS: [&str; 2] = ["listen", "token"];
-const LARGEST_DATABASE: u64 = 4 << 30;
+const MAX_DATABASE_SIZE: u64 = 4 << 30;
 
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
@@ -123,7 +123,7 @@ fn parse_dns_server(text: &str) -> Result<SocketAddr, String> {
 pub(super) fn addresses(node: &Node, may_be_none: bool, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
     let addresses = node.each(problems, |address, problems| address.parse(problems, parse_listen))?;
     if addresses.is_empty() && !may_be_none {
-        problems.refuse(&node.place, "`listen` needs at least one address")
+        problems.refuse(&node.location, "`listen` needs at least one address")
     } else {
         Some(addresses)
     }
@@ -173,7 +173,7 @@ fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
     let header = setting(&section, "header", problems).and_then(|name| {
         if section.get("trusted_proxies").is_none() && !section.misspells("trusted_proxies") {
             let problem = Problem::warning("the header is never read, because no proxy is trusted");
-            problems.add(problem.at(&name.place).help("list your load balancers under `trusted_proxies`"));
+            problems.add(problem.at(&name.location).help("list your load balancers under `trusted_proxies`"));
         }
         name.parse(problems, |text| {
             HeaderName::try_from(text.trim()).map_err(|_| format!("`{text}` is not a valid header name"))
@@ -183,7 +183,7 @@ fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
     let proxy_protocol =
         setting(&section, "proxy_protocol", problems).and_then(|flag| match flag.boolean(problems)? {
             true if section.get("trusted_proxies").is_none() => {
-                problems.refuse(&flag.place, "list the load balancers that may send it under `trusted_proxies`")
+                problems.refuse(&flag.location, "list the load balancers that may send it under `trusted_proxies`")
             }
             is_on => Some(is_on),
         });
@@ -200,9 +200,9 @@ pub(super) fn geo(fields: &Fields<'_>, folder: &Path, files: &mut Files, problem
     let Some(list) = setting(&section, "databases", problems) else { return Geo::default() };
     let databases = list.one_or_many().iter().filter_map(|name| {
         let path = folder.join(name.text(problems)?);
-        let database = Database::new(files.bytes(&path, LARGEST_DATABASE, Some(&name.place), problems)?);
+        let database = Database::new(files.bytes(&path, MAX_DATABASE_SIZE, Some(&name.location), problems)?);
         database.map_or_else(
-            |reason| problems.refuse(&name.place, format!("cannot use {}: {reason}", path.display())),
+            |reason| problems.refuse(&name.location, format!("cannot use {}: {reason}", path.display())),
             Some,
         )
     });

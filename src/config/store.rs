@@ -25,7 +25,7 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
         })
     });
     let authorities = get("ca_file")
-        .and_then(|name| files.bytes(&folder.join(name.text(problems)?), 1 << 20, Some(&name.place), problems));
+        .and_then(|name| files.bytes(&folder.join(name.text(problems)?), 1 << 20, Some(&name.location), problems));
     // The message never repeats the URL, whose password may have come from the environment.
     let client = url.parse(problems, |text| {
         let info = text.trim().into_connection_info();

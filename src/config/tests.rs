@@ -7,15 +7,15 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::address;
-use crate::document::{Fields, Node, Place, Problems};
-use crate::engine::VERDICTS;
+use crate::document::{Fields, Location, Node, Problems};
 use crate::expr::normalise_tag;
 use crate::facts::geo;
 use crate::facts::pass::Challenge;
-use crate::facts::sample::{Sketch, SketchedAnswer, Url};
+use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
+use crate::rule::verdict_names;
 
 const STEP_KEYS: [&str; 5] = ["request", "response", "expect", "repeat", "wait"];
-const MOST_REPEATS: u32 = 100_000;
+const MAX_REPEATS: u32 = 100_000;
 const DEFAULT_IP: [u8; 4] = [192, 0, 2, 1];
 
 #[derive(Debug)]
@@ -30,9 +30,9 @@ pub struct Test {
 
 #[derive(Debug)]
 pub struct Step {
-    pub place: Place,
+    pub location: Location,
     pub wait: Duration,
-    pub request: Option<Sketch>,
+    pub request: Option<RequestSpec>,
     pub repeat: u32,
     pub expect: Expectation,
 }
@@ -66,23 +66,23 @@ fn test(item: &Node, domain: Option<u32>, problems: &mut Problems) -> Option<Tes
         None => vec![step(&fields, problems)?],
     };
     if problems.errors() == errors && steps.iter().all(|step| step.expect.is_empty()) {
-        return problems.refuse(&item.place, "this test has no `expect`, so it could never fail");
+        return problems.refuse(&item.location, "this test has no `expect`, so it could never fail");
     }
     Some(Test { name: name?.to_owned(), steps, domain, only_rules: None })
 }
 
 fn step(fields: &Fields<'_>, problems: &mut Problems) -> Option<Step> {
     let wait = fields.get("wait").and_then(|wait| wait.duration(problems)).unwrap_or_default();
-    let repeat = fields.get("repeat").and_then(|repeat| repeat.integer(1..=MOST_REPEATS, problems)).unwrap_or(1);
+    let repeat = fields.get("repeat").and_then(|repeat| repeat.integer(1..=MAX_REPEATS, problems)).unwrap_or(1);
     let expect = fields.get("expect").and_then(|node| expectation(node, problems)).unwrap_or_default();
     let only_waits = fields.get("wait").is_some() && fields.present().count() == 1;
-    let mut request = if only_waits { None } else { Some(sketch(fields, problems)?) };
-    request.iter_mut().for_each(|request| _ = request.answer.get_or_insert_default());
-    Some(Step { place: fields.place.clone(), wait, request, repeat, expect })
+    let mut request = if only_waits { None } else { Some(request_spec(fields, problems)?) };
+    request.iter_mut().for_each(|request| _ = request.response.get_or_insert_default());
+    Some(Step { location: fields.location.clone(), wait, request, repeat, expect })
 }
 
 fn expectation(node: &Node, problems: &mut Problems) -> Option<Expectation> {
-    let actions = VERDICTS.map(|name| (name, name));
+    let actions: Vec<_> = verdict_names().map(|name| (name, name)).collect();
     if node.as_text().is_some() {
         return Some(Expectation { action: node.choice(&actions, problems), ..Expectation::default() });
     }
@@ -98,18 +98,18 @@ fn expectation(node: &Node, problems: &mut Problems) -> Option<Expectation> {
 }
 
 /// Reads `request`, and `response` if there is one.
-pub fn sketch(step: &Fields<'_>, problems: &mut Problems) -> Option<Sketch> {
-    let answer =
+pub fn request_spec(step: &Fields<'_>, problems: &mut Problems) -> Option<RequestSpec> {
+    let response =
         step.get("response").and_then(|node| node.fields(&["status", "headers", "body"], problems)).map(|fields| {
             let (status, headers) = (status(&fields, problems), headers(&fields, problems));
-            SketchedAnswer { status, headers, body: body(&fields, problems).unwrap_or_default() }
+            ResponseSpec { status, headers, body: body(&fields, problems).unwrap_or_default() }
         });
     let keys = ["method", "url", "ip", "headers", "body", "country", "verified", "passed"];
     let fields = step.require("request", problems)?.fields(&keys, problems)?;
     let url = fields.get("url").map_or(Url::parse("/").ok(), |url| url.parse(problems, Url::parse));
     let method = |text: &str| text.parse().map_err(|_| format!("`{text}` is not a method"));
     let ip = |text: &str| address::parse(text).ok_or(format!("`{text}` is not an IP address"));
-    Some(Sketch {
+    Some(RequestSpec {
         method: fields.get("method").and_then(|node| node.parse(problems, method)),
         ip: fields.get("ip").and_then(|node| node.parse(problems, ip)).unwrap_or(IpAddr::from(DEFAULT_IP)),
         headers: headers(&fields, problems),
@@ -117,7 +117,7 @@ pub fn sketch(step: &Fields<'_>, problems: &mut Problems) -> Option<Sketch> {
         country: fields.get("country").and_then(|node| node.parse(problems, geo::parse_country)),
         is_verified: fields.get("verified").and_then(|node| node.boolean(problems)).unwrap_or(false),
         passed: fields.get("passed").and_then(|node| node.parse(problems, Challenge::named)),
-        answer,
+        response,
         url: url?,
     })
 }

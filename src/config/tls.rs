@@ -15,7 +15,7 @@ use super::environment::setting;
 use super::files::Files;
 use crate::document::{Fields, Node, Problems};
 
-const LARGEST_PEM: u64 = 4 << 20;
+const MAX_PEM_SIZE: u64 = 4 << 20;
 
 /// Shared by every configuration, so that a reload does not end clients' resumption.
 static TICKETS: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
@@ -63,7 +63,7 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
     let list = section.require("certificates", problems)?;
     let pairs = list.each(problems, |pair, problems| key_pair(pair, folder, files, problems))?;
     if pairs.is_empty() {
-        return problems.refuse(&list.place, "`certificates` needs at least one `{cert: FILE, key: FILE}`");
+        return problems.refuse(&list.location, "`certificates` needs at least one `{cert: FILE, key: FILE}`");
     }
     let versions = ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
     let mut server = versions
@@ -80,7 +80,7 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
 }
 
 fn pem(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<u8>> {
-    files.bytes(&folder.join(name.text(problems)?), LARGEST_PEM, Some(&name.place), problems)
+    files.bytes(&folder.join(name.text(problems)?), MAX_PEM_SIZE, Some(&name.location), problems)
 }
 
 /// Every certificate in the PEM file that `name` names; at least one.
@@ -92,8 +92,8 @@ pub fn certificates(
 ) -> Option<Vec<CertificateDer<'static>>> {
     match CertificateDer::pem_slice_iter(&pem(name, folder, files, problems)?).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => Some(chain),
-        Ok(_) => problems.refuse(&name.place, "this file holds no PEM certificate"),
-        Err(error) => problems.refuse(&name.place, format!("this file is not valid PEM: {error}")),
+        Ok(_) => problems.refuse(&name.location, "this file holds no PEM certificate"),
+        Err(error) => problems.refuse(&name.location, format!("this file is not valid PEM: {error}")),
     }
 }
 
@@ -103,16 +103,16 @@ fn key_pair(node: &Node, folder: &Path, files: &mut Files, problems: &mut Proble
     let chain = certificates(&cert, folder, files, problems)?;
     let name = setting(&fields, "key", problems).unwrap_or(cert.clone());
     let Ok(key) = PrivateKeyDer::from_pem_slice(&pem(&name, folder, files, problems)?) else {
-        return problems.refuse(&name.place, "this file holds no unencrypted PEM private key; name one with `key`");
+        return problems.refuse(&name.location, "this file holds no unencrypted PEM private key; name one with `key`");
     };
     match CertifiedKey::from_der(chain, key, &default_provider()) {
         Ok(pair) => Some(pair.into()),
         Err(Error::InconsistentKeys(_)) => {
-            problems.refuse(&name.place, "this key does not belong to the first certificate in `cert`")
+            problems.refuse(&name.location, "this key does not belong to the first certificate in `cert`")
         }
         Err(error @ Error::InvalidCertificate(_)) => {
-            problems.refuse(&cert.place, format!("this certificate cannot be used: {error}"))
+            problems.refuse(&cert.location, format!("this certificate cannot be used: {error}"))
         }
-        Err(error) => problems.refuse(&name.place, format!("this key cannot be used: {error}")),
+        Err(error) => problems.refuse(&name.location, format!("this key cannot be used: {error}")),
     }
 }

@@ -14,7 +14,7 @@ use super::{Origin, Overrides, tls};
 use crate::document::{Fields, Problem, Problems};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Upstream {
+pub struct UpstreamConfig {
     /// Empty if none is given, which only serving objects to.
     pub origins: Vec<Origin>,
     /// In place of the system's authorities.
@@ -32,7 +32,7 @@ pub struct HealthCheck {
     pub timeout: Duration,
 }
 
-impl Upstream {
+impl UpstreamConfig {
     pub(super) fn read(
         fields: &Fields<'_>,
         folder: &Path,
@@ -51,14 +51,15 @@ impl Upstream {
         if let (Some(entry), Some(origins)) = (fields.entry("origin_tls"), &origins)
             && !origins.iter().any(|origin| origin.is_secure)
         {
-            problems
-                .add(Problem::warning("no origin uses TLS").at(&entry.place).help("write the origin as https://host"));
+            problems.add(
+                Problem::warning("no origin uses TLS").at(&entry.location).help("write the origin as https://host"),
+            );
         }
         let section = fields.section("origin_tls", &["ca_file", "server_name"], problems);
         let authorities = setting(&section, "ca_file", problems).and_then(|name| {
             let found = tls::certificates(&name, folder, files, problems)?;
             match RootCertStore::empty().add_parsable_certificates(found.iter().cloned()) {
-                (0, _) => problems.refuse(&name.place, "no certificate in this file can be read"),
+                (0, _) => problems.refuse(&name.location, "no certificate in this file can be read"),
                 _ => Some(found),
             }
         });
@@ -89,7 +90,7 @@ fn health_check(fields: &Fields<'_>, problems: &mut Problems) -> Option<HealthCh
     let mut time = |key, default_seconds| {
         let stated = setting(&section, key, problems).and_then(|node| match node.duration(problems)? {
             short if short < Duration::from_millis(10) => {
-                problems.refuse(&node.place, format!("`{key}` must be at least 10ms"))
+                problems.refuse(&node.location, format!("`{key}` must be at least 10ms"))
             }
             duration => Some(duration),
         });

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use tracing::{info, warn};
 
-use super::{Control, Watcher};
+use super::{ControlPlane, Watcher};
 use crate::address::IpRange;
-use crate::config::{LARGEST_LIST, Remote, entries_of};
+use crate::config::{MAX_LIST_SIZE, RemoteList, entries_of};
 use crate::facts::crawlers::CRAWLERS;
 
 const ROUND: Duration = Duration::from_millis(250);
@@ -18,26 +18,26 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(60);
 
 pub struct Downloader {
-    control: Arc<Control>,
+    control: Arc<ControlPlane>,
     watcher: Arc<Mutex<Watcher>>,
     /// When each URL was last tried, and whether that worked.
     attempts: HashMap<String, (Instant, bool)>,
 }
 
 impl Downloader {
-    pub fn new(control: Arc<Control>, watcher: Arc<Mutex<Watcher>>) -> Self {
+    pub fn new(control: Arc<ControlPlane>, watcher: Arc<Mutex<Watcher>>) -> Self {
         Self { control, watcher, attempts: HashMap::new() }
     }
 
     /// Runs for ever. `ready` is called once each of the file's lists has a copy, or has been tried.
     pub fn run(mut self, ready: impl FnOnce()) {
         let config = self.control.gateway.config();
-        config.remotes.iter().filter(|remote| remote.age().is_none()).for_each(|remote| self.refresh(remote));
+        config.remote_lists.iter().filter(|remote| remote.age().is_none()).for_each(|remote| self.refresh(remote));
         drop(config);
         ready();
         loop {
             let (config, verifies) = (self.control.gateway.config(), self.control.gateway.verifies_crawlers());
-            let wanted = || config.remotes.iter().chain(config.published_ranges.iter().filter(|_| verifies));
+            let wanted = || config.remote_lists.iter().chain(config.published_ranges.iter().filter(|_| verifies));
             self.attempts.retain(|url, _| wanted().any(|remote| remote.url == *url));
             let due: Vec<_> = wanted().filter(|remote| self.is_due(remote)).cloned().collect();
             drop(config);
@@ -46,7 +46,7 @@ impl Downloader {
         }
     }
 
-    fn is_due(&self, remote: &Remote) -> bool {
+    fn is_due(&self, remote: &RemoteList) -> bool {
         match self.attempts.get(&remote.url) {
             Some((at, true)) => at.elapsed() >= remote.refresh,
             Some((at, false)) => at.elapsed() >= remote.refresh.min(RETRY),
@@ -54,7 +54,7 @@ impl Downloader {
         }
     }
 
-    fn refresh(&mut self, remote: &Remote) {
+    fn refresh(&mut self, remote: &RemoteList) {
         let list = remote.name.as_str();
         let outcome = download(remote).and_then(|entries| {
             let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
@@ -77,10 +77,10 @@ impl Downloader {
 }
 
 /// One entry a line.
-fn download(remote: &Remote) -> Result<String, String> {
+fn download(remote: &RemoteList) -> Result<String, String> {
     let request = ureq::get(&remote.url).header("User-Agent", concat!("celwall/", env!("CARGO_PKG_VERSION")));
     let request = request.config().timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(TIMEOUT)).build();
-    let text = request.call().and_then(|mut reply| reply.body_mut().with_config().limit(LARGEST_LIST).read_to_vec());
+    let text = request.call().and_then(|mut reply| reply.body_mut().with_config().limit(MAX_LIST_SIZE).read_to_vec());
     let text = text.map_err(|error| error.to_string().replace(&remote.url, "the URL"))?;
     let text = String::from_utf8_lossy(&text);
     let text = text.trim_start_matches('\u{FEFF}').trim_start();

@@ -5,36 +5,36 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::{Catalogue, Control, Refusal};
+use super::{ChangeError, ControlPlane, LiveConfig};
 use crate::address;
-use crate::config::Domain;
+use crate::config::DomainConfig;
 use crate::engine::Status;
 use crate::state::{Client, Penalty};
-use crate::telemetry::Throttle;
+use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
 const SAVE_EVERY: Duration = Duration::from_millis(200);
 const PRUNE_ROUNDS: u64 = 150;
 
-impl Control {
+impl ControlPlane {
     /// Saves new penalties for ever, off the request path.
-    pub fn keep_saving(&self) {
+    pub fn run_penalty_writer(&self) {
         for round in 1u64.. {
             std::thread::sleep(SAVE_EVERY);
             self.save_penalties();
             if round % PRUNE_ROUNDS == 0 {
-                let _ = self.lock().store.prune_penalties(Timestamp::now(), self.gateway.state.most_penalties());
+                let _ = self.lock().store.prune_penalties(Timestamp::now(), self.gateway.state.max_penalties());
             }
         }
     }
 
     pub fn save_penalties(&self) {
-        static FAILURES: Throttle = Throttle::new();
+        static FAILURES: LogThrottle = LogThrottle::new();
         // Taken under the lock, or one that is cleared meanwhile would be written back.
-        let catalogue = self.lock();
+        let live_config = self.lock();
         let unsaved = self.gateway.state.take_unsaved();
         if !unsaved.is_empty()
-            && let Err(error) = catalogue.store.put_penalties(&unsaved)
+            && let Err(error) = live_config.store.put_penalties(&unsaved)
             && FAILURES.allows()
         {
             warn!(%error, "cannot save penalties; they hold, but will not outlive a restart");
@@ -42,18 +42,18 @@ impl Control {
     }
 }
 
-impl Catalogue {
-    fn client(&self, domain: &Domain, ip: IpAddr) -> Client {
+impl LiveConfig {
+    fn client(&self, domain: &DomainConfig, ip: IpAddr) -> Client {
         let network = address::network(ip, self.config.settings.client_ip.ipv6_prefix);
         Client { domain: domain.id, network, enforced: self.status(domain) == Status::Active }
     }
 
-    pub fn penalty(&self, domain: &Domain, ip: IpAddr) -> Option<Penalty> {
+    pub fn penalty(&self, domain: &DomainConfig, ip: IpAddr) -> Option<Penalty> {
         self.gateway.state.penalty_record(self.client(domain, ip), Timestamp::now())
     }
 
     /// Lifts these clients' penalties and clears their counters. Tells how many had one.
-    pub fn pardon(&mut self, clients: &[(&Domain, IpAddr)]) -> Result<usize, Refusal> {
+    pub fn lift_penalties(&mut self, clients: &[(&DomainConfig, IpAddr)]) -> Result<usize, ChangeError> {
         let mut clients: Vec<_> = clients.iter().map(|(domain, ip)| self.client(domain, *ip)).collect();
         clients.sort_by_key(|client| (client.domain, client.network));
         clients.dedup();
@@ -63,11 +63,11 @@ impl Catalogue {
         let both: Vec<_> =
             clients.iter().flat_map(|client| [true, false].map(|enforced| Client { enforced, ..*client })).collect();
         let now = Timestamp::now();
-        if let Some(link) = &mut self.link {
-            link.pardon(&both, &self.gateway.state, now)?;
+        if let Some(ledger) = &mut self.ledger {
+            ledger.lift_penalties(&both, &self.gateway.state, now)?;
         }
         self.store.put_penalties(&both.iter().map(|client| (*client, Penalty::lifted(now))).collect::<Vec<_>>())?;
-        self.gateway.state.pardon(&both, now);
+        self.gateway.state.lift_penalties(&both, now);
         Ok(penalised)
     }
 }

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use tracing::{error, info, warn};
 
-use super::Control;
-use crate::config::{Config, Files, Overrides, Remote};
+use super::ControlPlane;
+use crate::config::{Config, Files, Overrides, RemoteList};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
@@ -20,7 +20,7 @@ const POLL: Duration = Duration::from_millis(100);
 const SETTLE: Duration = Duration::from_millis(700);
 
 pub struct Watcher {
-    pub control: Arc<Control>,
+    pub control: Arc<ControlPlane>,
     pub path: PathBuf,
     pub overrides: Overrides,
     /// The files as they were when they were last read, rightly or not.
@@ -52,7 +52,7 @@ impl Watcher {
     }
 
     /// Puts a download in force and saves it, unless the rules do not compile with it. Tells whether it is news.
-    pub fn offer(&mut self, remote: &Remote, entries: &str) -> Result<bool, String> {
+    pub fn offer(&mut self, remote: &RemoteList, entries: &str) -> Result<bool, String> {
         let running = self.control.gateway.config();
         let is_news = running.lists.get(&remote.name).is_none_or(|list| !list.entries().eq(entries.lines()));
         if is_news {
@@ -90,19 +90,19 @@ impl Watcher {
             return;
         }
         let adopted = config.and_then(|config| {
-            let mut catalogue = self.control.lock();
+            let mut live_config = self.control.lock();
             config.check_servable(&mut problems);
-            if config.settings.tls.is_none() && catalogue.config.settings.tls.is_some() {
+            if config.settings.tls.is_none() && live_config.config.settings.tls.is_some() {
                 problems.add(
                     Problem::error("`tls` cannot be removed while its port is open")
                         .help("restart celwall to close it"),
                 );
             }
             if !is_ordered {
-                check_nothing_vanished(&catalogue.config, &config, &mut problems);
+                check_nothing_vanished(&live_config.config, &config, &mut problems);
             }
             let config = Arc::new(config);
-            catalogue.adopt(config.clone(), &mut problems).map(|()| config)
+            live_config.adopt(config.clone(), &mut problems).map(|()| config)
         });
         let telemetry = &self.control.gateway.telemetry;
         telemetry.report(&problems.render(colours_stderr()));

@@ -5,35 +5,35 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
-use super::{Catalogue, Control, Refusal, compile, records};
+use super::{ChangeError, ControlPlane, LiveConfig, compile, records};
 use crate::document::Problems;
-use crate::fleet::Trouble;
+use crate::fleet::FleetError;
 use crate::store::Edit;
-use crate::telemetry::{Throttle, colours_stderr};
+use crate::telemetry::{LogThrottle, colours_stderr};
 
 /// How often a node starts again because another got in first.
-pub const MOST_ATTEMPTS: usize = 200;
+pub const MAX_ATTEMPTS: usize = 200;
 const RETRY: Duration = Duration::from_millis(500);
 
-impl Control {
+impl ControlPlane {
     /// Catches up on each message, for ever. `ready` is called after the first.
-    pub fn keep_in_step(&self, changes: &Receiver<()>, ready: impl FnOnce()) {
-        static FAILURES: Throttle = Throttle::new();
+    pub fn run_rule_sync(&self, changes: &Receiver<()>, ready: impl FnOnce()) {
+        static FAILURES: LogThrottle = LogThrottle::new();
         let (mut ready, mut is_behind) = (Some(ready), false);
         loop {
             let is_told = changes.recv_timeout(RETRY).is_ok();
-            let mut catalogue = self.lock();
+            let mut live_config = self.lock();
             if is_told
                 || is_behind
-                || ready.is_none() && catalogue.link.as_ref().is_some_and(|link| link.position.is_none())
+                || ready.is_none() && live_config.ledger.as_ref().is_some_and(|ledger| ledger.position.is_none())
             {
-                let outcome = catalogue.catch_up();
+                let outcome = live_config.catch_up();
                 is_behind = outcome.is_err();
                 self.gateway.telemetry.metrics.store_in_step.set((!is_behind).into());
-                if let Some(refusal) =
+                if let Some(error) =
                     outcome.err().filter(|_| self.gateway.telemetry.metrics.store_up.get() == 1 && FAILURES.allows())
                 {
-                    warn!(?refusal, "cannot take in the fleet's rules");
+                    warn!(?error, "cannot take in the fleet's rules");
                 }
                 ready.take().into_iter().for_each(|ready| ready());
             }
@@ -41,27 +41,27 @@ impl Control {
     }
 }
 
-impl Catalogue {
+impl LiveConfig {
     /// Takes in what other nodes have changed. Alone, there is nothing to do.
-    pub fn catch_up(&mut self) -> Result<(), Refusal> {
-        let mut outcomes = (0..MOST_ATTEMPTS).map(|_| self.merge());
+    pub fn catch_up(&mut self) -> Result<(), ChangeError> {
+        let mut outcomes = (0..MAX_ATTEMPTS).map(|_| self.merge());
         outcomes
-            .find(|outcome| !matches!(outcome, Err(Refusal::Fleet(Trouble::Overtaken))))
-            .unwrap_or(Err(Trouble::Overtaken.into()))
+            .find(|outcome| !matches!(outcome, Err(ChangeError::Fleet(FleetError::Conflict))))
+            .unwrap_or(Err(FleetError::Conflict.into()))
     }
 
-    fn merge(&mut self) -> Result<(), Refusal> {
-        let Some(link) = &mut self.link else { return Ok(()) };
+    fn merge(&mut self) -> Result<(), ChangeError> {
+        let Some(ledger) = &mut self.ledger else { return Ok(()) };
         if self.gateway.telemetry.metrics.store_up.get() == 0 {
-            return Err(Trouble::Down("it does not answer".into()).into());
+            return Err(FleetError::Down("it does not answer".into()).into());
         }
-        let mut reading = link.read()?;
+        let mut reading = ledger.read()?;
         if reading.is_whole {
             self.store.enter_own_edits(&self.own_key)?;
             let file_ids = self.config.domains.iter().flat_map(|domain| &domain.rules).map(|rule| rule.id).collect();
             let (news, moves) = self.store.news_for(&reading.entries, &file_ids)?;
             if !news.is_empty() {
-                reading.position = link.append(&reading.position, &news)?;
+                reading.position = ledger.append(&reading.position, &news)?;
             }
             moves
                 .iter()
@@ -69,12 +69,12 @@ impl Catalogue {
             reading.entries.extend(news);
         }
         let is_changed = self.store.mirror(&reading.entries)? || reading.is_whole;
-        link.position = Some(reading.position);
+        ledger.position = Some(reading.position);
         if is_changed { self.refresh() } else { Ok(()) }
     }
 
     /// Serves what the store now holds. Another node's rule cannot be refused, so one that does not compile here is reported.
-    fn refresh(&mut self) -> Result<(), Refusal> {
+    fn refresh(&mut self) -> Result<(), ChangeError> {
         let (mut problems, mut broken) = (Problems::default(), 0);
         self.records = records(&self.config, &self.store, &mut problems, |stored, problems| {
             let known = self.records.get(&stored.domain).and_then(|record| record.rules.get(&stored.id));
@@ -98,14 +98,16 @@ impl Catalogue {
     }
 
     /// Makes the edits durable: in a fleet, for every node.
-    pub(super) fn commit(&mut self, edits: Vec<Edit>) -> Result<(), Refusal> {
-        let Some(link) = self.link.as_mut().filter(|_| !edits.is_empty()) else { return Ok(self.store.write(&edits)?) };
-        let (entries, position) = (self.store.stamp(edits)?, link.position.clone().ok_or(Trouble::Overtaken)?);
-        let position = link.append(&position, &entries)?;
+    pub(super) fn commit(&mut self, edits: Vec<Edit>) -> Result<(), ChangeError> {
+        let Some(ledger) = self.ledger.as_mut().filter(|_| !edits.is_empty()) else {
+            return Ok(self.store.write(&edits)?);
+        };
+        let (entries, position) = (self.store.stamp(edits)?, ledger.position.clone().ok_or(FleetError::Conflict)?);
+        let position = ledger.append(&position, &entries)?;
         self.store
             .mirror(&entries)
-            .map_err(|error| Trouble::Unconfirmed(format!("this node cannot store it: {error}")))?;
-        link.position = Some(position);
+            .map_err(|error| FleetError::Unconfirmed(format!("this node cannot store it: {error}")))?;
+        ledger.position = Some(position);
         Ok(())
     }
 }

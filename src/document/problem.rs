@@ -4,10 +4,10 @@ use std::fmt::Write;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
-use super::Place;
+use super::Location;
 
 /// Problems past this many are counted and not kept.
-const MOST_KEPT: usize = 1000;
+const MAX_PROBLEMS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -20,14 +20,14 @@ pub struct Problem {
     pub severity: Severity,
     pub message: String,
     pub help: Option<String>,
-    pub place: Option<Place>,
+    pub location: Option<Location>,
     /// The name of the rule that has the problem.
     pub rule: Option<String>,
 }
 
 impl Problem {
     pub fn new(severity: Severity, message: impl Into<String>) -> Self {
-        Self { severity, message: message.into(), help: None, place: None, rule: None }
+        Self { severity, message: message.into(), help: None, location: None, rule: None }
     }
 
     pub fn error(message: impl Into<String>) -> Self {
@@ -38,8 +38,8 @@ impl Problem {
         Self::new(Severity::Warning, message)
     }
 
-    pub fn at(self, place: &Place) -> Self {
-        Self { place: Some(place.clone()), ..self }
+    pub fn at(self, location: &Location) -> Self {
+        Self { location: Some(location.clone()), ..self }
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
@@ -74,19 +74,19 @@ impl Problem {
             None => printable(&self.message),
         };
         let mut group = Group::with_title(level.primary_title(title));
-        if let Some(place) = &self.place {
-            let text = &place.source.text;
-            let start = text.floor_char_boundary(place.span.start);
+        if let Some(location) = &self.location {
+            let text = &location.source.text;
+            let start = text.floor_char_boundary(location.span.start);
             let line_start = text[..start].rfind('\n').map_or(0, |at| at + 1);
             let line_end = text[start..].find('\n').map_or(text.len(), |at| start + at);
             // Minified JSON is one huge line; only the neighbourhood is worth laying out.
             let shown_start = text.floor_char_boundary(line_start.max(start.saturating_sub(20_000)));
             let shown_end = text.floor_char_boundary(line_end.min(start + 200));
-            let end = text.floor_char_boundary(place.span.end).clamp(start, shown_end);
+            let end = text.floor_char_boundary(location.span.end).clamp(start, shown_end);
             group = group.element(
                 Snippet::source(&text[shown_start..shown_end])
-                    .line_start(place.line())
-                    .path(&place.source.name)
+                    .line_start(location.line())
+                    .path(&location.source.name)
                     .annotation(AnnotationKind::Primary.span(start - shown_start..end - shown_start)),
             );
         }
@@ -125,15 +125,15 @@ impl Problems {
             Severity::Warning => &mut self.warnings,
         };
         *count += 1;
-        if *count <= MOST_KEPT {
+        if *count <= MAX_PROBLEMS {
             problem.rule = problem.rule.or_else(|| self.rule.clone());
             self.kept.push(problem);
         }
     }
 
     /// Adds an error, and gives the `None` that a failed reader returns.
-    pub fn refuse<T>(&mut self, place: &Place, message: impl Into<String>) -> Option<T> {
-        self.add(Problem::error(message).at(place));
+    pub fn refuse<T>(&mut self, location: &Location, message: impl Into<String>) -> Option<T> {
+        self.add(Problem::error(message).at(location));
         None
     }
 
@@ -166,7 +166,7 @@ impl Problems {
         let renderer = if coloured { Renderer::styled() } else { Renderer::plain() };
         let mut sorted: Vec<_> = self.kept.iter().collect();
         sorted.sort_by_key(|problem| {
-            (problem.severity, problem.place.as_ref().map(|place| (&place.source.name, place.span.start)))
+            (problem.severity, problem.location.as_ref().map(|location| (&location.source.name, location.span.start)))
         });
         let mut report = String::new();
         for problem in sorted {

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Entry, Node, Place, Problem, Problems, Value};
+use super::{Entry, Location, Node, Problem, Problems, Value};
 use crate::{suggest, time};
 
 pub fn parse_boolean(text: &str) -> Option<bool> {
@@ -25,7 +25,7 @@ impl Node {
             Value::List(_) => "a list".to_owned(),
             Value::Map(_) => "a map".to_owned(),
         };
-        problems.refuse(&self.place, format!("expected {wanted}, found {found}"))
+        problems.refuse(&self.location, format!("expected {wanted}, found {found}"))
     }
 
     pub fn as_text(&self) -> Option<&str> {
@@ -49,7 +49,7 @@ impl Node {
 
     /// Reads a scalar with `parse`, whose error is the whole message.
     pub fn parse<T>(&self, problems: &mut Problems, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        parse(self.text(problems)?).map_or_else(|message| problems.refuse(&self.place, message), Some)
+        parse(self.text(problems)?).map_or_else(|message| problems.refuse(&self.location, message), Some)
     }
 
     pub fn boolean(&self, problems: &mut Problems) -> Option<bool> {
@@ -77,7 +77,7 @@ impl Node {
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         if chosen.is_none() {
             let advice = suggest::advice(text, choices.iter().map(|(name, _)| *name));
-            problems.add(Problem::error(format!("`{text}` is not a valid value here")).at(&self.place).help(advice));
+            problems.add(Problem::error(format!("`{text}` is not a valid value here")).at(&self.location).help(advice));
         }
         chosen.map(|(_, value)| *value)
     }
@@ -128,9 +128,9 @@ impl Node {
                 _ => suggest::advice(&entry.key, known.iter().copied()),
             };
             misspelt.extend(suggest::nearest(&entry.key, known.iter().copied()).map(str::to_owned));
-            problems.add(Problem::error(format!("unknown key `{}`", entry.key)).at(&entry.place).help(advice));
+            problems.add(Problem::error(format!("unknown key `{}`", entry.key)).at(&entry.location).help(advice));
         }
-        Some(Fields { entries, place: &self.place, misspelt })
+        Some(Fields { entries, location: &self.location, misspelt })
     }
 }
 
@@ -138,7 +138,7 @@ impl Node {
 /// is how the vendor's API writes what is unset.
 pub struct Fields<'a> {
     entries: &'a [Entry],
-    pub place: &'a Place,
+    pub location: &'a Location,
     misspelt: Vec<String>,
 }
 
@@ -162,7 +162,7 @@ impl<'a> Fields<'a> {
 
     pub fn require(&self, key: &str, problems: &mut Problems) -> Option<&'a Node> {
         match self.get(key) {
-            None if !self.misspells(key) => problems.refuse(self.place, format!("`{key}` is missing")),
+            None if !self.misspells(key) => problems.refuse(self.location, format!("`{key}` is missing")),
             found => found,
         }
     }
@@ -170,6 +170,6 @@ impl<'a> Fields<'a> {
     /// The checked map under `key`; empty if it is absent or wrong.
     pub fn section(&self, key: &str, known: &[&str], problems: &mut Problems) -> Fields<'a> {
         let section = self.get(key).and_then(|node| node.fields(known, problems));
-        section.unwrap_or(Fields { entries: &[], place: self.place, misspelt: Vec::new() })
+        section.unwrap_or(Fields { entries: &[], location: self.location, misspelt: Vec::new() })
     }
 }

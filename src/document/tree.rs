@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use serde::de::{self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor};
 
-use super::{Entry, Node, Place, Problem, Problems, Source, Value};
+use super::{Entry, Location, Node, Problem, Problems, Source, Value};
 
 /// Bounds what aliases can expand to, in bytes of nodes and their text.
-const LARGEST_TREE: usize = 256 << 20;
+const MAX_TREE_SIZE: usize = 256 << 20;
 
 /// `parser` must be reading `source.text` itself, not a copy.
 pub fn build<'de, D: Deserializer<'de>>(
@@ -32,10 +32,10 @@ pub fn parse_json(source: &Arc<Source>, problems: &mut Problems) -> serde_json::
 
 /// Pairs the offset of each visible character of `value` with its place in `written`.
 pub(super) fn align<'a>(value: &'a str, written: &'a str) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
-    const LONGEST_GAP: usize = 200;
+    const MAX_GAP: usize = 200;
     let mut at = 0;
     value.char_indices().filter(|(_, c)| !c.is_whitespace()).map_while(move |(offset, wanted)| {
-        let (gap, width) = written[at..].char_indices().take(LONGEST_GAP).find_map(|(gap, c)| {
+        let (gap, width) = written[at..].char_indices().take(MAX_GAP).find_map(|(gap, c)| {
             let escaped = || {
                 let code = written[at + gap..].strip_prefix("\\u")?.get(..4)?;
                 (u32::from_str_radix(code, 16) == Ok(wanted.into())).then_some((gap, 6))
@@ -58,10 +58,10 @@ struct Builder<'a> {
 impl Builder<'_> {
     fn node<E: de::Error>(&mut self, value: Value, span: Range<usize>) -> Result<Node, E> {
         self.size += size_of::<Entry>() + if let Value::Text(text) = &value { text.len() } else { 0 };
-        if self.size > LARGEST_TREE {
+        if self.size > MAX_TREE_SIZE {
             return Err(E::custom("the document is larger than 256 MiB once its aliases are expanded"));
         }
-        Ok(Node { value, place: Place::new(self.source, span) })
+        Ok(Node { value, location: Location::new(self.source, span) })
     }
 
     /// The next word that is neither punctuation, a comment nor an anchor.
@@ -97,7 +97,7 @@ impl Builder<'_> {
         match merged.value {
             Value::Map(more) => entries.extend(more.into_iter().filter(|entry| keys.insert(entry.key.clone()))),
             Value::List(maps) => maps.into_iter().for_each(|map| self.merge(entries, keys, map)),
-            _ => self.problems.add(Problem::error("`<<` merges only maps").at(&merged.place)),
+            _ => self.problems.add(Problem::error("`<<` merges only maps").at(&merged.location)),
         }
     }
 }
@@ -172,7 +172,7 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
         let from = self.source.text.floor_char_boundary(self.cursor);
         // The closing quote of a key is not the start of its value.
         let from = from + usize::from(self.source.text[from..].starts_with(['"', '\'']));
-        let mut places = align(value, &self.source.text[from..]).map(|(_, place)| place);
+        let mut places = align(value, &self.source.text[from..]).map(|(_, location)| location);
         let first = places.next().unwrap_or_default();
         self.cursor = from + places.last().map_or(first.end, |last| last.end);
         self.node(Value::Text(value.to_owned()), from + first.start..self.cursor)
@@ -184,39 +184,41 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
         while let Some(item) = access.next_element_seed(&mut *self)? {
             items.push(item);
         }
-        let span = items.first().map_or(here, |first| first.place.span.clone());
+        let span = items.first().map_or(here, |first| first.location.span.clone());
         self.node(Value::List(items), span)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
         let (mut entries, mut merges, mut keys) = (Vec::new(), Vec::new(), HashSet::new());
         let here = self.cursor..self.cursor;
-        while let Some(Node { value, place }) = access.next_key_seed(&mut *self)? {
+        while let Some(Node { value, location }) = access.next_key_seed(&mut *self)? {
             let node = access.next_value_seed(&mut *self)?;
             match value {
                 Value::Text(key) if key == "<<" => merges.push(node),
-                Value::Text(key) if keys.insert(key.clone()) => entries.push(Entry { key, place, node }),
+                Value::Text(key) if keys.insert(key.clone()) => entries.push(Entry { key, location, node }),
                 Value::Text(key) => self.problems.add(
-                    Problem::error(format!("the key `{key}` is repeated")).at(&place).help("keep one, or join the two"),
+                    Problem::error(format!("the key `{key}` is repeated"))
+                        .at(&location)
+                        .help("keep one, or join the two"),
                 ),
-                _ => self.problems.add(Problem::error("a key must be text").at(&place)),
+                _ => self.problems.add(Problem::error("a key must be text").at(&location)),
             }
         }
         for merged in merges {
             self.merge(&mut entries, &mut keys, merged);
         }
-        let span = entries.first().map_or(here, |first| first.place.span.clone());
+        let span = entries.first().map_or(here, |first| first.location.span.clone());
         self.node(Value::Map(entries), span)
     }
 
     /// A YAML tag. Unquoted, `!a && b` would lose its `!a` without a word.
     fn visit_enum<A: EnumAccess<'de>>(self, access: A) -> Result<Node, A::Error> {
-        let place = Place::new(self.source, self.next_word());
+        let location = Location::new(self.source, self.next_word());
         let problem = Problem::error("YAML reads a leading `!` as a tag, not as text");
-        self.problems.add(problem.at(&place).help("put the value in quotes, or write `not` instead of `!`"));
+        self.problems.add(problem.at(&location).help("put the value in quotes, or write `not` instead of `!`"));
         let (de::IgnoredAny, content) = access.variant()?;
         content.newtype_variant_seed(&mut *self)?;
         // A stand-in that no reader of expressions objects to a second time.
-        self.node(Value::Text("false".to_owned()), place.span)
+        self.node(Value::Text("false".to_owned()), location.span)
     }
 }

@@ -8,8 +8,8 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use super::index::Horizon;
-use super::{Case, Policy, Status};
+use super::index::Available;
+use super::{RuleSet, Status, Transaction};
 use crate::config::{Config, Overrides};
 use crate::document::Problems;
 use crate::expr::Phase;
@@ -44,9 +44,9 @@ const TESTS: [&str; 38] = [
     "request.limit_rate(status_list=[404], interval=9, requests=1, key=F, url='W')",
 ];
 
-struct Dice(StdRng);
+struct Generator(StdRng);
 
-impl Dice {
+impl Generator {
     fn pick<T: Copy>(&mut self, items: &[T]) -> T {
         *items.choose(&mut self.0).unwrap()
     }
@@ -123,24 +123,26 @@ impl Dice {
 }
 
 /// All that is done with an exchange, reading a body only when the policy asks for it.
-fn outcome(policy: &Policy, state: &State, seed: u64, now: Timestamp, lookups: &Lookups) -> Vec<String> {
-    let mut dice = Dice(StdRng::seed_from_u64(seed));
+fn outcome(rule_set: &RuleSet, state: &State, seed: u64, now: Timestamp, lookups: &Lookups) -> Vec<String> {
+    let mut generator = Generator(StdRng::seed_from_u64(seed));
     let (method, headers, response_headers) =
-        (dice.pick(&[&Method::GET, &Method::POST]), dice.headers(), dice.headers());
-    let target = Target::parse(dice.fill("/WW?a=W&Wa=W").as_bytes()).unwrap();
-    let mut request = Request::new(now, dice.pick(&ADDRESSES).parse().unwrap(), "a.test".into(), target);
+        (generator.pick(&[&Method::GET, &Method::POST]), generator.headers(), generator.headers());
+    let target = Target::parse(generator.fill("/WW?a=W&Wa=W").as_bytes()).unwrap();
+    let mut request = Request::new(now, generator.pick(&ADDRESSES).parse().unwrap(), "a.test".into(), target);
     let [request_body, response_body] =
-        [(); 2].map(|()| Body::inspect(dice.text().as_bytes(), true, &HeaderMap::new(), 99));
+        [(); 2].map(|()| Body::inspect(generator.text().as_bytes(), true, &HeaderMap::new(), 99));
     let head = Head { method, version: Version::HTTP_11, headers: &headers };
-    let mut case = Case::open(policy, state, &Facts { head, request: &request, response: None, lookups });
-    request.body =
-        case.wants_request_body(&Facts { head, request: &request, response: None, lookups }).then_some(request_body);
+    let mut transaction = Transaction::new(rule_set, state, request.client);
+    transaction.begin(&Facts { head, request: &request, response: None, lookups });
+    request.body = transaction
+        .wants_request_body(&Facts { head, request: &request, response: None, lookups })
+        .then_some(request_body);
 
     let mut facts = Facts { head, request: &request, response: None, lookups };
-    let mut response = Response { status: dice.pick(&[200, 404]), headers: &response_headers, body: None };
+    let mut response = Response { status: generator.pick(&[200, 404]), headers: &response_headers, body: None };
     let mut steps = Vec::new();
-    for (_, phase) in Phase::NAMED {
-        let verdict = case.judge(phase, &facts, now);
+    while let Some(phase) = transaction.next_phase() {
+        let verdict = transaction.evaluate(phase, &facts, now).unwrap();
         let decided = verdict.decision.iter().map(|decision| decision.rule);
         steps.extend(
             decided
@@ -148,9 +150,9 @@ fn outcome(policy: &Policy, state: &State, seed: u64, now: Timestamp, lookups: &
                 .chain(verdict.monitored_by)
                 .map(|rule| format!("{}: {}", rule.name, rule.source.text)),
         );
-        steps.extend(verdict.faults.iter().map(|(rule, fault)| format!("{fault}: {}", rule.source.text)));
+        steps.extend(verdict.errors.iter().map(|(rule, error)| format!("{error}: {}", rule.source.text)));
         steps.extend(verdict.decision.map(|decision| format!("{:?}", decision.retry_after)));
-        if phase == Phase::HeaderFilter && case.wants_response_body(&facts) {
+        if phase == Phase::HeaderFilter && transaction.wants_response_body(&facts) {
             response.body = Some(&response_body);
         }
         facts.response = Some(response);
@@ -163,13 +165,16 @@ fn the_index_changes_no_verdict() {
     let lookups = Lookups::default();
     let (mut compiled, mut matches) = (0, 0);
     for seed in 0..25 {
-        let rules = Dice(StdRng::seed_from_u64(seed)).rules();
-        let sides = [Horizon::Everything, Horizon::Nothing].map(|horizon| {
-            (Policy::seeing(horizon, 1, Status::Active, 64, &rules, Arc::default()), State::new(1 << 20, Timestamp(0)))
+        let rules = Generator(StdRng::seed_from_u64(seed)).rules();
+        let sides = [Available::Everything, Available::Nothing].map(|available| {
+            (
+                RuleSet::indexed_by(available, 1, Status::Active, 64, &rules, Arc::default()),
+                State::new(1 << 20, Timestamp(0)),
+            )
         });
         for round in 0..150 {
-            let [indexed, plain] = sides.each_ref().map(|(policy, state)| {
-                outcome(policy, state, seed << 32 | round, Timestamp(round * 200_000), &lookups)
+            let [indexed, plain] = sides.each_ref().map(|(rule_set, state)| {
+                outcome(rule_set, state, seed << 32 | round, Timestamp(round * 200_000), &lookups)
             });
             assert_eq!(indexed, plain, "seed {seed}, round {round}");
             matches += plain.len();

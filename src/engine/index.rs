@@ -9,39 +9,39 @@ use foldhash::HashMap;
 
 use crate::address;
 use crate::expr::guard::{Guard, Probe, Subject, Trigger};
-use crate::expr::{MapField, Memory};
+use crate::expr::{MapField, RuleState};
 use crate::facts::Facts;
-pub use choice::Horizon;
+pub use choice::Available;
 use ranges::Ranges;
 use texts::{Needle, Search};
 
 /// Rules, by their place in the list that the index was built from.
-pub type Places = Vec<u32>;
+pub type Positions = Vec<u32>;
 
 #[derive(Default)]
 pub struct Index {
-    always: Places,
+    always: Positions,
     fields: Vec<Search>,
     /// For each map, the searches of its entries. A request has few entries, and the rules may name thousands.
     maps: Vec<(MapField, HashMap<String, Vec<Search>>)>,
     clients: Ranges,
-    probes: Vec<(Probe, Places)>,
-    tags: HashMap<String, Places>,
+    probes: Vec<(Probe, Positions)>,
+    tags: HashMap<String, Positions>,
 }
 
 impl Index {
-    pub fn new(guards: &[Guard], horizon: Horizon) -> Self {
-        let (always, triggers) = choice::choose(guards, horizon);
+    pub fn new(guards: &[Guard], available: Available) -> Self {
+        let (always, triggers) = choice::choose(guards, available);
         let mut index = Self { always, ..Self::default() };
         let (mut needles, mut clients) = (HashMap::<&Subject, Vec<Needle<'_>>>::default(), Vec::new());
-        for (trigger, places) in triggers {
+        for (trigger, positions) in triggers {
             match trigger {
                 Trigger::Text(subject, anchor, text) => {
-                    needles.entry(subject).or_default().push(Needle { anchor: *anchor, text, places })
+                    needles.entry(subject).or_default().push(Needle { anchor: *anchor, text, positions })
                 }
-                Trigger::Client(first, last) => clients.push((*first, *last, places)),
-                Trigger::Tag(name) => drop(index.tags.insert(name.clone(), places)),
-                Trigger::Probe(probe) => index.probes.push((probe.clone(), places)),
+                Trigger::Client(first, last) => clients.push((*first, *last, positions)),
+                Trigger::Tag(name) => drop(index.tags.insert(name.clone(), positions)),
+                Trigger::Probe(probe) => index.probes.push((probe.clone(), positions)),
             }
         }
         index.clients = Ranges::new(clients);
@@ -65,9 +65,9 @@ impl Index {
     pub fn candidates<'a>(
         &self,
         facts: &Facts<'_>,
-        memory: &dyn Memory,
+        memory: &dyn RuleState,
         tags: impl Iterator<Item = &'a str>,
-    ) -> Places {
+    ) -> Positions {
         let mut found = self.always.clone();
         self.fields.iter().for_each(|search| search.run(facts, &mut found));
         for (map, searches) in &self.maps {
@@ -78,7 +78,9 @@ impl Index {
             }
         }
         self.clients.find(address::bits(facts.request.client), &mut found);
-        found.extend(self.probes.iter().filter(|(probe, _)| probe.fires(facts, memory)).flat_map(|(_, places)| places));
+        found.extend(
+            self.probes.iter().filter(|(probe, _)| probe.fires(facts, memory)).flat_map(|(_, positions)| positions),
+        );
         found.extend(tags.flat_map(|tag| self.tagged(tag)));
         if found.len() > self.always.len() {
             // It is made of sorted runs, which the stable sort merges.

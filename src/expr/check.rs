@@ -19,14 +19,14 @@ use super::operation::Operation;
 use super::syntax::{self, Form, NOT_IN, Name, Syntax};
 use super::tree::{Repeating, Term, Test};
 use super::types::Type;
-use super::{Diagnostic, Fault, Needs, Phase, Scope, Span};
+use super::{Diagnostic, EvalError, Needs, Phase, Scope, Span};
 use crate::document::Severity;
 
 /// Bounds the tree once macros over constant lists are written out.
-const MOST_NODES: usize = 200_000;
-const MOST_DIAGNOSTICS: usize = 50;
+const MAX_NODES: usize = 200_000;
+const MAX_DIAGNOSTICS: usize = 50;
 /// In one comparison. Nesting one loop in another for every field would make the tree too deep.
-const MOST_REPEATING: usize = 8;
+const MAX_REPEATING: usize = 8;
 
 #[derive(Clone, Debug)]
 pub struct Typed {
@@ -129,7 +129,7 @@ pub fn within<T>(
 impl<'a> Checker<'a> {
     fn report(&mut self, diagnostic: Diagnostic) {
         let alike = self.diagnostics.iter().filter(|known| known.severity == diagnostic.severity);
-        if alike.count() < MOST_DIAGNOSTICS && !self.diagnostics.contains(&diagnostic) {
+        if alike.count() < MAX_DIAGNOSTICS && !self.diagnostics.contains(&diagnostic) {
             self.diagnostics.push(diagnostic);
         }
     }
@@ -209,8 +209,8 @@ impl<'a> Checker<'a> {
             if distinct.iter().any(is_same) {
                 continue;
             }
-            if distinct.len() == MOST_REPEATING {
-                let message = format!("this reads more than {MOST_REPEATING} arguments, cookies or uploads");
+            if distinct.len() == MAX_REPEATING {
+                let message = format!("this reads more than {MAX_REPEATING} arguments, cookies or uploads");
                 let help = "the later ones have their repeated values joined, not tried in turn; split it with `or`";
                 self.report(Diagnostic::warning(span, message).help(help));
                 break;
@@ -222,8 +222,8 @@ impl<'a> Checker<'a> {
 
     pub fn expression(&mut self, syntax: &'a Syntax) -> Option<Typed> {
         self.nodes += 1;
-        if self.nodes > MOST_NODES {
-            let message = format!("the expression has more than {MOST_NODES} parts once its macros are written out");
+        if self.nodes > MAX_NODES {
+            let message = format!("the expression has more than {MAX_NODES} parts once its macros are written out");
             return self
                 .fail(Diagnostic::error(&(0..0), message).help("to search a long list, write `x in lists.name`"));
         }
@@ -328,7 +328,7 @@ impl<'a> Checker<'a> {
         match constants(&operands).map(|values| self.folder.apply(&operation, values)) {
             Some(Ok(value)) => return Term::Constant(value),
             // Not an error: `false && 1 / 0 > 1` is valid CEL, and false.
-            Some(Err(Fault::Error(message))) => {
+            Some(Err(EvalError::Error(message))) => {
                 self.report(Diagnostic::warning(&name.span, format!("this always fails: {message}")))
             }
             _ => {}

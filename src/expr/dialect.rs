@@ -10,9 +10,9 @@ use super::lexer::{Kind, Token};
 use super::{Diagnostic, Span};
 
 /// Brackets and `not`s inside each other.
-pub const DEEPEST_NESTING: usize = 32;
+pub const MAX_NESTING: usize = 32;
 /// Operators and calls in a row. Each makes the tree one level deeper; `and` and `or` do not.
-pub const LONGEST_CHAIN: usize = 128;
+pub const MAX_CHAIN_LENGTH: usize = 128;
 
 #[derive(Debug)]
 pub enum Role {
@@ -206,16 +206,13 @@ impl Translator<'_> {
         let levels = || self.outer.iter().chain([&self.level]);
         let nesting = self.outer.len() + levels().map(|level| level.open_nots + level.conditionals).sum::<usize>();
         let span = &self.tokens[index].span;
-        if nesting > DEEPEST_NESTING {
-            return Err(Diagnostic::error(
-                span,
-                format!("the expression nests more than {DEEPEST_NESTING} levels deep"),
-            ));
+        if nesting > MAX_NESTING {
+            return Err(Diagnostic::error(span, format!("the expression nests more than {MAX_NESTING} levels deep")));
         }
-        if levels().map(|level| level.chain).sum::<usize>() > LONGEST_CHAIN {
+        if levels().map(|level| level.chain).sum::<usize>() > MAX_CHAIN_LENGTH {
             return Err(Diagnostic::error(
                 span,
-                format!("more than {LONGEST_CHAIN} operators and calls are chained here"),
+                format!("more than {MAX_CHAIN_LENGTH} operators and calls are chained here"),
             ));
         }
         Ok(())

@@ -16,7 +16,7 @@ use super::operation::Operation;
 use super::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
-use crate::facts::gaps::Gap;
+use crate::facts::missing::Missing;
 
 /// What one evaluation may spend outside native tests. A step is one
 /// operation, one list item or 64 bytes of text.
@@ -25,23 +25,23 @@ const BYTES_PER_STEP: usize = 64;
 /// What a look-around regex costs each time that a loop repeats it.
 const LOOK_AROUND_STEPS: usize = 500;
 /// That one request can have for one limiter.
-const MOST_KEYS: usize = 8;
+const MAX_KEYS: usize = 8;
 
-pub type Outcome = Result<bool, Fault>;
+pub type Outcome = Result<bool, EvalError>;
 
 /// Why an expression has no value. Of several, the latest in this order counts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fault {
+pub enum EvalError {
     Error(Box<str>),
     /// It might be true or false: the budget ended before we knew.
     OverBudget,
     /// It reads something that a replayed log lacks.
-    NotLogged(Gap),
+    NotLogged(Missing),
     /// It reads something that has not arrived, such as a body.
     NotYetKnown,
 }
 
-impl Fault {
+impl EvalError {
     /// Errors quote values, which may be a whole body.
     pub(super) fn error(message: impl ToString) -> Self {
         let message = message.to_string();
@@ -49,7 +49,7 @@ impl Fault {
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for EvalError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Error(message) => message,
@@ -61,16 +61,16 @@ impl fmt::Display for Fault {
 }
 
 /// What an expression can ask that depends on other rules or earlier requests.
-pub trait Memory {
+pub trait RuleState {
     fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome;
     fn is_limited(&self, limiter: usize) -> Outcome;
-    fn rate(&self, window: Duration) -> Result<u64, Fault>;
-    fn session_requests(&self) -> Result<u64, Fault>;
+    fn rate(&self, window: Duration) -> Result<u64, EvalError>;
+    fn session_requests(&self) -> Result<u64, EvalError>;
 }
 
 pub struct Evaluation<'a> {
     /// `None` while constants are folded.
-    world: Option<(&'a Facts<'a>, &'a dyn Memory)>,
+    world: Option<(&'a Facts<'a>, &'a dyn RuleState)>,
     steps: usize,
     locals: Vec<Value>,
     /// The one value of a repeating field that is being tested.
@@ -78,19 +78,19 @@ pub struct Evaluation<'a> {
 }
 
 impl<'a> Evaluation<'a> {
-    pub fn new(world: Option<(&'a Facts<'a>, &'a dyn Memory)>) -> Self {
+    pub fn new(world: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
         Self { world, steps: 0, locals: Vec::new(), chosen: Vec::new() }
     }
 
-    fn facts(&self) -> Result<&'a Facts<'a>, Fault> {
-        self.world.map(|(facts, _)| facts).ok_or(Fault::NotYetKnown)
+    fn facts(&self) -> Result<&'a Facts<'a>, EvalError> {
+        self.world.map(|(facts, _)| facts).ok_or(EvalError::NotYetKnown)
     }
 
-    fn memory(&self) -> Result<&'a dyn Memory, Fault> {
-        self.world.map(|(_, memory)| memory).ok_or(Fault::NotYetKnown)
+    fn memory(&self) -> Result<&'a dyn RuleState, EvalError> {
+        self.world.map(|(_, memory)| memory).ok_or(EvalError::NotYetKnown)
     }
 
-    fn spend(&mut self, steps: usize) -> Result<(), Fault> {
+    fn spend(&mut self, steps: usize) -> Result<(), EvalError> {
         self.steps = self.steps.saturating_add(steps);
         if self.steps <= STEPS {
             return Ok(());
@@ -101,11 +101,11 @@ impl<'a> Evaluation<'a> {
             .into_iter()
             .flat_map(|(facts, _)| [facts.request.body.as_ref(), facts.response.and_then(|response| response.body)]);
         let allowance = bodies.flatten().map(|body| body.text().len() * 8 / BYTES_PER_STEP).sum::<usize>();
-        if self.steps <= STEPS + allowance { Ok(()) } else { Err(Fault::OverBudget) }
+        if self.steps <= STEPS + allowance { Ok(()) } else { Err(EvalError::OverBudget) }
     }
 
     /// Pays for a walk over `value`.
-    fn weigh(&mut self, value: &Value) -> Result<(), Fault> {
+    fn weigh(&mut self, value: &Value) -> Result<(), EvalError> {
         self.spend(1 + length(value) / BYTES_PER_STEP)?;
         match value {
             Value::List(items) => items.iter().try_for_each(|item| self.weigh(item)),
@@ -123,15 +123,15 @@ impl<'a> Evaluation<'a> {
         items: impl IntoIterator<Item = T>,
         mut test: impl FnMut(&mut Self, T) -> Outcome,
     ) -> Outcome {
-        let mut fault = None;
+        let mut error = None;
         for item in items {
             match test(self, item) {
                 Ok(value) if value == decisive => return Ok(true),
                 Ok(_) => {}
-                Err(found) => fault = fault.max(Some(found)),
+                Err(found) => error = error.max(Some(found)),
             }
         }
-        fault.map_or(Ok(false), Err)
+        error.map_or(Ok(false), Err)
     }
 
     pub fn test(&mut self, test: &'a Test) -> Outcome {
@@ -189,7 +189,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// The value of a term that must be text, without a copy where that can be helped.
-    pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, Fault> {
+    pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, EvalError> {
         match term {
             Term::Constant(Value::String(text)) => Ok(text.as_str().into()),
             Term::Text(field) => self.read(field),
@@ -197,24 +197,25 @@ impl<'a> Evaluation<'a> {
             Term::Lookup(map, key) => map.entry(&self.text(key)?).map_or(Ok("".into()), |field| self.read(&field)),
             _ => match self.weighed(term)? {
                 Value::String(text) => Ok(std::sync::Arc::unwrap_or_clone(text).into()),
-                other => Err(Fault::error(format!("expected text, found {}", other.type_of()))),
+                other => Err(EvalError::error(format!("expected text, found {}", other.type_of()))),
             },
         }
     }
 
-    fn read(&self, field: &TextField) -> Result<Cow<'a, str>, Fault> {
+    fn read(&self, field: &TextField) -> Result<Cow<'a, str>, EvalError> {
         match self.chosen.iter().rfind(|(chosen, _)| **chosen == *field) {
             Some((_, value)) => Ok(Cow::Borrowed(value)),
             None => field.read(self.facts()?),
         }
     }
 
-    fn resolve(&mut self, field: &'a Repeating) -> Result<Cow<'a, TextField>, Fault> {
+    fn resolve(&mut self, field: &'a Repeating) -> Result<Cow<'a, TextField>, EvalError> {
         match field {
             Repeating::Named(field) => Ok(Cow::Borrowed(field)),
-            Repeating::Computed(map, key) => {
-                map.entry(&self.text(key)?).map(Cow::Owned).ok_or_else(|| Fault::error("no field can have that name"))
-            }
+            Repeating::Computed(map, key) => map
+                .entry(&self.text(key)?)
+                .map(Cow::Owned)
+                .ok_or_else(|| EvalError::error("no field can have that name")),
         }
     }
 
@@ -231,12 +232,12 @@ impl<'a> Evaluation<'a> {
         term: &'a Term,
         fields: &'a [Repeating],
         found: &mut Vec<Cow<'a, str>>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), EvalError> {
         let Some((field, rest)) = fields.split_first() else {
             let text = self.text(term)?;
             self.spend(1 + text.len() / BYTES_PER_STEP)?;
             found.extend((!found.contains(&text)).then_some(text));
-            return if found.len() > MOST_KEYS { Err(Fault::OverBudget) } else { Ok(()) };
+            return if found.len() > MAX_KEYS { Err(EvalError::OverBudget) } else { Ok(()) };
         };
         let field = self.resolve(field)?;
         match field.values(self.facts()?)? {
@@ -247,10 +248,10 @@ impl<'a> Evaluation<'a> {
         }
     }
 
-    fn number(&self, field: NumberField) -> Result<f64, Fault> {
+    fn number(&self, field: NumberField) -> Result<f64, EvalError> {
         field::require(self.facts()?, || match field {
-            NumberField::ClientVersion => &[Gap::Agent],
-            NumberField::SessionRequests => &[Gap::Session],
+            NumberField::ClientVersion => &[Missing::Agent],
+            NumberField::SessionRequests => &[Missing::Session],
             _ => &[],
         })?;
         Ok(match field {
@@ -262,13 +263,13 @@ impl<'a> Evaluation<'a> {
         })
     }
 
-    fn weighed(&mut self, term: &'a Term) -> Result<Value, Fault> {
+    fn weighed(&mut self, term: &'a Term) -> Result<Value, EvalError> {
         let value = self.value(term)?;
         self.weigh(&value)?;
         Ok(value)
     }
 
-    pub fn value(&mut self, term: &'a Term) -> Result<Value, Fault> {
+    pub fn value(&mut self, term: &'a Term) -> Result<Value, EvalError> {
         self.spend(1)?;
         Ok(match term {
             Term::Constant(value) => value.clone(),
@@ -300,9 +301,9 @@ impl<'a> Evaluation<'a> {
                     let key: Key = self
                         .weighed(key)?
                         .try_into()
-                        .map_err(|key: Value| Fault::error(format!("{} cannot be a key", key.type_of())))?;
+                        .map_err(|key: Value| EvalError::error(format!("{} cannot be a key", key.type_of())))?;
                     if map.insert(key, self.weighed(value)?).is_some() {
-                        return Err(Fault::error("a map has the same key twice"));
+                        return Err(EvalError::error("a map has the same key twice"));
                     }
                 }
                 map.into()
@@ -311,7 +312,7 @@ impl<'a> Evaluation<'a> {
                 let chosen = if self.test(&parts.0)? { &parts.1 } else { &parts.2 };
                 self.value(chosen)?
             }
-            Term::Local(depth) => self.locals.get(*depth).cloned().ok_or(Fault::NotYetKnown)?,
+            Term::Local(depth) => self.locals.get(*depth).cloned().ok_or(EvalError::NotYetKnown)?,
             Term::Loop(repeat) => self.run_loop(repeat)?,
             Term::Operation(operation, operands) => {
                 let operands = operands.iter().map(|operand| self.value(operand)).collect::<Result<_, _>>()?;
@@ -320,7 +321,7 @@ impl<'a> Evaluation<'a> {
         })
     }
 
-    pub fn apply(&mut self, operation: &Operation, operands: Vec<Value>) -> Result<Value, Fault> {
+    pub fn apply(&mut self, operation: &Operation, operands: Vec<Value>) -> Result<Value, EvalError> {
         operands.iter().try_for_each(|operand| self.weigh(operand))?;
         if let (true, [first, rest @ ..]) = (operation.multiplies, operands.as_slice()) {
             self.spend((1 + length(first)).saturating_mul(rest.iter().map(length).sum()) / BYTES_PER_STEP)?;
@@ -330,7 +331,7 @@ impl<'a> Evaluation<'a> {
         Ok(result)
     }
 
-    fn run_loop(&mut self, repeat: &'a Loop) -> Result<Value, Fault> {
+    fn run_loop(&mut self, repeat: &'a Loop) -> Result<Value, EvalError> {
         let items: Vec<Value> = match self.value(&repeat.over)? {
             Value::List(items) => items.to_vec(),
             Value::Map(map) => {
@@ -339,7 +340,7 @@ impl<'a> Evaluation<'a> {
                 keys.sort();
                 keys.into_iter().map(Value::from).collect()
             }
-            other => return Err(Fault::error(format!("cannot loop over {}", other.type_of()))),
+            other => return Err(EvalError::error(format!("cannot loop over {}", other.type_of()))),
         };
         self.spend(items.len())?;
         let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&repeat.test));
@@ -381,7 +382,7 @@ fn truthy(value: &Value) -> Outcome {
     match value {
         Value::Bool(value) => Ok(*value),
         Value::String(text) => Ok(!text.is_empty()),
-        other => Err(Fault::error(format!("expected a boolean, found {}", other.type_of()))),
+        other => Err(EvalError::error(format!("expected a boolean, found {}", other.type_of()))),
     }
 }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::HeaderName;
 
-use super::Fault;
+use super::EvalError;
 use crate::facts::body::{Body, Form};
-use crate::facts::gaps::Gap;
+use crate::facts::missing::Missing;
 use crate::facts::pass::Fingerprint;
 use crate::facts::{Facts, MultiMap, Response, headers};
 
@@ -105,27 +105,27 @@ impl Fold {
     }
 }
 
-pub fn require<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Gap]) -> Result<(), Fault> {
-    facts.request.gaps.first(needed).map_or(Ok(()), |gap| Err(Fault::NotLogged(gap)))
+pub fn require<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Missing]) -> Result<(), EvalError> {
+    facts.request.missing.first(needed).map_or(Ok(()), |gap| Err(EvalError::NotLogged(gap)))
 }
 
-pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, Fault> {
-    facts.response.ok_or(Fault::NotYetKnown)
+pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, EvalError> {
+    facts.response.ok_or(EvalError::NotYetKnown)
 }
 
-fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
-    require(facts, || &[Gap::Body])?;
-    facts.request.body.as_ref().ok_or(Fault::NotYetKnown)
+fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
+    require(facts, || &[Missing::Body])?;
+    facts.request.body.as_ref().ok_or(EvalError::NotYetKnown)
 }
 
-fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, Fault> {
-    require(facts, || &[Gap::ResponseBody])?;
-    response(facts)?.body.ok_or(Fault::NotYetKnown)
+fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
+    require(facts, || &[Missing::ResponseBody])?;
+    response(facts)?.body.ok_or(EvalError::NotYetKnown)
 }
 
-fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, Fault> {
-    require(facts, || &[Gap::Body])?;
-    facts.form().ok_or(Fault::NotYetKnown)
+fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, EvalError> {
+    require(facts, || &[Missing::Body])?;
+    facts.form().ok_or(EvalError::NotYetKnown)
 }
 
 impl TextField {
@@ -141,19 +141,19 @@ impl TextField {
     }
 
     /// What a log must have for it, apart from a body.
-    pub fn needs(&self) -> &'static [Gap] {
+    pub fn needs(&self) -> &'static [Missing] {
         use TextField::*;
         match self {
-            OriginIp => &[Gap::Origin],
-            Scheme => &[Gap::Scheme],
-            Host => &[Gap::Host],
-            Url => &[Gap::Scheme, Gap::Host],
-            Ja3 | Ja4 => &[Gap::Handshake],
-            Header(name) => Gap::of_header(name.as_str()),
-            Cookie(_) | ProfilingStatus => &[Gap::Credentials],
-            Fingerprint(_) => Gap::ALL_HEADERS,
-            ResponseHeader(_) => &[Gap::ResponseHeaders],
-            Client | ClientType | ClientVersion | Os | Cpu | Device | DeviceType | Engine => &[Gap::Agent],
+            OriginIp => &[Missing::Origin],
+            Scheme => &[Missing::Scheme],
+            Host => &[Missing::Host],
+            Url => &[Missing::Scheme, Missing::Host],
+            Ja3 | Ja4 => &[Missing::Handshake],
+            Header(name) => Missing::of_header(name.as_str()),
+            Cookie(_) | ProfilingStatus => &[Missing::Credentials],
+            Fingerprint(_) => Missing::ALL_HEADERS,
+            ResponseHeader(_) => &[Missing::ResponseHeaders],
+            Client | ClientType | ClientVersion | Os | Cpu | Device | DeviceType | Engine => &[Missing::Agent],
             _ => &[],
         }
     }
@@ -179,7 +179,7 @@ impl TextField {
     }
 
     /// Empty for a field that does not repeat.
-    pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], Fault> {
+    pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], EvalError> {
         require(facts, || self.needs())?;
         let named = |map: &'a MultiMap, name: &str| map.get(name).map_or(&[][..], Vec::as_slice);
         Ok(match self {
@@ -191,7 +191,7 @@ impl TextField {
         })
     }
 
-    pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Cow<'a, str>, Fault> {
+    pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Cow<'a, str>, EvalError> {
         require(facts, || self.needs())?;
         let request = facts.request;
         Ok(Cow::Borrowed(match self {
@@ -240,11 +240,11 @@ fn join(values: &[String]) -> Cow<'_, str> {
 }
 
 impl Flag {
-    pub fn read(self, facts: &Facts<'_>) -> Result<bool, Fault> {
+    pub fn read(self, facts: &Facts<'_>) -> Result<bool, EvalError> {
         require(facts, || match self {
             Self::IsApi if facts.is_api() => &[],
-            Self::IsAjax | Self::IsApi => &[Gap::OtherHeaders],
-            Self::IsMobile | Self::IsBot => &[Gap::Agent],
+            Self::IsAjax | Self::IsApi => &[Missing::OtherHeaders],
+            Self::IsMobile | Self::IsBot => &[Missing::Agent],
             Self::IsKnownBot => facts.known_bot_needs(),
             _ => &[],
         })?;
@@ -262,11 +262,11 @@ impl Flag {
 }
 
 impl MapField {
-    fn needs(self) -> &'static [Gap] {
+    fn needs(self) -> &'static [Missing] {
         match self {
-            Self::Headers => Gap::ALL_HEADERS,
-            Self::ResponseHeaders => &[Gap::ResponseHeaders],
-            Self::Cookies => &[Gap::Credentials],
+            Self::Headers => Missing::ALL_HEADERS,
+            Self::ResponseHeaders => &[Missing::ResponseHeaders],
+            Self::Cookies => &[Missing::Credentials],
             Self::Args => &[],
         }
     }
@@ -286,7 +286,7 @@ impl MapField {
         }
     }
 
-    pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), Fault> {
+    pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), EvalError> {
         require(facts, || self.needs())?;
         match self {
             Self::Headers => facts.head.headers.keys().for_each(|name| visit(name.as_str())),
@@ -297,11 +297,11 @@ impl MapField {
         Ok(())
     }
 
-    pub fn key_needs(self, key: &str) -> &'static [Gap] {
-        if self == Self::Headers { Gap::of_header(key) } else { self.needs() }
+    pub fn key_needs(self, key: &str) -> &'static [Missing] {
+        if self == Self::Headers { Missing::of_header(key) } else { self.needs() }
     }
 
-    pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, Fault> {
+    pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, EvalError> {
         require(facts, || self.key_needs(key))?;
         Ok(match self {
             Self::Headers => facts.head.headers.contains_key(key),
@@ -311,7 +311,7 @@ impl MapField {
         })
     }
 
-    pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, Fault> {
+    pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, EvalError> {
         require(facts, || self.needs())?;
         let of_headers =
             |map: &'a HeaderMap| map.keys().map(|name| (name.as_str(), headers::joined(map, name))).collect();

@@ -13,7 +13,7 @@ use super::field::{Fold, NumberField, TextField};
 use super::matcher::{Matcher, SMALL_SET};
 use super::pattern::Pattern;
 use super::tree::{Comparison, Term, Test};
-use super::{Limiter, Memory};
+use super::{Limiter, RuleState};
 use crate::facts::Facts;
 pub use literals::Literals;
 
@@ -73,7 +73,7 @@ impl Hash for Probe {
 }
 
 impl Probe {
-    pub fn fires(&self, facts: &Facts<'_>, memory: &dyn Memory) -> bool {
+    pub fn fires(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> bool {
         Evaluation::new(Some((facts, memory))).test(&self.test) != Ok(false)
     }
 }

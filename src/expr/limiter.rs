@@ -10,9 +10,9 @@ use super::eval::Evaluation;
 use super::field::{self, TextField};
 use super::pattern::Pattern;
 use super::tree::{Repeating, Term};
-use super::{Fault, Memory};
+use super::{EvalError, RuleState};
 use crate::address::IpSet;
-use crate::facts::gaps::Gap;
+use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};
 use crate::state::Rate;
 
@@ -55,9 +55,9 @@ impl Limiter {
     }
 
     /// Whether a log says enough to apply the filters.
-    pub fn require(&self, facts: &Facts<'_>) -> Result<(), Fault> {
+    pub fn require(&self, facts: &Facts<'_>) -> Result<(), EvalError> {
         field::require(facts, || {
-            if self.content_type.is_some() { &[Gap::OtherHeaders, Gap::ResponseHeaders] } else { &[] }
+            if self.content_type.is_some() { &[Missing::OtherHeaders, Missing::ResponseHeaders] } else { &[] }
         })
     }
 
@@ -70,7 +70,7 @@ impl Limiter {
     }
 
     /// Empty without a key. An origin may use any value of a repeated field, so each is a key.
-    pub fn keys<'a>(&'a self, facts: &'a Facts<'a>, memory: &'a dyn Memory) -> Result<Vec<Cow<'a, str>>, Fault> {
+    pub fn keys<'a>(&'a self, facts: &'a Facts<'a>, memory: &'a dyn RuleState) -> Result<Vec<Cow<'a, str>>, EvalError> {
         let mut keys = Vec::new();
         if let Some((term, repeating)) = &self.key {
             Evaluation::new(Some((facts, memory))).texts(term, repeating, &mut keys)?;

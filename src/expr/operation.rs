@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use cel::common::ast::{CallExpr, Expr, IdedExpr};
 use cel::{Context, Env, Value};
 
-use super::Fault;
+use super::EvalError;
 
 static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
     let mut env = Env::stdlib();
@@ -37,7 +37,7 @@ impl Operation {
         }
     }
 
-    pub fn apply(&self, operands: Vec<Value>) -> Result<Value, Fault> {
+    pub fn apply(&self, operands: Vec<Value>) -> Result<Value, EvalError> {
         let run = || {
             let mut scope = STANDARD.new_inner_scope();
             for (name, operand) in OPERANDS.into_iter().zip(operands) {
@@ -46,8 +46,8 @@ impl Operation {
             scope.resolve(&self.call)
         };
         match catch_unwind(AssertUnwindSafe(run)) {
-            Ok(result) => result.map_err(Fault::error),
-            Err(_) => Err(Fault::error("a value is out of range")),
+            Ok(result) => result.map_err(EvalError::error),
+            Err(_) => Err(EvalError::error("a value is out of range")),
         }
     }
 }

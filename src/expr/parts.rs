@@ -10,14 +10,14 @@ use super::eval::Evaluation;
 use super::members::{Kind, MEMBERS};
 use super::syntax::{self, Form, Syntax};
 use super::tree::{Term, Test};
-use super::{Fault, Limiter, Memory, Outcome, Phase, Scope, check, value};
+use super::{EvalError, Limiter, Outcome, Phase, RuleState, Scope, check, value};
 use crate::facts::Facts;
 
 /// The objects whose members have a value that is worth showing.
 const OBJECTS: [&str; 6] = ["request", "response", "whois", "user_agent", "session", "client_data"];
-const LONGEST_SHOWN: usize = 2000;
+const MAX_SHOWN_LENGTH: usize = 2000;
 /// Of one `and` or `or`. The part that settles it is always among them.
-const MOST_PARTS: usize = 40;
+const MAX_PARTS: usize = 40;
 
 #[derive(Serialize)]
 pub struct Part {
@@ -40,27 +40,27 @@ pub struct Dissection<'a> {
     /// Those of the whole condition, which `memory` knows by their places.
     pub limiters: &'a [Limiter],
     pub facts: &'a Facts<'a>,
-    pub memory: &'a dyn Memory,
+    pub memory: &'a dyn RuleState,
 }
 
 /// The memory of the whole condition, for a part that is compiled alone.
 struct Renumbered<'a>(&'a Dissection<'a>, &'a [Limiter]);
 
-impl Memory for Renumbered<'_> {
+impl RuleState for Renumbered<'_> {
     fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome {
         self.0.memory.has_tag(tag, user_defined)
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {
         let place = self.0.limiters.iter().position(|known| known.source == self.1[limiter].source);
-        self.0.memory.is_limited(place.ok_or(Fault::NotYetKnown)?)
+        self.0.memory.is_limited(place.ok_or(EvalError::NotYetKnown)?)
     }
 
-    fn rate(&self, window: Duration) -> Result<u64, Fault> {
+    fn rate(&self, window: Duration) -> Result<u64, EvalError> {
         self.0.memory.rate(window)
     }
 
-    fn session_requests(&self) -> Result<u64, Fault> {
+    fn session_requests(&self) -> Result<u64, EvalError> {
         self.0.memory.session_requests()
     }
 }
@@ -79,10 +79,10 @@ impl Dissection<'_> {
             check::within(self.source, syntax, Phase::BodyFilter, self.scope, &mut Vec::new(), |checker, syntax| {
                 checker.test(syntax)
             });
-        let outcome = checked.map_or(Err(Fault::NotYetKnown), |(test, needs)| {
+        let outcome = checked.map_or(Err(EvalError::NotYetKnown), |(test, needs)| {
             Evaluation::new(Some((self.facts, &Renumbered(self, &needs.limiters)))).test(&test)
         });
-        let (holds, error) = (outcome.clone().ok(), outcome.err().map(|fault| fault.to_string()));
+        let (holds, error) = (outcome.clone().ok(), outcome.err().map(|error| error.to_string()));
         let mut part = Part { text: self.text(syntax), holds, error, values: Default::default(), parts: Vec::new() };
         match &syntax.form {
             Form::Operator(name, operands) if [LOGICAL_AND, LOGICAL_OR, LOGICAL_NOT].contains(&name.text.as_str()) => {
@@ -93,10 +93,10 @@ impl Dissection<'_> {
                     _ => ("not", true),
                 };
                 part.text = text.into();
-                if part.parts.len() > MOST_PARTS {
+                if part.parts.len() > MAX_PARTS {
                     part.text = format!("{text} {} parts, among them", part.parts.len());
                     part.parts.sort_by_key(|part| part.holds != Some(decisive));
-                    part.parts.truncate(MOST_PARTS);
+                    part.parts.truncate(MAX_PARTS);
                 }
             }
             _ => self.gather_values(syntax, &mut part),
@@ -144,20 +144,20 @@ fn reads_a_fact(syntax: &Syntax) -> bool {
 }
 
 fn shortened(text: &str) -> String {
-    if text.len() > LONGEST_SHOWN {
-        format!("{}...", &text[..text.floor_char_boundary(LONGEST_SHOWN)])
+    if text.len() > MAX_SHOWN_LENGTH {
+        format!("{}...", &text[..text.floor_char_boundary(MAX_SHOWN_LENGTH)])
     } else {
         text.into()
     }
 }
 
-fn value_of(term: &Term, facts: &Facts<'_>, memory: &dyn Memory) -> Option<Json> {
+fn value_of(term: &Term, facts: &Facts<'_>, memory: &dyn RuleState) -> Option<Json> {
     let value = value::to_json(&Evaluation::new(Some((facts, memory))).value(term).ok()?);
     Some(value.as_str().map(|text| shortened(text).into()).unwrap_or(value))
 }
 
 /// Every member of the request and the response that is not empty, false or zero, by its name.
-pub fn facts_of(facts: &Facts<'_>, memory: &dyn Memory) -> serde_json::Map<String, Json> {
+pub fn facts_of(facts: &Facts<'_>, memory: &dyn RuleState) -> serde_json::Map<String, Json> {
     let values = MEMBERS.iter().filter(|member| OBJECTS[..4].contains(&member.object)).filter_map(|member| {
         let term = match &member.kind {
             Kind::Text(field) => Term::Text(field.clone()),

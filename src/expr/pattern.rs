@@ -7,10 +7,10 @@ use fancy_regex::{Assertion, Expr, LookAround};
 use regex::{Regex, RegexBuilder};
 
 use super::guard::Literals;
-use super::{Fault, Outcome};
+use super::{EvalError, Outcome};
 
-const LONGEST_PATTERN: usize = 16 << 10;
-const LARGEST_PROGRAM: usize = 4 << 20;
+const MAX_PATTERN_LENGTH: usize = 16 << 10;
+const MAX_PROGRAM_SIZE: usize = 4 << 20;
 
 /// The longest text and the backtracking steps allowed on it, for a pattern in
 /// which one step can scan all the text. Their product bounds the time.
@@ -43,8 +43,8 @@ enum Engine {
 
 impl Engine {
     fn new(written: &str, flags: &str) -> Result<Self, String> {
-        if written.len() > LONGEST_PATTERN {
-            return Err(format!("the regex is longer than {} KiB", LONGEST_PATTERN >> 10));
+        if written.len() > MAX_PATTERN_LENGTH {
+            return Err(format!("the regex is longer than {} KiB", MAX_PATTERN_LENGTH >> 10));
         }
         let written = without_leading_wildcard(written);
         let linear_error = match linear(&format!("{flags}{}", linear_syntax(written))) {
@@ -97,26 +97,26 @@ impl Pattern {
                 let tier = if *has_long_steps { BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
                 let steps = if *has_long_steps { BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
                 let regex = by_budget[tier].get_or_init(|| backtracking(source, steps).ok());
-                regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(Fault::OverBudget)
+                regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(EvalError::OverBudget)
             }
         }
     }
 }
 
 fn linear(source: &str) -> Result<Regex, String> {
-    RegexBuilder::new(source).size_limit(LARGEST_PROGRAM).build().map_err(|error| match error {
+    RegexBuilder::new(source).size_limit(MAX_PROGRAM_SIZE).build().map_err(|error| match error {
         // The lines before the last repeat the pattern, in its translated form.
         regex::Error::Syntax(report) => {
             format!("bad regex: {}", report.lines().last().unwrap_or_default().trim_start_matches("error: "))
         }
-        _ => format!("the regex is larger than {} MiB once compiled", LARGEST_PROGRAM >> 20),
+        _ => format!("the regex is larger than {} MiB once compiled", MAX_PROGRAM_SIZE >> 20),
     })
 }
 
 fn backtracking(source: &str, steps: usize) -> fancy_regex::Result<fancy_regex::Regex> {
     fancy_regex::RegexBuilder::new(source)
         .backtrack_limit(steps)
-        .delegate_size_limit(LARGEST_PROGRAM)
+        .delegate_size_limit(MAX_PROGRAM_SIZE)
         .seek(true)
         .build()
 }
@@ -284,6 +284,6 @@ mod tests {
 
     #[test]
     fn runaway_backtracking_stops() {
-        assert_eq!(matches(r"^((?=a)a|(?!b)a)*(?<!a)$", &"a".repeat(200)), Err(Fault::OverBudget));
+        assert_eq!(matches(r"^((?=a)a|(?!b)a)*(?<!a)$", &"a".repeat(200)), Err(EvalError::OverBudget));
     }
 }

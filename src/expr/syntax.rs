@@ -9,7 +9,7 @@ use super::dialect::{self, Piece, Role, Translation};
 use super::lexer::{self, Text, Token};
 use super::{Diagnostic, Span};
 
-pub const LONGEST_EXPRESSION: usize = 256 << 10;
+pub const MAX_EXPRESSION_LENGTH: usize = 256 << 10;
 /// `cel` has no such operator; the dialect does.
 pub const NOT_IN: &str = "@not_in";
 
@@ -52,8 +52,8 @@ pub struct Argument {
 }
 
 pub fn parse(source: &str) -> Result<Syntax, Diagnostic> {
-    if source.len() > LONGEST_EXPRESSION {
-        let message = format!("the expression is longer than {} KiB", LONGEST_EXPRESSION >> 10);
+    if source.len() > MAX_EXPRESSION_LENGTH {
+        let message = format!("the expression is longer than {} KiB", MAX_EXPRESSION_LENGTH >> 10);
         return Err(Diagnostic::error(&(0..0), message).help("move long lists to `lists:`"));
     }
     let tokens = lexer::tokens(source)?;

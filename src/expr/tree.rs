@@ -10,7 +10,7 @@ use super::list::List;
 use super::matcher::Matcher;
 use super::operation::Operation;
 use crate::address::IpSet;
-use crate::facts::gaps::Gap;
+use crate::facts::missing::Missing;
 
 /// Something that is true or false.
 #[derive(Clone, Debug)]
@@ -129,7 +129,7 @@ impl Test {
     }
 
     /// For each of its parts, what a log must have for it. `None` if a part may do without.
-    pub fn needs_of_parts(&self) -> Option<Vec<&'static [Gap]>> {
+    pub fn needs_of_parts(&self) -> Option<Vec<&'static [Missing]>> {
         let needed = match self {
             Self::Not(test) | Self::Each { test, .. } => return test.needs_of_parts(),
             Self::All(tests) | Self::Any(tests) if !tests.is_empty() => {

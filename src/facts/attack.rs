@@ -14,14 +14,14 @@ use foldhash::HashSet;
 use percent_encoding::percent_decode_str;
 
 use super::Facts;
-use super::predefined::{PREDEFINED, Predefined};
+use super::predefined::{PREDEFINED_TAGS, PredefinedTag};
 use fields::{Field, Place};
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
-const MOST_DECODINGS: usize = 2;
+const MAX_DECODINGS: usize = 2;
 /// By each thread.
 const REMEMBERED_AGENTS: usize = 2048;
-const LONGEST_REMEMBERED: usize = 512;
+const MAX_CACHED_LENGTH: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attack {
@@ -41,6 +41,13 @@ pub struct Exemption {
     pub path: String,
     pub fields: Vec<String>,
     pub attacks: Vec<Attack>,
+}
+
+/// The field in which an injection tag was found.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Detection {
+    pub tag: &'static str,
+    pub field: String,
 }
 
 /// What a field's name can start with.
@@ -118,7 +125,7 @@ struct Search<'a> {
 impl Search<'_> {
     fn look_at(&mut self, field: &Field<'_>, value: &str) {
         let mut value = Cow::Borrowed(value);
-        for _ in 0..=MOST_DECODINGS {
+        for _ in 0..=MAX_DECODINGS {
             let marks = Marks::of(&value);
             if self.wanted.is_empty() || !marks.any(Marks::BREAK) {
                 return;
@@ -146,7 +153,7 @@ impl Search<'_> {
 fn is_harmless_agent(field: &Field<'_>, agent: &str) -> bool {
     thread_local!(static HARMLESS: RefCell<HashSet<Box<str>>> = RefCell::default());
     let is_harmless = || {
-        let wanted = PREDEFINED.iter().filter_map(Predefined::attack).collect();
+        let wanted = PREDEFINED_TAGS.iter().filter_map(PredefinedTag::attack).collect();
         let mut search = Search { wanted, exemptions: Vec::new(), found: Vec::new() };
         search.look_at(field, agent);
         search.found.is_empty()
@@ -155,7 +162,7 @@ fn is_harmless_agent(field: &Field<'_>, agent: &str) -> bool {
         if known.len() == REMEMBERED_AGENTS {
             known.clear();
         }
-        known.contains(agent) || agent.len() <= LONGEST_REMEMBERED && is_harmless() && known.insert(agent.into())
+        known.contains(agent) || agent.len() <= MAX_CACHED_LENGTH && is_harmless() && known.insert(agent.into())
     })
 }
 

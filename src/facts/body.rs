@@ -12,7 +12,7 @@ pub use coding::{Coding, Decoder};
 pub use form::Form;
 
 /// More layers of compression than this are not undone.
-const MOST_CODINGS: usize = 3;
+const MAX_CODINGS: usize = 3;
 
 #[derive(Debug, Default)]
 pub struct Body {
@@ -31,7 +31,7 @@ impl Body {
             if content.is_empty() {
                 break;
             }
-            let Some(coding) = Coding::named(name).filter(|_| depth < MOST_CODINGS) else {
+            let Some(coding) = Coding::named(name).filter(|_| depth < MAX_CODINGS) else {
                 truncated = true;
                 break;
             };

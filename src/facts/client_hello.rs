@@ -5,7 +5,7 @@ use md5::Md5;
 use sha2::{Digest, Sha256};
 
 /// With its records' headers. Real ones are under 3 KiB.
-const LARGEST_HELLO: usize = 64 << 10;
+const MAX_HELLO_SIZE: usize = 64 << 10;
 
 const SERVER_NAME: u16 = 0;
 const GROUPS: u16 = 10;
@@ -15,7 +15,7 @@ const ALPN: u16 = 16;
 const SUPPORTED_VERSIONS: u16 = 43;
 
 #[derive(Debug, PartialEq, Eq, serde::Serialize)]
-pub struct Fingerprints {
+pub struct TlsFingerprints {
     pub ja3: String,
     pub ja4: String,
 }
@@ -24,7 +24,7 @@ pub struct Fingerprints {
 pub enum Progress {
     Incomplete,
     Malformed,
-    Done(Fingerprints),
+    Done(TlsFingerprints),
 }
 
 /// Joins a hello that arrives in pieces, and may be spread over several records.
@@ -42,7 +42,7 @@ impl HelloReader {
                 && let Some(body) = vector(&mut &rest[..], 3)
             {
                 return Hello::parse(body).map_or(Progress::Malformed, |hello| {
-                    Progress::Done(Fingerprints { ja3: hello.ja3(), ja4: hello.ja4() })
+                    Progress::Done(TlsFingerprints { ja3: hello.ja3(), ja4: hello.ja4() })
                 });
             }
             let rest = &received[self.consumed..];
@@ -50,7 +50,7 @@ impl HelloReader {
                 return Progress::Malformed;
             }
             let Some(fragment) = rest.get(3..).and_then(|mut record| vector(&mut record, 2)) else {
-                return if received.len() < LARGEST_HELLO { Progress::Incomplete } else { Progress::Malformed };
+                return if received.len() < MAX_HELLO_SIZE { Progress::Incomplete } else { Progress::Malformed };
             };
             self.message.extend(fragment);
             self.consumed += 5 + fragment.len();
@@ -183,7 +183,7 @@ mod tests {
         ] {
             assert_eq!(
                 HelloReader::default().read(hello),
-                Progress::Done(Fingerprints { ja3: ja3.into(), ja4: ja4.into() })
+                Progress::Done(TlsFingerprints { ja3: ja3.into(), ja4: ja4.into() })
             );
         }
     }

@@ -31,7 +31,7 @@ pub fn parse_country(code: &str) -> Result<String, String> {
 
 /// What a database can tell of an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Datum {
+pub enum GeoField {
     Country,
     Org,
     OwnerType,
@@ -64,8 +64,8 @@ impl Geo {
         LazyLock::force(&builtin::COUNTRIES);
     }
 
-    pub fn supplies(&self, datum: Datum) -> bool {
-        datum == Datum::Country || self.databases.iter().any(|database| database.supplies(datum))
+    pub fn supplies(&self, field: GeoField) -> bool {
+        field == GeoField::Country || self.databases.iter().any(|database| database.supplies(field))
     }
 
     fn find<'a, T>(&'a self, ip: IpAddr, read: impl Fn(&database::Record<'a>) -> Option<T>) -> Option<T> {
@@ -87,7 +87,7 @@ impl Geo {
     }
 
     pub fn is_in(&self, network: Network, ip: IpAddr) -> bool {
-        let mut knowing = self.databases.iter().filter(|database| database.supplies(Datum::Network(network)));
+        let mut knowing = self.databases.iter().filter(|database| database.supplies(GeoField::Network(network)));
         knowing.any(|database| database.record(ip).and_then(|record| record.is_in(network)) == Some(true))
     }
 

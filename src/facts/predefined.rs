@@ -2,11 +2,11 @@
 
 use super::Facts;
 use super::attack::{self, Attack, Exemption};
-use super::gaps::Gap;
 use super::geo::Network;
+use super::missing::Missing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Basis {
+pub enum TagSource {
     Content(Attack),
     Network(Network),
     Agent(Claim),
@@ -23,56 +23,61 @@ pub enum Claim {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Predefined {
+pub struct PredefinedTag {
     pub name: &'static str,
-    pub basis: Basis,
+    pub basis: TagSource,
     pub readable_name: &'static str,
     pub description: &'static str,
 }
 
-const fn tag(name: &'static str, basis: Basis, readable_name: &'static str, description: &'static str) -> Predefined {
-    Predefined { name, basis, readable_name, description }
+const fn tag(
+    name: &'static str,
+    basis: TagSource,
+    readable_name: &'static str,
+    description: &'static str,
+) -> PredefinedTag {
+    PredefinedTag { name, basis, readable_name, description }
 }
 
 #[rustfmt::skip]
-pub static PREDEFINED: [Predefined; 18] = [
-    tag("sql", Basis::Content(Attack::Sql), "SQL injection", "A value reads as a fragment of SQL."),
-    tag("xss", Basis::Content(Attack::Xss), "Cross-site scripting", "A value would run script in a page."),
-    tag("lfi", Basis::Content(Attack::LocalFile), "Local file inclusion", "A value climbs out of a folder, or names a system file."),
-    tag("rfi", Basis::Content(Attack::RemoteFile), "Remote file inclusion", "A value names a script on another server."),
-    tag("shi", Basis::Content(Attack::Shell), "Shell injection", "A value appends a shell command."),
-    tag("ssti", Basis::Content(Attack::Template), "Template injection", "A value holds a template expression that runs code."),
-    tag("xxe", Basis::Content(Attack::XmlEntity), "XML external entity", "XML declares an entity, or loads another document."),
-    tag("shs", Basis::Content(Attack::Shellshock), "Shellshock", "A value starts as a Bash function does."),
-    tag("knownbot", Basis::KnownBot, "Known bot", "A major crawler, whose address is verified."),
-    tag("headlessbrowser", Basis::Agent(Claim::Headless), "Headless browser", "The user agent names a browser that a program drives."),
-    tag("vulnerabilityscanner", Basis::Agent(Claim::Scanner), "Vulnerability scanner", "The user agent names a security scanner."),
-    tag("uag", Basis::Agent(Claim::Invalid), "Invalid user agent", "The user agent is missing or malformed."),
-    tag("aicrawler", Basis::Agent(Claim::AiCrawler), "AI crawler", "The user agent names a crawler or a fetcher of an AI service."),
-    tag("hostingservices", Basis::Network(Network::Hosting), "Hosting services", "The client is in a data centre."),
-    tag("proxynetwork", Basis::Network(Network::Proxy), "Proxy network", "The client is a public or residential proxy."),
-    tag("vpnnetwork", Basis::Network(Network::Vpn), "VPN network", "The client is a VPN's exit."),
-    tag("tor", Basis::Network(Network::Tor), "Tor", "The client is a Tor exit node."),
-    tag("cdn", Basis::Network(Network::Cdn), "CDN", "The client is in a content delivery network."),
+pub static PREDEFINED_TAGS: [PredefinedTag; 18] = [
+    tag("sql", TagSource::Content(Attack::Sql), "SQL injection", "A value reads as a fragment of SQL."),
+    tag("xss", TagSource::Content(Attack::Xss), "Cross-site scripting", "A value would run script in a page."),
+    tag("lfi", TagSource::Content(Attack::LocalFile), "Local file inclusion", "A value climbs out of a folder, or names a system file."),
+    tag("rfi", TagSource::Content(Attack::RemoteFile), "Remote file inclusion", "A value names a script on another server."),
+    tag("shi", TagSource::Content(Attack::Shell), "Shell injection", "A value appends a shell command."),
+    tag("ssti", TagSource::Content(Attack::Template), "Template injection", "A value holds a template expression that runs code."),
+    tag("xxe", TagSource::Content(Attack::XmlEntity), "XML external entity", "XML declares an entity, or loads another document."),
+    tag("shs", TagSource::Content(Attack::Shellshock), "Shellshock", "A value starts as a Bash function does."),
+    tag("knownbot", TagSource::KnownBot, "Known bot", "A major crawler, whose address is verified."),
+    tag("headlessbrowser", TagSource::Agent(Claim::Headless), "Headless browser", "The user agent names a browser that a program drives."),
+    tag("vulnerabilityscanner", TagSource::Agent(Claim::Scanner), "Vulnerability scanner", "The user agent names a security scanner."),
+    tag("uag", TagSource::Agent(Claim::Invalid), "Invalid user agent", "The user agent is missing or malformed."),
+    tag("aicrawler", TagSource::Agent(Claim::AiCrawler), "AI crawler", "The user agent names a crawler or a fetcher of an AI service."),
+    tag("hostingservices", TagSource::Network(Network::Hosting), "Hosting services", "The client is in a data centre."),
+    tag("proxynetwork", TagSource::Network(Network::Proxy), "Proxy network", "The client is a public or residential proxy."),
+    tag("vpnnetwork", TagSource::Network(Network::Vpn), "VPN network", "The client is a VPN's exit."),
+    tag("tor", TagSource::Network(Network::Tor), "Tor", "The client is a Tor exit node."),
+    tag("cdn", TagSource::Network(Network::Cdn), "CDN", "The client is in a content delivery network."),
 ];
 
-impl Predefined {
+impl PredefinedTag {
     pub fn named(name: &str) -> Option<&'static Self> {
-        PREDEFINED.iter().find(|tag| tag.name == name)
+        PREDEFINED_TAGS.iter().find(|tag| tag.name == name)
     }
 
     /// What keeps a log's request, which was not found to have this tag, from being cleared of it.
-    pub fn gap(&self, facts: &Facts<'_>) -> Option<Gap> {
-        facts.request.gaps.first(|| match self.basis {
-            Basis::Content(_) => &[Gap::Body, Gap::Credentials, Gap::OtherHeaders],
-            Basis::Network(_) => &[],
-            Basis::Agent(_) => &[Gap::Agent],
-            Basis::KnownBot => facts.known_bot_needs(),
+    pub fn missing_input(&self, facts: &Facts<'_>) -> Option<Missing> {
+        facts.request.missing.first(|| match self.basis {
+            TagSource::Content(_) => &[Missing::Body, Missing::Credentials, Missing::OtherHeaders],
+            TagSource::Network(_) => &[],
+            TagSource::Agent(_) => &[Missing::Agent],
+            TagSource::KnownBot => facts.known_bot_needs(),
         })
     }
 
     pub fn attack(&self) -> Option<Attack> {
-        if let Basis::Content(attack) = self.basis { Some(attack) } else { None }
+        if let TagSource::Content(attack) = self.basis { Some(attack) } else { None }
     }
 }
 
@@ -80,34 +85,38 @@ impl Facts<'_> {
     /// Those of the `wanted` tags that the request has. One about content comes with the field that tripped it.
     pub fn predefined_tags(
         &self,
-        wanted: &[&'static Predefined],
+        wanted: &[&'static PredefinedTag],
         exemptions: &[Exemption],
-    ) -> Vec<(&'static Predefined, Option<String>)> {
+    ) -> Vec<(&'static PredefinedTag, Option<String>)> {
         let mut attacks = attack::find(self, wanted.iter().filter_map(|tag| tag.attack()).collect(), exemptions);
         let client = self.request.client;
         let held = wanted.iter().filter_map(|&tag| {
             let holds = match tag.basis {
-                Basis::Content(attack) => {
+                TagSource::Content(attack) => {
                     let at = attacks.iter().position(|(found, _)| *found == attack)?;
                     return Some((tag, Some(attacks.swap_remove(at).1)));
                 }
-                Basis::Network(network) => {
+                TagSource::Network(network) => {
                     self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
                 }
-                Basis::Agent(_) if tag.gap(self).is_some() => false,
-                Basis::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
-                Basis::Agent(Claim::Scanner) => self.user_agent().is_scanner,
-                Basis::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
-                Basis::Agent(Claim::Invalid) => !self.user_agent().is_well_formed,
-                Basis::KnownBot => self.is_known_bot(),
+                TagSource::Agent(_) if tag.missing_input(self).is_some() => false,
+                TagSource::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
+                TagSource::Agent(Claim::Scanner) => self.user_agent().is_scanner,
+                TagSource::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
+                TagSource::Agent(Claim::Invalid) => !self.user_agent().is_well_formed,
+                TagSource::KnownBot => self.is_known_bot(),
             };
             holds.then_some((tag, None))
         });
         held.collect()
     }
 
-    pub fn known_bot_needs(&self) -> &'static [Gap] {
-        if self.user_agent().crawler.is_some() && !self.is_known_bot() { &[Gap::Crawler] } else { &[Gap::Agent] }
+    pub fn known_bot_needs(&self) -> &'static [Missing] {
+        if self.user_agent().crawler.is_some() && !self.is_known_bot() {
+            &[Missing::Crawler]
+        } else {
+            &[Missing::Agent]
+        }
     }
 
     /// A crawler's claim counts if its address is in the published ranges, or DNS has confirmed it.

@@ -7,8 +7,8 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 
 use super::body::Body;
 use super::pass::{Challenge, Pass};
-use super::target::{self, Ambiguity, Target};
-use super::{Facts, Head, Lookups, Request, Response, admission, headers};
+use super::target::{self, BadRequest, Target};
+use super::{Facts, Head, Lookups, Request, Response, headers, validation};
 use crate::time::Timestamp;
 
 pub struct Sample {
@@ -16,11 +16,11 @@ pub struct Sample {
     pub version: Version,
     pub headers: HeaderMap,
     pub request: Request,
-    pub answer: Option<Answer>,
+    pub response: Option<SampleResponse>,
 }
 
 /// What the origin sends.
-pub struct Answer {
+pub struct SampleResponse {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Option<Body>,
@@ -34,10 +34,10 @@ impl Sample {
     }
 
     pub fn response(&self) -> Option<Response<'_>> {
-        self.answer.as_ref().map(|answer| Response {
-            status: answer.status,
-            headers: &answer.headers,
-            body: answer.body.as_ref(),
+        self.response.as_ref().map(|response| Response {
+            status: response.status,
+            headers: &response.headers,
+            body: response.body.as_ref(),
         })
     }
 }
@@ -71,7 +71,7 @@ impl Url {
 
 /// An exchange as a person writes it, with most of it left out.
 #[derive(Clone, Debug)]
-pub struct Sketch {
+pub struct RequestSpec {
     /// By default GET, or POST if there is a body.
     pub method: Option<Method>,
     pub url: Url,
@@ -82,26 +82,26 @@ pub struct Sketch {
     /// Whether DNS would confirm the crawler that it claims to be.
     pub is_verified: bool,
     pub passed: Option<Challenge>,
-    pub answer: Option<SketchedAnswer>,
+    pub response: Option<ResponseSpec>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct SketchedAnswer {
+pub struct ResponseSpec {
     pub status: Option<u16>,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
 }
 
-impl Sketch {
+impl RequestSpec {
     /// `None` if it names none.
     pub fn host(&self) -> Option<String> {
         headers::host_name(self.headers.get(HOST).or(self.url.authority.as_ref())?.to_str().ok()?)
     }
 
-    pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, Ambiguity> {
+    pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, BadRequest> {
         let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
         let mut map = self.headers.clone();
-        admission::vet(&method, &self.url.target, &map)?.iter().for_each(|name| drop(map.remove(name)));
+        validation::validate_head(&method, &self.url.target, &map)?.iter().for_each(|name| drop(map.remove(name)));
         let mut default = |name, value| _ = map.entry(name).or_insert(value);
         default(HOST, self.url.authority.clone().or(default_host.parse().ok()).ok_or("the host is malformed")?);
         if let Some(body) = &self.body {
@@ -115,12 +115,12 @@ impl Sketch {
         request.is_confirmed_by_dns = self.is_verified;
         request.pass = self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0) });
         self.country.iter().for_each(|code| _ = request.cache.country.set(code.to_ascii_uppercase()));
-        let answer = self.answer.as_ref().map(|SketchedAnswer { status, headers, body }| {
+        let response = self.response.as_ref().map(|ResponseSpec { status, headers, body }| {
             let status = status.unwrap_or(200);
             let is_stream = Response { status, headers, body: None }.is_stream();
             let body = Body::inspect(if is_stream { &[] } else { body }, !is_stream, headers, inspect_body);
-            Answer { status, headers: headers.clone(), body: Some(body) }
+            SampleResponse { status, headers: headers.clone(), body: Some(body) }
         });
-        Ok(Sample { method, version: Version::HTTP_11, headers: map, request, answer })
+        Ok(Sample { method, version: Version::HTTP_11, headers: map, request, response })
     }
 }

@@ -6,10 +6,10 @@ use std::cell::OnceCell;
 use percent_encoding::percent_decode;
 
 /// Where our own endpoints are. No rule runs on them.
-pub const OUR_PREFIX: &str = "/.celwall/";
+pub const INTERNAL_PREFIX: &str = "/.celwall/";
 
 /// Why a target cannot be read in one way only.
-pub type Ambiguity = &'static str;
+pub type BadRequest = &'static str;
 
 /// Pingora refuses these characters in a target. Browsers escape them and other clients
 /// do not, so we do it for them, and the rules get to judge the request. `None` if it has none.
@@ -40,7 +40,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn parse(sent: &[u8]) -> Result<Self, Ambiguity> {
+    pub fn parse(sent: &[u8]) -> Result<Self, BadRequest> {
         let relative = match sent {
             [b'/', ..] | b"*" => Cow::Borrowed(sent),
             _ => split_absolute(sent).ok_or("the request target must start with a slash")?.1,
@@ -76,8 +76,8 @@ impl Target {
         self.path.as_deref().unwrap_or(&self.raw[..self.query_start])
     }
 
-    pub fn is_ours(&self) -> bool {
-        self.path().starts_with(OUR_PREFIX) || self.path() == OUR_PREFIX.trim_end_matches('/')
+    pub fn is_internal(&self) -> bool {
+        self.path().starts_with(INTERNAL_PREFIX) || self.path() == INTERNAL_PREFIX.trim_end_matches('/')
     }
 
     pub fn raw_query(&self) -> &str {
@@ -140,7 +140,7 @@ fn resolve_dot_segments(path: &[u8]) -> Vec<u8> {
     kept.iter().flat_map(|segment| [b"/", *segment]).flatten().copied().collect()
 }
 
-fn decode_path(resolved: &[u8]) -> Result<String, Ambiguity> {
+fn decode_path(resolved: &[u8]) -> Result<String, BadRequest> {
     let is_escape = |at: usize| resolved.get(at + 1..at + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
     if !memchr::memchr_iter(b'%', resolved).all(is_escape) {
         return Err("the path has a malformed percent escape");

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::crawlers::{self, Crawler};
-use crate::table::{Record, Table, Upkeep};
+use crate::table::{Expiring, Sweep, Table};
 use crate::time::Timestamp;
 pub use client::CLIENT_TYPES;
 
 /// Real user agents are a few hundred bytes; only this much of one is read.
-const LONGEST: usize = 1024;
+const MAX_LENGTH: usize = 1024;
 const CACHED: usize = 8192;
 const CACHED_FOR: Duration = Duration::from_secs(3600);
 
@@ -94,8 +94,8 @@ struct Cached {
     since: Timestamp,
 }
 
-impl Record for Cached {
-    fn worth(&self, now: Timestamp) -> Option<u8> {
+impl Expiring for Cached {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
         (now.since(self.since) < CACHED_FOR).then_some(self.hits)
     }
 }
@@ -108,18 +108,18 @@ impl Default for UserAgents {
 
 impl UserAgents {
     pub fn parse(&self, header: &str, now: Timestamp) -> Arc<UserAgent> {
-        let header = &header[..header.floor_char_boundary(LONGEST)];
+        let header = &header[..header.floor_char_boundary(MAX_LENGTH)];
         let hit = |cached: &mut Cached| {
             cached.hits = cached.hits.saturating_add(1);
             cached.parsed.clone()
         };
-        self.0.visit(header, hit).unwrap_or_else(|| {
+        self.0.with_entry(header, hit).unwrap_or_else(|| {
             let parsed = Arc::new(UserAgent::parse(header));
             self.0.upsert(header.into(), now, || Cached { parsed, hits: 0, since: now }, hit)
         })
     }
 
-    pub fn table(&self) -> &dyn Upkeep {
+    pub fn table(&self) -> &dyn Sweep {
         &self.0
     }
 }

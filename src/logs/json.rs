@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use super::{Entry, Flaw, Line, Parser, add_header};
 use crate::address;
-use crate::facts::client_hello::Fingerprints;
-use crate::facts::gaps::Gap::*;
+use crate::facts::client_hello::TlsFingerprints;
+use crate::facts::missing::Missing::*;
 use crate::facts::pass::{Challenge, Pass};
 use crate::time::Timestamp;
 
@@ -83,8 +83,8 @@ pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
         (Some(request), _) => caddy(parser, &request, &record),
         _ if record.rule_name.is_some() => Ok(Line::Other),
         (_, "") => Err("it is JSON, but neither Caddy's access log nor celwall's"),
-        (_, "refused") => Ok(Line::Unjudged("refused")),
-        (_, "internal") => Ok(Line::Unjudged("internal")),
+        (_, "refused") => Ok(Line::NotEvaluated("refused")),
+        (_, "internal") => Ok(Line::NotEvaluated("internal")),
         _ => ours(parser, &record),
     }
 }
@@ -105,14 +105,14 @@ fn ours(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Flaw> {
         host: Some(&record.host),
         headers,
         status: record.origin_status,
-        gaps: &[Crawler, Credentials, OtherHeaders, ResponseHeaders][usize::from(record.known_bot.is_some())..],
+        missing: &[Crawler, Credentials, OtherHeaders, ResponseHeaders][usize::from(record.known_bot.is_some())..],
     };
     parser.line(entry, |sample| {
         let request = &mut sample.request;
         request.secure = record.scheme == "https";
         request.is_confirmed_by_dns = record.known_bot == Some(true);
         request.fingerprints =
-            record.ja3.clone().zip(record.ja4.clone()).map(|(ja3, ja4)| Fingerprints { ja3, ja4 }.into());
+            record.ja3.clone().zip(record.ja4.clone()).map(|(ja3, ja4)| TlsFingerprints { ja3, ja4 }.into());
         let challenge = record.passed.as_ref().and_then(|name| Challenge::named(name).ok());
         request.pass = challenge.map(|challenge| Pass { challenge, fingerprint: None });
     })
@@ -142,21 +142,24 @@ fn caddy(parser: &Parser<'_>, request: &CaddyRequest, record: &Record<'_>) -> Re
         host: Some(&request.host),
         headers: header_map(&request.headers),
         status: record.status.filter(|status| *status > 0),
-        gaps: &[Crawler],
+        missing: &[Crawler],
     };
     parser.line(entry, |sample| {
         sample.request.secure = request.tls.is_some();
         // By default it keeps their names and drops their values.
         let is_hidden =
             |name: &str| request.headers.get(name).is_some_and(|values| values.iter().all(|value| value == "REDACTED"));
-        let gaps = [
+        let missing = [
             (Credentials, is_hidden("Cookie") || is_hidden("Authorization")),
             (Handshake, request.tls.is_some()),
             (ResponseHeaders, record.resp_headers.is_none()),
         ];
-        gaps.into_iter().filter(|(_, is_missing)| *is_missing).for_each(|(gap, _)| sample.request.gaps.add(&[gap]));
-        if let (Some(answer), Some(logged)) = (&mut sample.answer, &record.resp_headers) {
-            answer.headers = header_map(logged);
+        missing
+            .into_iter()
+            .filter(|(_, is_missing)| *is_missing)
+            .for_each(|(gap, _)| sample.request.missing.add(&[gap]));
+        if let (Some(response), Some(logged)) = (&mut sample.response, &record.resp_headers) {
+            response.headers = header_map(logged);
         }
     })
 }

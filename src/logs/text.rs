@@ -9,12 +9,12 @@ use http::header::{REFERER, USER_AGENT};
 
 use super::{Entry, Flaw, Line, Parser, add_header};
 use crate::address;
-use crate::facts::gaps::Gap::{self, *};
+use crate::facts::missing::Missing::{self, *};
 use crate::time::Timestamp;
 
 const NO_FORMAT: Flaw = "it is in no format that replay reads";
 /// The first is what the combined format adds to the common one.
-const GAPS: [Gap; 7] = [Agent, Credentials, OtherHeaders, Scheme, Handshake, Crawler, ResponseHeaders];
+const GAPS: [Missing; 7] = [Agent, Credentials, OtherHeaders, Scheme, Handshake, Crawler, ResponseHeaders];
 
 /// The last time that was read. Most lines repeat it.
 #[derive(Default)]
@@ -60,14 +60,14 @@ pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
         }
         Some(())
     });
-    let gaps = &GAPS[usize::from(fields.count() >= 2)..];
+    let missing = &GAPS[usize::from(fields.count() >= 2)..];
 
     let mut parts = request.split(|byte| *byte == b' ');
     let (Some(method), Some(target), Some(version), None) = (parts.next(), parts.next(), parts.next(), parts.next())
     else {
         return Err("its request is not HTTP");
     };
-    parser.line(Entry { time, peer, method, target, version, host, headers, status: Some(status), gaps }, |_| {})
+    parser.line(Entry { time, peer, method, target, version, host, headers, status: Some(status), missing }, |_| {})
 }
 
 /// The field in quotes that comes next, and what follows it. nginx escapes as `\x22`, and Apache as `\"`.

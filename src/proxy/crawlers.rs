@@ -15,16 +15,18 @@ use tokio::sync::{OnceCell, Semaphore, watch};
 use tracing::warn;
 
 use crate::facts::crawlers::Crawler;
-use crate::table::{Record, Table, Upkeep};
-use crate::telemetry::Throttle;
+use crate::table::{Expiring, Sweep, Table};
+use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
 /// How long a request waits. The lookup goes on, for the next request.
-const WAIT: Duration = Duration::from_secs(1);
+const MAX_WAIT: Duration = Duration::from_secs(1);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
-const MOST_LOOKUPS: usize = 256;
-const MOST_NAMES: usize = 4;
-const CACHED: usize = 65_536;
+/// How many lookups may run at once.
+const MAX_LOOKUPS: usize = 256;
+/// How many of an address's reverse names are checked.
+const MAX_NAMES: usize = 4;
+const CACHE_SIZE: usize = 65_536;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Answer {
@@ -39,27 +41,28 @@ struct Claim {
     since: Timestamp,
 }
 
-impl Record for Claim {
+impl Expiring for Claim {
     /// A flood of impostors must not push out the real ones.
-    fn worth(&self, now: Timestamp) -> Option<u8> {
-        let (seconds, worth) = match *self.answer.borrow() {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
+        let (seconds, priority) = match *self.answer.borrow() {
             Answer::Confirmed => (86_400, 255),
             Answer::Impostor => (3600, 0),
             Answer::Pending | Answer::Unavailable => (30, 1),
         };
-        (now.since(self.since).as_secs() < seconds).then_some(worth)
+        (now.since(self.since).as_secs() < seconds).then_some(priority)
     }
 }
 
+/// Verifies crawlers by forward-confirmed reverse DNS, and caches the answers.
 pub struct Verifier {
     claims: Table<(IpAddr, &'static str), Claim>,
     dns: Arc<Dns>,
-    room: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     background: Handle,
 }
 
 struct Dns {
-    /// The system's, if there are none.
+    /// The DNS servers to ask. If this is empty, the system's are used.
     servers: Vec<SocketAddr>,
     resolver: OnceCell<TokioResolver>,
 }
@@ -67,30 +70,36 @@ struct Dns {
 impl Verifier {
     pub fn new(servers: Vec<SocketAddr>, background: Handle) -> Self {
         let dns = Arc::new(Dns { servers, resolver: OnceCell::new() });
-        Self { claims: Table::new("crawlers", CACHED), dns, room: Semaphore::new(MOST_LOOKUPS).into(), background }
+        Self {
+            claims: Table::new("crawlers", CACHE_SIZE),
+            dns,
+            permits: Semaphore::new(MAX_LOOKUPS).into(),
+            background,
+        }
     }
 
-    pub fn table(&self) -> &dyn Upkeep {
+    pub fn table(&self) -> &dyn Sweep {
         &self.claims
     }
 
     pub async fn confirms(&self, crawler: &'static Crawler, ip: IpAddr, now: Timestamp) -> bool {
-        let known = self.claims.visit(&(ip, crawler.name), |claim| claim.worth(now).map(|_| claim.answer.clone()));
+        let known =
+            self.claims.with_entry(&(ip, crawler.name), |claim| claim.priority(now).map(|_| claim.answer.clone()));
         let Some(mut answer) = known.flatten().or_else(|| self.ask(crawler, ip, now)) else { return false };
-        let _ = tokio::time::timeout(WAIT, answer.wait_for(|answer| *answer != Answer::Pending)).await;
+        let _ = tokio::time::timeout(MAX_WAIT, answer.wait_for(|answer| *answer != Answer::Pending)).await;
         *answer.borrow() == Answer::Confirmed
     }
 
-    /// `None` if too many lookups are running.
+    /// Starts a lookup. `None` if too many lookups are running.
     fn ask(&self, crawler: &'static Crawler, ip: IpAddr, now: Timestamp) -> Option<watch::Receiver<Answer>> {
-        static FAILURES: Throttle = Throttle::new();
-        let (place, dns) = (self.room.clone().try_acquire_owned().ok()?, self.dns.clone());
-        let (tell, answer) = watch::channel(Answer::Pending);
+        static FAILURES: LogThrottle = LogThrottle::new();
+        let (permit, dns) = (self.permits.clone().try_acquire_owned().ok()?, self.dns.clone());
+        let (sender, answer) = watch::channel(Answer::Pending);
         let claim = || Claim { answer: answer.clone(), since: now };
         self.claims.upsert((ip, crawler.name), now, claim, |known| *known = claim());
         self.background.spawn(async move {
             let found = tokio::time::timeout(LOOKUP_TIMEOUT, dns.confirms(crawler, ip)).await;
-            tell.send_replace(match found.unwrap_or(Err(NetError::Timeout)) {
+            sender.send_replace(match found.unwrap_or(Err(NetError::Timeout)) {
                 Ok(true) => Answer::Confirmed,
                 Ok(false) => Answer::Impostor,
                 Err(error) if error.is_no_records_found() => Answer::Impostor,
@@ -101,7 +110,7 @@ impl Verifier {
                     Answer::Unavailable
                 }
             });
-            drop(place);
+            drop(permit);
         });
         Some(answer)
     }
@@ -121,7 +130,7 @@ impl Dns {
         let options = builder.options_mut();
         options.timeout = LOOKUP_TIMEOUT / 4;
         options.use_hosts_file = ResolveHosts::Never;
-        options.max_active_requests = MOST_LOOKUPS;
+        options.max_active_requests = MAX_LOOKUPS;
         builder.build()
     }
 
@@ -137,7 +146,7 @@ impl Dns {
             let host = name.to_lowercase().to_ascii();
             !host.contains('\\') && crawler.owns(host.trim_end_matches('.'))
         };
-        for name in names.filter(is_owned).take(MOST_NAMES) {
+        for name in names.filter(is_owned).take(MAX_NAMES) {
             let forward =
                 resolver.lookup(name.clone(), if ip.is_ipv4() { RecordType::A } else { RecordType::AAAA }).await?;
             if forward.answers().iter().any(|record| record.data.ip_addr() == Some(ip)) {

@@ -7,21 +7,24 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 
 use super::crawlers::Verifier;
-use super::site::{Plan, Site, Sites};
-use crate::config::Config;
+use super::domain::{Domain, DomainPlan};
+use super::runtime;
+use super::snapshot::Snapshot;
+use crate::config::{Config, Limits};
+use crate::event_store::Count;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgents;
-use crate::journal::Count;
 use crate::signing::Signer;
 use crate::state::State;
-use crate::table::Upkeep;
+use crate::table::Sweep;
 use crate::telemetry::Telemetry;
 use crate::time::Timestamp;
 
-/// Expired records are dropped every this many rounds, and at once from a crowded table.
+/// Tables are looked at once a `ROUND`. One that is nearly full is swept at once, and the others every this many rounds.
 const SWEEP_ROUNDS: u64 = 150;
 const ROUND: Duration = Duration::from_millis(200);
 
+/// Whether one address of an origin is up, for the console and the metrics.
 #[derive(serde::Serialize)]
 pub struct OriginHealth {
     pub domain_id: u32,
@@ -32,12 +35,13 @@ pub struct OriginHealth {
     is_up: bool,
 }
 
+/// The state that all worker threads share: the configuration in force, client state, caches and telemetry.
 pub struct Gateway {
     pub telemetry: Telemetry,
     pub state: Arc<State>,
-    pub(super) sites: ArcSwap<Sites>,
+    snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
-    departed: Mutex<HashMap<Count, u64>>,
+    retired_counts: Mutex<HashMap<Count, u64>>,
     user_agents: Arc<UserAgents>,
     pub(super) crawlers: Verifier,
     /// Runs the origins' lookups and health checks.
@@ -51,13 +55,13 @@ impl Gateway {
         let user_agents = Arc::<UserAgents>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
         let state = Arc::new(if config.settings.fleet.is_some() { state.shared() } else { state });
-        let sites = ArcSwap::from_pointee(Sites::new(config, Vec::new(), &Signer::ephemeral(), &user_agents));
-        let background = super::server::spawn_runtime("lookups".into())?;
+        let snapshot = ArcSwap::from_pointee(Snapshot::new(config, Vec::new(), &Signer::ephemeral(), &user_agents));
+        let background = runtime::spawn("lookups".into())?;
         Ok(Arc::new(Self {
             telemetry,
             state,
-            sites,
-            departed: Mutex::default(),
+            snapshot,
+            retired_counts: Mutex::default(),
             user_agents,
             crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
             background,
@@ -65,28 +69,37 @@ impl Gateway {
     }
 
     pub fn config(&self) -> Arc<Config> {
-        self.sites.load().config.clone()
+        self.snapshot.load().config.clone()
     }
 
+    pub(super) fn limits(&self) -> Limits {
+        self.snapshot.load().config.settings.limits.clone()
+    }
+
+    pub(super) fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    /// Whether any rule reads the tag `knownbot`.
     pub fn verifies_crawlers(&self) -> bool {
-        self.sites.load().all().any(|site| site.policy.needs_known_bot)
+        self.snapshot.load().all().any(|domain| domain.rule_set.needs_known_bot)
     }
 
-    /// A rule that is gone is among them one last time.
+    /// The request and match counters, for the event store. A rule that has been removed is included one last time.
     pub fn take_counts(&self) -> HashMap<Count, u64> {
-        let mut departed = self.departed.lock().unwrap_or_else(PoisonError::into_inner);
-        departed.extend(self.sites.load().all().flat_map(|site| site.counts()));
-        std::mem::take(&mut departed)
+        let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
+        retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.counts()));
+        std::mem::take(&mut retired_counts)
     }
 
     pub fn origins(&self) -> Vec<OriginHealth> {
         let mut found = Vec::new();
-        for site in self.sites.load().all() {
-            let endpoints = site.origins.endpoints();
-            for origin in &site.origins.settings.origins {
+        for domain in self.snapshot.load().all() {
+            let endpoints = domain.origins.endpoints();
+            for origin in &domain.origins.settings.origins {
                 let health = |address, is_up| OriginHealth {
-                    domain_id: site.id,
-                    domain: site.name.clone(),
+                    domain_id: domain.id,
+                    domain: domain.name.clone(),
                     origin: origin.to_string(),
                     address,
                     is_up,
@@ -100,24 +113,24 @@ impl Gateway {
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
-    /// The `signer` serves unless the configuration has keys of its own.
-    pub fn publish(&self, config: &Arc<Config>, plans: Vec<Plan<'_>>, signer: &Signer) {
-        let (before, metrics) = (self.sites.load_full(), &self.telemetry.metrics);
+    /// `signer` is used unless the configuration has keys of its own.
+    pub fn publish(&self, config: &Arc<Config>, plans: Vec<DomainPlan<'_>>, signer: &Signer) {
+        let (before, metrics) = (self.snapshot.load_full(), &self.telemetry.metrics);
         let mut plans: HashMap<_, _> = plans.into_iter().map(|plan| (plan.domain.id, plan)).collect();
-        let sites = config.domains.iter().filter_map(|domain| {
+        let domains = config.domains.iter().filter_map(|domain| {
             let old = before.with_id(domain.id);
             plans
                 .remove(&domain.id)
                 .map(|plan| {
-                    Arc::new(Site::new(&plan, &config.settings, old.map(|old| &**old), metrics, &self.background))
+                    Arc::new(Domain::new(&plan, &config.settings, old.map(|old| &**old), metrics, &self.background))
                 })
                 .or(old.cloned())
         });
-        let after = Arc::new(Sites::new(config, sites.collect(), signer, &self.user_agents));
-        let mut departed = self.departed.lock().unwrap_or_else(PoisonError::into_inner);
-        self.sites.store(after.clone());
-        departed.extend(before.all().flat_map(|site| site.counts()));
-        before.forget_departed(&after, metrics);
+        let after = Arc::new(Snapshot::new(config, domains.collect(), signer, &self.user_agents));
+        let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
+        self.snapshot.store(after.clone());
+        retired_counts.extend(before.all().flat_map(|domain| domain.counts()));
+        before.remove_stale_metrics(&after, metrics);
     }
 
     pub fn render_metrics(&self) -> String {
@@ -130,15 +143,15 @@ impl Gateway {
         metrics.render(&self.tables())
     }
 
-    fn tables(&self) -> Vec<&dyn Upkeep> {
+    fn tables(&self) -> Vec<&dyn Sweep> {
         self.state.tables().into_iter().chain([self.user_agents.table(), self.crawlers.table()]).collect()
     }
 
-    /// Sweeps the tables for ever, so that requests seldom have to.
-    pub fn keep_tidy(&self) {
+    /// Removes expired records from the tables, for ever, so that requests seldom have to.
+    pub fn run_sweeper(&self) {
         for round in 1.. {
             std::thread::sleep(ROUND);
-            for table in self.tables().into_iter().filter(|table| round % SWEEP_ROUNDS == 0 || table.is_crowded()) {
+            for table in self.tables().into_iter().filter(|table| round % SWEEP_ROUNDS == 0 || table.is_nearly_full()) {
                 table.sweep(Timestamp::now());
             }
         }

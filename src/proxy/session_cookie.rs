@@ -8,12 +8,13 @@ use crate::signing::Signer;
 
 const NAME: &str = "celwall_session";
 const PURPOSE: &[u8] = b"session-v1";
-/// Each candidate costs a signature check.
-const MOST_CANDIDATES: usize = 4;
+/// How many cookies of our name are tried, since each costs a signature check.
+const MAX_CANDIDATES: usize = 4;
 
+/// The id of the request's session, if it has a cookie that we signed for this domain.
 pub fn read(signer: &Signer, domain: u32, request_headers: &HeaderMap) -> Option<u128> {
     let header = headers::joined(request_headers, &COOKIE);
-    let mut tokens = headers::cookies(&header).filter(|(name, _)| *name == NAME).take(MOST_CANDIDATES);
+    let mut tokens = headers::cookies(&header).filter(|(name, _)| *name == NAME).take(MAX_CANDIDATES);
     tokens.find_map(|(_, token)| {
         signer.unseal(&[PURPOSE, &domain.to_be_bytes()], token)?.try_into().ok().map(u128::from_be_bytes)
     })

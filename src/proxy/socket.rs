@@ -18,17 +18,19 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufWriter, ReadBuf};
 /// Lets a response's headers and a small body leave in one packet.
 const WRITE_BUFFER: usize = 4096;
 
-/// Closing writes, and the peer may have stopped reading.
+/// Closing has to flush, and the peer may have stopped reading.
 const CLOSE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(5);
 
+/// A byte stream that a connection can run over: TCP, or TLS on top of it.
 pub trait Transport: AsyncRead + AsyncWrite + Debug + Unpin + Send + Sync + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Debug + Unpin + Send + Sync + 'static> Transport for S {}
 
+/// Buffers writes to a stream, and implements the traits that Pingora asks of one.
 #[derive(Debug)]
 pub struct Socket<S> {
     stream: BufWriter<S>,
-    /// TLS has a buffer too, so ours being empty does not mean that all has left.
+    /// TLS has a buffer too, so an empty `stream` buffer does not mean that everything has been sent.
     has_unsent: bool,
 }
 
@@ -38,7 +40,7 @@ impl<S: Transport> Socket<S> {
     }
 }
 
-/// Closes it in a way that no client takes for an orderly end. With TLS, leaving out the farewell does that.
+/// Closes a connection so that no client takes it for an orderly end: with a TCP reset, or without TLS's `close_notify`.
 pub fn reset(stream: Stream) {
     if let Ok(plain) = stream.into_any().downcast::<Socket<tokio::net::TcpStream>>() {
         let _ = socket2::SockRef::from(plain.stream.get_ref()).set_linger(Some(std::time::Duration::ZERO));
@@ -56,7 +58,7 @@ impl<S: Transport> AsyncRead for Socket<S> {
         if self.has_unsent {
             let _ = self.as_mut().poll_flush(context)?;
         }
-        // Many peers close without TLS's farewell. HTTP's framing still shows a message that is cut short.
+        // Many peers close without TLS's `close_notify`. HTTP's framing still shows a message that is cut short.
         Pin::new(&mut self.stream).poll_read(context, buffer).map(|read| {
             read.or_else(|error| if error.kind() == io::ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) })
         })

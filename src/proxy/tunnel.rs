@@ -9,39 +9,42 @@ use bytes::{Bytes, BytesMut};
 use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-const PIECE: usize = 16 << 10;
+const CHUNK_SIZE: usize = 16 << 10;
 
+/// The origin's end of an upgraded connection, waiting to be joined to the client's.
 pub struct Tunnel {
     pub origin: Stream,
     /// What each end had sent along with its head.
     pub from_origin: Bytes,
     pub from_client: Bytes,
-    pub patience: Duration,
+    /// How long both directions may be silent.
+    pub idle_timeout: Duration,
 }
 
-/// What a session has read beyond a head, which it gives without waiting.
+/// Takes the bytes that a session has already read past a head, without waiting for more.
 pub async fn already_read(read: impl Future<Output = pingora::Result<Option<Bytes>>>) -> pingora::Result<Bytes> {
     tokio::select! {
         biased;
-        piece = read => Ok(piece?.unwrap_or_default()),
+        chunk = read => Ok(chunk?.unwrap_or_default()),
         () = std::future::ready(()) => Ok(Bytes::new()),
     }
 }
 
+/// Copies one direction, starting with `start`.
 async fn pump(
     start: Bytes,
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     has_moved: &AtomicBool,
 ) -> io::Result<()> {
-    let mut piece = BytesMut::from(start);
+    let mut chunk = BytesMut::from(start);
     loop {
-        to.write_all(&piece).await?;
+        to.write_all(&chunk).await?;
         to.flush().await?;
         has_moved.store(true, Relaxed);
-        piece.clear();
-        piece.reserve(PIECE);
-        if from.read_buf(&mut piece).await? == 0 {
+        chunk.clear();
+        chunk.reserve(CHUNK_SIZE);
+        if from.read_buf(&mut chunk).await? == 0 {
             return to.shutdown().await;
         }
     }
@@ -55,18 +58,18 @@ async fn silence(period: Duration, has_moved: &AtomicBool) {
 }
 
 impl Tunnel {
-    /// Once one end has closed, the other may finish, with pauses of up to `stall_timeout`.
+    /// Copies both ways. Once one end has closed, the other may finish, with pauses of up to `stall_timeout`.
     pub async fn run(self, client: Stream, stall_timeout: Duration) {
         let ((from_client, to_client), (from_origin, to_origin)) =
             (tokio::io::split(client), tokio::io::split(self.origin));
         let has_moved = &AtomicBool::new(true);
         let mut up = std::pin::pin!(pump(self.from_client, from_client, to_origin, has_moved));
         let mut down = std::pin::pin!(pump(self.from_origin, from_origin, to_client, has_moved));
-        // An origin that has stopped reading may still have last words.
+        // An origin that has stopped reading may still have something to send.
         let is_down_left = tokio::select! {
             _ = &mut up => true,
             closed = &mut down => if closed.is_ok() { false } else { return },
-            () = silence(self.patience, has_moved) => return,
+            () = silence(self.idle_timeout, has_moved) => return,
         };
         has_moved.store(true, Relaxed);
         tokio::select! {

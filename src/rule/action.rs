@@ -1,123 +1,218 @@
 //! What a rule does when it matches.
+//!
+//! To add an action, add a variant to [`Action`]. Every place that has to know about it matches on `Action` or
+//! [`ActionKind`] without a `_` arm, so the compiler lists them.
 
 use std::time::Duration;
 
+use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
+
 use super::{HeaderEdit, Redaction};
 use crate::document::{Node, Problem, Problems, Value};
-use crate::expr::normalise_tag;
+use crate::expr::{Phase, normalise_tag};
 use crate::facts::pass::Challenge;
 use crate::suggest;
 
-const NAMES: [&str; 8] = ["allow", "block", "captcha", "handshake", "monitor", "tag", "headers", "redact"];
-const BLOCK_STATUSES: [(&str, u16); 4] = [("403", 403), ("405", 405), ("418", 418), ("429", 429)];
+/// The statuses that a `block` may answer with.
+pub const BLOCK_STATUSES: [u16; 4] = [403, 405, 418, 429];
 
-#[derive(Debug)]
+/// A rule's action with its options; [`ActionKind`] is the same list without them.
+/// When several rules could decide a request, the variant listed first wins.
+#[derive(Debug, EnumDiscriminants)]
+#[strum_discriminants(name(ActionKind), derive(PartialOrd, Ord, IntoStaticStr, VariantArray))]
+#[strum_discriminants(strum(serialize_all = "snake_case"))]
 pub enum Action {
     Allow,
-    /// A zero `penalty` sets none.
+    /// `penalty` is how long the client keeps the tag `penalty`. Zero sets none.
     Block {
         status: u16,
         penalty: Duration,
     },
-    Challenge(Challenge),
+    Captcha,
+    Handshake,
     Monitor,
-    /// In their normal form.
+    /// The tags are in lower case and without spaces.
     Tag(Vec<String>),
     Headers(HeaderEdit),
     Redact(Redaction),
 }
 
-impl Action {
-    pub fn name(&self) -> &'static str {
+/// The class of an action. The engine, the simulator and the statistics go by this and not by the action itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// Lets the request through, whatever other rules say.
+    Allow,
+    /// Answers in place of the origin.
+    Refuse,
+    /// Logs an event.
+    Log,
+    /// Adds tags that later rules can read.
+    Tag,
+    /// Changes the request or the response on its way through.
+    Edit,
+}
+
+impl ActionKind {
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        Self::VARIANTS.iter().copied()
+    }
+
+    pub fn with_effect(effect: Effect) -> impl Iterator<Item = Self> {
+        Self::all().filter(move |kind| kind.effect() == effect)
+    }
+
+    /// The name used in rules, events and metrics.
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    pub fn effect(self) -> Effect {
         match self {
-            Self::Allow => "allow",
-            Self::Block { .. } => "block",
-            Self::Challenge(challenge) => challenge.name(),
-            Self::Monitor => "monitor",
-            Self::Tag(_) => "tag",
-            Self::Headers(_) => "headers",
-            Self::Redact(_) => "redact",
+            Self::Allow => Effect::Allow,
+            Self::Block | Self::Captcha | Self::Handshake => Effect::Refuse,
+            Self::Monitor => Effect::Log,
+            Self::Tag => Effect::Tag,
+            Self::Headers | Self::Redact => Effect::Edit,
         }
     }
 
-    /// Whether it competes for the verdict.
-    pub fn decides(&self) -> bool {
-        matches!(self, Self::Allow | Self::Block { .. } | Self::Challenge(_))
+    /// Whether it settles what happens to the request. Only one such rule wins in a phase.
+    pub fn decides(self) -> bool {
+        matches!(self.effect(), Effect::Allow | Effect::Refuse)
+    }
+}
+
+impl Action {
+    pub fn kind(&self) -> ActionKind {
+        self.into()
     }
 
-    /// Of the response, if it refuses the exchange.
+    pub fn name(&self) -> &'static str {
+        self.kind().name()
+    }
+
+    pub fn effect(&self) -> Effect {
+        self.kind().effect()
+    }
+
+    /// The status of our response, for an action that refuses.
     pub fn status(&self) -> Option<u16> {
         match self {
             Self::Block { status, .. } => Some(*status),
-            Self::Challenge(_) => Some(403),
-            _ => None,
+            Self::Captcha | Self::Handshake => Some(403),
+            Self::Allow | Self::Monitor | Self::Tag(_) | Self::Headers(_) | Self::Redact(_) => None,
         }
     }
 
+    /// Whether a client could gain from a match, as it could from a request header that the origin trusts.
+    pub fn may_benefit_client(&self, phase: Phase) -> bool {
+        match self {
+            Self::Allow => true,
+            Self::Headers(_) => phase == Phase::Access,
+            Self::Block { .. } | Self::Captcha | Self::Handshake | Self::Monitor | Self::Tag(_) | Self::Redact(_) => {
+                false
+            }
+        }
+    }
+
+    /// The sentence that `celwall explain` prints for a rule that took effect.
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Allow | Self::Block { .. } | Self::Captcha | Self::Handshake => {
+                "Decides: it is the strongest match.".into()
+            }
+            Self::Monitor => "Logs an event, and changes nothing.".into(),
+            Self::Tag(tags) => format!("Adds the tags: {}.", tags.join(", ")),
+            Self::Headers(_) => "Edits the headers.".into(),
+            Self::Redact(_) => "Redacts the response.".into(),
+        }
+    }
+
+    /// The challenge that it puts to the client, if any.
+    pub fn challenge(&self) -> Option<Challenge> {
+        Challenge::ALL.into_iter().find(|challenge| challenge.name() == self.name())
+    }
+
+    /// The tags that it sets, if any.
     pub fn tags(&self) -> &[String] {
         if let Self::Tag(tags) = self { tags } else { &[] }
     }
 
+    /// How long it penalises the client for, which is zero unless it is a block with a duration.
     pub fn penalty(&self) -> Duration {
         if let Self::Block { penalty, .. } = self { *penalty } else { Duration::ZERO }
     }
 
+    /// Reads a rule's `action`, which is a name alone or a map from one name to its options.
     pub fn read(node: &Node, problems: &mut Problems) -> Option<Self> {
         if let Some(name) = node.as_text() {
-            return Self::named(name, &Node { value: Value::Null, place: node.place.clone() }, problems);
+            return Self::named(name, &Node { value: Value::Null, location: node.location.clone() }, problems);
         }
+        let names: Vec<_> = ActionKind::all().map(ActionKind::name).collect();
         let entries = node.entries(problems)?;
-        let fields = node.fields(&NAMES, problems)?;
+        let fields = node.fields(&names, problems)?;
         // The vendor's replies list the unused actions as null; YAML's `block:` alone is null too.
         let mut chosen =
             fields.present().chain(entries.iter().filter(|_| entries.len() == 1 && fields.present().next().is_none()));
         match (chosen.next(), chosen.next()) {
-            _ if entries.iter().any(|entry| !NAMES.contains(&entry.key.as_str())) => None,
+            _ if entries.iter().any(|entry| !names.contains(&entry.key.as_str())) => None,
             (Some(only), None) => Self::named(&only.key, &only.node, problems),
             (Some(first), Some(second)) => {
                 let problem =
                     Problem::error(format!("a rule has one action, and this has `{}` and `{}`", first.key, second.key));
-                problems.add(problem.at(&second.place).help("write a rule for each"));
+                problems.add(problem.at(&second.location).help("write a rule for each"));
                 None
             }
             (None, _) => {
-                problems.refuse(&node.place, format!("the action is empty; choose one of: {}", NAMES.join(", ")))
+                problems.refuse(&node.location, format!("the action is empty; choose one of: {}", names.join(", ")))
             }
         }
     }
 
     fn named(name: &str, options: &Node, problems: &mut Problems) -> Option<Self> {
-        match name {
-            "allow" => options.fields(&[], problems).map(|_| Self::Allow),
-            "monitor" => options.fields(&[], problems).map(|_| Self::Monitor),
-            "block" => {
-                let fields = options.fields(&["status_code", "action_duration"], problems)?;
-                let status =
-                    fields.get("status_code").map_or(Some(403), |status| status.choice(&BLOCK_STATUSES, problems));
-                let penalty =
-                    fields.get("action_duration").map_or(Some(Duration::ZERO), |duration| duration.duration(problems));
-                Some(Self::Block { status: status?, penalty: penalty? })
-            }
-            "tag" => {
-                let list = options.fields(&["tags"], problems)?.require("tags", problems)?;
-                let tags = list.each(problems, |tag, problems| tag.text(problems).map(normalise_tag))?;
-                if tags.is_empty() || tags.iter().any(String::is_empty) {
-                    return problems.refuse(&list.place, "`tags` needs at least one tag, and none that is empty");
-                }
-                Some(Self::Tag(tags))
-            }
-            "headers" => HeaderEdit::read(options, problems).map(Self::Headers),
-            "redact" => Redaction::read(options, problems).map(Self::Redact),
-            "captcha" => options.fields(&[], problems).map(|_| Self::Challenge(Challenge::Captcha)),
-            "handshake" => options.fields(&[], problems).map(|_| Self::Challenge(Challenge::Handshake)),
-            _ => {
-                problems.add(
-                    Problem::error(format!("unknown action `{name}`"))
-                        .at(&options.place)
-                        .help(suggest::advice(name, NAMES)),
-                );
-                None
-            }
+        let Some(kind) = ActionKind::all().find(|kind| kind.name() == name) else {
+            let advice = suggest::advice(name, ActionKind::all().map(ActionKind::name));
+            problems.add(Problem::error(format!("unknown action `{name}`")).at(&options.location).help(advice));
+            return None;
+        };
+        match kind {
+            ActionKind::Allow => options.fields(&[], problems).map(|_| Self::Allow),
+            ActionKind::Block => Self::read_block(options, problems),
+            ActionKind::Captcha => options.fields(&[], problems).map(|_| Self::Captcha),
+            ActionKind::Handshake => options.fields(&[], problems).map(|_| Self::Handshake),
+            ActionKind::Monitor => options.fields(&[], problems).map(|_| Self::Monitor),
+            ActionKind::Tag => Self::read_tag(options, problems),
+            ActionKind::Headers => HeaderEdit::read(options, problems).map(Self::Headers),
+            ActionKind::Redact => Redaction::read(options, problems).map(Self::Redact),
         }
     }
+
+    fn read_block(options: &Node, problems: &mut Problems) -> Option<Self> {
+        let fields = options.fields(&["status_code", "action_duration"], problems)?;
+        let names = BLOCK_STATUSES.map(|status| status.to_string());
+        let choices: Vec<_> = names.iter().map(String::as_str).zip(BLOCK_STATUSES).collect();
+        let status = fields.get("status_code").map_or(Some(403), |status| status.choice(&choices, problems));
+        let penalty =
+            fields.get("action_duration").map_or(Some(Duration::ZERO), |duration| duration.duration(problems));
+        Some(Self::Block { status: status?, penalty: penalty? })
+    }
+
+    fn read_tag(options: &Node, problems: &mut Problems) -> Option<Self> {
+        let list = options.fields(&["tags"], problems)?.require("tags", problems)?;
+        let tags = list.each(problems, |tag, problems| tag.text(problems).map(normalise_tag))?;
+        if tags.is_empty() || tags.iter().any(String::is_empty) {
+            return problems.refuse(&list.location, "`tags` needs at least one tag, and none that is empty");
+        }
+        Some(Self::Tag(tags))
+    }
+}
+
+/// The name under which a request's fate is counted and logged: its deciding action's, or `pass` if no rule decided.
+pub fn verdict_name(decided_by: Option<ActionKind>) -> &'static str {
+    decided_by.map_or("pass", ActionKind::name)
+}
+
+/// Every name that [`verdict_name`] can give.
+pub fn verdict_names() -> impl Iterator<Item = &'static str> + Clone {
+    std::iter::once(None).chain(ActionKind::all().filter(|kind| kind.decides()).map(Some)).map(verdict_name)
 }

@@ -52,12 +52,12 @@ pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> 
     for item in list.one_or_many() {
         let Some(fields) = item.fields(&KINDS.map(|(kind, _)| kind), problems) else { continue };
         if fields.present().next().is_none() {
-            problems.refuse::<()>(&item.place, "this condition is empty");
+            problems.refuse::<()>(&item.location, "this condition is empty");
         }
         for entry in fields.present() {
             let Some(condition) = condition(entry, problems) else { continue };
             text += if text.is_empty() { "" } else { " and " };
-            places.push((text.len(), entry.place.clone()));
+            places.push((text.len(), entry.location.clone()));
             text += &condition;
             reads_response |= entry.key.starts_with("response_");
         }
@@ -66,7 +66,7 @@ pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> 
         return if problems.errors() > errors {
             None
         } else {
-            problems.refuse(&list.place, "`conditions` needs at least one condition")
+            problems.refuse(&list.location, "`conditions` needs at least one condition")
         };
     }
     Some((Expression { text, written: Written::Conditions(places) }, reads_response))
@@ -167,7 +167,7 @@ impl<'a> Reader<'a> {
     fn texts(&mut self, key: &str) -> Option<Vec<&'a str>> {
         let (list, texts) = (self.node(key)?, self.optional_texts(key)?);
         if texts.is_empty() {
-            self.problems.refuse(&list.place, format!("`{key}` is empty, so it could never match"))
+            self.problems.refuse(&list.location, format!("`{key}` is empty, so it could never match"))
         } else {
             Some(texts)
         }
@@ -201,7 +201,7 @@ impl<'a> Reader<'a> {
         if Pattern::new(url, false).is_ok_and(|pattern| pattern.uses_look_around()) {
             return self
                 .problems
-                .refuse(&node?.place, "a `url` regex cannot use look-around; use `negation`, or an expression");
+                .refuse(&node?.location, "a `url` regex cannot use look-around; use `negation`, or an expression");
         }
         Some(compare("request.path", match_type, url))
     }

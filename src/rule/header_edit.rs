@@ -2,7 +2,7 @@
 
 use http::{HeaderName, HeaderValue};
 
-use crate::document::{Node, Place, Problems};
+use crate::document::{Location, Node, Problems};
 
 /// Changing one of these would change where a message ends or how it is read.
 const FRAMING: [&str; 7] =
@@ -21,7 +21,7 @@ impl HeaderEdit {
         let entries = fields.get("set").map_or(Some(&[][..]), |set| set.entries(problems));
         let set: Vec<_> = (entries.unwrap_or_default().iter())
             .map(|entry| {
-                let name = editable(&entry.key, &entry.place, problems);
+                let name = editable(&entry.key, &entry.location, problems);
                 let value = entry.node.parse(problems, |value| {
                     HeaderValue::from_bytes(value.trim().as_bytes())
                         .map_err(|_| "a header value is one line, without control characters".into())
@@ -30,20 +30,20 @@ impl HeaderEdit {
             })
             .collect();
         let remove = fields.get("remove").map_or(Some(Vec::new()), |names| {
-            names.each(problems, |name, problems| editable(name.text(problems)?, &name.place, problems))
+            names.each(problems, |name, problems| editable(name.text(problems)?, &name.location, problems))
         });
         let edit = Self { set: entries.and(set.into_iter().collect())?, remove: remove? };
         if edit.set.is_empty() && edit.remove.is_empty() {
-            return problems.refuse(&options.place, "`headers` needs something to `set` or to `remove`");
+            return problems.refuse(&options.location, "`headers` needs something to `set` or to `remove`");
         }
         Some(edit)
     }
 }
 
-fn editable(name: &str, place: &Place, problems: &mut Problems) -> Option<HeaderName> {
+fn editable(name: &str, location: &Location, problems: &mut Problems) -> Option<HeaderName> {
     match HeaderName::try_from(name) {
         Ok(header) if !FRAMING.contains(&header.as_str()) => Some(header),
-        Ok(_) => problems.refuse(place, format!("`{name}` cannot be edited: it says how the message is framed")),
-        Err(_) => problems.refuse(place, format!("`{name}` is not a valid header name")),
+        Ok(_) => problems.refuse(location, format!("`{name}` cannot be edited: it says how the message is framed")),
+        Err(_) => problems.refuse(location, format!("`{name}` is not a valid header name")),
     }
 }

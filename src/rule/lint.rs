@@ -7,7 +7,7 @@ use super::tags::PENALTY;
 use super::{Action, Rule};
 use crate::document::{Problem, Problems};
 use crate::expr::{Phase, Scope, TagUse};
-use crate::facts::predefined::{PREDEFINED, Predefined};
+use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag};
 use crate::suggest;
 
 pub fn check(rules: &[Arc<Rule>], scope: Scope<'_>, problems: &mut Problems) {
@@ -29,7 +29,7 @@ pub fn check(rules: &[Arc<Rule>], scope: Scope<'_>, problems: &mut Problems) {
             let moment = (rule.phase, if matches!(rule.action, Action::Tag(_)) { index } else { usize::MAX });
             let problem = match setters.get(read.tag.as_str()) {
                 _ if read.tag == PENALTY && !read.user_defined && sets_penalty => continue,
-                _ if !read.user_defined && Predefined::named(&read.tag).is_some_and(|tag| scope.supplies(tag)) => {
+                _ if !read.user_defined && PredefinedTag::named(&read.tag).is_some_and(|tag| scope.supplies(tag)) => {
                     continue;
                 }
                 Some(first) if *first < moment => continue,
@@ -37,28 +37,29 @@ pub fn check(rules: &[Arc<Rule>], scope: Scope<'_>, problems: &mut Problems) {
                     .help("tag rules run in order, phase by phase; move this rule after the one that sets the tag"),
                 None => unset(read, &setters),
             };
-            problems.add(problem.at(&rule.source.place_of(&read.span)).in_rule(&rule.name));
+            problems.add(problem.at(&rule.source.location_of(&read.span)).in_rule(&rule.name));
         }
         if !rule.action.penalty().is_zero() && !reads_penalty {
             let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
                 .help("add a rule that blocks on `tags.exists('penalty')`");
-            problems.add(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).place).in_rule(&rule.name));
+            problems
+                .add(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location).in_rule(&rule.name));
         }
     }
 }
 
 fn unset(read: &TagUse, setters: &HashMap<&str, (Phase, usize)>) -> Problem {
     let help = match read.tag.as_str() {
-        tag if read.user_defined && (tag == PENALTY || Predefined::named(tag).is_some()) => {
+        tag if read.user_defined && (tag == PENALTY || PredefinedTag::named(tag).is_some()) => {
             format!("`{tag}` is not user-defined; read it with `tags.exists`")
         }
-        tag if Predefined::named(tag).is_some() => {
+        tag if PredefinedTag::named(tag).is_some() => {
             format!("add a list named `{tag}`, or a database that has it, such as GeoIP2 Anonymous IP")
         }
         PENALTY => "give a block action an `action_duration`".into(),
         tag => match suggest::nearest(
             tag,
-            setters.keys().copied().take(500).chain([PENALTY]).chain(PREDEFINED.iter().map(|tag| tag.name)),
+            setters.keys().copied().take(500).chain([PENALTY]).chain(PREDEFINED_TAGS.iter().map(|tag| tag.name)),
         ) {
             Some(meant) => format!("did you mean `{meant}`?"),
             None => "set it with a `tag` action in an enabled rule".into(),

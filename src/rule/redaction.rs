@@ -8,8 +8,8 @@ use crate::document::{Node, Problems};
 use crate::expr::linear_syntax;
 
 /// The longest match that is found wherever the stream happens to be cut.
-pub const LONGEST_MATCH: usize = 4096;
-const LONGEST_REPLACEMENT: usize = 256;
+pub const MAX_MATCH_LENGTH: usize = 4096;
+const MAX_REPLACEMENT_LENGTH: usize = 256;
 /// Enough of what was already sent for `\b` and `^` to see one character back.
 const CONTEXT: usize = 4;
 
@@ -26,8 +26,8 @@ impl Redaction {
         let fields = options.fields(&["pattern", "with"], problems)?;
         let replacement = fields.get("with").map_or(Some("[redacted]".to_owned()), |with| {
             with.parse(problems, |text| match text.len() {
-                0..=LONGEST_REPLACEMENT => Ok(text.to_owned()),
-                _ => Err(format!("`with` is longer than {LONGEST_REPLACEMENT} bytes")),
+                0..=MAX_REPLACEMENT_LENGTH => Ok(text.to_owned()),
+                _ => Err(format!("`with` is longer than {MAX_REPLACEMENT_LENGTH} bytes")),
             })
         });
         let pattern = fields.require("pattern", problems)?;
@@ -43,8 +43,8 @@ impl Redaction {
         })?;
         match tree.properties().minimum_len() {
             Some(0) => return Err("the pattern matches empty text, and so would match everywhere".into()),
-            Some(length) if length > LONGEST_MATCH => {
-                return Err(format!("every match of the pattern is longer than {LONGEST_MATCH} bytes"));
+            Some(length) if length > MAX_MATCH_LENGTH => {
+                return Err(format!("every match of the pattern is longer than {MAX_MATCH_LENGTH} bytes"));
             }
             _ => {}
         }
@@ -92,7 +92,7 @@ impl<'a> Redactor<'a> {
         let end = if is_last { self.buffer.len() } else { whole_characters(&self.buffer).max(self.sent) };
         let text = &self.buffer[..end];
         let hold_from = |from: usize| {
-            let tail = Input::new(text).range(from.max(end.saturating_sub(LONGEST_MATCH))..);
+            let tail = Input::new(text).range(from.max(end.saturating_sub(MAX_MATCH_LENGTH))..);
             if is_last { end } else { unfinished.find(tail).map_or(end, |found| found.start()) }
         };
 

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::{Client, State};
-use crate::table::Record;
+use crate::table::Expiring;
 use crate::time::Timestamp;
 
 /// A pardon is remembered, or a node or a Redis that missed it would bring the penalty back.
-pub const PARDON_KEPT: Duration = Duration::from_secs(7 * 86_400);
+pub const LIFT_RETENTION: Duration = Duration::from_secs(7 * 86_400);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Penalty {
@@ -17,16 +17,16 @@ pub struct Penalty {
     pub last_seen: Timestamp,
     pub rule_id: u64,
     /// When the client was last pardoned, or zero.
-    pub pardoned: Timestamp,
+    pub lifted_at: Timestamp,
 }
 
 impl Penalty {
     pub fn lifted(now: Timestamp) -> Self {
-        Self { pardoned: now, ..Self::default() }
+        Self { lifted_at: now, ..Self::default() }
     }
 
     fn matters(&self, now: Timestamp) -> bool {
-        now < self.until || self.pardoned.0 > 0 && now < self.pardoned + PARDON_KEPT
+        now < self.until || self.lifted_at.0 > 0 && now < self.lifted_at + LIFT_RETENTION
     }
 }
 
@@ -44,8 +44,8 @@ impl Held {
     }
 }
 
-impl Record for Held {
-    fn worth(&self, now: Timestamp) -> Option<u8> {
+impl Expiring for Held {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
         self.penalty.matters(now).then_some(self.visits)
     }
 }
@@ -53,7 +53,7 @@ impl Record for Held {
 impl State {
     /// When the client's penalty ends, if it has one. Counts as a visit.
     pub fn penalty(&self, client: Client, now: Timestamp) -> Option<Timestamp> {
-        let until = self.penalties.visit(&client, |held| {
+        let until = self.penalties.with_entry(&client, |held| {
             held.visits = held.visits.saturating_add(1);
             held.penalty.last_seen = now;
             held.penalty.until
@@ -62,7 +62,7 @@ impl State {
     }
 
     pub fn penalty_record(&self, client: Client, now: Timestamp) -> Option<Penalty> {
-        self.penalties.visit(&client, |held| held.penalty).filter(|penalty| now < penalty.until)
+        self.penalties.with_entry(&client, |held| held.penalty).filter(|penalty| now < penalty.until)
     }
 
     /// Never shortens a penalty. Gives its end.
@@ -75,8 +75,8 @@ impl State {
             |held| {
                 if penalty.until > held.penalty.until {
                     // The pardon may have come from a clock that runs ahead.
-                    let pardoned = held.penalty.pardoned;
-                    held.penalty = Penalty { since: now.max(Timestamp(pardoned.0 + 1)), pardoned, ..penalty };
+                    let lifted_at = held.penalty.lifted_at;
+                    held.penalty = Penalty { since: now.max(Timestamp(lifted_at.0 + 1)), lifted_at, ..penalty };
                 }
                 held.is_saved = held.is_saved && !self.unsaved.push(client);
                 held.is_sent =
@@ -87,7 +87,7 @@ impl State {
     }
 
     /// Lifts these clients' penalties, and clears what has been counted of them.
-    pub fn pardon(&self, clients: &[Client], now: Timestamp) {
+    pub fn lift_penalties(&self, clients: &[Client], now: Timestamp) {
         self.clear_counters(clients);
         let lifted = || Held::new(Penalty::lifted(now));
         clients.iter().for_each(|client| self.penalties.upsert(*client, now, lifted, |held| *held = lifted()));
@@ -96,14 +96,14 @@ impl State {
     /// Takes in the fleet's word on a client. Tells whether it holds a pardon that is news here.
     pub fn merge_penalty(&self, client: Client, heard: Penalty, now: Timestamp) -> bool {
         let merge = |held: &mut Held| {
-            let (known, pardoned) = (held.penalty, held.penalty.pardoned.max(heard.pardoned));
-            let standing = [known, heard].into_iter().filter(|penalty| penalty.since > pardoned);
+            let (known, lifted_at) = (held.penalty, held.penalty.lifted_at.max(heard.lifted_at));
+            let standing = [known, heard].into_iter().filter(|penalty| penalty.since > lifted_at);
             let longest = standing.max_by_key(|penalty| penalty.until).unwrap_or_default();
-            held.penalty = Penalty { last_seen: known.last_seen, pardoned, ..longest };
-            if (longest.until, pardoned) != (known.until, known.pardoned) {
+            held.penalty = Penalty { last_seen: known.last_seen, lifted_at, ..longest };
+            if (longest.until, lifted_at) != (known.until, known.lifted_at) {
                 held.is_saved = held.is_saved && !self.unsaved.push(client);
             }
-            pardoned > known.pardoned
+            lifted_at > known.lifted_at
         };
         let unknown = || Held::new(Penalty { last_seen: heard.last_seen, ..Penalty::default() });
         heard.matters(now) && self.penalties.upsert(client, now, unknown, merge)
@@ -114,7 +114,7 @@ impl State {
             *mark(held) = true;
             held.penalty
         };
-        clients.into_iter().filter_map(|client| Some((client, self.penalties.visit(&client, take)?))).collect()
+        clients.into_iter().filter_map(|client| Some((client, self.penalties.with_entry(&client, take)?))).collect()
     }
 
     pub fn take_unsaved(&self) -> Vec<(Client, Penalty)> {
@@ -130,7 +130,7 @@ impl State {
         self.penalties.select(|client, held| (now < held.penalty.until).then_some((*client, held.penalty)))
     }
 
-    pub fn penalties_and_pardons(&self, now: Timestamp) -> Vec<(Client, Penalty)> {
+    pub fn penalties_and_lifts(&self, now: Timestamp) -> Vec<(Client, Penalty)> {
         self.penalties.select(|client, held| held.penalty.matters(now).then_some((*client, held.penalty)))
     }
 
@@ -140,7 +140,7 @@ impl State {
             .for_each(|(client, penalty)| self.penalties.upsert(client, now, || Held::new(penalty), |_| ()));
     }
 
-    pub fn most_penalties(&self) -> usize {
+    pub fn max_penalties(&self) -> usize {
         self.penalties.capacity()
     }
 }

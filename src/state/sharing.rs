@@ -26,7 +26,7 @@ impl State {
 
     pub fn take_unsent_counts(&self, most: usize) -> Vec<(CounterKey, Counts)> {
         let keys = self.outbox.iter().flat_map(|outbox| outbox.counters.take(most));
-        keys.filter_map(|key| Some((key, self.counters.visit(&key, Window::take_unsent)?))).collect()
+        keys.filter_map(|key| Some((key, self.counters.with_entry(&key, Window::take_unsent)?))).collect()
     }
 
     pub fn take_unsent_tickets(&self, most: usize) -> Vec<Ticket> {
@@ -38,7 +38,7 @@ impl State {
     }
 
     pub fn sent_counts(&self, key: &CounterKey) -> Option<Counts> {
-        self.counters.visit(key, |window| window.sent())
+        self.counters.with_entry(key, |window| window.sent())
     }
 
     pub fn merge_counts(&self, key: CounterKey, fleet: &Counts, now: Timestamp) {

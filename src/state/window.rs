@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::table::Record;
+use crate::table::Expiring;
 use crate::time::Timestamp;
 
 /// Ten buckets cover the interval, and one more is being filled. A request so
@@ -111,9 +111,9 @@ impl Window {
     }
 }
 
-impl Record for Window {
+impl Expiring for Window {
     /// Whoever has reached the limit outranks everyone who has not.
-    fn worth(&self, now: Timestamp) -> Option<u8> {
+    fn priority(&self, now: Timestamp) -> Option<u8> {
         let total = self.total(now);
         (total > 0).then(|| total.min(127) as u8 + if total >= self.limit.into() { 128 } else { 0 })
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::facts::client_hello::Fingerprints;
+use crate::facts::client_hello::TlsFingerprints;
 use crate::time::Timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,7 +18,7 @@ pub enum AccessLog {
 }
 
 #[derive(Serialize)]
-pub struct Access<'a> {
+pub struct AccessLogEntry<'a> {
     pub time: Timestamp,
     pub reference_id: &'a str,
     pub client_ip: IpAddr,
@@ -34,14 +34,14 @@ pub struct Access<'a> {
     pub user_agent: Option<&'a str>,
     pub referer: Option<&'a str>,
     #[serde(flatten)]
-    pub fingerprints: Option<&'a Fingerprints>,
+    pub fingerprints: Option<&'a TlsFingerprints>,
     #[serde(flatten)]
-    pub circumstances: Circumstances,
+    pub replay_details: ReplayDetails,
 }
 
 /// What a replay of the line needs to reach the same verdict.
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct Circumstances {
+pub struct ReplayDetails {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin_status: Option<u16>,
     /// The challenge that the client had passed.

@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use serde::{Serialize, Serializer};
 
-use crate::engine::Detection;
 use crate::expr::Phase;
+use crate::facts::attack::Detection;
 use crate::time::Timestamp;
 
 /// Longer methods, hosts, paths and user agents are cut to this many bytes.
-const LONGEST_TEXT: usize = 1024;
+const MAX_TEXT_LENGTH: usize = 1024;
 
 #[derive(Serialize)]
 pub struct Event<'a> {
@@ -41,5 +41,5 @@ pub struct Event<'a> {
 }
 
 fn shortened<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&text[..text.floor_char_boundary(LONGEST_TEXT)])
+    serializer.serialize_str(&text[..text.floor_char_boundary(MAX_TEXT_LENGTH)])
 }

@@ -6,7 +6,7 @@ use prometheus::{
     HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-use crate::table::Upkeep;
+use crate::table::Sweep;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
 
@@ -114,7 +114,7 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, tables: &[&dyn Upkeep]) -> String {
+    pub fn render(&self, tables: &[&dyn Sweep]) -> String {
         for table in tables {
             self.table_entries.with_label_values(&[table.name()]).set(table.entries() as i64);
             let evictions = self.table_evictions.with_label_values(&[table.name()]);

@@ -15,7 +15,7 @@ const RESERVE: f64 = BURST / 2.0;
 
 /// In a flood, what a visitor may write in about outranks the rest.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Rank {
+pub enum EventPriority {
     /// The request went on.
     Noted,
     Refused,
@@ -23,7 +23,7 @@ pub enum Rank {
     Penalised,
 }
 
-impl Rank {
+impl EventPriority {
     fn share_of_burst(self) -> f64 {
         match self {
             Self::Noted => BURST * 0.75,
@@ -33,7 +33,7 @@ impl Rank {
     }
 }
 
-pub struct Sampled {
+pub struct SampledEvent {
     /// The event, as JSON.
     pub line: Vec<u8>,
     /// How many of its client's events it stands for.
@@ -45,9 +45,9 @@ pub struct Sampler(Mutex<Waiting>);
 
 #[derive(Default)]
 struct Waiting {
-    events: Vec<Sampled>,
+    events: Vec<SampledEvent>,
     /// The place of each client's latest.
-    latest: HashMap<(IpAddr, Rank), usize>,
+    latest: HashMap<(IpAddr, EventPriority), usize>,
     /// Of the burst.
     spent: f64,
     refilled: Timestamp,
@@ -59,7 +59,7 @@ impl Sampler {
     }
 
     /// Tells whether it is kept.
-    pub fn offer(&self, client: IpAddr, rank: Rank, line: Vec<u8>) -> bool {
+    pub fn offer(&self, client: IpAddr, rank: EventPriority, line: Vec<u8>) -> bool {
         let waiting = &mut *self.lock();
         match waiting.latest.get(&(client, rank)) {
             Some(&at) if waiting.spent >= BURST - RESERVE => waiting.events[at].weight += 1,
@@ -67,7 +67,7 @@ impl Sampler {
             _ => {
                 waiting.spent += 1.0;
                 waiting.latest.insert((client, rank), waiting.events.len());
-                waiting.events.push(Sampled { line, weight: 1 });
+                waiting.events.push(SampledEvent { line, weight: 1 });
                 return true;
             }
         }
@@ -75,7 +75,7 @@ impl Sampler {
     }
 
     /// Only this refills the allowance, so a stalled disk cannot grow the queue.
-    pub fn take(&self, now: Timestamp) -> Vec<Sampled> {
+    pub fn take(&self, now: Timestamp) -> Vec<SampledEvent> {
         let waiting = &mut *self.lock();
         waiting.spent = (waiting.spent - now.since(waiting.refilled).as_secs_f64().min(1.0) * PER_SECOND).max(0.0);
         waiting.refilled = now;

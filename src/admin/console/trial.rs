@@ -6,17 +6,17 @@ use axum::http::Method;
 use serde_json::{Value, json};
 
 use crate::admin::domains;
-use crate::admin::operation::{Call, Operation};
-use crate::admin::problem::ApiError;
-use crate::admin::shape::{Shape, defaulted, integer, optional, required};
+use crate::admin::error::ApiError;
+use crate::admin::operation::{ApiRequest, Operation};
+use crate::admin::schema::{Schema, defaulted, integer, optional, required};
 use crate::config::{self, Config};
-use crate::control::Control;
+use crate::control::ControlPlane;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
-use crate::rehearsal::explain::explain;
-use crate::rehearsal::{self, Stage};
 use crate::rule::{Ids, Rule, lint};
+use crate::simulation::explain::explain;
+use crate::simulation::{self, Simulator};
 use crate::time::Timestamp;
 
 /// Around a mistake, in bytes.
@@ -24,14 +24,14 @@ const CONTEXT: usize = 40;
 
 pub fn operation() -> Operation {
     let fields = vec![
-        required("rule", Shape::Any),
+        required("rule", Schema::Any),
         optional("replaces", integer(1, i64::MAX)),
-        optional("sample", Shape::Any),
+        optional("sample", Schema::Any),
         defaulted("repeat", integer(1, 10_000), 1),
     ];
     Operation::unlocked(Method::POST, "/domains/{domain_id}/trial", "", trial)
-        .takes(Shape::Object(fields))
-        .gives(Shape::Null)
+        .takes(Schema::Object(fields))
+        .gives(Schema::Null)
 }
 
 fn node_of(value: &Value, problems: &mut Problems) -> Option<Node> {
@@ -57,47 +57,49 @@ fn expression_problems(draft: &Value, config: &Config) -> Vec<Value> {
     found.into_iter().map(|diagnostic| marked(source, diagnostic)).collect()
 }
 
-fn trial(control: &Control, call: &Call) -> Result<Value, ApiError> {
-    let catalogue = control.lock();
-    let (config, mut problems) = (catalogue.config.clone(), Problems::default());
-    let domain = domains::in_config(&config, call)?;
-    let mut rules: Vec<_> = catalogue.rules(domain).cloned().collect();
-    drop(catalogue);
+fn trial(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    let live_config = control.lock();
+    let (config, mut problems) = (live_config.config.clone(), Problems::default());
+    let domain = domains::in_config(&config, request)?;
+    let mut rules: Vec<_> = live_config.rules(domain).cloned().collect();
+    drop(live_config);
 
-    let mut shown = expression_problems(&call.body["rule"], &config);
-    let draft = node_of(&call.body["rule"], &mut problems)
+    let mut shown = expression_problems(&request.body["rule"], &config);
+    let draft = node_of(&request.body["rule"], &mut problems)
         .and_then(|node| Rule::read(&node, config.scope(), &mut Ids::new(domain.id), &mut problems));
     let draft = draft.filter(|_| problems.errors() == 0).map(|rule| {
-        let place = rules.iter().position(|known| call.body["replaces"] == known.id);
-        let rule = Arc::new(Rule { id: place.map_or(0, |place| rules[place].id), enabled: true, ..rule });
-        let at = place.unwrap_or(rules.len());
-        rules.splice(at..place.map_or(at, |place| place + 1), [rule.clone()]);
+        let position = rules.iter().position(|known| request.body["replaces"] == known.id);
+        let rule = Arc::new(Rule { id: position.map_or(0, |position| rules[position].id), enabled: true, ..rule });
+        let at = position.unwrap_or(rules.len());
+        rules.splice(at..position.map_or(at, |position| position + 1), [rule.clone()]);
         lint::check(&rules, config.scope(), &mut problems);
         rule
     });
-    for problem in
-        problems.iter().filter(|problem| problem.place.as_ref().is_some_and(|place| place.source.name == "draft"))
+    for problem in problems
+        .iter()
+        .filter(|problem| problem.location.as_ref().is_some_and(|location| location.source.name == "draft"))
     {
         if shown.iter().all(|known| known["message"] != problem.message) {
             shown.push(json!({"is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help}));
         }
     }
-    let Some(draft) = draft.filter(|_| !call.body["sample"].is_null()) else { return Ok(json!({"problems": shown})) };
+    let Some(draft) = draft.filter(|_| !request.body["sample"].is_null()) else {
+        return Ok(json!({"problems": shown}));
+    };
 
     let mut problems = Problems::default();
-    let node = node_of(&call.body["sample"], &mut problems);
-    let sketch =
-        node.and_then(|node| config::sketch(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
-    let refusal = problems.each_error().next().map(|problem| problem.message.clone());
-    let sample = sketch
-        .filter(|_| refusal.is_none())
-        .ok_or(refusal.unwrap_or_default())
-        .and_then(|sketch| rehearsal::receive(&config, domain, &sketch, Timestamp::now()).map_err(String::from));
+    let node = node_of(&request.body["sample"], &mut problems);
+    let request_spec = node
+        .and_then(|node| config::request_spec(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
+    let error = problems.each_error().next().map(|problem| problem.message.clone());
+    let sample = request_spec.filter(|_| error.is_none()).ok_or(error.unwrap_or_default()).and_then(|request_spec| {
+        simulation::sample_for(&config, domain, &request_spec, Timestamp::now()).map_err(String::from)
+    });
     Ok(match sample {
         Ok(sample) => {
-            let (stage, repeat) =
-                (Stage::new(&config, domain, Status::Active, rules), call.body["repeat"].as_u64().unwrap_or(1));
-            json!({"problems": shown, "draft_id": draft.id, "explanation": explain(&stage, config.scope(), &sample, repeat as u32, Some(&draft))})
+            let (simulator, repeat) =
+                (Simulator::new(&config, domain, Status::Active, rules), request.body["repeat"].as_u64().unwrap_or(1));
+            json!({"problems": shown, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &sample, repeat as u32, Some(&draft))})
         }
         Err(reason) => json!({"problems": shown, "sample_error": reason}),
     })

@@ -6,13 +6,14 @@ use axum::http::Method;
 use serde_json::{Value, json};
 
 use crate::address;
-use crate::admin::operation::{Call, Operation};
-use crate::admin::problem::ApiError;
-use crate::admin::shape::{Shape, choice, defaulted, integer, optional, text};
-use crate::admin::{domains, health_of, rules};
-use crate::control::{Catalogue, Control};
+use crate::admin::error::ApiError;
+use crate::admin::operation::{ApiRequest, Operation};
+use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
+use crate::admin::{contract, domains, health_of, rules};
+use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
-use crate::journal::{Filter, Test};
+use crate::event_store::{Filter, Test};
+use crate::rule::{ActionKind, Effect};
 use crate::time::Timestamp;
 
 const PAGE: usize = 100;
@@ -26,15 +27,15 @@ pub fn operations() -> Vec<Operation> {
         vec![domain.clone(), search.clone(), optional("action", actions), optional("before", integer(1, i64::MAX))];
     let overview_query = vec![domain.clone(), defaulted("minutes", integer(60, 60 * 24 * 31), 60)];
     [
-        Operation::new(Method::GET, "/domains", "", |catalogue, _| Ok(domain_list(catalogue))),
+        Operation::new(Method::GET, "/domains", "", |live_config, _| Ok(domain_list(live_config))),
         Operation::unlocked(Method::GET, "/node", "", |control, _| Ok(node(control))),
         Operation::unlocked(Method::GET, "/overview", "", overview).query(overview_query),
         Operation::unlocked(Method::GET, "/events", "", events).query(events_query),
         Operation::unlocked(Method::GET, "/domains/{domain_id}/rules", "", rule_list),
-        Operation::new(Method::GET, "/penalties", "", |catalogue, call| Ok(penalties(catalogue, call)))
+        Operation::new(Method::GET, "/penalties", "", |live_config, request| Ok(penalties(live_config, request)))
             .query(vec![domain, search]),
     ]
-    .map(|operation| operation.gives(Shape::Null))
+    .map(|operation| operation.gives(Schema::Null))
     .into()
 }
 
@@ -42,47 +43,54 @@ fn in_domain(id: &Value) -> Filter {
     if id.is_null() { Filter::default() } else { Filter::default().with(Test::Is("domain_id"), id.clone()) }
 }
 
-fn domain_list(catalogue: &Catalogue) -> Value {
-    let show = |domain: &crate::config::Domain| json!({"id": domain.id, "name": domain.names[0], "status": catalogue.status(domain).name()});
-    catalogue.config.domains.iter().map(show).collect()
+fn domain_list(live_config: &LiveConfig) -> Value {
+    let show = |domain: &crate::config::DomainConfig| json!({"id": domain.id, "name": domain.names[0], "status": live_config.status(domain).name()});
+    live_config.config.domains.iter().map(show).collect()
 }
 
-fn node(control: &Control) -> Value {
+fn node(control: &ControlPlane) -> Value {
     let name = std::fs::read_to_string("/proc/sys/kernel/hostname").ok().or_else(|| std::env::var("HOSTNAME").ok());
     let (config, metrics) = (control.gateway.config(), &control.gateway.telemetry.metrics);
     json!({
         "name": name.as_deref().map_or("this node", str::trim),
         "version": env!("CARGO_PKG_VERSION"),
+        "actions": ActionKind::all().map(|kind| (kind.name(), contract::options(kind).1)).collect::<Value>(),
         "in_fleet": config.settings.fleet.is_some(),
         "trouble": health_of(control)["reason"],
         "config_valid": metrics.config_valid.get() == 1,
-        "events_on_disk": control.journal.is_on_disk,
+        "events_on_disk": control.event_store.is_on_disk,
         "events_unkept": metrics.events_unkept.get(),
     })
 }
 
-fn overview(control: &Control, call: &Call) -> Result<Value, ApiError> {
-    let (journal, filter, step) =
-        (&control.journal, in_domain(call.get("domain")), call.number("minutes") / CHART_BARS);
+/// The overview leaves out rules that only tag or edit, since they match ordinary traffic.
+fn emits_events(action: &Value) -> bool {
+    ActionKind::all().any(|kind| action == kind.name() && !matches!(kind.effect(), Effect::Tag | Effect::Edit))
+}
+
+fn overview(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    let (event_store, filter, step) =
+        (&control.event_store, in_domain(request.get("domain")), request.number("minutes") / CHART_BARS);
     let since = Timestamp((Timestamp::now().seconds() / 60 / step + 1 - CHART_BARS) * step * 60_000_000);
     let mut origins = control.gateway.origins();
-    origins.retain(|origin| call.get("domain").as_u64().is_none_or(|id| id == u64::from(origin.domain_id)));
+    origins.retain(|origin| request.get("domain").as_u64().is_none_or(|id| id == u64::from(origin.domain_id)));
     let read = || {
         Ok(json!({
             "start": since.0 / 1000, "step": step * 60_000, "bars": CHART_BARS,
-            "traffic": journal.traffic(&filter, since, step)?,
-            "rules": journal.hits(&filter, since)?.into_iter().filter(|rule| !["tag", "headers", "redact"].iter().any(|quiet| rule["action"] == *quiet)).take(8).collect::<Value>(),
-            "addresses": journal.top("client_ip", &filter, since)?,
-            "countries": journal.top("country", &filter, since)?,
-            "paths": journal.top("path", &filter, since)?,
+            "traffic": event_store.traffic(&filter, since, step)?,
+            "rules": event_store.hits(&filter, since)?.into_iter().filter(|rule| emits_events(&rule["action"])).take(8).collect::<Value>(),
+            "addresses": event_store.top("client_ip", &filter, since)?,
+            "countries": event_store.top("country", &filter, since)?,
+            "paths": event_store.top("path", &filter, since)?,
             "origins": origins,
         }))
     };
     read().map_err(ApiError::unreadable)
 }
 
-fn events(control: &Control, call: &Call) -> Result<Value, ApiError> {
-    let (mut filter, search) = (in_domain(call.get("domain")), call.get("search").as_str().unwrap_or_default().trim());
+fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    let (mut filter, search) =
+        (in_domain(request.get("domain")), request.get("search").as_str().unwrap_or_default().trim());
     let parts = [
         Test::Contains("path"),
         Test::Contains("rule_name"),
@@ -103,23 +111,23 @@ fn events(control: &Control, call: &Call) -> Result<Value, ApiError> {
         Some(ip) => filter = filter.with(Test::Is("client_ip"), ip.to_string()),
         None => filter.require(true, &parts, &[search.into()]),
     }
-    let actions = match call.get("action").as_str() {
+    let actions = match request.get("action").as_str() {
         Some("challenge") => vec!["captcha".into(), "handshake".into()],
         action => Vec::from_iter(action.map(Value::from)),
     };
     filter.require(true, &[Test::Is("action")], &actions);
-    filter.require(true, &[Test::Below("id")], call.parameters.get("before").cloned().as_slice());
-    Ok(control.journal.events("", &filter, "id DESC", PAGE as u64, 0).map_err(ApiError::unreadable)?.into())
+    filter.require(true, &[Test::Below("id")], request.parameters.get("before").cloned().as_slice());
+    Ok(control.event_store.events("", &filter, "id DESC", PAGE as u64, 0).map_err(ApiError::unreadable)?.into())
 }
 
-fn rule_list(control: &Control, call: &Call) -> Result<Value, ApiError> {
+fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let since = Timestamp(Timestamp::now().0.saturating_sub(HITS_MINUTES * 60_000_000));
-    let hits = control.journal.hits(&in_domain(call.get("domain_id")), since).unwrap_or_default();
+    let hits = control.event_store.hits(&in_domain(request.get("domain_id")), since).unwrap_or_default();
     let hits: HashMap<_, _> = hits.iter().map(|row| (row["rule_id"].as_u64(), &row["count"])).collect();
-    let catalogue = control.lock();
-    let domain = domains::of(&catalogue, call)?;
-    let shown = catalogue.rules(domain).map(|rule| {
-        let mut shown = rules::show(&catalogue, domain, rule);
+    let live_config = control.lock();
+    let domain = domains::of(&live_config, request)?;
+    let shown = live_config.rules(domain).map(|rule| {
+        let mut shown = rules::show(&live_config, domain, rule);
         (shown["kind"], shown["expression"], shown["phase"]) =
             (rule.kind.name().into(), rule.source.text.as_str().into(), rule.phase.name().into());
         shown["hits"] = hits.get(&Some(rule.id)).map_or(json!(0), |&count| count.clone());
@@ -128,14 +136,16 @@ fn rule_list(control: &Control, call: &Call) -> Result<Value, ApiError> {
     Ok(shown.collect())
 }
 
-fn penalties(catalogue: &Catalogue, call: &Call) -> Value {
-    let (config, search) = (&catalogue.config, call.get("search").as_str().unwrap_or_default().trim());
+fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
+    let (config, search) = (&live_config.config, request.get("search").as_str().unwrap_or_default().trim());
     let network = address::parse(search).map(|ip| address::network(ip, config.settings.client_ip.ipv6_prefix));
-    let domains =
-        config.domains.iter().filter(|domain| call.get("domain").as_u64().is_none_or(|id| id == u64::from(domain.id)));
+    let domains = config
+        .domains
+        .iter()
+        .filter(|domain| request.get("domain").as_u64().is_none_or(|id| id == u64::from(domain.id)));
     let domains: HashMap<_, _> =
-        domains.map(|domain| ((domain.id, catalogue.status(domain) == Status::Active), domain)).collect();
-    let mut found = catalogue.gateway.state.penalties(Timestamp::now());
+        domains.map(|domain| ((domain.id, live_config.status(domain) == Status::Active), domain)).collect();
+    let mut found = live_config.gateway.state.penalties(Timestamp::now());
     found.retain(|(client, _)| {
         domains.contains_key(&(client.domain, client.enforced))
             && network.map_or_else(
@@ -152,7 +162,7 @@ fn penalties(catalogue: &Catalogue, call: &Call) -> Value {
             "country": config.geo.country(client.network),
             "domain_id": domain.id, "domain": domain.names[0], "enforced": client.enforced,
             "rule_id": penalty.rule_id,
-            "rule_name": catalogue.rules(domain).find(|rule| rule.id == penalty.rule_id).map(|rule| &rule.name),
+            "rule_name": live_config.rules(domain).find(|rule| rule.id == penalty.rule_id).map(|rule| &rule.name),
             "since": penalty.since.0 / 1000, "until": penalty.until.0 / 1000,
         })
     });

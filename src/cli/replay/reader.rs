@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, SyncSender};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::report::Skipped;
-use crate::facts::gaps::Gap;
+use crate::facts::missing::Missing;
 use crate::logs::{self, Line, Parser, Sorter};
 
 /// Lines are handed over once this much has been read.
@@ -69,7 +69,9 @@ impl Reader<'_> {
         while logs::read_line(&mut input, &mut text)? {
             (line, unsent) = (line + 1, unsent + text.len());
             let parsed = self.parser.parse(&text).and_then(|parsed| match &parsed {
-                Line::Request(sample) if self.needs_host && sample.request.gaps.first(|| &[Gap::Host]).is_some() => {
+                Line::Request(sample)
+                    if self.needs_host && sample.request.missing.first(|| &[Missing::Host]).is_some() =>
+                {
                     Err("it names no host, and the file has several domains; choose one with --host")
                 }
                 _ => Ok(parsed),

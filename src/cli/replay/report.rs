@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::cli::style::Tone::{self, Faint, Plain, Strong, Wary};
 use crate::cli::style::grouped;
 use crate::cli::{counted, print};
-use crate::rehearsal::replay::{Example, Judgement, RuleReport};
+use crate::simulation::replay::{Example, ReplayVerdict, RuleReport};
 use crate::time::Timestamp;
 
 #[derive(Default, Serialize)]
@@ -61,7 +61,7 @@ fn line_of(example: &Example) -> String {
 }
 
 impl Change {
-    pub fn new(request: Example, old: Judgement<'_>, new: Judgement<'_>) -> Self {
+    pub fn new(request: Example, old: ReplayVerdict<'_>, new: ReplayVerdict<'_>) -> Self {
         Self {
             request,
             old_action: old.action,

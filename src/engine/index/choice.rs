@@ -3,13 +3,13 @@
 
 use foldhash::HashMap;
 
-use super::Places;
+use super::Positions;
 use crate::expr::guard::{Anchor, Guard, Subject, Trigger};
 use crate::expr::{NumberField, TextField};
 
 /// What is known when the index is consulted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Horizon {
+pub enum Available {
     /// Every rule is then evaluated.
     Nothing,
     /// No body, no response and no tags yet.
@@ -18,9 +18,9 @@ pub enum Horizon {
 }
 
 /// A guess at the share of requests for which it fires, plus the price of looking.
-fn weight(trigger: &Trigger, horizon: Horizon) -> f64 {
+fn weight(trigger: &Trigger, available: Available) -> f64 {
     use TextField::*;
-    let late = |weight| if horizon == Horizon::Everything { weight } else { f64::INFINITY };
+    let late = |weight| if available == Available::Everything { weight } else { f64::INFINITY };
     let (field, anchor, text) = match trigger {
         Trigger::Client(first, last) => {
             return if last - first < 1 << 24 || *first >> 48 != 0 && last - first < 1 << 100 { 0.001 } else { 0.2 };
@@ -46,7 +46,7 @@ fn weight(trigger: &Trigger, horizon: Horizon) -> f64 {
 }
 
 struct Chooser<'a> {
-    horizon: Horizon,
+    available: Available,
     uses: HashMap<&'a Trigger, u32>,
 }
 
@@ -61,7 +61,7 @@ impl<'a> Chooser<'a> {
     /// The cost, which is infinite if the rule must always run, and the triggers.
     fn cheapest(&self, guard: &'a Guard) -> (f64, Vec<&'a Trigger>) {
         match guard {
-            Guard::Trigger(trigger) => (weight(trigger, self.horizon) * f64::from(self.uses[trigger]), vec![trigger]),
+            Guard::Trigger(trigger) => (weight(trigger, self.available) * f64::from(self.uses[trigger]), vec![trigger]),
             Guard::AllOf(parts) => parts
                 .iter()
                 .map(|part| self.cheapest(part))
@@ -79,16 +79,16 @@ impl<'a> Chooser<'a> {
 }
 
 /// The rules that always run, and those that each trigger wakes.
-pub fn choose(guards: &[Guard], horizon: Horizon) -> (Places, HashMap<&Trigger, Places>) {
-    let mut chooser = Chooser { horizon, uses: HashMap::default() };
+pub fn choose(guards: &[Guard], available: Available) -> (Positions, HashMap<&Trigger, Positions>) {
+    let mut chooser = Chooser { available, uses: HashMap::default() };
     guards.iter().for_each(|guard| chooser.count(guard));
-    let (mut always, mut filed) = (Places::new(), HashMap::<_, Places>::default());
-    for (guard, place) in guards.iter().zip(0..) {
+    let (mut always, mut filed) = (Positions::new(), HashMap::<_, Positions>::default());
+    for (guard, position) in guards.iter().zip(0..) {
         match chooser.cheapest(guard) {
-            (cost, triggers) if cost.is_finite() && horizon != Horizon::Nothing => {
-                triggers.into_iter().for_each(|trigger| filed.entry(trigger).or_default().push(place))
+            (cost, triggers) if cost.is_finite() && available != Available::Nothing => {
+                triggers.into_iter().for_each(|trigger| filed.entry(trigger).or_default().push(position))
             }
-            _ => always.push(place),
+            _ => always.push(position),
         }
     }
     (always, filed)

@@ -1,6 +1,6 @@
 //! Finds every range that holds an address, where ranges may overlap.
 
-use super::Places;
+use super::Positions;
 
 /// A search tree laid out in sorted order: the middle of any slice is its root.
 #[derive(Default)]
@@ -11,7 +11,7 @@ struct Node {
     last: u128,
     /// The highest `last` in its subtree.
     reach: u128,
-    places: Places,
+    positions: Positions,
 }
 
 fn set_reach(nodes: &mut [Node]) -> u128 {
@@ -20,7 +20,7 @@ fn set_reach(nodes: &mut [Node]) -> u128 {
     root.reach
 }
 
-fn find(mut nodes: &[Node], address: u128, found: &mut Places) {
+fn find(mut nodes: &[Node], address: u128, found: &mut Positions) {
     while let (left, [root, right @ ..]) = nodes.split_at(nodes.len() / 2)
         && address <= root.reach
     {
@@ -30,22 +30,22 @@ fn find(mut nodes: &[Node], address: u128, found: &mut Places) {
         }
         find(left, address, found);
         if address <= root.last {
-            found.extend(&root.places);
+            found.extend(&root.positions);
         }
         nodes = right;
     }
 }
 
 impl Ranges {
-    pub fn new(ranges: Vec<(u128, u128, Places)>) -> Self {
+    pub fn new(ranges: Vec<(u128, u128, Positions)>) -> Self {
         let mut nodes: Vec<_> =
-            ranges.into_iter().map(|(first, last, places)| Node { first, last, reach: 0, places }).collect();
+            ranges.into_iter().map(|(first, last, positions)| Node { first, last, reach: 0, positions }).collect();
         nodes.sort_unstable_by_key(|node| node.first);
         set_reach(&mut nodes);
         Self(nodes)
     }
 
-    pub fn find(&self, address: u128, found: &mut Places) {
+    pub fn find(&self, address: u128, found: &mut Positions) {
         find(&self.0, address, found);
     }
 }

@@ -3,30 +3,30 @@
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use foldhash::{HashMap, HashSet};
 
-use super::Places;
+use super::Positions;
 use crate::expr::guard::{Anchor, Subject};
-use crate::expr::{Fault, NumberField, response};
+use crate::expr::{EvalError, NumberField, response};
 use crate::facts::Facts;
 
 /// Only the end of a longer text is looked for. That bounds how many can end at one byte.
-const LONGEST_NEEDLE: usize = 64;
+const MAX_NEEDLE_LENGTH: usize = 64;
 /// Up to this much text, the fastest automaton is worth its memory.
-const MOST_FOR_A_DFA: usize = 16 << 10;
+const MAX_DFA_PATTERN_BYTES: usize = 16 << 10;
 
 pub struct Needle<'a> {
     pub anchor: Anchor,
     pub text: &'a [u8],
-    pub places: Places,
+    pub positions: Positions,
 }
 
 pub struct Search {
     subject: Subject,
     /// Woken by any value at all.
-    present: Places,
-    whole: HashMap<Box<[u8]>, Places>,
+    present: Positions,
+    whole: HashMap<Box<[u8]>, Positions>,
     automaton: Option<AhoCorasick>,
     /// By the automaton's patterns.
-    parts: Vec<Vec<(Anchor, Places)>>,
+    parts: Vec<Vec<(Anchor, Positions)>>,
     /// How much of the text the automaton must read, which is little if it holds only prefixes.
     reach: usize,
 }
@@ -34,39 +34,40 @@ pub struct Search {
 impl Search {
     pub fn new(subject: Subject, needles: Vec<Needle<'_>>) -> Self {
         let (mut present, mut whole, mut parts, mut reach) =
-            (Places::new(), HashMap::default(), HashMap::<_, Vec<_>>::default(), 0);
-        for Needle { anchor, text, places } in needles {
+            (Positions::new(), HashMap::default(), HashMap::<_, Vec<_>>::default(), 0);
+        for Needle { anchor, text, positions } in needles {
             if anchor == Anchor::Whole {
-                whole.insert(text.into(), places);
+                whole.insert(text.into(), positions);
             } else if text.is_empty() {
-                present.extend(places);
+                present.extend(positions);
             } else {
-                let cut = text.len().saturating_sub(LONGEST_NEEDLE);
+                let cut = text.len().saturating_sub(MAX_NEEDLE_LENGTH);
                 reach = reach.max(if anchor == Anchor::Start { text.len() } else { usize::MAX });
                 let anchor = if cut > 0 { Anchor::Anywhere } else { anchor };
-                parts.entry(text[cut..].to_ascii_lowercase()).or_default().push((anchor, places));
+                parts.entry(text[cut..].to_ascii_lowercase()).or_default().push((anchor, positions));
             }
         }
         let (patterns, parts): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
-        let kind = (patterns.iter().map(Vec::len).sum::<usize>() <= MOST_FOR_A_DFA).then_some(AhoCorasickKind::DFA);
+        let kind =
+            (patterns.iter().map(Vec::len).sum::<usize>() <= MAX_DFA_PATTERN_BYTES).then_some(AhoCorasickKind::DFA);
         let built = (!patterns.is_empty())
             .then(|| AhoCorasick::builder().ascii_case_insensitive(true).kind(kind).build(patterns));
         let automaton = built.and_then(Result::ok);
         if automaton.is_none() {
-            present.extend(parts.iter().flatten().flat_map(|(_, places)| places));
+            present.extend(parts.iter().flatten().flat_map(|(_, positions)| positions));
         }
         Self { subject, present, whole, automaton, parts, reach }
     }
 
     /// A field that is not known yet wakes all of its rules.
-    pub fn run(&self, facts: &Facts<'_>, found: &mut Places) {
+    pub fn run(&self, facts: &Facts<'_>, found: &mut Positions) {
         if self.read(facts, found).is_err() {
-            let parts = self.parts.iter().flatten().map(|(_, places)| places);
+            let parts = self.parts.iter().flatten().map(|(_, positions)| positions);
             found.extend(self.whole.values().chain(parts).chain([&self.present]).flatten());
         }
     }
 
-    fn read(&self, facts: &Facts<'_>, found: &mut Places) -> Result<(), Fault> {
+    fn read(&self, facts: &Facts<'_>, found: &mut Positions) -> Result<(), EvalError> {
         match &self.subject {
             Subject::Number(NumberField::Status) => self.look_in([response(facts)?.status.to_string()], found),
             Subject::Number(_) => self.look_in([facts.asn().to_string()], found),
@@ -80,13 +81,13 @@ impl Search {
         Ok(())
     }
 
-    fn look_in(&self, texts: impl IntoIterator<Item = impl AsRef<str>>, found: &mut Places) {
+    fn look_in(&self, texts: impl IntoIterator<Item = impl AsRef<str>>, found: &mut Positions) {
         found.extend(&self.present);
         // Each list of rules is added once, however often the client repeats its text.
         let mut seen = None;
-        let mut wake = |places: &Places| {
-            if seen.get_or_insert_with(HashSet::default).insert(places.as_ptr()) {
-                found.extend(places);
+        let mut wake = |positions: &Positions| {
+            if seen.get_or_insert_with(HashSet::default).insert(positions.as_ptr()) {
+                found.extend(positions);
             }
         };
         for text in texts {
@@ -102,7 +103,7 @@ impl Search {
                 self.parts[hit.pattern()]
                     .iter()
                     .filter(|(anchor, _)| is_in_place(*anchor))
-                    .for_each(|(_, places)| wake(places));
+                    .for_each(|(_, positions)| wake(positions));
             }
         }
     }

@@ -87,7 +87,7 @@ fn constant_texts<'a>(written: &'a Syntax, list: &Typed) -> Option<Vec<Binding<'
         (_, Term::NamedList(named)) => Some(
             named
                 .entries()
-                .take(super::MOST_NODES + 1)
+                .take(super::MAX_NODES + 1)
                 .map(|entry| Binding::Value(Typed::constant(entry.into())))
                 .collect(),
         ),

@@ -14,9 +14,9 @@ use crate::expr::syntax::{Call, Form, Name, Syntax};
 use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
-use crate::facts::geo::Datum;
+use crate::facts::geo::GeoField;
 use crate::facts::pass::Fingerprint;
-use crate::facts::predefined::{Basis, PREDEFINED, Predefined};
+use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::{suggest, time};
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
@@ -99,18 +99,18 @@ impl<'a> Checker<'a> {
                 .fail(Diagnostic::error(whole, message).help(format!("give the rule `phase: {}`", earliest.name())));
         }
         self.needs.response_body |= reads_response_body;
-        let datum = match &member.kind {
-            Kind::Text(TextField::Org) => Datum::Org,
-            Kind::Text(TextField::OwnerType) => Datum::OwnerType,
-            Kind::Number(NumberField::Asn) => Datum::Asn,
-            _ => Datum::Country,
+        let field = match &member.kind {
+            Kind::Text(TextField::Org) => GeoField::Org,
+            Kind::Text(TextField::OwnerType) => GeoField::OwnerType,
+            Kind::Number(NumberField::Asn) => GeoField::Asn,
+            _ => GeoField::Country,
         };
-        if !self.scope.geo.supplies(datum) {
+        if !self.scope.geo.supplies(field) {
             let warning = Diagnostic::warning(
                 whole,
                 format!("no loaded database has `whois.{}`, so it is unknown for every client", name.text),
             );
-            let example = if datum == Datum::OwnerType { "GeoIP2-Enterprise.mmdb" } else { "GeoLite2-ASN.mmdb" };
+            let example = if field == GeoField::OwnerType { "GeoIP2-Enterprise.mmdb" } else { "GeoLite2-ASN.mmdb" };
             self.report(warning.help(format!("add one, as in `geoip: {{databases: [{example}]}}`")));
         }
         Some(member)
@@ -334,7 +334,7 @@ impl<'a> Checker<'a> {
             return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
         }
         self.needs.computed_tags = true;
-        PREDEFINED.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add(tag));
+        PREDEFINED_TAGS.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add(tag));
         match checked.ty {
             Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
             Type::List(_) => {
@@ -349,9 +349,9 @@ impl<'a> Checker<'a> {
     /// Notes that the expression reads a tag, and gives its normal form.
     pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
         let tag = normalise_tag(written);
-        if let Some(predefined) = Predefined::named(&tag).filter(|_| !user_defined) {
+        if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
             self.needs.add(predefined);
-            if let (Basis::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
+            if let (TagSource::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
                 && let Err(entry) = list.addresses()
             {
                 let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");

@@ -11,7 +11,7 @@ use crate::facts::target::decode_form;
 use crate::facts::{Facts, headers};
 
 /// A field's name is cut here, so that an event stays short and a hit stays cheap.
-pub const LONGEST_NAME: usize = 200;
+pub const MAX_NAME_LENGTH: usize = 200;
 /// Those that applications log or act on, besides every `X-` header.
 const COMMON_HEADERS: [&str; 8] =
     ["user-agent", "referer", "origin", "content-type", "forwarded", "from", "client-ip", "true-client-ip"];
@@ -49,7 +49,7 @@ impl fmt::Display for Field<'_> {
             Place::Json => "json",
             Place::Xml => "xml",
         };
-        write!(f, "{kind}.{}", &self.name[..self.name.floor_char_boundary(LONGEST_NAME)])
+        write!(f, "{kind}.{}", &self.name[..self.name.floor_char_boundary(MAX_NAME_LENGTH)])
     }
 }
 
@@ -137,10 +137,10 @@ impl Trail {
     /// Names the member of the innermost level that comes next.
     pub fn step(&mut self, key: &str) {
         self.name.truncate(self.lengths.last().copied().unwrap_or(0));
-        if (1..LONGEST_NAME).contains(&self.name.len()) {
+        if (1..MAX_NAME_LENGTH).contains(&self.name.len()) {
             self.name.push('.');
         }
-        self.name.push_str(&key[..key.floor_char_boundary(LONGEST_NAME.saturating_sub(self.name.len()))]);
+        self.name.push_str(&key[..key.floor_char_boundary(MAX_NAME_LENGTH.saturating_sub(self.name.len()))]);
     }
 
     pub fn leave(&mut self) {

@@ -8,7 +8,7 @@ use regex::bytes::Regex;
 use super::patterns::compile;
 
 /// How much is read after each separator.
-const LONGEST_COMMAND: usize = 96;
+const MAX_COMMAND_LENGTH: usize = 96;
 
 /// What it takes for a command's name to count. Many are also words.
 #[derive(Clone, Copy, PartialEq)]
@@ -93,7 +93,7 @@ fn is_command(text: &[u8], bare: Bare, words: &mut Vec<u8>) -> bool {
     match evidence {
         Evidence::Name => true,
         Evidence::ArgumentOrEnd if arguments.is_empty() => match bare {
-            Bare::AtTheEnd => !rest.iter().take(LONGEST_COMMAND).any(u8::is_ascii_alphanumeric),
+            Bare::AtTheEnd => !rest.iter().take(MAX_COMMAND_LENGTH).any(u8::is_ascii_alphanumeric),
             _ => bare == Bare::Anywhere,
         },
         Evidence::ArgumentOrEnd | Evidence::Argument => {
@@ -110,7 +110,7 @@ fn is_command(text: &[u8], bare: Bare, words: &mut Vec<u8>) -> bool {
 fn unquote<'a>(mut text: &'a [u8], words: &mut Vec<u8>) -> &'a [u8] {
     words.clear();
     let is_braced = text.starts_with(b"{");
-    while let Some((&byte, rest)) = text.split_first().filter(|_| words.len() < LONGEST_COMMAND) {
+    while let Some((&byte, rest)) = text.split_first().filter(|_| words.len() < MAX_COMMAND_LENGTH) {
         let spacer = [&b"${IFS}"[..], b"$IFS$9", b"$IFS"].iter().find_map(|spacer| text.strip_prefix(*spacer));
         text = spacer.unwrap_or(rest);
         let kept = match byte {

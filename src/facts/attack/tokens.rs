@@ -6,7 +6,7 @@ use std::panic::{UnwindSafe, catch_unwind};
 use libinjectionrs::{SqliFlags, SqliState, detect_xss};
 
 /// Twice the longest SQL keyword.
-const LONGEST_WORD: usize = 64;
+const MAX_WORD_LENGTH: usize = 64;
 
 /// The library does not promise never to panic. A value that makes it is not an ordinary one.
 fn guarded(detect: impl FnOnce() -> bool + UnwindSafe) -> bool {
@@ -52,11 +52,11 @@ pub fn is_markup(value: &str) -> bool {
 fn with_short_words(value: &[u8]) -> Cow<'_, [u8]> {
     let is_in_word =
         |byte: &u8| byte.is_ascii_alphanumeric() || !b" []{}<>:\\?=@!#~+-*/&|^%(),';\t\n\r\"".contains(byte);
-    if memchr::memchr2_iter(b'.', b'`', value).nth(LONGEST_WORD / 2).is_none() {
+    if memchr::memchr2_iter(b'.', b'`', value).nth(MAX_WORD_LENGTH / 2).is_none() {
         return value.into();
     }
     let ends = |run: &'_ [u8]| match run.len() {
-        length if length > LONGEST_WORD => [0..LONGEST_WORD / 2, length - LONGEST_WORD / 2..length],
+        length if length > MAX_WORD_LENGTH => [0..MAX_WORD_LENGTH / 2, length - MAX_WORD_LENGTH / 2..length],
         length => [0..length, 0..0],
     };
     let runs = value.chunk_by(|a, b| is_in_word(a) && is_in_word(b));

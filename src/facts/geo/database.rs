@@ -7,7 +7,7 @@ use maxminddb::PathElement::Key;
 use maxminddb::{LookupResult, Reader};
 use serde::Deserialize;
 
-use super::Datum;
+use super::GeoField;
 use super::Network::{self, Cdn, Hosting, Proxy, Tor, Vpn};
 
 /// How many networks are looked at to learn what a file holds.
@@ -16,7 +16,7 @@ const HOSTING_FLAGS: &[&str] = &["is_hosting_provider", "traits.is_hosting_provi
 
 pub struct Database {
     reader: Reader<Vec<u8>>,
-    data: Vec<Datum>,
+    data: Vec<GeoField>,
 }
 
 impl Database {
@@ -25,15 +25,17 @@ impl Database {
             Reader::from_source(bytes).map_err(|error| format!("it is not a MaxMind-format database ({error})"))?;
         let kind = &reader.metadata().database_type;
         // Its flags are absent from most records, so a sample can miss them.
-        let networks = [Hosting, Proxy, Vpn, Tor, Cdn].map(Datum::Network);
+        let networks = [Hosting, Proxy, Vpn, Tor, Cdn].map(GeoField::Network);
         let mut data =
-            if kind.contains("Anonymous") { [&[Datum::OwnerType], &networks[..4]].concat() } else { Vec::new() };
+            if kind.contains("Anonymous") { [&[GeoField::OwnerType], &networks[..4]].concat() } else { Vec::new() };
         let damaged = |error| format!("it is damaged ({error})");
         for network in reader.networks(Default::default()).map_err(damaged)?.take(SAMPLE) {
             let record = Record(network.map_err(damaged)?);
-            for datum in [Datum::Country, Datum::Org, Datum::OwnerType, Datum::Asn].into_iter().chain(networks) {
-                if !data.contains(&datum) && record.has(datum) {
-                    data.push(datum);
+            for field in
+                [GeoField::Country, GeoField::Org, GeoField::OwnerType, GeoField::Asn].into_iter().chain(networks)
+            {
+                if !data.contains(&field) && record.has(field) {
+                    data.push(field);
                 }
             }
         }
@@ -45,8 +47,8 @@ impl Database {
         Ok(Self { reader, data })
     }
 
-    pub fn supplies(&self, datum: Datum) -> bool {
-        self.data.contains(&datum)
+    pub fn supplies(&self, field: GeoField) -> bool {
+        self.data.contains(&field)
     }
 
     pub(super) fn record(&self, ip: IpAddr) -> Option<Record<'_>> {
@@ -69,13 +71,13 @@ impl<'a> Record<'a> {
         paths.iter().filter_map(|path| self.get::<&str>(path)).filter(|text| !text.is_empty())
     }
 
-    fn has(&self, datum: Datum) -> bool {
-        match datum {
-            Datum::Country => self.country().is_some(),
-            Datum::Org => self.org().is_some(),
-            Datum::OwnerType => self.owner_type().is_some() || self.get::<&str>("hosting").is_some(),
-            Datum::Asn => self.asn().is_some(),
-            Datum::Network(network) => self.is_in(network).is_some(),
+    fn has(&self, field: GeoField) -> bool {
+        match field {
+            GeoField::Country => self.country().is_some(),
+            GeoField::Org => self.org().is_some(),
+            GeoField::OwnerType => self.owner_type().is_some() || self.get::<&str>("hosting").is_some(),
+            GeoField::Asn => self.asn().is_some(),
+            GeoField::Network(network) => self.is_in(network).is_some(),
         }
     }
 

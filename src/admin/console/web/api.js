@@ -1,7 +1,7 @@
 // The token lives in this tab alone, and goes only in a header.
 
 /** @typedef {{id: number, name: string, status: string}} Domain */
-/** @typedef {{name: string, version: string, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number}} NodeInfo */
+/** @typedef {{name: string, version: string, actions: Record<string, unknown>, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number}} NodeInfo */
 /**
  * What a view is given. `every` runs its work now and then again and again, until the view is left.
  * @typedef {{query: URLSearchParams, domain: Domain, node: NodeInfo, every: (millis: number, work: () => Promise<unknown>) => Promise<void>}} Context

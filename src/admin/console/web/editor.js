@@ -5,12 +5,9 @@ import { completer } from "./completion.js";
 import { el, field, fill, heading, link, notice, reporting, select, toast } from "./dom.js";
 import { explanation } from "./explanation.js";
 
-/** @import {Context, Rule, WafEvent} from "./api.js" */
+/** @import {Context, NodeInfo, Rule, WafEvent} from "./api.js" */
 /** @typedef {{is_error: boolean, message: string, help: string | null, excerpt?: string[]}} Problem */
 
-const ACTIONS = ["block", "captcha", "handshake", "allow", "monitor", "tag", "headers", "redact"];
-/** @type {Record<string, unknown>} */
-const EXAMPLE_OPTIONS = { headers: { set: { Name: "value" } }, redact: { pattern: "secret-\\w+", with: "***" } };
 /** @type {Rule} */
 const BLANK = { id: 0, kind: "advanced", name: "", description: "", enabled: true, phase: "access", expression: "", action: { block: {} }, hits: 0 };
 
@@ -26,20 +23,20 @@ function parsed(text, what) {
   }
 }
 
-/** The controls of the action, and a reader of them. @param {Rule} rule */
-function actionForm(rule) {
+/** The controls of the action, and a reader of them. @param {Rule} rule @param {NodeInfo["actions"]} examples */
+function actionForm(rule, examples) {
   const [[kind, given]] = Object.entries(rule.action);
-  const action = select(named(rule.kind === "firewall" ? ["block", "allow"] : ACTIONS), kind, { name: "action" });
+  const action = select(named(rule.kind === "firewall" ? ["block", "allow"] : Object.keys(examples)), kind, { name: "action" });
   const status = select(named(["403", "405", "418", "429"]), String(given.status_code ?? 403), { name: "status" });
   const penalty = el("input", { name: "penalty", value: given.action_duration ?? "", placeholder: "None, or 10m" });
   const tags = el("input", { name: "tags", value: (given.tags ?? []).join(", "), placeholder: "first, second" });
   const options = el("textarea", { name: "options", rows: 3, spellcheck: "false" });
   const node = el("div", "row");
   const arrange = () => {
-    options.value = JSON.stringify(action.value === kind ? given : (EXAMPLE_OPTIONS[action.value] ?? {}));
+    options.value = JSON.stringify(action.value === kind ? given : (examples[action.value] ?? {}));
     const extra = { block: [field("Status", status), field("Penalty", penalty)], tag: [field("Tags", tags)] }[action.value];
     node.querySelectorAll(".field:not(:first-child)").forEach((old) => old.remove());
-    node.append(...(extra ?? (action.value in EXAMPLE_OPTIONS ? [field("Options, as JSON", options)] : [])));
+    node.append(...(extra ?? (examples[action.value] ? [field("Options, as JSON", options)] : [])));
   };
   node.append(field("Action", action));
   action.addEventListener("input", arrange);
@@ -47,7 +44,7 @@ function actionForm(rule) {
   const optionsOf = () => {
     if (action.value === "block") return { status_code: Number(status.value), action_duration: penalty.value.trim() || undefined };
     if (action.value === "tag") return { tags: tags.value.split(",").map((tag) => tag.trim()).filter(Boolean) };
-    return action.value in EXAMPLE_OPTIONS ? parsed(options.value, "The options") : {};
+    return examples[action.value] ? parsed(options.value, "The options") : {};
   };
   return { node, value: () => ({ [action.value]: optionsOf() }) };
 }
@@ -97,7 +94,7 @@ function problemNotice({ is_error, message, help, excerpt }) {
 }
 
 /** @param {Context} context */
-export async function editor({ query, domain }) {
+export async function editor({ query, domain, node }) {
   const [all, descriptor, events] = await Promise.all([
     rulesOf(domain.id),
     call("GET", "waap/v1/advanced-rules/descriptor"),
@@ -115,7 +112,7 @@ export async function editor({ query, domain }) {
   const source = el("textarea", { name: "source", rows: isAdvanced ? 5 : 12, required: true, spellcheck: "false", autocapitalize: "off", placeholder: "request.path.startsWith('/admin')" }, written);
   const phase = select(named(["access", "header_filter", "body_filter"]), rule.phase, { name: "phase" });
   const enabled = el("input", { class: "switch", type: "checkbox", role: "switch", checked: rule.enabled });
-  const [action, sample] = [actionForm(rule), sampleForm(events[0])];
+  const [action, sample] = [actionForm(rule, node.actions), sampleForm(events[0])];
   const [problems, outcome] = [el("div", { class: "stack", id: "problems", "aria-live": "polite" }), el("div", "stack")];
 
   const draft = () => ({

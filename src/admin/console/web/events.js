@@ -37,7 +37,8 @@ async function openDetail(event) {
     read("penalties", { domain: event.domain_id, search: event.client_ip }),
   ]);
   const rule = rules.find(({ id }) => id === event.rule_id);
-  const done = event.enforced || event.action === "monitor" ? DONE[event.action] : `Would have been ${DONE[event.action].toLowerCase()}`;
+  const verb = DONE[event.action] ?? "Refused";
+  const done = event.enforced || event.action === "monitor" ? verb : `Would have been ${verb.toLowerCase()}`;
   const edit = rule && link("rule", { domain: event.domain_id, id: rule.id, event: event.reference_id });
   const outside = (/** @type {MouseEvent} */ click) => click.target === dialog && click.clientX < dialog.getBoundingClientRect().left;
   /** @type {HTMLDialogElement} */

@@ -17,7 +17,7 @@ function barsOf({ start, step, bars, traffic }) {
   const all = Array.from({ length: bars }, (_, at) => ({ start: start + at * step, passed: 0, blocked: 0, challenged: 0 }));
   for (const row of traffic) {
     const bar = all[Math.min(bars - 1, (row.start - start) / step)];
-    bar[row.action === "block" ? "blocked" : ["pass", "allow"].includes(row.action) ? "passed" : "challenged"] += row.count;
+    bar[["pass", "allow"].includes(row.action) ? "passed" : ["captcha", "handshake"].includes(row.action) ? "challenged" : "blocked"] += row.count;
   }
   return all;
 }

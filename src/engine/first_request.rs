@@ -1,0 +1,36 @@
+//! The state that `celwall eval` gives an expression, which has no other rules and no earlier requests.
+
+use std::time::Duration;
+
+use crate::expr::{EvalError, Limiter, Outcome, RuleState};
+use crate::facts::Facts;
+use crate::facts::predefined::PredefinedTag;
+
+/// Answers as for a new client: every counter is at one, and the request has only the tags that celwall sets itself.
+pub struct FirstRequest<'a> {
+    pub limiters: &'a [Limiter],
+    pub facts: &'a Facts<'a>,
+}
+
+impl RuleState for FirstRequest<'_> {
+    fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
+        let tag = PredefinedTag::named(name).filter(|_| !user_defined);
+        Ok(!self.facts.predefined_tags(tag.as_slice(), &[]).is_empty())
+    }
+
+    fn is_limited(&self, limiter: usize) -> Outcome {
+        let limiter = &self.limiters[limiter];
+        Ok(limiter.rate.requests == 0
+            && limiter.tag.as_ref().is_none_or(|tag| self.has_tag(tag, false) == Ok(true))
+            && limiter.applies_to(self.facts)
+            && limiter.accepts_type(self.facts.head.headers))
+    }
+
+    fn rate(&self, _: Duration) -> Result<u64, EvalError> {
+        Ok(1)
+    }
+
+    fn session_requests(&self) -> Result<u64, EvalError> {
+        Ok((!self.facts.is_static()).into())
+    }
+}

@@ -1,0 +1,70 @@
+//! A group of rules in the order in which they run, with the index that finds those that a request could match.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::index::{Available, Index};
+use crate::expr::guard::Guard;
+use crate::rule::{Effect, Kind, Rule};
+
+/// An enabled rule, as a rule set holds it.
+#[derive(Clone)]
+pub struct RuleEntry {
+    pub rule: Arc<Rule>,
+    /// The position of its first limiter among all those of the rule set.
+    pub first_limiter: usize,
+    pub stage: Stage,
+}
+
+/// The steps of one phase, in the order in which they run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    Tag,
+    Monitor,
+    Firewall,
+    Decide,
+    Edit,
+}
+
+impl RuleEntry {
+    pub fn new(rule: &Arc<Rule>, first_limiter: usize) -> Self {
+        let stage = match rule.action.effect() {
+            _ if rule.kind == Kind::Firewall => Stage::Firewall,
+            Effect::Tag => Stage::Tag,
+            Effect::Log => Stage::Monitor,
+            Effect::Allow | Effect::Refuse => Stage::Decide,
+            Effect::Edit => Stage::Edit,
+        };
+        Self { rule: rule.clone(), first_limiter, stage }
+    }
+
+    /// The positions of its limiters among all those of the rule set.
+    pub fn limiters(&self) -> Range<usize> {
+        self.first_limiter..self.first_limiter + self.rule.condition.needs.limiters.len()
+    }
+
+    /// What a request must have for the index to list this rule. A tag rule counts its own limiters, and a lookahead
+    /// asks about them, so there it is also enough that one of its limiters could count the request.
+    fn guard(&self, available: Available) -> Guard {
+        let condition = &self.rule.condition;
+        let counts = self.stage == Stage::Tag || available == Available::RequestHead;
+        let limiters = condition.needs.limiters.iter().filter(|_| counts);
+        Guard::AnyOf(limiters.map(|limiter| limiter.guard()).chain([condition.guard()]).collect())
+    }
+}
+
+/// The rules of one phase, or those that one lookahead asks about.
+pub struct PhaseRules {
+    /// Sorted by stage. Rules that decide are sorted strongest first, and all others keep their written order.
+    pub entries: Vec<RuleEntry>,
+    pub index: Index,
+}
+
+impl PhaseRules {
+    pub fn new(entries: &[RuleEntry], belongs: impl Fn(&Rule) -> bool, available: Available) -> Self {
+        let mut entries: Vec<_> = entries.iter().filter(|entry| belongs(&entry.rule)).cloned().collect();
+        entries.sort_by_key(|entry| (entry.stage, Some(entry.rule.action.kind()).filter(|kind| kind.decides())));
+        let guards: Vec<_> = entries.iter().map(|entry| entry.guard(available)).collect();
+        Self { index: Index::new(&guards, available), entries }
+    }
+}

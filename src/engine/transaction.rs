@@ -1,0 +1,348 @@
+//! One request's way through a rule set. The order of the phases, and what ends them early, is defined here and
+//! nowhere else.
+
+mod lookahead;
+mod view;
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::index::Positions;
+use super::phase_rules::{PhaseRules, RuleEntry, Stage};
+use super::rate_limiter::LimiterState;
+use super::rule_set::RuleSet;
+use super::verdict::{Decision, Verdict};
+use crate::address;
+use crate::expr::{EvalError, Outcome, Phase, RuleState};
+use crate::facts::Facts;
+use crate::facts::attack::Detection;
+use crate::facts::missing::Missing;
+use crate::rule::tags::{MONITOR, PENALTY};
+use crate::rule::{ActionKind, Effect, Rule};
+use crate::state::{Client, SessionKey, State};
+use crate::time::Timestamp;
+use view::{RuleView, Tag, ViewMode};
+
+/// How long a client is told to wait when nothing in the rule says how long.
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(60);
+
+/// What the rules have found out about one request so far: its tags, its counts and its verdict.
+///
+/// Call [`begin`](Self::begin) once, and then [`evaluate`](Self::evaluate) for as long as there is a
+/// [`next_phase`](Self::next_phase).
+pub struct Transaction<'a> {
+    rule_set: &'a RuleSet,
+    state: &'a State,
+    client: Client,
+    next_phase: Option<Phase>,
+    decided_by: Option<&'a Rule>,
+    /// An `allow` skips the deciding rules of later phases.
+    is_allowed: bool,
+    penalty_end: Option<Timestamp>,
+    tags: Vec<Tag<'a>>,
+    /// The limiters that may apply to this request, sorted by their position in the rule set.
+    limiter_states: Vec<(usize, LimiterState)>,
+    /// The values of `session.rate`, in the order of the rule set's windows.
+    rates: Vec<u64>,
+    session_requests: u64,
+    pub detections: Vec<Detection>,
+}
+
+/// Whether the rule asks for a challenge that the client has already passed, or a weaker one. It then does not match.
+fn has_passed(rule: &Rule, facts: &Facts<'_>) -> bool {
+    facts.request.pass.is_some_and(|pass| rule.action.challenge().is_some_and(|asked| pass.challenge >= asked))
+}
+
+impl<'a> Transaction<'a> {
+    /// This counts nothing, so it can be made for a request that the rules may never see.
+    pub fn new(rule_set: &'a RuleSet, state: &'a State, client_ip: IpAddr) -> Self {
+        let network = address::network(client_ip, rule_set.ipv6_prefix);
+        Self {
+            rule_set,
+            state,
+            client: Client { domain: rule_set.domain, network, enforced: rule_set.is_enforced() },
+            next_phase: None,
+            decided_by: None,
+            is_allowed: false,
+            penalty_end: None,
+            tags: Vec::new(),
+            limiter_states: Vec::new(),
+            rates: Vec::new(),
+            session_requests: 0,
+            detections: Vec::new(),
+        }
+    }
+
+    /// Looks up the client's penalty, and counts the request in its session.
+    pub fn begin(&mut self, facts: &Facts<'_>) {
+        let (rule_set, state, client, now) = (self.rule_set, self.state, self.client, facts.request.time);
+        self.next_phase = Some(Phase::Access);
+        self.penalty_end = rule_set.reads_penalty.then(|| state.penalty(client, now)).flatten();
+        let penalty = Tag { from_penalty: true, ..Tag::built_in(PENALTY) };
+        if self.penalty_end.is_some() {
+            self.tags.push(penalty);
+        } else if let Some(missing) = facts.request.missing.first(|| &[Missing::Penalty]) {
+            self.tags.push(Tag { error: Some(EvalError::NotLogged(missing)), ..penalty });
+        }
+        self.rates = rule_set.rates.iter().map(|&(rate, id)| state.count(client.counter(id), rate, now)).collect();
+        if rule_set.needs_session {
+            let key =
+                facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
+            self.session_requests = state.session_requests(key, !facts.is_static(), now);
+        }
+        let tags = self.tags.iter().map(|tag| tag.name);
+        self.activate_limiters(&rule_set.limiter_index.candidates(facts, &self.view(0, ViewMode::Current), tags));
+    }
+
+    /// The phase whose rules run next. It is `None` after the last phase, after a refusal (even one that is only
+    /// monitored), and after the access phase if no rule looks at responses.
+    pub fn next_phase(&self) -> Option<Phase> {
+        self.next_phase
+    }
+
+    /// The rule that allowed or refused the request, if one has.
+    pub fn decided_by(&self) -> Option<&'a Rule> {
+        self.decided_by
+    }
+
+    /// Runs the rules of `phase`. It gives `None`, and does nothing, if that is not the next phase.
+    pub fn evaluate(&mut self, phase: Phase, facts: &Facts<'_>, now: Timestamp) -> Option<Verdict<'a>> {
+        if self.next_phase != Some(phase) {
+            return None;
+        }
+        let verdict = self.run_phase(phase, facts, now);
+        self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
+        let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
+        self.next_phase = match phase {
+            _ if is_refused || !self.rule_set.needs_response => None,
+            Phase::Access => Some(Phase::HeaderFilter),
+            Phase::HeaderFilter => Some(Phase::BodyFilter),
+            Phase::BodyFilter => None,
+        };
+        Some(verdict)
+    }
+
+    /// The request's tags so far, sorted and each once.
+    pub fn tags(&self) -> Vec<&'a str> {
+        let mut names: Vec<_> = self.tags.iter().filter(|tag| tag.error.is_none()).map(|tag| tag.name).collect();
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+
+    /// Goes over a phase that has run. It calls `visit` for each rule that may have matched, and for the rule with the
+    /// id `also`, with the state that the rule saw. A verdict names only the strongest match; `explain` and `replay`
+    /// use this to find the others.
+    pub fn review(
+        &self,
+        phase: Phase,
+        facts: &Facts<'_>,
+        also: Option<u64>,
+        mut visit: impl FnMut(&'a Rule, &dyn RuleState),
+    ) {
+        let rules = &self.rule_set.phases[phase as usize];
+        let mut positions = self.candidates(rules, facts, ViewMode::Current);
+        let named = also.and_then(|id| rules.entries.iter().position(|entry| entry.rule.id == id));
+        positions.extend(named.map(|position| position as u32).filter(|position| !positions.contains(position)));
+        for position in positions {
+            let entry = &rules.entries[position as usize];
+            visit(&entry.rule, &self.view(entry.first_limiter, ViewMode::At((phase, position))));
+        }
+    }
+
+    fn run_phase(&mut self, phase: Phase, facts: &Facts<'_>, now: Timestamp) -> Verdict<'a> {
+        let (rules, mut verdict) = (&self.rule_set.phases[phase as usize], Verdict::new(phase));
+        if phase == Phase::Access && !self.rule_set.predefined.is_empty() {
+            self.add_predefined_tags(facts);
+        }
+        let mut positions = self.candidates(rules, facts, ViewMode::Current);
+        self.run_tag_rules(rules, &mut positions, facts, now, &mut verdict);
+        // The limiters of every phase count now, so that no verdict keeps a request from being counted.
+        self.count(0..usize::MAX, facts, now);
+
+        let of_stage = |stage| {
+            positions
+                .iter()
+                .map(|&position| &rules.entries[position as usize])
+                .filter(move |entry| entry.stage == stage)
+        };
+        for entry in of_stage(Stage::Monitor) {
+            if verdict.counts_as_match(&entry.rule, self.run(entry, facts, ViewMode::Current)) {
+                verdict.monitored_by.push(&entry.rule);
+            }
+        }
+        for stage in [Stage::Firewall, Stage::Decide] {
+            if !self.is_allowed && verdict.decision.is_none() {
+                verdict.decision = self.decide(of_stage(stage), facts, now, &mut verdict);
+            }
+        }
+        if self.is_allowed || verdict.decision.is_none() {
+            for entry in of_stage(Stage::Edit) {
+                if verdict.counts_as_match(&entry.rule, self.run(entry, facts, ViewMode::Current)) {
+                    verdict.edits.push(&entry.rule);
+                }
+            }
+        }
+        verdict
+    }
+
+    fn view(&self, first_limiter: usize, mode: ViewMode) -> RuleView<'_> {
+        RuleView { transaction: self, first_limiter, mode }
+    }
+
+    /// The rules that the index cannot rule out.
+    fn candidates(&self, rules: &PhaseRules, facts: &Facts<'_>, mode: ViewMode) -> Positions {
+        if rules.entries.is_empty() {
+            return Positions::new();
+        }
+        rules.index.candidates(facts, &self.view(0, mode), self.tags.iter().map(|tag| tag.name))
+    }
+
+    fn run(&self, entry: &RuleEntry, facts: &Facts<'_>, mode: ViewMode) -> Outcome {
+        entry.rule.condition.holds(facts, &self.view(entry.first_limiter, mode))
+    }
+
+    fn add_predefined_tags(&mut self, facts: &Facts<'_>) {
+        for (tag, field) in facts.predefined_tags(&self.rule_set.predefined, &self.rule_set.exemptions) {
+            self.tags.push(Tag::built_in(tag.name));
+            self.detections.extend(field.map(|field| Detection { tag: tag.name, field }));
+        }
+        for tag in &self.rule_set.predefined {
+            if let Some(missing) = tag.missing_input(facts) {
+                self.tags.push(Tag { error: Some(EvalError::NotLogged(missing)), ..Tag::built_in(tag.name) });
+            }
+        }
+        for at in 0..self.tags.len() {
+            self.activate_limiters(self.rule_set.limiter_index.tagged(self.tags[at].name));
+        }
+    }
+
+    /// Runs the tag rules among `positions`, in order. Each new tag adds the later rules that read it to `positions`.
+    fn run_tag_rules(
+        &mut self,
+        rules: &'a PhaseRules,
+        positions: &mut Positions,
+        facts: &Facts<'_>,
+        now: Timestamp,
+        verdict: &mut Verdict<'a>,
+    ) {
+        for turn in 0.. {
+            let Some(&position) = positions.get(turn) else { return };
+            let (entry, known_tags) = (&rules.entries[position as usize], self.tags.len());
+            if entry.stage != Stage::Tag {
+                return;
+            }
+            self.count(entry.limiters(), facts, now);
+            self.run_tag_rule(entry, position, facts, verdict);
+            for at in known_tags..self.tags.len() {
+                let name = self.tags[at].name;
+                self.activate_limiters(self.rule_set.limiter_index.tagged(name));
+                for reader in rules.index.tagged(name).iter().filter(|reader| **reader > position) {
+                    if let Err(at) = positions.binary_search(reader) {
+                        positions.insert(at, *reader);
+                    }
+                }
+            }
+        }
+    }
+
+    fn run_tag_rule(&mut self, entry: &'a RuleEntry, position: u32, facts: &Facts<'_>, verdict: &mut Verdict<'a>) {
+        let outcome = self.run(entry, facts, ViewMode::Current);
+        let error = outcome.clone().err();
+        let matches = verdict.counts_as_match(&entry.rule, outcome);
+        if !matches && !matches!(error, Some(EvalError::NotLogged(_))) {
+            return;
+        }
+        let (names, from_penalty) = (entry.rule.action.tags(), self.matches_only_by_penalty(entry, facts));
+        let set_at = Some((entry.rule.phase, position));
+        self.tags.extend(names.iter().map(|name| Tag { name, error: error.clone(), set_at, from_penalty }));
+        if !matches {
+            return;
+        }
+        let is_monitor = names.iter().any(|name| name == MONITOR);
+        if is_monitor { &mut verdict.monitored_by } else { &mut verdict.tagged_by }.push(&entry.rule);
+    }
+
+    /// Notes that the limiters at these positions may apply to the request.
+    fn activate_limiters(&mut self, positions: &[u32]) {
+        for position in positions.iter().map(|&position| position as usize) {
+            if let Err(at) = self.limiter_states.binary_search_by_key(&position, |(known, _)| *known) {
+                self.limiter_states.insert(at, (position, LimiterState::Pending));
+            }
+        }
+    }
+
+    /// Whether the request is over the limit of the limiter at this position.
+    fn is_limited(&self, position: usize) -> Outcome {
+        let found = self.limiter_states.binary_search_by_key(&position, |(known, _)| *known);
+        found.map_or(Ok(false), |at| self.limiter_states[at].1.outcome())
+    }
+
+    /// Lets each active limiter within `positions` count the request, unless it already has.
+    fn count(&mut self, positions: Range<usize>, facts: &Facts<'_>, now: Timestamp) {
+        let [start, end] = [positions.start, positions.end]
+            .map(|bound| self.limiter_states.partition_point(|(position, _)| *position < bound));
+        for at in start..end {
+            let limiter = &self.rule_set.limiters[self.limiter_states[at].0];
+            if matches!(self.limiter_states[at].1, LimiterState::Pending) {
+                let view = self.view(limiter.entry.first_limiter, ViewMode::Current);
+                self.limiter_states[at].1 = limiter.on_request(self.client, facts, &view, self.state, now);
+            }
+            if let (LimiterState::AwaitingResponse { keys, type_matched, .. }, Some(response)) =
+                (&self.limiter_states[at].1, facts.response)
+            {
+                self.limiter_states[at].1 = limiter.on_response(keys, *type_matched, response, self.state, now);
+            }
+        }
+    }
+
+    /// Such a match does not renew the penalty, or a client that keeps polling would never be released.
+    fn matches_only_by_penalty(&self, entry: &RuleEntry, facts: &Facts<'_>) -> bool {
+        self.penalty_end.is_some() && self.run(entry, facts, ViewMode::WithoutPenalty) == Ok(false)
+    }
+
+    /// Finds the first match among `entries`, which are sorted strongest first, and starts its penalty.
+    fn decide(
+        &mut self,
+        mut entries: impl Iterator<Item = &'a RuleEntry>,
+        facts: &Facts<'_>,
+        now: Timestamp,
+        verdict: &mut Verdict<'a>,
+    ) -> Option<Decision<'a>> {
+        let mut matches = |entry: &'a RuleEntry| {
+            !has_passed(&entry.rule, facts)
+                && verdict.counts_as_match(&entry.rule, self.run(entry, facts, ViewMode::Current))
+        };
+        let winner = entries.find(|entry| matches(entry))?;
+        // Of all the blocks that match, the longest penalty counts.
+        let (mut penalty, mut penalised_by) = (Duration::ZERO, 0);
+        if winner.rule.action.kind() == ActionKind::Block {
+            for (offset, entry) in [winner].into_iter().chain(entries).enumerate() {
+                let duration = entry.rule.action.penalty();
+                if duration > penalty && (offset == 0 || matches(entry)) && !self.matches_only_by_penalty(entry, facts)
+                {
+                    (penalty, penalised_by) = (duration, entry.rule.id);
+                }
+            }
+        }
+        self.is_allowed = winner.rule.action.effect() == Effect::Allow;
+
+        let penalty_end = if penalty.is_zero() {
+            self.penalty_end
+        } else {
+            Some(self.state.penalise(self.client, penalty, penalised_by, now))
+        };
+        let exceeded_intervals = (winner.rule.condition.needs.limiters.iter().zip(winner.limiters()))
+            .filter(|(_, position)| self.is_limited(*position) == Ok(true))
+            .map(|(limiter, _)| limiter.rate.interval);
+        let waits = exceeded_intervals
+            .chain(winner.rule.condition.needs.rates.iter().copied())
+            .chain(penalty_end.map(|end| end.since(now)));
+        Some(Decision {
+            rule: &winner.rule,
+            retry_after: waits.max().unwrap_or(DEFAULT_RETRY_AFTER),
+            penalises: !penalty.is_zero(),
+        })
+    }
+}

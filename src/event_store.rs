@@ -1,0 +1,214 @@
+//! The events and the totals that the console shows, in a SQLite file of their own.
+//! Losing it loses no rule, so trouble with it never stops the proxy.
+
+mod query;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use rusqlite::types::Value as Sql;
+use rusqlite::{Connection, Result, params, params_from_iter};
+use serde_json::Value;
+use tracing::warn;
+
+use crate::telemetry::SampledEvent;
+use crate::time::Timestamp;
+pub use query::{Filter, Test};
+
+const FILE: &str = "events.db";
+/// `CELE`
+const APPLICATION_ID: i32 = 0x4345_4C45;
+const VERSION: i32 = 1;
+const MAX_SIZE_IN_MEMORY: usize = 16 << 20;
+
+/// An event's own keys. `time` is microseconds since the Unix epoch, and the two lists are JSON.
+const COLUMNS: [&str; 18] = [
+    "time",
+    "reference_id",
+    "domain",
+    "domain_id",
+    "rule_id",
+    "rule_name",
+    "phase",
+    "action",
+    "enforced",
+    "client_ip",
+    "country",
+    "method",
+    "host",
+    "path",
+    "status",
+    "user_agent",
+    "tags",
+    "detections",
+];
+
+/// `totals` counts requests by verdict, under the rule id 0, and matches by rule.
+const SCHEMA: &str = "
+    CREATE TABLE events (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, weight INTEGER, time INTEGER, reference_id TEXT, domain TEXT, domain_id INTEGER,
+        rule_id INTEGER, rule_name TEXT, phase TEXT, action TEXT, enforced INTEGER, client_ip TEXT, country TEXT,
+        method TEXT, host TEXT, path TEXT, status INTEGER, user_agent TEXT, tags TEXT, detections TEXT
+    ) STRICT;
+    CREATE INDEX events_by_time ON events (time);
+    CREATE INDEX events_by_reference ON events (reference_id);
+    CREATE TABLE totals (
+        minute INTEGER, domain_id INTEGER, rule_id INTEGER, action TEXT, rule_name TEXT, count INTEGER,
+        PRIMARY KEY (minute, domain_id, rule_id, action)
+    ) STRICT, WITHOUT ROWID;";
+
+/// One of the proxy's counters: a verdict's, or with an id and a name, a rule's.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Count {
+    pub domain: u32,
+    pub action: &'static str,
+    pub rule: Option<(u64, String)>,
+}
+
+pub struct EventStore {
+    inner: Mutex<Inner>,
+    pub is_on_disk: bool,
+}
+
+struct Inner {
+    connection: Connection,
+    /// The counters as they were last written.
+    written: HashMap<Count, u64>,
+}
+
+fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
+    let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
+    match (number("application_id")?, number("user_version")?, number("page_count")?) {
+        (APPLICATION_ID, VERSION, _) => {}
+        (0, 0, 0) => connection.execute_batch(&format!(
+            "PRAGMA auto_vacuum = INCREMENTAL;
+            BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
+        ))?,
+        _ => return Err("it is damaged, or from a newer celwall".into()),
+    }
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
+        PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 1048576;",
+    )?;
+    Ok(connection)
+}
+
+impl EventStore {
+    /// Without a `data_dir`, or if its file cannot be used, it is kept in memory.
+    pub fn open(data_dir: Option<&Path>) -> std::result::Result<Self, String> {
+        let on_disk = data_dir.map(|folder| folder.join(FILE)).and_then(|path| {
+            let opened = Connection::open(&path).map_err(Into::into).and_then(prepare);
+            opened
+                .map_err(
+                    |error| warn!(%error, "{} is left as it is, and events are kept in memory only", path.display()),
+                )
+                .ok()
+        });
+        let is_on_disk = on_disk.is_some();
+        let connection =
+            on_disk.map_or_else(|| prepare(Connection::open_in_memory()?), Ok).map_err(|error| error.to_string())?;
+        Ok(Self { inner: Mutex::new(Inner { connection, written: HashMap::new() }), is_on_disk })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Inner> {
+        self.inner.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Adds the events, and what the counters have gained since they were last written.
+    pub fn write(
+        &self,
+        events: &[SampledEvent],
+        counts: impl FnOnce() -> HashMap<Count, u64>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let (inner, counts) = (&mut *self.lock(), counts());
+        if events.is_empty() && counts == inner.written {
+            return Ok(());
+        }
+        let transaction = inner.connection.transaction()?;
+        let mut insert = transaction.prepare(&format!(
+            "INSERT INTO events (weight, {}) VALUES (?{})",
+            COLUMNS.join(", "),
+            ", ?".repeat(COLUMNS.len())
+        ))?;
+        for SampledEvent { line, weight } in events {
+            let event: Value = serde_json::from_slice(line).unwrap_or_default();
+            let values = COLUMNS.map(|column| match &event[column] {
+                Value::String(text) if column == "time" => Timestamp::parse(text).unwrap_or(now).0.cast_signed().into(),
+                Value::String(text) => text.clone().into(),
+                Value::Bool(flag) => (*flag).into(),
+                list @ Value::Array(_) => list.to_string().into(),
+                number => number.as_i64().into(),
+            });
+            insert.execute(params_from_iter([Sql::from(weight.cast_signed())].into_iter().chain(values)))?;
+        }
+        let mut add = transaction.prepare("INSERT INTO totals VALUES (?, ?, ?, ?, ?5, ?6) ON CONFLICT DO UPDATE SET rule_name = ?5, count = count + ?6")?;
+        for (count, &total) in &counts {
+            // A counter that has fallen has started again.
+            let gain = inner.written.get(count).and_then(|written| total.checked_sub(*written)).unwrap_or(total);
+            let (id, name) = count.rule.as_ref().map_or((0, ""), |(id, name)| (*id, name));
+            if gain > 0 {
+                add.execute(params![
+                    minute(now),
+                    count.domain,
+                    id.cast_signed(),
+                    count.action,
+                    name,
+                    gain.cast_signed()
+                ])?;
+            }
+        }
+        drop((insert, add));
+        transaction.commit()?;
+        inner.written = counts;
+        Ok(())
+    }
+
+    /// Drops what is too old, and then the oldest until it fits. Totals may take a tenth of the room.
+    pub fn prune(&self, size: usize, age: Duration, now: Timestamp) -> Result<()> {
+        let (connection, size) =
+            (&self.lock().connection, if self.is_on_disk { size } else { size.min(MAX_SIZE_IN_MEMORY) } as i64);
+        let available = Timestamp(now.0.saturating_sub(age.as_micros() as u64));
+        connection.execute("DELETE FROM events WHERE time < ?", [available.0.cast_signed()])?;
+        connection.execute("DELETE FROM totals WHERE minute < ?", [minute(available)])?;
+        let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+        while connection.query_row(used, [], |row| row.get::<_, i64>(0))? > size {
+            let totals =
+                "DELETE FROM totals WHERE minute <= (SELECT minute FROM totals ORDER BY minute DESC LIMIT 1 OFFSET ?)";
+            let events = "DELETE FROM events WHERE id IN (SELECT id FROM events ORDER BY id LIMIT ?)";
+            if connection.execute(totals, [size / 10 / 100])? + connection.execute(events, [size / 20 / 500])? == 0 {
+                break;
+            }
+        }
+        let freed =
+            connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect::<Result<Vec<_>>>()?;
+        if freed.is_empty() {
+            return Ok(());
+        }
+        // The file shrinks only at a checkpoint, and on a quiet site none comes by itself.
+        connection.query_row("PRAGMA wal_checkpoint", [], |_| Ok(()))
+    }
+}
+
+fn minute(time: Timestamp) -> i64 {
+    (time.seconds() / 60).cast_signed()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_file_shrinks_though_only_a_little_is_pruned() {
+        let folder = tempfile::tempdir().unwrap();
+        let (event_store, now) = (EventStore::open(Some(folder.path())).unwrap(), Timestamp::now());
+        let size = || std::fs::metadata(folder.path().join(FILE)).unwrap().len() as usize;
+        let event = |_| SampledEvent { line: format!(r#"{{"path": "{}"}}"#, "a".repeat(1000)).into(), weight: 1 };
+        event_store.write(&(0..1000).map(event).collect::<Vec<_>>(), HashMap::new, now).unwrap();
+        let limit = size() - 1;
+        event_store.prune(limit, Duration::from_secs(60), now).unwrap();
+        assert!((limit / 2..=limit).contains(&size()), "{} of {limit}", size());
+    }
+}

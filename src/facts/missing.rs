@@ -1,0 +1,65 @@
+//! What a log does not say of a request. A rule that reads it has no answer, in place of a guessed one.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Missing {
+    Body,
+    Credentials,
+    OtherHeaders,
+    Agent,
+    Host,
+    Scheme,
+    Handshake,
+    Crawler,
+    Session,
+    Origin,
+    ResponseHeaders,
+    ResponseBody,
+    Penalty,
+}
+
+impl Missing {
+    pub const ALL_HEADERS: &[Self] = &[Self::OtherHeaders, Self::Credentials, Self::Agent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Body => "the request's body",
+            Self::Credentials => "cookies and credentials",
+            Self::OtherHeaders => "the request's other headers",
+            Self::Agent => "User-Agent and Referer",
+            Self::Host => "the host",
+            Self::Scheme => "the scheme",
+            Self::Handshake => "the TLS handshake",
+            Self::Crawler => "whether a crawler was verified",
+            Self::Session => "the session",
+            Self::Origin => "the origin's address",
+            Self::ResponseHeaders => "the response's headers",
+            Self::ResponseBody => "the response's body",
+            Self::Penalty => "whether an undecided rule set a penalty",
+        }
+    }
+
+    /// `name` is in lower case.
+    pub fn of_header(name: &str) -> &'static [Self] {
+        match name {
+            "user-agent" | "referer" => &[Self::Agent],
+            "cookie" | "authorization" => &[Self::Credentials],
+            "host" => &[Self::Host],
+            _ => &[Self::OtherHeaders],
+        }
+    }
+}
+
+/// Empty for live traffic.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MissingSet(u16);
+
+impl MissingSet {
+    pub fn add(&mut self, missing: &[Missing]) {
+        missing.iter().for_each(|gap| self.0 |= 1 << *gap as u16);
+    }
+
+    /// The first of the `needed` that is missing. They are worked out only if anything is.
+    pub fn first<'a>(self, needed: impl FnOnce() -> &'a [Missing]) -> Option<Missing> {
+        if self.0 == 0 { None } else { needed().iter().copied().find(|gap| self.0 & 1 << *gap as u16 != 0) }
+    }
+}

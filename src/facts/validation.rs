@@ -1,0 +1,52 @@
+//! What makes a request's head one that the origin might read otherwise than the rules do.
+
+use http::header::{CONNECTION, HeaderName, TRANSFER_ENCODING};
+use http::{HeaderMap, Method};
+
+use super::headers;
+use super::target::BadRequest;
+
+/// Headers about one connection, which go no further than us.
+pub const HOP_BY_HOP: [HeaderName; 8] = [
+    CONNECTION,
+    TRANSFER_ENCODING,
+    http::header::TE,
+    http::header::UPGRADE,
+    http::header::PROXY_AUTHORIZATION,
+    HeaderName::from_static("keep-alive"),
+    HeaderName::from_static("proxy-connection"),
+    HeaderName::from_static("http2-settings"),
+];
+
+/// The headers that `Connection` names, apart from the standard ones.
+pub fn connection_headers(message_headers: &HeaderMap) -> Vec<HeaderName> {
+    let value = headers::joined(message_headers, &CONNECTION);
+    if matches!(&*value, "" | "keep-alive") {
+        return Vec::new();
+    }
+    let is_standard = |token: &&str| token.eq_ignore_ascii_case("close") || token.eq_ignore_ascii_case("keep-alive");
+    let names = headers::tokens(&value)
+        .filter(|token| !is_standard(token))
+        .filter_map(|token| HeaderName::try_from(token).ok());
+    names.filter(|name| !HOP_BY_HOP.contains(name)).collect()
+}
+
+/// Gives the headers to drop: they will not reach the origin, so the rules must not see them either.
+pub fn validate_head(method: &Method, target: &[u8], sent: &HeaderMap) -> Result<Vec<HeaderName>, BadRequest> {
+    let dropped = connection_headers(sent);
+    let is_needed = |name: &str| matches!(name, "host" | "content-length") || name.starts_with("x-forwarded-");
+    if dropped.iter().any(|name| is_needed(name.as_str())) {
+        return Err("the Connection header names a header that cannot be dropped");
+    }
+    let codings = headers::joined(sent, &TRANSFER_ENCODING);
+    if !codings.is_empty() && !codings.trim().eq_ignore_ascii_case("chunked") {
+        return Err("the only transfer coding that is supported is chunked");
+    }
+    if method == Method::CONNECT {
+        return Err("this server does not open tunnels");
+    }
+    if target == b"*" && method != Method::OPTIONS {
+        return Err("only OPTIONS takes the target *");
+    }
+    Ok(dropped)
+}

@@ -1,0 +1,118 @@
+//! The fleet's ledger in Redis. It is one hash, so that it is there whole or not at all.
+
+use std::collections::HashMap;
+
+use redis::{Connection, RedisResult, cmd, pipe};
+
+use super::messages::{self, Batch};
+use super::{Fleet, FleetError};
+use crate::state::{Client, Penalty, State};
+use crate::store::Ledger;
+use crate::time::Timestamp;
+
+/// How many revisions `append.lua` keeps a log of.
+const LOGGED: u64 = 100;
+
+/// How far the ledger has been read. The epoch is new each time that it starts from nothing.
+#[derive(Clone, PartialEq)]
+pub struct Position {
+    epoch: String,
+    revision: u64,
+}
+
+pub struct Reading {
+    pub entries: Ledger,
+    /// Whether these are all, and not just those that have changed.
+    pub is_whole: bool,
+    pub position: Position,
+}
+
+pub struct LedgerClient {
+    fleet: Fleet,
+    connection: Option<Connection>,
+    /// `None` until this node's ledger and the fleet's are known to be the same.
+    pub position: Option<Position>,
+}
+
+impl LedgerClient {
+    pub fn new(fleet: Fleet) -> Self {
+        Self { fleet, connection: None, position: None }
+    }
+
+    /// After a failure Redis may come back with an older ledger, so the next reading is a whole one.
+    fn call<T>(&mut self, call: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
+        let outcome = self.connection.take().map_or_else(|| self.fleet.connect(), Ok).and_then(|mut connection| {
+            let value = call(&mut connection)?;
+            self.connection = Some(connection);
+            Ok(value)
+        });
+        self.position.take_if(|_| outcome.is_err());
+        outcome
+    }
+
+    pub fn read(&mut self) -> Result<Reading, FleetError> {
+        let (key, was_connected) = (self.fleet.key("ledger"), self.connection.is_some());
+        let mut attempt = || {
+            let known = self.position.clone();
+            self.call(|connection| read(connection, &key, known.as_ref()))
+        };
+        // A connection that sat idle may have been closed.
+        let reading =
+            attempt().or_else(|error| if was_connected && !error.is_timeout() { attempt() } else { Err(error) });
+        reading.map_err(|error| FleetError::Down(error.to_string()))
+    }
+
+    pub fn append(&mut self, after: &Position, entries: &Ledger) -> Result<Position, FleetError> {
+        let mut call = cmd("EVAL");
+        call.arg(include_str!("append.lua")).arg(1).arg(self.fleet.key("ledger")).arg(&after.epoch).arg(after.revision);
+        call.arg(serde_json::Value::from_iter(entries.keys().cloned()).to_string());
+        entries.iter().for_each(|(name, entry)| _ = call.arg(name).arg(entry.to_json()));
+        match self
+            .call(|connection| call.query(connection))
+            .map_err(|error| FleetError::Unconfirmed(error.to_string()))?
+        {
+            true => Ok(Position { revision: after.revision + 1, ..after.clone() }),
+            false => Err(FleetError::Conflict),
+        }
+    }
+
+    /// Their counters go in the same step, or another node's next batch would bring the old counts back.
+    pub fn lift_penalties(&mut self, clients: &[Client], state: &State, now: Timestamp) -> Result<(), FleetError> {
+        let (mut batch, mut call) = (Batch::default(), cmd("EVAL"));
+        clients.iter().for_each(|client| batch.add_penalty(*client, &Penalty::lifted(now)));
+        batch.cleared = state.counters_of(clients);
+        batch.fill(call.arg(messages::SCRIPT), &self.fleet, 0, 0, state);
+        self.call(|connection| call.exec(connection)).map_err(|error| FleetError::Unconfirmed(error.to_string()))
+    }
+}
+
+fn parsed<T: serde::de::DeserializeOwned>(json: &str) -> RedisResult<T> {
+    serde_json::from_str(json)
+        .map_err(|error| std::io::Error::other(format!("its ledger cannot be read: {error}")).into())
+}
+
+fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> RedisResult<Reading> {
+    let mut start = pipe();
+    start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(format!("{:016x}", rand::random::<u64>())).ignore();
+    let ((epoch, revision),): ((String, Option<u64>),) =
+        start.cmd("HMGET").arg(key).arg("epoch").arg("revision").query(connection)?;
+    let position = Position { epoch, revision: revision.unwrap_or(0) };
+    let behind = known
+        .filter(|known| known.epoch == position.epoch)
+        .and_then(|known| position.revision.checked_sub(known.revision));
+    let fields: HashMap<String, String> = match behind {
+        Some(0) => HashMap::new(),
+        Some(behind @ ..LOGGED) => {
+            let logs: Vec<_> = (0..behind).map(|back| format!("log:{}", position.revision - back)).collect();
+            let logs: Vec<String> = cmd("HMGET").arg(key).arg(logs).query(connection)?;
+            let names = logs.iter().map(|log| parsed::<Vec<String>>(log)).collect::<RedisResult<Vec<_>>>()?;
+            let names: Vec<_> = names.iter().flatten().map(|name| format!("entry:{name}")).collect();
+            let entries: Vec<String> = cmd("HMGET").arg(key).arg(&names).query(connection)?;
+            names.into_iter().zip(entries).collect()
+        }
+        _ => cmd("HGETALL").arg(key).query(connection)?,
+    };
+    let entries = fields.iter().filter_map(|(field, json)| Some((field.strip_prefix("entry:")?, json)));
+    let entries = entries.map(|(name, json)| Ok((name.to_owned(), parsed(json)?))).collect::<RedisResult<_>>()?;
+    Ok(Reading { entries, is_whole: behind.is_none_or(|behind| behind >= LOGGED), position })
+}

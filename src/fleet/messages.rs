@@ -1,0 +1,137 @@
+//! The records that nodes exchange. Each starts with a letter. Numbers are
+//! big-endian, and times are microseconds as doubles, which is all that Lua has.
+//!
+//! | Letter | Then |
+//! |---|---|
+//! | `c` | meter, domain, subject, bucket length, limit, newest bucket. To Redis: (age, added, at least) for each bucket. From it: eleven counts. |
+//! | `p`, or `f` when Redis announces a new pardon | domain, network, enforced, since, until, rule, pardoned |
+//! | `t` | ticket, until |
+
+use std::net::Ipv6Addr;
+
+use bytes::{Buf, BufMut};
+use redis::Cmd;
+
+use super::Fleet;
+use crate::address;
+use crate::state::{BUCKETS, Client, CounterKey, Counts, Penalty, State, Ticket};
+use crate::time::Timestamp;
+
+pub const SCRIPT: &str = include_str!("exchange.lua");
+
+/// What one call of the script is told.
+#[derive(Default)]
+pub struct Batch {
+    records: Vec<Vec<u8>>,
+    counted: Vec<CounterKey>,
+    pub cleared: Vec<CounterKey>,
+}
+
+impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.cleared.is_empty()
+    }
+
+    pub fn add_counts(&mut self, key: CounterKey, counts: &Counts) {
+        self.counter(key, counts, |count| [count, 0]);
+    }
+
+    /// Restores what Redis has lost. Every node may do so, and it counts once.
+    pub fn raise_counts(&mut self, key: CounterKey, counts: &Counts) {
+        self.counter(key, counts, |count| [0, count]);
+    }
+
+    fn counter(&mut self, key: CounterKey, counts: &Counts, columns: fn(u32) -> [u32; 2]) {
+        let mut record = Vec::with_capacity(68);
+        record.put_u8(b'c');
+        record.put_u64(key.limiter_id);
+        record.put_u32(key.domain);
+        record.put_slice(&key.subject);
+        record.put_f64(counts.bucket_micros as f64);
+        record.put_u32(counts.limit);
+        record.put_f64(counts.newest as f64);
+        for (age, count) in (0..).zip(counts.by_age).filter(|(_, count)| *count > 0) {
+            record.put_u8(age);
+            columns(count).into_iter().for_each(|number| record.put_u32(number));
+        }
+        self.records.push(record);
+        self.counted.push(key);
+    }
+
+    pub fn add_penalty(&mut self, client: Client, penalty: &Penalty) {
+        let mut record = vec![b'p'];
+        record.put_u32(client.domain);
+        record.put_u128(address::bits(client.network));
+        record.put_u8(client.enforced.into());
+        record.put_f64(penalty.since.0 as f64);
+        record.put_f64(penalty.until.0 as f64);
+        record.put_u64(penalty.rule_id);
+        record.put_f64(penalty.lifted_at.0 as f64);
+        self.records.push(record);
+    }
+
+    pub fn add_ticket(&mut self, (ticket, until): Ticket) {
+        self.records.push([&b"t"[..], &ticket, &(until.0 as f64).to_be_bytes()].concat());
+    }
+
+    /// Adds the script's keys and arguments. A `number` of zero is for a batch that is never sent again.
+    pub fn fill(&self, call: &mut Cmd, fleet: &Fleet, node: u64, number: u64, state: &State) {
+        call.arg(6 + self.counted.len() + self.cleared.len());
+        for name in ["feed", "penalties", "penalty-ends", "solutions", "tripped", &format!("batch:{node:016x}")] {
+            call.arg(fleet.key(name));
+        }
+        let prefix = fleet.key("count");
+        for CounterKey { limiter_id, domain, subject } in self.counted.iter().chain(&self.cleared) {
+            call.arg(format!("{prefix}:{domain}:{}:{limiter_id:x}", Ipv6Addr::from(*subject).to_canonical()));
+        }
+        call.arg(number).arg(Timestamp::now().0).arg(state.max_penalties()).arg(&self.records);
+    }
+}
+
+/// Takes records in, and gives the counters that it cleared for pardons. It stops at one that it cannot read.
+pub fn absorb(mut records: &[u8], state: &State) -> Vec<CounterKey> {
+    let (now, mut lifted_at, mut cleared) = (Timestamp::now(), Vec::new(), Vec::new());
+    loop {
+        // One walk over the table serves a run of pardons, and must come before the counts that follow them.
+        if !lifted_at.is_empty() && !matches!(records.first(), Some(b'f' | b'p')) {
+            cleared.extend(state.clear_counters(&std::mem::take(&mut lifted_at)));
+        }
+        if absorb_one(&mut records, state, now, &mut lifted_at).is_none() {
+            return cleared;
+        }
+    }
+}
+
+fn absorb_one(records: &mut &[u8], state: &State, now: Timestamp, lifted_at: &mut Vec<Client>) -> Option<()> {
+    let letter = *records.split_off_first()?;
+    let time = |record: &mut &[u8]| Timestamp(record.get_f64() as u64);
+    match letter {
+        b'c' => {
+            let record = &mut records.split_off(..48 + 4 * BUCKETS as usize)?;
+            let key = CounterKey {
+                limiter_id: record.get_u64(),
+                domain: record.get_u32(),
+                subject: record.get_u128().to_be_bytes(),
+            };
+            let (bucket_micros, limit, newest) = (record.get_f64() as u64, record.get_u32(), record.get_f64() as u64);
+            let by_age = std::array::from_fn(|_| record.get_u32());
+            state.merge_counts(key, &Counts { bucket_micros, limit, newest: newest.min(1 << 53), by_age }, now);
+        }
+        b'p' | b'f' => {
+            let record = &mut records.split_off(..53)?;
+            let (domain, network) = (record.get_u32(), Ipv6Addr::from_bits(record.get_u128()).to_canonical());
+            let client = Client { domain, network, enforced: record.get_u8() != 0 };
+            let (since, until, rule_id) = (time(record), time(record), record.get_u64());
+            let penalty = Penalty { since, until, last_seen: since, rule_id, lifted_at: time(record) };
+            if state.merge_penalty(client, penalty, now) || letter == b'f' {
+                lifted_at.push(client);
+            }
+        }
+        b't' => {
+            let record = &mut records.split_off(..24)?;
+            state.merge_ticket((record.get_u128().to_be_bytes(), time(record)), now);
+        }
+        _ => return None,
+    }
+    Some(())
+}

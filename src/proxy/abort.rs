@@ -1,0 +1,58 @@
+//! The ways in which a request can end without the origin's response.
+
+use std::time::Duration;
+
+use pingora::{Error, ErrorType};
+
+use crate::pages::{LocalResponse, Page};
+
+/// Why the pipeline stopped. `local_response::send_for` turns each of these into what the client gets.
+#[derive(Debug)]
+pub enum Abort {
+    /// Send one of our pages, as HTML or as JSON according to the request's `Accept` header.
+    ErrorPage(ErrorPage),
+    /// Send this response as it is.
+    Respond(LocalResponse),
+    /// The origin could not be reached, or its response cannot be used.
+    Upstream(Box<Error>),
+    /// Reading from the client, or writing to it, failed.
+    Downstream(Box<Error>),
+}
+
+impl Abort {
+    /// The client's request is at fault. The page shows the reason.
+    pub fn bad_request(status: u16, reason: &'static str) -> Self {
+        Self::ErrorPage(ErrorPage::new(status, Page::BadRequest(reason)))
+    }
+
+    /// The origin is at fault. The cause goes to the log, and not to the client.
+    pub fn upstream(kind: ErrorType, cause: &'static str) -> Self {
+        Self::Upstream(Error::explain(kind, cause))
+    }
+}
+
+/// One of our pages, before the reference id and the other details of the request are filled in.
+#[derive(Debug)]
+pub struct ErrorPage {
+    pub status: u16,
+    pub page: Page,
+    pub retry_after: Option<Duration>,
+}
+
+impl ErrorPage {
+    pub fn new(status: u16, page: Page) -> Self {
+        Self { status, page, retry_after: None }
+    }
+
+    /// The page for a `block` action. Only a 429 says when to try again.
+    pub fn block(status: u16, retry_after: Duration) -> Self {
+        match status {
+            429 => Self { status, page: Page::RateLimited, retry_after: Some(retry_after) },
+            _ => Self::new(status, Page::Blocked),
+        }
+    }
+}
+
+pub fn is_timeout(error: &Error) -> bool {
+    matches!(error.etype, ErrorType::ConnectTimedout | ErrorType::ReadTimedout | ErrorType::WriteTimedout)
+}

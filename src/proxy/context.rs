@@ -1,0 +1,234 @@
+//! What one request carries from hook to hook.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use http::HeaderMap;
+
+use super::abort::{Abort, ErrorPage};
+use super::domain::Domain;
+use super::downstream::{self, DownstreamSession, Peer};
+use super::session_cookie;
+use super::snapshot::Snapshot;
+use super::upstream::{Endpoint, UpstreamResponse, is_grpc};
+use super::worker::Worker;
+use crate::challenge::Challenger;
+use crate::config::Settings;
+use crate::engine::{Transaction, Verdict};
+use crate::expr::Phase;
+use crate::facts::body::Body;
+use crate::facts::client_hello::TlsFingerprints;
+use crate::facts::client_ip::ForwardedChain;
+use crate::facts::{Facts, Head, Request, Response};
+use crate::pages::Page;
+use crate::rule::{HeaderEdit, Redaction};
+use crate::telemetry::ReplayDetails;
+use crate::time::Timestamp;
+
+/// What is known of every request, even one that is malformed or has no domain. The access log is written from this.
+pub struct RequestInfo {
+    /// Sent as `X-Request-Id`, and shown on our pages as the reference id.
+    pub id: String,
+    pub time: Timestamp,
+    pub chain: ForwardedChain,
+    /// Whether the client used HTTPS, to us or to a trusted proxy in front of us.
+    pub secure: bool,
+    pub fingerprints: Option<Arc<TlsFingerprints>>,
+    /// The access log's `verdict`: `refused` if the request is malformed, `internal` if no rule runs on its path,
+    /// and otherwise the enforced action or `pass`.
+    pub verdict: &'static str,
+    pub replay_details: ReplayDetails,
+}
+
+/// Makes a request id of 24 random hexadecimal digits.
+pub fn new_request_id() -> String {
+    let random: u128 = rand::random();
+    (0..24).map(|digit| char::from(b"0123456789abcdef"[(random >> (4 * digit)) as usize & 15])).collect()
+}
+
+impl RequestInfo {
+    pub fn new(session: &DownstreamSession, peer: &Peer, settings: &Settings) -> Self {
+        let headers = &session.req_header().headers;
+        let chain = settings.client_ip.trace(peer.address, headers);
+        Self {
+            id: new_request_id(),
+            time: Timestamp::now(),
+            secure: chain.claims_https(headers).unwrap_or(peer.fingerprints.is_some()),
+            // A proxy's TLS handshake says nothing about its client.
+            fingerprints: peer.fingerprints.clone().filter(|_| chain.proxies.is_empty()),
+            chain,
+            verdict: "refused",
+            replay_details: ReplayDetails::default(),
+        }
+    }
+
+    /// Gives the domain that serves the request, and the request as its rules will see it.
+    pub fn validate_and_find_domain<'a>(
+        &self,
+        session: &mut DownstreamSession,
+        snapshot: &'a Snapshot,
+    ) -> Result<(&'a Domain, Request), Abort> {
+        let (host, target) = downstream::validate(session, &snapshot.config.settings.limits)?;
+        let domain = snapshot.find(&host).ok_or(Abort::ErrorPage(ErrorPage::new(421, Page::UnknownHost)))?;
+        let mut request = Request::new(self.time, self.chain.client, host, target);
+        request.secure = self.secure;
+        request.fingerprints = self.fingerprints.clone();
+        Ok((domain, request))
+    }
+}
+
+/// A valid request on its way through the pipeline.
+pub struct RequestContext<'a> {
+    pub worker: &'a Worker,
+    pub snapshot: &'a Snapshot,
+    pub domain: &'a Domain,
+    pub session: &'a mut DownstreamSession,
+    pub info: &'a mut RequestInfo,
+    /// The request as the rules see it. Its method and headers stay in `session`.
+    pub request: Request,
+    pub transaction: Transaction<'a>,
+    /// The origin address to use, if it had to be chosen before the rules ran.
+    pub endpoint: Option<Arc<Endpoint>>,
+    /// The start of the request's body, if it has been read from the client and not yet forwarded.
+    pub buffered_body: Option<BytesMut>,
+    /// The changes that matching rules have asked for. They are made when the message is forwarded.
+    pub request_edits: Vec<&'a HeaderEdit>,
+    pub response_edits: Vec<&'a HeaderEdit>,
+    pub redactions: Vec<&'a Redaction>,
+}
+
+/// This is not a method so that the transaction can be borrowed mutably beside it.
+fn facts<'a>(
+    session: &'a DownstreamSession,
+    request: &'a Request,
+    response: Option<Response<'a>>,
+    snapshot: &'a Snapshot,
+) -> Facts<'a> {
+    Facts { head: Head::from(&**session.req_header()), request, response, lookups: &snapshot.lookups }
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(
+        worker: &'a Worker,
+        snapshot: &'a Snapshot,
+        domain: &'a Domain,
+        session: &'a mut DownstreamSession,
+        info: &'a mut RequestInfo,
+        request: Request,
+    ) -> Self {
+        Self {
+            transaction: Transaction::new(&domain.rule_set, &worker.gateway.state, request.client),
+            worker,
+            snapshot,
+            domain,
+            session,
+            info,
+            request,
+            endpoint: None,
+            buffered_body: None,
+            request_edits: Vec::new(),
+            response_edits: Vec::new(),
+            redactions: Vec::new(),
+        }
+    }
+
+    pub fn settings(&self) -> &'a Settings {
+        &self.snapshot.config.settings
+    }
+
+    /// Everything that a rule can read of the request.
+    pub fn facts(&self) -> Facts<'_> {
+        facts(self.session, &self.request, None, self.snapshot)
+    }
+
+    pub fn challenger(&self) -> Challenger<'a> {
+        Challenger::new(&self.settings().challenge, &self.snapshot.signer, self.domain.id, &self.facts())
+    }
+
+    /// Verifies a crawler's claim, and reads the session cookie and the challenge pass, where a rule needs them.
+    pub async fn identify_client(&mut self) {
+        let rule_set = &self.domain.rule_set;
+        if rule_set.needs_known_bot {
+            Box::pin(self.verify_crawler()).await;
+        }
+        let headers = &self.session.req_header().headers;
+        if rule_set.needs_session {
+            self.request.session = session_cookie::read(&self.snapshot.signer, self.domain.id, headers);
+        }
+        if rule_set.needs_pass {
+            self.request.pass = self.challenger().pass(headers);
+            self.info.replay_details.passed = self.request.pass.map(|pass| pass.challenge.name());
+        }
+    }
+
+    async fn verify_crawler(&mut self) {
+        let claimed = self.facts().user_agent().crawler.filter(|crawler| !crawler.domains.is_empty());
+        if let Some(crawler) = claimed.filter(|_| !self.facts().is_known_bot()) {
+            let Request { client, time, .. } = self.request;
+            self.request.is_confirmed_by_dns = self.worker.gateway.crawlers.confirms(crawler, client, time).await;
+        }
+        let facts = self.facts();
+        self.info.replay_details.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
+    }
+
+    /// Looks up the client's penalty, and counts the request in its session.
+    pub fn begin_transaction(&mut self) {
+        self.transaction.begin(&facts(self.session, &self.request, None, self.snapshot));
+    }
+
+    /// The origin is normally chosen when the request is sent, but a rule that reads `request.origin_ip` needs it now.
+    pub async fn choose_origin_if_needed(&mut self) {
+        if self.domain.rule_set.needs_origin_ip {
+            self.endpoint = self.domain.origins.choose().await;
+            self.request.origin_ip = self.endpoint.as_ref().map(|endpoint| endpoint.ip());
+        }
+    }
+
+    /// Reads up to `limits.inspect_body` bytes of the request's body, if a rule's result could depend on them.
+    pub async fn buffer_request_body_if_needed(&mut self) -> Result<(), Abort> {
+        if !self.domain.rule_set.reads_request_bodies() {
+            return Ok(());
+        }
+        if self.session.is_body_empty() {
+            self.request.body = Some(Body::default());
+        } else if is_grpc(self.session.req_header()) {
+            // A gRPC client may wait for the origin before it sends anything, so its body is never buffered.
+            self.request.body = Some(Body::inspect(&[], false, &HeaderMap::new(), 0));
+        } else if self.transaction.wants_request_body(&self.facts()) {
+            let limit = self.settings().limits.inspect_body;
+            self.buffer_request_body(limit).await?;
+            let (start, is_whole) = (self.buffered_body.as_deref().unwrap_or_default(), self.session.is_body_done());
+            self.request.body = Some(Body::inspect(start, is_whole, &self.session.req_header().headers, limit));
+        }
+        Ok(())
+    }
+
+    /// Reads until the request's body ends or more than `limit` bytes are buffered, and gives what is buffered.
+    pub async fn buffer_request_body(&mut self, limit: usize) -> Result<&[u8], Abort> {
+        let timeout = self.settings().limits.inspect_timeout;
+        let buffer = self.buffered_body.get_or_insert_default();
+        self.session.read_body_into(buffer, limit, timeout).await.map_err(Abort::Downstream)?;
+        Ok(buffer)
+    }
+
+    /// Reads the start of the response's body, if a rule's result could depend on it, and gives it decoded.
+    pub async fn buffer_response_body_if_needed(
+        &mut self,
+        response: &mut UpstreamResponse,
+    ) -> Result<Option<Body>, Abort> {
+        let is_needed = self.transaction.next_phase() == Some(Phase::BodyFilter)
+            && self.transaction.wants_response_body(&Facts { response: Some(response.facts(None)), ..self.facts() });
+        if !is_needed {
+            return Ok(None);
+        }
+        let limits = &self.settings().limits;
+        response.buffer_body(self.session, limits).await.map(Some)
+    }
+
+    /// Runs one phase's rules. It gives `None` if the engine skips the phase, as it does when no rule reads responses.
+    pub fn evaluate(&mut self, phase: Phase, response: Option<Response<'_>>) -> Option<Verdict<'a>> {
+        self.transaction.next_phase()?;
+        let facts = facts(self.session, &self.request, response, self.snapshot);
+        self.transaction.evaluate(phase, &facts, Timestamp::now())
+    }
+}

@@ -1,0 +1,20 @@
+//! The client's side: listening, connection limits, the PROXY header, TLS, HTTP/1 and HTTP/2.
+//!
+//! It knows nothing about rules or origins. Each request that it reads goes to a [`Handler`].
+
+mod acceptor;
+mod connection;
+mod handler;
+mod http1;
+mod http2;
+mod limiter;
+mod open;
+pub mod proxy_protocol;
+mod read_head;
+mod session;
+mod validate;
+
+pub use acceptor::{Acceptor, Listener, bind};
+pub use handler::{CloseConnection, Handler};
+pub use session::{DownstreamSession, Peer};
+pub use validate::validate;

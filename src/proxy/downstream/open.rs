@@ -1,0 +1,109 @@
+//! The start of a connection, before any HTTP: the PROXY header, the limit for its address, and the TLS handshake.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::{Buf, BytesMut};
+use pingora::protocols::Stream;
+use rustls::ServerConfig;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tracing::warn;
+
+use super::connection::Connection;
+use super::handler::Handler;
+use super::limiter::reject_over_limit;
+use super::proxy_protocol;
+use super::read_head::read_more;
+use super::session::Peer;
+use crate::config::Settings;
+use crate::facts::client_hello::{HelloReader, Progress};
+use crate::proxy::socket::{Rewound, Socket};
+use crate::telemetry::LogThrottle;
+
+const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: 24\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n";
+
+/// Gives the stream that carries HTTP and what has already been read from it, or `None` to close the connection.
+pub async fn open<H: Handler>(
+    connection: &mut Connection<H>,
+    tcp: TcpStream,
+    is_tls: bool,
+) -> Option<(Stream, BytesMut)> {
+    let _ = tcp.set_nodelay(true);
+    let (config, mut stopping) = (connection.handler.config(), connection.stopping.clone());
+    let timeout = config.settings.limits.header_timeout;
+    tokio::select! {
+        biased;
+        opened = tokio::time::timeout(timeout, negotiate(connection, tcp, is_tls, &config.settings)) => opened.ok()?,
+        _ = stopping.wait_for(|stopping| *stopping) => None,
+    }
+}
+
+async fn negotiate<H>(
+    Connection { peer, permit, .. }: &mut Connection<H>,
+    mut tcp: TcpStream,
+    is_tls: bool,
+    settings: &Settings,
+) -> Option<(Stream, BytesMut)> {
+    let (client_ip, mut received) = (&settings.client_ip, BytesMut::new());
+    if client_ip.proxy_protocol && client_ip.trusted_proxies.contains(peer.address) {
+        peer.address = read_proxy_header(peer.address, &mut tcp, &mut received).await?;
+    }
+    let network = crate::address::network(peer.address, client_ip.ipv6_prefix);
+    if !client_ip.trusted_proxies.contains(peer.address)
+        && !permit.count_for_address(network, settings.limits.connections_per_address)
+    {
+        reject_over_limit(tcp.into_std().ok()?, is_tls, 429);
+        return None;
+    }
+    if is_tls {
+        return Some((accept_tls(peer, tcp, received, settings.tls.as_ref()?.server.clone()).await?, BytesMut::new()));
+    }
+    Some((Socket::boxed(tcp), received))
+}
+
+/// Gives the client's address. The header is required and never guessed at: behind a proxy that sends none, any client
+/// could send its own.
+async fn read_proxy_header(peer: IpAddr, tcp: &mut TcpStream, received: &mut BytesMut) -> Option<IpAddr> {
+    static FAILURES: LogThrottle = LogThrottle::new();
+    loop {
+        match proxy_protocol::parse(received) {
+            Ok(None) => read_more(tcp, received).await?,
+            Ok(Some(header)) => {
+                received.advance(header.length);
+                return Some(header.source.unwrap_or(peer).to_canonical());
+            }
+            Err(reason) => {
+                if FAILURES.allows() {
+                    warn!("closed a connection from the trusted proxy {}: {reason}", peer);
+                }
+                return None;
+            }
+        }
+    }
+}
+
+/// Reads the ClientHello for its fingerprints, and then replays it to rustls.
+async fn accept_tls(
+    peer: &mut Peer,
+    mut tcp: TcpStream,
+    mut received: BytesMut,
+    server: Arc<ServerConfig>,
+) -> Option<Stream> {
+    let mut reader = HelloReader::default();
+    let fingerprints = loop {
+        match reader.read(&received) {
+            Progress::Incomplete => read_more(&mut tcp, &mut received).await?,
+            Progress::Done(fingerprints) => break fingerprints,
+            Progress::Malformed => {
+                if received.first().is_some_and(u8::is_ascii_uppercase) {
+                    let _ = tcp.write_all(NOT_TLS.as_bytes()).await;
+                }
+                return None;
+            }
+        }
+    };
+    peer.fingerprints = Some(fingerprints.into());
+    TlsAcceptor::from(server).accept(Rewound::new(received, tcp)).await.ok().map(Socket::boxed)
+}

@@ -1,0 +1,64 @@
+//! Parses the PROXY protocol header, versions 1 and 2, in which a TCP load balancer names its client.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+const TEXT: &[u8] = b"PROXY ";
+const BINARY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+const MAX_LINE_LENGTH: usize = 107;
+const MALFORMED: &str = "its PROXY header is malformed";
+
+/// A parsed PROXY header.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Header {
+    /// How many bytes it takes up.
+    pub length: usize,
+    /// `None` when the balancer speaks for itself, as in a health check.
+    pub source: Option<IpAddr>,
+}
+
+/// Gives `None` if `received` is only the start of a header.
+pub fn parse(received: &[u8]) -> Result<Option<Header>, &'static str> {
+    if received.starts_with(TEXT) {
+        match received.iter().take(MAX_LINE_LENGTH).position(|&byte| byte == b'\n') {
+            Some(end) => {
+                text(&received[TEXT.len()..end]).map(|source| Some(Header { length: end + 1, source })).ok_or(MALFORMED)
+            }
+            None if received.len() < MAX_LINE_LENGTH => Ok(None),
+            None => Err(MALFORMED),
+        }
+    } else if let Some(rest) = received.strip_prefix(BINARY) {
+        binary(rest)
+    } else if TEXT.starts_with(received) || BINARY.starts_with(received) {
+        Ok(None)
+    } else {
+        Err("it sent no PROXY header, which `client_ip.proxy_protocol` requires")
+    }
+}
+
+fn text(line: &[u8]) -> Option<Option<IpAddr>> {
+    let line = line.strip_suffix(b"\r")?;
+    if line.starts_with(b"UNKNOWN") {
+        return Some(None);
+    }
+    let words: Vec<_> = str::from_utf8(line).ok()?.split(' ').collect();
+    let [family, source, destination, source_port, destination_port] = words[..] else { return None };
+    let address =
+        |text: &str| text.parse().ok().filter(|ip: &IpAddr| family == if ip.is_ipv4() { "TCP4" } else { "TCP6" });
+    source_port.parse::<u16>().and(destination_port.parse::<u16>()).ok()?;
+    address(destination).and(address(source)).map(Some)
+}
+
+fn binary(rest: &[u8]) -> Result<Option<Header>, &'static str> {
+    let Some((&[command, family, high, low], rest)) = rest.split_first_chunk() else { return Ok(None) };
+    if !matches!(command, 0x20 | 0x21) {
+        return Err(MALFORMED);
+    }
+    let Some(payload) = rest.get(..u16::from_be_bytes([high, low]).into()) else { return Ok(None) };
+    let source = match (command, family >> 4) {
+        (0x20, _) | (_, 0 | 3) => None,
+        (_, 1) if payload.len() >= 12 => payload.first_chunk().map(|octets| Ipv4Addr::from(*octets).into()),
+        (_, 2) if payload.len() >= 36 => payload.first_chunk::<16>().map(|octets| Ipv6Addr::from(*octets).into()),
+        _ => return Err(MALFORMED),
+    };
+    Ok(Some(Header { length: BINARY.len() + 4 + payload.len(), source }))
+}

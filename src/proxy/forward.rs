@@ -1,0 +1,51 @@
+//! Sends an accepted request to the origin, asking for a response that the later rules can read.
+
+use bytes::BytesMut;
+use http::StatusCode;
+use http::header::RANGE;
+use pingora::ErrorType::InvalidHTTPHeader;
+
+use super::abort::Abort;
+use super::context::RequestContext;
+use super::redact;
+use super::upstream::{Upstream, UpstreamRequest, UpstreamResponse};
+
+/// Forwards the request, and waits for the head of the origin's response.
+pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse, Abort> {
+    let (rule_set, settings) = (&ctx.domain.rule_set, ctx.settings());
+    let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
+    let redacts = rule_set.is_enforced() && rule_set.redacts();
+    let upstream =
+        Upstream { origins: &ctx.domain.origins, pool: &ctx.worker.pool, timeout: settings.limits.origin_timeout };
+    let mut request = UpstreamRequest {
+        buffered_body: ctx.buffered_body.take().map(BytesMut::freeze),
+        target: ctx.request.target.rewritten(),
+        secure: ctx.info.secure,
+        chain: &ctx.info.chain,
+        request_id: &ctx.info.id,
+        client_ip_header: &settings.client_ip.header,
+        header_edits: &ctx.request_edits,
+        // With `Range`, a client could fetch a body in parts that no rule matches.
+        wants_whole_body: reads_body,
+        wants_decodable_body: reads_body || redacts,
+    };
+    let mut response = upstream.send(&request, ctx.endpoint.take(), ctx.session).await?;
+
+    // Only text is redacted, so ranges of a video stay allowed. A range of text has to be fetched again, whole.
+    let head = ctx.session.req_header();
+    if response.head.status == StatusCode::PARTIAL_CONTENT
+        && head.headers.contains_key(RANGE)
+        && redacts
+        && redact::may_be_text(&response.head)
+        && ctx.transaction.may_redact(&ctx.facts())
+    {
+        if !head.method.is_safe() || response.session.has_streamed_body {
+            return Err(Abort::upstream(InvalidHTTPHeader, "it sent part of a response that is to be redacted"));
+        }
+        request.wants_whole_body = true;
+        response = Box::pin(upstream.send(&request, None, ctx.session)).await?;
+    }
+    ctx.request.origin_ip = Some(response.session.endpoint.ip());
+    ctx.info.replay_details.origin_status = Some(response.head.status.as_u16());
+    Ok(response)
+}

@@ -1,0 +1,173 @@
+//! Every response that is ours and not the origin's: error and block pages, challenges, and the redirect to HTTPS.
+
+mod redirect;
+
+use std::net::IpAddr;
+
+use http::Method;
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
+use pingora::ErrorType;
+use pingora::http::ResponseHeader;
+
+use super::abort::{Abort, ErrorPage, is_timeout};
+use super::context::{RequestContext, RequestInfo, new_request_id};
+use super::downstream::{CloseConnection, DownstreamSession};
+use crate::challenge::{self, Challenge, Resume};
+use crate::expr::Phase;
+use crate::facts::headers;
+use crate::facts::target::INTERNAL_PREFIX;
+use crate::pages::{Details, LocalResponse, Page, Pages};
+use crate::telemetry::Metrics;
+use crate::time::Timestamp;
+
+/// Ends the pipeline with our own response if the request needs the redirect to HTTPS, or is for one of our endpoints.
+pub async fn serve_internal(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+    let setting = ctx.settings().tls.as_ref().and_then(|tls| tls.redirect_http);
+    let headers = &ctx.session.req_header().headers;
+    let redirect = setting.and_then(|setting| redirect::to_https(setting, &ctx.request, headers, ctx.worker.tls_port));
+    if redirect.is_none() && !ctx.request.target.is_internal() {
+        return Ok(());
+    }
+    ctx.info.verdict = "internal";
+    Err(Abort::Respond(match redirect {
+        Some(redirect) => redirect,
+        None => Box::pin(challenge_endpoint(ctx)).await?,
+    }))
+}
+
+/// Answers a call from the script on a challenge page.
+async fn challenge_endpoint(ctx: &mut RequestContext<'_>) -> Result<LocalResponse, Abort> {
+    if ctx.buffer_request_body(challenge::MAX_BODY_SIZE).await?.len() > challenge::MAX_BODY_SIZE {
+        return Err(Abort::bad_request(413, "the body is too large"));
+    }
+    let (challenger, gateway, body) =
+        (ctx.challenger(), &ctx.worker.gateway, ctx.buffered_body.take().unwrap_or_default());
+    let (head, ipv6_prefix) = (ctx.session.req_header(), ctx.settings().client_ip.ipv6_prefix);
+    let path = ctx.request.target.path().get(INTERNAL_PREFIX.len()..).unwrap_or_default();
+    let (response, solved) =
+        challenger.serve(&head.method, path, &head.headers, &body, &gateway.state, ipv6_prefix).await;
+    if let Some(challenge) = solved {
+        gateway.telemetry.metrics.challenges_solved.with_label_values(&[&ctx.domain.name, challenge.name()]).inc();
+    }
+    Ok(response)
+}
+
+/// The page that puts a challenge to the client. It carries a submitted form along, to send it again afterwards.
+pub async fn challenge_page(
+    ctx: &mut RequestContext<'_>,
+    challenge: Challenge,
+    phase: Phase,
+) -> Result<LocalResponse, Abort> {
+    let resume = if ctx.session.req_header().method.is_safe() {
+        Resume::Reload
+    } else if phase != Phase::Access {
+        Resume::AlreadySent
+    } else if challenge::is_same_origin_form(&ctx.facts()) {
+        let form = ctx.buffer_request_body(challenge::MAX_FORM_SIZE).await?;
+        if form.len() > challenge::MAX_FORM_SIZE { Resume::NotSent } else { Resume::form(form) }
+    } else {
+        Resume::NotSent
+    };
+    let page = ctx.challenger().page(challenge, &resume, &ctx.facts(), &ctx.domain.pages, &ctx.info.id);
+    Ok(page.with("X-Celwall-Action", challenge.name()))
+}
+
+/// Sends the response that stands for `abort`, if the client can still be sent one.
+pub async fn send_for(
+    abort: Abort,
+    session: &mut DownstreamSession,
+    pages: &Pages,
+    info: &RequestInfo,
+    metrics: &Metrics,
+) -> Result<(), CloseConnection> {
+    // The origin's response has begun. Closing without ending it tells the client that it is incomplete.
+    if session.response_written().is_some_and(|head| head.status == 101 || !head.status.is_informational()) {
+        return Err(CloseConnection);
+    }
+    let has_left = matches!(&abort, Abort::Downstream(error) if matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::H2Error));
+    if has_left && session.is_body_done() {
+        return Err(CloseConnection);
+    }
+    let must_close = matches!(abort, Abort::Downstream(_));
+    let as_json = headers::prefers_json(&session.req_header().headers);
+    let response = response_for(abort, |page| render(&page, pages, as_json, &info.id, info.chain.client, metrics));
+    session.keep_alive_if_drainable();
+    if must_close {
+        session.set_keepalive(None);
+    }
+    let with_body = session.req_header().method != Method::HEAD;
+    if send(session, response, &info.id, with_body).await.is_err() || must_close {
+        Err(CloseConnection)
+    } else {
+        Ok(())
+    }
+}
+
+/// Answers a request whose head could not be parsed.
+pub async fn send_for_unparsed(
+    abort: Abort,
+    session: &mut DownstreamSession,
+    pages: &Pages,
+    client: IpAddr,
+    metrics: &Metrics,
+) {
+    let id = new_request_id();
+    let response = response_for(abort, |page| render(&page, pages, false, &id, client, metrics));
+    // The connection is closed next, whether or not this reaches the client.
+    let _ = send(session, response, &id, true).await;
+}
+
+fn response_for(abort: Abort, render: impl FnOnce(ErrorPage) -> LocalResponse) -> LocalResponse {
+    render(match abort {
+        Abort::Respond(response) => return response,
+        Abort::ErrorPage(page) => page,
+        Abort::Upstream(error) => ErrorPage::new(if is_timeout(&error) { 504 } else { 502 }, Page::OriginDown),
+        Abort::Downstream(error) if is_timeout(&error) => {
+            ErrorPage::new(408, Page::BadRequest("the body took too long to arrive"))
+        }
+        Abort::Downstream(_) => ErrorPage::new(400, Page::BadRequest("the body is malformed or incomplete")),
+    })
+}
+
+/// Fills in a page's details. A page that blames the request is also counted in `refused_requests_total`.
+fn render(
+    &ErrorPage { status, page, retry_after }: &ErrorPage,
+    pages: &Pages,
+    as_json: bool,
+    reference_id: &str,
+    client: IpAddr,
+    metrics: &Metrics,
+) -> LocalResponse {
+    if matches!(page, Page::BadRequest(_) | Page::UnknownHost) {
+        metrics.refusals.with_label_values(&[&status.to_string()]).inc();
+    }
+    let details = Details { status, reference_id, client, time: Timestamp::now() };
+    let mut response = if as_json { pages.json(page, &details) } else { pages.html(page, &details, None) };
+    if matches!(page, Page::Blocked | Page::RateLimited) {
+        response = response.with("X-Celwall-Action", "block");
+    }
+    match retry_after {
+        Some(wait) => response.with("Retry-After", wait.as_millis().div_ceil(1000).max(1).to_string()),
+        None => response,
+    }
+}
+
+async fn send(
+    session: &mut DownstreamSession,
+    response: LocalResponse,
+    request_id: &str,
+    with_body: bool,
+) -> pingora::Result<()> {
+    let mut head = Box::new(ResponseHeader::build(response.status, Some(10))?);
+    for (name, value) in response.headers {
+        head.append_header(name, value)?;
+    }
+    head.insert_header(CONTENT_LENGTH, response.body.len())?;
+    head.insert_header(CACHE_CONTROL, "no-store")?;
+    head.insert_header("X-Request-Id", request_id)?;
+    session.send_head(head, !with_body).await?;
+    if with_body {
+        session.send_chunk(response.body.into()).await?;
+    }
+    session.finish_body().await
+}

@@ -1,0 +1,83 @@
+//! A request's life, from its parsed head to its line in the access log.
+//!
+//! Rules run in three hooks, named as in OpenResty: [`access`], [`header_filter`] and [`body_filter`]. Any step can end
+//! the request by returning an [`Abort`], and the client then gets a response of ours in place of the origin's.
+
+use super::abort::Abort;
+use super::context::{RequestContext, RequestInfo};
+use super::downstream::{CloseConnection, DownstreamSession, Peer};
+use super::enforce::enforce;
+use super::forward::proxy_pass;
+use super::relay::relay;
+use super::upstream::UpstreamResponse;
+use super::worker::Worker;
+use super::{local_response, report};
+use crate::expr::Phase;
+
+/// Serves one request. The HTTP/1 and HTTP/2 connection loops call this once they have read its head.
+pub async fn serve(worker: &Worker, session: &mut DownstreamSession, peer: &Peer) -> Result<(), CloseConnection> {
+    // The request keeps this configuration to its end, even if a reload replaces it meanwhile.
+    let snapshot = worker.gateway.snapshot();
+    let mut info = RequestInfo::new(session, peer, &snapshot.config.settings);
+
+    let (pages, result) = match info.validate_and_find_domain(session, &snapshot) {
+        Ok((domain, request)) => {
+            let mut ctx = RequestContext::new(worker, &snapshot, domain, session, &mut info, request);
+            (&domain.pages, respond(&mut ctx).await)
+        }
+        Err(abort) => (&snapshot.config.settings.pages, Err(abort)),
+    };
+    let sent = match result {
+        Ok(()) => Ok(()),
+        Err(abort) => local_response::send_for(abort, session, pages, &info, &worker.gateway.telemetry.metrics).await,
+    };
+    log(worker, session, &info);
+    sent
+}
+
+async fn respond(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+    // No rule runs on the redirect to HTTPS, or on the challenge endpoints under /.celwall/.
+    local_response::serve_internal(ctx).await?;
+    let result = run_phases(ctx).await;
+    report::count_request(ctx, result.as_ref().err());
+    result
+}
+
+async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+    access(ctx).await?;
+    let mut response = proxy_pass(ctx).await?;
+    header_filter(ctx, &response).await?;
+    body_filter(ctx, &mut response).await?;
+    relay(ctx, response).await
+}
+
+/// Runs the rules on the request. A request that is refused here never reaches the origin.
+async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+    ctx.identify_client().await;
+    ctx.begin_transaction();
+    ctx.choose_origin_if_needed().await;
+    ctx.buffer_request_body_if_needed().await?;
+    let verdict = ctx.evaluate(Phase::Access, None);
+    enforce(ctx, verdict).await
+}
+
+/// Runs the rules on the response's status and headers. Nothing has been sent to the client yet.
+async fn header_filter(ctx: &mut RequestContext<'_>, response: &UpstreamResponse) -> Result<(), Abort> {
+    let verdict = ctx.evaluate(Phase::HeaderFilter, Some(response.facts(None)));
+    enforce(ctx, verdict).await
+}
+
+/// Runs the rules on the start of the response's body. The head is still unsent, so a refusal replaces all of it.
+async fn body_filter(ctx: &mut RequestContext<'_>, response: &mut UpstreamResponse) -> Result<(), Abort> {
+    let body = ctx.buffer_response_body_if_needed(response).await?;
+    let verdict = ctx.evaluate(Phase::BodyFilter, Some(response.facts(body.as_ref())));
+    enforce(ctx, verdict).await
+}
+
+/// Writes the access log, for every request whose head could be parsed.
+fn log(worker: &Worker, session: &DownstreamSession, info: &RequestInfo) {
+    let telemetry = &worker.gateway.telemetry;
+    if telemetry.logs_access() {
+        report::write_access_log(telemetry, session, info);
+    }
+}

@@ -1,0 +1,107 @@
+//! What a request leaves behind for the operator: events, metrics, warnings and the access log.
+
+use http::header::{HOST, REFERER, USER_AGENT};
+use tracing::warn;
+
+use super::abort::{Abort, is_timeout};
+use super::context::{RequestContext, RequestInfo};
+use super::downstream::DownstreamSession;
+use crate::engine::Verdict;
+use crate::facts::{Head, headers};
+use crate::rule::{Effect, Rule, verdict_name};
+use crate::telemetry::{AccessLogEntry, Event, EventPriority, LogThrottle, Telemetry};
+use crate::time::Timestamp;
+
+/// As in nginx, the status logged for a client that left before it was answered.
+const CLIENT_CLOSED_REQUEST: u16 = 499;
+
+/// Counts one phase's matches and errors, and emits an event for each rule that monitored or decided.
+pub fn log_verdict(ctx: &RequestContext<'_>, verdict: &Verdict<'_>) {
+    static ERRORS: LogThrottle = LogThrottle::new();
+    let (domain, metrics) = (ctx.domain, &ctx.worker.gateway.telemetry.metrics);
+    for (rule, error) in &verdict.errors {
+        domain.count_error(rule, metrics);
+        if ERRORS.allows() {
+            let (reference_id, error) = (&ctx.info.id, error.to_string());
+            warn!(domain = domain.name, rule = rule.name, reference_id, error, "a rule could not be evaluated");
+        }
+    }
+    for rule in verdict.matches() {
+        domain.count_match(rule, metrics);
+    }
+    for rule in &verdict.monitored_by {
+        emit_event(ctx, rule, "monitor", false, EventPriority::Noted);
+    }
+    if let Some(decision) = verdict.decision {
+        let priority = match decision.rule.action.effect() {
+            Effect::Refuse if decision.penalises => EventPriority::Penalised,
+            Effect::Refuse => EventPriority::Refused,
+            _ => EventPriority::Noted,
+        };
+        emit_event(ctx, decision.rule, decision.rule.action.name(), domain.rule_set.is_enforced(), priority);
+    }
+}
+
+fn emit_event(ctx: &RequestContext<'_>, rule: &Rule, action: &'static str, enforced: bool, priority: EventPriority) {
+    let facts = ctx.facts();
+    let event = Event {
+        time: Timestamp::now(),
+        reference_id: &ctx.info.id,
+        domain: &ctx.domain.name,
+        domain_id: ctx.domain.id,
+        rule_id: rule.id,
+        rule_name: &rule.name,
+        phase: rule.phase,
+        action,
+        enforced,
+        client_ip: ctx.request.client,
+        country: facts.country(),
+        method: facts.head.method.as_str(),
+        host: &ctx.request.host,
+        path: ctx.request.target.path(),
+        status: rule.action.status().filter(|_| enforced),
+        user_agent: &facts.header(&USER_AGENT),
+        tags: &ctx.transaction.tags(),
+        detections: &ctx.transaction.detections,
+    };
+    ctx.worker.gateway.telemetry.emit(&event, priority);
+}
+
+/// Counts a request that the rules have seen, under its verdict, and reports the origin's failure if it had one.
+pub fn count_request(ctx: &mut RequestContext<'_>, abort: Option<&Abort>) {
+    static FAILURES: LogThrottle = LogThrottle::new();
+    let domain = ctx.domain;
+    if let Some(Abort::Upstream(error)) = abort {
+        let kind = if is_timeout(error) { "timeout" } else { "failure" };
+        ctx.worker.gateway.telemetry.metrics.origin_errors.with_label_values(&[&domain.name, kind]).inc();
+        if FAILURES.allows() {
+            warn!(domain = domain.name, reference_id = ctx.info.id, error = error.to_string(), "the origin failed");
+        }
+    }
+    let enforced = ctx.transaction.decided_by().filter(|_| domain.rule_set.is_enforced());
+    ctx.info.verdict = verdict_name(enforced.map(|rule| rule.action.kind()));
+    domain.count_request(ctx.info.verdict, Timestamp::now().since(ctx.info.time));
+}
+
+pub fn write_access_log(telemetry: &Telemetry, session: &DownstreamSession, info: &RequestInfo) {
+    let head = session.req_header();
+    let header = |name| head.headers.contains_key(&name).then(|| headers::joined(&head.headers, &name));
+    telemetry.log_access(&AccessLogEntry {
+        time: info.time,
+        reference_id: &info.id,
+        client_ip: info.chain.client,
+        method: head.method.as_str(),
+        scheme: if info.secure { "https" } else { "http" },
+        host: &headers::joined(&head.headers, &HOST),
+        uri: &String::from_utf8_lossy(head.raw_path()),
+        http_version: Head::from(&**head).http_version(),
+        status: session.response_written().map_or(CLIENT_CLOSED_REQUEST, |response| response.status.as_u16()),
+        bytes: session.body_bytes_sent,
+        duration_ms: Timestamp::now().since(info.time).as_micros() as f64 / 1000.0,
+        verdict: info.verdict,
+        replay_details: info.replay_details,
+        fingerprints: info.fingerprints.as_deref(),
+        user_agent: header(USER_AGENT).as_deref(),
+        referer: header(REFERER).as_deref(),
+    });
+}

@@ -1,0 +1,23 @@
+//! The origin's side: choosing an address, pooling connections, sending the request and reading the response.
+
+mod connection;
+mod endpoint;
+mod grpc;
+mod health;
+mod origins;
+mod pool;
+mod request;
+mod resolver;
+mod response;
+mod send;
+mod session;
+mod tls;
+
+pub use endpoint::Endpoint;
+pub use grpc::is_grpc;
+pub use origins::Origins;
+pub use pool::Pool;
+pub use request::UpstreamRequest;
+pub use response::{UpstreamResponse, remove_hop_by_hop_headers};
+pub use send::Upstream;
+pub use session::ResponsePart;

@@ -1,0 +1,134 @@
+//! Balances requests over a domain's origins, round robin, and skips those that are down.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use pingora::{Error, ErrorType};
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+
+use super::connection::{Connection, Protocol};
+use super::endpoint::Endpoint;
+use super::health;
+use super::pool::{Pool, Reliability};
+use super::resolver::Resolver;
+use crate::config::UpstreamConfig;
+
+/// How long a request waits for names to be looked up, once no known address has answered.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A domain's origins, like an `upstream` block in nginx.
+pub struct Origins {
+    pub settings: UpstreamConfig,
+    resolvers: Vec<Arc<Resolver>>,
+    next: AtomicUsize,
+    /// Dropping it ends the lookups and the health checks.
+    _tasks: JoinSet<()>,
+}
+
+/// A connection that one request has to itself, new or from the pool.
+pub struct AcquiredConnection {
+    pub connection: Connection,
+    pub endpoint: Arc<Endpoint>,
+    pub is_reused: bool,
+}
+
+impl Origins {
+    pub fn new(settings: &UpstreamConfig, background: &Handle) -> Self {
+        let mut tasks = JoinSet::new();
+        let resolvers: Vec<_> =
+            settings.origins.iter().map(|origin| Arc::new(Resolver::new(origin, settings))).collect();
+        for resolver in &resolvers {
+            let (resolver, check) = (resolver.clone(), settings.health_check.clone());
+            tasks.spawn_on(
+                async move { _ = tokio::join!(resolver.run(), health::run_checks(&resolver.endpoints, check)) },
+                background,
+            );
+        }
+        Self { settings: settings.clone(), resolvers, next: AtomicUsize::new(0), _tasks: tasks }
+    }
+
+    /// The `Host` to send for a request that came without one.
+    pub fn authority(&self) -> &str {
+        self.settings.origins.first().map_or("", |origin| &origin.authority)
+    }
+
+    pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
+        self.resolvers.iter().flat_map(|resolver| resolver.endpoints.load().to_vec()).collect()
+    }
+
+    /// The order in which to try the addresses. Those that are down come last, since one may have recovered.
+    fn in_order(&self, next: usize) -> Vec<Arc<Endpoint>> {
+        let (mut up, down): (Vec<_>, Vec<_>) = self.endpoints().into_iter().partition(|endpoint| endpoint.is_up());
+        let first = next.checked_rem(up.len()).unwrap_or(0);
+        up.rotate_left(first);
+        up.extend(down);
+        up
+    }
+
+    /// Where the next request should go. `None` if no name resolves.
+    pub async fn choose(&self) -> Option<Arc<Endpoint>> {
+        if let [resolver] = &self.resolvers[..]
+            && let [only] = &resolver.endpoints.load()[..]
+        {
+            return Some(only.clone());
+        }
+        if self.resolvers.iter().all(|resolver| resolver.endpoints.load().is_empty()) {
+            Box::pin(self.look_up_again()).await;
+        }
+        self.in_order(self.next.fetch_add(1, Relaxed)).into_iter().next()
+    }
+
+    async fn look_up_again(&self) {
+        let lookups: Vec<_> = self.resolvers.iter().filter_map(|resolver| resolver.request_lookup()).collect();
+        let all = async {
+            for lookup in lookups {
+                lookup.await;
+            }
+        };
+        let _ = tokio::time::timeout(LOOKUP_TIMEOUT, all).await;
+    }
+
+    /// Connects to `chosen`, or to another address if that fails. Nothing has been sent yet, so trying again is safe.
+    pub async fn connect(
+        &self,
+        chosen: Option<Arc<Endpoint>>,
+        protocol: Protocol,
+        pool: &Pool,
+        accepted: Reliability,
+        timeout: Duration,
+    ) -> pingora::Result<AcquiredConnection> {
+        let endpoint = chosen.ok_or_else(|| Error::explain(ErrorType::ConnectNoRoute, "its name does not resolve"))?;
+        match pool.take(&endpoint, protocol, accepted) {
+            Some(connection) => Ok(AcquiredConnection { connection, endpoint, is_reused: true }),
+            None => Box::pin(self.open(endpoint, protocol, timeout)).await,
+        }
+    }
+
+    async fn open(
+        &self,
+        mut endpoint: Arc<Endpoint>,
+        protocol: Protocol,
+        timeout: Duration,
+    ) -> pingora::Result<AcquiredConnection> {
+        let (mut tried, mut has_looked_up) = (Vec::new(), false);
+        loop {
+            let error = match endpoint.open(protocol, timeout).await {
+                Ok(connection) => return Ok(AcquiredConnection { connection, endpoint, is_reused: false }),
+                Err(error) => error,
+            };
+            // Any client can ask for gRPC, and an origin that lacks it is not down.
+            if protocol == Protocol::Http1 || error.etype != ErrorType::TLSHandshakeFailure {
+                endpoint.mark_down(&error);
+            }
+            tried.push(endpoint.id);
+            let untried =
+                || self.in_order(self.next.load(Relaxed)).into_iter().find(|other| !tried.contains(&other.id));
+            if untried().is_none() && !std::mem::replace(&mut has_looked_up, true) {
+                self.look_up_again().await;
+            }
+            endpoint = untried().ok_or(error)?;
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! What one worker thread has for itself.
+
+use std::sync::Arc;
+
+use super::gateway::Gateway;
+use super::upstream::Pool;
+
+/// One thread's share of the proxy. A client connection and the origin connections that it uses stay on one thread,
+/// so serving a request never wakes another thread.
+pub struct Worker {
+    pub gateway: Arc<Gateway>,
+    pub pool: Pool,
+    /// The first port that speaks TLS, which the redirect to HTTPS may name.
+    pub tls_port: u16,
+}

@@ -1,0 +1,168 @@
+//! Runs the engine on requests that are described or read from a log, with no origin and on a simulated clock.
+//! `celwall test`, `explain` and `replay`, and the console's editor, are built on it.
+
+pub mod explain;
+pub mod replay;
+pub mod test;
+
+use std::sync::Arc;
+
+use crate::config::{Config, DomainConfig};
+use crate::engine::{RuleSet, Status, Transaction, Verdict};
+use crate::expr::Phase;
+use crate::facts::missing::Missing;
+use crate::facts::sample::{RequestSpec, Sample};
+use crate::facts::{Facts, Lookups};
+use crate::rule::{Effect, Rule, verdict_name};
+use crate::state::State;
+use crate::time::Timestamp;
+
+/// Runs one domain's rules on sample requests.
+pub struct Simulator<'a> {
+    pub domain: &'a DomainConfig,
+    pub status: Status,
+    pub rules: Vec<Arc<Rule>>,
+    pub rule_set: RuleSet,
+    lookups: Lookups,
+}
+
+/// What the rules did to one sample.
+#[derive(Clone, Copy)]
+pub struct SimulationResult<'a> {
+    /// The rule that allowed or refused it.
+    pub rule: Option<&'a Rule>,
+    /// The status that the client would get. `None` if that is the origin's, and the sample has no response.
+    pub status: Option<u16>,
+    /// Whether later phases would have run if the sample had a response.
+    pub lacks_response: bool,
+}
+
+impl SimulationResult<'_> {
+    pub fn action(&self) -> &'static str {
+        verdict_name(self.rule.map(|rule| rule.action.kind()))
+    }
+
+    pub fn is_refusal(&self) -> bool {
+        self.rule.is_some_and(|rule| rule.action.effect() == Effect::Refuse)
+    }
+}
+
+/// A phase that has just run, as `Simulator::run` shows it to its caller.
+pub struct PhaseResult<'a, 'b> {
+    pub transaction: &'b Transaction<'a>,
+    pub facts: &'b Facts<'b>,
+    pub verdict: &'b Verdict<'a>,
+}
+
+impl<'a> PhaseResult<'a, '_> {
+    /// Every rule that matched, those that lost to a stronger one included.
+    pub fn matches(&self) -> Vec<&'a Rule> {
+        let verdict = self.verdict;
+        let mut rules: Vec<_> = verdict.matches().collect();
+        if verdict.decision.is_some() || verdict.phase != Phase::Access {
+            self.transaction.review(verdict.phase, self.facts, None, |rule, view| {
+                if !rules.iter().any(|known| known.id == rule.id) && rule.condition.holds(self.facts, view) == Ok(true)
+                {
+                    rules.push(rule);
+                }
+            });
+        }
+        rules
+    }
+}
+
+impl<'a> Simulator<'a> {
+    /// A monitored domain gives the verdicts that it would enforce.
+    pub fn new(config: &Config, domain: &'a DomainConfig, status: Status, rules: Vec<Arc<Rule>>) -> Self {
+        let rule_set =
+            RuleSet::new(domain.id, status, config.settings.client_ip.ipv6_prefix, &rules, domain.exemptions.clone());
+        Self { domain, status, rules, rule_set, lookups: config.lookups(Arc::default()) }
+    }
+
+    /// Uses the status and the rules in the file, without the API's changes.
+    pub fn of_file(config: &Config, domain: &'a DomainConfig) -> Self {
+        Self::new(config, domain, domain.status, domain.rules.clone())
+    }
+
+    /// Takes the sample through its phases, and calls `on_phase` after each. Without a response it stops after `access`.
+    pub fn run<'s>(
+        &'s self,
+        state: &'s State,
+        sample: &Sample,
+        mut on_phase: impl FnMut(&PhaseResult<'s, '_>),
+    ) -> SimulationResult<'s> {
+        let mut facts = sample.facts(&self.lookups);
+        let mut transaction = Transaction::new(&self.rule_set, state, sample.request.client);
+        transaction.begin(&facts);
+        while let Some(phase) = transaction.next_phase()
+            && let Some(verdict) = transaction.evaluate(phase, &facts, sample.request.time)
+        {
+            on_phase(&PhaseResult { transaction: &transaction, facts: &facts, verdict: &verdict });
+            let Some(response) = sample.response() else { break };
+            facts.response = Some(response);
+        }
+        let (rule, origin_status) =
+            (transaction.decided_by(), sample.response.as_ref().map(|response| response.status));
+        let status = rule.and_then(|rule| rule.action.status()).or(origin_status);
+        SimulationResult { rule, status, lacks_response: transaction.next_phase().is_some() }
+    }
+}
+
+/// Why no rule would run on a request.
+pub struct NotEvaluated {
+    /// The status with which the proxy would refuse it. `None` for one of our own endpoints.
+    pub status: Option<u16>,
+    reason: String,
+}
+
+impl From<NotEvaluated> for String {
+    fn from(NotEvaluated { status, reason }: NotEvaluated) -> Self {
+        status.map_or_else(|| reason.clone(), |status| format!("the proxy answers {status}, because {reason}"))
+    }
+}
+
+/// Finds the domain that would serve a described request, and gives its index with the request as the rules would see it.
+/// A request that names no host goes to the domain at `default`.
+pub fn route(
+    config: &Config,
+    request_spec: &RequestSpec,
+    default: usize,
+    now: Timestamp,
+) -> Result<(usize, Sample), NotEvaluated> {
+    let domain_index = request_spec.host().map_or(Ok(default), |host| {
+        config
+            .domain_index(&host)
+            .ok_or(NotEvaluated { status: Some(421), reason: format!("no domain takes the host {host}") })
+    })?;
+    Ok((domain_index, sample_for(config, &config.domains[domain_index], request_spec, now)?))
+}
+
+/// The request as the proxy would hand it to the rules.
+pub fn sample_for(
+    config: &Config,
+    domain: &DomainConfig,
+    request_spec: &RequestSpec,
+    now: Timestamp,
+) -> Result<Sample, NotEvaluated> {
+    let mut sample = request_spec
+        .sample(&domain.example_host(), config.settings.limits.inspect_body, now)
+        .map_err(|reason| NotEvaluated { status: Some(400), reason: reason.into() })?;
+    let request = &mut sample.request;
+    if request.target.is_internal() {
+        return Err(NotEvaluated {
+            status: None,
+            reason: "the proxy answers this path itself, and runs no rule".into(),
+        });
+    }
+    let chain = config.settings.client_ip.trace(request.client, &request_spec.headers);
+    (request.client, request.secure) =
+        (chain.client, chain.claims_https(&request_spec.headers).unwrap_or(request.secure));
+    request.origin_ip = match &domain.upstream.origins[..] {
+        [only] => crate::address::parse(&only.host),
+        _ => None,
+    };
+    if request.origin_ip.is_none() {
+        request.missing.add(&[Missing::Origin]);
+    }
+    Ok(sample)
+}

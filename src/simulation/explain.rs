@@ -1,0 +1,162 @@
+//! What the rules do to one exchange, and why.
+
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use super::{PhaseResult, Simulator};
+use crate::engine::{FirstRequest, Status};
+use crate::expr::parts::{self, Dissection, Part};
+use crate::expr::{Phase, RuleState, Scope};
+use crate::facts::attack::Detection;
+use crate::facts::sample::Sample;
+use crate::rule::{Kind, Rule};
+use crate::state::{self, State};
+
+/// The output of `celwall explain`. Its JSON form is a public interface.
+#[derive(Default, Serialize)]
+pub struct Explanation {
+    pub action: &'static str,
+    pub rule: Option<String>,
+    pub status: Option<u16>,
+    pub domain: String,
+    pub notes: Vec<String>,
+    pub facts: Map<String, Value>,
+    pub tags: Vec<String>,
+    pub detections: Vec<Detection>,
+    /// The rules that matched or failed, and the one that was asked about, in the order in which they ran.
+    pub rules: Vec<Finding>,
+}
+
+/// What one rule did, and the value of each part of its condition.
+#[derive(Serialize)]
+pub struct Finding {
+    pub id: u64,
+    pub name: String,
+    pub phase: Phase,
+    pub action: &'static str,
+    pub matched: bool,
+    /// A sentence that says what the rule did, or why it did nothing.
+    pub effect: String,
+    pub condition: Option<Part>,
+}
+
+impl Finding {
+    fn new(rule: &Rule, matched: bool, effect: String, condition: Option<Part>) -> Self {
+        Self {
+            id: rule.id,
+            name: rule.name.clone(),
+            phase: rule.phase,
+            action: rule.action.name(),
+            matched,
+            effect,
+            condition,
+        }
+    }
+}
+
+/// Explains the last of `repeat` identical requests. The `asked` rule is shown even if it does not match.
+pub fn explain(
+    simulator: &Simulator<'_>,
+    scope: Scope<'_>,
+    sample: &Sample,
+    repeat: u32,
+    asked: Option<&Rule>,
+) -> Explanation {
+    let state = State::new(state::DEFAULT_MEMORY, sample.request.time);
+    (1..repeat).for_each(|_| _ = simulator.run(&state, sample, |_| {}));
+    let (mut explanation, mut allowed_by) = (Explanation::default(), None);
+    let result = simulator.run(&state, sample, |phase_result| {
+        phase_result.transaction.review(
+            phase_result.verdict.phase,
+            phase_result.facts,
+            asked.map(|rule| rule.id),
+            |rule, view| {
+                explanation.rules.extend(finding(rule, view, phase_result, scope, allowed_by, asked));
+            },
+        );
+        allowed_by = allowed_by.or(phase_result.verdict.decision.map(|decision| decision.rule));
+        explanation.facts =
+            parts::facts_of(phase_result.facts, &FirstRequest { limiters: &[], facts: phase_result.facts });
+        explanation.tags = phase_result.transaction.tags().into_iter().map(str::to_owned).collect();
+        explanation.detections = phase_result.transaction.detections.clone();
+    });
+    if let Some(rule) = asked.filter(|rule| explanation.rules.iter().all(|found| found.id != rule.id)) {
+        let reason = match result.rule {
+            _ if !rule.enabled => "it is disabled".into(),
+            _ if simulator.status == Status::Bypass => "the domain's status is bypass".into(),
+            Some(winner) if result.is_refusal() => format!("\"{}\" ended the exchange before its phase", winner.name),
+            _ => "its phase needs a response, and none was described".into(),
+        };
+        explanation.rules.push(Finding::new(rule, false, format!("Did not run: {reason}."), None));
+    }
+    match simulator.status {
+        Status::Monitor => {
+            explanation.notes.push("The domain's status is monitor, so this would be logged and not enforced.".into())
+        }
+        Status::Bypass => explanation.notes.push("The domain's status is bypass, so no rule runs.".into()),
+        Status::Active => {}
+    }
+    if sample.response.is_none()
+        && !result.is_refusal()
+        && simulator.rules.iter().any(|rule| rule.enabled && rule.phase != Phase::Access)
+    {
+        explanation.notes.push("The rules on the response did not run, because none was described.".into());
+    }
+    let (rule, domain) = (result.rule.map(|rule| rule.name.clone()), simulator.domain.names[0].clone());
+    Explanation { action: result.action(), rule, status: result.status, domain, ..explanation }
+}
+
+fn finding(
+    rule: &Rule,
+    view: &dyn RuleState,
+    phase_result: &PhaseResult<'_, '_>,
+    scope: Scope<'_>,
+    allowed_by: Option<&Rule>,
+    asked: Option<&Rule>,
+) -> Option<Finding> {
+    let took_effect = phase_result.verdict.matches().any(|other| other.id == rule.id);
+    let (matched, effect) = match rule.condition.holds(phase_result.facts, view) {
+        Ok(false) if asked.is_none_or(|asked| asked.id != rule.id) => return None,
+        Ok(false) => (false, "Does not match.".into()),
+        Ok(true) if took_effect => (true, effect_of(rule)),
+        Ok(true) => (true, why_not(rule, phase_result, allowed_by)),
+        Err(error) if took_effect => (true, format!("{} It counts as a match because {error}.", effect_of(rule))),
+        Err(error) => (false, format!("Could not be evaluated, so does not match: {error}.")),
+    };
+    let limiters = &rule.condition.needs.limiters;
+    let condition =
+        Dissection { source: &rule.source.text, scope, limiters, facts: phase_result.facts, memory: view }.parts();
+    Some(Finding::new(rule, matched, effect, condition))
+}
+
+fn effect_of(rule: &Rule) -> String {
+    if rule.kind == Kind::Firewall {
+        "Decides: firewall rules come before all others.".into()
+    } else {
+        rule.action.describe()
+    }
+}
+
+/// Why a rule that matches has no effect.
+fn why_not(rule: &Rule, phase_result: &PhaseResult<'_, '_>, allowed_by: Option<&Rule>) -> String {
+    let passed = phase_result.facts.request.pass.map(|pass| pass.challenge);
+    let winner = match (phase_result.verdict.decision, allowed_by, rule.action.challenge()) {
+        (_, _, Some(asked)) if passed >= Some(asked) => {
+            return "Has no effect: the client has passed this challenge.".into();
+        }
+        (Some(decision), ..) => decision.rule,
+        (None, allower, _) => {
+            let name = allower.map_or("", |rule| &rule.name);
+            return format!("Has no effect: \"{name}\" allowed the request, which skips the verdicts of later phases.");
+        }
+    };
+    let (name, stronger, weaker) = (&winner.name, winner.action.name(), rule.action.name());
+    match rule.action.kind().decides() {
+        false => format!("Is not applied, because \"{name}\" refuses the exchange."),
+        true if winner.kind == Kind::Firewall && rule.kind != Kind::Firewall => {
+            format!("Loses to \"{name}\": firewall rules come first.")
+        }
+        true if stronger == weaker => format!("Loses to \"{name}\", which has the same action and comes first."),
+        true => format!("Loses to \"{name}\": {stronger} is stronger than {weaker}."),
+    }
+}
