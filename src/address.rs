@@ -1,8 +1,12 @@
 //! IP addresses as rules see them: one spelling each, and sets of ranges.
 
+mod set;
+
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
+
+pub use set::IpSet;
 
 /// Reads one address. IPv4-mapped addresses become IPv4.
 pub fn parse(text: &str) -> Option<IpAddr> {
@@ -59,140 +63,9 @@ impl IpRange {
     }
 }
 
-/// A set of addresses, searched in nearly constant time.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct IpSet {
-    v4: Ranges<u32>,
-    v6: Ranges<u128>,
-}
-
-impl IpSet {
-    /// The first and last `bits` of each range.
-    pub fn ranges(&self) -> impl Iterator<Item = (u128, u128)> {
-        let mapped = |number| bits(std::net::Ipv4Addr::from_bits(number).into());
-        self.v4
-            .ranges
-            .iter()
-            .map(move |&(first, last)| (mapped(first), mapped(last)))
-            .chain(self.v6.ranges.iter().copied())
-    }
-
-    pub fn contains(&self, ip: IpAddr) -> bool {
-        match ip.to_canonical() {
-            IpAddr::V4(v4) => self.v4.contains(v4.to_bits()),
-            IpAddr::V6(v6) => self.v6.contains(v6.to_bits()),
-        }
-    }
-}
-
-impl FromIterator<IpRange> for IpSet {
-    fn from_iter<I: IntoIterator<Item = IpRange>>(ranges: I) -> Self {
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        for range in ranges {
-            match (range.first, range.last) {
-                (IpAddr::V4(first), IpAddr::V4(last)) => v4.push((first.to_bits(), last.to_bits())),
-                (first, last) => v6.push((bits(first), bits(last))),
-            }
-        }
-        Self { v4: Ranges::merged(v4), v6: Ranges::merged(v6) }
-    }
-}
-
-/// Sorted inclusive ranges that do not overlap.
-#[derive(Debug, Default, PartialEq, Eq)]
-struct Ranges<T> {
-    ranges: Vec<(T, T)>,
-    /// For a long list, how many ranges start before each equal slice of its span. A search
-    /// then touches two places in memory, where a binary one would touch twenty.
-    directory: Vec<u32>,
-    slice_bits: u32,
-    /// A byte for each slice, with a bit for each eighth of it that any range touches. It fits
-    /// the processor's cache, and settles most misses.
-    touched: Vec<u8>,
-}
-
-impl<T: Copy + Ord + Into<u128>> Ranges<T> {
-    fn merged(mut ranges: Vec<(T, T)>) -> Self {
-        ranges.sort_unstable();
-        ranges.dedup_by(|next, kept| {
-            let overlaps = next.0 <= kept.1;
-            if overlaps {
-                kept.1 = kept.1.max(next.1);
-            }
-            overlaps
-        });
-        ranges.shrink_to_fit();
-        let (mut directory, mut slice_bits, mut touched) = (Vec::new(), 0, Vec::new());
-        if let [first, .., last] = ranges[..]
-            && ranges.len() > 256
-        {
-            let offset = |range: (T, T)| range.0.into() - first.0.into();
-            slice_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2()).max(3);
-            for (&range, before) in ranges.iter().zip(0..) {
-                directory.resize((offset(range) >> slice_bits) as usize + 1, before);
-            }
-            touched.resize(directory.len(), 0);
-            let eighth = |value: T| {
-                ((value.into() - first.0.into()) >> (slice_bits - 3)).min(touched.len() as u128 * 8 - 1) as usize
-            };
-            let spans: Vec<_> = ranges.iter().map(|range| eighth(range.0)..=eighth(range.1)).collect();
-            spans.into_iter().flatten().for_each(|eighth| touched[eighth / 8] |= 1 << (eighth % 8));
-            directory.push(ranges.len() as u32);
-        }
-        Self { ranges, directory, slice_bits, touched }
-    }
-
-    fn contains(&self, value: T) -> bool {
-        let (from, to) = match self.directory.len() {
-            0 => (0, self.ranges.len()),
-            _ => {
-                let offset = value.into().saturating_sub(self.ranges[0].0.into());
-                let eighth = (offset >> (self.slice_bits - 3)).min(self.touched.len() as u128 * 8 - 1) as usize;
-                if self.touched[eighth / 8] & 1 << (eighth % 8) == 0 {
-                    return false;
-                }
-                (self.directory[eighth / 8] as usize, self.directory[eighth / 8 + 1] as usize)
-            }
-        };
-        let after = from + self.ranges[from..to].partition_point(|range| range.0 <= value);
-        after > 0 && value <= self.ranges[after - 1].1
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn holds(entries: &[&str], ip: &str) -> bool {
-        let set: IpSet = entries.iter().map(|entry| IpRange::parse(entry).unwrap()).collect();
-        set.contains(ip.parse().unwrap())
-    }
-
-    #[test]
-    fn a_block_inside_another_does_not_shorten_it() {
-        assert!(holds(&["10.0.0.0/8", "10.1.0.0/16"], "10.200.0.1"));
-        assert!(!holds(&["10.0.0.0/8", "10.1.0.0/16"], "11.0.0.0"));
-    }
-
-    #[test]
-    fn a_long_list_answers_as_its_ranges_do() {
-        let ranges: Vec<(u32, u32)> = (1..1000).map(|n: u32| (n * n * 7, n * n * 7 + n % 5 * n)).collect();
-        let merged = Ranges::merged(ranges.clone());
-        for value in ranges.iter().flat_map(|&(first, last)| [first - 1, first, last, last + 1]).chain([0, u32::MAX]) {
-            assert_eq!(
-                merged.contains(value),
-                ranges.iter().any(|range| (range.0..=range.1).contains(&value)),
-                "{value}"
-            );
-        }
-    }
-
-    #[test]
-    fn mapped_addresses_are_ipv4() {
-        assert!(holds(&["::ffff:192.0.2.0/120"], "192.0.2.9"));
-        assert!(holds(&["192.0.2.0/24"], "::ffff:192.0.2.9"));
-        assert!(!holds(&["::/0"], "192.0.2.9"));
-    }
 
     #[test]
     fn ipv6_clients_group_by_prefix() {

@@ -1,143 +1,57 @@
-//! The rule language. Text goes through `lexer`, `dialect` (to standard CEL),
-//! `syntax` (the `cel` parser) and `check` (types) to a `tree` that `eval` runs.
+//! The rule language: CEL, plus the vendor's Python-like dialect.
+//!
+//! An expression such as `request.path == '/admin' and not tags.exists('staff')` is compiled once, in four stages:
+//!
+//! 1. `lexer` splits the text into tokens.
+//! 2. `dialect` rewrites the tokens as standard CEL (`and` becomes `&&`).
+//! 3. `parser` runs the `cel` crate's parser, and gives a `syntax` tree.
+//! 4. `check` resolves names against `members`, checks types, and builds a `tree` of tests and terms.
+//!
+//! The result is a [`Condition`], which `eval` runs for each request. `guard` derives from it what the engine's rule
+//! index needs in order to skip the rule, and `parts` explains its result to a person.
 
 mod check;
+mod diagnostic;
 mod dialect;
+mod error;
 mod eval;
 mod field;
+mod fold;
 pub mod guard;
 mod lexer;
 mod limiter;
 mod list;
 mod matcher;
 pub mod members;
+mod needs;
 mod operation;
+mod parser;
 pub mod parts;
 mod pattern;
+mod phase;
+mod scope;
 mod syntax;
 mod tree;
 mod types;
 mod value;
 
-use std::ops::Range;
 use std::time::Duration;
 
-use serde::Serialize;
-
-use crate::document::{Location, Problem, Severity};
 use crate::facts::Facts;
-use crate::facts::geo::{Geo, GeoField};
 use crate::facts::missing::Missing;
-use crate::facts::predefined::{PredefinedTag, TagSource};
+pub use diagnostic::{Diagnostic, Span};
+pub use error::{EvalError, Outcome};
 use eval::Evaluation;
-pub use eval::{EvalError, Outcome, RuleState};
+pub use eval::RuleState;
 pub use field::{MapField, NumberField, TextField, response};
+pub use fold::normalise_tag;
 pub use limiter::Limiter;
 pub use list::{List, Lists};
+pub use needs::{Needs, TagUse};
 pub use pattern::{Pattern, linear_syntax};
+pub use phase::Phase;
+pub use scope::Scope;
 use tree::{Term, Test};
-
-/// Byte offsets in an expression as it was written.
-pub type Span = Range<usize>;
-
-/// The moment at which a rule runs, which settles what it can read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Phase {
-    Access,
-    HeaderFilter,
-    BodyFilter,
-}
-
-impl Phase {
-    pub const NAMED: [(&str, Self); 3] =
-        [("access", Self::Access), ("header_filter", Self::HeaderFilter), ("body_filter", Self::BodyFilter)];
-
-    pub fn name(self) -> &'static str {
-        Self::NAMED[self as usize].0
-    }
-}
-
-/// Tags ignore case and spaces.
-pub fn normalise_tag(tag: &str) -> String {
-    tag.chars().filter(|c| !c.is_whitespace()).flat_map(char::to_lowercase).collect()
-}
-
-/// What an expression may refer to.
-#[derive(Clone, Copy)]
-pub struct Scope<'a> {
-    pub lists: &'a Lists,
-    pub geo: &'a Geo,
-}
-
-impl Scope<'_> {
-    /// Whether any request could get the tag.
-    pub fn supplies(&self, tag: &PredefinedTag) -> bool {
-        let TagSource::Network(network) = tag.basis else { return true };
-        self.lists.contains_key(tag.name) || self.geo.supplies(GeoField::Network(network))
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Diagnostic {
-    pub severity: Severity,
-    pub span: Span,
-    pub message: String,
-    pub help: Option<String>,
-}
-
-impl Diagnostic {
-    fn error(span: &Span, message: impl Into<String>) -> Self {
-        Self { severity: Severity::Error, span: span.clone(), message: message.into(), help: None }
-    }
-
-    fn warning(span: &Span, message: impl Into<String>) -> Self {
-        Self { severity: Severity::Warning, ..Self::error(span, message) }
-    }
-
-    fn help(self, help: impl Into<String>) -> Self {
-        Self { help: Some(help.into()), ..self }
-    }
-
-    pub fn into_problem(self, location: &Location) -> Problem {
-        Problem { help: self.help, ..Problem::new(self.severity, self.message).at(location) }
-    }
-}
-
-/// What must be gathered before an expression can run.
-#[derive(Debug, Default)]
-pub struct Needs {
-    pub request_body: bool,
-    pub response_body: bool,
-    pub origin_ip: bool,
-    pub session_counter: bool,
-    pub pass: bool,
-    pub known_bot: bool,
-    pub predefined: Vec<&'static PredefinedTag>,
-    /// The windows of `session.rate`.
-    pub rates: Vec<Duration>,
-    pub tags: Vec<TagUse>,
-    /// Whether it also reads tags whose names are computed.
-    pub computed_tags: bool,
-    pub limiters: Vec<Limiter>,
-}
-
-impl Needs {
-    fn add(&mut self, tag: &'static PredefinedTag) {
-        self.request_body |= tag.attack().is_some();
-        self.known_bot |= tag.basis == TagSource::KnownBot;
-        if !self.predefined.contains(&tag) {
-            self.predefined.push(tag);
-        }
-    }
-}
-
-#[derive(Debug)]
-pub struct TagUse {
-    pub tag: String,
-    pub user_defined: bool,
-    pub span: Span,
-}
 
 /// A compiled expression that is true or false.
 #[derive(Debug)]

@@ -1,13 +1,12 @@
 //! Reads access logs into requests, each marked with what its log leaves out.
 
+mod input;
 mod json;
+mod sorter;
 mod text;
 
-use std::collections::VecDeque;
-use std::io::{self, BufRead, BufReader, Read};
 use std::net::IpAddr;
 
-use flate2::bufread::MultiGzDecoder;
 use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
@@ -18,12 +17,9 @@ use crate::facts::sample::{Sample, SampleResponse};
 use crate::facts::target::Target;
 use crate::facts::{Request, headers};
 use crate::time::Timestamp;
-
-const MAX_LINE_LENGTH: usize = 1 << 20;
-const BUFFER: usize = 128 << 10;
-/// A server writes a line when the response ends, so lines are out of order by the length of a request.
-const SORTED_LINES: usize = 4096;
-const SORTED_BYTES: usize = 16 << 20;
+use input::MAX_LINE_LENGTH;
+pub use input::{open, read_line};
+pub use sorter::Sorter;
 
 pub enum Line {
     Request(Box<Sample>),
@@ -109,49 +105,5 @@ impl<'a> Parser<'a> {
         let mut sample = Box::new(Sample { method, version, headers, request, response });
         complete(&mut sample);
         Ok(Line::Request(sample))
-    }
-}
-
-/// Plain or gzipped, by its first bytes.
-pub fn open(input: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
-    let mut input = BufReader::with_capacity(BUFFER, input);
-    Ok(match input.fill_buf()? {
-        [0x1F, ..] => Box::new(BufReader::with_capacity(BUFFER, MultiGzDecoder::new(input))),
-        _ => Box::new(input),
-    })
-}
-
-/// Keeps only the start of a line that is too long. False at the end.
-pub fn read_line(input: &mut dyn BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
-    line.clear();
-    if input.take(MAX_LINE_LENGTH as u64 + 1).read_until(b'\n', line)? > MAX_LINE_LENGTH && !line.ends_with(b"\n") {
-        input.skip_until(b'\n')?;
-    }
-    Ok(!line.is_empty())
-}
-
-/// Puts nearby lines in the order of their times.
-#[derive(Default)]
-pub struct Sorter {
-    /// Each with the length of its line.
-    waiting: VecDeque<(Timestamp, Box<Sample>, usize)>,
-    bytes: usize,
-}
-
-impl Sorter {
-    pub fn add(&mut self, sample: Box<Sample>, length: usize) {
-        let time = sample.request.time;
-        let is_last = self.waiting.back().is_none_or(|last| last.0 <= time);
-        let at = if is_last { self.waiting.len() } else { self.waiting.partition_point(|other| other.0 <= time) };
-        self.waiting.insert(at, (time, sample, length));
-        self.bytes += length;
-    }
-
-    /// The earliest, if there is no room to keep it or the log `has_ended`.
-    pub fn take(&mut self, has_ended: bool) -> Option<Box<Sample>> {
-        let is_due = has_ended || self.waiting.len() > SORTED_LINES || self.bytes > SORTED_BYTES;
-        let (_, sample, length) = is_due.then(|| self.waiting.pop_front())??;
-        self.bytes -= length;
-        Some(sample)
     }
 }

@@ -1,17 +1,15 @@
 //! Signs what clients carry for us, and hashes what must be named the same way
 //! on every node and in every release.
 
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+mod key_file;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
-const KEY_FILE: &str = "signing.key";
+pub use key_file::{own_key, read_or_create_secret};
+
 const KEY_FORMAT: &str = "celwall-key-v1:";
 pub const MIN_KEY_LENGTH: usize = 32;
 const TAG_LENGTH: usize = 16;
@@ -86,33 +84,4 @@ impl Signer {
         let mut keys = [&self.current].into_iter().chain(&self.retired);
         keys.any(|key| mac(key, context, &payload).verify_truncated_left(&tag).is_ok()).then_some(payload)
     }
-}
-
-/// Reads the key in `data_dir`, making it on first use.
-pub fn own_key(data_dir: &Path) -> Result<String, String> {
-    let path = data_dir.join(KEY_FILE);
-    let text =
-        read_or_create_secret(&path, fresh_key).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
-    let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= MIN_KEY_LENGTH);
-    key.map(str::to_owned).ok_or_else(|| {
-        format!(
-            "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
-            path.display()
-        )
-    })
-}
-
-/// The file appears whole or not at all, readable by its owner alone.
-pub fn read_or_create_secret(path: &Path, fresh: impl FnOnce() -> String) -> io::Result<String> {
-    match fs::read_to_string(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        read => return read,
-    }
-    let secret = fresh();
-    let draft = path.with_extension("new");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(secret.as_bytes())?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    Ok(secret)
 }

@@ -1,6 +1,7 @@
 //! The type checker, which also picks the fastest form for each test. It goes
 //! on after an error, so that one pass reports them all.
 
+mod arguments;
 mod compare;
 mod function;
 mod limiter;
@@ -8,18 +9,24 @@ mod lint;
 mod macros;
 mod member;
 mod membership;
+mod tags;
 
 use cel::Value;
 use cel::common::ast::operators;
 
+use super::diagnostic::{Diagnostic, Span};
+use super::error::EvalError;
 use super::eval::Evaluation;
-use super::field::Fold;
+use super::fold::Fold;
 use super::matcher::Matcher;
+use super::needs::Needs;
 use super::operation::Operation;
-use super::syntax::{self, Form, NOT_IN, Name, Syntax};
+use super::parser;
+use super::phase::Phase;
+use super::scope::Scope;
+use super::syntax::{Form, NOT_IN, Name, Syntax};
 use super::tree::{Repeating, Term, Test};
 use super::types::Type;
-use super::{Diagnostic, EvalError, Needs, Phase, Scope, Span};
 use crate::document::Severity;
 
 /// Bounds the tree once macros over constant lists are written out.
@@ -94,7 +101,7 @@ pub fn run<T>(
     diagnostics: &mut Vec<Diagnostic>,
     check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
 ) -> Option<(T, Needs)> {
-    let syntax = syntax::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
+    let syntax = parser::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
     within(source, &syntax, phase, scope, diagnostics, check)
 }
 

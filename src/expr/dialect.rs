@@ -6,8 +6,8 @@
 
 use std::collections::HashMap;
 
+use super::diagnostic::{Diagnostic, Span};
 use super::lexer::{Kind, Token};
-use super::{Diagnostic, Span};
 
 /// Brackets and `not`s inside each other.
 pub const MAX_NESTING: usize = 32;

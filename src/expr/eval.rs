@@ -2,16 +2,16 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::fmt;
 use std::time::Duration;
 
 use cel::Value;
 use cel::common::ast::operators;
 use cel::objects::Key;
 
-use super::field::{self, Fold, NumberField, TextField};
+use super::error::{EvalError, Outcome};
+use super::field::{self, NumberField, TextField};
+use super::fold::{Fold, normalise_tag};
 use super::matcher::Matcher;
-use super::normalise_tag;
 use super::operation::Operation;
 use super::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::address::{self, IpRange, IpSet};
@@ -26,39 +26,6 @@ const BYTES_PER_STEP: usize = 64;
 const LOOK_AROUND_STEPS: usize = 500;
 /// That one request can have for one limiter.
 const MAX_KEYS: usize = 8;
-
-pub type Outcome = Result<bool, EvalError>;
-
-/// Why an expression has no value. Of several, the latest in this order counts.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum EvalError {
-    Error(Box<str>),
-    /// It might be true or false: the budget ended before we knew.
-    OverBudget,
-    /// It reads something that a replayed log lacks.
-    NotLogged(Missing),
-    /// It reads something that has not arrived, such as a body.
-    NotYetKnown,
-}
-
-impl EvalError {
-    /// Errors quote values, which may be a whole body.
-    pub(super) fn error(message: impl ToString) -> Self {
-        let message = message.to_string();
-        Self::Error(message[..message.floor_char_boundary(200)].into())
-    }
-}
-
-impl fmt::Display for EvalError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Error(message) => message,
-            Self::OverBudget => "the evaluation ran out of its budget",
-            Self::NotLogged(gap) => return write!(f, "only live traffic tells {}", gap.name()),
-            Self::NotYetKnown => "it reads something that is not known here",
-        })
-    }
-}
 
 /// What an expression can ask that depends on other rules or earlier requests.
 pub trait RuleState {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::HeaderName;
 
-use super::EvalError;
+use super::error::EvalError;
+use super::fold::Fold;
 use crate::facts::body::{Body, Form};
 use crate::facts::missing::Missing;
 use crate::facts::pass::Fingerprint;
@@ -77,32 +78,6 @@ pub enum MapField {
     ResponseHeaders,
     Cookies,
     Args,
-}
-
-/// The form in which two texts are compared.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Fold {
-    #[default]
-    Exact,
-    Lower,
-    Upper,
-    /// Lower case, with underscores as spaces.
-    Words,
-    /// What `lowerAscii()` does.
-    LowerAscii,
-}
-
-impl Fold {
-    pub fn apply(self, text: Cow<'_, str>) -> Cow<'_, str> {
-        let is_lower = || !text.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii());
-        match self {
-            Self::Lower if !is_lower() => text.to_lowercase().into(),
-            Self::LowerAscii if !is_lower() => text.to_ascii_lowercase().into(),
-            Self::Words if !is_lower() || text.contains('_') => text.to_lowercase().replace('_', " ").into(),
-            Self::Upper if text.bytes().any(|byte| byte.is_ascii_lowercase()) => text.to_ascii_uppercase().into(),
-            _ => text,
-        }
-    }
 }
 
 pub fn require<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Missing]) -> Result<(), EvalError> {

@@ -3,19 +3,18 @@
 //!
 //! A guard may fire needlessly. It must never stay quiet when the rule could match.
 
-mod literals;
-
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use super::eval::Evaluation;
-use super::field::{Fold, NumberField, TextField};
+use super::eval::{Evaluation, RuleState};
+use super::field::{NumberField, TextField};
+use super::fold::Fold;
+use super::limiter::Limiter;
 use super::matcher::{Matcher, SMALL_SET};
-use super::pattern::Pattern;
+use super::pattern::{Literals, Pattern};
 use super::tree::{Comparison, Term, Test};
-use super::{Limiter, RuleState};
+use crate::address::IpSet;
 use crate::facts::Facts;
-pub use literals::Literals;
 
 #[derive(Clone, Debug)]
 pub enum Guard {
@@ -98,7 +97,7 @@ impl Guard {
         }
     }
 
-    fn addresses(set: &crate::address::IpSet) -> Option<Self> {
+    fn addresses(set: &IpSet) -> Option<Self> {
         let ranges = set.ranges().map(|(first, last)| Self::Trigger(Trigger::Client(first, last)));
         set.ranges().nth(SMALL_SET).is_none().then(|| Self::AnyOf(ranges.collect()))
     }

@@ -1,6 +1,6 @@
 //! Splits an expression into tokens, and reads its string literals.
 
-use super::{Diagnostic, Span};
+use super::diagnostic::{Diagnostic, Span};
 
 const SYMBOLS: [&str; 25] = [
     "&&", "||", "==", "!=", "<=", ">=", "<", ">", "!", "=", "+", "-", "*", "/", "%", "?", ":", ".", ",", "(", ")", "[",

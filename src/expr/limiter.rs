@@ -6,11 +6,11 @@ use std::sync::Arc;
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 
-use super::eval::Evaluation;
+use super::error::EvalError;
+use super::eval::{Evaluation, RuleState};
 use super::field::{self, TextField};
 use super::pattern::Pattern;
 use super::tree::{Repeating, Term};
-use super::{EvalError, RuleState};
 use crate::address::IpSet;
 use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use super::field::Fold;
+use super::fold::Fold;
 use super::matcher::Matcher;
 use crate::address::{IpRange, IpSet};
 

@@ -6,7 +6,7 @@ use aho_corasick::AhoCorasick;
 use foldhash::HashSet;
 use memchr::memmem::Finder;
 
-use super::Outcome;
+use super::error::Outcome;
 use super::pattern::Pattern;
 
 /// Up to this many constants go into the index one by one. A larger set is asked as a whole.

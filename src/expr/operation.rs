@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use cel::common::ast::{CallExpr, Expr, IdedExpr};
 use cel::{Context, Env, Value};
 
-use super::EvalError;
+use super::error::EvalError;
 
 static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
     let mut env = Env::stdlib();

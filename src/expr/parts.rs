@@ -6,11 +6,15 @@ use cel::common::ast::operators::{INDEX, LOGICAL_AND, LOGICAL_NOT, LOGICAL_OR};
 use serde::Serialize;
 use serde_json::Value as Json;
 
-use super::eval::Evaluation;
+use super::error::{EvalError, Outcome};
+use super::eval::{Evaluation, RuleState};
+use super::limiter::Limiter;
 use super::members::{Kind, MEMBERS};
-use super::syntax::{self, Form, Syntax};
+use super::phase::Phase;
+use super::scope::Scope;
+use super::syntax::{Form, Syntax};
 use super::tree::{Term, Test};
-use super::{EvalError, Limiter, Outcome, Phase, RuleState, Scope, check, value};
+use super::{check, parser, value};
 use crate::facts::Facts;
 
 /// The objects whose members have a value that is worth showing.
@@ -67,7 +71,7 @@ impl RuleState for Renumbered<'_> {
 
 impl Dissection<'_> {
     pub fn parts(&self) -> Option<Part> {
-        syntax::parse(self.source).ok().map(|syntax| self.part(&syntax))
+        parser::parse(self.source).ok().map(|syntax| self.part(&syntax))
     }
 
     fn text(&self, syntax: &Syntax) -> String {

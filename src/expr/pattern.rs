@@ -1,13 +1,18 @@
 //! Regexes. They run in linear time, except that look-around needs
 //! backtracking, which runs under a budget.
 
+mod literals;
+mod translate;
+
 use std::sync::OnceLock;
 
 use fancy_regex::{Assertion, Expr, LookAround};
 use regex::{Regex, RegexBuilder};
 
-use super::guard::Literals;
-use super::{EvalError, Outcome};
+use super::error::{EvalError, Outcome};
+pub use literals::Literals;
+pub use translate::linear_syntax;
+use translate::translate;
 
 const MAX_PATTERN_LENGTH: usize = 16 << 10;
 const MAX_PROGRAM_SIZE: usize = 4 << 20;
@@ -160,72 +165,6 @@ fn forbidden_ending(tree: &Expr) -> Option<(Option<String>, String)> {
         Some(source + "$")
     };
     Some((Some(at_the_end(start)?).filter(|_| !start.is_empty()), at_the_end(std::slice::from_ref(ending))?))
-}
-
-/// A pattern written for RE2 or Python, as the `regex` crate must be given it.
-pub fn linear_syntax(pattern: &str) -> String {
-    translate(pattern, true)
-}
-
-/// The crate reads `\w` and `\d` as Unicode, `\<` as a boundary, and `&&`, `--` or `[`
-/// inside a class as set operations. Each would quietly change what a rule matches.
-fn translate(pattern: &str, ascii_boundaries: bool) -> String {
-    let mut out = String::new();
-    // Where the open class's first member goes, which may be `]`.
-    let mut class_start = None;
-    let (mut rest, mut follows_dash) = (pattern, false);
-    while let Some(c) = rest.chars().next() {
-        let length = match c {
-            '\\' if rest.starts_with("\\Q") => rest.find("\\E").map_or(rest.len(), |end| end + 2),
-            '\\' if matches!(rest.as_bytes(), [_, b'p' | b'P' | b'x' | b'u' | b'U', b'{', ..]) => {
-                rest.find('}').map_or(rest.len(), |end| end + 1)
-            }
-            '\\' => 1 + rest[1..].chars().next().map_or(0, char::len_utf8),
-            '[' if class_start.is_some() && rest.starts_with("[:") => {
-                rest.find(":]").filter(|&end| end < 10).map_or(1, |end| end + 2)
-            }
-            '[' if class_start.is_none() && rest.starts_with("[^") => 2,
-            _ => c.len_utf8(),
-        };
-        let (token, tail) = rest.split_at(length);
-        rest = tail;
-        let written = out.len();
-        match (token, class_start) {
-            ("\\d", _) => out.push_str("[0-9]"),
-            ("\\D", _) => out.push_str("[^0-9]"),
-            ("\\w", _) => out.push_str("[0-9A-Za-z_]"),
-            ("\\W", _) => out.push_str("[^0-9A-Za-z_]"),
-            ("\\s", _) => out.push_str(r"[\t-\r\x20]"),
-            ("\\S", _) => out.push_str(r"[^\t-\r\x20]"),
-            ("\\<", _) => out.push_str(r"\x3C"),
-            ("\\>", _) => out.push_str(r"\x3E"),
-            ("\\Z", None) => out.push_str(r"\z"),
-            ("\\b" | "\\B", None) if ascii_boundaries => out.extend(["(?-u:", token, ")"]),
-            ("[" | "[^", None) => {
-                out.push_str(token);
-                class_start = Some(out.len());
-            }
-            ("]", Some(start)) if start < out.len() => {
-                out.push(']');
-                class_start = None;
-            }
-            ("[" | "]" | "&" | "~", Some(_)) => out.extend(["\\", token]),
-            ("-", Some(start)) if start == out.len() || follows_dash => out.push_str("\\-"),
-            ("{", None) if !is_count(rest) => out.push_str("\\{"),
-            _ if token.starts_with("\\Q") => {
-                out.push_str(&regex::escape(token[2..].strip_suffix("\\E").unwrap_or(&token[2..])))
-            }
-            _ => out.push_str(token),
-        }
-        follows_dash = &out[written..] == "-";
-    }
-    out
-}
-
-/// Whether the brace before `rest` opens a count. Any other is an ordinary character.
-fn is_count(rest: &str) -> bool {
-    let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == ',');
-    after.len() < rest.len() && after.starts_with('}')
 }
 
 #[cfg(test)]

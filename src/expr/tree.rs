@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use cel::Value;
 
-use super::field::{Flag, Fold, MapField, NumberField, TextField};
+use super::field::{Flag, MapField, NumberField, TextField};
+use super::fold::Fold;
 use super::list::List;
 use super::matcher::Matcher;
 use super::operation::Operation;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
 
-use super::{Expression, Written};
+use super::expression::{Expression, Written};
 use crate::address;
 use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;

@@ -67,10 +67,3 @@ fn unset(read: &TagUse, setters: &HashMap<&str, (Phase, usize)>) -> Problem {
     };
     Problem::warning(format!("nothing sets the tag `{}`", read.tag)).help(help)
 }
-
-impl Rule {
-    pub fn reads_penalty(&self) -> bool {
-        let needs = &self.condition.needs;
-        needs.computed_tags || needs.tags.iter().any(|read| read.tag == PENALTY && !read.user_defined)
-    }
-}

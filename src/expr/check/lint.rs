@@ -1,7 +1,8 @@
 //! Warnings for comparisons that are valid and will not match what was meant.
 
 use super::Checker;
-use crate::expr::field::{Fold, TextField};
+use crate::expr::field::TextField;
+use crate::expr::fold::Fold;
 use crate::expr::tree::Term;
 use crate::expr::{Diagnostic, Span};
 use crate::facts::geo::{self, OWNER_TYPES};

@@ -6,17 +6,16 @@ use std::time::Duration;
 use cel::Value;
 use cel::common::ast::operators;
 
-use super::{Binding, Checker, Typed, item_span};
+use super::{Binding, Checker, Typed};
 use crate::address::{self, IpRange};
 use crate::expr::field::{Flag, MapField, NumberField, TextField};
 use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
 use crate::expr::syntax::{Call, Form, Name, Syntax};
-use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
+use crate::expr::tree::{Repeating, Term, Test};
 use crate::expr::types::Type;
-use crate::expr::{Diagnostic, Phase, Span, TagUse, normalise_tag};
+use crate::expr::{Diagnostic, Phase, Span};
 use crate::facts::geo::GeoField;
 use crate::facts::pass::Fingerprint;
-use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::{suggest, time};
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
@@ -319,47 +318,6 @@ impl<'a> Checker<'a> {
             if interval.is_zero() { Err("the interval cannot be zero".into()) } else { Ok(interval) }
         };
         self.parsed(&syntax.span, time::parse_duration(&text).and_then(positive))
-    }
-
-    /// Tests one tag, or any or all of a list of them.
-    pub(super) fn tags(&mut self, names: &'a Syntax, object: &str, all: bool) -> Option<Test> {
-        let user_defined = object == "user_defined_tags";
-        let checked = self.expression(names)?;
-        if let Term::Constant(constant) = &checked.term {
-            let written = self.constant_texts(constant, names)?;
-            let tests = written.iter().enumerate().map(|(index, tag)| Test::Tag {
-                name: Term::Constant(self.tag(tag, user_defined, item_span(names, index)).into()),
-                user_defined,
-            });
-            return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
-        }
-        self.needs.computed_tags = true;
-        PREDEFINED_TAGS.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add(tag));
-        match checked.ty {
-            Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
-            Type::List(_) => {
-                let test = Test::Tag { name: Term::Local(self.loops), user_defined };
-                let kind = if all { LoopKind::All } else { LoopKind::Exists };
-                Some(Test::Truthy(Term::Loop(Loop { kind, over: checked.term, test, transform: None }.into())))
-            }
-            other => self.mistyped(names, &other, "a tag or a list of tags"),
-        }
-    }
-
-    /// Notes that the expression reads a tag, and gives its normal form.
-    pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
-        let tag = normalise_tag(written);
-        if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
-            self.needs.add(predefined);
-            if let (TagSource::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
-                && let Err(entry) = list.addresses()
-            {
-                let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");
-                self.report(Diagnostic::error(span, message));
-            }
-        }
-        self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
-        tag
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use serde::de::{self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor};
 
+use super::location::align;
 use super::{Entry, Location, Node, Problem, Problems, Source, Value};
 
 /// Bounds what aliases can expand to, in bytes of nodes and their text.
@@ -28,23 +29,6 @@ pub fn parse_json(source: &Arc<Source>, problems: &mut Problems) -> serde_json::
     let node = build(&mut parser, source, problems)?;
     parser.end()?;
     Ok(node)
-}
-
-/// Pairs the offset of each visible character of `value` with its place in `written`.
-pub(super) fn align<'a>(value: &'a str, written: &'a str) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
-    const MAX_GAP: usize = 200;
-    let mut at = 0;
-    value.char_indices().filter(|(_, c)| !c.is_whitespace()).map_while(move |(offset, wanted)| {
-        let (gap, width) = written[at..].char_indices().take(MAX_GAP).find_map(|(gap, c)| {
-            let escaped = || {
-                let code = written[at + gap..].strip_prefix("\\u")?.get(..4)?;
-                (u32::from_str_radix(code, 16) == Ok(wanted.into())).then_some((gap, 6))
-            };
-            escaped().or((c == wanted).then_some((gap, c.len_utf8())))
-        })?;
-        at += gap + width;
-        Some((offset, at - width..at))
-    })
 }
 
 struct Builder<'a> {

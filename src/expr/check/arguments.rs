@@ -1,0 +1,75 @@
+//! Binds a call's positional and named arguments to the function's parameters.
+
+use super::Checker;
+use crate::expr::Diagnostic;
+use crate::expr::members::Parameter;
+use crate::expr::syntax::{Call, Syntax};
+use crate::suggest;
+
+impl<'a> Checker<'a> {
+    /// Matches positional and named arguments to `parameters`.
+    pub(super) fn optional<const N: usize>(
+        &mut self,
+        call: &'a Call,
+        parameters: [Parameter; N],
+        usage: &str,
+    ) -> Option<[Option<&'a Syntax>; N]> {
+        let parameters = parameters.map(|(names, _)| names);
+        let mut bound = [None; N];
+        let mut named_seen = false;
+        let checked = self.each(call.arguments.iter().enumerate(), |this, (position, argument)| {
+            let span = argument.keyword.as_ref().map_or(&argument.value.span, |keyword| &keyword.span);
+            let error = |message: String| Diagnostic::error(span, message);
+            named_seen |= argument.keyword.is_some();
+            let slot = match &argument.keyword {
+                None if named_seen => {
+                    return this.fail(error("an argument without a name cannot follow a named one".into()));
+                }
+                None if position >= N => {
+                    return this.fail(error("too many arguments".into()).help(format!("write `{usage}`")));
+                }
+                None => position,
+                Some(keyword) => {
+                    parameters.iter().position(|names| names.contains(&keyword.text.as_str())).or_else(|| {
+                        let advice =
+                            suggest::advice(&keyword.text, parameters.iter().flat_map(|names| names.iter().copied()));
+                        this.fail(
+                            error(format!("`{}` has no parameter `{}`", call.name.text, keyword.text)).help(advice),
+                        )
+                    })?
+                }
+            };
+            match bound[slot].replace(&argument.value) {
+                Some(_) => this.fail(error(format!("`{}` is given twice", parameters[slot][0]))),
+                None => Some(()),
+            }
+        });
+        checked.map(|_| bound)
+    }
+
+    pub(super) fn required<const N: usize>(
+        &mut self,
+        call: &'a Call,
+        parameters: [Parameter; N],
+        usage: &str,
+    ) -> Option<[&'a Syntax; N]> {
+        let bound = self.optional(call, parameters, usage)?;
+        let present = self.each(bound.into_iter().zip(parameters), |this, (argument, (names, _))| {
+            this.present(argument, names[0], call, usage)
+        })?;
+        present.try_into().ok()
+    }
+
+    pub(super) fn present(
+        &mut self,
+        argument: Option<&'a Syntax>,
+        name: &str,
+        call: &Call,
+        usage: &str,
+    ) -> Option<&'a Syntax> {
+        argument.or_else(|| {
+            let error = Diagnostic::error(&call.name.span, format!("`{}` needs `{name}`", call.name.text));
+            self.fail(error.help(format!("write `{usage}`")))
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! Checks tests of `tags` and `user_defined_tags`, and records which tags the expression reads.
+
+use super::{Checker, item_span};
+use crate::expr::syntax::Syntax;
+use crate::expr::tree::{Loop, LoopKind, Term, Test};
+use crate::expr::types::Type;
+use crate::expr::{Diagnostic, Span, TagUse, normalise_tag};
+use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
+
+impl<'a> Checker<'a> {
+    /// Tests one tag, or any or all of a list of them.
+    pub(super) fn tags(&mut self, names: &'a Syntax, object: &str, all: bool) -> Option<Test> {
+        let user_defined = object == "user_defined_tags";
+        let checked = self.expression(names)?;
+        if let Term::Constant(constant) = &checked.term {
+            let written = self.constant_texts(constant, names)?;
+            let tests = written.iter().enumerate().map(|(index, tag)| Test::Tag {
+                name: Term::Constant(self.tag(tag, user_defined, item_span(names, index)).into()),
+                user_defined,
+            });
+            return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
+        }
+        self.needs.computed_tags = true;
+        PREDEFINED_TAGS.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add_predefined_tag(tag));
+        match checked.ty {
+            Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
+            Type::List(_) => {
+                let test = Test::Tag { name: Term::Local(self.loops), user_defined };
+                let kind = if all { LoopKind::All } else { LoopKind::Exists };
+                Some(Test::Truthy(Term::Loop(Loop { kind, over: checked.term, test, transform: None }.into())))
+            }
+            other => self.mistyped(names, &other, "a tag or a list of tags"),
+        }
+    }
+
+    /// Notes that the expression reads a tag, and gives its normal form.
+    pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
+        let tag = normalise_tag(written);
+        if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
+            self.needs.add_predefined_tag(predefined);
+            if let (TagSource::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
+                && let Err(entry) = list.addresses()
+            {
+                let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");
+                self.report(Diagnostic::error(span, message));
+            }
+        }
+        self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
+        tag
+    }
+}

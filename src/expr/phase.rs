@@ -1,0 +1,21 @@
+//! The phases in which rules run.
+
+use serde::Serialize;
+
+/// The moment at which a rule runs, which settles what it can read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    Access,
+    HeaderFilter,
+    BodyFilter,
+}
+
+impl Phase {
+    pub const NAMED: [(&str, Self); 3] =
+        [("access", Self::Access), ("header_filter", Self::HeaderFilter), ("body_filter", Self::BodyFilter)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMED[self as usize].0
+    }
+}

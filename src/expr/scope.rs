@@ -1,0 +1,20 @@
+//! The parts of the configuration that an expression is compiled against.
+
+use super::list::Lists;
+use crate::facts::geo::{Geo, GeoField};
+use crate::facts::predefined::{PredefinedTag, TagSource};
+
+/// What an expression may refer to.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub lists: &'a Lists,
+    pub geo: &'a Geo,
+}
+
+impl Scope<'_> {
+    /// Whether any request could get the tag.
+    pub fn supplies(&self, tag: &PredefinedTag) -> bool {
+        let TagSource::Network(network) = tag.basis else { return true };
+        self.lists.contains_key(tag.name) || self.geo.supplies(GeoField::Network(network))
+    }
+}

@@ -1,0 +1,39 @@
+//! Secrets that are generated on first use and kept in the data directory.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use super::{KEY_FORMAT, MIN_KEY_LENGTH, fresh_key};
+
+const KEY_FILE: &str = "signing.key";
+
+/// Reads the key in `data_dir`, making it on first use.
+pub fn own_key(data_dir: &Path) -> Result<String, String> {
+    let path = data_dir.join(KEY_FILE);
+    let text =
+        read_or_create_secret(&path, fresh_key).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
+    let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= MIN_KEY_LENGTH);
+    key.map(str::to_owned).ok_or_else(|| {
+        format!(
+            "{} is damaged or from a newer celwall; restore it, or delete it to start with a new key",
+            path.display()
+        )
+    })
+}
+
+/// The file appears whole or not at all, readable by its owner alone.
+pub fn read_or_create_secret(path: &Path, fresh: impl FnOnce() -> String) -> io::Result<String> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        read => return read,
+    }
+    let secret = fresh();
+    let draft = path.with_extension("new");
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(secret.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    Ok(secret)
+}
