@@ -1,4 +1,4 @@
-//! IP addresses as rules see them: one spelling each, and sets of ranges.
+//! IP addresses in canonical form, and ranges and sets of them.
 
 mod set;
 
@@ -13,7 +13,7 @@ pub fn parse(text: &str) -> Option<IpAddr> {
     text.trim().parse().ok().map(|ip: IpAddr| ip.to_canonical())
 }
 
-/// The unit that is counted and penalised: an IPv4 address, or an IPv6 network.
+/// The network by which a client is counted and penalised: its IPv4 address, or its IPv6 prefix.
 pub fn network(ip: IpAddr, ipv6_prefix: u8) -> IpAddr {
     match ip {
         IpAddr::V4(_) => ip,
@@ -24,7 +24,7 @@ pub fn network(ip: IpAddr, ipv6_prefix: u8) -> IpAddr {
     }
 }
 
-/// An address as one number, with IPv4 in its mapped place.
+/// Gives an address as one number. An IPv4 address becomes its IPv4-mapped IPv6 form.
 pub fn bits(ip: IpAddr) -> u128 {
     match ip {
         IpAddr::V4(v4) => v4.to_ipv6_mapped().to_bits(),
@@ -32,7 +32,7 @@ pub fn bits(ip: IpAddr) -> u128 {
     }
 }
 
-/// An inclusive range within one address family.
+/// An inclusive range of IP addresses within one address family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IpRange {
     first: IpAddr,

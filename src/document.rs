@@ -1,5 +1,5 @@
-//! A parsed YAML or JSON document in which every value knows its place, and
-//! the means to read it while collecting every problem.
+//! Parses YAML or JSON into a tree in which every value knows its location in the file. The tree's readers collect
+//! every problem that they find, and do not stop at the first.
 
 mod builder;
 mod location;
@@ -11,22 +11,25 @@ pub use location::{Location, Source};
 pub use problem::{Problem, Problems, Severity, printable};
 pub use read::{Fields, parse_boolean};
 
+/// A value in a document, with the location where it is written.
 #[derive(Clone, Debug)]
 pub struct Node {
     pub value: Value,
     pub location: Location,
 }
 
+/// The content of a [`Node`].
 #[derive(Clone, Debug)]
 pub enum Value {
     Null,
-    /// Any scalar, as it was spelt. The reader decides what type it has, so
-    /// `NO` stays Norway and `1.10` keeps its zero.
+    /// Any scalar, as it was spelt. The reader decides what type it has, so the country code `NO` does not become
+    /// `false`, and `1.10` keeps its zero.
     Text(String),
     List(Vec<Node>),
     Map(Vec<Entry>),
 }
 
+/// A key of a map, with the key's location and its value.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub key: String,

@@ -53,23 +53,25 @@ pub use phase::Phase;
 pub use scope::Scope;
 use tree::{Term, Test};
 
-/// A compiled expression that is true or false.
+/// A rule's compiled condition: an expression that is true or false for a request.
 #[derive(Debug)]
 pub struct Condition {
     test: Test,
-    /// No index can rule out a rule on what a log lacks, so replay would otherwise evaluate it for every line.
-    needs_of_parts: Vec<&'static [Missing]>,
+    /// What each operand needs from a replayed log. If every operand lacks something, evaluation is skipped. The index
+    /// cannot rule out a rule on data that a log lacks, so replay would otherwise evaluate it for every line.
+    log_needs_by_operand: Vec<&'static [Missing]>,
     pub needs: Needs,
 }
 
 impl Condition {
-    /// `None` if any of the diagnostics that it adds is an error.
+    /// Compiles `source`, and adds its errors and warnings to `diagnostics`. It gives `None` if there is an error.
     pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
         let (test, needs) = check::run(source, phase, scope, diagnostics, |checker, syntax| checker.test(syntax))?;
-        Some(Self { needs_of_parts: test.needs_of_parts().unwrap_or_default(), test, needs })
+        Some(Self { log_needs_by_operand: test.log_needs_by_operand().unwrap_or_default(), test, needs })
     }
 
-    /// The count of `session.rate` over this window at which its answer may first change.
+    /// The lowest count of `session.rate(window)` at which the result may change. It is `None` if the condition does
+    /// not read that window.
     pub fn rate_threshold(&self, window: Duration) -> Option<u32> {
         let lowest = || self.test.lowest_bound(NumberField::Rate(window)).map_or(0, |bound| (bound - 1.0) as u32);
         self.needs.rates.contains(&window).then(lowest)
@@ -79,16 +81,16 @@ impl Condition {
         guard::Guard::of(&self.test, &self.needs.limiters)
     }
 
-    pub fn holds(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> Outcome {
-        let mut missing = self.needs_of_parts.iter().map(|needed| facts.request.missing.first(|| needed));
-        match missing.try_fold(None, |latest, gap| Some(latest.max(Some(gap?)))).flatten() {
-            Some(gap) => Err(EvalError::NotLogged(gap)),
-            None => Evaluation::new(Some((facts, memory))).test(&self.test),
+    pub fn holds(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Outcome {
+        let mut by_operand = self.log_needs_by_operand.iter().map(|needed| facts.request.missing.first(|| needed));
+        match by_operand.try_fold(None, |max, missing| Some(max.max(Some(missing?)))).flatten() {
+            Some(missing) => Err(EvalError::NotLogged(missing)),
+            None => Evaluation::new(Some((facts, rule_state))).test(&self.test),
         }
     }
 }
 
-/// A compiled expression of any type.
+/// A compiled expression of any type, as `celwall eval` runs it.
 #[derive(Debug)]
 pub struct Formula {
     term: Term,
@@ -102,7 +104,7 @@ impl Formula {
         Some(Self { term: typed.term, needs })
     }
 
-    pub fn value(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> Result<serde_json::Value, EvalError> {
-        Evaluation::new(Some((facts, memory))).value(&self.term).map(|value| value::to_json(&value))
+    pub fn value(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Result<serde_json::Value, EvalError> {
+        Evaluation::new(Some((facts, rule_state))).value(&self.term).map(|value| value::to_json(&value))
     }
 }

@@ -1,4 +1,4 @@
-//! Reads access logs into requests, each marked with what its log leaves out.
+//! Parses access logs into requests for `replay`. Each request is marked with the data that its log leaves out.
 
 mod input;
 mod json;
@@ -21,19 +21,20 @@ use input::MAX_LINE_LENGTH;
 pub use input::{open, read_line};
 pub use sorter::Sorter;
 
+/// What one line of an access log holds.
 pub enum Line {
     Request(Box<Sample>),
-    /// No rule runs on it: it is `refused` as malformed, or `internal`.
+    /// A request on which no rule runs, with its verdict: `refused` if it is malformed, or `internal`.
     NotEvaluated(&'static str),
-    /// Blank, or a message that shares a file with the access log.
+    /// A blank line, or a message that shares a file with the access log.
     Other,
 }
 
-/// Why a line cannot be read.
-pub type Flaw = &'static str;
+/// The reason why a line cannot be parsed.
+pub type ParseError = &'static str;
 
-/// What every format has.
-struct Entry<'a> {
+/// The fields of a request that every log format provides.
+struct CommonFields<'a> {
     time: Timestamp,
     peer: IpAddr,
     method: &'a [u8],
@@ -45,11 +46,12 @@ struct Entry<'a> {
     missing: &'a [Missing],
 }
 
+/// Parses lines of nginx's, Apache's, Caddy's or celwall's access log. It detects the format of each line.
 pub struct Parser<'a> {
     pub client_ip: &'a ClientIp,
-    /// For lines that name none.
+    /// The host to assume for lines that name none.
     pub host: Option<&'a str>,
-    clock: text::Clock,
+    time_cache: text::TimeCache,
 }
 
 fn add_header(map: &mut HeaderMap, name: HeaderName, value: &[u8]) {
@@ -60,10 +62,10 @@ fn add_header(map: &mut HeaderMap, name: HeaderName, value: &[u8]) {
 
 impl<'a> Parser<'a> {
     pub fn new(client_ip: &'a ClientIp, host: Option<&'a str>) -> Self {
-        Self { client_ip, host, clock: text::Clock::default() }
+        Self { client_ip, host, time_cache: text::TimeCache::default() }
     }
 
-    pub fn parse(&mut self, line: &[u8]) -> Result<Line, Flaw> {
+    pub fn parse(&mut self, line: &[u8]) -> Result<Line, ParseError> {
         match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line).trim_ascii() {
             _ if line.len() > MAX_LINE_LENGTH => Err("it is longer than 1 MiB"),
             [] => Ok(Line::Other),
@@ -72,17 +74,19 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn line(&self, entry: Entry<'_>, complete: impl FnOnce(&mut Sample)) -> Result<Line, Flaw> {
-        let Entry { time, mut headers, .. } = entry;
-        let method = Method::from_bytes(entry.method).map_err(|_| "its request is not HTTP")?;
-        let version = match entry.version.strip_prefix(b"HTTP/").unwrap_or(entry.version) {
+    /// Builds the request from the common fields. `complete` then adds what only this format has.
+    fn build_line(&self, common: CommonFields<'_>, complete: impl FnOnce(&mut Sample)) -> Result<Line, ParseError> {
+        let CommonFields { time, mut headers, .. } = common;
+        let method = Method::from_bytes(common.method).map_err(|_| "its request is not HTTP")?;
+        let version = match common.version.strip_prefix(b"HTTP/").unwrap_or(common.version) {
             b"1.0" => Version::HTTP_10,
             b"1.1" => Version::HTTP_11,
             b"2" | b"2.0" | b"3" | b"3.0" => Version::HTTP_2,
             _ => return Err("its request is not HTTP"),
         };
-        let authority = entry.host.or(self.host);
-        let (Ok(target), Some(host)) = (Target::parse(entry.target), headers::host_name(authority.unwrap_or_default()))
+        let authority = common.host.or(self.host);
+        let (Ok(target), Some(host)) =
+            (Target::parse(common.target), headers::host_name(authority.unwrap_or_default()))
         else {
             return Ok(Line::NotEvaluated("refused"));
         };
@@ -90,7 +94,7 @@ impl<'a> Parser<'a> {
             return Ok(Line::NotEvaluated("internal"));
         }
         let mut missing = MissingSet::default();
-        missing.add(entry.missing);
+        missing.add(common.missing);
         missing.add(&[Missing::Session, Missing::Origin, Missing::ResponseBody]);
         match authority {
             Some(authority) => add_header(&mut headers, HOST, authority.as_bytes()),
@@ -99,9 +103,9 @@ impl<'a> Parser<'a> {
         if !matches!(method, Method::GET | Method::HEAD) {
             missing.add(&[Missing::Body]);
         }
-        let mut request = Request::new(time, self.client_ip.trace(entry.peer, &headers).client, host, target);
+        let mut request = Request::new(time, self.client_ip.trace(common.peer, &headers).client, host, target);
         (request.missing, request.body) = (missing, Some(Body::default()));
-        let response = entry.status.map(|status| SampleResponse { status, headers: HeaderMap::new(), body: None });
+        let response = common.status.map(|status| SampleResponse { status, headers: HeaderMap::new(), body: None });
         let mut sample = Box::new(Sample { method, version, headers, request, response });
         complete(&mut sample);
         Ok(Line::Request(sample))

@@ -1,4 +1,4 @@
-//! The rule object, as the vendor's API defines it.
+//! Rules: a condition and an action, in the format that the vendor's API defines.
 
 mod action;
 mod conditions;
@@ -20,6 +20,7 @@ pub use ids::Ids;
 pub use redaction::{Redaction, Redactor};
 use tags::PENALTY;
 
+/// A compiled rule. Its action applies to the requests for which its condition holds.
 #[derive(Debug)]
 pub struct Rule {
     pub id: u64,
@@ -30,14 +31,18 @@ pub struct Rule {
     pub condition: Condition,
     pub action: Action,
     pub source: Expression,
+    /// The rule as it was written in YAML or JSON.
     pub written: Node,
 }
 
+/// The vendor's three types of rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A rule whose condition is an expression, under `source`.
     Advanced,
+    /// A rule whose condition is a list of structured `conditions`.
     Custom,
-    /// A custom rule on the address alone, which is judged before all others.
+    /// A custom rule that tests only the client's address. It is evaluated before all others.
     Firewall,
 }
 

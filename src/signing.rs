@@ -1,5 +1,5 @@
-//! Signs what clients carry for us, and hashes what must be named the same way
-//! on every node and in every release.
+//! Signs the tokens that clients carry, such as cookies, and computes hashes that must be the same on every node and in
+//! every release.
 
 mod key_file;
 
@@ -15,27 +15,29 @@ pub const MIN_KEY_LENGTH: usize = 32;
 const TAG_LENGTH: usize = 16;
 
 /// Feeds each part with its length, so that moving a boundary changes the result.
-fn framed(parts: &[&[u8]], mut update: impl FnMut(&[u8])) {
+fn update_framed(parts: &[&[u8]], mut update: impl FnMut(&[u8])) {
     for part in parts {
         update(&(part.len() as u64).to_be_bytes());
         update(part);
     }
 }
 
+/// Hashes `parts` with SHA-256, truncated to 128 bits. The results are stored and shared, so they must never change.
 pub fn stable_hash(parts: &[&[u8]]) -> u128 {
     let mut hasher = Sha256::new();
-    framed(parts, |bytes| hasher.update(bytes));
+    update_framed(parts, |bytes| hasher.update(bytes));
     hasher.finalize().iter().take(16).fold(0, |hash, &byte| hash << 8 | u128::from(byte))
 }
 
-/// Signs with its first key, and accepts what any of them signed.
+/// Signs and verifies tokens with HMAC-SHA256. It signs with its first key and accepts any of them, so that keys can be
+/// rotated.
 #[derive(Clone)]
 pub struct Signer {
     current: Hmac<Sha256>,
-    retired: Vec<Hmac<Sha256>>,
+    previous: Vec<Hmac<Sha256>>,
 }
 
-fn keyed(key: &str) -> Hmac<Sha256> {
+fn hmac_with_key(key: &str) -> Hmac<Sha256> {
     // The generated key's line can be pasted into the configuration as it is.
     let key = key.strip_prefix(KEY_FORMAT).unwrap_or(key);
     Hmac::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length")
@@ -45,35 +47,36 @@ pub fn fresh_token() -> String {
     BASE64.encode(rand::random::<[u8; 32]>())
 }
 
-fn fresh_key() -> String {
+fn generate_key() -> String {
     format!("{KEY_FORMAT}{}\n", fresh_token())
 }
 
 fn mac(key: &Hmac<Sha256>, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {
     let mut mac = key.clone();
-    framed(context, |bytes| mac.update(bytes));
-    framed(&[payload], |bytes| mac.update(bytes));
+    update_framed(context, |bytes| mac.update(bytes));
+    update_framed(&[payload], |bytes| mac.update(bytes));
     mac
 }
 
 impl Signer {
-    /// `None` without a key.
+    /// Gives `None` if there are no keys.
     pub fn new(keys: &[&str]) -> Option<Self> {
-        let (current, retired) = keys.split_first()?;
-        Some(Self { current: keyed(current), retired: retired.iter().copied().map(keyed).collect() })
+        let (current, previous) = keys.split_first()?;
+        Some(Self { current: hmac_with_key(current), previous: previous.iter().copied().map(hmac_with_key).collect() })
     }
 
-    /// A signer whose tokens end with the process.
+    /// Makes a signer with a random key, whose tokens are valid only until the process ends.
     pub fn ephemeral() -> Self {
-        Self { current: keyed(&fresh_key()), retired: Vec::new() }
+        Self { current: hmac_with_key(&generate_key()), previous: Vec::new() }
     }
 
-    /// Bytes that only a holder of the key can work out.
+    /// Derives bytes that only a holder of the current key can compute.
     pub fn derive(&self, context: &[&[u8]], payload: &[u8]) -> [u8; 32] {
         mac(&self.current, context, payload).finalize().into_bytes().into()
     }
 
-    /// A URL-safe token holding `payload`, valid only under the same `context`.
+    /// Makes a URL-safe token that holds `payload`, signed but not encrypted. It is valid only under the same
+    /// `context`.
     pub fn seal(&self, context: &[&[u8]], payload: &[u8]) -> String {
         BASE64.encode([payload, &self.derive(context, payload)[..TAG_LENGTH]].concat())
     }
@@ -81,7 +84,7 @@ impl Signer {
     pub fn unseal(&self, context: &[&[u8]], token: &str) -> Option<Vec<u8>> {
         let mut payload = BASE64.decode(token).ok()?;
         let tag = payload.split_off(payload.len().checked_sub(TAG_LENGTH)?);
-        let mut keys = [&self.current].into_iter().chain(&self.retired);
+        let mut keys = [&self.current].into_iter().chain(&self.previous);
         keys.any(|key| mac(key, context, &payload).verify_truncated_left(&tag).is_ok()).then_some(payload)
     }
 }

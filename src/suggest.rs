@@ -1,6 +1,6 @@
-//! "Did you mean" for misspelt names.
+//! Makes "did you mean" suggestions for misspelt names.
 
-/// The candidate closest to `name`, if it is close enough to be a slip.
+/// Gives the candidate closest to `name`, if it is close enough for `name` to be a typo.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name: String = name.chars().take(64).flat_map(char::to_lowercase).collect();
     candidates
@@ -9,8 +9,8 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .filter_map(|candidate| {
             let lower = candidate.to_lowercase();
             let distance = strsim::osa_distance(&name, &lower);
-            let nested = name.len().min(lower.len()) >= 3 && (lower.contains(&name) || name.contains(&lower));
-            (nested || distance <= name.len().max(lower.len()).div_ceil(3)).then_some((distance, candidate))
+            let is_substring = name.len().min(lower.len()) >= 3 && (lower.contains(&name) || name.contains(&lower));
+            (is_substring || distance <= name.len().max(lower.len()).div_ceil(3)).then_some((distance, candidate))
         })
         .min_by_key(|(distance, _)| *distance)
         .map(|(_, candidate)| candidate)
@@ -19,7 +19,7 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// Keeps the advice under the length at which a report cuts a line.
 const MAX_LIST_LENGTH: usize = 540;
 
-/// Advice for an unknown name: the nearest valid one, or else as many as fit.
+/// Gives advice for an unknown name: the nearest valid one, or else a list of as many as fit.
 pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
     if let Some(nearest) = nearest(name, candidates.clone()) {
         return format!("did you mean `{nearest}`?");

@@ -1,5 +1,4 @@
-//! A sharded map for anything keyed by client input: capped, expiring, and
-//! built so that a flood of new keys evicts its own entries first.
+//! A concurrent hash map with a size limit and expiry, for anything that is keyed by client input.
 
 use std::borrow::Borrow;
 use std::hash::Hash;
@@ -10,29 +9,32 @@ use dashmap::{DashMap, Entry};
 
 use crate::time::Timestamp;
 
+/// A record in a [`Table`], which says when it expires and how important it is.
 pub trait Expiring {
-    /// How much the record is worth keeping, or `None` once it has expired.
+    /// The record's priority, or `None` once it has expired. The lowest priorities are evicted first.
     fn priority(&self, now: Timestamp) -> Option<u8>;
 }
 
+/// A sharded map with a fixed capacity. When it is full it evicts the records of lowest priority, so that a flood of
+/// new keys evicts its own entries first.
 pub struct Table<K, V> {
     name: &'static str,
     map: DashMap<K, V, foldhash::fast::RandomState>,
     capacity: usize,
-    /// Kept apart because the map's own length locks every shard.
+    /// The number of entries. It is counted here because `DashMap::len` locks every shard.
     len: AtomicUsize,
     evictions: AtomicU64,
-    sweeping: Mutex<()>,
+    sweep_lock: Mutex<()>,
 }
 
-/// What the janitor and the metrics need of a table, whatever it holds.
+/// A [`Table`] of any type, as the periodic clean-up and the metrics see it.
 pub trait Sweep: Sync {
     fn name(&self) -> &'static str;
     fn entries(&self) -> usize;
     fn evictions(&self) -> u64;
-    /// Whether a sweep now would spare a request from having to make room.
+    /// Whether the table should be swept now, so that no request has to wait for an eviction.
     fn is_nearly_full(&self) -> bool;
-    /// Drops expired records and, if still crowded, the least worthy.
+    /// Drops expired records. If the table is still nearly full, it also evicts those of lowest priority.
     fn sweep(&self, now: Timestamp);
 }
 
@@ -44,11 +46,11 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
             capacity: capacity.max(16),
             len: AtomicUsize::new(0),
             evictions: AtomicU64::new(0),
-            sweeping: Mutex::new(()),
+            sweep_lock: Mutex::new(()),
         }
     }
 
-    /// A table whose slots never take more than `bytes`.
+    /// Makes a table whose slots never take more than `bytes` of memory.
     pub fn within(name: &'static str, bytes: usize) -> Self {
         // Under churn a shard doubles until at most 7/16 of its slots are used.
         // Aiming a little lower leaves room for shards that are fuller than the mean.
@@ -68,9 +70,9 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     /// Like `with_entry`, but makes the record first if it is missing.
     pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, action: impl FnOnce(&mut V) -> R) -> R {
         if self.entries() >= self.capacity && !self.map.contains_key(&key) {
-            let _alone = self.sweeping.lock().unwrap_or_else(PoisonError::into_inner);
+            let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
             if self.entries() >= self.capacity {
-                self.make_room(now);
+                self.evict(now);
             }
         }
         match self.map.entry(key) {
@@ -106,29 +108,30 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
         });
     }
 
-    fn make_room(&self, now: Timestamp) {
-        let mut census = [0usize; 256];
-        self.retain(|_, record| record.priority(now).map(|priority| census[usize::from(priority)] += 1).is_some());
+    fn evict(&self, now: Timestamp) {
+        let mut histogram = [0usize; 256];
+        self.retain(|_, record| record.priority(now).map(|priority| histogram[usize::from(priority)] += 1).is_some());
         if !self.is_nearly_full() {
             return;
         }
         let mut excess = self.entries().saturating_sub(self.capacity / 4 * 3);
         let mut threshold = 0;
-        while threshold < 255 && census[threshold] < excess {
-            excess -= census[threshold];
+        while threshold < 255 && histogram[threshold] < excess {
+            excess -= histogram[threshold];
             threshold += 1;
         }
-        // Ties are thinned evenly, or the first shards would empty and the last grow.
-        let mut debt = 0;
+        // Records at the threshold are evicted at even intervals, or the first shards would empty and the last would
+        // grow.
+        let mut remainder = 0;
         let mut evicted = 0;
         self.retain(|_, record| {
             let priority = usize::from(record.priority(now).unwrap_or(0));
             if priority == threshold {
-                debt += excess;
-                if debt < census[threshold] {
+                remainder += excess;
+                if remainder < histogram[threshold] {
                     return true;
                 }
-                debt -= census[threshold];
+                remainder -= histogram[threshold];
             }
             evicted += u64::from(priority <= threshold);
             priority > threshold
@@ -155,8 +158,8 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Sweep for Table<K, V
     }
 
     fn sweep(&self, now: Timestamp) {
-        let _alone = self.sweeping.lock().unwrap_or_else(PoisonError::into_inner);
-        self.make_room(now);
+        let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        self.evict(now);
     }
 }
 
@@ -164,19 +167,19 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Sweep for Table<K, V
 mod tests {
     use super::*;
 
-    struct Worth(u8);
+    struct Record(u8);
 
-    impl Expiring for Worth {
+    impl Expiring for Record {
         fn priority(&self, now: Timestamp) -> Option<u8> {
             (now.0 < 100).then_some(self.0)
         }
     }
 
     #[test]
-    fn a_flood_stays_under_the_cap_and_spares_worthy_records() {
+    fn a_flood_stays_under_the_cap_and_spares_high_priority_records() {
         let table = Table::new("test", 1000);
         for key in 0..20_000 {
-            table.upsert(key, Timestamp(0), || Worth(if key < 100 { 200 } else { 1 }), |_| ());
+            table.upsert(key, Timestamp(0), || Record(if key < 100 { 200 } else { 1 }), |_| ());
             assert!(table.entries() <= 1000);
         }
         assert!((0..100).all(|key| table.with_entry(&key, |_| ()).is_some()));
@@ -186,7 +189,7 @@ mod tests {
     #[test]
     fn expiry_is_not_eviction() {
         let table = Table::new("test", 1000);
-        table.upsert(1, Timestamp(0), || Worth(1), |_| ());
+        table.upsert(1, Timestamp(0), || Record(1), |_| ());
         table.sweep(Timestamp(100));
         assert_eq!((table.entries(), table.evictions()), (0, 0));
     }

@@ -1,4 +1,5 @@
-//! Time as a value, so that the engine runs on a real or a simulated clock.
+//! Timestamps and durations. The engine is given the time as a value, so that it can run on a real or a simulated
+//! clock.
 
 use std::fmt;
 use std::ops::Add;
@@ -10,7 +11,7 @@ use chrono::{DateTime, FixedOffset, SecondsFormat};
 /// Keeps every sum of a timestamp and a duration far from overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// Microseconds since the Unix epoch.
+/// A point in time, as microseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(pub u64);
 
@@ -25,7 +26,7 @@ impl Timestamp {
         START.0 + START.1.elapsed()
     }
 
-    /// `None` before the epoch.
+    /// Gives `None` for a time before the epoch.
     pub fn of(time: DateTime<FixedOffset>) -> Option<Self> {
         time.timestamp_micros().try_into().ok().map(Self)
     }
@@ -39,13 +40,13 @@ impl Timestamp {
         self.0 / 1_000_000
     }
 
-    /// To the second, as a page shows it.
+    /// Formats the time as pages and reports show it: `2025-01-31 12:00:00 UTC`.
     pub fn for_people(self) -> String {
         let text = self.to_string();
         [&text[..10], " ", &text[11..19], " UTC"].concat()
     }
 
-    /// Zero if `earlier` is in fact later.
+    /// The time that has passed since `earlier`, or zero if that is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }

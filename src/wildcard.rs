@@ -1,4 +1,4 @@
-//! Patterns in which `*` is anything.
+//! Matches text against patterns in which `*` stands for any run of characters.
 
 /// Whether all of `text` matches.
 pub fn matches(pattern: &str, text: &str) -> bool {

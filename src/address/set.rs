@@ -1,4 +1,4 @@
-//! A set of IP addresses that stays fast with millions of ranges.
+//! A set of IP addresses that stays fast however many ranges it holds.
 
 use std::net::IpAddr;
 
@@ -12,7 +12,7 @@ pub struct IpSet {
 }
 
 impl IpSet {
-    /// The first and last `bits` of each range.
+    /// Gives the first and last address of each range, as [`bits`].
     pub fn ranges(&self) -> impl Iterator<Item = (u128, u128)> {
         let mapped = |number| bits(std::net::Ipv4Addr::from_bits(number).into());
         self.v4
@@ -47,13 +47,13 @@ impl FromIterator<IpRange> for IpSet {
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Ranges<T> {
     ranges: Vec<(T, T)>,
-    /// For a long list, how many ranges start before each equal slice of its span. A search
-    /// then touches two places in memory, where a binary one would touch twenty.
-    directory: Vec<u32>,
-    slice_bits: u32,
-    /// A byte for each slice, with a bit for each eighth of it that any range touches. It fits
-    /// the processor's cache, and settles most misses.
-    touched: Vec<u8>,
+    /// A long list's span is divided into equal buckets, and this holds how many ranges start before each. A search
+    /// then touches two places in memory, where a binary search would touch twenty.
+    bucket_starts: Vec<u32>,
+    bucket_bits: u32,
+    /// A byte for each bucket, with a bit for each eighth of it that any range overlaps. It fits in the processor's
+    /// cache, and answers most misses.
+    occupancy: Vec<u8>,
 }
 
 impl<T: Copy + Ord + Into<u128>> Ranges<T> {
@@ -67,36 +67,36 @@ impl<T: Copy + Ord + Into<u128>> Ranges<T> {
             overlaps
         });
         ranges.shrink_to_fit();
-        let (mut directory, mut slice_bits, mut touched) = (Vec::new(), 0, Vec::new());
+        let (mut bucket_starts, mut bucket_bits, mut occupancy) = (Vec::new(), 0, Vec::new());
         if let [first, .., last] = ranges[..]
             && ranges.len() > 256
         {
             let offset = |range: (T, T)| range.0.into() - first.0.into();
-            slice_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2()).max(3);
+            bucket_bits = offset(last).ilog2().saturating_sub(ranges.len().ilog2()).max(3);
             for (&range, before) in ranges.iter().zip(0..) {
-                directory.resize((offset(range) >> slice_bits) as usize + 1, before);
+                bucket_starts.resize((offset(range) >> bucket_bits) as usize + 1, before);
             }
-            touched.resize(directory.len(), 0);
+            occupancy.resize(bucket_starts.len(), 0);
             let eighth = |value: T| {
-                ((value.into() - first.0.into()) >> (slice_bits - 3)).min(touched.len() as u128 * 8 - 1) as usize
+                ((value.into() - first.0.into()) >> (bucket_bits - 3)).min(occupancy.len() as u128 * 8 - 1) as usize
             };
             let spans: Vec<_> = ranges.iter().map(|range| eighth(range.0)..=eighth(range.1)).collect();
-            spans.into_iter().flatten().for_each(|eighth| touched[eighth / 8] |= 1 << (eighth % 8));
-            directory.push(ranges.len() as u32);
+            spans.into_iter().flatten().for_each(|eighth| occupancy[eighth / 8] |= 1 << (eighth % 8));
+            bucket_starts.push(ranges.len() as u32);
         }
-        Self { ranges, directory, slice_bits, touched }
+        Self { ranges, bucket_starts, bucket_bits, occupancy }
     }
 
     fn contains(&self, value: T) -> bool {
-        let (from, to) = match self.directory.len() {
+        let (from, to) = match self.bucket_starts.len() {
             0 => (0, self.ranges.len()),
             _ => {
                 let offset = value.into().saturating_sub(self.ranges[0].0.into());
-                let eighth = (offset >> (self.slice_bits - 3)).min(self.touched.len() as u128 * 8 - 1) as usize;
-                if self.touched[eighth / 8] & 1 << (eighth % 8) == 0 {
+                let eighth = (offset >> (self.bucket_bits - 3)).min(self.occupancy.len() as u128 * 8 - 1) as usize;
+                if self.occupancy[eighth / 8] & 1 << (eighth % 8) == 0 {
                     return false;
                 }
-                (self.directory[eighth / 8] as usize, self.directory[eighth / 8 + 1] as usize)
+                (self.bucket_starts[eighth / 8] as usize, self.bucket_starts[eighth / 8 + 1] as usize)
             }
         };
         let after = from + self.ranges[from..to].partition_point(|range| range.0 <= value);

@@ -1,6 +1,6 @@
-//! Builds nodes from any serde parser. Such parsers report no positions, but
-//! they lend most strings straight from the input, and that address is the
-//! position. Other scalars are found by scanning on from the last known place.
+//! Builds a tree of nodes from any serde parser. Such parsers report no positions, but they borrow most strings
+//! straight from the input, so a string's address gives its position. Other scalars are found by scanning on from the
+//! last known position.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -12,16 +12,16 @@ use serde::de::{self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqA
 use super::location::align;
 use super::{Entry, Location, Node, Problem, Problems, Source, Value};
 
-/// Bounds what aliases can expand to, in bytes of nodes and their text.
+/// The most that a document's YAML aliases may expand to, in bytes of nodes and their text.
 const MAX_TREE_SIZE: usize = 256 << 20;
 
-/// `parser` must be reading `source.text` itself, not a copy.
+/// Builds the tree. `parser` must be reading `source.text` itself, not a copy.
 pub fn build<'de, D: Deserializer<'de>>(
     parser: D,
     source: &Arc<Source>,
     problems: &mut Problems,
 ) -> Result<Node, D::Error> {
-    Builder { source, problems, cursor: 0, size: 0 }.deserialize(parser)
+    NodeBuilder { source, problems, cursor: 0, size: 0 }.deserialize(parser)
 }
 
 pub fn parse_json(source: &Arc<Source>, problems: &mut Problems) -> serde_json::Result<Node> {
@@ -31,15 +31,15 @@ pub fn parse_json(source: &Arc<Source>, problems: &mut Problems) -> serde_json::
     Ok(node)
 }
 
-struct Builder<'a> {
+struct NodeBuilder<'a> {
     source: &'a Arc<Source>,
     problems: &'a mut Problems,
-    /// The end of the last scalar that was placed.
+    /// The offset in the source at which the last scalar ended.
     cursor: usize,
     size: usize,
 }
 
-impl Builder<'_> {
+impl NodeBuilder<'_> {
     fn node<E: de::Error>(&mut self, value: Value, span: Range<usize>) -> Result<Node, E> {
         self.size += size_of::<Entry>() + if let Value::Text(text) = &value { text.len() } else { 0 };
         if self.size > MAX_TREE_SIZE {
@@ -68,11 +68,15 @@ impl Builder<'_> {
         floor(at)..floor(until(at, b" \t\n,]}"))
     }
 
-    /// A number or a boolean, as it is spelt if that spelling is found.
-    fn plain<E: de::Error>(&mut self, value: impl ToString, spells: impl Fn(&str) -> bool) -> Result<Node, E> {
+    /// Builds the node for a number or a boolean. It keeps the source's spelling if that can be found.
+    fn plain_scalar<E: de::Error>(
+        &mut self,
+        value: impl ToString,
+        is_spelling: impl Fn(&str) -> bool,
+    ) -> Result<Node, E> {
         let span = self.next_word();
         let word = &self.source.text[span.clone()];
-        let text = if spells(word) { word.to_owned() } else { value.to_string() };
+        let text = if is_spelling(word) { word.to_owned() } else { value.to_string() };
         self.cursor = span.end;
         self.node(Value::Text(text), span)
     }
@@ -86,7 +90,7 @@ impl Builder<'_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
+impl<'de> DeserializeSeed<'de> for &mut NodeBuilder<'_> {
     type Value = Node;
 
     fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Node, D::Error> {
@@ -94,7 +98,7 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
     }
 }
 
-impl<'de> Visitor<'de> for &mut Builder<'_> {
+impl<'de> Visitor<'de> for &mut NodeBuilder<'_> {
     type Value = Node;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -115,7 +119,7 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
     }
 
     fn visit_bool<E: de::Error>(self, value: bool) -> Result<Node, E> {
-        self.plain(value, |word| word.to_ascii_lowercase().parse() == Ok(value))
+        self.plain_scalar(value, |word| word.to_ascii_lowercase().parse() == Ok(value))
     }
 
     fn visit_i64<E: de::Error>(self, value: i64) -> Result<Node, E> {
@@ -127,11 +131,11 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
     }
 
     fn visit_i128<E: de::Error>(self, value: i128) -> Result<Node, E> {
-        self.plain(value, |word| word.parse() == Ok(value))
+        self.plain_scalar(value, |word| word.parse() == Ok(value))
     }
 
     fn visit_u128<E: de::Error>(self, value: u128) -> Result<Node, E> {
-        self.plain(value, |word| {
+        self.plain_scalar(value, |word| {
             let in_radix = |prefix, radix| u128::from_str_radix(word.strip_prefix(prefix)?, radix).ok();
             [("", 10), ("0x", 16), ("0o", 8), ("0b", 2)]
                 .into_iter()
@@ -140,7 +144,7 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
     }
 
     fn visit_f64<E: de::Error>(self, value: f64) -> Result<Node, E> {
-        self.plain(value, |word| word.parse() == Ok(value) || word.starts_with('.'))
+        self.plain_scalar(value, |word| word.parse() == Ok(value) || word.starts_with('.'))
     }
 
     fn visit_borrowed_str<E: de::Error>(self, value: &'de str) -> Result<Node, E> {
@@ -156,9 +160,9 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
         let from = self.source.text.floor_char_boundary(self.cursor);
         // The closing quote of a key is not the start of its value.
         let from = from + usize::from(self.source.text[from..].starts_with(['"', '\'']));
-        let mut places = align(value, &self.source.text[from..]).map(|(_, location)| location);
-        let first = places.next().unwrap_or_default();
-        self.cursor = from + places.last().map_or(first.end, |last| last.end);
+        let mut spans = align(value, &self.source.text[from..]).map(|(_, location)| location);
+        let first = spans.next().unwrap_or_default();
+        self.cursor = from + spans.last().map_or(first.end, |last| last.end);
         self.node(Value::Text(value.to_owned()), from + first.start..self.cursor)
     }
 
@@ -195,14 +199,14 @@ impl<'de> Visitor<'de> for &mut Builder<'_> {
         self.node(Value::Map(entries), span)
     }
 
-    /// A YAML tag. Unquoted, `!a && b` would lose its `!a` without a word.
+    /// Reports a YAML tag. Otherwise an unquoted `!a && b` would silently lose its `!a`.
     fn visit_enum<A: EnumAccess<'de>>(self, access: A) -> Result<Node, A::Error> {
         let location = Location::new(self.source, self.next_word());
         let problem = Problem::error("YAML reads a leading `!` as a tag, not as text");
         self.problems.add(problem.at(&location).help("put the value in quotes, or write `not` instead of `!`"));
         let (de::IgnoredAny, content) = access.variant()?;
         content.newtype_variant_seed(&mut *self)?;
-        // A stand-in that no reader of expressions objects to a second time.
+        // The placeholder is a valid expression, so that the same mistake is not reported twice.
         self.node(Value::Text("false".to_owned()), location.span)
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-/// A text and the name under which messages refer to it.
+/// A document's text, and the name by which messages refer to it.
 #[derive(Debug)]
 pub struct Source {
     pub name: String,
@@ -16,6 +16,7 @@ impl Source {
     }
 }
 
+/// A range of bytes in a [`Source`].
 #[derive(Clone, Debug)]
 pub struct Location {
     pub source: Arc<Source>,
@@ -32,8 +33,8 @@ impl Location {
         1 + memchr::memchr_iter(b'\n', &text[..self.span.start.min(text.len())]).count()
     }
 
-    /// The place of `part` of `value`, the scalar that is written here. Quoting
-    /// and folding only add characters, so the two texts are walked in step.
+    /// Narrows the location of the scalar `value` to the bytes `part` of that value. Quoting and line folding only add
+    /// characters, so the value and its source can be walked in step.
     pub fn within(&self, value: &str, part: Range<usize>) -> Self {
         let written = self.source.text.get(self.span.start..).unwrap_or_default();
         let (mut start, mut end) = (None, 0);
@@ -51,7 +52,7 @@ impl Location {
     }
 }
 
-/// Pairs the offset of each visible character of `value` with its place in `written`.
+/// Pairs the offset of each non-whitespace character of `value` with its span in `written`.
 pub(super) fn align<'a>(value: &'a str, written: &'a str) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
     const MAX_GAP: usize = 200;
     let mut at = 0;

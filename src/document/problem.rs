@@ -1,4 +1,4 @@
-//! Errors and warnings, and how they are shown.
+//! Errors and warnings about a document, and how they are rendered with an excerpt of the source.
 
 use std::fmt::Write;
 
@@ -9,12 +9,14 @@ use super::Location;
 /// Problems past this many are counted and not kept.
 const MAX_PROBLEMS: usize = 1000;
 
+/// Whether a problem rejects the document or only warns about it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
     Error,
     Warning,
 }
 
+/// One error or warning, with optional advice and a location.
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub severity: Severity,
@@ -50,7 +52,8 @@ impl Problem {
         Self { rule: Some(name.to_owned()), ..self }
     }
 
-    /// The message and its advice on one line, and then the place with a caret. For a reader who has no file.
+    /// Gives the message and its advice on one line, and then the source line with a caret. It is for API clients,
+    /// which have no file to look at.
     pub fn brief(&self) -> String {
         let summary = [Some(&self.message), self.help.as_ref()]
             .into_iter()
@@ -58,9 +61,9 @@ impl Problem {
             .map(|text| printable(text))
             .collect::<Vec<_>>()
             .join("; ");
-        let drawn = self.render(&Renderer::plain());
+        let rendered = self.render(&Renderer::plain());
         let excerpt =
-            drawn.lines().skip(1).filter_map(|line| line.split_once(" | ")).map(|(_, code)| format!("\n{code}"));
+            rendered.lines().skip(1).filter_map(|line| line.split_once(" | ")).map(|(_, code)| format!("\n{code}"));
         summary + &excerpt.take(2).collect::<String>()
     }
 
@@ -97,7 +100,7 @@ impl Problem {
     }
 }
 
-/// Messages quote the user's text, which must not reach a terminal as control codes.
+/// Escapes control characters and truncates. Messages quote the user's text, which must not control the terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::new();
     for (count, c) in text.chars().enumerate() {
@@ -110,6 +113,7 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// Collects the errors and warnings that are found while reading documents.
 #[derive(Debug, Default)]
 pub struct Problems {
     kept: Vec<Problem>,
@@ -137,7 +141,7 @@ impl Problems {
         None
     }
 
-    /// Runs `read`, putting every problem that it finds down to the named rule.
+    /// Runs `read`, and attributes every problem that it finds to the named rule.
     pub fn in_rule<T>(&mut self, name: Option<&str>, read: impl FnOnce(&mut Self) -> T) -> T {
         self.rule = name.map(str::to_owned);
         let result = read(self);
@@ -161,7 +165,7 @@ impl Problems {
         self.warnings
     }
 
-    /// Every problem, errors first and then in the order of the files.
+    /// Renders every problem, with errors first and then in the order of the files.
     pub fn render(&self, coloured: bool) -> String {
         let renderer = if coloured { Renderer::styled() } else { Renderer::plain() };
         let mut sorted: Vec<_> = self.kept.iter().collect();

@@ -1,5 +1,5 @@
-//! Typed readers. Each reports its own problem and returns `None`, so that a
-//! caller goes on and the user sees every mistake at once.
+//! Reads nodes as typed values. Each reader reports its own problem and returns `None`, so that the caller can go on
+//! and the user sees every mistake at once.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -71,7 +71,7 @@ impl Node {
         self.parse(problems, time::parse_duration)
     }
 
-    /// One of `choices`, named in any case.
+    /// Reads one of the names in `choices`, ignoring case.
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)], problems: &mut Problems) -> Option<T> {
         let text = self.text(problems)?.trim();
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
@@ -90,7 +90,7 @@ impl Node {
         }
     }
 
-    /// A list, or a single value standing for a list of one.
+    /// Gives a list's items. A single value counts as a list of one.
     pub fn one_or_many(&self) -> &[Node] {
         match &self.value {
             Value::List(items) => items,
@@ -99,7 +99,7 @@ impl Node {
         }
     }
 
-    /// Reads every item of `one_or_many`, and gives them if all were right.
+    /// Reads every item of `one_or_many`, and gives the results if all of them are valid.
     pub fn each<'a, T>(
         &'a self,
         problems: &mut Problems,
@@ -109,7 +109,7 @@ impl Node {
         items.into_iter().collect()
     }
 
-    /// The entries of a map whose keys are the user's own.
+    /// Reads a map that may have any keys.
     pub fn entries(&self, problems: &mut Problems) -> Option<&[Entry]> {
         match &self.value {
             Value::Map(entries) => Some(entries),
@@ -118,7 +118,7 @@ impl Node {
         }
     }
 
-    /// A map that may hold only the `known` keys.
+    /// Reads a map, and reports each key that is not one of the `known`.
     pub fn fields(&self, known: &[&str], problems: &mut Problems) -> Option<Fields<'_>> {
         let entries = self.entries(problems)?;
         let mut misspelt = Vec::new();
@@ -134,11 +134,12 @@ impl Node {
     }
 }
 
-/// A map with checked keys. A key whose value is null counts as absent, which
-/// is how the vendor's API writes what is unset.
+/// A map whose keys have been checked. A key whose value is null counts as absent, because that is how the vendor's API
+/// writes an unset field.
 pub struct Fields<'a> {
     entries: &'a [Entry],
     pub location: &'a Location,
+    /// The known keys that unknown ones were probably meant to be.
     misspelt: Vec<String>,
 }
 
@@ -167,7 +168,7 @@ impl<'a> Fields<'a> {
         }
     }
 
-    /// The checked map under `key`; empty if it is absent or wrong.
+    /// Reads the map under `key` with `Node::fields`. The result is empty if the key is absent or is not a map.
     pub fn section(&self, key: &str, known: &[&str], problems: &mut Problems) -> Fields<'a> {
         let section = self.get(key).and_then(|node| node.fields(known, problems));
         section.unwrap_or(Fields { entries: &[], location: self.location, misspelt: Vec::new() })

@@ -1,4 +1,5 @@
-//! Holds the index to the plain evaluator: same rules, same requests, same verdicts.
+//! A property test of the rule index. On random rules and requests, it must give the same verdicts as evaluating every
+//! rule.
 
 use std::sync::Arc;
 
@@ -20,7 +21,8 @@ use crate::rule::Rule;
 use crate::state::State;
 use crate::time::Timestamp;
 
-/// Few and alike, so that rules often match, and nearly match. The last two equal `k` and `s` without regard to case.
+/// The words are few and similar, so that rules often match or nearly match. The last two contain the non-ASCII letters
+/// that equal `k` and `s` when case is ignored.
 const WORDS: [&str; 10] = ["", "a", "ab", "AB", "b", "ks", "K_s", "a, b", "\u{212A}s", "k\u{17F}"];
 const ADDRESSES: [&str; 5] = ["10.0.0.1", "10.0.1.1", "10.1.0.1", "8.8.8.8", "2001:db8::1"];
 const BLOCKS: [&str; 7] =
@@ -31,6 +33,7 @@ const FIELDS: [&str; 12] = [
     "request.cookies['a']", "request.args['a']", "request.body", "request.upload_file_extension", "user_agent.client",
     "response.headers['X-A']", "response.body",
 ];
+/// Templates of conditions. `F` stands for a field, `W` for a word, `B` for a CIDR block and `T` for a tag.
 #[rustfmt::skip]
 const TESTS: [&str; 38] = [
     "F == 'W'", "F != 'W'", "F.startsWith('W')", "F.startsWith('/W')", "F.endsWith('W')", "'W' in F", "'W' not in F", "['W', 'W'] in F",
@@ -57,14 +60,14 @@ impl Generator {
 
     fn fill(&mut self, template: &str) -> String {
         let mut previous = ' ';
-        let pieces = template.chars().map(|c| match (std::mem::replace(&mut previous, c), c) {
+        let parts = template.chars().map(|c| match (std::mem::replace(&mut previous, c), c) {
             (_, 'F') => self.pick(&FIELDS).to_owned(),
             (_, 'W') => self.pick(&WORDS).to_owned(),
             (_, 'B') => self.pick(&BLOCKS).to_owned(),
             ('\'', 'T') => self.pick(&["one", "two", "penalty", "uag"]).to_owned(),
             _ => c.to_string(),
         });
-        pieces.collect()
+        parts.collect()
     }
 
     fn expression(&mut self, depth: u32) -> String {
@@ -122,7 +125,8 @@ impl Generator {
     }
 }
 
-/// All that is done with an exchange, reading a body only when the policy asks for it.
+/// Runs one random request through every phase, and lists the matches and errors. Like the proxy, it supplies a body
+/// only when the rule set asks for it.
 fn outcome(rule_set: &RuleSet, state: &State, seed: u64, now: Timestamp, lookups: &Lookups) -> Vec<String> {
     let mut generator = Generator(StdRng::seed_from_u64(seed));
     let (method, headers, response_headers) =

@@ -1,9 +1,9 @@
-//! Finds the few rules that a request could match, with one pass over each
-//! field that any rule reads. Only those rules are then evaluated.
+//! The rule index. It finds the few rules that a request could match, with one pass over each field that any rule
+//! reads. Only those rules are then evaluated.
 
-mod choice;
-mod ranges;
-mod texts;
+mod field_search;
+mod interval_tree;
+mod selection;
 
 use foldhash::HashMap;
 
@@ -11,27 +11,30 @@ use crate::address;
 use crate::expr::guard::{Guard, Probe, Subject, Trigger};
 use crate::expr::{MapField, RuleState};
 use crate::facts::Facts;
-pub use choice::Available;
-use ranges::Ranges;
-use texts::{Needle, Search};
+use field_search::{FieldSearch, Needle};
+use interval_tree::IntervalTree;
+pub use selection::Available;
 
-/// Rules, by their place in the list that the index was built from.
+/// A list of rules, each given by its position in the list that the index was built from.
 pub type Positions = Vec<u32>;
 
+/// An inverted index from the triggers in the rules' guards to the rules.
 #[derive(Default)]
 pub struct Index {
+    /// The rules that no trigger can rule out.
     always: Positions,
-    fields: Vec<Search>,
-    /// For each map, the searches of its entries. A request has few entries, and the rules may name thousands.
-    maps: Vec<(MapField, HashMap<String, Vec<Search>>)>,
-    clients: Ranges,
+    fields: Vec<FieldSearch>,
+    /// The searches of headers, cookies and arguments, by map and then by name. The request's few entries are looked up
+    /// here, because the rules may name thousands.
+    maps: Vec<(MapField, HashMap<String, Vec<FieldSearch>>)>,
+    clients: IntervalTree,
     probes: Vec<(Probe, Positions)>,
     tags: HashMap<String, Positions>,
 }
 
 impl Index {
     pub fn new(guards: &[Guard], available: Available) -> Self {
-        let (always, triggers) = choice::choose(guards, available);
+        let (always, triggers) = selection::select_triggers(guards, available);
         let mut index = Self { always, ..Self::default() };
         let (mut needles, mut clients) = (HashMap::<&Subject, Vec<Needle<'_>>>::default(), Vec::new());
         for (trigger, positions) in triggers {
@@ -44,10 +47,10 @@ impl Index {
                 Trigger::Probe(probe) => index.probes.push((probe.clone(), positions)),
             }
         }
-        index.clients = Ranges::new(clients);
+        index.clients = IntervalTree::new(clients);
         let mut maps = HashMap::<_, HashMap<_, Vec<_>>>::default();
         for (subject, needles) in needles {
-            let search = Search::new(subject.clone(), needles);
+            let search = FieldSearch::new(subject.clone(), needles);
             match if let Subject::Text(field, _) = subject { field.entry() } else { None } {
                 Some((map, name)) => maps.entry(map).or_default().entry(name.to_owned()).or_default().push(search),
                 None => index.fields.push(search),
@@ -56,16 +59,16 @@ impl Index {
         Self { maps: maps.into_iter().collect(), ..index }
     }
 
-    /// The rules that this tag wakes.
+    /// The rules that are indexed under this tag.
     pub fn tagged(&self, tag: &str) -> &[u32] {
         self.tags.get(tag).map_or(&[], Vec::as_slice)
     }
 
-    /// In order, each once.
+    /// Gives the rules that the request could match, sorted and without duplicates.
     pub fn candidates<'a>(
         &self,
         facts: &Facts<'_>,
-        memory: &dyn RuleState,
+        rule_state: &dyn RuleState,
         tags: impl Iterator<Item = &'a str>,
     ) -> Positions {
         let mut found = self.always.clone();
@@ -79,7 +82,7 @@ impl Index {
         }
         self.clients.find(address::bits(facts.request.client), &mut found);
         found.extend(
-            self.probes.iter().filter(|(probe, _)| probe.fires(facts, memory)).flat_map(|(_, positions)| positions),
+            self.probes.iter().filter(|(probe, _)| probe.fires(facts, rule_state)).flat_map(|(_, positions)| positions),
         );
         found.extend(tags.flat_map(|tag| self.tagged(tag)));
         if found.len() > self.always.len() {

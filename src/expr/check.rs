@@ -1,5 +1,5 @@
-//! The type checker, which also picks the fastest form for each test. It goes
-//! on after an error, so that one pass reports them all.
+//! The type checker. It turns a syntax tree into a checked tree, and picks the fastest form for each test. It continues
+//! after an error, so that one pass reports them all.
 
 mod arguments;
 mod compare;
@@ -24,22 +24,23 @@ use super::operation::Operation;
 use super::parser;
 use super::phase::Phase;
 use super::scope::Scope;
-use super::syntax::{Form, NOT_IN, Name, Syntax};
+use super::syntax::{NOT_IN, Name, Syntax, SyntaxKind};
 use super::tree::{Repeating, Term, Test};
 use super::types::Type;
 use crate::document::Severity;
 
-/// Bounds the tree once macros over constant lists are written out.
+/// The largest size of the tree after macros over constant lists are unrolled.
 const MAX_NODES: usize = 200_000;
 const MAX_DIAGNOSTICS: usize = 50;
-/// In one comparison. Nesting one loop in another for every field would make the tree too deep.
+/// How many repeating fields one comparison tests value by value. Each nests another loop, which deepens the tree.
 const MAX_REPEATING: usize = 8;
 
+/// A checked term, with its type.
 #[derive(Clone, Debug)]
 pub struct Typed {
     pub term: Term,
     ty: Type,
-    /// How it compares with other text.
+    /// How it is normalised when it is compared with other text.
     fold: Fold,
 }
 
@@ -75,6 +76,7 @@ enum Binding<'a> {
     Value(Typed),
 }
 
+/// The type checker's state for one expression. A method that gives `None` has reported a diagnostic.
 pub struct Checker<'a> {
     source: &'a str,
     phase: Phase,
@@ -82,15 +84,15 @@ pub struct Checker<'a> {
     diagnostics: Vec<Diagnostic>,
     needs: Needs,
     bindings: Vec<(&'a str, Binding<'a>)>,
-    /// How many macros around this point loop at run time.
-    loops: usize,
+    /// How many of the enclosing macros loop at run time.
+    loop_depth: usize,
     /// Repeating fields that were read and are not yet inside a test.
     repeating: Vec<Repeating>,
     /// Whether string literals are being read as regexes.
     in_pattern: bool,
-    nodes: usize,
-    /// Folds constants, all under one budget.
-    folder: Evaluation<'static>,
+    node_count: usize,
+    /// Evaluates constant sub-expressions, all under one step limit.
+    constant_folder: Evaluation<'static>,
 }
 
 /// Parses `source` and checks it with `check`.
@@ -102,11 +104,11 @@ pub fn run<T>(
     check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
 ) -> Option<(T, Needs)> {
     let syntax = parser::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
-    within(source, &syntax, phase, scope, diagnostics, check)
+    run_on_subtree(source, &syntax, phase, scope, diagnostics, check)
 }
 
 /// Checks one part of `source` as if it stood alone.
-pub fn within<T>(
+pub fn run_on_subtree<T>(
     source: &str,
     syntax: &Syntax,
     phase: Phase,
@@ -121,11 +123,11 @@ pub fn within<T>(
         diagnostics: Vec::new(),
         needs: Needs::default(),
         bindings: Vec::new(),
-        loops: 0,
+        loop_depth: 0,
         repeating: Vec::new(),
         in_pattern: false,
-        nodes: 0,
-        folder: Evaluation::new(None),
+        node_count: 0,
+        constant_folder: Evaluation::new(None),
     };
     let checked = check(&mut checker, syntax);
     let failed = checker.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error);
@@ -135,8 +137,8 @@ pub fn within<T>(
 
 impl<'a> Checker<'a> {
     fn report(&mut self, diagnostic: Diagnostic) {
-        let alike = self.diagnostics.iter().filter(|known| known.severity == diagnostic.severity);
-        if alike.count() < MAX_DIAGNOSTICS && !self.diagnostics.contains(&diagnostic) {
+        let same_severity = self.diagnostics.iter().filter(|known| known.severity == diagnostic.severity);
+        if same_severity.count() < MAX_DIAGNOSTICS && !self.diagnostics.contains(&diagnostic) {
             self.diagnostics.push(diagnostic);
         }
     }
@@ -146,13 +148,13 @@ impl<'a> Checker<'a> {
         None
     }
 
-    /// The text of `syntax`, for a message.
+    /// The source text of `syntax`, shortened for a message.
     fn quote(&self, syntax: &Syntax) -> String {
         let text = &self.source[syntax.span.clone()];
         if text.len() > 60 { format!("{}...", &text[..text.floor_char_boundary(57)]) } else { text.to_owned() }
     }
 
-    fn mistyped<T>(&mut self, syntax: &Syntax, found: &Type, wanted: impl std::fmt::Display) -> Option<T> {
+    fn type_error<T>(&mut self, syntax: &Syntax, found: &Type, wanted: impl std::fmt::Display) -> Option<T> {
         self.fail(Diagnostic::error(
             &syntax.span,
             format!("expected {wanted}, but `{}` is {found}", self.quote(syntax)),
@@ -160,7 +162,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Checks every item, even after one fails.
-    fn each<I, T>(
+    fn check_all<I, T>(
         &mut self,
         items: impl IntoIterator<Item = I>,
         mut check: impl FnMut(&mut Self, I) -> Option<T>,
@@ -169,21 +171,21 @@ impl<'a> Checker<'a> {
         checked.into_iter().collect()
     }
 
-    fn pair(&mut self, left: &'a Syntax, right: &'a Syntax) -> Option<(Typed, Typed)> {
+    fn check_pair(&mut self, left: &'a Syntax, right: &'a Syntax) -> Option<(Typed, Typed)> {
         let checked = (self.expression(left), self.expression(right));
         checked.0.zip(checked.1)
     }
 
     fn expect(&mut self, syntax: &'a Syntax, wanted: &Type) -> Option<Typed> {
         let typed = self.expression(syntax)?;
-        if typed.ty.fits(wanted) { Some(typed) } else { self.mistyped(syntax, &typed.ty, wanted) }
+        if typed.ty.fits(wanted) { Some(typed) } else { self.type_error(syntax, &typed.ty, wanted) }
     }
 
-    /// Checks something that stands where a boolean belongs.
+    /// Checks an expression that is used as a condition.
     pub fn test(&mut self, syntax: &'a Syntax) -> Option<Test> {
         let mark = self.repeating.len();
         let typed = self.expression(syntax)?;
-        if typed.ty == Type::Text && matches!(syntax.form, Form::Text(_)) {
+        if typed.ty == Type::Text && matches!(syntax.kind, SyntaxKind::Text(_)) {
             let warning =
                 Diagnostic::warning(&syntax.span, format!("`{}` is the same for every request", self.quote(syntax)));
             self.report(warning.help("to compare with several values, write `x in ['a', 'b']`"));
@@ -193,7 +195,7 @@ impl<'a> Checker<'a> {
             (Term::Test(test), _) => *test,
             (term, Type::Text) => Test::Text(term, Matcher::NotEmpty),
             (term, Type::Bool | Type::Dyn) => Test::Truthy(term),
-            (_, other) => return self.mistyped(syntax, other, "a condition"),
+            (_, other) => return self.type_error(syntax, other, "a condition"),
         };
         Some(self.for_each_value(mark, test, false, &syntax.span))
     }
@@ -207,7 +209,8 @@ impl<'a> Checker<'a> {
         })
     }
 
-    /// A field that names another comes before it.
+    /// Removes and gives the distinct repeating fields read since `mark`. A field that is used to compute another's
+    /// name comes before it.
     fn take_repeating(&mut self, mark: usize, span: &Span) -> Vec<Repeating> {
         let mut distinct = Vec::new();
         for field in self.repeating.split_off(mark.min(self.repeating.len())) {
@@ -228,34 +231,34 @@ impl<'a> Checker<'a> {
     }
 
     pub fn expression(&mut self, syntax: &'a Syntax) -> Option<Typed> {
-        self.nodes += 1;
-        if self.nodes > MAX_NODES {
+        self.node_count += 1;
+        if self.node_count > MAX_NODES {
             let message = format!("the expression has more than {MAX_NODES} parts once its macros are written out");
             return self
                 .fail(Diagnostic::error(&(0..0), message).help("to search a long list, write `x in lists.name`"));
         }
         let mark = self.repeating.len();
-        let typed = match &syntax.form {
-            Form::Literal(value) => Typed::constant(value.clone()),
-            Form::Text(text) => {
+        let typed = match &syntax.kind {
+            SyntaxKind::Literal(value) => Typed::constant(value.clone()),
+            SyntaxKind::Text(text) => {
                 Typed::constant(if self.in_pattern { &text.pattern } else { &text.value }.as_str().into())
             }
-            Form::Name(name) => self.name(name, &syntax.span)?,
-            Form::Select(operand, field) => self.select(operand, field, syntax)?,
-            Form::Call(call) => self.call(call, syntax)?,
-            Form::Operator(name, operands) => self.operator(name, operands)?,
-            Form::List(items) => self.list(items)?,
-            Form::Map(entries) => self.map(entries)?,
+            SyntaxKind::Name(name) => self.name(name, &syntax.span)?,
+            SyntaxKind::Select(operand, field) => self.select(operand, field, syntax)?,
+            SyntaxKind::Call(call) => self.call(call, syntax)?,
+            SyntaxKind::Operator(name, operands) => self.operator(name, operands)?,
+            SyntaxKind::List(items) => self.list(items)?,
+            SyntaxKind::Map(entries) => self.map(entries)?,
         };
         if typed.ty != Type::Bool || self.repeating.len() <= mark {
             return Some(typed);
         }
-        let negative = matches!(&syntax.form, Form::Operator(name, _) if name.text == NOT_IN || name.text == operators::NOT_EQUALS);
+        let negative = matches!(&syntax.kind, SyntaxKind::Operator(name, _) if name.text == NOT_IN || name.text == operators::NOT_EQUALS);
         Some(self.for_each_value(mark, as_test(typed.term), negative, &syntax.span).into())
     }
 
     fn list(&mut self, items: &'a [Syntax]) -> Option<Typed> {
-        let items = self.each(items, Self::expression)?;
+        let items = self.check_all(items, Self::expression)?;
         let ty = Type::list(Type::common(items.iter().map(|item| &item.ty)));
         let folds = items.iter().filter(|item| !item.is_constant()).map(|item| item.fold);
         let fold = folds.reduce(|a, b| if a == b { a } else { Fold::Exact }).unwrap_or_default();
@@ -268,7 +271,7 @@ impl<'a> Checker<'a> {
     }
 
     fn map(&mut self, entries: &'a [(Syntax, Syntax)]) -> Option<Typed> {
-        let entries = self.each(entries, |this, (key, value)| this.pair(key, value))?;
+        let entries = self.check_all(entries, |this, (key, value)| this.check_pair(key, value))?;
         let keys = Type::common(entries.iter().map(|(key, _)| &key.ty));
         let values = Type::common(entries.iter().map(|(_, value)| &value.ty));
         let term = Term::Entries(entries.into_iter().map(|(key, value)| (key.term, value.term)).collect());
@@ -278,8 +281,8 @@ impl<'a> Checker<'a> {
     fn operator(&mut self, name: &Name, operands: &'a [Syntax]) -> Option<Typed> {
         use operators::*;
         let test = match (name.text.as_str(), operands) {
-            (LOGICAL_AND, _) => Test::All(self.each(operands, Self::test)?),
-            (LOGICAL_OR, _) => Test::Any(self.each(operands, Self::test)?),
+            (LOGICAL_AND, _) => Test::All(self.check_all(operands, Self::test)?),
+            (LOGICAL_OR, _) => Test::Any(self.check_all(operands, Self::test)?),
             (LOGICAL_NOT, [operand]) => self.test(operand)?.negated(),
             (EQUALS, [left, right]) => self.equality(left, name, right)?,
             (NOT_EQUALS, [left, right]) => self.equality(left, name, right)?.negated(),
@@ -288,7 +291,7 @@ impl<'a> Checker<'a> {
             (NOT_IN, [left, right]) => self.membership(left, right)?.negated(),
             (INDEX, [container, key]) => return self.index(container, key),
             (CONDITIONAL, [condition, then, otherwise]) => {
-                let (condition, branches) = (self.test(condition), self.pair(then, otherwise));
+                let (condition, branches) = (self.test(condition), self.check_pair(then, otherwise));
                 let (condition, (then, otherwise)) = condition.zip(branches)?;
                 let ty = Type::common([&then.ty, &otherwise.ty]);
                 let fold = compare::shared_fold(&then, &otherwise);
@@ -306,7 +309,7 @@ impl<'a> Checker<'a> {
     fn arithmetic(&mut self, name: &Name, operands: &'a [Syntax]) -> Option<Typed> {
         use Type::*;
         use operators::*;
-        let checked = self.each(operands, Self::expression)?;
+        let checked = self.check_all(operands, Self::expression)?;
         let types: Vec<_> = checked.iter().map(|operand| &operand.ty).collect();
         let ty = match (name.text.as_str(), types.as_slice()) {
             (NEGATE, [ty @ (Int | Double | Duration)]) => (*ty).clone(),
@@ -328,11 +331,11 @@ impl<'a> Checker<'a> {
         Some(Typed::new(self.operation(name, false, checked), ty))
     }
 
-    /// A call into `cel`, made at once if its operands are constant.
+    /// Builds a call into `cel`, or evaluates it now if its operands are constant.
     fn operation(&mut self, name: &Name, is_method: bool, operands: Vec<Typed>) -> Term {
         let operation = Operation::new(&name.text, is_method, operands.len());
         let operands: Vec<_> = operands.into_iter().map(|operand| operand.term).collect();
-        match constants(&operands).map(|values| self.folder.apply(&operation, values)) {
+        match constants(&operands).map(|values| self.constant_folder.apply(&operation, values)) {
             Some(Ok(value)) => return Term::Constant(value),
             // Not an error: `false && 1 / 0 > 1` is valid CEL, and false.
             Some(Err(EvalError::Error(message))) => {
@@ -357,12 +360,12 @@ impl<'a> Checker<'a> {
     fn constant_text(&mut self, syntax: &'a Syntax, what: &str) -> Option<String> {
         match self.constant(syntax, what)? {
             Value::String(text) => Some(text.to_string()),
-            other => self.mistyped(syntax, &Type::of(&other), format!("{what} in quotes")),
+            other => self.type_error(syntax, &Type::of(&other), format!("{what} in quotes")),
         }
     }
 
-    /// Reports what `parse` finds wrong at `span`.
-    fn parsed<T>(&mut self, span: &Span, result: Result<T, String>) -> Option<T> {
+    /// Gives the value in `result`, or reports its error at `span`.
+    fn or_report<T>(&mut self, span: &Span, result: Result<T, String>) -> Option<T> {
         result.map_or_else(|message| self.fail(Diagnostic::error(span, message)), Some)
     }
 }
@@ -379,10 +382,10 @@ fn constants(terms: &[Term]) -> Option<Vec<Value>> {
     terms.iter().map(|term| if let Term::Constant(value) = term { Some(value.clone()) } else { None }).collect()
 }
 
-/// The place of a list's item, or of the whole list if its items are not written out.
+/// The span of a list's item, or of the whole list if it is not a list literal.
 fn item_span(list: &Syntax, index: usize) -> &Span {
-    match &list.form {
-        Form::List(items) => items.get(index).map_or(&list.span, |item| &item.span),
+    match &list.kind {
+        SyntaxKind::List(items) => items.get(index).map_or(&list.span, |item| &item.span),
         _ => &list.span,
     }
 }

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use crate::document::{Location, Problem, Severity};
 
-/// Byte offsets in an expression as it was written.
+/// A range of byte offsets in an expression's source text.
 pub type Span = Range<usize>;
 
+/// An error or a warning about one span of an expression.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Diagnostic {
     pub severity: Severity,
@@ -28,6 +29,7 @@ impl Diagnostic {
         Self { help: Some(help.into()), ..self }
     }
 
+    /// Converts it to a problem at a location in the configuration file.
     pub fn into_problem(self, location: &Location) -> Problem {
         Problem { help: self.help, ..Problem::new(self.severity, self.message).at(location) }
     }

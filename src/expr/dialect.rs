@@ -1,61 +1,63 @@
-//! Turns the vendor's dialect into standard CEL, token by token, and remembers
-//! where each piece came from.
+//! Translates the vendor's dialect into standard CEL, token by token, and keeps a source map back to the original.
 //!
-//! String literals and argument names travel as `""`; the tree finds their
-//! content again through the piece that they stand for.
+//! String literals and argument names are emitted as `""`. The parser recovers their content through the source map.
 
 use std::collections::HashMap;
 
 use super::diagnostic::{Diagnostic, Span};
-use super::lexer::{Kind, Token};
+use super::lexer::{Token, TokenKind};
 
-/// Brackets and `not`s inside each other.
+/// How deeply brackets, `not`s and conditionals may nest.
 pub const MAX_NESTING: usize = 32;
-/// Operators and calls in a row. Each makes the tree one level deeper; `and` and `or` do not.
+/// How many operators and calls may be chained. Each makes the tree one level deeper; `and` and `or` do not.
 pub const MAX_CHAIN_LENGTH: usize = 128;
 
+/// What a segment of the translated text stands for in the source.
 #[derive(Debug)]
-pub enum Role {
-    /// Stands for the token with this index.
+pub enum SegmentKind {
+    /// The token with this index.
     Token(usize),
-    /// The name of the argument that follows.
+    /// The token with this index, which names the argument that follows.
     Keyword(usize),
     /// The `in` of `not in`.
     NotIn,
 }
 
+/// One entry of the source map. It links an offset in the translated text to a span of the source.
 #[derive(Debug)]
-pub struct Piece {
+pub struct Segment {
     offset: usize,
-    /// For an opening bracket, everything up to its partner.
+    /// The span in the source. For an opening bracket, it extends to the closing one.
     pub span: Span,
-    pub role: Role,
+    pub kind: SegmentKind,
 }
 
+/// An expression as standard CEL, with its source map.
 #[derive(Default)]
 pub struct Translation {
     pub cel: String,
-    /// Where the last written token ends in `cel`. Only brackets of ours follow.
+    /// Where the last source token ends in `cel`. Only brackets that the translator added follow it.
     pub written_end: usize,
-    pieces: Vec<Piece>,
-    /// From what a pair of grouping brackets holds to the pair itself.
+    segments: Vec<Segment>,
+    /// Maps the span inside a pair of grouping brackets to the span that includes them.
     pub groups: HashMap<Span, Span>,
 }
 
 impl Translation {
-    /// The piece at an offset in `cel`.
-    pub fn piece_at(&self, offset: usize) -> Option<&Piece> {
-        self.pieces.get(self.pieces.partition_point(|piece| piece.offset <= offset).checked_sub(1)?)
+    /// The segment at an offset in `cel`.
+    pub fn segment_at(&self, offset: usize) -> Option<&Segment> {
+        self.segments.get(self.segments.partition_point(|segment| segment.offset <= offset).checked_sub(1)?)
     }
 }
 
+/// The translator's state inside one pair of brackets.
 #[derive(Default)]
-struct Level {
-    /// The opening bracket's token and piece; `None` outside all brackets.
+struct BracketLevel {
+    /// The indexes of the opening bracket's token and segment, or `None` outside all brackets.
     opener: Option<(usize, usize)>,
     is_call: bool,
     is_tuple: bool,
-    /// `not`s that last until the next `and`, `or`, comma or closing bracket.
+    /// How many `not`s are in effect. They last until the next `and`, `or`, comma or closing bracket.
     open_nots: usize,
     chain: usize,
     conditionals: usize,
@@ -64,12 +66,13 @@ struct Level {
 struct Translator<'a> {
     tokens: &'a [Token<'a>],
     out: Translation,
-    level: Level,
-    outer: Vec<Level>,
+    level: BracketLevel,
+    outer: Vec<BracketLevel>,
 }
 
 pub fn translate(tokens: &[Token<'_>]) -> Result<Translation, Diagnostic> {
-    let mut translator = Translator { tokens, out: Translation::default(), level: Level::default(), outer: Vec::new() };
+    let mut translator =
+        Translator { tokens, out: Translation::default(), level: BracketLevel::default(), outer: Vec::new() };
     let mut index = 0;
     while index < tokens.len() {
         let consumed = translator.step(index)?;
@@ -90,7 +93,7 @@ impl Translator<'_> {
         let Some(token) = self.tokens.get(index) else { return "" };
         match token.text {
             member if index > 0 && self.tokens[index - 1].text == "." => {
-                if token.kind == Kind::Word {
+                if token.kind == TokenKind::Word {
                     "member"
                 } else {
                     member
@@ -106,13 +109,13 @@ impl Translator<'_> {
         }
     }
 
-    fn emit(&mut self, text: &str, span: Span, role: Role) {
-        self.out.pieces.push(Piece { offset: self.out.cel.len(), span, role });
+    fn emit(&mut self, text: &str, span: Span, kind: SegmentKind) {
+        self.out.segments.push(Segment { offset: self.out.cel.len(), span, kind });
         self.out.cel.extend([text, " "]);
     }
 
     fn copy(&mut self, text: &str, index: usize) {
-        self.emit(text, self.tokens[index].span.clone(), Role::Token(index));
+        self.emit(text, self.tokens[index].span.clone(), SegmentKind::Token(index));
     }
 
     /// Translates the token at `index`, and tells how many tokens that took.
@@ -122,18 +125,18 @@ impl Translator<'_> {
         let starts_argument = self.level.is_call && matches!(previous, "(" | ",");
         let follows_operand = index > 0
             && match self.tokens[index - 1].kind {
-                Kind::Symbol => matches!(previous, ")" | "]" | "}"),
+                TokenKind::Symbol => matches!(previous, ")" | "]" | "}"),
                 _ => !matches!(previous, "&&" | "||" | "not" | "in"),
             };
         let word = self.canonical(index).to_owned();
         match (word.as_str(), self.canonical(index + 1)) {
-            (_, "=") if starts_argument && token.kind == Kind::Word => {
-                self.emit("\"\" ,", token.span.clone(), Role::Keyword(index));
+            (_, "=") if starts_argument && token.kind == TokenKind::Word => {
+                self.emit("\"\" ,", token.span.clone(), SegmentKind::Keyword(index));
                 return Ok(2);
             }
             ("not", "in") => {
                 self.level.chain += 1;
-                self.emit("in", token.span.start..self.tokens[index + 1].span.end, Role::NotIn);
+                self.emit("in", token.span.start..self.tokens[index + 1].span.end, SegmentKind::NotIn);
                 return Ok(2);
             }
             ("=", _) => return Err(Diagnostic::error(&token.span, "`=` does not compare").help("write `==`")),
@@ -143,7 +146,8 @@ impl Translator<'_> {
             }
             ("(" | "[" | "{", _) => {
                 let is_call = word == "(" && follows_operand;
-                let inner = Level { opener: Some((index, self.out.pieces.len())), is_call, ..Level::default() };
+                let inner =
+                    BracketLevel { opener: Some((index, self.out.segments.len())), is_call, ..BracketLevel::default() };
                 self.level.chain += 1;
                 self.outer.push(std::mem::replace(&mut self.level, inner));
                 self.copy(&word, index);
@@ -159,10 +163,10 @@ impl Translator<'_> {
                     if word == "," { 0 } else { self.level.conditionals + usize::from(word == "?") };
                 self.copy(&word, index);
             }
-            _ if matches!(token.kind, Kind::Text(_) | Kind::Bytes(_)) => self.copy("\"\"", index),
+            _ if matches!(token.kind, TokenKind::Text(_) | TokenKind::Bytes(_)) => self.copy("\"\"", index),
             ("member", _) => self.copy(token.text, index),
             _ => {
-                self.level.chain += usize::from(token.kind == Kind::Symbol || word == "in");
+                self.level.chain += usize::from(token.kind == TokenKind::Symbol || word == "in");
                 self.copy(&word, index);
             }
         }
@@ -177,7 +181,7 @@ impl Translator<'_> {
         self.close_nots();
         let closer = &self.tokens[index];
         let level = std::mem::replace(&mut self.level, self.outer.pop().unwrap_or_default());
-        let Some((opener, piece)) = level.opener else {
+        let Some((opener, segment)) = level.opener else {
             return Err(Diagnostic::error(&closer.span, format!("this `{}` closes nothing", closer.text)));
         };
         let (opened, whole) = (self.tokens[opener].text, self.tokens[opener].span.start..closer.span.end);
@@ -187,9 +191,9 @@ impl Translator<'_> {
                 format!("this `{}` does not close the `{opened}` before it", closer.text),
             ));
         }
-        self.out.pieces[piece].span = whole.clone();
+        self.out.segments[segment].span = whole.clone();
         if opened == "(" && level.is_tuple {
-            let offset = self.out.pieces[piece].offset;
+            let offset = self.out.segments[segment].offset;
             self.out.cel.replace_range(offset..offset + 1, "[");
             self.copy("]", index);
             return Ok(());

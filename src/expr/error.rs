@@ -4,13 +4,15 @@ use std::fmt;
 
 use crate::facts::missing::Missing;
 
+/// The result of evaluating a condition: true, false, or the reason why it is neither.
 pub type Outcome = Result<bool, EvalError>;
 
-/// Why an expression has no value. Of several, the latest in this order counts.
+/// The reason why an expression has no value. If several operands fail, the variant that is declared last wins.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EvalError {
+    /// An ordinary CEL error, such as a division by zero.
     Error(Box<str>),
-    /// It might be true or false: the budget ended before we knew.
+    /// The evaluation exceeded its step limit, so the result could have been either true or false.
     OverBudget,
     /// It reads something that a replayed log lacks.
     NotLogged(Missing),
@@ -19,7 +21,7 @@ pub enum EvalError {
 }
 
 impl EvalError {
-    /// Errors quote values, which may be a whole body.
+    /// Truncates the message, because errors quote values and a value may be a whole body.
     pub(super) fn error(message: impl ToString) -> Self {
         let message = message.to_string();
         Self::Error(message[..message.floor_char_boundary(200)].into())
@@ -31,7 +33,7 @@ impl fmt::Display for EvalError {
         f.write_str(match self {
             Self::Error(message) => message,
             Self::OverBudget => "the evaluation ran out of its budget",
-            Self::NotLogged(gap) => return write!(f, "only live traffic tells {}", gap.name()),
+            Self::NotLogged(missing) => return write!(f, "only live traffic tells {}", missing.name()),
             Self::NotYetKnown => "it reads something that is not known here",
         })
     }

@@ -1,4 +1,4 @@
-//! Runs a checked tree against the facts of one exchange.
+//! The evaluator. It runs a checked expression against the facts of one request, under a step limit.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -18,72 +18,76 @@ use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 
-/// What one evaluation may spend outside native tests. A step is one
-/// operation, one list item or 64 bytes of text.
-const STEPS: usize = 100_000;
+/// The step limit of one evaluation. A step is one operation, one list item or 64 bytes of text. Native tests are free
+/// unless a loop or a repeating field runs them more than once.
+const MAX_STEPS: usize = 100_000;
 const BYTES_PER_STEP: usize = 64;
-/// What a look-around regex costs each time that a loop repeats it.
+/// The steps charged each time that a loop repeats a look-around regex.
 const LOOK_AROUND_STEPS: usize = 500;
-/// That one request can have for one limiter.
+/// How many distinct keys one request can have for one limiter.
 const MAX_KEYS: usize = 8;
 
-/// What an expression can ask that depends on other rules or earlier requests.
+/// The inputs of an expression that depend on other rules or on earlier requests: tags, rate limits and counters.
 pub trait RuleState {
     fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome;
+    /// Whether the request is over a limit. `limiter` is an index into the expression's `Needs::limiters`.
     fn is_limited(&self, limiter: usize) -> Outcome;
     fn rate(&self, window: Duration) -> Result<u64, EvalError>;
     fn session_requests(&self) -> Result<u64, EvalError>;
 }
 
+/// One run of an expression. It tracks the steps used and the variables in scope.
 pub struct Evaluation<'a> {
-    /// `None` while constants are folded.
-    world: Option<(&'a Facts<'a>, &'a dyn RuleState)>,
+    /// This is `None` at compile time, when only constants are folded.
+    inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>,
     steps: usize,
+    /// The variables of the enclosing macros, outermost first.
     locals: Vec<Value>,
-    /// The one value of a repeating field that is being tested.
-    chosen: Vec<(Cow<'a, TextField>, &'a str)>,
+    /// For each repeating field that is being tested value by value, the current value.
+    selected: Vec<(Cow<'a, TextField>, &'a str)>,
 }
 
 impl<'a> Evaluation<'a> {
-    pub fn new(world: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
-        Self { world, steps: 0, locals: Vec::new(), chosen: Vec::new() }
+    pub fn new(inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
+        Self { inputs, steps: 0, locals: Vec::new(), selected: Vec::new() }
     }
 
     fn facts(&self) -> Result<&'a Facts<'a>, EvalError> {
-        self.world.map(|(facts, _)| facts).ok_or(EvalError::NotYetKnown)
+        self.inputs.map(|(facts, _)| facts).ok_or(EvalError::NotYetKnown)
     }
 
-    fn memory(&self) -> Result<&'a dyn RuleState, EvalError> {
-        self.world.map(|(_, memory)| memory).ok_or(EvalError::NotYetKnown)
+    fn rule_state(&self) -> Result<&'a dyn RuleState, EvalError> {
+        self.inputs.map(|(_, rule_state)| rule_state).ok_or(EvalError::NotYetKnown)
     }
 
-    fn spend(&mut self, steps: usize) -> Result<(), EvalError> {
+    fn charge(&mut self, steps: usize) -> Result<(), EvalError> {
         self.steps = self.steps.saturating_add(steps);
-        if self.steps <= STEPS {
+        if self.steps <= MAX_STEPS {
             return Ok(());
         }
         // The operator chose how much of a body to inspect, so a few passes over it are free.
         let bodies = self
-            .world
+            .inputs
             .into_iter()
             .flat_map(|(facts, _)| [facts.request.body.as_ref(), facts.response.and_then(|response| response.body)]);
         let allowance = bodies.flatten().map(|body| body.text().len() * 8 / BYTES_PER_STEP).sum::<usize>();
-        if self.steps <= STEPS + allowance { Ok(()) } else { Err(EvalError::OverBudget) }
+        if self.steps <= MAX_STEPS + allowance { Ok(()) } else { Err(EvalError::OverBudget) }
     }
 
-    /// Pays for a walk over `value`.
-    fn weigh(&mut self, value: &Value) -> Result<(), EvalError> {
-        self.spend(1 + length(value) / BYTES_PER_STEP)?;
+    /// Charges the steps that it takes to traverse `value`.
+    fn charge_for(&mut self, value: &Value) -> Result<(), EvalError> {
+        self.charge(1 + length(value) / BYTES_PER_STEP)?;
         match value {
-            Value::List(items) => items.iter().try_for_each(|item| self.weigh(item)),
-            Value::Map(map) => {
-                map.map.iter().try_for_each(|(key, item)| self.weigh(&key.into()).and_then(|()| self.weigh(item)))
-            }
+            Value::List(items) => items.iter().try_for_each(|item| self.charge_for(item)),
+            Value::Map(map) => map
+                .map
+                .iter()
+                .try_for_each(|(key, item)| self.charge_for(&key.into()).and_then(|()| self.charge_for(item))),
             _ => Ok(()),
         }
     }
 
-    /// True if any item is `decisive`, whatever faults the others have, as in CEL.
+    /// Whether `test` gives `decisive` for any item. As in CEL, such an item overrides the errors of the others.
     fn any_is<T>(
         &mut self,
         decisive: bool,
@@ -102,9 +106,9 @@ impl<'a> Evaluation<'a> {
     }
 
     pub fn test(&mut self, test: &'a Test) -> Outcome {
-        let is_repeated = !self.locals.is_empty() || !self.chosen.is_empty();
+        let is_repeated = !self.locals.is_empty() || !self.selected.is_empty();
         if is_repeated {
-            self.spend(1)?;
+            self.charge(1)?;
         }
         match test {
             Test::Constant(value) => Ok(*value),
@@ -115,7 +119,7 @@ impl<'a> Evaluation<'a> {
                 let text = self.text(subject)?;
                 if is_repeated {
                     let looks_around = matches!(matcher, Matcher::Pattern(pattern) if pattern.uses_look_around());
-                    self.spend(text.len() / BYTES_PER_STEP + if looks_around { LOOK_AROUND_STEPS } else { 0 })?;
+                    self.charge(text.len() / BYTES_PER_STEP + if looks_around { LOOK_AROUND_STEPS } else { 0 })?;
                 }
                 matcher.matches(&text)
             }
@@ -125,10 +129,10 @@ impl<'a> Evaluation<'a> {
             Test::Flag(flag) => flag.read(self.facts()?),
             Test::Has(map, key) => map.has(&self.text(key)?, self.facts()?),
             Test::Tag { name, user_defined } => match name.as_text() {
-                Some(tag) => self.memory()?.has_tag(tag, *user_defined),
-                None => self.memory()?.has_tag(&normalise_tag(&self.text(name)?), *user_defined),
+                Some(tag) => self.rule_state()?.has_tag(tag, *user_defined),
+                None => self.rule_state()?.has_tag(&normalise_tag(&self.text(name)?), *user_defined),
             },
-            Test::Limiter(index) => self.memory()?.is_limited(*index),
+            Test::Limiter(index) => self.rule_state()?.is_limited(*index),
             Test::Each { field, test, negative } => {
                 let field = self.resolve(field)?;
                 match field.values(self.facts()?)? {
@@ -136,18 +140,18 @@ impl<'a> Evaluation<'a> {
                     [] if *negative && field.is_upload() => Ok(false),
                     [] | [_] => self.test(test),
                     values => self.any_is(true, values, |this, value| {
-                        this.choosing(field.clone(), value, |this| this.test(test))
+                        this.with_selected(field.clone(), value, |this| this.test(test))
                     }),
                 }
             }
             Test::InRanges(subject, entries) => {
-                let (ip, entries) = (address::parse(&self.text(subject)?), self.weighed(entries)?);
+                let (ip, entries) = (address::parse(&self.text(subject)?), self.charged_value(entries)?);
                 let set: IpSet = texts(&entries).filter_map(IpRange::parse).collect();
                 Ok(ip.is_some_and(|ip| set.contains(ip)))
             }
-            Test::In(needle, haystack) => match (self.weighed(needle)?, self.weighed(haystack)?) {
+            Test::In(needle, haystack) => match (self.charged_value(needle)?, self.charged_value(haystack)?) {
                 (needles, Value::String(text)) => self.any_is(true, texts(&needles), |this, needle| {
-                    this.spend(text.len() / BYTES_PER_STEP).map(|()| text.contains(needle))
+                    this.charge(text.len() / BYTES_PER_STEP).map(|()| text.contains(needle))
                 }),
                 (item, container) => truthy(&Operation::new(operators::IN, false, 2).apply(vec![item, container])?),
             },
@@ -155,14 +159,14 @@ impl<'a> Evaluation<'a> {
         }
     }
 
-    /// The value of a term that must be text, without a copy where that can be helped.
+    /// Evaluates a term that must be text, borrowing it where possible.
     pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, EvalError> {
         match term {
             Term::Constant(Value::String(text)) => Ok(text.as_str().into()),
             Term::Text(field) => self.read(field),
             Term::Folded(fold, inner) => Ok(fold.apply(self.text(inner)?)),
             Term::Lookup(map, key) => map.entry(&self.text(key)?).map_or(Ok("".into()), |field| self.read(&field)),
-            _ => match self.weighed(term)? {
+            _ => match self.charged_value(term)? {
                 Value::String(text) => Ok(std::sync::Arc::unwrap_or_clone(text).into()),
                 other => Err(EvalError::error(format!("expected text, found {}", other.type_of()))),
             },
@@ -170,7 +174,7 @@ impl<'a> Evaluation<'a> {
     }
 
     fn read(&self, field: &TextField) -> Result<Cow<'a, str>, EvalError> {
-        match self.chosen.iter().rfind(|(chosen, _)| **chosen == *field) {
+        match self.selected.iter().rfind(|(selected, _)| **selected == *field) {
             Some((_, value)) => Ok(Cow::Borrowed(value)),
             None => field.read(self.facts()?),
         }
@@ -186,15 +190,16 @@ impl<'a> Evaluation<'a> {
         }
     }
 
-    fn choosing<T>(&mut self, field: Cow<'a, TextField>, value: &'a str, run: impl FnOnce(&mut Self) -> T) -> T {
-        self.chosen.push((field, value));
+    fn with_selected<T>(&mut self, field: Cow<'a, TextField>, value: &'a str, run: impl FnOnce(&mut Self) -> T) -> T {
+        self.selected.push((field, value));
         let result = run(self);
-        self.chosen.pop();
+        self.selected.pop();
         result
     }
 
-    /// Adds to `found` each text that `term` has for some choice among the values of `fields`.
-    pub fn texts(
+    /// Evaluates a limiter's key `term` for each combination of the values of `fields`, and adds the distinct results
+    /// to `found`.
+    pub fn collect_keys(
         &mut self,
         term: &'a Term,
         fields: &'a [Repeating],
@@ -202,21 +207,21 @@ impl<'a> Evaluation<'a> {
     ) -> Result<(), EvalError> {
         let Some((field, rest)) = fields.split_first() else {
             let text = self.text(term)?;
-            self.spend(1 + text.len() / BYTES_PER_STEP)?;
+            self.charge(1 + text.len() / BYTES_PER_STEP)?;
             found.extend((!found.contains(&text)).then_some(text));
             return if found.len() > MAX_KEYS { Err(EvalError::OverBudget) } else { Ok(()) };
         };
         let field = self.resolve(field)?;
         match field.values(self.facts()?)? {
-            [] | [_] => self.texts(term, rest, found),
-            values => values
-                .iter()
-                .try_for_each(|value| self.choosing(field.clone(), value, |this| this.texts(term, rest, found))),
+            [] | [_] => self.collect_keys(term, rest, found),
+            values => values.iter().try_for_each(|value| {
+                self.with_selected(field.clone(), value, |this| this.collect_keys(term, rest, found))
+            }),
         }
     }
 
     fn number(&self, field: NumberField) -> Result<f64, EvalError> {
-        field::require(self.facts()?, || match field {
+        field::require_logged(self.facts()?, || match field {
             NumberField::ClientVersion => &[Missing::Agent],
             NumberField::SessionRequests => &[Missing::Session],
             _ => &[],
@@ -225,25 +230,25 @@ impl<'a> Evaluation<'a> {
             NumberField::Status => field::response(self.facts()?)?.status.into(),
             NumberField::Asn => self.facts()?.asn().into(),
             NumberField::ClientVersion => self.facts()?.user_agent().version_float,
-            NumberField::SessionRequests => self.memory()?.session_requests()? as f64,
-            NumberField::Rate(window) => self.memory()?.rate(window)? as f64,
+            NumberField::SessionRequests => self.rule_state()?.session_requests()? as f64,
+            NumberField::Rate(window) => self.rule_state()?.rate(window)? as f64,
         })
     }
 
-    fn weighed(&mut self, term: &'a Term) -> Result<Value, EvalError> {
+    fn charged_value(&mut self, term: &'a Term) -> Result<Value, EvalError> {
         let value = self.value(term)?;
-        self.weigh(&value)?;
+        self.charge_for(&value)?;
         Ok(value)
     }
 
     pub fn value(&mut self, term: &'a Term) -> Result<Value, EvalError> {
-        self.spend(1)?;
+        self.charge(1)?;
         Ok(match term {
             Term::Constant(value) => value.clone(),
             Term::Test(test) => self.test(test)?.into(),
             Term::Text(_) | Term::Lookup(..) => {
                 let text = self.text(term)?;
-                self.spend(text.len() / BYTES_PER_STEP)?;
+                self.charge(text.len() / BYTES_PER_STEP)?;
                 text.into_owned().into()
             }
             Term::Number(NumberField::ClientVersion) => self.number(NumberField::ClientVersion)?.into(),
@@ -251,36 +256,38 @@ impl<'a> Evaluation<'a> {
             Term::Map(map) => {
                 let entries = map.read(self.facts()?)?.into_iter().map(|(name, text)| (name, text.into_owned()));
                 let value = entries.collect::<HashMap<_, _>>().into();
-                self.weigh(&value)?;
+                self.charge_for(&value)?;
                 value
             }
             Term::NamedList(list) => {
                 let entries = list
                     .entries()
-                    .map(|entry| self.spend(1 + entry.len() / BYTES_PER_STEP).map(|()| Value::from(entry)));
+                    .map(|entry| self.charge(1 + entry.len() / BYTES_PER_STEP).map(|()| Value::from(entry)));
                 entries.collect::<Result<Vec<_>, _>>()?.into()
             }
-            Term::Folded(fold, inner) => folded(*fold, self.weighed(inner)?),
-            Term::List(items) => items.iter().map(|item| self.weighed(item)).collect::<Result<Vec<_>, _>>()?.into(),
+            Term::Folded(fold, inner) => folded(*fold, self.charged_value(inner)?),
+            Term::List(items) => {
+                items.iter().map(|item| self.charged_value(item)).collect::<Result<Vec<_>, _>>()?.into()
+            }
             Term::Entries(entries) => {
                 let mut map = HashMap::new();
                 for (key, value) in entries {
                     let key: Key = self
-                        .weighed(key)?
+                        .charged_value(key)?
                         .try_into()
                         .map_err(|key: Value| EvalError::error(format!("{} cannot be a key", key.type_of())))?;
-                    if map.insert(key, self.weighed(value)?).is_some() {
+                    if map.insert(key, self.charged_value(value)?).is_some() {
                         return Err(EvalError::error("a map has the same key twice"));
                     }
                 }
                 map.into()
             }
             Term::Conditional(parts) => {
-                let chosen = if self.test(&parts.0)? { &parts.1 } else { &parts.2 };
-                self.value(chosen)?
+                let branch = if self.test(&parts.0)? { &parts.1 } else { &parts.2 };
+                self.value(branch)?
             }
             Term::Local(depth) => self.locals.get(*depth).cloned().ok_or(EvalError::NotYetKnown)?,
-            Term::Loop(repeat) => self.run_loop(repeat)?,
+            Term::Loop(comprehension) => self.run_loop(comprehension)?,
             Term::Operation(operation, operands) => {
                 let operands = operands.iter().map(|operand| self.value(operand)).collect::<Result<_, _>>()?;
                 self.apply(operation, operands)?
@@ -289,17 +296,17 @@ impl<'a> Evaluation<'a> {
     }
 
     pub fn apply(&mut self, operation: &Operation, operands: Vec<Value>) -> Result<Value, EvalError> {
-        operands.iter().try_for_each(|operand| self.weigh(operand))?;
-        if let (true, [first, rest @ ..]) = (operation.multiplies, operands.as_slice()) {
-            self.spend((1 + length(first)).saturating_mul(rest.iter().map(length).sum()) / BYTES_PER_STEP)?;
+        operands.iter().try_for_each(|operand| self.charge_for(operand))?;
+        if let (true, [first, rest @ ..]) = (operation.is_quadratic, operands.as_slice()) {
+            self.charge((1 + length(first)).saturating_mul(rest.iter().map(length).sum()) / BYTES_PER_STEP)?;
         }
         let result = operation.apply(operands)?;
-        self.weigh(&result)?;
+        self.charge_for(&result)?;
         Ok(result)
     }
 
-    fn run_loop(&mut self, repeat: &'a Loop) -> Result<Value, EvalError> {
-        let items: Vec<Value> = match self.value(&repeat.over)? {
+    fn run_loop(&mut self, comprehension: &'a Loop) -> Result<Value, EvalError> {
+        let items: Vec<Value> = match self.value(&comprehension.over)? {
             Value::List(items) => items.to_vec(),
             Value::Map(map) => {
                 // Sorted, so that the same request always gives the same result.
@@ -309,9 +316,9 @@ impl<'a> Evaluation<'a> {
             }
             other => return Err(EvalError::error(format!("cannot loop over {}", other.type_of()))),
         };
-        self.spend(items.len())?;
-        let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&repeat.test));
-        match repeat.kind {
+        self.charge(items.len())?;
+        let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&comprehension.test));
+        match comprehension.kind {
             LoopKind::Exists => return Ok(self.any_is(true, items, passes)?.into()),
             LoopKind::All => return Ok((!self.any_is(false, items, passes)?).into()),
             LoopKind::ExistsOne | LoopKind::Collect => {}
@@ -319,13 +326,13 @@ impl<'a> Evaluation<'a> {
         let mut kept = Vec::new();
         for item in items {
             if passes(self, item.clone())? {
-                kept.push(match &repeat.transform {
-                    Some(transform) => self.with_local(item, |this| this.weighed(transform))?,
+                kept.push(match &comprehension.transform {
+                    Some(transform) => self.with_local(item, |this| this.charged_value(transform))?,
                     None => item,
                 });
             }
         }
-        Ok(if repeat.kind == LoopKind::ExistsOne { (kept.len() == 1).into() } else { kept.into() })
+        Ok(if comprehension.kind == LoopKind::ExistsOne { (kept.len() == 1).into() } else { kept.into() })
     }
 
     fn with_local<T>(&mut self, item: Value, run: impl FnOnce(&mut Self) -> T) -> T {
@@ -353,7 +360,7 @@ fn truthy(value: &Value) -> Outcome {
     }
 }
 
-/// The text itself, or the texts in a list.
+/// Gives the value itself if it is text, or the texts in it if it is a list.
 fn texts(value: &Value) -> impl Iterator<Item = &str> {
     let items = if let Value::List(items) = value { items.as_slice() } else { std::slice::from_ref(value) };
     items.iter().filter_map(|item| if let Value::String(text) = item { Some(text.as_str()) } else { None })

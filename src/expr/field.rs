@@ -1,4 +1,4 @@
-//! The facts that an expression can name, and how each is read.
+//! The fields of a request and its response that an expression can read, and how each is read from the `Facts`.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::facts::missing::Missing;
 use crate::facts::pass::Fingerprint;
 use crate::facts::{Facts, MultiMap, Response, headers};
 
+/// A field whose value is text, such as `request.path` or one header.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum TextField {
     Ip,
@@ -51,6 +52,7 @@ pub enum TextField {
     ProfilingStatus,
 }
 
+/// A field whose value is a number, such as `response.status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum NumberField {
     Status,
@@ -60,6 +62,7 @@ pub enum NumberField {
     Rate(Duration),
 }
 
+/// A field whose value is a boolean, such as `user_agent.is_bot`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Flag {
     IsAjax,
@@ -72,6 +75,7 @@ pub enum Flag {
     ResponseBodyTruncated,
 }
 
+/// A field that maps names to text, such as `request.headers`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum MapField {
     Headers,
@@ -80,30 +84,33 @@ pub enum MapField {
     Args,
 }
 
-pub fn require<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Missing]) -> Result<(), EvalError> {
-    facts.request.missing.first(needed).map_or(Ok(()), |gap| Err(EvalError::NotLogged(gap)))
+/// Fails if the request is replayed from a log that lacks any of the `needed` data.
+pub fn require_logged<'a>(facts: &Facts<'_>, needed: impl FnOnce() -> &'a [Missing]) -> Result<(), EvalError> {
+    facts.request.missing.first(needed).map_or(Ok(()), |missing| Err(EvalError::NotLogged(missing)))
 }
 
+/// Gives the origin's response, or fails if it has not arrived.
 pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, EvalError> {
     facts.response.ok_or(EvalError::NotYetKnown)
 }
 
 fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
-    require(facts, || &[Missing::Body])?;
+    require_logged(facts, || &[Missing::Body])?;
     facts.request.body.as_ref().ok_or(EvalError::NotYetKnown)
 }
 
 fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
-    require(facts, || &[Missing::ResponseBody])?;
+    require_logged(facts, || &[Missing::ResponseBody])?;
     response(facts)?.body.ok_or(EvalError::NotYetKnown)
 }
 
 fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, EvalError> {
-    require(facts, || &[Missing::Body])?;
+    require_logged(facts, || &[Missing::Body])?;
     facts.form().ok_or(EvalError::NotYetKnown)
 }
 
 impl TextField {
+    /// How the field is normalised for comparison.
     pub fn fold(&self) -> Fold {
         use TextField::*;
         match self {
@@ -115,8 +122,8 @@ impl TextField {
         }
     }
 
-    /// What a log must have for it, apart from a body.
-    pub fn needs(&self) -> &'static [Missing] {
+    /// What a replayed log must have for the field to be read. Bodies are checked separately, where they are read.
+    pub fn log_needs(&self) -> &'static [Missing] {
         use TextField::*;
         match self {
             OriginIp => &[Missing::Origin],
@@ -133,7 +140,7 @@ impl TextField {
         }
     }
 
-    /// The map that it is an entry of, and its name there.
+    /// For a header, a cookie or an argument, gives its map and its name in that map.
     pub fn entry(&self) -> Option<(MapField, &str)> {
         match self {
             Self::Header(name) => Some((MapField::Headers, name.as_str())),
@@ -148,14 +155,14 @@ impl TextField {
         matches!(self, Self::UploadExtension | Self::UploadContentType)
     }
 
-    /// Whether a request can have several values of it, each to be tested alone.
+    /// Whether a request can have several values of the field. Each is then tested separately.
     pub fn repeats(&self) -> bool {
         self.is_upload() || matches!(self, Self::Cookie(_) | Self::Arg(_))
     }
 
-    /// Empty for a field that does not repeat.
+    /// Gives every value of a repeating field, and nothing for any other field.
     pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], EvalError> {
-        require(facts, || self.needs())?;
+        require_logged(facts, || self.log_needs())?;
         let named = |map: &'a MultiMap, name: &str| map.get(name).map_or(&[][..], Vec::as_slice);
         Ok(match self {
             Self::Cookie(name) => named(facts.cookies(), name),
@@ -166,8 +173,9 @@ impl TextField {
         })
     }
 
+    /// Gives the field's text. Repeated values are joined.
     pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Cow<'a, str>, EvalError> {
-        require(facts, || self.needs())?;
+        require_logged(facts, || self.log_needs())?;
         let request = facts.request;
         Ok(Cow::Borrowed(match self {
             Self::Ip => return Ok(request.client.to_string().into()),
@@ -216,7 +224,7 @@ fn join(values: &[String]) -> Cow<'_, str> {
 
 impl Flag {
     pub fn read(self, facts: &Facts<'_>) -> Result<bool, EvalError> {
-        require(facts, || match self {
+        require_logged(facts, || match self {
             Self::IsApi if facts.is_api() => &[],
             Self::IsAjax | Self::IsApi => &[Missing::OtherHeaders],
             Self::IsMobile | Self::IsBot => &[Missing::Agent],
@@ -237,7 +245,7 @@ impl Flag {
 }
 
 impl MapField {
-    fn needs(self) -> &'static [Missing] {
+    fn log_needs(self) -> &'static [Missing] {
         match self {
             Self::Headers => Missing::ALL_HEADERS,
             Self::ResponseHeaders => &[Missing::ResponseHeaders],
@@ -250,7 +258,7 @@ impl MapField {
         if matches!(self, Self::Headers | Self::ResponseHeaders) { Fold::Lower } else { Fold::Exact }
     }
 
-    /// The field under `key`, unless no entry can have that name.
+    /// Gives the field for the entry `key`, or `None` if that is not a valid name in this map.
     pub fn entry(self, key: &str) -> Option<TextField> {
         let header = || HeaderName::from_bytes(key.as_bytes()).ok();
         match self {
@@ -262,7 +270,7 @@ impl MapField {
     }
 
     pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), EvalError> {
-        require(facts, || self.needs())?;
+        require_logged(facts, || self.log_needs())?;
         match self {
             Self::Headers => facts.head.headers.keys().for_each(|name| visit(name.as_str())),
             Self::ResponseHeaders => response(facts)?.headers.keys().for_each(|name| visit(name.as_str())),
@@ -272,12 +280,12 @@ impl MapField {
         Ok(())
     }
 
-    pub fn key_needs(self, key: &str) -> &'static [Missing] {
-        if self == Self::Headers { Missing::of_header(key) } else { self.needs() }
+    pub fn key_log_needs(self, key: &str) -> &'static [Missing] {
+        if self == Self::Headers { Missing::of_header(key) } else { self.log_needs() }
     }
 
     pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, EvalError> {
-        require(facts, || self.key_needs(key))?;
+        require_logged(facts, || self.key_log_needs(key))?;
         Ok(match self {
             Self::Headers => facts.head.headers.contains_key(key),
             Self::ResponseHeaders => response(facts)?.headers.contains_key(key),
@@ -287,7 +295,7 @@ impl MapField {
     }
 
     pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, EvalError> {
-        require(facts, || self.needs())?;
+        require_logged(facts, || self.log_needs())?;
         let of_headers =
             |map: &'a HeaderMap| map.keys().map(|name| (name.as_str(), headers::joined(map, name))).collect();
         let of_values = |map: &'a MultiMap| map.iter().map(|(name, values)| (name.as_str(), join(values))).collect();

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-/// The form in which two texts are compared.
+/// The normalisation that is applied to two texts before they are compared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Fold {
     #[default]
@@ -28,7 +28,7 @@ impl Fold {
     }
 }
 
-/// Tags ignore case and spaces.
+/// Gives a tag's canonical form. Tags ignore case and whitespace.
 pub fn normalise_tag(tag: &str) -> String {
     tag.chars().filter(|c| !c.is_whitespace()).flat_map(char::to_lowercase).collect()
 }

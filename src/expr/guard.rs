@@ -1,7 +1,7 @@
-//! What must be seen in a request for an expression to be anything but false.
-//! The engine's index looks for these triggers, and skips the other rules.
+//! Derives a guard from an expression: a cheap prefilter that a request must pass for the expression to be anything but
+//! false. The engine's index looks for the guards' triggers, and skips the rules whose guards do not fire.
 //!
-//! A guard may fire needlessly. It must never stay quiet when the rule could match.
+//! A guard may fire for a request that the rule does not match. It must always fire when the rule could match.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -10,38 +10,42 @@ use super::eval::{Evaluation, RuleState};
 use super::field::{NumberField, TextField};
 use super::fold::Fold;
 use super::limiter::Limiter;
-use super::matcher::{Matcher, SMALL_SET};
+use super::matcher::{MAX_SMALL_SET, Matcher};
 use super::pattern::{Literals, Pattern};
 use super::tree::{Comparison, Term, Test};
 use crate::address::IpSet;
 use crate::facts::Facts;
 
+/// A rule's prefilter: triggers, combined with `and` and `or`.
 #[derive(Clone, Debug)]
 pub enum Guard {
     Trigger(Trigger),
-    /// With none, it always fires.
+    /// Fires if all of its parts do, so an empty one always fires.
     AllOf(Vec<Guard>),
-    /// With none, it never fires.
+    /// Fires if any of its parts does, so an empty one never fires.
     AnyOf(Vec<Guard>),
 }
 
+/// One property of a request that the index can look for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Trigger {
-    /// The field has this text at that place. Only `Whole` minds ASCII case.
+    /// The field has this text at the anchor's position. ASCII case is ignored, except with `Anchor::Whole`.
     Text(Subject, Anchor, Box<[u8]>),
-    /// The client's address is in this range of `address::bits`.
+    /// The client's address, as `address::bits` gives it, is in this inclusive range.
     Client(u128, u128),
     Tag(String),
     Probe(Probe),
 }
 
+/// The field in which a text trigger is looked for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Subject {
     Text(TextField, Fold),
-    /// In decimal.
+    /// A number field, written in decimal.
     Number(NumberField),
 }
 
+/// Where in the field a trigger's text must occur.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Anchor {
     Whole,
@@ -50,16 +54,17 @@ pub enum Anchor {
     Anywhere,
 }
 
-/// A simple test that no table can answer, such as a negation. It is run once for all the rules that have it.
+/// A simple test that no lookup table can answer, such as a negation. The index runs it once for all the rules that
+/// share it.
 #[derive(Clone, Debug)]
 pub struct Probe {
-    identity: String,
+    dedup_key: String,
     test: Arc<Test>,
 }
 
 impl PartialEq for Probe {
     fn eq(&self, other: &Self) -> bool {
-        self.identity == other.identity
+        self.dedup_key == other.dedup_key
     }
 }
 
@@ -67,13 +72,13 @@ impl Eq for Probe {}
 
 impl Hash for Probe {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.identity.hash(state);
+        self.dedup_key.hash(state);
     }
 }
 
 impl Probe {
-    pub fn fires(&self, facts: &Facts<'_>, memory: &dyn RuleState) -> bool {
-        Evaluation::new(Some((facts, memory))).test(&self.test) != Ok(false)
+    pub fn fires(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
+        Evaluation::new(Some((facts, rule_state))).test(&self.test) != Ok(false)
     }
 }
 
@@ -81,7 +86,7 @@ impl Guard {
     pub const ALWAYS: Self = Self::AllOf(Vec::new());
 
     pub(super) fn of(test: &Test, limiters: &[Limiter]) -> Self {
-        Walk { limiters, may_probe: true }.guard(test, true)
+        GuardBuilder { limiters, may_probe: true }.guard(test, true)
     }
 
     fn text(subject: &Subject, anchor: Anchor, text: impl AsRef<[u8]>) -> Self {
@@ -99,12 +104,12 @@ impl Guard {
 
     fn addresses(set: &IpSet) -> Option<Self> {
         let ranges = set.ranges().map(|(first, last)| Self::Trigger(Trigger::Client(first, last)));
-        set.ranges().nth(SMALL_SET).is_none().then(|| Self::AnyOf(ranges.collect()))
+        set.ranges().nth(MAX_SMALL_SET).is_none().then(|| Self::AnyOf(ranges.collect()))
     }
 }
 
 impl Limiter {
-    /// It is quiet for a request that the limiter neither counts nor stops.
+    /// A guard that fires for every request that the limiter could count or stop.
     pub fn guard(&self) -> Guard {
         let subject = |field| Subject::Text(field, Fold::Exact);
         let pattern =
@@ -122,14 +127,14 @@ impl Limiter {
 }
 
 #[derive(Clone, Copy)]
-struct Walk<'a> {
+struct GuardBuilder<'a> {
     limiters: &'a [Limiter],
-    /// A probe reads a repeating field's values joined, so it cannot stand for a test of each.
+    /// This is false inside a test of each value of a repeating field, because a probe reads those values joined.
     may_probe: bool,
 }
 
-impl Walk<'_> {
-    /// It is quiet only if `test` is certainly the opposite of `wanted`.
+impl GuardBuilder<'_> {
+    /// Builds a guard that fires unless `test` is certain to be the opposite of `wanted`.
     fn guard(self, test: &Test, wanted: bool) -> Guard {
         let each = |tests: &[Test]| tests.iter().map(|test| self.guard(test, wanted)).collect();
         match (test, wanted) {
@@ -139,25 +144,27 @@ impl Walk<'_> {
             (Test::All(tests), false) | (Test::Any(tests), true) => Guard::AnyOf(each(tests)),
             (Test::Each { test, .. }, true) => Self { may_probe: false, ..self }.guard(test, true),
             (Test::Limiter(index), true) => self.limiters[*index].guard(),
-            _ => {
-                wanted.then(|| searchable(test)).flatten().or_else(|| self.probe(test, wanted)).unwrap_or(Guard::ALWAYS)
-            }
+            _ => wanted
+                .then(|| lookup_guard(test))
+                .flatten()
+                .or_else(|| self.probe(test, wanted))
+                .unwrap_or(Guard::ALWAYS),
         }
     }
 
     fn probe(self, test: &Test, wanted: bool) -> Option<Guard> {
-        let identity = match test {
+        let dedup_key = match test {
             _ if !self.may_probe => return None,
             Test::Flag(_) | Test::Number(..) | Test::Has(_, Term::Constant(_)) => format!("{wanted} {test:?}"),
-            Test::Text(term, matcher) => format!("{wanted} {:?} {}", subject_of(term)?, matcher.identity()),
-            Test::Address(Term::Text(TextField::Ip), set) if set.ranges().nth(SMALL_SET).is_some() => {
+            Test::Text(term, matcher) => format!("{wanted} {:?} {}", subject_of(term)?, matcher.dedup_key()),
+            Test::Address(Term::Text(TextField::Ip), set) if set.ranges().nth(MAX_SMALL_SET).is_some() => {
                 format!("{wanted} {:p}", *set)
             }
             Test::Address(Term::Text(TextField::Ip), set) => format!("{wanted} {set:?}"),
             _ => return None,
         };
         let test = if wanted { test.clone() } else { test.clone().negated() };
-        Some(Guard::Trigger(Trigger::Probe(Probe { identity, test: test.into() })))
+        Some(Guard::Trigger(Trigger::Probe(Probe { dedup_key, test: test.into() })))
     }
 }
 
@@ -175,8 +182,9 @@ fn subject_of(term: &Term) -> Option<Subject> {
     }
 }
 
-/// A header, cookie or argument that is absent is never searched, so no trigger may stand for the empty text.
-fn searchable(test: &Test) -> Option<Guard> {
+/// Builds a guard that the index can answer from its tables, if `test` has one. An absent header, cookie or argument is
+/// never searched, so a test that matches the empty text has none.
+fn lookup_guard(test: &Test) -> Option<Guard> {
     let is_present = |subject: &Subject| Guard::text(subject, Anchor::Anywhere, "");
     match test {
         Test::Address(Term::Text(TextField::Ip), set) => Guard::addresses(set),
@@ -199,12 +207,12 @@ fn searchable(test: &Test) -> Option<Guard> {
                 Matcher::Prefix(text) => Some(Guard::text(&subject, Anchor::Start, &**text)),
                 Matcher::Suffix(text) => Some(Guard::text(&subject, Anchor::End, &**text)),
                 Matcher::Contains(finder) => Some(Guard::text(&subject, Anchor::Anywhere, finder.needle())),
-                Matcher::OneOf(set) if set.len() <= SMALL_SET => {
+                Matcher::OneOf(set) if set.len() <= MAX_SMALL_SET => {
                     any_of(Anchor::Whole, set.iter().map(|text| text.as_bytes()).collect())
                 }
                 Matcher::OneOf(_) => None,
                 Matcher::ContainsAny(needles) => {
-                    any_of(Anchor::Anywhere, needles.few.as_ref()?.iter().map(String::as_bytes).collect())
+                    any_of(Anchor::Anywhere, needles.small_set.as_ref()?.iter().map(String::as_bytes).collect())
                 }
                 Matcher::Pattern(pattern) => Some(Guard::literals(&subject, pattern.literals()?)),
             }

@@ -7,31 +7,33 @@ const SYMBOLS: [&str; 25] = [
     "]", "{", "}",
 ];
 
+/// The kind of a token. String and bytes literals carry their decoded content.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Kind {
+pub enum TokenKind {
     Word,
     Number,
     Symbol,
-    Text(Text),
+    Text(StringLiteral),
     Bytes(Vec<u8>),
 }
 
-/// A string literal, in both of its readings.
+/// A string literal, decoded both as plain text and as a regex.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Text {
+pub struct StringLiteral {
     pub value: String,
-    /// As a regex, in which `\b` and `\?` keep their backslash, and `\x2e` is only a dot.
+    /// The regex form, in which `\b` and `\?` keep their backslash, and `\x2e` matches only a dot.
     pub pattern: String,
 }
 
+/// One token of an expression, with its source text and its position.
 #[derive(Clone, Debug)]
 pub struct Token<'a> {
-    pub kind: Kind,
+    pub kind: TokenKind,
     pub text: &'a str,
     pub span: Span,
 }
 
-pub fn tokens(source: &str) -> Result<Vec<Token<'_>>, Diagnostic> {
+pub fn tokenize(source: &str) -> Result<Vec<Token<'_>>, Diagnostic> {
     let mut tokens = Vec::new();
     let mut at = 0;
     while let Some(first) = source[at..].chars().next() {
@@ -41,7 +43,7 @@ pub fn tokens(source: &str) -> Result<Vec<Token<'_>>, Diagnostic> {
         } else if rest.starts_with("//") {
             at += rest.find('\n').unwrap_or(rest.len());
         } else {
-            let (kind, length) = token(rest, first, at)?;
+            let (kind, length) = next_token(rest, first, at)?;
             tokens.push(Token { kind, text: &rest[..length], span: at..at + length });
             at += length;
         }
@@ -49,7 +51,7 @@ pub fn tokens(source: &str) -> Result<Vec<Token<'_>>, Diagnostic> {
     Ok(tokens)
 }
 
-fn token(rest: &str, first: char, at: usize) -> Result<(Kind, usize), Diagnostic> {
+fn next_token(rest: &str, first: char, at: usize) -> Result<(TokenKind, usize), Diagnostic> {
     let word = &rest[..rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_').unwrap_or(rest.len())];
     let is_prefix = ["", "r", "b", "br", "rb"].iter().any(|prefix| prefix.eq_ignore_ascii_case(word));
     if is_prefix && rest[word.len()..].starts_with(['\'', '"']) {
@@ -57,11 +59,11 @@ fn token(rest: &str, first: char, at: usize) -> Result<(Kind, usize), Diagnostic
     } else if rest.strip_prefix('.').unwrap_or(rest).starts_with(|c: char| c.is_ascii_digit()) {
         number(rest, at)
     } else if !word.is_empty() {
-        Ok((Kind::Word, word.len()))
+        Ok((TokenKind::Word, word.len()))
     } else if let Some(symbol) = SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
-        Ok((Kind::Symbol, symbol.len()))
+        Ok((TokenKind::Symbol, symbol.len()))
     } else {
-        Err(stray(first, at))
+        Err(unexpected_character(first, at))
     }
 }
 
@@ -69,7 +71,7 @@ fn is_typographic_quote(c: char) -> bool {
     "‘’‚‛“”„‟′″«»´".contains(c)
 }
 
-fn stray(c: char, at: usize) -> Diagnostic {
+fn unexpected_character(c: char, at: usize) -> Diagnostic {
     let span = at..at + c.len_utf8();
     if is_typographic_quote(c) {
         return Diagnostic::error(&span, format!("`{c}` is a typographic quote"))
@@ -85,7 +87,7 @@ fn stray(c: char, at: usize) -> Diagnostic {
     }
 }
 
-fn number(rest: &str, at: usize) -> Result<(Kind, usize), Diagnostic> {
+fn number(rest: &str, at: usize) -> Result<(TokenKind, usize), Diagnostic> {
     let bytes = rest.as_bytes();
     let is_hex = rest.starts_with("0x");
     let continues = |index: usize| match bytes[index] {
@@ -96,22 +98,22 @@ fn number(rest: &str, at: usize) -> Result<(Kind, usize), Diagnostic> {
     let length = (1..bytes.len()).find(|&index| !continues(index)).unwrap_or(bytes.len());
     let text = &rest[..length];
     if is_hex || text.trim_end_matches(['u', 'U']).parse::<f64>().is_ok() {
-        return Ok((Kind::Number, length));
+        return Ok((TokenKind::Number, length));
     }
     Err(Diagnostic::error(&(at..at + length), format!("`{text}` is not a number"))
         .help(format!("text goes in quotes: '{text}'")))
 }
 
-fn quoted(rest: &str, prefix: &str, at: usize) -> Result<(Kind, usize), Diagnostic> {
+fn quoted(rest: &str, prefix: &str, at: usize) -> Result<(TokenKind, usize), Diagnostic> {
     let (is_raw, is_bytes) = (prefix.contains('r'), prefix.contains('b'));
     let opened = &rest[prefix.len()..];
     let quote = if opened.starts_with("'''") || opened.starts_with("\"\"\"") { &opened[..3] } else { &opened[..1] };
-    let (mut text, mut bytes) = (Text::default(), Vec::new());
+    let (mut text, mut bytes) = (StringLiteral::default(), Vec::new());
     let mut tail = &opened[quote.len()..];
     while !tail.starts_with(quote) {
         let Some(written) = tail.chars().next().filter(|&c| c != '\n' || quote.len() == 3) else {
             return Err(match rest[..rest.len() - tail.len()].char_indices().find(|&(_, c)| is_typographic_quote(c)) {
-                Some((offset, c)) => stray(c, at + offset),
+                Some((offset, c)) => unexpected_character(c, at + offset),
                 None => Diagnostic::error(&(at..at + prefix.len() + 1), "this quote is never closed")
                     .help(format!("end the text with {quote}")),
             });
@@ -131,10 +133,10 @@ fn quoted(rest: &str, prefix: &str, at: usize) -> Result<(Kind, usize), Diagnost
         }
         tail = &tail[length..];
     }
-    Ok((if is_bytes { Kind::Bytes(bytes) } else { Kind::Text(text) }, rest.len() - tail.len() + quote.len()))
+    Ok((if is_bytes { TokenKind::Bytes(bytes) } else { TokenKind::Text(text) }, rest.len() - tail.len() + quote.len()))
 }
 
-/// The character and length of the CEL escape that follows a backslash, if it is one.
+/// Decodes the CEL escape after a backslash, if there is one. It gives the character and the escape's length.
 fn unescape(after: &str) -> Option<(char, usize)> {
     let code = |skip: usize, digits: usize, radix: u32| {
         let number = after.get(skip..skip + digits).filter(|number| number.chars().all(|c| c.is_digit(radix)))?;

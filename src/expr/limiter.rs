@@ -1,4 +1,4 @@
-//! The arguments of one `request.rate_limit(...)`.
+//! The compiled form of a `request.rate_limit(...)` call. The engine does the counting.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -16,9 +16,10 @@ use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};
 use crate::state::Rate;
 
+/// One rate limit in an expression: its rate, the filters that select the requests to count, and its key.
 #[derive(Debug)]
 pub struct Limiter {
-    /// The call as it was written, which names its counters.
+    /// The call's source text, which identifies its counters.
     pub source: String,
     pub rate: Rate,
     pub per_address: bool,
@@ -29,17 +30,17 @@ pub struct Limiter {
     pub(super) url: Option<Pattern>,
     pub(super) path: Option<Pattern>,
     pub(super) content_type: Option<Pattern>,
-    /// With the repeating fields that it reads.
+    /// The `key` expression, and the repeating fields that it reads.
     pub(super) key: Option<(Term, Vec<Repeating>)>,
 }
 
-/// A filter that runs out of budget lets the request be counted, so that it never helps the client.
+/// A filter whose regex exceeds its step limit counts as matched, so a client cannot use that to avoid being counted.
 fn passes(filter: Option<&Pattern>, text: &str) -> bool {
     filter.is_none_or(|pattern| pattern.is_match(text).unwrap_or(true))
 }
 
 impl Limiter {
-    /// The filters on the address, the method and the URL.
+    /// Whether the request passes the filters on the address, the method and the URL.
     pub fn applies_to(&self, facts: &Facts<'_>) -> bool {
         let request = facts.request;
         self.addresses.as_ref().is_none_or(|addresses| addresses.contains(request.client))
@@ -54,9 +55,9 @@ impl Limiter {
             || passes(self.content_type.as_ref(), &headers::joined(message_headers, &CONTENT_TYPE))
     }
 
-    /// Whether a log says enough to apply the filters.
+    /// Fails if the request is replayed from a log that lacks what the filters read.
     pub fn require(&self, facts: &Facts<'_>) -> Result<(), EvalError> {
-        field::require(facts, || {
+        field::require_logged(facts, || {
             if self.content_type.is_some() { &[Missing::OtherHeaders, Missing::ResponseHeaders] } else { &[] }
         })
     }
@@ -69,11 +70,16 @@ impl Limiter {
         self.key.is_some()
     }
 
-    /// Empty without a key. An origin may use any value of a repeated field, so each is a key.
-    pub fn keys<'a>(&'a self, facts: &'a Facts<'a>, memory: &'a dyn RuleState) -> Result<Vec<Cow<'a, str>>, EvalError> {
+    /// The request's values of `key`, or none if the limiter has no key. The origin may use any value of a repeated
+    /// field, so each one is a key.
+    pub fn keys<'a>(
+        &'a self,
+        facts: &'a Facts<'a>,
+        rule_state: &'a dyn RuleState,
+    ) -> Result<Vec<Cow<'a, str>>, EvalError> {
         let mut keys = Vec::new();
         if let Some((term, repeating)) = &self.key {
-            Evaluation::new(Some((facts, memory))).texts(term, repeating, &mut keys)?;
+            Evaluation::new(Some((facts, rule_state))).collect_keys(term, repeating, &mut keys)?;
         }
         Ok(keys)
     }

@@ -1,5 +1,4 @@
-//! A named list. How it is searched depends on the rule that uses it, so each
-//! form is built on first use and shared by all rules after.
+//! Named lists, which rules read as `lists.NAME`.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -8,15 +7,17 @@ use super::fold::Fold;
 use super::matcher::Matcher;
 use crate::address::{IpRange, IpSet};
 
+/// The configuration's lists, by name.
 pub type Lists = BTreeMap<String, Arc<List>>;
 
+/// Whether a text must equal one of a list's entries, or only contain one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Search {
+pub(super) enum SearchMode {
     Whole,
     Substring,
 }
 
-impl Search {
+impl SearchMode {
     pub fn matcher<'a>(self, fold: Fold, texts: impl Iterator<Item = &'a str>) -> Result<Matcher, String> {
         let texts = texts.map(|text| fold.apply(text.into()).into_owned()).collect();
         match self {
@@ -26,14 +27,16 @@ impl Search {
     }
 }
 
+/// A named list of texts or addresses. How it is searched depends on the rule, so each search structure is built on
+/// first use and then shared by all rules.
 #[derive(Debug, Default)]
 pub struct List {
-    /// One entry a line: a million short strings would take three times the room.
+    /// The entries, one to a line. As separate strings, a million short ones would take three times the memory.
     entries: String,
     /// Whether its file held nothing at all, not even a comment.
     pub is_from_blank_file: bool,
     addresses: OnceLock<Result<Arc<IpSet>, String>>,
-    matchers: Mutex<HashMap<(Search, Fold), Result<Matcher, String>>>,
+    matchers: Mutex<HashMap<(SearchMode, Fold), Result<Matcher, String>>>,
 }
 
 impl List {
@@ -45,7 +48,7 @@ impl List {
         self.entries.lines()
     }
 
-    /// The error is the first entry that is not an address or a block.
+    /// Parses the list as IP addresses and CIDR blocks. The error is the first entry that is neither.
     pub fn addresses(&self) -> Result<Arc<IpSet>, String> {
         let parse = || {
             self.entries()
@@ -55,7 +58,7 @@ impl List {
         self.addresses.get_or_init(|| parse().map(Arc::new)).clone()
     }
 
-    pub(super) fn matcher(&self, search: Search, fold: Fold) -> Result<Matcher, String> {
+    pub(super) fn matcher(&self, search: SearchMode, fold: Fold) -> Result<Matcher, String> {
         let mut matchers = self.matchers.lock().unwrap_or_else(PoisonError::into_inner);
         matchers.entry((search, fold)).or_insert_with(|| search.matcher(fold, self.entries())).clone()
     }

@@ -1,4 +1,4 @@
-//! Tests of one text against constants, prepared once.
+//! Matches a text against constants that were prepared at compile time.
 
 use std::sync::Arc;
 
@@ -9,16 +9,18 @@ use memchr::memmem::Finder;
 use super::error::Outcome;
 use super::pattern::Pattern;
 
-/// Up to this many constants go into the index one by one. A larger set is asked as a whole.
-pub const SMALL_SET: usize = 128;
+/// A set of up to this many constants goes into the rule index one by one. A larger set is tested as a whole.
+pub const MAX_SMALL_SET: usize = 128;
 
+/// Substrings that are all searched for in one pass.
 #[derive(Debug)]
 pub struct Needles {
     automaton: AhoCorasick,
-    /// `None` unless it is a small set.
-    pub few: Option<Vec<String>>,
+    /// The substrings themselves, if there are at most `MAX_SMALL_SET`.
+    pub small_set: Option<Vec<String>>,
 }
 
+/// A prepared test of one text, such as equality, a substring search or a regex.
 #[derive(Clone, Debug)]
 pub enum Matcher {
     NotEmpty,
@@ -41,20 +43,23 @@ impl Matcher {
             return Ok(Self::Contains(Finder::new(needle).into_owned().into()));
         }
         let automaton = AhoCorasick::new(&needles).map_err(|error| format!("too many texts to search for: {error}"))?;
-        Ok(Self::ContainsAny(Needles { automaton, few: (needles.len() <= SMALL_SET).then_some(needles) }.into()))
+        Ok(Self::ContainsAny(
+            Needles { automaton, small_set: (needles.len() <= MAX_SMALL_SET).then_some(needles) }.into(),
+        ))
     }
 
-    /// Matchers with the same identity give the same answers.
-    pub fn identity(&self) -> String {
+    /// Matchers with the same key give the same answers.
+    pub fn dedup_key(&self) -> String {
         match self {
-            Self::OneOf(set) if set.len() <= SMALL_SET => {
+            Self::OneOf(set) if set.len() <= MAX_SMALL_SET => {
                 format!("one of {:?}", set.iter().collect::<std::collections::BTreeSet<_>>())
             }
             Self::OneOf(set) => format!("{:p}", *set),
             Self::Contains(finder) => format!("contains {:?}", finder.needle()),
-            Self::ContainsAny(needles) => {
-                needles.few.as_ref().map_or_else(|| format!("{:p}", *needles), |few| format!("contains {few:?}"))
-            }
+            Self::ContainsAny(needles) => needles
+                .small_set
+                .as_ref()
+                .map_or_else(|| format!("{:p}", *needles), |small_set| format!("contains {small_set:?}")),
             Self::Pattern(pattern) => format!("matches {}", pattern.source),
             Self::NotEmpty | Self::Equals(_) | Self::Prefix(_) | Self::Suffix(_) => format!("{self:?}"),
         }

@@ -1,5 +1,5 @@
-//! The one table of what an expression can name. The checker and the API's
-//! descriptor read it, and a test holds the manual to it.
+//! The table of every member that an expression can name, such as `request.path`. The checker and the API's descriptor
+//! read it, and a test checks that the manual lists all of it.
 
 use super::field::{Flag, MapField, NumberField, TextField};
 use crate::facts::pass::Fingerprint;
@@ -7,6 +7,7 @@ use crate::facts::pass::Fingerprint;
 pub const OBJECTS: [&str; 9] =
     ["request", "response", "whois", "user_agent", "session", "client_data", "tags", "user_defined_tags", "lists"];
 
+/// A field or a function of one of the language's objects, such as `path` of `request`.
 pub struct Member {
     pub object: &'static str,
     pub name: &'static str,
@@ -14,6 +15,7 @@ pub struct Member {
     pub about: &'static str,
 }
 
+/// The field that a member reads, or the function that it calls.
 pub(super) enum Kind {
     Text(TextField),
     Number(NumberField),
@@ -22,6 +24,7 @@ pub(super) enum Kind {
     Function(Function),
 }
 
+/// A member that takes arguments.
 #[derive(Clone, Copy)]
 pub(super) enum Function {
     IpInRange,
@@ -32,7 +35,7 @@ pub(super) enum Function {
     AllTags,
 }
 
-/// A parameter's names, the current one first, and its type.
+/// A function's parameter: its accepted names, with the preferred one first, and its type.
 pub type Parameter = (&'static [&'static str], &'static str);
 
 pub(super) const RANGE_PARAMETERS: [Parameter; 2] = [(&["from_ip", "from"], "IP"), (&["to_ip", "to"], "IP")];
@@ -54,7 +57,7 @@ pub(super) const LIMITER_PARAMETERS: [Parameter; 11] = [
 ];
 
 impl Member {
-    /// In the vendor's terms.
+    /// The member's type, as the vendor's API names it.
     pub fn type_name(&self) -> &'static str {
         match self.kind {
             Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsStatic) => "Function",
@@ -63,7 +66,7 @@ impl Member {
         }
     }
 
-    /// An example that compiles.
+    /// An example of the member's use, which compiles.
     pub fn usage(&self) -> String {
         let tail = match (&self.kind, self.type_name()) {
             (Kind::Function(function), _) => function.usage(),

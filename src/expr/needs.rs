@@ -6,17 +6,18 @@ use super::diagnostic::Span;
 use super::limiter::Limiter;
 use crate::facts::predefined::{PredefinedTag, TagSource};
 
-/// What must be gathered before an expression can run.
+/// The inputs that must be gathered before an expression can run, as the type checker found them.
 #[derive(Debug, Default)]
 pub struct Needs {
     pub request_body: bool,
     pub response_body: bool,
     pub origin_ip: bool,
     pub session_counter: bool,
+    /// Whether it reads the pass, which a client gets for solving a challenge.
     pub pass: bool,
     pub known_bot: bool,
     pub predefined: Vec<&'static PredefinedTag>,
-    /// The windows of `session.rate`.
+    /// The windows of its `session.rate` calls.
     pub rates: Vec<Duration>,
     pub tags: Vec<TagUse>,
     /// Whether it also reads tags whose names are computed.
@@ -34,9 +35,11 @@ impl Needs {
     }
 }
 
+/// One place where an expression reads a tag by name.
 #[derive(Debug)]
 pub struct TagUse {
     pub tag: String,
+    /// Whether it is read through `user_defined_tags`, which holds only the tags that rules set.
     pub user_defined: bool,
     pub span: Span,
 }

@@ -1,5 +1,5 @@
-//! One operator or function of standard CEL, applied by the `cel` crate. Going
-//! through it a step at a time is what lets us bound the cost of each.
+//! Applies standard CEL's operators and functions through the `cel` crate. They are applied one at a time, so that the
+//! evaluator can bound the cost of each.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock};
@@ -9,7 +9,7 @@ use cel::{Context, Env, Value};
 
 use super::error::EvalError;
 
-static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
+static STDLIB: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
     let mut env = Env::stdlib();
     env.add_extension(cel::extensions::strings).expect("the extension's names are its own");
     Context::with_env(Arc::new(env))
@@ -17,11 +17,12 @@ static STANDARD: LazyLock<Context<'static, 'static>> = LazyLock::new(|| {
 
 const OPERANDS: [&str; 4] = ["a", "b", "c", "d"];
 
+/// One operator or function of standard CEL, ready to be applied to values.
 #[derive(Clone, Debug)]
 pub struct Operation {
     call: Arc<IdedExpr>,
-    /// Whether it can cost as much as its first operand's size times the others'.
-    pub multiplies: bool,
+    /// Whether its cost can reach the size of the first operand times the size of the others.
+    pub is_quadratic: bool,
 }
 
 impl Operation {
@@ -33,13 +34,13 @@ impl Operation {
         let expr = Expr::Call(CallExpr { func_name: name.to_owned(), target, args: names.collect() });
         Self {
             call: Arc::new(IdedExpr { id: 0, expr }),
-            multiplies: matches!(name, "replace" | "join" | "indexOf" | "lastIndexOf"),
+            is_quadratic: matches!(name, "replace" | "join" | "indexOf" | "lastIndexOf"),
         }
     }
 
     pub fn apply(&self, operands: Vec<Value>) -> Result<Value, EvalError> {
         let run = || {
-            let mut scope = STANDARD.new_inner_scope();
+            let mut scope = STDLIB.new_inner_scope();
             for (name, operand) in OPERANDS.into_iter().zip(operands) {
                 scope.add_variable_from_value(name, operand);
             }

@@ -1,5 +1,5 @@
-//! Regexes. They run in linear time, except that look-around needs
-//! backtracking, which runs under a budget.
+//! Compiles and runs the regexes in rules. They run in linear time, except that look-around needs backtracking, which
+//! runs under a step limit.
 
 mod literals;
 mod translate;
@@ -17,15 +17,17 @@ use translate::translate;
 const MAX_PATTERN_LENGTH: usize = 16 << 10;
 const MAX_PROGRAM_SIZE: usize = 4 << 20;
 
-/// The longest text and the backtracking steps allowed on it, for a pattern in
-/// which one step can scan all the text. Their product bounds the time.
-const BUDGETS: [(usize, usize); 4] = [(1 << 10, 100_000), (16 << 10, 20_000), (256 << 10, 1_000), (usize::MAX, 50)];
-/// The steps allowed where each is short, whatever the text.
+/// Pairs of a maximum text length and the backtracking steps allowed on such a text, for a pattern in which one step
+/// can scan the whole text. The product of the two bounds the time.
+const LONG_STEP_BUDGETS: [(usize, usize); 4] =
+    [(1 << 10, 100_000), (16 << 10, 20_000), (256 << 10, 1_000), (usize::MAX, 50)];
+/// The backtracking steps allowed on a text of any length, for a pattern in which every step is short.
 const SHORT_STEP_BUDGET: usize = 1_000_000;
 
+/// A compiled regex, which runs on the cheapest engine that supports it.
 #[derive(Debug)]
 pub struct Pattern {
-    /// With its flags.
+    /// The regex as it was written, with `(?i)` in front if it ignores case.
     pub source: String,
     engine: Engine,
     literals: Option<Literals>,
@@ -35,9 +37,9 @@ pub struct Pattern {
 enum Engine {
     Linear(Regex),
     /// `X(?<!a|b)$`, which is true wherever `X$` is and `(?:a|b)$` is not.
-    Unless {
+    ForbiddenSuffix {
         start: Option<Regex>,
-        ending: Regex,
+        suffix: Regex,
     },
     Backtracking {
         source: String,
@@ -64,8 +66,11 @@ impl Engine {
         if tree.has_descendant_or_self(|node| !is_regular(node) && !needs_backtracking(node)) {
             return Err("bad regex: of the extensions to RE2, only look-around and atomic groups are supported".into());
         }
-        if let Some((start, ending)) = forbidden_ending(&tree) {
-            return Ok(Self::Unless { start: start.as_deref().map(linear).transpose()?, ending: linear(&ending)? });
+        if let Some((start, suffix)) = forbidden_suffix(&tree) {
+            return Ok(Self::ForbiddenSuffix {
+                start: start.as_deref().map(linear).transpose()?,
+                suffix: linear(&suffix)?,
+            });
         }
         backtracking(&source, 1).map_err(|error| format!("bad regex: {error}"))?;
         let has_long_steps = tree.has_descendant_or_self(|node| matches!(node, Expr::Repeat { hi: 65.., .. }));
@@ -95,12 +100,13 @@ impl Pattern {
     pub fn is_match(&self, text: &str) -> Outcome {
         match &self.engine {
             Engine::Linear(regex) => Ok(regex.is_match(text)),
-            Engine::Unless { start, ending } => {
-                Ok(!ending.is_match(text) && start.as_ref().is_none_or(|start| start.is_match(text)))
+            Engine::ForbiddenSuffix { start, suffix } => {
+                Ok(!suffix.is_match(text) && start.as_ref().is_none_or(|start| start.is_match(text)))
             }
             Engine::Backtracking { source, has_long_steps, by_budget } => {
-                let tier = if *has_long_steps { BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
-                let steps = if *has_long_steps { BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
+                let tier =
+                    if *has_long_steps { LONG_STEP_BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
+                let steps = if *has_long_steps { LONG_STEP_BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
                 let regex = by_budget[tier].get_or_init(|| backtracking(source, steps).ok());
                 regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(EvalError::OverBudget)
             }
@@ -126,7 +132,8 @@ fn backtracking(source: &str, steps: usize) -> fancy_regex::Result<fancy_regex::
         .build()
 }
 
-/// A search starts anywhere in any case, and backtracking through `.*` at each start is quadratic.
+/// Drops a leading `.*`. A search can start anywhere without it, and backtracking through it from every start takes
+/// quadratic time.
 fn without_leading_wildcard(pattern: &str) -> &str {
     let rest = pattern.strip_prefix(".*?").or_else(|| pattern.strip_prefix(".*"));
     rest.filter(|rest| !rest.starts_with(['*', '+', '?', '{'])).unwrap_or(pattern)
@@ -144,10 +151,10 @@ fn needs_backtracking(node: &Expr) -> bool {
     matches!(node, Expr::LookAround(..) | Expr::AtomicGroup(_) | Expr::Assertion(_))
 }
 
-/// For `START(?<!ENDING)$`, the regexes that find each at the end of a text.
-fn forbidden_ending(tree: &Expr) -> Option<(Option<String>, String)> {
+/// Splits `START(?<!SUFFIX)$` into the regexes `START$` and `SUFFIX$`, which need no backtracking.
+fn forbidden_suffix(tree: &Expr) -> Option<(Option<String>, String)> {
     let Expr::Concat(parts) = tree else { return None };
-    let [start @ .., Expr::LookAround(ending, LookAround::LookBehindNeg), Expr::Assertion(Assertion::EndText)] =
+    let [start @ .., Expr::LookAround(suffix, LookAround::LookBehindNeg), Expr::Assertion(Assertion::EndText)] =
         parts.as_slice()
     else {
         return None;
@@ -164,7 +171,7 @@ fn forbidden_ending(tree: &Expr) -> Option<(Option<String>, String)> {
         }
         Some(source + "$")
     };
-    Some((Some(at_the_end(start)?).filter(|_| !start.is_empty()), at_the_end(std::slice::from_ref(ending))?))
+    Some((Some(at_the_end(start)?).filter(|_| !start.is_empty()), at_the_end(std::slice::from_ref(suffix))?))
 }
 
 #[cfg(test)]

@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-/// The moment at which a rule runs, which settles what it can read.
+/// The hook in which a rule runs. It decides what the rule can read: the request, then also the response's head, then
+/// also the response's body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {

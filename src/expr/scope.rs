@@ -4,7 +4,7 @@ use super::list::Lists;
 use crate::facts::geo::{Geo, GeoField};
 use crate::facts::predefined::{PredefinedTag, TagSource};
 
-/// What an expression may refer to.
+/// The named lists and GeoIP databases that an expression may refer to.
 #[derive(Clone, Copy)]
 pub struct Scope<'a> {
     pub lists: &'a Lists,
@@ -12,7 +12,7 @@ pub struct Scope<'a> {
 }
 
 impl Scope<'_> {
-    /// Whether any request could get the tag.
+    /// Whether any request could get the tag. A network tag needs a list or a database that has it.
     pub fn supplies(&self, tag: &PredefinedTag) -> bool {
         let TagSource::Network(network) = tag.basis else { return true };
         self.lists.contains_key(tag.name) || self.geo.supplies(GeoField::Network(network))

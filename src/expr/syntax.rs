@@ -3,36 +3,40 @@
 use cel::Value;
 
 use super::diagnostic::Span;
-use super::lexer::Text;
+use super::lexer::StringLiteral;
 
-/// `cel` has no such operator; the dialect does.
+/// The name of the dialect's `not in` operator, which `cel` lacks.
 pub const NOT_IN: &str = "@not_in";
 
+/// A node of the syntax tree, with its span in the source.
 #[derive(Debug)]
 pub struct Syntax {
     pub span: Span,
-    pub form: Form,
+    pub kind: SyntaxKind,
 }
 
+/// The construct that a syntax node represents, with its children.
 #[derive(Debug)]
-pub enum Form {
+pub enum SyntaxKind {
     Literal(Value),
-    Text(Text),
+    Text(StringLiteral),
     Name(String),
     Select(Box<Syntax>, Name),
     Call(Call),
-    /// Named as in `cel`. `&&` and `||` have any number of operands.
+    /// An operator, under the name that `cel` gives it. `&&` and `||` have any number of operands.
     Operator(Name, Vec<Syntax>),
     List(Vec<Syntax>),
     Map(Vec<(Syntax, Syntax)>),
 }
 
+/// The name of a member, a function, an operator or an argument, with its span in the source.
 #[derive(Clone, Debug)]
 pub struct Name {
     pub text: String,
     pub span: Span,
 }
 
+/// A function call, or a method call if it has a `target`.
 #[derive(Debug)]
 pub struct Call {
     pub target: Option<Box<Syntax>>,
@@ -40,6 +44,7 @@ pub struct Call {
     pub arguments: Vec<Argument>,
 }
 
+/// An argument of a call. It has a `keyword` if it is written as `name=value`.
 #[derive(Debug)]
 pub struct Argument {
     pub keyword: Option<Name>,

@@ -1,4 +1,5 @@
-//! A checked expression. Common tests are native; the rest calls into `cel`.
+//! The type-checked form of an expression, which the evaluator runs. Common tests have native nodes, and the other
+//! operators and functions call into the `cel` crate.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use super::operation::Operation;
 use crate::address::IpSet;
 use crate::facts::missing::Missing;
 
-/// Something that is true or false.
+/// A node of a checked expression that is true or false.
 #[derive(Clone, Debug)]
 pub enum Test {
     Constant(bool),
@@ -21,6 +22,7 @@ pub enum Test {
     All(Vec<Test>),
     Any(Vec<Test>),
     Text(Term, Matcher),
+    /// The term is an IP address in the set.
     Address(Term, Arc<IpSet>),
     Number(NumberField, Comparison, f64),
     Flag(Flag),
@@ -30,31 +32,32 @@ pub enum Test {
         name: Term,
         user_defined: bool,
     },
-    /// By its place among the expression's limiters.
+    /// The request is over a rate limit. The number is an index into the expression's `Needs::limiters`.
     Limiter(usize),
-    /// Holds if the test does for any one value of a field that repeats.
+    /// The inner test holds for at least one value of a repeating field.
     Each {
         field: Repeating,
         test: Box<Test>,
+        /// Whether the test is a `!=` or a `not in`.
         negative: bool,
     },
-    /// The address is in the computed entry, or in one of the list of them.
+    /// The first term is an address within the second, which is a computed CIDR block or a list of them.
     InRanges(Term, Term),
     /// The dialect's `in`, where the types are known only at run time.
     In(Term, Term),
-    /// A computed boolean, or text that is not empty.
+    /// The term is `true`, or text that is not empty.
     Truthy(Term),
 }
 
-/// A field that a request can carry several times.
+/// A field that a request can carry several times: a cookie, an argument or an upload.
 #[derive(Clone, Debug)]
 pub enum Repeating {
     Named(TextField),
-    /// As in `request.args[k]`.
+    /// An entry whose name is computed, as in `request.args[k]`.
     Computed(MapField, Term),
 }
 
-/// Something that has a value.
+/// A node of a checked expression that has a value of any type.
 #[derive(Clone, Debug)]
 pub enum Term {
     Constant(Value),
@@ -62,11 +65,13 @@ pub enum Term {
     Text(TextField),
     Number(NumberField),
     Map(MapField),
+    /// A map's entry whose name is computed.
     Lookup(MapField, Box<Term>),
     NamedList(Arc<List>),
-    /// Text, or each text in a list, in the form in which it is compared.
+    /// Text, or each text in a list, normalised for comparison.
     Folded(Fold, Box<Term>),
     List(Vec<Term>),
+    /// A map literal.
     Entries(Vec<(Term, Term)>),
     Conditional(Box<(Test, Term, Term)>),
     /// A macro's variable, counted from the outermost macro.
@@ -75,15 +80,17 @@ pub enum Term {
     Operation(Operation, Vec<Term>),
 }
 
+/// A CEL macro, such as `exists` or `map`, that iterates at run time.
 #[derive(Clone, Debug)]
 pub struct Loop {
     pub kind: LoopKind,
     pub over: Term,
     pub test: Test,
-    /// What `map` makes of each item that passes.
+    /// For `map`, the expression that is applied to each item that passes the test.
     pub transform: Option<Term>,
 }
 
+/// The macro that a [`Loop`] runs. `Collect` is both `map` and `filter`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LoopKind {
     Exists,
@@ -92,7 +99,7 @@ pub enum LoopKind {
     Collect,
 }
 
-/// The orderings that make a comparison true.
+/// A comparison operator, as the orderings that make it true. `<=` is `less` and `equal`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Comparison {
     pub less: bool,
@@ -117,7 +124,7 @@ impl Comparison {
 }
 
 impl Test {
-    /// The least constant that it compares the field with.
+    /// The smallest constant with which the test compares `field`.
     pub fn lowest_bound(&self, field: NumberField) -> Option<f64> {
         match self {
             Self::Not(inner) => inner.lowest_bound(field),
@@ -129,18 +136,19 @@ impl Test {
         }
     }
 
-    /// For each of its parts, what a log must have for it. `None` if a part may do without.
-    pub fn needs_of_parts(&self) -> Option<Vec<&'static [Missing]>> {
+    /// For each operand, what a replayed log must have to evaluate it. It gives `None` if some operand may need
+    /// nothing.
+    pub fn log_needs_by_operand(&self) -> Option<Vec<&'static [Missing]>> {
         let needed = match self {
-            Self::Not(test) | Self::Each { test, .. } => return test.needs_of_parts(),
+            Self::Not(test) | Self::Each { test, .. } => return test.log_needs_by_operand(),
             Self::All(tests) | Self::Any(tests) if !tests.is_empty() => {
-                let mut all = tests.iter().map(Self::needs_of_parts).collect::<Option<Vec<_>>>()?.concat();
+                let mut all = tests.iter().map(Self::log_needs_by_operand).collect::<Option<Vec<_>>>()?.concat();
                 all.sort_unstable();
                 all.dedup();
                 return Some(all);
             }
-            Self::Text(Term::Text(field), _) => field.needs(),
-            Self::Has(map, key) => map.key_needs(key.as_text()?),
+            Self::Text(Term::Text(field), _) => field.log_needs(),
+            Self::Has(map, key) => map.key_log_needs(key.as_text()?),
             _ => return None,
         };
         (!needed.is_empty()).then(|| vec![needed])

@@ -1,9 +1,10 @@
-//! The types that the checker tells apart.
+//! The static types of the rule language.
 
 use std::fmt;
 
 use cel::Value;
 
+/// The type of an expression, as the checker infers it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Type {
     Bool,
@@ -15,12 +16,12 @@ pub enum Type {
     Null,
     Duration,
     Timestamp,
-    /// What `type()` gives.
-    Kind,
+    /// The type of a type, which is what `type()` gives.
+    Meta,
     List(Box<Type>),
-    /// By the types of its keys and values.
+    /// A map, with the type of its keys and the type of its values.
     Map(Box<Type>, Box<Type>),
-    /// Known only when the expression runs.
+    /// A type that is known only when the expression runs.
     Dyn,
 }
 
@@ -42,7 +43,7 @@ impl Type {
         }
     }
 
-    /// The one type of all of them, or `Dyn`.
+    /// The type that all of `types` share, or `Dyn` if they differ.
     pub fn common<'a>(types: impl IntoIterator<Item = &'a Self>) -> Self {
         let mut types = types.into_iter();
         types.next().filter(|first| types.all(|other| other == *first)).cloned().unwrap_or(Self::Dyn)
@@ -75,7 +76,7 @@ impl fmt::Display for Type {
             Self::Null => "null",
             Self::Duration => "a duration",
             Self::Timestamp => "a timestamp",
-            Self::Kind => "a type",
+            Self::Meta => "a type",
             Self::List(_) => "a list",
             Self::Map(..) => "a map",
             Self::Dyn => "a value",

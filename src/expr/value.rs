@@ -1,4 +1,4 @@
-//! CEL values as JSON.
+//! Converts CEL values to JSON.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -6,7 +6,7 @@ use cel::Value;
 use chrono::SecondsFormat;
 use serde_json::{Value as Json, json};
 
-/// Follows protobuf's JSON form for what JSON has no type for.
+/// Types that JSON lacks, such as bytes and durations, follow protobuf's JSON mapping.
 pub fn to_json(value: &Value) -> Json {
     match value {
         Value::Bool(value) => json!(value),

@@ -5,18 +5,18 @@ use std::io::{self, BufRead, BufReader, Read};
 use flate2::bufread::MultiGzDecoder;
 
 pub const MAX_LINE_LENGTH: usize = 1 << 20;
-const BUFFER: usize = 128 << 10;
+const BUFFER_SIZE: usize = 128 << 10;
 
-/// Plain or gzipped, by its first bytes.
+/// Decompresses the input if its first byte is gzip's.
 pub fn open(input: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
-    let mut input = BufReader::with_capacity(BUFFER, input);
+    let mut input = BufReader::with_capacity(BUFFER_SIZE, input);
     Ok(match input.fill_buf()? {
-        [0x1F, ..] => Box::new(BufReader::with_capacity(BUFFER, MultiGzDecoder::new(input))),
+        [0x1F, ..] => Box::new(BufReader::with_capacity(BUFFER_SIZE, MultiGzDecoder::new(input))),
         _ => Box::new(input),
     })
 }
 
-/// Keeps only the start of a line that is too long. False at the end.
+/// Reads the next line, and gives false at the end of the input. Only the start of an overlong line is kept.
 pub fn read_line(input: &mut dyn BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
     line.clear();
     if input.take(MAX_LINE_LENGTH as u64 + 1).read_until(b'\n', line)? > MAX_LINE_LENGTH && !line.ends_with(b"\n") {

@@ -1,4 +1,4 @@
-//! Caddy's JSON access log, and our own.
+//! Parses the JSON access logs of celwall and of Caddy.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -9,19 +9,19 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use super::{Entry, Flaw, Line, Parser, add_header};
+use super::{CommonFields, Line, ParseError, Parser, add_header};
 use crate::address;
 use crate::facts::client_hello::TlsFingerprints;
 use crate::facts::missing::Missing::*;
 use crate::facts::pass::{Challenge, Pass};
 use crate::time::Timestamp;
 
-const NO_TIME: Flaw = "its time cannot be read";
-const NO_CLIENT: Flaw = "its client is not an IP address";
+const BAD_TIME: ParseError = "its time cannot be read";
+const BAD_CLIENT: ParseError = "its client is not an IP address";
 
 type Headers = BTreeMap<String, Vec<String>>;
 
-/// The keys of both formats.
+/// One line of either format. celwall's keys come first, and then Caddy's.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Record<'a> {
@@ -64,7 +64,7 @@ struct Record<'a> {
 struct CaddyRequest {
     client_ip: String,
     remote_ip: String,
-    /// Before Caddy 2.5, with a port.
+    /// The client's address and port, as versions before Caddy 2.5 log them.
     remote_addr: String,
     proto: String,
     method: String,
@@ -74,31 +74,31 @@ struct CaddyRequest {
     tls: Option<IgnoredAny>,
 }
 
-pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
+pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, ParseError> {
     let mut record: Record<'_> =
         serde_json::from_slice(line).map_err(|_| "its JSON is malformed, or of another format")?;
     match (record.request.take(), &*record.verdict) {
         // Caddy's other loggers repeat the request.
         _ if !record.logger.is_empty() && !record.logger.starts_with("http.log.access") => Ok(Line::Other),
-        (Some(request), _) => caddy(parser, &request, &record),
+        (Some(request), _) => parse_caddy(parser, &request, &record),
         _ if record.rule_name.is_some() => Ok(Line::Other),
         (_, "") => Err("it is JSON, but neither Caddy's access log nor celwall's"),
         (_, "refused") => Ok(Line::NotEvaluated("refused")),
         (_, "internal") => Ok(Line::NotEvaluated("internal")),
-        _ => ours(parser, &record),
+        _ => parse_celwall(parser, &record),
     }
 }
 
-fn ours(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Flaw> {
+fn parse_celwall(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, ParseError> {
     let mut headers = HeaderMap::new();
     for (name, value) in [(USER_AGENT, &record.user_agent), (REFERER, &record.referer)] {
         if let Some(value) = value {
             add_header(&mut headers, name, value.as_bytes());
         }
     }
-    let entry = Entry {
-        time: Timestamp::parse(&record.time).ok_or(NO_TIME)?,
-        peer: address::parse(&record.client_ip).ok_or(NO_CLIENT)?,
+    let common = CommonFields {
+        time: Timestamp::parse(&record.time).ok_or(BAD_TIME)?,
+        peer: address::parse(&record.client_ip).ok_or(BAD_CLIENT)?,
         method: record.method.as_bytes(),
         target: record.uri.as_bytes(),
         version: record.http_version.as_bytes(),
@@ -107,7 +107,7 @@ fn ours(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Flaw> {
         status: record.origin_status,
         missing: &[Crawler, Credentials, OtherHeaders, ResponseHeaders][usize::from(record.known_bot.is_some())..],
     };
-    parser.line(entry, |sample| {
+    parser.build_line(common, |sample| {
         let request = &mut sample.request;
         request.secure = record.scheme == "https";
         request.is_confirmed_by_dns = record.known_bot == Some(true);
@@ -126,16 +126,16 @@ fn header_map(logged: &Headers) -> HeaderMap {
     map
 }
 
-fn caddy(parser: &Parser<'_>, request: &CaddyRequest, record: &Record<'_>) -> Result<Line, Flaw> {
+fn parse_caddy(parser: &Parser<'_>, request: &CaddyRequest, record: &Record<'_>) -> Result<Line, ParseError> {
     let micros = |seconds: &Value| {
         seconds.as_f64().filter(|seconds| (0.0..1e10).contains(seconds)).map(|seconds| (seconds * 1e6) as u64)
     };
-    let ended = micros(&record.ts).map(Timestamp).or_else(|| Timestamp::parse(record.ts.as_str()?)).ok_or(NO_TIME)?;
+    let ended = micros(&record.ts).map(Timestamp).or_else(|| Timestamp::parse(record.ts.as_str()?)).ok_or(BAD_TIME)?;
     let peer = address::parse(&request.client_ip).or_else(|| address::parse(&request.remote_ip));
     let peer = peer.or_else(|| request.remote_addr.parse().ok().map(|socket: std::net::SocketAddr| socket.ip()));
-    let entry = Entry {
+    let common = CommonFields {
         time: Timestamp(ended.0.saturating_sub(micros(&record.duration).unwrap_or(0))),
-        peer: peer.ok_or(NO_CLIENT)?,
+        peer: peer.ok_or(BAD_CLIENT)?,
         method: request.method.as_bytes(),
         target: request.uri.as_bytes(),
         version: request.proto.as_bytes(),
@@ -144,20 +144,20 @@ fn caddy(parser: &Parser<'_>, request: &CaddyRequest, record: &Record<'_>) -> Re
         status: record.status.filter(|status| *status > 0),
         missing: &[Crawler],
     };
-    parser.line(entry, |sample| {
+    parser.build_line(common, |sample| {
         sample.request.secure = request.tls.is_some();
-        // By default it keeps their names and drops their values.
-        let is_hidden =
+        // By default, Caddy logs the names of credential headers and redacts their values.
+        let is_redacted =
             |name: &str| request.headers.get(name).is_some_and(|values| values.iter().all(|value| value == "REDACTED"));
         let missing = [
-            (Credentials, is_hidden("Cookie") || is_hidden("Authorization")),
+            (Credentials, is_redacted("Cookie") || is_redacted("Authorization")),
             (Handshake, request.tls.is_some()),
             (ResponseHeaders, record.resp_headers.is_none()),
         ];
         missing
             .into_iter()
             .filter(|(_, is_missing)| *is_missing)
-            .for_each(|(gap, _)| sample.request.missing.add(&[gap]));
+            .for_each(|(input, _)| sample.request.missing.add(&[input]));
         if let (Some(response), Some(logged)) = (&mut sample.response, &record.resp_headers) {
             response.headers = header_map(logged);
         }

@@ -7,20 +7,20 @@ use chrono::DateTime;
 use http::HeaderMap;
 use http::header::{REFERER, USER_AGENT};
 
-use super::{Entry, Flaw, Line, Parser, add_header};
+use super::{CommonFields, Line, ParseError, Parser, add_header};
 use crate::address;
 use crate::facts::missing::Missing::{self, *};
 use crate::time::Timestamp;
 
-const NO_FORMAT: Flaw = "it is in no format that replay reads";
-/// The first is what the combined format adds to the common one.
-const GAPS: [Missing; 7] = [Agent, Credentials, OtherHeaders, Scheme, Handshake, Crawler, ResponseHeaders];
+const UNKNOWN_FORMAT: ParseError = "it is in no format that replay reads";
+/// What the common format lacks. The combined format lacks all but the first.
+const NOT_LOGGED: [Missing; 7] = [Agent, Credentials, OtherHeaders, Scheme, Handshake, Crawler, ResponseHeaders];
 
-/// The last time that was read. Most lines repeat it.
+/// Caches the last timestamp that was parsed, because most lines repeat it.
 #[derive(Default)]
-pub struct Clock(Vec<u8>, Option<Timestamp>);
+pub struct TimeCache(Vec<u8>, Option<Timestamp>);
 
-impl Clock {
+impl TimeCache {
     fn read(&mut self, written: &[u8]) -> Option<Timestamp> {
         if self.0 != written {
             let text = str::from_utf8(written).ok()?;
@@ -31,10 +31,10 @@ impl Clock {
     }
 }
 
-pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
-    let end = memchr::memmem::find(line, b"] \"").ok_or(NO_FORMAT)?;
-    let start = memchr::memrchr(b'[', &line[..end]).ok_or(NO_FORMAT)?;
-    let time = parser.clock.read(&line[start + 1..end]).ok_or("its time cannot be read")?;
+pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, ParseError> {
+    let end = memchr::memmem::find(line, b"] \"").ok_or(UNKNOWN_FORMAT)?;
+    let start = memchr::memrchr(b'[', &line[..end]).ok_or(UNKNOWN_FORMAT)?;
+    let time = parser.time_cache.read(&line[start + 1..end]).ok_or("its time cannot be read")?;
     let mut words = line[..start].split(|byte| *byte == b' ').map(|word| str::from_utf8(word).unwrap_or_default());
     let (first, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
     let (host, peer) = match address::parse(second) {
@@ -42,7 +42,7 @@ pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
         None => (None, address::parse(first).ok_or("its client is not an IP address")?),
     };
 
-    let (request, rest) = quoted(&line[end + 1..]).ok_or(NO_FORMAT)?;
+    let (request, rest) = quoted(&line[end + 1..]).ok_or(UNKNOWN_FORMAT)?;
     let mut numbers = rest.trim_ascii_start().splitn(3, |byte| *byte == b' ');
     let status = numbers
         .next()
@@ -60,17 +60,21 @@ pub fn parse(parser: &mut Parser<'_>, line: &[u8]) -> Result<Line, Flaw> {
         }
         Some(())
     });
-    let missing = &GAPS[usize::from(fields.count() >= 2)..];
+    let missing = &NOT_LOGGED[usize::from(fields.count() >= 2)..];
 
     let mut parts = request.split(|byte| *byte == b' ');
     let (Some(method), Some(target), Some(version), None) = (parts.next(), parts.next(), parts.next(), parts.next())
     else {
         return Err("its request is not HTTP");
     };
-    parser.line(Entry { time, peer, method, target, version, host, headers, status: Some(status), missing }, |_| {})
+    parser.build_line(
+        CommonFields { time, peer, method, target, version, host, headers, status: Some(status), missing },
+        |_| {},
+    )
 }
 
-/// The field in quotes that comes next, and what follows it. nginx escapes as `\x22`, and Apache as `\"`.
+/// Reads the next quoted field, and gives it with the rest of the line. nginx escapes a quote as `\x22`, and Apache as
+/// `\"`.
 fn quoted(text: &[u8]) -> Option<(Cow<'_, [u8]>, &[u8])> {
     let (mut rest, mut value) = (text.trim_ascii_start().strip_prefix(b"\"")?, Vec::new());
     loop {

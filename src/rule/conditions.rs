@@ -1,11 +1,11 @@
-//! A custom rule's conditions, written out as one expression. Custom and
-//! advanced rules thus share the compiler, and cannot differ in meaning.
+//! Translates a custom rule's conditions into one expression. Custom and advanced rules thus share the compiler, and
+//! cannot differ in meaning.
 
 use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
 
-use super::expression::{Expression, Written};
+use super::expression::{Expression, SourceMap};
 use crate::address;
 use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;
@@ -45,10 +45,10 @@ enum MatchType {
 const MATCH_TYPES: [(&str, MatchType); 3] =
     [("Contains", MatchType::Contains), ("Exact", MatchType::Exact), ("Regex", MatchType::Regex)];
 
-/// The expression, and whether a condition is on the response.
+/// Gives the expression, and whether any condition reads the response.
 pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> {
     let errors = problems.errors();
-    let (mut text, mut places, mut reads_response) = (String::new(), Vec::new(), false);
+    let (mut text, mut locations, mut reads_response) = (String::new(), Vec::new(), false);
     for item in list.one_or_many() {
         let Some(fields) = item.fields(&KINDS.map(|(kind, _)| kind), problems) else { continue };
         if fields.present().next().is_none() {
@@ -57,26 +57,26 @@ pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> 
         for entry in fields.present() {
             let Some(condition) = condition(entry, problems) else { continue };
             text += if text.is_empty() { "" } else { " and " };
-            places.push((text.len(), entry.location.clone()));
+            locations.push((text.len(), entry.location.clone()));
             text += &condition;
             reads_response |= entry.key.starts_with("response_");
         }
     }
-    if places.is_empty() {
+    if locations.is_empty() {
         return if problems.errors() > errors {
             None
         } else {
             problems.refuse(&list.location, "`conditions` needs at least one condition")
         };
     }
-    Some((Expression { text, written: Written::Conditions(places) }, reads_response))
+    Some((Expression { text, source_map: SourceMap::Conditions(locations) }, reads_response))
 }
 
 fn condition(entry: &Entry, problems: &mut Problems) -> Option<String> {
     let (kind, keys) = KINDS.iter().find(|(kind, _)| *kind == entry.key)?;
     let fields = entry.node.fields(keys, problems)?;
     let negated = fields.get("negation").map_or(Some(false), |negation| negation.boolean(problems));
-    let expression = Reader { fields, problems }.expression(kind, keys[0])?;
+    let expression = ConditionTranslator { fields, problems }.expression(kind, keys[0])?;
     Some(if negated? { format!("not ({expression})") } else { expression })
 }
 
@@ -100,12 +100,13 @@ fn any_of(texts: &[&str]) -> String {
     texts.iter().map(|text| regex::escape(text)).collect::<Vec<_>>().join("|")
 }
 
-struct Reader<'a> {
+/// Translates the fields of one condition into expression text.
+struct ConditionTranslator<'a> {
     fields: Fields<'a>,
     problems: &'a mut Problems,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ConditionTranslator<'a> {
     /// `key` is the kind's main key.
     fn expression(&mut self, kind: &str, key: &str) -> Option<String> {
         let headers = if kind.starts_with("response_") { "response.headers" } else { "request.headers" };
@@ -131,7 +132,7 @@ impl<'a> Reader<'a> {
                 format!("request.path.matches({})", quote(&format!(r"(?i)\.(?:{})$", any_of(&extensions))))
             }
             "content_type" => {
-                // A comma outside quotes parts repeated headers.
+                // A comma outside quotes separates the values of a repeated header.
                 let pattern = format!(
                     r#"(?i)^(?:(?:[^"]|"(?:[^"\\]|\\.)*")*,)?\s*(?:{})\s*(?:[;,]|$)"#,
                     any_of(&self.texts(key)?)
@@ -195,7 +196,7 @@ impl<'a> Reader<'a> {
         let (match_type, node) = (self.match_type(&MATCH_TYPES), self.node("url"));
         let (url, match_type) = (node?.text(self.problems)?, match_type?);
         if !matches!(match_type, MatchType::Regex) {
-            // The vendor takes `%20` and no space, and the path is decoded.
+            // The vendor's rules write a space as `%20`, but `request.path` is decoded.
             return Some(compare("request.path", match_type, &percent_decode_str(url).decode_utf8_lossy()));
         }
         if Pattern::new(url, false).is_ok_and(|pattern| pattern.uses_look_around()) {

@@ -1,27 +1,29 @@
-//! A rule's expression text, and the way back from a position in it to the configuration file.
+//! A rule's expression text, and the mapping from a position in it back to the configuration file.
 
 use crate::document::Location;
 use crate::expr::Span;
 
-/// A rule's condition as an expression, and where its parts were written.
+/// The text of a rule's condition, and where it was written. For a custom rule, the text is generated.
 #[derive(Debug)]
 pub struct Expression {
     pub text: String,
-    pub(super) written: Written,
+    pub(super) source_map: SourceMap,
 }
 
+/// Where an expression's text came from.
 #[derive(Debug)]
-pub(super) enum Written {
+pub(super) enum SourceMap {
+    /// The location of an advanced rule's `source`.
     Source(Location),
-    /// Where in the text each of a custom rule's conditions starts, and its place.
+    /// For each of a custom rule's conditions, its offset in the generated text and its location in the file.
     Conditions(Vec<(usize, Location)>),
 }
 
 impl Expression {
     pub(super) fn location_of(&self, span: &Span) -> Location {
-        match &self.written {
-            Written::Source(location) => location.within(&self.text, span.clone()),
-            Written::Conditions(parts) => {
+        match &self.source_map {
+            SourceMap::Source(location) => location.within(&self.text, span.clone()),
+            SourceMap::Conditions(parts) => {
                 parts[parts.partition_point(|part| part.0 <= span.start).saturating_sub(1)].1.clone()
             }
         }

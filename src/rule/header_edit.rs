@@ -1,16 +1,17 @@
-//! The `headers` action.
+//! The `headers` action, which sets and removes headers.
 
 use http::{HeaderName, HeaderValue};
 
 use crate::document::{Location, Node, Problems};
 
 /// Changing one of these would change where a message ends or how it is read.
-const FRAMING: [&str; 7] =
+const FRAMING_HEADERS: [&str; 7] =
     ["content-length", "transfer-encoding", "content-encoding", "content-range", "connection", "upgrade", "expect"];
 
+/// The headers that one `headers` action sets and removes.
 #[derive(Debug)]
 pub struct HeaderEdit {
-    /// Each name as it was written, since HTTP/1 keeps its case.
+    /// Each name is kept as it was written, because HTTP/1 preserves its case.
     pub set: Vec<(String, HeaderValue)>,
     pub remove: Vec<HeaderName>,
 }
@@ -42,7 +43,7 @@ impl HeaderEdit {
 
 fn editable(name: &str, location: &Location, problems: &mut Problems) -> Option<HeaderName> {
     match HeaderName::try_from(name) {
-        Ok(header) if !FRAMING.contains(&header.as_str()) => Some(header),
+        Ok(header) if !FRAMING_HEADERS.contains(&header.as_str()) => Some(header),
         Ok(_) => problems.refuse(location, format!("`{name}` cannot be edited: it says how the message is framed")),
         Err(_) => problems.refuse(location, format!("`{name}` is not a valid header name")),
     }

@@ -1,6 +1,6 @@
 //! Reads a rule from YAML or JSON, checks it, and compiles its condition.
 
-use super::expression::{Expression, Written};
+use super::expression::{Expression, SourceMap};
 use super::{Action, Ids, Kind, Rule, conditions};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
@@ -11,7 +11,7 @@ impl Rule {
     pub fn read(node: &Node, scope: Scope<'_>, ids: &mut Ids, problems: &mut Problems) -> Option<Self> {
         problems.in_rule(node.peek("name").and_then(Node::as_text), |problems| {
             let fields = node.fields(&KEYS, problems)?;
-            let name = fields.require("name", problems).and_then(|name| name.parse(problems, printable));
+            let name = fields.require("name", problems).and_then(|name| name.parse(problems, valid_name));
             fields.get("description").map(|description| description.text(problems));
             let id = fields.get("id").and_then(|id| id.integer(1..=i64::MAX as u64, problems));
             let enabled = fields.get("enabled").map_or(Some(true), |enabled| enabled.boolean(problems));
@@ -23,7 +23,8 @@ impl Rule {
             let kind = read_kind(&fields, action.as_ref(), phase, problems);
             let (source, _) = source?;
             let mut diagnostics = Vec::new();
-            // With a wrong phase, the last one lets every other mistake show.
+            // If the phase is invalid, compile for the last one, where every member is readable, so that other mistakes
+            // still show.
             let condition =
                 Condition::compile(&source.text, phase.unwrap_or(Phase::BodyFilter), scope, &mut diagnostics);
             for diagnostic in diagnostics {
@@ -69,7 +70,7 @@ fn read_kind(
     )
 }
 
-fn printable(name: &str) -> Result<String, String> {
+fn valid_name(name: &str) -> Result<String, String> {
     match name.trim() {
         "" => Err("the name is empty".into()),
         name if name.chars().any(char::is_control) => Err("the name must be one line of printable text".into()),
@@ -77,7 +78,7 @@ fn printable(name: &str) -> Result<String, String> {
     }
 }
 
-/// The expression, and whether it is of conditions on the response.
+/// Gives the rule's expression, and whether it was generated from conditions that read the response.
 fn read_expression(fields: &Fields<'_>, problems: &mut Problems) -> Option<(Expression, bool)> {
     match (fields.get("source"), fields.entry("conditions")) {
         (Some(source), None) => {
@@ -86,7 +87,7 @@ fn read_expression(fields: &Fields<'_>, problems: &mut Problems) -> Option<(Expr
                 problems.add(problem.at(&source.location).help("put the expression in double quotes"));
                 None
             })?;
-            Some((Expression { text: text.to_owned(), written: Written::Source(source.location.clone()) }, false))
+            Some((Expression { text: text.to_owned(), source_map: SourceMap::Source(source.location.clone()) }, false))
         }
         (None, Some(conditions)) => conditions::read(&conditions.node, problems),
         (Some(_), Some(conditions)) => {

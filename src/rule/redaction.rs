@@ -1,4 +1,4 @@
-//! The `redact` action: search and replace over a stream.
+//! The `redact` action, which searches and replaces in a response body as it streams.
 
 use regex_automata::Input;
 use regex_automata::meta::Regex;
@@ -7,17 +7,18 @@ use regex_syntax::hir::{Hir, HirKind, Look, Repetition};
 use crate::document::{Node, Problems};
 use crate::expr::linear_syntax;
 
-/// The longest match that is found wherever the stream happens to be cut.
+/// A match of up to this length is found however the body is split into chunks.
 pub const MAX_MATCH_LENGTH: usize = 4096;
 const MAX_REPLACEMENT_LENGTH: usize = 256;
-/// Enough of what was already sent for `\b` and `^` to see one character back.
-const CONTEXT: usize = 4;
+/// How many bytes that were already sent are kept, so that `\b` and `^` can see the previous character.
+const CONTEXT_LENGTH: usize = 4;
 
+/// A compiled `redact` action: a regex, and the text that replaces its matches.
 #[derive(Debug)]
 pub struct Redaction {
     pattern: Regex,
-    /// Finds where the text ends in the middle of what could become a match.
-    unfinished: Regex,
+    /// Matches where the text ends in the middle of what could become a match.
+    partial_match: Regex,
     replacement: String,
 }
 
@@ -52,27 +53,27 @@ impl Redaction {
             let regex = Regex::builder().configure(Regex::config().utf8_empty(false)).build_from_hir(tree);
             regex.map_err(|error| format!("the regex is too large: {error}"))
         };
-        let unfinished = Hir::concat(vec![or_cut_short(&tree), Hir::look(Look::End)]);
-        Ok(Self { pattern: build(&tree)?, unfinished: build(&unfinished)?, replacement })
+        let partial_match = Hir::concat(vec![allow_truncation(&tree), Hir::look(Look::End)]);
+        Ok(Self { pattern: build(&tree)?, partial_match: build(&partial_match)?, replacement })
     }
 }
 
-/// The same pattern, in which the end of the text can stand for any part.
-fn or_cut_short(tree: &Hir) -> Hir {
+/// Rewrites a pattern so that the end of the text can match in place of any of its parts.
+fn allow_truncation(tree: &Hir) -> Hir {
     let or_end = |part| Hir::alternation(vec![part, Hir::look(Look::End)]);
     match tree.kind() {
         HirKind::Literal(literal) => Hir::concat(literal.0.iter().map(|&byte| or_end(Hir::literal([byte]))).collect()),
         HirKind::Empty | HirKind::Class(_) | HirKind::Look(_) => or_end(tree.clone()),
         HirKind::Repetition(repetition) => {
-            Hir::repetition(Repetition { sub: or_cut_short(&repetition.sub).into(), ..*repetition })
+            Hir::repetition(Repetition { sub: allow_truncation(&repetition.sub).into(), ..*repetition })
         }
-        HirKind::Capture(capture) => or_cut_short(&capture.sub),
-        HirKind::Concat(parts) => Hir::concat(parts.iter().map(or_cut_short).collect()),
-        HirKind::Alternation(choices) => Hir::alternation(choices.iter().map(or_cut_short).collect()),
+        HirKind::Capture(capture) => allow_truncation(&capture.sub),
+        HirKind::Concat(parts) => Hir::concat(parts.iter().map(allow_truncation).collect()),
+        HirKind::Alternation(choices) => Hir::alternation(choices.iter().map(allow_truncation).collect()),
     }
 }
 
-/// One redaction at work on one body. It holds back only what may yet become a match.
+/// Applies one [`Redaction`] to one body, chunk by chunk. It buffers only what may yet become a match.
 pub struct Redactor<'a> {
     redaction: &'a Redaction,
     buffer: Vec<u8>,
@@ -85,30 +86,30 @@ impl<'a> Redactor<'a> {
         Self { redaction, buffer: Vec::new(), sent: 0 }
     }
 
-    /// Takes the next piece of the body, and gives what is now safe to send.
-    pub fn push(&mut self, piece: &[u8], is_last: bool) -> Vec<u8> {
-        self.buffer.extend_from_slice(piece);
-        let Redaction { pattern, unfinished, replacement } = self.redaction;
+    /// Takes the next chunk of the body, and gives the bytes that are now safe to send.
+    pub fn push(&mut self, chunk: &[u8], is_last: bool) -> Vec<u8> {
+        self.buffer.extend_from_slice(chunk);
+        let Redaction { pattern, partial_match, replacement } = self.redaction;
         let end = if is_last { self.buffer.len() } else { whole_characters(&self.buffer).max(self.sent) };
         let text = &self.buffer[..end];
-        let hold_from = |from: usize| {
+        let partial_match_start = |from: usize| {
             let tail = Input::new(text).range(from.max(end.saturating_sub(MAX_MATCH_LENGTH))..);
-            if is_last { end } else { unfinished.find(tail).map_or(end, |found| found.start()) }
+            if is_last { end } else { partial_match.find(tail).map_or(end, |found| found.start()) }
         };
 
         let (mut out, mut at) = (Vec::with_capacity(end), self.sent);
-        let mut hold = hold_from(at);
-        while let Some(found) = pattern.find(Input::new(text).range(at..)).filter(|found| found.start() < hold) {
+        let mut flush_end = partial_match_start(at);
+        while let Some(found) = pattern.find(Input::new(text).range(at..)).filter(|found| found.start() < flush_end) {
             out.extend_from_slice(&text[at..found.start()]);
             out.extend_from_slice(replacement.as_bytes());
             at = found.end();
-            if at > hold {
-                hold = hold_from(at);
+            if at > flush_end {
+                flush_end = partial_match_start(at);
             }
         }
-        out.extend_from_slice(&text[at..hold]);
-        self.sent = hold.min(CONTEXT);
-        self.buffer.drain(..hold - self.sent);
+        out.extend_from_slice(&text[at..flush_end]);
+        self.sent = flush_end.min(CONTEXT_LENGTH);
+        self.buffer.drain(..flush_end - self.sent);
         out
     }
 }
@@ -144,8 +145,8 @@ mod tests {
                     .collect();
                 let (mut redactor, mut out, mut rest) = (Redactor::new(&redaction), Vec::new(), text.as_bytes());
                 while !rest.is_empty() {
-                    let piece = rest.split_off(..random.random_range(0..5).min(rest.len())).unwrap();
-                    out.extend(redactor.push(piece, false));
+                    let chunk = rest.split_off(..random.random_range(0..5).min(rest.len())).unwrap();
+                    out.extend(redactor.push(chunk, false));
                 }
                 out.extend(redactor.push(b"", true));
                 assert_eq!(String::from_utf8(out).unwrap(), whole.replace_all(&text, "#"), "{pattern} in {text:?}");

@@ -1,6 +1,6 @@
 //! The tags that mean something to celwall itself.
 
-/// On a client that a block with a duration has penalised.
+/// The tag on every request from a client that is serving a penalty, which a block with a duration starts.
 pub const PENALTY: &str = "penalty";
-/// Logs an event, as the action does.
+/// Setting this tag logs an event, as the `monitor` action does.
 pub const MONITOR: &str = "monitor";

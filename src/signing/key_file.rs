@@ -5,15 +5,15 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use super::{KEY_FORMAT, MIN_KEY_LENGTH, fresh_key};
+use super::{KEY_FORMAT, MIN_KEY_LENGTH, generate_key};
 
 const KEY_FILE: &str = "signing.key";
 
-/// Reads the key in `data_dir`, making it on first use.
+/// Reads this node's signing key from `data_dir`, and generates it on first use.
 pub fn own_key(data_dir: &Path) -> Result<String, String> {
     let path = data_dir.join(KEY_FILE);
-    let text =
-        read_or_create_secret(&path, fresh_key).map_err(|error| format!("cannot use {}: {error}", path.display()))?;
+    let text = read_or_create_secret(&path, generate_key)
+        .map_err(|error| format!("cannot use {}: {error}", path.display()))?;
     let key = text.trim().strip_prefix(KEY_FORMAT).filter(|key| key.len() >= MIN_KEY_LENGTH);
     key.map(str::to_owned).ok_or_else(|| {
         format!(
@@ -23,17 +23,17 @@ pub fn own_key(data_dir: &Path) -> Result<String, String> {
     })
 }
 
-/// The file appears whole or not at all, readable by its owner alone.
-pub fn read_or_create_secret(path: &Path, fresh: impl FnOnce() -> String) -> io::Result<String> {
+/// Reads the secret at `path`, or generates it. A new file is written atomically, and only its owner can read it.
+pub fn read_or_create_secret(path: &Path, generate: impl FnOnce() -> String) -> io::Result<String> {
     match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         read => return read,
     }
-    let secret = fresh();
-    let draft = path.with_extension("new");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    let secret = generate();
+    let temp_path = path.with_extension("new");
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temp_path)?;
     file.write_all(secret.as_bytes())?;
     file.sync_all()?;
-    fs::rename(draft, path)?;
+    fs::rename(temp_path, path)?;
     Ok(secret)
 }

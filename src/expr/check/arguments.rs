@@ -7,8 +7,8 @@ use crate::expr::syntax::{Call, Syntax};
 use crate::suggest;
 
 impl<'a> Checker<'a> {
-    /// Matches positional and named arguments to `parameters`.
-    pub(super) fn optional<const N: usize>(
+    /// Gives the argument for each of the `parameters`, or `None` for one that is left out.
+    pub(super) fn bind_optional<const N: usize>(
         &mut self,
         call: &'a Call,
         parameters: [Parameter; N],
@@ -17,7 +17,7 @@ impl<'a> Checker<'a> {
         let parameters = parameters.map(|(names, _)| names);
         let mut bound = [None; N];
         let mut named_seen = false;
-        let checked = self.each(call.arguments.iter().enumerate(), |this, (position, argument)| {
+        let checked = self.check_all(call.arguments.iter().enumerate(), |this, (position, argument)| {
             let span = argument.keyword.as_ref().map_or(&argument.value.span, |keyword| &keyword.span);
             let error = |message: String| Diagnostic::error(span, message);
             named_seen |= argument.keyword.is_some();
@@ -47,20 +47,21 @@ impl<'a> Checker<'a> {
         checked.map(|_| bound)
     }
 
-    pub(super) fn required<const N: usize>(
+    /// Like `bind_optional`, but reports each argument that is left out.
+    pub(super) fn bind_required<const N: usize>(
         &mut self,
         call: &'a Call,
         parameters: [Parameter; N],
         usage: &str,
     ) -> Option<[&'a Syntax; N]> {
-        let bound = self.optional(call, parameters, usage)?;
-        let present = self.each(bound.into_iter().zip(parameters), |this, (argument, (names, _))| {
-            this.present(argument, names[0], call, usage)
+        let bound = self.bind_optional(call, parameters, usage)?;
+        let arguments = self.check_all(bound.into_iter().zip(parameters), |this, (argument, (names, _))| {
+            this.require_argument(argument, names[0], call, usage)
         })?;
-        present.try_into().ok()
+        arguments.try_into().ok()
     }
 
-    pub(super) fn present(
+    pub(super) fn require_argument(
         &mut self,
         argument: Option<&'a Syntax>,
         name: &str,

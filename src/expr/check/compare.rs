@@ -1,17 +1,17 @@
-//! `==`, `!=` and the orderings.
+//! Checks the comparison operators: `==`, `!=`, `<`, `<=`, `>` and `>=`.
 
 use std::sync::Arc;
 
 use cel::Value;
 use cel::common::ast::operators;
 
-use super::lint::Usage;
+use super::lint::MatchKind;
 use super::{Checker, Typed, as_test};
 use crate::address::IpRange;
 use crate::expr::field::{NumberField, TextField};
 use crate::expr::fold::Fold;
 use crate::expr::matcher::Matcher;
-use crate::expr::syntax::{Form, Name, Syntax};
+use crate::expr::syntax::{Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Comparison, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Span};
@@ -24,8 +24,8 @@ pub fn is_address(typed: &Typed) -> bool {
     matches!(typed.term, Term::Text(TextField::Ip | TextField::OriginIp))
 }
 
-/// A constant as the number that it is to `field`. The vendor documents
-/// versions as text, and AS numbers are often written `AS13335`.
+/// Converts a constant to a number for comparison with `field`. Text is accepted for two fields, because the vendor
+/// documents versions as text, and AS numbers are often written `AS13335`.
 pub fn number_for(field: NumberField, constant: &Value) -> Option<f64> {
     match (constant, field) {
         (Value::Int(number), _) => Some(*number as f64),
@@ -58,7 +58,7 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn equality(&mut self, left: &'a Syntax, name: &Name, right: &'a Syntax) -> Option<Test> {
-        let (a, b) = self.pair(left, right)?;
+        let (a, b) = self.check_pair(left, right)?;
         if let Some(test) = native_number(&a, Comparison::EQUAL, &b) {
             return Some(test);
         }
@@ -73,7 +73,7 @@ impl<'a> Checker<'a> {
                 Test::Address(subject.term, Arc::new([self.address_entry(text, &written.span)?].into_iter().collect()))
             }
             Term::Constant(Value::String(text)) if subject.ty == Type::Text => {
-                self.lint(&subject.term, Usage::Whole, text, &written.span);
+                self.lint_constant(&subject.term, MatchKind::Whole, text, &written.span);
                 Test::Text(subject.term.folded(fold), Matcher::Equals(fold.apply(text.as_str().into()).into()))
             }
             Term::Constant(Value::Bool(true)) if subject.ty == Type::Bool => as_test(subject.term),
@@ -84,7 +84,7 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn ordering(&mut self, left: &'a Syntax, name: &Name, right: &'a Syntax) -> Option<Test> {
-        let (a, b) = self.pair(left, right)?;
+        let (a, b) = self.check_pair(left, right)?;
         let has = |symbol| name.text.contains(symbol);
         if let Some(test) = native_number(&a, Comparison { less: has('<'), equal: has('='), greater: has('>') }, &b) {
             return Some(test);
@@ -92,8 +92,8 @@ impl<'a> Checker<'a> {
         if !a.ty.compares_with(&b.ty) {
             return self.incomparable((left, &a), name, (right, &b));
         }
-        if matches!(a.ty, Type::List(_) | Type::Map(..) | Type::Null | Type::Kind) {
-            return self.mistyped(left, &a.ty, "something that has an order");
+        if matches!(a.ty, Type::List(_) | Type::Map(..) | Type::Null | Type::Meta) {
+            return self.type_error(left, &a.ty, "something that has an order");
         }
         for operand in [&a, &b] {
             let help = match operand.term {
@@ -123,7 +123,7 @@ impl<'a> Checker<'a> {
             right.1.ty
         );
         let starts_with =
-            |operator: &str| matches!(&left.0.form, Form::Operator(name, _) if name.text.contains(operator));
+            |operator: &str| matches!(&left.0.kind, SyntaxKind::Operator(name, _) if name.text.contains(operator));
         let help = match (&left.1.ty, &right.1.ty) {
             (Type::Bool, _) if starts_with(operators::LOGICAL_NOT) => {
                 "`!` applies to the left side alone; write `not a == b` or `a != b`"
@@ -132,7 +132,7 @@ impl<'a> Checker<'a> {
                 "comparisons do not chain; write `a < b and b < c`"
             }
             (_, Type::List(_)) => "to compare with each item, write `in`",
-            (Type::Text, Type::Bool) if matches!(right.0.form, Form::Operator(..)) => "write `x in ['a', 'b']`",
+            (Type::Text, Type::Bool) if matches!(right.0.kind, SyntaxKind::Operator(..)) => "write `x in ['a', 'b']`",
             (_, Type::Null) => "what is missing is '', never null",
             (Type::Text, _) if right.1.is_constant() && name.text.contains("==") => "put the value in quotes",
             (Type::Text, _) => "put the value in quotes, or convert the text with `int()`",

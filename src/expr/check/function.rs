@@ -1,14 +1,14 @@
-//! Calls: how arguments are matched to parameters, and CEL's standard functions.
+//! Checks calls to CEL's standard functions and methods.
 
 use std::sync::Arc;
 
-use super::lint::Usage;
+use super::lint::MatchKind;
 use super::{Checker, Typed};
 use crate::expr::Diagnostic;
 use crate::expr::fold::Fold;
 use crate::expr::matcher::Matcher;
 use crate::expr::pattern::Pattern;
-use crate::expr::syntax::{Call, Form, Syntax};
+use crate::expr::syntax::{Call, Syntax, SyntaxKind};
 use crate::expr::tree::{Term, Test};
 use crate::expr::types::Type;
 use crate::suggest;
@@ -64,7 +64,8 @@ const METHODS: [&str; 32] = [
     "getMilliseconds",
 ];
 
-/// The result of a standard function on operands of these types, the target first.
+/// The result type of a standard function, or `None` if it does not take these operands. A method's target is its first
+/// operand.
 fn result_type(name: &str, operands: &[Type]) -> Option<Type> {
     use Type::*;
     let takes = |wanted: &[Type], required: usize| {
@@ -81,7 +82,7 @@ fn result_type(name: &str, operands: &[Type]) -> Option<Type> {
         "bytes" => (takes_one_of(&[Text, Bytes]), Bytes),
         "bool" => (takes_one_of(&[Bool, Text]), Bool),
         "dyn" => (operands.len() == 1, Dyn),
-        "type" => (operands.len() == 1, Kind),
+        "type" => (operands.len() == 1, Meta),
         "duration" => (takes_one_of(&[Text, Duration]), Duration),
         "timestamp" => (takes_one_of(&[Text, Int, Timestamp]), Timestamp),
         "contains" | "startsWith" | "endsWith" => (takes(&[Text, Text], 2), Bool),
@@ -118,7 +119,7 @@ impl<'a> Checker<'a> {
             ("exists" | "all" | "exists_one" | "map" | "filter", [over, rest @ ..]) => {
                 self.macro_call(&call.name, over, rest)
             }
-            ("has", [Syntax { form: Form::Select(map, key), .. }]) if target.is_none() => {
+            ("has", [Syntax { kind: SyntaxKind::Select(map, key), .. }]) if target.is_none() => {
                 self.has(map, Typed::constant(key.text.as_str().into()), whole)
             }
             ("has", [map, key]) if target.is_some() => {
@@ -144,7 +145,7 @@ impl<'a> Checker<'a> {
     }
 
     fn standard_function(&mut self, call: &Call, written: &[&'a Syntax]) -> Option<Typed> {
-        let mut operands = self.each(written.iter().copied(), Self::expression)?;
+        let mut operands = self.check_all(written.iter().copied(), Self::expression)?;
         let types: Vec<_> = operands.iter().map(|operand| operand.ty.clone()).collect();
         let name = call.name.text.as_str();
         let Some(ty) = result_type(name, &types) else {
@@ -166,9 +167,9 @@ impl<'a> Checker<'a> {
             "startsWith" | "endsWith" => {
                 if let Some(part) = operands[1].term.as_text() {
                     let is_prefix = name == "startsWith";
-                    self.lint(
+                    self.lint_constant(
                         &operands[0].term,
-                        if is_prefix { Usage::Start } else { Usage::Part },
+                        if is_prefix { MatchKind::Start } else { MatchKind::Part },
                         part,
                         &written[1].span,
                     );
@@ -187,7 +188,7 @@ impl<'a> Checker<'a> {
             }
             _ => {}
         }
-        // A piece of a text that ignores case ignores it too.
+        // If a text compares without regard to case, so does any text that is derived from it.
         let fold = if ty == Type::Text || name == "split" { fold } else { Fold::Exact };
         Some(Typed { term: self.operation(&call.name, call.target.is_some(), operands), ty, fold })
     }
@@ -213,8 +214,8 @@ impl<'a> Checker<'a> {
         let text = self.constant_text(syntax, "the regex");
         self.in_pattern = outer;
         // A regex takes far longer to build than any other part.
-        self.nodes += 20;
+        self.node_count += 20;
         let text = if fold == Fold::Words { text?.replace('_', " ") } else { text? };
-        self.parsed(&syntax.span, Pattern::new(&text, fold != Fold::Exact))
+        self.or_report(&syntax.span, Pattern::new(&text, fold != Fold::Exact))
     }
 }

@@ -1,15 +1,15 @@
-//! The arguments of `request.rate_limit`.
+//! Checks the arguments of `request.rate_limit`, and compiles them into a `Limiter`.
 
 use cel::Value;
 
-use super::lint::Usage;
+use super::lint::MatchKind;
 use super::membership::items;
 use super::{Checker, item_span};
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
 use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
-use crate::expr::syntax::{Call, Form, Syntax};
+use crate::expr::syntax::{Call, Syntax, SyntaxKind};
 use crate::expr::tree::{Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Limiter, Phase};
@@ -17,9 +17,9 @@ use crate::state::Rate;
 
 /// The vendor's way to leave out a filter is `[]` or `''`.
 fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
-    argument.filter(|argument| match &argument.form {
-        Form::List(items) => !items.is_empty(),
-        Form::Text(text) => !text.value.is_empty(),
+    argument.filter(|argument| match &argument.kind {
+        SyntaxKind::List(items) => !items.is_empty(),
+        SyntaxKind::Text(text) => !text.value.is_empty(),
         _ => true,
     })
 }
@@ -27,22 +27,25 @@ fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
 impl<'a> Checker<'a> {
     pub(super) fn limiter(&mut self, call: &'a Call, whole: &Syntax, usage: &str) -> Option<Test> {
         let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path] =
-            self.optional(call, LIMITER_PARAMETERS, usage)?.map(unless_empty);
+            self.bind_optional(call, LIMITER_PARAMETERS, usage)?.map(unless_empty);
 
-        let interval = self.present(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
+        let interval =
+            self.require_argument(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
         let requests =
-            self.present(requests, "requests", call, usage).and_then(|requests| self.request_limit(requests));
-        let addresses =
-            self.given(addresses, |this, list| this.expression(list).and_then(|checked| this.addresses(checked, list)));
+            self.require_argument(requests, "requests", call, usage).and_then(|requests| self.request_limit(requests));
+        let addresses = self.check_optional(addresses, |this, list| {
+            this.expression(list).and_then(|checked| this.addresses(checked, list))
+        });
         let url = self.filter(url, TextField::Uri);
         let path = self.filter(path, TextField::Path);
-        let content_type = self.given(content_type, |this, pattern| this.pattern(pattern, Fold::Lower));
-        let methods = self.given(methods, Self::methods);
-        let statuses = self.given(statuses, Self::statuses);
-        let per_address = self.given(scope, Self::is_per_address);
-        let tag = self
-            .given(tag, |this, tag| this.constant_text(tag, "the tag").map(|text| this.tag(&text, false, &tag.span)));
-        let key = self.given(key, Self::key);
+        let content_type = self.check_optional(content_type, |this, pattern| this.pattern(pattern, Fold::Lower));
+        let methods = self.check_optional(methods, Self::methods);
+        let statuses = self.check_optional(statuses, Self::statuses);
+        let per_address = self.check_optional(scope, Self::is_per_address);
+        let tag = self.check_optional(tag, |this, tag| {
+            this.constant_text(tag, "the tag").map(|text| this.tag(&text, false, &tag.span))
+        });
+        let key = self.check_optional(key, Self::key);
 
         let tag = tag?;
         self.needs.limiters.push(Limiter {
@@ -61,8 +64,8 @@ impl<'a> Checker<'a> {
         Some(Test::Limiter(self.needs.limiters.len() - 1))
     }
 
-    /// `None` if the argument is wrong, and `Some(None)` if it is left out.
-    fn given<T>(
+    /// Checks an optional argument. It gives `None` if the argument is wrong, and `Some(None)` if it is left out.
+    fn check_optional<T>(
         &mut self,
         argument: Option<&'a Syntax>,
         check: impl FnOnce(&mut Self, &'a Syntax) -> Option<T>,
@@ -71,7 +74,7 @@ impl<'a> Checker<'a> {
     }
 
     fn filter(&mut self, argument: Option<&'a Syntax>, field: TextField) -> Option<Option<Pattern>> {
-        self.given(argument, |this, pattern| {
+        self.check_optional(argument, |this, pattern| {
             let compiled = this.pattern(pattern, Fold::Exact)?;
             this.lint_pattern(&Term::Text(field), &compiled.source, &pattern.span);
             Some(compiled)
@@ -80,11 +83,11 @@ impl<'a> Checker<'a> {
 
     fn request_limit(&mut self, syntax: &'a Syntax) -> Option<u32> {
         match self.constant(syntax, "the number of requests")? {
-            Value::Int(count) => self.parsed(
+            Value::Int(count) => self.or_report(
                 &syntax.span,
                 count.try_into().map_err(|_| format!("`requests` must be from 0 to {}", u32::MAX)),
             ),
-            other => self.mistyped(syntax, &Type::of(&other), "a whole number"),
+            other => self.type_error(syntax, &Type::of(&other), "a whole number"),
         }
     }
 
@@ -93,14 +96,14 @@ impl<'a> Checker<'a> {
         let methods: Vec<_> =
             self.constant_texts(&constant, syntax)?.iter().map(|method| method.to_ascii_uppercase()).collect();
         for (index, method) in methods.iter().enumerate() {
-            self.lint(&Term::Text(TextField::Method), Usage::Whole, method, item_span(syntax, index));
+            self.lint_constant(&Term::Text(TextField::Method), MatchKind::Whole, method, item_span(syntax, index));
         }
         Some(methods)
     }
 
     fn statuses(&mut self, syntax: &'a Syntax) -> Option<Vec<u16>> {
         let constant = self.constant(syntax, "the statuses")?;
-        self.each(items(&constant).iter().enumerate(), |this, (index, item)| match item {
+        self.check_all(items(&constant).iter().enumerate(), |this, (index, item)| match item {
             Value::Int(status @ 100..=999) => Some(*status as u16),
             _ => this.fail(Diagnostic::error(
                 item_span(syntax, index),
@@ -120,14 +123,14 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// A request is counted before any rule runs, so its key can depend on the request alone.
+    /// Requests are counted before any rule runs, so a key can depend only on the request.
     fn key(&mut self, syntax: &'a Syntax) -> Option<(Term, Vec<Repeating>)> {
         let (phase, mark, limiters) =
             (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
         let key = self.expect(syntax, &Type::Text);
         self.phase = phase;
         let repeating = self.take_repeating(mark, &syntax.span);
-        if self.loops > 0 || self.needs.limiters.len() > limiters {
+        if self.loop_depth > 0 || self.needs.limiters.len() > limiters {
             return self.fail(Diagnostic::error(
                 &syntax.span,
                 "a key cannot depend on a macro's variable or on another limiter",

@@ -1,4 +1,4 @@
-//! Warnings for comparisons that are valid and will not match what was meant.
+//! Warns about comparisons that are valid but will not match what their author meant.
 
 use super::Checker;
 use crate::expr::field::TextField;
@@ -34,9 +34,9 @@ const METHODS: [&str; 22] = [
     "DEBUG",
 ];
 
-/// How much of the field the constant must match.
+/// How much of a field a constant must match: all of it, its start or any part.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Usage {
+pub enum MatchKind {
     Whole,
     Start,
     Part,
@@ -44,17 +44,17 @@ pub enum Usage {
 
 impl Checker<'_> {
     pub(super) fn lint_pattern(&mut self, subject: &Term, pattern: &str, span: &Span) {
-        // These are how a hunt for twice-encoded traversal is written.
-        let is_meant = ["%2e", "%2f", "%5c"].iter().any(|escape| pattern.to_ascii_lowercase().contains(escape));
+        // A rule that looks for double-encoded path traversal uses these escapes on purpose.
+        let is_intended = ["%2e", "%2f", "%5c"].iter().any(|escape| pattern.to_ascii_lowercase().contains(escape));
         if let Term::Text(field) = subject
-            && !is_meant
+            && !is_intended
             && let Some((message, help)) = needless_escape(field, pattern)
         {
             self.report(Diagnostic::warning(span, message).help(help));
         }
     }
 
-    pub(super) fn lint(&mut self, subject: &Term, usage: Usage, constant: &str, span: &Span) {
+    pub(super) fn lint_constant(&mut self, subject: &Term, match_kind: MatchKind, constant: &str, span: &Span) {
         let finding = match subject {
             _ if constant.is_empty() => None,
             Term::Folded(Fold::LowerAscii, inner) if constant.bytes().any(|byte| byte.is_ascii_uppercase()) => {
@@ -63,10 +63,10 @@ impl Checker<'_> {
                     (format!("`{constant}` has capitals, and the text has none"), "write it in lower case".into())
                 })
             }
-            Term::Text(field) => (usage == Usage::Whole)
+            Term::Text(field) => (match_kind == MatchKind::Whole)
                 .then(|| unknown_value(field, constant))
                 .flatten()
-                .or_else(|| misshapen(field, usage, constant)),
+                .or_else(|| impossible_value(field, match_kind, constant)),
             _ => None,
         };
         if let Some((message, help)) = finding {
@@ -107,10 +107,10 @@ fn needless_escape(field: &TextField, constant: &str) -> Option<(String, String)
     })
 }
 
-fn misshapen(field: &TextField, usage: Usage, constant: &str) -> Option<(String, String)> {
+fn impossible_value(field: &TextField, match_kind: MatchKind, constant: &str) -> Option<(String, String)> {
     use TextField::*;
     let (message, help) = match field {
-        Path | Uri if usage != Usage::Part && !constant.starts_with(['/', '*']) => {
+        Path | Uri if match_kind != MatchKind::Part && !constant.starts_with(['/', '*']) => {
             ("a path starts with a slash", format!("write '/{constant}'"))
         }
         Path if constant.contains('?') => ("the path does not include the query", "use `request.uri`".into()),

@@ -1,8 +1,8 @@
-//! `exists`, `all`, `exists_one`, `map` and `filter`.
+//! Checks CEL's macros `exists`, `all`, `exists_one`, `map` and `filter`.
 
 use super::{Binding, Checker, Typed};
 use crate::expr::Diagnostic;
-use crate::expr::syntax::{Form, Name, Syntax};
+use crate::expr::syntax::{Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::expr::types::Type;
 
@@ -18,7 +18,7 @@ impl<'a> Checker<'a> {
                 return self.fail(error.help(format!("write `list.{}(x, ...)`", name.text)));
             }
         };
-        let Form::Name(variable) = &variable.form else {
+        let SyntaxKind::Name(variable) = &variable.kind else {
             return self.fail(Diagnostic::error(&variable.span, "expected a name for the macro's variable"));
         };
         let kind = match name.text.as_str() {
@@ -31,10 +31,10 @@ impl<'a> Checker<'a> {
         let item = match &checked.ty {
             Type::List(item) | Type::Map(item, _) => (**item).clone(),
             Type::Dyn => Type::Dyn,
-            other => return self.mistyped(over, other, "a list or a map"),
+            other => return self.type_error(over, other, "a list or a map"),
         };
 
-        // Written out item by item, the body sees constants: its regexes and
+        // A loop over a constant list is unrolled, so that its body sees constants. Its regexes and
         // addresses are checked now, and its tests are native.
         if let (LoopKind::Exists | LoopKind::All, Some(test), Some(items)) =
             (kind, test, constant_texts(over, &checked))
@@ -47,8 +47,8 @@ impl<'a> Checker<'a> {
         }
 
         let fold = if let Term::Map(map) = checked.term { map.key_fold() } else { checked.fold };
-        let local = Binding::Value(Typed { term: Term::Local(self.loops), ty: item.clone(), fold });
-        self.loops += 1;
+        let local = Binding::Value(Typed { term: Term::Local(self.loop_depth), ty: item.clone(), fold });
+        self.loop_depth += 1;
         let mark = self.repeating.len();
         let body = self.with_binding(variable, local, |this| {
             (
@@ -56,8 +56,8 @@ impl<'a> Checker<'a> {
                 transform.map(|transform| this.expression(transform)),
             )
         });
-        self.loops -= 1;
-        // A computed name may hold the variable, which ends here.
+        self.loop_depth -= 1;
+        // A field with a computed name may use the macro's variable, which goes out of scope here.
         let inner = self.repeating.split_off(mark.min(self.repeating.len()));
         self.repeating.extend(inner.into_iter().filter(|field| matches!(field, Repeating::Named(_))));
         let (test, transform) = (body.0?, body.1.map_or(Some(None), |checked| checked.map(Some))?);
@@ -66,8 +66,9 @@ impl<'a> Checker<'a> {
             Some(transform) => Type::list(transform.ty.clone()),
             None => Type::list(item),
         };
-        let repeat = Loop { kind, over: checked.term, test, transform: transform.map(|transform| transform.term) };
-        Some(Typed::new(Term::Loop(repeat.into()), ty))
+        let comprehension =
+            Loop { kind, over: checked.term, test, transform: transform.map(|transform| transform.term) };
+        Some(Typed::new(Term::Loop(comprehension.into()), ty))
     }
 
     fn with_binding<T>(&mut self, name: &'a str, binding: Binding<'a>, check: impl FnOnce(&mut Self) -> T) -> T {
@@ -78,10 +79,10 @@ impl<'a> Checker<'a> {
     }
 }
 
-/// The items of a list of texts that is known at load.
+/// Gives one binding for each item, if the list holds texts that are known at compile time.
 fn constant_texts<'a>(written: &'a Syntax, list: &Typed) -> Option<Vec<Binding<'a>>> {
-    match (&written.form, &list.term) {
-        (Form::List(items), Term::Constant(_)) if list.ty == Type::list(Type::Text) => {
+    match (&written.kind, &list.term) {
+        (SyntaxKind::List(items), Term::Constant(_)) if list.ty == Type::list(Type::Text) => {
             Some(items.iter().map(Binding::Written).collect())
         }
         (_, Term::NamedList(named)) => Some(

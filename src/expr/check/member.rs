@@ -1,4 +1,4 @@
-//! Names, and the members of `request` and the other objects.
+//! Resolves names: macro variables, named lists, and the members of `request` and the other objects.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use super::{Binding, Checker, Typed};
 use crate::address::{self, IpRange};
 use crate::expr::field::{Flag, MapField, NumberField, TextField};
 use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
-use crate::expr::syntax::{Call, Form, Name, Syntax};
+use crate::expr::syntax::{Call, Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span};
@@ -20,7 +20,7 @@ use crate::{suggest, time};
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
 
-/// Names from other firewalls' languages, and ours for each.
+/// Names from other firewalls' languages, each with its equivalent in ours.
 const FOREIGN_NAMES: [(&str, &str); 7] = [
     ("user_agent", "request.headers['User-Agent']"),
     ("referer", "request.headers['Referer']"),
@@ -43,7 +43,7 @@ impl<'a> Checker<'a> {
 
     /// The object that `syntax` names, unless a macro's variable hides it.
     pub(super) fn object(&self, syntax: &Syntax) -> Option<&'static str> {
-        let Form::Name(name) = &syntax.form else { return None };
+        let SyntaxKind::Name(name) = &syntax.kind else { return None };
         OBJECTS.into_iter().find(|object| object == name && self.binding(name).is_none())
     }
 
@@ -60,7 +60,7 @@ impl<'a> Checker<'a> {
             None => {}
         }
         if TYPE_NAMES.contains(&name) {
-            return Some(Typed::new(Term::Constant(name.into()), Type::Kind));
+            return Some(Typed::new(Term::Constant(name.into()), Type::Meta));
         }
         if OBJECTS.contains(&name) {
             let example = members::of(name).next().map_or("NAME", |member| member.name);
@@ -68,7 +68,7 @@ impl<'a> Checker<'a> {
             return self.fail(error.help(format!("name one of its members, as in `{name}.{example}`")));
         }
         let known = OBJECTS.into_iter().chain(["true", "false"]).chain(self.bindings.iter().map(|bound| bound.0));
-        let help = match elsewhere(name).or(suggest::nearest(name, known).map(str::to_owned)) {
+        let help = match suggest_qualified_name(name).or(suggest::nearest(name, known).map(str::to_owned)) {
             Some(meant) => format!("did you mean `{meant}`?"),
             None => format!("text goes in quotes: '{name}'"),
         };
@@ -78,7 +78,7 @@ impl<'a> Checker<'a> {
     /// Finds a member, and checks that this rule may read it.
     fn member(&mut self, object: &str, name: &Name, whole: &Span) -> Option<&'static Member> {
         let Some(member) = members::of(object).find(|member| member.name == name.text) else {
-            let help = match elsewhere(&name.text) {
+            let help = match suggest_qualified_name(&name.text) {
                 Some(meant) => format!("did you mean `{meant}`?"),
                 None => suggest::advice(&name.text, members::of(object).map(|member| member.name)),
             };
@@ -204,7 +204,7 @@ impl<'a> Checker<'a> {
             let name = self.constant_text(key, "the list's name")?;
             return self.named_list(&name, &key.span);
         }
-        let (checked, checked_key) = self.pair(container, key)?;
+        let (checked, checked_key) = self.check_pair(container, key)?;
         if is_fingerprint(&checked) {
             let part = self.constant_text(key, "the part of the fingerprint")?;
             return self.fingerprint(&part, &key.span);
@@ -227,7 +227,7 @@ impl<'a> Checker<'a> {
             }
         };
         if !checked_key.ty.compares_with(wanted) {
-            return self.mistyped(key, &checked_key.ty, wanted);
+            return self.type_error(key, &checked_key.ty, wanted);
         }
         self.lookup(checked, checked_key, &key.span)
     }
@@ -285,49 +285,49 @@ impl<'a> Checker<'a> {
         Some(match function {
             Function::RateLimit => self.limiter(call, whole, &usage)?.into(),
             Function::IpInRange => {
-                let bounds = self.required(call, members::RANGE_PARAMETERS, &usage)?;
-                let bounds = self.each(bounds, |this, bound| {
+                let bounds = self.bind_required(call, members::RANGE_PARAMETERS, &usage)?;
+                let bounds = self.check_all(bounds, |this, bound| {
                     let text = this.constant_text(bound, "the address")?;
-                    this.parsed(&bound.span, address::parse(&text).ok_or(format!("`{text}` is not an IP address")))
+                    this.or_report(&bound.span, address::parse(&text).ok_or(format!("`{text}` is not an IP address")))
                 })?;
-                let range = self.parsed(&whole.span, IpRange::new(bounds[0], bounds[1]))?;
+                let range = self.or_report(&whole.span, IpRange::new(bounds[0], bounds[1]))?;
                 Test::Address(Term::Text(TextField::Ip), Arc::new([range].into_iter().collect())).into()
             }
             Function::SessionRate => {
-                let [window] = self.required(call, members::RATE_PARAMETERS, &usage)?;
+                let [window] = self.bind_required(call, members::RATE_PARAMETERS, &usage)?;
                 let window = self.interval(window)?;
                 self.needs.rates.push(window);
                 Typed::new(Term::Number(NumberField::Rate(window)), Type::Int)
             }
             Function::TagExists | Function::AnyTag | Function::AllTags => {
-                let [tags] = self.required(call, [member.parameters()[0]], &usage)?;
+                let [tags] = self.bind_required(call, [member.parameters()[0]], &usage)?;
                 self.tags(tags, object, matches!(function, Function::AllTags))?.into()
             }
         })
     }
 
-    /// A length of time that is not zero: seconds, or text such as `'5m'`.
+    /// Checks a duration that must not be zero. It is a number of seconds, or text such as `'5m'`.
     pub(super) fn interval(&mut self, syntax: &'a Syntax) -> Option<Duration> {
         let text = match self.constant(syntax, "the interval")? {
             Value::String(text) => text.to_string(),
             Value::Int(seconds) => seconds.to_string(),
             Value::Duration(duration) => format!("{}ms", duration.num_milliseconds()),
-            other => return self.mistyped(syntax, &Type::of(&other), "whole seconds or text such as '5m'"),
+            other => return self.type_error(syntax, &Type::of(&other), "whole seconds or text such as '5m'"),
         };
         let positive = |interval: Duration| {
             if interval.is_zero() { Err("the interval cannot be zero".into()) } else { Ok(interval) }
         };
-        self.parsed(&syntax.span, time::parse_duration(&text).and_then(positive))
+        self.or_report(&syntax.span, time::parse_duration(&text).and_then(positive))
     }
 }
 
-/// The fingerprint is its hash when it stands bare, and a map of its parts otherwise.
+/// Whether this is `client_data.fingerprint`. Alone it means the hash, but it can also be indexed like a map.
 fn is_fingerprint(typed: &Typed) -> bool {
     matches!(typed.term, Term::Text(TextField::Fingerprint(Fingerprint::Hash)))
 }
 
-/// Where a member of this name really is.
-fn elsewhere(name: &str) -> Option<String> {
+/// Suggests a replacement for a name that belongs to another object, or to another firewall's language.
+fn suggest_qualified_name(name: &str) -> Option<String> {
     let foreign = FOREIGN_NAMES.iter().find(|(foreign, _)| *foreign == name).map(|(_, ours)| (*ours).to_owned());
     foreign
         .or_else(|| MEMBERS.iter().find(|member| member.name == name).map(|member| format!("{}.{name}", member.object)))

@@ -8,7 +8,7 @@ use crate::expr::{Diagnostic, Span, TagUse, normalise_tag};
 use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
 
 impl<'a> Checker<'a> {
-    /// Tests one tag, or any or all of a list of them.
+    /// Checks a test of one tag, or of any or all of a list of tags.
     pub(super) fn tags(&mut self, names: &'a Syntax, object: &str, all: bool) -> Option<Test> {
         let user_defined = object == "user_defined_tags";
         let checked = self.expression(names)?;
@@ -25,11 +25,11 @@ impl<'a> Checker<'a> {
         match checked.ty {
             Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
             Type::List(_) => {
-                let test = Test::Tag { name: Term::Local(self.loops), user_defined };
+                let test = Test::Tag { name: Term::Local(self.loop_depth), user_defined };
                 let kind = if all { LoopKind::All } else { LoopKind::Exists };
                 Some(Test::Truthy(Term::Loop(Loop { kind, over: checked.term, test, transform: None }.into())))
             }
-            other => self.mistyped(names, &other, "a tag or a list of tags"),
+            other => self.type_error(names, &other, "a tag or a list of tags"),
         }
     }
 

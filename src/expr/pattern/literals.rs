@@ -1,7 +1,8 @@
-//! The texts without which a regex cannot match, whatever their ASCII case.
+//! Extracts the literal texts that a regex requires, which the rule index searches for in place of the regex.
 
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+/// The substrings that a text must contain, ignoring ASCII case, for a regex to match it.
 #[derive(Clone, Debug)]
 pub enum Literals {
     Text(Vec<u8>),
@@ -9,7 +10,7 @@ pub enum Literals {
     AnyOf(Vec<Literals>),
 }
 
-/// Without regard to case, `k` and `s` also match these.
+/// The Kelvin sign and the long s, which `k` and `s` also match in a case-insensitive regex.
 const LOOKALIKES: [char; 2] = ['\u{212A}', '\u{17F}'];
 
 impl Literals {

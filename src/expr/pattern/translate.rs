@@ -1,15 +1,15 @@
 //! Rewrites a regex that was written for RE2 or Python so that it means the same to Rust's regex crates.
 
-/// A pattern written for RE2 or Python, as the `regex` crate must be given it.
+/// Translates a pattern for the linear-time `regex` crate.
 pub fn linear_syntax(pattern: &str) -> String {
     translate(pattern, true)
 }
 
-/// The crate reads `\w` and `\d` as Unicode, `\<` as a boundary, and `&&`, `--` or `[`
-/// inside a class as set operations. Each would quietly change what a rule matches.
+/// The crates read `\w` and `\d` as Unicode, `\<` as a boundary, and `&&`, `--` or `[` inside a class as set
+/// operations. Each would silently change what a rule matches, so each is rewritten.
 pub fn translate(pattern: &str, ascii_boundaries: bool) -> String {
     let mut out = String::new();
-    // Where the open class's first member goes, which may be `]`.
+    // The offset in `out` of the open character class's first member, which may be a literal `]`.
     let mut class_start = None;
     let (mut rest, mut follows_dash) = (pattern, false);
     while let Some(c) = rest.chars().next() {
@@ -49,7 +49,7 @@ pub fn translate(pattern: &str, ascii_boundaries: bool) -> String {
             }
             ("[" | "]" | "&" | "~", Some(_)) => out.extend(["\\", token]),
             ("-", Some(start)) if start == out.len() || follows_dash => out.push_str("\\-"),
-            ("{", None) if !is_count(rest) => out.push_str("\\{"),
+            ("{", None) if !opens_repetition(rest) => out.push_str("\\{"),
             _ if token.starts_with("\\Q") => {
                 out.push_str(&regex::escape(token[2..].strip_suffix("\\E").unwrap_or(&token[2..])))
             }
@@ -60,8 +60,8 @@ pub fn translate(pattern: &str, ascii_boundaries: bool) -> String {
     out
 }
 
-/// Whether the brace before `rest` opens a count. Any other is an ordinary character.
-fn is_count(rest: &str) -> bool {
+/// Whether the brace before `rest` opens a repetition such as `{2,5}`. Any other brace is an ordinary character.
+fn opens_repetition(rest: &str) -> bool {
     let after = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == ',');
     after.len() < rest.len() && after.starts_with('}')
 }

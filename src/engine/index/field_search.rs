@@ -1,4 +1,4 @@
-//! Looks for all the rules' texts in one field at once.
+//! Searches one field for the trigger texts of all rules at once.
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use foldhash::{HashMap, HashSet};
@@ -8,32 +8,34 @@ use crate::expr::guard::{Anchor, Subject};
 use crate::expr::{EvalError, NumberField, response};
 use crate::facts::Facts;
 
-/// Only the end of a longer text is looked for. That bounds how many can end at one byte.
+/// Only the end of a longer needle is searched for. That bounds how many needles can end at one byte.
 const MAX_NEEDLE_LENGTH: usize = 64;
-/// Up to this much text, the fastest automaton is worth its memory.
+/// Up to this total size of needles, the automaton is a DFA, which is the fastest kind but takes the most memory.
 const MAX_DFA_PATTERN_BYTES: usize = 16 << 10;
 
+/// A text to search for, and the rules that become candidates if it is found.
 pub struct Needle<'a> {
     pub anchor: Anchor,
     pub text: &'a [u8],
     pub positions: Positions,
 }
 
-pub struct Search {
+/// The needles of one field: a hash map for whole values, and an Aho-Corasick automaton for substrings.
+pub struct FieldSearch {
     subject: Subject,
-    /// Woken by any value at all.
+    /// The rules that are candidates whenever the field has a value.
     present: Positions,
     whole: HashMap<Box<[u8]>, Positions>,
     automaton: Option<AhoCorasick>,
-    /// By the automaton's patterns.
+    /// The rules for each of the automaton's patterns, indexed by pattern id.
     parts: Vec<Vec<(Anchor, Positions)>>,
-    /// How much of the text the automaton must read, which is little if it holds only prefixes.
-    reach: usize,
+    /// How many bytes of the text the automaton must read. That is few if all the needles are prefixes.
+    scan_limit: usize,
 }
 
-impl Search {
+impl FieldSearch {
     pub fn new(subject: Subject, needles: Vec<Needle<'_>>) -> Self {
-        let (mut present, mut whole, mut parts, mut reach) =
+        let (mut present, mut whole, mut parts, mut scan_limit) =
             (Positions::new(), HashMap::default(), HashMap::<_, Vec<_>>::default(), 0);
         for Needle { anchor, text, positions } in needles {
             if anchor == Anchor::Whole {
@@ -42,7 +44,7 @@ impl Search {
                 present.extend(positions);
             } else {
                 let cut = text.len().saturating_sub(MAX_NEEDLE_LENGTH);
-                reach = reach.max(if anchor == Anchor::Start { text.len() } else { usize::MAX });
+                scan_limit = scan_limit.max(if anchor == Anchor::Start { text.len() } else { usize::MAX });
                 let anchor = if cut > 0 { Anchor::Anywhere } else { anchor };
                 parts.entry(text[cut..].to_ascii_lowercase()).or_default().push((anchor, positions));
             }
@@ -56,10 +58,10 @@ impl Search {
         if automaton.is_none() {
             present.extend(parts.iter().flatten().flat_map(|(_, positions)| positions));
         }
-        Self { subject, present, whole, automaton, parts, reach }
+        Self { subject, present, whole, automaton, parts, scan_limit }
     }
 
-    /// A field that is not known yet wakes all of its rules.
+    /// Adds the candidate rules to `found`. If the field is not known yet, all of its rules are candidates.
     pub fn run(&self, facts: &Facts<'_>, found: &mut Positions) {
         if self.read(facts, found).is_err() {
             let parts = self.parts.iter().flatten().map(|(_, positions)| positions);
@@ -69,41 +71,41 @@ impl Search {
 
     fn read(&self, facts: &Facts<'_>, found: &mut Positions) -> Result<(), EvalError> {
         match &self.subject {
-            Subject::Number(NumberField::Status) => self.look_in([response(facts)?.status.to_string()], found),
-            Subject::Number(_) => self.look_in([facts.asn().to_string()], found),
+            Subject::Number(NumberField::Status) => self.search_values([response(facts)?.status.to_string()], found),
+            Subject::Number(_) => self.search_values([facts.asn().to_string()], found),
             Subject::Text(field, fold) => {
                 // A rule may test each of several values, or all of them joined.
                 let several = field.values(facts).map(|values| if values.len() > 1 { values } else { &[] })?;
                 let texts = several.iter().map(Into::into).chain([field.read(facts)?]);
-                self.look_in(texts.map(|text| fold.apply(text)), found);
+                self.search_values(texts.map(|text| fold.apply(text)), found);
             }
         }
         Ok(())
     }
 
-    fn look_in(&self, texts: impl IntoIterator<Item = impl AsRef<str>>, found: &mut Positions) {
+    fn search_values(&self, texts: impl IntoIterator<Item = impl AsRef<str>>, found: &mut Positions) {
         found.extend(&self.present);
         // Each list of rules is added once, however often the client repeats its text.
         let mut seen = None;
-        let mut wake = |positions: &Positions| {
+        let mut add_once = |positions: &Positions| {
             if seen.get_or_insert_with(HashSet::default).insert(positions.as_ptr()) {
                 found.extend(positions);
             }
         };
         for text in texts {
             let text = text.as_ref().as_bytes();
-            self.whole.get(text).into_iter().for_each(&mut wake);
+            self.whole.get(text).into_iter().for_each(&mut add_once);
             let Some(automaton) = &self.automaton else { continue };
-            for hit in automaton.find_overlapping_iter(&text[..text.len().min(self.reach)]) {
-                let is_in_place = |anchor| match anchor {
+            for hit in automaton.find_overlapping_iter(&text[..text.len().min(self.scan_limit)]) {
+                let is_anchored = |anchor| match anchor {
                     Anchor::Start => hit.start() == 0,
                     Anchor::End => hit.end() == text.len(),
                     Anchor::Whole | Anchor::Anywhere => true,
                 };
                 self.parts[hit.pattern()]
                     .iter()
-                    .filter(|(anchor, _)| is_in_place(*anchor))
-                    .for_each(|(_, positions)| wake(positions));
+                    .filter(|(anchor, _)| is_anchored(*anchor))
+                    .for_each(|(_, positions)| add_once(positions));
             }
         }
     }

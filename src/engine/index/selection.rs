@@ -1,5 +1,5 @@
-//! Picks the triggers that a rule is filed under. Any one part of an `and`
-//! would be right; the cheapest is the one that fires least and wakes fewest.
+//! Selects the triggers under which each rule is indexed. Any one part of an `and` would be correct, so it takes the
+//! cheapest: the one that is likely to fire least often, and that the fewest rules share.
 
 use foldhash::HashMap;
 
@@ -7,27 +7,27 @@ use super::Positions;
 use crate::expr::guard::{Anchor, Guard, Subject, Trigger};
 use crate::expr::{NumberField, TextField};
 
-/// What is known when the index is consulted.
+/// How much is known about a request when the index is consulted. Triggers that need more are not used.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Available {
-    /// Every rule is then evaluated.
+    /// No trigger is used, so every rule is evaluated.
     Nothing,
-    /// No body, no response and no tags yet.
+    /// The request's head is known, but not its body, its tags or the response.
     RequestHead,
     Everything,
 }
 
-/// A guess at the share of requests for which it fires, plus the price of looking.
-fn weight(trigger: &Trigger, available: Available) -> f64 {
+/// A guess at the share of requests for which the trigger fires, plus the cost of looking for it.
+fn estimated_cost(trigger: &Trigger, available: Available) -> f64 {
     use TextField::*;
-    let late = |weight| if available == Available::Everything { weight } else { f64::INFINITY };
+    let if_available = |cost| if available == Available::Everything { cost } else { f64::INFINITY };
     let (field, anchor, text) = match trigger {
         Trigger::Client(first, last) => {
             return if last - first < 1 << 24 || *first >> 48 != 0 && last - first < 1 << 100 { 0.001 } else { 0.2 };
         }
-        Trigger::Tag(_) => return late(0.05),
+        Trigger::Tag(_) => return if_available(0.05),
         Trigger::Probe(_) => return 2.0,
-        Trigger::Text(Subject::Number(NumberField::Status), ..) => return late(0.2),
+        Trigger::Text(Subject::Number(NumberField::Status), ..) => return if_available(0.2),
         Trigger::Text(Subject::Number(_), ..) => return 0.02,
         Trigger::Text(Subject::Text(field, _), anchor, text) => (field, *anchor, text),
     };
@@ -39,18 +39,18 @@ fn weight(trigger: &Trigger, available: Available) -> f64 {
     match field {
         Method | Scheme | HttpVersion | Host | OriginIp => 0.5,
         Country | OwnerType | Client | ClientType | Os | Cpu | Device | DeviceType | Engine => 0.1,
-        Body | ResponseBody => late(1.0 + rarity),
-        Arg(_) | UploadExtension | UploadContentType | ResponseHeader(_) => late(0.01 + rarity),
+        Body | ResponseBody => if_available(1.0 + rarity),
+        Arg(_) | UploadExtension | UploadContentType | ResponseHeader(_) => if_available(0.01 + rarity),
         _ => rarity,
     }
 }
 
-struct Chooser<'a> {
+struct Selector<'a> {
     available: Available,
     uses: HashMap<&'a Trigger, u32>,
 }
 
-impl<'a> Chooser<'a> {
+impl<'a> Selector<'a> {
     fn count(&mut self, guard: &'a Guard) {
         match guard {
             Guard::Trigger(trigger) => *self.uses.entry(trigger).or_default() += 1,
@@ -58,10 +58,13 @@ impl<'a> Chooser<'a> {
         }
     }
 
-    /// The cost, which is infinite if the rule must always run, and the triggers.
+    /// Gives the cheapest triggers that cover `guard`, and their cost. The cost is infinite if the rule must always
+    /// run.
     fn cheapest(&self, guard: &'a Guard) -> (f64, Vec<&'a Trigger>) {
         match guard {
-            Guard::Trigger(trigger) => (weight(trigger, self.available) * f64::from(self.uses[trigger]), vec![trigger]),
+            Guard::Trigger(trigger) => {
+                (estimated_cost(trigger, self.available) * f64::from(self.uses[trigger]), vec![trigger])
+            }
             Guard::AllOf(parts) => parts
                 .iter()
                 .map(|part| self.cheapest(part))
@@ -78,18 +81,18 @@ impl<'a> Chooser<'a> {
     }
 }
 
-/// The rules that always run, and those that each trigger wakes.
-pub fn choose(guards: &[Guard], available: Available) -> (Positions, HashMap<&Trigger, Positions>) {
-    let mut chooser = Chooser { available, uses: HashMap::default() };
-    guards.iter().for_each(|guard| chooser.count(guard));
-    let (mut always, mut filed) = (Positions::new(), HashMap::<_, Positions>::default());
+/// Gives the rules that must always run, and the rules to index under each trigger.
+pub fn select_triggers(guards: &[Guard], available: Available) -> (Positions, HashMap<&Trigger, Positions>) {
+    let mut selector = Selector { available, uses: HashMap::default() };
+    guards.iter().for_each(|guard| selector.count(guard));
+    let (mut always, mut by_trigger) = (Positions::new(), HashMap::<_, Positions>::default());
     for (guard, position) in guards.iter().zip(0..) {
-        match chooser.cheapest(guard) {
+        match selector.cheapest(guard) {
             (cost, triggers) if cost.is_finite() && available != Available::Nothing => {
-                triggers.into_iter().for_each(|trigger| filed.entry(trigger).or_default().push(position))
+                triggers.into_iter().for_each(|trigger| by_trigger.entry(trigger).or_default().push(position))
             }
             _ => always.push(position),
         }
     }
-    (always, filed)
+    (always, by_trigger)
 }

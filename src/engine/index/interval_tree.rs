@@ -1,28 +1,29 @@
-//! Finds every range that holds an address, where ranges may overlap.
+//! Finds every address range that contains an address. The ranges may overlap.
 
 use super::Positions;
 
-/// A search tree laid out in sorted order: the middle of any slice is its root.
+/// An interval tree from address ranges to rules. It is stored as a sorted array, in which the middle of each slice is
+/// the root of that subtree.
 #[derive(Default)]
-pub struct Ranges(Vec<Node>);
+pub struct IntervalTree(Vec<Node>);
 
 struct Node {
     first: u128,
     last: u128,
     /// The highest `last` in its subtree.
-    reach: u128,
+    max_last: u128,
     positions: Positions,
 }
 
-fn set_reach(nodes: &mut [Node]) -> u128 {
+fn set_max_last(nodes: &mut [Node]) -> u128 {
     let (left, [root, right @ ..]) = nodes.split_at_mut(nodes.len() / 2) else { return 0 };
-    root.reach = root.last.max(set_reach(left)).max(set_reach(right));
-    root.reach
+    root.max_last = root.last.max(set_max_last(left)).max(set_max_last(right));
+    root.max_last
 }
 
 fn find(mut nodes: &[Node], address: u128, found: &mut Positions) {
     while let (left, [root, right @ ..]) = nodes.split_at(nodes.len() / 2)
-        && address <= root.reach
+        && address <= root.max_last
     {
         if address < root.first {
             nodes = left;
@@ -36,12 +37,12 @@ fn find(mut nodes: &[Node], address: u128, found: &mut Positions) {
     }
 }
 
-impl Ranges {
+impl IntervalTree {
     pub fn new(ranges: Vec<(u128, u128, Positions)>) -> Self {
         let mut nodes: Vec<_> =
-            ranges.into_iter().map(|(first, last, positions)| Node { first, last, reach: 0, positions }).collect();
+            ranges.into_iter().map(|(first, last, positions)| Node { first, last, max_last: 0, positions }).collect();
         nodes.sort_unstable_by_key(|node| node.first);
-        set_reach(&mut nodes);
+        set_max_last(&mut nodes);
         Self(nodes)
     }
 
