@@ -172,18 +172,28 @@ pub fn of(object: &str) -> impl Iterator<Item = &'static Member> + Clone {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
+
+    /// The names in the first column of the manual's table of members, without their arguments or keys.
+    fn documented_names(manual: &str) -> BTreeSet<String> {
+        let section = manual.lines().skip_while(|line| *line != "## Members").skip(1);
+        let rows = section.take_while(|line| !line.starts_with('#')).filter_map(|line| line.strip_prefix('|'));
+        let code_spans = rows.flat_map(|row| row.split('|').next().unwrap().split('`').skip(1).step_by(2));
+        code_spans.map(|code| code.split(['(', '[']).next().unwrap().to_owned()).collect()
+    }
 
     #[test]
     fn the_manual_describes_every_member() {
-        let manual = include_str!("../../docs/expressions.md");
-        for member in &MEMBERS {
-            assert!(
-                manual.contains(&format!("`{}.{}", member.object, member.name)),
-                "{}.{}",
-                member.object,
-                member.name
-            );
-        }
+        let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/expressions.md")).unwrap();
+        let documented = documented_names(&manual);
+        let names = MEMBERS.iter().map(|member| format!("{}.{}", member.object, member.name));
+        let defined: BTreeSet<_> = names.chain(["lists.NAME".to_owned()]).collect();
+
+        let missing: Vec<_> = defined.difference(&documented).collect();
+        assert!(missing.is_empty(), "the table in docs/expressions.md lacks {missing:?}");
+        let unknown: Vec<_> = documented.difference(&defined).collect();
+        assert!(unknown.is_empty(), "the table in docs/expressions.md lists {unknown:?}, which are not members");
     }
 }
