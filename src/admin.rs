@@ -61,20 +61,11 @@ pub async fn serve(listener: tokio::net::TcpListener, control: Arc<ControlPlane>
 
 /// A node that is cut off from its fleet still serves, so a load balancer must not take it out.
 async fn health(State(admin): State<Arc<Admin>>) -> Response {
-    operation::json_response(StatusCode::OK, &health_of(&admin.control))
-}
-
-fn health_of(control: &ControlPlane) -> serde_json::Value {
-    let metrics = &control.gateway.telemetry.metrics;
-    let troubles = [
-        (metrics.store_up.get() == 0, "Redis cannot be reached"),
-        (metrics.store_up.get() == 1 && metrics.store_in_step.get() == 0, "the fleet's rules cannot be taken in"),
-        (metrics.rules_broken.get() > 0, "some of the fleet's rules do not compile here"),
-    ];
-    match troubles.into_iter().find(|(holds, _)| *holds) {
-        Some((_, reason)) => json!({"status": "degraded", "reason": reason}),
+    let health = match admin.control.gateway.status.degraded_reason() {
+        Some(reason) => json!({"status": "degraded", "reason": reason}),
         None => json!({"status": "ok"}),
-    }
+    };
+    operation::json_response(StatusCode::OK, &health)
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {

@@ -217,7 +217,7 @@ impl LiveConfig {
             }
         }
         (self.config, self.records) = (config, records);
-        self.gateway.telemetry.metrics.rules_broken.set(0);
+        self.gateway.status.set_broken_rules(0);
         self.publish(None);
         Some(())
     }

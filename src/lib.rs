@@ -20,6 +20,7 @@ mod fleet;
 #[doc(hidden)]
 pub mod fuzz;
 mod logs;
+mod node_status;
 mod pages;
 mod proxy;
 mod rule;

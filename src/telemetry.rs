@@ -60,9 +60,7 @@ impl Telemetry {
 
     pub fn emit(&self, event: &Event<'_>, rank: EventPriority) {
         let line = self.write(&self.events, event);
-        if !self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line) {
-            self.metrics.events_unkept.inc();
-        }
+        self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line);
     }
 
     pub fn logs_access(&self) -> bool {

@@ -10,7 +10,7 @@ use super::schema::{Schema, any_text, choice, integer, list, optional, required}
 use crate::config::{Config, DomainConfig};
 use crate::control::LiveConfig;
 use crate::engine::Status;
-use crate::rule::{ActionKind, Effect, verdict_names};
+use crate::rule::{ActionKind, Effect};
 
 const ORDERINGS: [&str; 6] = ["id", "name", "status", "created_at", "total_requests", "attacks_detected"];
 
@@ -84,11 +84,13 @@ pub fn of<'a>(live_config: &'a LiveConfig, request: &ApiRequest) -> Result<&'a D
 }
 
 fn show(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
-    let requests = |actions: &[&str]| -> u64 {
-        let metrics = &live_config.gateway.telemetry.metrics;
-        actions.iter().map(|action| metrics.requests.with_label_values(&[domain.names[0].as_str(), action]).get()).sum()
-    };
-    let stopped = requests(&Vec::from_iter(ActionKind::with_effect(Effect::Refuse).map(ActionKind::name)));
+    let requests = live_config.gateway.request_counts(domain.id);
+    let count = |action: ActionKind| requests.get(action.name()).copied().unwrap_or(0);
+    let stats = json!({
+        "total_requests": requests.values().sum::<u64>(),
+        "attacks_detected": ActionKind::with_effect(Effect::Refuse).map(count).sum::<u64>(),
+        "attacks_blocked": count(ActionKind::Block),
+    });
     json!({
         "id": domain.id,
         "name": domain.names[0],
@@ -96,6 +98,6 @@ fn show(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
         "status": live_config.status(domain).name(),
         "created_at": live_config.first_seen(domain).to_string(),
         "custom_page_set": null,
-        "stats": {"total_requests": requests(&verdict_names().collect::<Vec<_>>()), "attacks_detected": stopped, "attacks_blocked": requests(&["block"])},
+        "stats": stats,
     })
 }

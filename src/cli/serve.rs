@@ -76,8 +76,8 @@ fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(),
 async fn join(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), String> {
     let (gateway, control) = (&control.gateway, control.clone());
     let ((tell, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
-    gateway.telemetry.metrics.store_up.set(0);
-    let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.telemetry.metrics.store_up.clone());
+    gateway.status.set_redis_up(false);
+    let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.status.clone());
     in_background("fleet-pulse", move || replicator.run(|| _ = tell.try_send(())))?;
     in_background("fleet-rules", move || control.run_rule_sync(&changes, || _ = ready.send(())))?;
     let _ = tokio::time::timeout(FIRST_CONTACT, joined).await;

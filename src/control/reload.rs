@@ -60,10 +60,7 @@ impl Watcher {
             overrides.downloads.insert(remote.url.clone(), entries.to_owned());
             let (mut files, mut problems) = (Files::default(), Problems::default());
             let config = Config::load(&self.path, &overrides, &mut files, &mut problems);
-            if files.are_rewritten()
-                || self.files.are_rewritten()
-                || self.control.gateway.telemetry.metrics.config_valid.get() == 0
-            {
+            if files.are_rewritten() || self.files.are_rewritten() || !self.control.gateway.status.is_config_valid() {
                 return Err("the configuration is being edited, or has an error".into());
             }
             let adopted = config.and_then(|config| self.control.lock().adopt(Arc::new(config), &mut problems));
@@ -106,7 +103,7 @@ impl Watcher {
         });
         let telemetry = &self.control.gateway.telemetry;
         telemetry.report(&problems.render(colours_stderr()));
-        telemetry.metrics.config_valid.set(adopted.is_some().into());
+        self.control.gateway.status.set_config_valid(adopted.is_some());
         telemetry.metrics.reloads.with_label_values(&[if adopted.is_some() { "ok" } else { "refused" }]).inc();
         let Some(config) = adopted else {
             return error!("{} was not reloaded; the running rules stay in force", self.path.display());

@@ -29,10 +29,8 @@ impl ControlPlane {
             {
                 let outcome = live_config.catch_up();
                 is_behind = outcome.is_err();
-                self.gateway.telemetry.metrics.store_in_step.set((!is_behind).into());
-                if let Some(error) =
-                    outcome.err().filter(|_| self.gateway.telemetry.metrics.store_up.get() == 1 && FAILURES.allows())
-                {
+                self.gateway.status.set_rules_in_sync(!is_behind);
+                if let Some(error) = outcome.err().filter(|_| self.gateway.status.is_redis_up() && FAILURES.allows()) {
                     warn!(?error, "cannot take in the fleet's rules");
                 }
                 ready.take().into_iter().for_each(|ready| ready());
@@ -52,7 +50,7 @@ impl LiveConfig {
 
     fn merge(&mut self) -> Result<(), ChangeError> {
         let Some(ledger) = &mut self.ledger else { return Ok(()) };
-        if self.gateway.telemetry.metrics.store_up.get() == 0 {
+        if !self.gateway.status.is_redis_up() {
             return Err(FleetError::Down("it does not answer".into()).into());
         }
         let mut reading = ledger.read()?;
@@ -84,10 +82,9 @@ impl LiveConfig {
                 known.cloned()
             })
         })?;
-        let telemetry = &self.gateway.telemetry;
-        telemetry.metrics.rules_broken.set(broken);
+        self.gateway.status.set_broken_rules(broken);
         if broken > 0 {
-            telemetry.report(&problems.render(colours_stderr()));
+            self.gateway.telemetry.report(&problems.render(colours_stderr()));
             error!(
                 "{broken} of the fleet's rules do not compile with this node's file; each stays as it was here, or is not enforced"
             );

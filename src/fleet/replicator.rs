@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use prometheus::IntGauge;
 use redis::{Connection, RedisResult, cmd, pipe};
 use tracing::{info, warn};
 
 use super::Fleet;
 use super::messages::{self, Batch};
+use crate::node_status::NodeStatus;
 use crate::state::{Client, CounterKey, Penalty, State};
 use crate::time::Timestamp;
 
@@ -28,7 +28,7 @@ type Feed = Vec<(String, (String, Vec<u8>))>;
 pub struct Replicator {
     fleet: Fleet,
     state: Arc<State>,
-    is_up: IntGauge,
+    status: Arc<NodeStatus>,
     node: u64,
     /// It is kept until Redis has confirmed it.
     batch: Batch,
@@ -50,11 +50,11 @@ struct Session {
 }
 
 impl Replicator {
-    pub fn new(fleet: Fleet, state: Arc<State>, is_up: IntGauge) -> Self {
+    pub fn new(fleet: Fleet, state: Arc<State>, status: Arc<NodeStatus>) -> Self {
         Self {
             fleet,
             state,
-            is_up,
+            status,
             node: rand::random(),
             batch: Batch::default(),
             batch_number: 0,
@@ -73,10 +73,10 @@ impl Replicator {
                 loop {
                     let (start, before) = (Instant::now(), self.mark.clone());
                     let is_behind = self.beat(&mut session)?;
-                    if self.is_up.get() == 0 {
+                    if !self.status.is_redis_up() {
                         info!("sharing state through Redis at {}", self.fleet.name());
                         is_reported = false;
-                        self.is_up.set(1);
+                        self.status.set_redis_up(true);
                         ledger_changed();
                     } else if self.mark != before {
                         ledger_changed();
@@ -88,7 +88,7 @@ impl Replicator {
                     });
                 }
             });
-            self.is_up.set(0);
+            self.status.set_redis_up(false);
             if !std::mem::replace(&mut is_reported, true) {
                 warn!(%error, "cannot use Redis at {}; serving with the last known rules and local counts", self.fleet.name());
                 ledger_changed();

@@ -14,6 +14,7 @@ use crate::config::{Config, Limits};
 use crate::event_store::Count;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgents;
+use crate::node_status::NodeStatus;
 use crate::signing::Signer;
 use crate::state::State;
 use crate::table::Sweep;
@@ -39,6 +40,7 @@ pub struct OriginHealth {
 pub struct Gateway {
     pub telemetry: Telemetry,
     pub state: Arc<State>,
+    pub status: Arc<NodeStatus>,
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
     retired_counts: Mutex<HashMap<Count, u64>>,
@@ -60,6 +62,7 @@ impl Gateway {
         Ok(Arc::new(Self {
             telemetry,
             state,
+            status: Arc::new(NodeStatus::healthy()),
             snapshot,
             retired_counts: Mutex::default(),
             user_agents,
@@ -90,6 +93,13 @@ impl Gateway {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
         retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.counts()));
         std::mem::take(&mut retired_counts)
+    }
+
+    /// How many requests a domain has had since start-up, by verdict.
+    pub fn request_counts(&self, domain_id: u32) -> HashMap<&'static str, u64> {
+        let snapshot = self.snapshot.load();
+        let counts = snapshot.with_id(domain_id).into_iter().flat_map(|domain| domain.counts());
+        counts.filter(|(key, _)| key.rule.is_none()).map(|(key, count)| (key.action, count)).collect()
     }
 
     pub fn origins(&self) -> Vec<OriginHealth> {
@@ -140,7 +150,7 @@ impl Gateway {
             let address = address.map(|address| address.to_string()).unwrap_or_default();
             metrics.origin_up.with_label_values(&[domain, origin, address]).set(is_up.into());
         }
-        metrics.render(&self.tables())
+        metrics.render(&self.status, self.telemetry.sampler.unkept(), &self.tables())
     }
 
     fn tables(&self) -> Vec<&dyn Sweep> {

@@ -6,6 +6,7 @@ use prometheus::{
     HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
+use crate::node_status::NodeStatus;
 use crate::table::Sweep;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
@@ -22,15 +23,15 @@ pub struct Metrics {
     pub rules: IntGaugeVec,
     pub reloads: IntCounterVec,
     pub list_downloads: IntCounterVec,
-    pub config_valid: IntGauge,
-    pub store_up: IntGauge,
-    pub store_in_step: IntGauge,
-    pub rules_broken: IntGauge,
+    config_valid: IntGauge,
+    store_up: IntGauge,
+    store_in_step: IntGauge,
+    rules_broken: IntGauge,
     pub connections: IntGauge,
     pub connections_shed: IntCounterVec,
     pub origin_up: IntGaugeVec,
     pub events_dropped: IntCounter,
-    pub events_unkept: IntCounter,
+    events_unkept: IntCounter,
     table_entries: IntGaugeVec,
     table_evictions: IntCounterVec,
 }
@@ -51,11 +52,7 @@ impl Metrics {
             "Time from a request's headers to the end of its response.",
         ));
         gauges("build_info", "Always 1.", &["version"]).with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        let gauge = |name, help, value| {
-            let gauge = register(&registry, IntGauge::with_opts(opts(name, help)));
-            gauge.set(value);
-            gauge
-        };
+        let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help)));
         Self {
             requests: counters("requests_total", "Requests, by what was done with them.", &["domain", "action"]),
             durations: register(&registry, HistogramVec::new(durations.buckets(DURATION_BUCKETS.into()), &["domain"])),
@@ -75,11 +72,11 @@ impl Metrics {
             rules: gauges("rules", "Enabled rules.", &["domain"]),
             reloads: counters("reloads_total", "Attempts to reload the configuration.", &["result"]),
             list_downloads: counters("list_downloads_total", "Attempts to download a list.", &["list", "result"]),
-            config_valid: gauge("config_valid", "0 while the files hold an edit that was refused.", 1),
-            store_up: gauge("store_up", "0 while Redis cannot be reached.", 1),
-            store_in_step: gauge("store_in_step", "0 while this node may lack the fleet's latest rules.", 1),
-            rules_broken: gauge("rules_broken", "The fleet's rules that do not compile on this node.", 0),
-            connections: gauge("connections", "Open client connections.", 0),
+            config_valid: gauge("config_valid", "0 while the files hold an edit that was refused."),
+            store_up: gauge("store_up", "0 while Redis cannot be reached."),
+            store_in_step: gauge("store_in_step", "0 while this node may lack the fleet's latest rules."),
+            rules_broken: gauge("rules_broken", "The fleet's rules that do not compile on this node."),
+            connections: gauge("connections", "Open client connections."),
             connections_shed: counters(
                 "connections_shed_total",
                 "Connections closed or refused at a cap.",
@@ -114,12 +111,22 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, tables: &[&dyn Sweep]) -> String {
+    /// Copies in the values that are kept elsewhere, and gives every metric in Prometheus's text format.
+    pub fn render(&self, status: &NodeStatus, events_unkept: u64, tables: &[&dyn Sweep]) -> String {
+        self.config_valid.set(status.is_config_valid().into());
+        self.store_up.set(status.is_redis_up().into());
+        self.store_in_step.set(status.are_rules_in_sync().into());
+        self.rules_broken.set(status.broken_rules() as i64);
+        raise_to(&self.events_unkept, events_unkept);
         for table in tables {
             self.table_entries.with_label_values(&[table.name()]).set(table.entries() as i64);
-            let evictions = self.table_evictions.with_label_values(&[table.name()]);
-            evictions.inc_by(table.evictions().saturating_sub(evictions.get()));
+            raise_to(&self.table_evictions.with_label_values(&[table.name()]), table.evictions());
         }
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
+}
+
+/// A Prometheus counter cannot be set, so this adds what it lacks.
+fn raise_to(counter: &IntCounter, total: u64) {
+    counter.inc_by(total.saturating_sub(counter.get()));
 }

@@ -51,6 +51,7 @@ struct Waiting {
     /// Of the burst.
     spent: f64,
     refilled: Timestamp,
+    unkept: u64,
 }
 
 impl Sampler {
@@ -58,8 +59,7 @@ impl Sampler {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Tells whether it is kept.
-    pub fn offer(&self, client: IpAddr, rank: EventPriority, line: Vec<u8>) -> bool {
+    pub fn offer(&self, client: IpAddr, rank: EventPriority, line: Vec<u8>) {
         let waiting = &mut *self.lock();
         match waiting.latest.get(&(client, rank)) {
             Some(&at) if waiting.spent >= BURST - RESERVE => waiting.events[at].weight += 1,
@@ -68,10 +68,15 @@ impl Sampler {
                 waiting.spent += 1.0;
                 waiting.latest.insert((client, rank), waiting.events.len());
                 waiting.events.push(SampledEvent { line, weight: 1 });
-                return true;
+                return;
             }
         }
-        false
+        waiting.unkept += 1;
+    }
+
+    /// How many events have been left out of the sample since start-up.
+    pub fn unkept(&self) -> u64 {
+        self.lock().unkept
     }
 
     /// Only this refills the allowance, so a stalled disk cannot grow the queue.

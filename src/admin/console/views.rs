@@ -9,7 +9,7 @@ use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
-use crate::admin::{contract, domains, health_of, rules};
+use crate::admin::{contract, domains, rules};
 use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
 use crate::event_store::{Filter, Test};
@@ -50,16 +50,16 @@ fn domain_list(live_config: &LiveConfig) -> Value {
 
 fn node(control: &ControlPlane) -> Value {
     let name = std::fs::read_to_string("/proc/sys/kernel/hostname").ok().or_else(|| std::env::var("HOSTNAME").ok());
-    let (config, metrics) = (control.gateway.config(), &control.gateway.telemetry.metrics);
+    let gateway = &control.gateway;
     json!({
         "name": name.as_deref().map_or("this node", str::trim),
         "version": env!("CARGO_PKG_VERSION"),
         "actions": ActionKind::all().map(|kind| (kind.name(), contract::options(kind).1)).collect::<Value>(),
-        "in_fleet": config.settings.fleet.is_some(),
-        "trouble": health_of(control)["reason"],
-        "config_valid": metrics.config_valid.get() == 1,
+        "in_fleet": gateway.config().settings.fleet.is_some(),
+        "trouble": gateway.status.degraded_reason(),
+        "config_valid": gateway.status.is_config_valid(),
         "events_on_disk": control.event_store.is_on_disk,
-        "events_unkept": metrics.events_unkept.get(),
+        "events_unkept": gateway.telemetry.sampler.unkept(),
     })
 }
 
