@@ -1,6 +1,7 @@
 //! The admin port: health, metrics, the management API and the console.
 
 mod analytics;
+mod auth;
 mod console;
 mod contract;
 mod descriptor;
@@ -11,26 +12,28 @@ mod listing;
 mod openapi;
 mod operation;
 mod reputation;
+mod request;
+mod response;
+mod router;
 mod rules;
 mod schema;
 
 use std::sync::{Arc, LazyLock};
 
-use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
-use axum::http::{HeaderMap, StatusCode};
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{any, get};
+use axum::{Router, middleware};
 use serde_json::json;
-use sha2::{Digest, Sha256};
-use subtle::ConstantTimeEq;
 
 use crate::control::ControlPlane;
-use error::ApiError;
-use operation::Operation;
+use auth::Authenticator;
+use operation::{Operation, VERSIONS};
+use response::json_response;
 
-const MAX_BODY_SIZE: usize = 1 << 20;
-
+/// The management API's operations. Each is served under every prefix in [`VERSIONS`].
 static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     [
         domains::operations(),
@@ -44,67 +47,30 @@ static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     .collect()
 });
 
-struct Admin {
-    control: Arc<ControlPlane>,
-    /// Serves while the configuration has no token of its own.
-    generated_token: String,
-}
-
+/// Serves the admin port for ever. `generated_token` is the token to ask for while the configuration sets none.
 pub async fn serve(listener: tokio::net::TcpListener, control: Arc<ControlPlane>, generated_token: String) {
-    let admin = Arc::new(Admin { control, generated_token });
-    listen::serve(
-        listener,
-        console::files().route("/healthz", get(health)).route("/metrics", get(metrics)).fallback(api).with_state(admin),
-    )
-    .await;
+    let operations = router::routes(VERSIONS[0], &OPERATIONS)
+        .merge(router::routes(VERSIONS[1], &OPERATIONS))
+        .merge(router::routes(console::API_PREFIX, &console::OPERATIONS));
+    // The token is checked first, so a client without one cannot tell which routes exist.
+    let authenticator = Arc::new(Authenticator { control: control.clone(), generated_token });
+    let protected = Router::new()
+        .route("/openapi.json", any(async || json_response(StatusCode::OK, &openapi::describe(&OPERATIONS))))
+        .fallback_service(router::into_service(operations, control.clone()))
+        .layer(middleware::map_request_with_state(authenticator, auth::require_token));
+    let public = console::files().route("/healthz", get(health)).route("/metrics", get(metrics));
+    listen::serve(listener, public.fallback_service(protected).with_state(control)).await;
 }
 
-/// A node that is cut off from its fleet still serves, so a load balancer must not take it out.
-async fn health(State(admin): State<Arc<Admin>>) -> Response {
-    let health = match admin.control.gateway.status.degraded_reason() {
+/// A degraded node answers 200 too. It still serves traffic, so a load balancer must not take it out.
+async fn health(State(control): State<Arc<ControlPlane>>) -> Response {
+    let health = match control.gateway.status.degraded_reason() {
         Some(reason) => json!({"status": "degraded", "reason": reason}),
         None => json!({"status": "ok"}),
     };
-    operation::json_response(StatusCode::OK, &health)
+    json_response(StatusCode::OK, &health)
 }
 
-async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], admin.control.gateway.render_metrics())
-}
-
-impl Admin {
-    fn authorise(&self, headers: &HeaderMap) -> Result<(), ApiError> {
-        let credentials =
-            headers.get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
-        let offered = credentials
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("apikey") || scheme.eq_ignore_ascii_case("bearer"));
-        let config = self.control.gateway.config();
-        let expected = config.settings.admin_token.as_ref().unwrap_or(&self.generated_token);
-        // Hashed first, so that not even the length shows in the time taken.
-        match offered {
-            Some((_, token)) if Sha256::digest(token.trim())[..].ct_eq(&Sha256::digest(expected)[..]).into() => Ok(()),
-            Some(_) => Err(ApiError::new(StatusCode::UNAUTHORIZED, "The token is wrong.")),
-            None => {
-                Err(ApiError::new(StatusCode::UNAUTHORIZED, "Send the admin token as `Authorization: APIKey TOKEN`."))
-            }
-        }
-    }
-}
-
-async fn api(State(admin): State<Arc<Admin>>, request: Request) -> Result<Response, ApiError> {
-    let (head, body) = request.into_parts();
-    admin.authorise(&head.headers)?;
-    if head.uri.path() == "/openapi.json" {
-        return Ok(operation::json_response(StatusCode::OK, &openapi::describe(&OPERATIONS)));
-    }
-    let body = tokio::time::timeout(listen::TIMEOUT, axum::body::to_bytes(body, MAX_BODY_SIZE)).await;
-    let body = body.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "The body took too long to arrive."))?;
-    let body = body
-        .map_err(|_| ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "The body is incomplete, or larger than 1 MiB."))?;
-    // It runs to its end even if the client leaves, so that what is stored is always what is enforced.
-    let work = tokio::task::spawn_blocking(move || match head.uri.path().starts_with(console::API) {
-        true => operation::dispatch(&console::OPERATIONS, &[console::API], &admin.control, &head, &body),
-        false => operation::dispatch(&OPERATIONS, &operation::VERSIONS, &admin.control, &head, &body),
-    });
-    work.await.map_err(|_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "The request could not be completed."))?
+async fn metrics(State(control): State<Arc<ControlPlane>>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], control.gateway.render_metrics())
 }

@@ -15,7 +15,7 @@ use axum::routing::get;
 
 use super::operation::Operation;
 
-pub const API: &str = "/console/api";
+pub const API_PREFIX: &str = "/console/api";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tracing::error;
 
-use super::operation::json_response;
+use super::response::json_response;
 use crate::control::{ChangeError, MAX_RULES};
 use crate::document::{Location, Problems};
 use crate::fleet::FleetError;
@@ -26,14 +26,13 @@ pub struct ApiError {
     status: StatusCode,
     detail: String,
     errors: Vec<FieldError>,
-    pub allow: Option<String>,
     /// Whether another node got in first, so that the call can be made again.
     pub is_conflict: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
-        Self { status, detail: detail.into(), errors: Vec::new(), allow: None, is_conflict: false }
+        Self { status, detail: detail.into(), errors: Vec::new(), is_conflict: false }
     }
 
     pub fn not_found(what: impl std::fmt::Display) -> Self {
@@ -136,7 +135,7 @@ impl IntoResponse for ApiError {
             StatusCode::CONFLICT | StatusCode::SERVICE_UNAVAILABLE => {
                 headers.insert("x-should-retry", HeaderValue::from_static("false"))
             }
-            _ => self.allow.and_then(|methods| headers.insert("allow", methods.parse().ok()?)),
+            _ => None,
         };
         response
     }
