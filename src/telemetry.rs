@@ -5,22 +5,22 @@ mod event;
 mod metrics;
 mod sampler;
 mod sink;
+mod throttle;
 
 use std::io::{self, IsTerminal};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::time::Timestamp;
 use access::LogFile;
 pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
 pub use event::Event;
 pub use metrics::Metrics;
 pub use sampler::{EventPriority, SampledEvent, Sampler};
 pub use sink::Sink;
+pub use throttle::LogThrottle;
 
 pub struct Telemetry {
     pub metrics: Metrics,
@@ -97,19 +97,4 @@ impl Telemetry {
 
 pub fn colours_stderr() -> bool {
     io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-/// Lets a message through about once a second, for those that every request could cause.
-#[derive(Default)]
-pub struct LogThrottle(AtomicU64);
-
-impl LogThrottle {
-    pub const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    pub fn allows(&self) -> bool {
-        let (now, next) = (Timestamp::now(), self.0.load(Relaxed));
-        now.0 >= next && self.0.compare_exchange(next, (now + Duration::from_secs(1)).0, Relaxed, Relaxed).is_ok()
-    }
 }

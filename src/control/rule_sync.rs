@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
-use super::{ChangeError, ControlPlane, LiveConfig, compile, records};
+use super::overlay::{compile, records};
+use super::{ChangeError, ControlPlane, LiveConfig};
 use crate::document::Problems;
 use crate::fleet::FleetError;
 use crate::store::Edit;

@@ -1,0 +1,58 @@
+//! Converts untyped text, from a query or a configuration file, to the JSON types that a schema names.
+
+use serde_json::{Value, json};
+
+use super::{Field, Schema};
+use crate::document::{self, Node};
+use crate::time;
+
+impl Schema {
+    /// The value that untyped text, from a query or a file, stands for. Text that stands for none stays text.
+    pub fn read(&self, text: &str) -> Value {
+        let word = text.trim();
+        let typed = match self {
+            Self::Integer { .. } => word.trim_end_matches(".0").parse::<i64>().ok().map(Value::from),
+            Self::Boolean => document::parse_boolean(word)
+                .or(match word {
+                    "1" => Some(true),
+                    "0" => Some(false),
+                    _ => None,
+                })
+                .map(Value::from),
+            Self::Choice(values) => {
+                values.iter().find(|value| value.to_string().trim_matches('"').eq_ignore_ascii_case(word)).cloned()
+            }
+            _ => None,
+        };
+        typed.unwrap_or_else(|| text.into())
+    }
+
+    /// A node that has been read without error, in this shape's types.
+    pub fn present(&self, node: &Node) -> Value {
+        use document::Value::{Map as Entries, Null, Text};
+        match (self, &node.value) {
+            (Self::List { item, .. }, _) => node.one_or_many().iter().map(|each| item.present(each)).collect(),
+            (Self::Map(item), Entries(entries)) => {
+                entries.iter().map(|entry| (&entry.key, item.present(&entry.node))).collect()
+            }
+            (Self::OneOf(_), Text(name)) => json!({name: {}}),
+            (Self::OneOf(_), Entries(entries)) if entries.len() == 1 && matches!(entries[0].node.value, Null) => {
+                json!({&entries[0].key: {}})
+            }
+            (Self::Object(fields) | Self::OneOf(fields) | Self::AnyOf(fields), _) => {
+                let given = |field: &Field| {
+                    node.peek(field.name)
+                        .filter(|inner| !matches!(inner.value, Null))
+                        .map(|inner| field.schema.present(inner))
+                };
+                fields.iter().filter_map(|field| Some((field.name, given(field).or(field.default.clone())?))).collect()
+            }
+            // A file may give seconds as `10m`.
+            (Self::Integer { .. }, Text(text)) => {
+                time::parse_duration(text).map_or_else(|_| self.read(text), |time| time.as_secs().into())
+            }
+            (_, Text(text)) => self.read(text),
+            _ => Value::Null,
+        }
+    }
+}

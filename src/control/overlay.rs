@@ -1,0 +1,104 @@
+//! Lays the API's stored rules and status changes over the domains in the configuration file.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::config::{Config, DomainConfig};
+use crate::document::{self, Problem, Problems, Source};
+use crate::engine::Status;
+use crate::proxy::DomainPlan;
+use crate::rule::{Ids, Rule};
+use crate::store::{self, Store, StoredDomain, StoredRule};
+use crate::time::Timestamp;
+
+/// What the store adds to one domain.
+pub struct Record {
+    pub stored: StoredDomain,
+    pub rules: BTreeMap<u64, Compiled>,
+}
+
+/// A rule of the API, and how it was given.
+pub type Compiled = (Arc<Rule>, Value);
+
+pub fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Compiled> {
+    let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
+    let node = document::parse_json(&source, problems).ok()?;
+    let rule = Rule::read(&node, config.scope(), &mut Ids::new(stored.domain), problems)?;
+    Some((Arc::new(Rule { id: stored.id, ..rule }), stored.body.clone()))
+}
+
+/// Reads the store for the domains of `config`. A stored rule that no longer
+/// compiles is an error, since serving without it would be a silent hole.
+pub fn records(
+    config: &Config,
+    store: &Store,
+    problems: &mut Problems,
+    mut compile: impl FnMut(&StoredRule, &mut Problems) -> Option<Compiled>,
+) -> store::Result<HashMap<u32, Record>> {
+    let mut known: HashMap<_, _> = store.domains()?.into_iter().map(|domain| (domain.id, domain)).collect();
+    let mut records = HashMap::new();
+    for domain in &config.domains {
+        let mut stored = known.remove(&domain.id).unwrap_or(StoredDomain {
+            id: domain.id,
+            first_seen: Timestamp::now(),
+            status_change: None,
+        });
+        // The later word wins: editing the status in the file ends the API's change.
+        let in_file = domain.status.name();
+        if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
+            *change = (in_file.to_owned(), in_file.to_owned());
+        }
+        records.insert(domain.id, Record { stored, rules: BTreeMap::new() });
+    }
+    let mut orphans = BTreeMap::<u32, usize>::new();
+    for stored in store.rules()? {
+        match records.get_mut(&stored.domain) {
+            Some(record) => record.rules.extend(compile(&stored, problems).map(|rule| (stored.id, rule))),
+            None => *orphans.entry(stored.domain).or_default() += 1,
+        }
+    }
+    for (domain, count) in orphans {
+        problems.add(Problem::warning(format!(
+            "no domain has the id {domain}, so its {count} stored rules are kept and not enforced"
+        )));
+    }
+    for (domain, record) in config.domains.iter().filter_map(|domain| Some((domain, records.get(&domain.id)?))) {
+        for rule in domain.rules.iter().filter(|rule| record.rules.contains_key(&rule.id)) {
+            let problem = Problem::error(format!("a rule made through the API has the id {} too", rule.id));
+            problems.add(problem.at(&rule.written.location).in_rule(&rule.name).help("change or remove `id`"));
+        }
+    }
+    Ok(records)
+}
+
+impl Record {
+    pub fn status(&self, domain: &DomainConfig) -> Status {
+        let changed = self.stored.status_change.as_ref();
+        changed
+            .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
+            .map_or(domain.status, |(_, status)| *status)
+    }
+
+    /// The file's rules, and then the API's.
+    pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
+        domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
+    }
+
+    pub fn plan<'a>(&self, domain: &'a DomainConfig) -> DomainPlan<'a> {
+        DomainPlan { domain, status: self.status(domain), rules: self.rules(domain).cloned().collect() }
+    }
+}
+
+/// How each domain would be served. `None` if any of the problems that it adds is an error.
+pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<DomainPlan<'a>>> {
+    let records = records(config, store, problems, |stored, problems| compile(stored, config, problems))
+        .map_err(|error| problems.add(unusable(&error)))
+        .ok()?;
+    (problems.errors() == 0).then(|| config.domains.iter().map(|domain| records[&domain.id].plan(domain)).collect())
+}
+
+pub fn unusable(error: &store::Error) -> Problem {
+    Problem::error(format!("cannot use the store: {error}"))
+}
