@@ -1,4 +1,6 @@
-//! The admin port: health, metrics, the management API and the console.
+//! The admin port, which serves `/healthz`, `/metrics`, the management API and the web console.
+//!
+//! The API is compatible with Gcore's WAAP API. In these modules, "the vendor" is Gcore.
 
 mod analytics;
 mod auth;

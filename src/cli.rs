@@ -27,8 +27,8 @@ use crate::config::{Config, Files, Origin, Overrides, parse_listen};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
-/// Room for the parser on the deepest expression and document that it accepts.
-const STACK: usize = 64 << 20;
+/// This is enough stack to parse the deepest expression and document that are accepted.
+const STACK_SIZE: usize = 64 << 20;
 
 /// A reverse-proxy WAF that enforces CEL rules.
 #[derive(Parser)]
@@ -64,7 +64,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// The command failed, and has said why.
+/// The error of a command that has failed, and has already printed why.
 struct Failed;
 
 impl From<String> for Failed {
@@ -108,7 +108,7 @@ impl FileArgs {
     }
 }
 
-/// It has no flag, because other users can read a process's arguments.
+/// The token has no flag, because other users can read a process's arguments.
 fn admin_token() -> Option<String> {
     std::env::var("CELWALL_ADMIN_TOKEN").ok().filter(|token| !token.trim().is_empty())
 }
@@ -129,7 +129,7 @@ pub fn main() -> ExitCode {
         Command::Export(command) => command.execute(),
         Command::Health(command) => command.execute(),
     };
-    let thread = thread::Builder::new().name("control".into()).stack_size(STACK).spawn(run);
+    let thread = thread::Builder::new().name("control".into()).stack_size(STACK_SIZE).spawn(run);
     match thread.map_err(|error| Failed::from(format!("cannot start: {error}"))).map(thread::JoinHandle::join) {
         Ok(Ok(Ok(()))) => ExitCode::SUCCESS,
         Ok(Err(panic)) => std::panic::resume_unwind(panic),
@@ -146,12 +146,12 @@ fn report(problems: &Problems) {
     let _ = io::stderr().write_all(problems.render(colours_stderr()).as_bytes());
 }
 
-fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+fn pluralise(count: impl TryInto<u64>, noun: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);
     format!("{} {noun}{}", style::grouped(count), if count == 1 { "" } else { "s" })
 }
 
-/// Reads a file and reports its problems. Gives the number of warnings too.
+/// Loads a configuration and prints its problems. It also gives the number of warnings.
 fn load(path: &Path, overrides: &Overrides, files: &mut Files) -> Result<(Config, usize), Failed> {
     let mut problems = Problems::default();
     let config = Config::load(path, overrides, files, &mut problems);
@@ -161,8 +161,8 @@ fn load(path: &Path, overrides: &Overrides, files: &mut Files) -> Result<(Config
             io::stderr(),
             "{}: {}, {}",
             path.display(),
-            counted(problems.errors(), "error"),
-            counted(problems.warnings(), "warning")
+            pluralise(problems.errors(), "error"),
+            pluralise(problems.warnings(), "warning")
         );
         Failed
     })

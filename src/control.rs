@@ -1,8 +1,8 @@
-//! What is being served: the file's configuration together with the API's
-//! changes. Every change goes through one lock, is stored, and then published.
+//! The control plane. It combines the configuration file with the changes made through the API, and publishes the
+//! result to the proxy. Every change takes one lock, is stored, and is then published.
 
 mod downloads;
-mod events;
+mod event_writer;
 mod live_config;
 mod overlay;
 mod penalties;
@@ -20,13 +20,14 @@ use crate::proxy::Gateway;
 use crate::signing::Signer;
 use crate::store::Store;
 use crate::time::Timestamp;
-pub use downloads::Downloader;
+pub use downloads::ListDownloader;
 pub use live_config::{ChangeError, LiveConfig, MAX_RULES};
 pub use overlay::plans;
-use overlay::unusable;
-pub use reload::Watcher;
+use overlay::store_problem;
+pub use reload::ConfigWatcher;
 pub use rule_sync::MAX_ATTEMPTS;
 
+/// What the admin port and the background threads share: the live configuration, the gateway and the event store.
 pub struct ControlPlane {
     pub gateway: Arc<Gateway>,
     pub event_store: EventStore,
@@ -34,7 +35,8 @@ pub struct ControlPlane {
 }
 
 impl ControlPlane {
-    /// It serves nothing until `begin`. `None` if the store cannot be read.
+    /// Restores the stored penalties, but publishes no rules until [`start`](Self::start). It gives `None` if the store
+    /// cannot be read.
     pub fn open(
         config: Arc<Config>,
         store: Store,
@@ -50,24 +52,24 @@ impl ControlPlane {
             ledger,
             own_key,
             signer: Signer::ephemeral(),
-            records: HashMap::new(),
+            overlays: HashMap::new(),
             gateway: gateway.clone(),
         };
-        live_config.signer = live_config.signer_of_store().map_err(|error| problems.add(unusable(&error))).ok()?;
+        live_config.signer = live_config.load_signer().map_err(|error| problems.add(store_problem(&error))).ok()?;
         let penalties =
-            live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(unusable(&error))).ok()?;
+            live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(store_problem(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());
         Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config) }))
     }
 
-    /// Puts the file and the store in force. False if any of the problems that it adds is an error.
-    pub fn begin(&self, problems: &mut Problems) -> bool {
+    /// Publishes the file's rules and the stored ones. It gives false if it adds an error to `problems`.
+    pub fn start(&self, problems: &mut Problems) -> bool {
         let mut live_config = self.lock();
         let config = live_config.config.clone();
-        live_config.adopt(config, problems).is_some()
+        live_config.apply(config, problems).is_some()
     }
 
-    /// It may wait for the disk, so this is not for a thread that serves traffic.
+    /// The lock's holder may be waiting for the disk, so a thread that serves traffic must not call this.
     pub fn lock(&self) -> MutexGuard<'_, LiveConfig> {
         self.live_config.lock().unwrap_or_else(PoisonError::into_inner)
     }

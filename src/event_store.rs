@@ -15,15 +15,16 @@ use tracing::warn;
 
 use crate::telemetry::SampledEvent;
 use crate::time::Timestamp;
-pub use query::{Filter, Test};
+pub use query::{Filter, Predicate};
 
 const FILE: &str = "events.db";
-/// `CELE`
+/// The letters `CELE`, which mark the file as ours.
 const APPLICATION_ID: i32 = 0x4345_4C45;
 const VERSION: i32 = 1;
 const MAX_SIZE_IN_MEMORY: usize = 16 << 20;
 
-/// An event's own keys. `time` is microseconds since the Unix epoch, and the two lists are JSON.
+/// The event's JSON keys, each of which has a column. `time` is microseconds since the Unix epoch, and the two lists
+/// are JSON.
 const COLUMNS: [&str; 18] = [
     "time",
     "reference_id",
@@ -59,14 +60,16 @@ const SCHEMA: &str = "
         PRIMARY KEY (minute, domain_id, rule_id, action)
     ) STRICT, WITHOUT ROWID;";
 
-/// One of the proxy's counters: a verdict's, or with an id and a name, a rule's.
+/// Identifies one of the proxy's counters: a domain's requests with one verdict, or one rule's matches.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Count {
     pub domain: u32,
     pub action: &'static str,
+    /// The rule's id and name, if this counts a rule's matches.
     pub rule: Option<(u64, String)>,
 }
 
+/// The database of sampled events and of totals by minute, which the console and the analytics endpoint query.
 pub struct EventStore {
     inner: Mutex<Inner>,
     pub is_on_disk: bool,
@@ -96,7 +99,7 @@ fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn st
 }
 
 impl EventStore {
-    /// Without a `data_dir`, or if its file cannot be used, it is kept in memory.
+    /// Opens the database. It is kept in memory if there is no `data_dir`, or if its file cannot be used.
     pub fn open(data_dir: Option<&Path>) -> std::result::Result<Self, String> {
         let on_disk = data_dir.map(|folder| folder.join(FILE)).and_then(|path| {
             let opened = Connection::open(&path).map_err(Into::into).and_then(prepare);
@@ -146,17 +149,17 @@ impl EventStore {
         }
         let mut add = transaction.prepare("INSERT INTO totals VALUES (?, ?, ?, ?, ?5, ?6) ON CONFLICT DO UPDATE SET rule_name = ?5, count = count + ?6")?;
         for (count, &total) in &counts {
-            // A counter that has fallen has started again.
-            let gain = inner.written.get(count).and_then(|written| total.checked_sub(*written)).unwrap_or(total);
+            // A counter that has fallen was reset.
+            let increase = inner.written.get(count).and_then(|written| total.checked_sub(*written)).unwrap_or(total);
             let (id, name) = count.rule.as_ref().map_or((0, ""), |(id, name)| (*id, name));
-            if gain > 0 {
+            if increase > 0 {
                 add.execute(params![
                     minute(now),
                     count.domain,
                     id.cast_signed(),
                     count.action,
                     name,
-                    gain.cast_signed()
+                    increase.cast_signed()
                 ])?;
             }
         }
@@ -166,13 +169,14 @@ impl EventStore {
         Ok(())
     }
 
-    /// Drops what is too old, and then the oldest until it fits. Totals may take a tenth of the room.
+    /// Deletes what is older than `age`, and then the oldest rows until the rest fit in `size` bytes. Totals may take a
+    /// tenth of that.
     pub fn prune(&self, size: usize, age: Duration, now: Timestamp) -> Result<()> {
         let (connection, size) =
             (&self.lock().connection, if self.is_on_disk { size } else { size.min(MAX_SIZE_IN_MEMORY) } as i64);
-        let available = Timestamp(now.0.saturating_sub(age.as_micros() as u64));
-        connection.execute("DELETE FROM events WHERE time < ?", [available.0.cast_signed()])?;
-        connection.execute("DELETE FROM totals WHERE minute < ?", [minute(available)])?;
+        let cutoff = Timestamp(now.0.saturating_sub(age.as_micros() as u64));
+        connection.execute("DELETE FROM events WHERE time < ?", [cutoff.0.cast_signed()])?;
+        connection.execute("DELETE FROM totals WHERE minute < ?", [minute(cutoff)])?;
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         while connection.query_row(used, [], |row| row.get::<_, i64>(0))? > size {
             let totals =

@@ -1,5 +1,28 @@
-//! celwall is a reverse-proxy WAF that enforces CEL rules. It is used as a
-//! program; `docs/architecture.md` is the map of these modules.
+//! celwall is a reverse-proxy web application firewall that enforces rules written in CEL. It is used as a program,
+//! and the library's only public item is [`main`].
+//!
+//! **Start reading at `proxy/pipeline.rs`**, which shows one request's life from top to bottom.
+//!
+//! A rule such as this one goes through five stages:
+//!
+//! ```yaml
+//! - name: Hide the admin pages
+//!   source: request.path.startsWith('/admin')
+//!   action: block
+//! ```
+//!
+//! 1. **Load.** `document` parses the YAML or JSON, `config` and `rule` check it, and `expr` compiles each condition.
+//! 2. **Publish.** `control` adds the rules that were made through the API (`admin`), which `store` keeps on disk and
+//!    `fleet` shares between nodes. It gives the proxy an immutable rule set for each domain, replaced on every change.
+//! 3. **Evaluate.** `proxy` runs three hooks on a request: `access`, `header_filter` and `body_filter`. Each asks
+//!    `engine` for a verdict. The engine does no I/O. It reads the request from `facts`, and counters and penalties
+//!    from `state`.
+//! 4. **Enforce.** `proxy` forwards the request to its origin, or answers it with one of `pages` or a `challenge`.
+//! 5. **Report.** `telemetry` writes events, metrics and the access log, and `event_store` keeps events for the
+//!    console. A request never waits for a disk, for Redis or for a log's reader.
+//!
+//! `cli` wires these together. Its `test`, `explain` and `replay` commands run the same engine without a network,
+//! through `simulation`. `docs/architecture.md` has the full map of the modules.
 
 mod address;
 mod admin;

@@ -1,8 +1,9 @@
-//! What is remembered of clients between requests. Time is an argument.
+//! What is remembered about clients between requests: rate counters, penalties, sessions and used challenge tickets.
+//! Nothing here reads a clock; the caller passes the time.
 
 mod penalties;
 mod queue;
-mod sharing;
+mod replication;
 mod window;
 
 use std::collections::HashSet;
@@ -14,16 +15,16 @@ use crate::table::{Expiring, Sweep, Table};
 use crate::time::Timestamp;
 pub use penalties::{LIFT_RETENTION, Penalty};
 use queue::Queue;
-pub use sharing::Ticket;
+pub use replication::Ticket;
 use window::Window;
 pub use window::{BUCKETS, Counts, Rate};
 
 /// The default memory for all tables together.
 pub const DEFAULT_MEMORY: usize = 256 << 20;
 /// A session ends after this long without a counted request.
-const SESSION_IDLE: Duration = Duration::from_secs(30 * 60);
+const SESSION_IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 
-/// One counter: whose it is, and what it counts.
+/// Identifies one rate counter: the limiter, the domain, and the client that it counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CounterKey {
     pub limiter_id: u64,
@@ -33,7 +34,7 @@ pub struct CounterKey {
 }
 
 impl CounterKey {
-    /// One counter for all clients.
+    /// The key of a counter that all clients share.
     pub fn shared(domain: u32, limiter_id: u64) -> Self {
         Self { limiter_id, domain, subject: [0xFF; 16] }
     }
@@ -55,6 +56,7 @@ impl Client {
     }
 }
 
+/// Identifies a session by its cookie, or by the client's address if it sent none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SessionKey {
     Cookie([u8; 16]),
@@ -68,31 +70,32 @@ struct Session {
 
 impl Expiring for Session {
     fn priority(&self, now: Timestamp) -> Option<u8> {
-        (now.since(self.last) < SESSION_IDLE).then_some(self.requests.min(255) as u8)
+        (now.since(self.last) < SESSION_IDLE_TIMEOUT).then_some(self.requests.min(255) as u8)
     }
 }
 
-/// A challenge's ticket that has been used, until it would have expired anyway.
-struct Spent {
+/// A challenge ticket that has been used. It is remembered until it would have expired anyway.
+struct SpentTicket {
     until: Timestamp,
 }
 
-impl Expiring for Spent {
+impl Expiring for SpentTicket {
     fn priority(&self, now: Timestamp) -> Option<u8> {
         (now < self.until).then(|| (self.until.since(now).as_secs() / 4).min(255) as u8)
     }
 }
 
+/// The in-memory tables of client state, which all worker threads share. Each has a fixed capacity.
 pub struct State {
-    /// What was spent before this moment is not known.
+    /// When the tables were created. Tickets that were used before then are not known.
     since: Timestamp,
-    tickets: Table<[u8; 16], Spent>,
+    tickets: Table<[u8; 16], SpentTicket>,
     counters: Table<CounterKey, Window>,
-    penalties: Table<Client, penalties::Held>,
+    penalties: Table<Client, penalties::PenaltyEntry>,
     /// Clients whose penalty has changed since it was last saved.
     unsaved: Queue<Client>,
-    /// `None` outside a fleet.
-    outbox: Option<sharing::Outbox>,
+    /// This is `None` outside a fleet.
+    outbox: Option<replication::Outbox>,
     sessions: Table<SessionKey, Session>,
 }
 
@@ -114,7 +117,7 @@ impl State {
         [&self.counters, &self.penalties, &self.sessions, &self.tickets]
     }
 
-    /// Counts one request, and gives the total in the window with it.
+    /// Counts one request, and gives the window's new total.
     pub fn count(&self, key: CounterKey, rate: Rate, now: Timestamp) -> u64 {
         self.counters.upsert(
             key,
@@ -130,11 +133,12 @@ impl State {
         )
     }
 
+    /// Gives the window's total without counting a request.
     pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
         self.counters.with_entry(&key, |window| window.total(now)).unwrap_or(0)
     }
 
-    /// Gives the counters that there were.
+    /// Removes these clients' counters and address sessions, and gives the counters' keys.
     pub fn clear_counters(&self, clients: &[Client]) -> Vec<CounterKey> {
         let keys = self.counters_of(clients);
         keys.iter().for_each(|key| self.counters.remove(key));
@@ -147,12 +151,12 @@ impl State {
         self.counters.select(|key, _| owners.contains(&CounterKey { limiter_id: 0, ..*key }).then_some(*key))
     }
 
-    /// Uses a ticket up. False if it has been used, or may have been before a restart.
+    /// Marks a challenge ticket as used. It gives false if it was used already, or may have been before a restart.
     pub fn spend(&self, ticket: [u8; 16], issued: Timestamp, lifetime: Duration, now: Timestamp) -> bool {
         let mut is_fresh = false;
         let record = || {
             is_fresh = true;
-            Spent { until: issued + lifetime }
+            SpentTicket { until: issued + lifetime }
         };
         self.tickets.upsert(ticket, now, record, |_| ());
         if let Some(outbox) = self.outbox.as_ref().filter(|_| is_fresh) {
@@ -161,7 +165,7 @@ impl State {
         is_fresh && issued >= self.since
     }
 
-    /// The requests in a session so far, with this one if it `counts`.
+    /// Gives the number of requests in a session so far. This request is added first if `counts` is true.
     pub fn session_requests(&self, key: SessionKey, counts: bool, now: Timestamp) -> u64 {
         // The request that earned a cookie came before the cookie's record.
         let earlier = u64::from(matches!(key, SessionKey::Cookie(_)));

@@ -1,5 +1,5 @@
-//! What outlives the process: the API's rules, domains' statuses and penalties,
-//! in one SQLite file. A change is on disk before its method returns.
+//! The SQLite file that keeps the API's rules, the domains' statuses and penalties across restarts. A change is on disk
+//! before its method returns.
 
 mod ledger;
 mod open;
@@ -14,15 +14,17 @@ use crate::time::Timestamp;
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 
+/// The result of a query on the store.
 pub type Result<T> = rusqlite::Result<T>;
 
+/// An open connection to the store's SQLite file.
 pub struct Store {
     connection: Connection,
-    /// Keeps a second process out for as long as it is open.
+    /// The lock file, which keeps a second server out of the data directory while it is open.
     _lock: Option<File>,
 }
 
-/// A rule as it would be written in a file.
+/// A rule that was made through the API. Its body is the rule as it would be written in a file.
 #[derive(Clone, Debug)]
 pub struct StoredRule {
     pub id: u64,
@@ -30,12 +32,13 @@ pub struct StoredRule {
     pub body: Value,
 }
 
+/// What is stored about a domain, apart from its rules.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredDomain {
     pub id: u32,
     pub first_seen: Timestamp,
-    /// The status in the file when the API last changed it, and the status that it set.
-    /// Once an edit of the file has ended the change, both are the file's new status.
+    /// The file's status when the API last changed it, and the status that the API set. Once an edit of the file has
+    /// cancelled the change, both are the file's new status.
     pub status_change: Option<(String, String)>,
 }
 
@@ -52,7 +55,7 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
 }
 
 impl Store {
-    /// In the order in which they were made.
+    /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {
         let mut query = self.connection.prepare("SELECT id, domain_id, body FROM rules ORDER BY id")?;
         let rows = query.query_map([], |row| {
@@ -69,14 +72,14 @@ impl Store {
         self.connection.query_row(query, [], |row| row.get(0)).map(i64::cast_unsigned)
     }
 
-    /// All or nothing.
+    /// Applies the edits in one transaction.
     pub fn write(&self, edits: &[Edit]) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
-        edits.iter().try_for_each(|edit| self.carry_out(edit))?;
+        edits.iter().try_for_each(|edit| self.apply_edit(edit))?;
         transaction.commit()
     }
 
-    fn carry_out(&self, edit: &Edit) -> Result<()> {
+    fn apply_edit(&self, edit: &Edit) -> Result<()> {
         let changed = match edit {
             Edit::Rule { id, domain, body: Some(body) } => {
                 let statement = "INSERT OR REPLACE INTO rules (id, domain_id, body) VALUES (?, ?, ?)";

@@ -1,4 +1,4 @@
-//! What the process tells its operator: events, metrics and diagnostics.
+//! What the process reports to its operator: events, the access log, metrics and diagnostics.
 
 mod access;
 mod event;
@@ -22,6 +22,7 @@ pub use sampler::{EventPriority, SampledEvent, Sampler};
 pub use sink::Sink;
 pub use throttle::LogThrottle;
 
+/// The process's metrics and log outputs. Writing to it never waits for an output's reader.
 pub struct Telemetry {
     pub metrics: Metrics,
     pub sampler: Sampler,
@@ -58,9 +59,10 @@ impl Telemetry {
         })
     }
 
-    pub fn emit(&self, event: &Event<'_>, rank: EventPriority) {
+    /// Writes an event to stdout, and offers it to the sample that the console shows.
+    pub fn emit(&self, event: &Event<'_>, priority: EventPriority) {
         let line = self.write(&self.events, event);
-        self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line);
+        self.sampler.offer(crate::address::network(event.client_ip, 64), priority, line);
     }
 
     pub fn logs_access(&self) -> bool {
@@ -82,7 +84,7 @@ impl Telemetry {
     }
 
     /// Writes text to stderr as it is, in order with the other diagnostics.
-    pub fn report(&self, text: &str) {
+    pub fn write_stderr(&self, text: &str) {
         self.diagnostics.send(text.as_bytes());
     }
 

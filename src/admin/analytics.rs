@@ -1,4 +1,4 @@
-//! `analytics/requests`: this node's events, in the vendor's terms.
+//! The `analytics/requests` endpoint, which lists this node's events in the vendor's format.
 
 use axum::http::Method;
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ use super::operation::{ApiRequest, Operation};
 use super::schema::{Schema, any_text, choice, integer, list, optional, required, text};
 use crate::address;
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, Test};
+use crate::event_store::{Filter, Predicate};
 use crate::facts::user_agent::UserAgent;
 use crate::time::Timestamp;
 
@@ -26,23 +26,27 @@ const ORDERINGS: [(&str, &str); 7] = [
     ("status_code", "status"),
 ];
 
-/// Each by its name and its opposite's.
-fn filters() -> [([&'static str; 2], Test, Schema); 13] {
+/// Each filter's two parameter names (to include and to exclude), its predicate, and the schema of one value.
+fn filters() -> [([&'static str; 2], Predicate, Schema); 13] {
     let (word, decisions) = (|| text(1, 1024), ["blocked", "monitored", "allowed", "passed"]);
     [
-        (["domains", "exclude_domains"], Test::Is("domain_id"), integer(1, i64::MAX)),
-        (["ips", "exclude_ips"], Test::Is("client_ip"), Schema::Address),
-        (["path", "exclude_path"], Test::Matches("path"), word()),
-        (["countries", "exclude_countries"], Test::Is("country COLLATE NOCASE"), text(2, 2)),
-        (["status_codes", "exclude_status_codes"], Test::Is("status"), integer(100, 999)),
-        (["http_methods", "exclude_http_methods"], Test::Is("method COLLATE NOCASE"), word()),
-        (["reference_ids", "exclude_reference_ids"], Test::Is("reference_id"), word()),
-        (["request_ids", "exclude_request_ids"], Test::Is("reference_id"), word()),
-        (["security_rule_names", "exclude_security_rule_names"], Test::Is("rule_name"), word()),
-        (["decision", "exclude_decision"], Test::Is(DECISION), choice(decisions)),
-        (["optional_action", "exclude_optional_action"], Test::Is(OPTIONAL_ACTION), choice(["captcha", "challenge"])),
-        (["tags", "exclude_tags"], Test::HasTag, word()),
-        (["user_agent", "exclude_user_agent"], Test::Contains("user_agent"), word()),
+        (["domains", "exclude_domains"], Predicate::Is("domain_id"), integer(1, i64::MAX)),
+        (["ips", "exclude_ips"], Predicate::Is("client_ip"), Schema::Address),
+        (["path", "exclude_path"], Predicate::Matches("path"), word()),
+        (["countries", "exclude_countries"], Predicate::Is("country COLLATE NOCASE"), text(2, 2)),
+        (["status_codes", "exclude_status_codes"], Predicate::Is("status"), integer(100, 999)),
+        (["http_methods", "exclude_http_methods"], Predicate::Is("method COLLATE NOCASE"), word()),
+        (["reference_ids", "exclude_reference_ids"], Predicate::Is("reference_id"), word()),
+        (["request_ids", "exclude_request_ids"], Predicate::Is("reference_id"), word()),
+        (["security_rule_names", "exclude_security_rule_names"], Predicate::Is("rule_name"), word()),
+        (["decision", "exclude_decision"], Predicate::Is(DECISION), choice(decisions)),
+        (
+            ["optional_action", "exclude_optional_action"],
+            Predicate::Is(OPTIONAL_ACTION),
+            choice(["captcha", "challenge"]),
+        ),
+        (["tags", "exclude_tags"], Predicate::HasTag, word()),
+        (["user_agent", "exclude_user_agent"], Predicate::Contains("user_agent"), word()),
     ]
 }
 
@@ -57,12 +61,12 @@ pub fn operations() -> Vec<Operation> {
     vec![
         Operation::unlocked(Method::GET, "/analytics/requests", "List this node's events", requests)
             .closed_query(listing::query(query, &ORDERINGS.map(|(name, _)| name)))
-            .gives(listing::page_of(Schema::Object(summary))),
+            .returns(listing::page_of(Schema::Object(summary))),
     ]
 }
 
-/// ISO 8601. Without a zone it is UTC.
-fn moment(request: &ApiRequest, name: &str) -> Result<Option<Timestamp>, ApiError> {
+/// Reads an ISO 8601 time from the query. A time without a zone is in UTC.
+fn time_parameter(request: &ApiRequest, name: &str) -> Result<Option<Timestamp>, ApiError> {
     let read = |text: &str| {
         // An unescaped `+` arrives as a space, and years before the epoch hold no events.
         let zoned = text.rsplit_once(' ').map(|(time, zone)| format!("{time}+{zone}")).unwrap_or_default();
@@ -81,11 +85,16 @@ fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
             "cannot be `passed`, because a request that no rule acts on is counted and not kept",
         ));
     }
-    let mut filter = Filter::default().with(Test::AtLeast("time"), moment(request, "start")?.unwrap_or_default().0);
-    filter.require(true, &[Test::Below("time")], moment(request, "end")?.map(|end| json!(end.0 + 1)).as_slice());
-    for (names, test, item) in filters() {
+    let mut filter =
+        Filter::default().with(Predicate::AtLeast("time"), time_parameter(request, "start")?.unwrap_or_default().0);
+    filter.require(
+        true,
+        &[Predicate::Below("time")],
+        time_parameter(request, "end")?.map(|end| json!(end.0 + 1)).as_slice(),
+    );
+    for (names, predicate, item) in filters() {
         for (name, wanted) in names.into_iter().zip([true, false]) {
-            let spelt = |value: &Value| {
+            let canonical = |value: &Value| {
                 value
                     .as_str()
                     .and_then(address::parse)
@@ -94,8 +103,8 @@ fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
             };
             filter.require(
                 wanted,
-                &[test],
-                &request.get(name).as_array().into_iter().flatten().map(spelt).collect::<Vec<_>>(),
+                &[predicate],
+                &request.get(name).as_array().into_iter().flatten().map(canonical).collect::<Vec<_>>(),
             );
         }
     }
@@ -105,12 +114,13 @@ fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
         .find(|(name, _)| *name == ordering.trim_start_matches('-'))
         .map_or("time", |(_, column)| column);
     let order = format!("{column} {}", if ordering.starts_with('-') { "DESC" } else { "ASC" });
-    let (limit, offset, more) = (
+    let (limit, offset, extra_columns) = (
         request.number("limit"),
         request.number("offset"),
         format!(", {DECISION} AS decision, {OPTIONAL_ACTION} AS optional_action"),
     );
-    let events = control.event_store.events(&more, &filter, &order, limit, offset).map_err(ApiError::unreadable)?;
+    let events =
+        control.event_store.events(&extra_columns, &filter, &order, limit, offset).map_err(ApiError::unreadable)?;
     let config = control.gateway.config();
     let results = events.iter().map(|event| {
         let text = |key: &str| event[key].as_str().unwrap_or_default();

@@ -2,7 +2,7 @@
 //!
 //! The page sends the token as a header and there is no cookie, so no other site can act through a signed-in browser.
 
-mod trial;
+mod dry_run;
 mod views;
 
 use std::sync::LazyLock;
@@ -16,19 +16,19 @@ use axum::routing::get;
 use super::operation::Operation;
 
 pub const API_PREFIX: &str = "/console/api";
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 pub static OPERATIONS: LazyLock<Vec<Operation>> =
-    LazyLock::new(|| views::operations().into_iter().chain([trial::operation()]).collect());
+    LazyLock::new(|| views::operations().into_iter().chain([dry_run::operation()]).collect());
 
-macro_rules! built_in {
+macro_rules! embed {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("console/web/", $name)))),*] };
 }
 
-/// They hold nothing of the site's, so they need no token.
+/// Routes the console's static files. They hold no private data, so they need no token.
 pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let files = built_in!(
+    let files = embed!(
         "index.html",
         "style.css",
         "icon.svg",
@@ -54,7 +54,7 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         };
         let headers = [
             (CONTENT_TYPE, kind),
-            (CONTENT_SECURITY_POLICY, POLICY),
+            (CONTENT_SECURITY_POLICY, CSP),
             (X_CONTENT_TYPE_OPTIONS, "nosniff"),
             (REFERRER_POLICY, "no-referrer"),
             (CACHE_CONTROL, "no-cache"),

@@ -106,7 +106,7 @@ pub fn rule(kind: Kind) -> Vec<Field> {
     ];
     fields.extend(match kind {
         Kind::Advanced => vec![required("source", text(1, usize::MAX)), optional("phase", phase())],
-        Kind::Custom => vec![required("conditions", list(Schema::AnyOf(conditions(kind)), 1, 5))],
+        Kind::Custom => vec![required("conditions", list(Schema::ClosedObject(conditions(kind)), 1, 5))],
         Kind::Firewall => vec![required("conditions", list(Schema::OneOf(conditions(kind)), 1, 1))],
     });
     fields

@@ -1,4 +1,4 @@
-//! What rules can name: the language's members, and the tags that mean something to celwall.
+//! The endpoints that list what a rule can name: the language's members, and the tags that celwall sets or acts on.
 
 use axum::http::Method;
 use serde_json::{Value, json};
@@ -29,7 +29,7 @@ pub fn operations() -> Vec<Operation> {
             "Describe the rule language",
             |_, _| Ok(descriptor()),
         )
-        .gives(Schema::Object([texts(&["version"]), vec![many("objects", object)]].concat())),
+        .returns(Schema::Object([texts(&["version"]), vec![many("objects", object)]].concat())),
         Operation::new(Method::GET, "/tags", "List the tags that celwall sets or acts on", |live_config, request| {
             Ok(listing::page(
                 request,
@@ -39,7 +39,7 @@ pub fn operations() -> Vec<Operation> {
             ))
         })
         .query(listing::query(filters, &["name", "readable_name", "reserved"]))
-        .gives(listing::page_of(Schema::Object(
+        .returns(listing::page_of(Schema::Object(
             [texts(&["name", "readable_name", "description"]), vec![required("reserved", Schema::Boolean)]].concat(),
         ))),
     ]

@@ -1,4 +1,4 @@
-//! Domains. They come from the file; the API can change only their status.
+//! The `domains` endpoints. Domains come from the configuration file, and the API can change only their status.
 
 use axum::http::Method;
 use serde_json::{Value, json};
@@ -36,23 +36,23 @@ pub fn operations() -> Vec<Operation> {
     ];
     vec![
         Operation::new(Method::GET, "/domains", "List domains", |live_config, request| {
-            let key = |shown: &Value, name: &str| match name {
-                "ids" => Some(shown["id"].clone()),
-                _ => shown.get(name).or(shown["stats"].get(name)).cloned(),
+            let key = |json: &Value, name: &str| match name {
+                "ids" => Some(json["id"].clone()),
+                _ => json.get(name).or(json["stats"].get(name)).cloned(),
             };
             Ok(listing::page(
                 request,
-                live_config.config.domains.iter().map(|domain| show(live_config, domain)).collect(),
+                live_config.config.domains.iter().map(|domain| to_json(live_config, domain)).collect(),
                 key,
                 Value::clone,
             ))
         })
         .query(listing::query(filters, &ORDERINGS))
-        .gives(listing::page_of(domain.clone())),
+        .returns(listing::page_of(domain.clone())),
         Operation::new(Method::GET, "/domains/{domain_id}", "Get a domain", |live_config, request| {
-            Ok(show(live_config, of(live_config, request)?))
+            Ok(to_json(live_config, from_request(live_config, request)?))
         })
-        .gives(domain.clone()),
+        .returns(domain.clone()),
         Operation::new(Method::PATCH, "/domains/{domain_id}", "Change a domain's status", |live_config, request| {
             let config = live_config.config.clone();
             let domain = in_config(&config, request)?;
@@ -60,10 +60,10 @@ pub fn operations() -> Vec<Operation> {
                 domain,
                 if request.body["status"] == "active" { Status::Active } else { Status::Monitor },
             )?;
-            Ok(show(live_config, domain))
+            Ok(to_json(live_config, domain))
         })
-        .takes(Schema::AnyOf(vec![required("status", choice(["active", "monitor"]))]))
-        .gives(domain),
+        .request_body(Schema::ClosedObject(vec![required("status", choice(["active", "monitor"]))]))
+        .returns(domain),
     ]
 }
 
@@ -79,11 +79,12 @@ pub fn in_config<'a>(config: &'a Config, request: &ApiRequest) -> Result<&'a Dom
     with_id(config, request.number("domain_id"))
 }
 
-pub fn of<'a>(live_config: &'a LiveConfig, request: &ApiRequest) -> Result<&'a DomainConfig, ApiError> {
+/// The domain that the request's path names.
+pub fn from_request<'a>(live_config: &'a LiveConfig, request: &ApiRequest) -> Result<&'a DomainConfig, ApiError> {
     in_config(&live_config.config, request)
 }
 
-fn show(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
+fn to_json(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
     let requests = live_config.gateway.request_counts(domain.id);
     let count = |action: ActionKind| requests.get(action.name()).copied().unwrap_or(0);
     let stats = json!({

@@ -1,4 +1,4 @@
-//! Errors, as `application/problem+json`.
+//! The API's errors, which are sent as `application/problem+json`.
 
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
@@ -13,20 +13,21 @@ use crate::document::{Location, Problems};
 use crate::fleet::FleetError;
 use crate::store;
 
-/// What is wrong with one field.
+/// What is wrong with one field of a request.
 #[derive(Debug, Serialize)]
 pub struct FieldError {
-    /// Such as `["body", "conditions", 0, "ip"]`.
+    /// The path to the field, such as `["body", "conditions", 0, "ip"]`.
     pub loc: Vec<Value>,
     pub detail: String,
 }
 
+/// An error response: a status, a message, and the fields that were invalid, if any.
 #[derive(Debug)]
 pub struct ApiError {
     status: StatusCode,
     detail: String,
     errors: Vec<FieldError>,
-    /// Whether another node got in first, so that the call can be made again.
+    /// Whether another node changed the rules first, in which case the operation can be retried.
     pub is_conflict: bool,
 }
 
@@ -54,7 +55,8 @@ impl ApiError {
     }
 }
 
-/// The field in which a place lies. A body is compiled from indented JSON, where such a key starts a line.
+/// The body's top-level key that contains `location`. A body is compiled from indented JSON, where each such key starts
+/// a line.
 fn top_level_key(location: &Location) -> Option<&str> {
     let text = &location.source.text;
     let start = text.get(..location.span.start)?.rfind("\n  \"")?;
@@ -131,7 +133,8 @@ impl IntoResponse for ApiError {
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         match self.status {
             StatusCode::UNAUTHORIZED => headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("APIKey")),
-            // Gcore's SDK would try again. A 409 is no passing lock, and after a 503 it could make a rule twice.
+            // Gcore's SDK retries these by default. Our 409 is permanent, and a retry after a 503 could create a rule
+            // twice.
             StatusCode::CONFLICT | StatusCode::SERVICE_UNAVAILABLE => {
                 headers.insert("x-should-retry", HeaderValue::from_static("false"))
             }

@@ -1,4 +1,4 @@
-//! The admin port's connections, bounded in number and in time.
+//! Accepts the admin port's connections, and limits their number and how long a request may take to arrive.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +11,12 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 const MAX_CONNECTIONS: usize = 256;
-/// For a request's head, the wait for it included, and again for its body.
+/// How long a request's head may take to arrive, idle time included. Its body gets as long again.
 pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn serve(listener: TcpListener, routes: Router) {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(permit) = room.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;

@@ -1,4 +1,4 @@
-//! Filters, ordering and paging, as every list has them.
+//! Filtering, ordering and paging, which all of the API's lists share.
 
 use std::cmp::Ordering;
 
@@ -8,7 +8,7 @@ use super::operation::ApiRequest;
 use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, required};
 use crate::wildcard;
 
-/// The query of a list: its `filters`, an ordering by one of `keys`, and paging.
+/// A list's query parameters: its `filters`, an ordering by one of `keys`, and paging.
 pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
     let orderings = keys.iter().flat_map(|key| [(*key).to_owned(), format!("-{key}")]);
     filters.extend([
@@ -36,7 +36,7 @@ pub fn page<T>(
     request: &ApiRequest,
     mut items: Vec<T>,
     key: impl Fn(&T, &str) -> Option<Value>,
-    show: impl Fn(&T) -> Value,
+    to_json: impl Fn(&T) -> Value,
 ) -> Value {
     for (name, wanted) in &request.parameters {
         items.retain(|item| match (key(item, name), wanted) {
@@ -57,6 +57,6 @@ pub fn page<T>(
         items = keyed.into_iter().map(|(_, item)| item).collect();
     }
     let (limit, offset) = (request.number("limit"), request.number("offset"));
-    let results: Vec<_> = items.iter().skip(offset as usize).take(limit as usize).map(show).collect();
+    let results: Vec<_> = items.iter().skip(offset as usize).take(limit as usize).map(to_json).collect();
     json!({"limit": limit, "offset": offset, "count": items.len(), "results": results})
 }

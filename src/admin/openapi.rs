@@ -1,4 +1,4 @@
-//! The OpenAPI description, written from the operations themselves.
+//! Generates the OpenAPI description from the table of operations.
 
 use serde_json::{Value, json};
 
@@ -16,10 +16,10 @@ fn describe_one(operation: &Operation, version: &str) -> Value {
         .map(|field| parameter(field, "path"))
         .chain(in_query.iter().map(|field| parameter(field, "query")))
         .collect();
-    let (status, reply) = operation.success(version);
+    let (status, response) = operation.success(version);
     let mut success = json!({"description": status.canonical_reason()});
-    if let Some(reply) = reply {
-        success["content"] = json!({"application/json": {"schema": reply.schema(false)}});
+    if let Some(response) = response {
+        success["content"] = json!({"application/json": {"schema": response.schema(false)}});
     }
     let mut described = json!({
         "summary": operation.summary,

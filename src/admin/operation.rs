@@ -1,5 +1,4 @@
-//! One route of the API: what it takes, what it answers, and the function that
-//! does it. Routing, checking and the OpenAPI description all read this.
+//! How an API operation is declared. Routing, validation and the OpenAPI description are all derived from it.
 
 use axum::http::{Method, StatusCode};
 use serde_json::{Map, Value};
@@ -8,9 +7,9 @@ use super::error::ApiError;
 use super::schema::{Field, Schema, integer, required};
 use crate::control::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
 
-/// A request that has passed its checks.
+/// A request that has passed validation, with its defaults filled in.
 pub struct ApiRequest {
-    /// The path's parameters and the query's, by name.
+    /// The path and query parameters, by name.
     pub parameters: Map<String, Value>,
     pub body: Value,
 }
@@ -27,36 +26,39 @@ impl ApiRequest {
 
 type Handler = dyn Fn(&ControlPlane, &ApiRequest) -> Result<Value, ApiError> + Send + Sync;
 
+/// One method on one path of the API: the schemas of its request and response, and its handler.
 pub struct Operation {
     pub method: Method,
-    /// After `/waap/v1` or `/waap/v2`, with `{name}` for a parameter.
+    /// The path after the prefix, such as `/waap/v1`, with `{name}` for a parameter.
     pub path: String,
     pub summary: String,
     pub query: Vec<Field>,
     /// Whether an unknown parameter is refused. The vendor ignores one.
     pub is_query_closed: bool,
     pub body: Option<Schema>,
-    pub reply: Option<Schema>,
+    pub response: Option<Schema>,
     pub status: StatusCode,
     pub handler: Box<Handler>,
 }
 
+/// The path prefixes of the API's two versions.
 pub const VERSIONS: [&str; 2] = ["/waap/v1", "/waap/v2"];
 
 impl Operation {
+    /// An operation whose handler runs with the [`LiveConfig`] locked.
     pub fn new(
         method: Method,
         path: impl Into<String>,
         summary: impl Into<String>,
         handler: impl Fn(&mut LiveConfig, &ApiRequest) -> Result<Value, ApiError> + Send + Sync + 'static,
     ) -> Self {
-        let only_reads = method == Method::GET;
+        let is_read_only = method == Method::GET;
         Self::unlocked(method, path, summary, move |control, request| {
-            perform(control, only_reads, |live_config| handler(live_config, request))
+            with_live_config(control, is_read_only, |live_config| handler(live_config, request))
         })
     }
 
-    /// One that needs no catalogue, and so holds up no change.
+    /// An operation that does not take the [`LiveConfig`]'s lock, and so delays no change.
     pub fn unlocked(
         method: Method,
         path: impl Into<String>,
@@ -71,7 +73,7 @@ impl Operation {
             query: Vec::new(),
             is_query_closed: false,
             body: None,
-            reply: None,
+            response: None,
             status: StatusCode::OK,
             handler: Box::new(handler),
         }
@@ -85,23 +87,23 @@ impl Operation {
         Self { query, is_query_closed: true, ..self }
     }
 
-    pub fn takes(self, body: Schema) -> Self {
+    pub fn request_body(self, body: Schema) -> Self {
         Self { body: Some(body), ..self }
     }
 
-    pub fn gives(self, reply: Schema) -> Self {
-        Self { reply: Some(reply), ..self }
+    pub fn returns(self, response: Schema) -> Self {
+        Self { response: Some(response), ..self }
     }
 
-    pub fn creates(self, reply: Schema) -> Self {
-        Self { status: StatusCode::CREATED, ..self.gives(reply) }
+    pub fn creates(self, response: Schema) -> Self {
+        Self { status: StatusCode::CREATED, ..self.returns(response) }
     }
 
-    /// The status and the body of success. The first generation answers a change with 204.
+    /// The status and the body's schema of a successful response. Version 1 answers an update with 204.
     pub fn success(&self, version: &str) -> (StatusCode, Option<&Schema>) {
         let is_change = self.method != Method::GET && self.status != StatusCode::CREATED;
-        match self.reply.as_ref().filter(|_| !is_change || version != VERSIONS[0]) {
-            Some(reply) => (self.status, Some(reply)),
+        match self.response.as_ref().filter(|_| !is_change || version != VERSIONS[0]) {
+            Some(response) => (self.status, Some(response)),
             None => (StatusCode::NO_CONTENT, None),
         }
     }
@@ -116,15 +118,16 @@ impl Operation {
     }
 }
 
-/// In a fleet it works on the latest rules. While Redis is down, what only reads works on the last known.
-fn perform(
+/// Runs `work` on the fleet's latest rules, and retries it if another node changes them first. While Redis is down, a
+/// read-only operation uses the last known rules.
+fn with_live_config(
     control: &ControlPlane,
-    only_reads: bool,
+    is_read_only: bool,
     work: impl Fn(&mut LiveConfig) -> Result<Value, ApiError>,
 ) -> Result<Value, ApiError> {
     let (mut live_config, mut attempts) = (control.lock(), 1..MAX_ATTEMPTS);
     loop {
-        live_config.catch_up().or_else(|error| if only_reads { Ok(()) } else { Err(error) })?;
+        live_config.catch_up().or_else(|error| if is_read_only { Ok(()) } else { Err(error) })?;
         match work(&mut live_config) {
             Err(error) if error.is_conflict && attempts.next().is_some() => {}
             outcome => return outcome,

@@ -1,4 +1,4 @@
-//! `ip-reputation`: a client's penalties.
+//! The `ip-reputation` endpoints, which list and lift a client's penalties.
 
 use std::net::IpAddr;
 
@@ -31,10 +31,14 @@ pub fn operations() -> Vec<Operation> {
             Ok(penalties(live_config, request))
         })
         .query(listing::query(vec![required("ip", Schema::Address)], &["date", "domain_name"]))
-        .gives(listing::page_of(Schema::Object(record))),
+        .returns(listing::page_of(Schema::Object(record))),
         Operation::new(Method::POST, "/ip-reputation/clear-local-tags", "Lift penalties and clear counters", clear)
-            .takes(list(Schema::AnyOf(vec![required("ip", Schema::Address), number("domain_id")]), 1, 100))
-            .gives(Schema::Object(vec![required("num_cleared", integer(0, 100))])),
+            .request_body(list(
+                Schema::ClosedObject(vec![required("ip", Schema::Address), number("domain_id")]),
+                1,
+                100,
+            ))
+            .returns(Schema::Object(vec![required("num_cleared", integer(0, 100))])),
     ]
 }
 

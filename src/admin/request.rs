@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Checker, Field, Schema};
+use super::schema::{Field, Schema, Validator};
 use crate::facts::target::decode_form;
 
 /// The names and untyped values of a path's or a query's parameters.
@@ -17,13 +17,15 @@ pub fn parse(operation: &Operation, path: Pairs, query: &str, body: &[u8]) -> Re
     let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
     let query = pairs.map(|(name, text)| (decode_form(name), decode_form(text))).collect();
 
-    let (mut checker, mut parameters) = (Checker::new(), Map::new());
+    let (mut validator, mut parameters) = (Validator::new(), Map::new());
     for (location, fields, pairs) in
         [("path", operation.path_parameters(), path), ("query", operation.query.clone(), query)]
     {
-        let (given, schema) =
-            (typed(&fields, pairs), if operation.is_query_closed { Schema::AnyOf } else { Schema::Object });
-        if let Value::Object(checked) = checker.check(location, &schema(fields), &given) {
+        let (given, schema) = (
+            coerce_pairs(&fields, pairs),
+            if operation.is_query_closed { Schema::ClosedObject } else { Schema::Object },
+        );
+        if let Value::Object(checked) = validator.check(location, &schema(fields), &given) {
             parameters.extend(checked);
         }
     }
@@ -31,18 +33,18 @@ pub fn parse(operation: &Operation, path: Pairs, query: &str, body: &[u8]) -> Re
         Some(schema) => {
             let given = serde_json::from_slice(body)
                 .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, format!("The body is not JSON: {error}.")))?;
-            checker.check("body", schema, &given)
+            validator.check("body", schema, &given)
         }
         None => Value::Null,
     };
-    if !checker.errors.is_empty() {
-        return Err(ApiError::invalid(checker.errors));
+    if !validator.errors.is_empty() {
+        return Err(ApiError::invalid(validator.errors));
     }
     Ok(ApiRequest { parameters, body })
 }
 
 /// Gives untyped pairs the types of the `fields` that they name.
-fn typed(fields: &[Field], pairs: Pairs) -> Value {
+fn coerce_pairs(fields: &[Field], pairs: Pairs) -> Value {
     let mut map = Map::new();
     for (name, text) in pairs {
         match fields.iter().find(|field| field.name == name).map(|field| &field.schema) {
@@ -50,11 +52,12 @@ fn typed(fields: &[Field], pairs: Pairs) -> Value {
                 let items = map.entry(name).or_insert(Value::Array(Vec::new())).as_array_mut();
                 items.into_iter().for_each(|items| {
                     items.extend(
-                        text.split(|c| c == ',' && !matches!(**item, Schema::Text { .. })).map(|part| item.read(part)),
+                        text.split(|c| c == ',' && !matches!(**item, Schema::Text { .. }))
+                            .map(|part| item.coerce_text(part)),
                     )
                 });
             }
-            schema => drop(map.insert(name, schema.map_or(text.as_str().into(), |schema| schema.read(&text)))),
+            schema => drop(map.insert(name, schema.map_or(text.as_str().into(), |schema| schema.coerce_text(&text)))),
         }
     }
     map.into()

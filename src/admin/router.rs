@@ -85,9 +85,9 @@ async fn call(
     // The task runs to its end even if the client leaves, so that what is stored is always what is enforced.
     let task = tokio::task::spawn_blocking(move || {
         let request = request::parse(operation, path, uri.query().unwrap_or_default(), &body)?;
-        let reply = (operation.handler)(&control, &request)?;
+        let response = (operation.handler)(&control, &request)?;
         Ok(match operation.success(prefix) {
-            (status, Some(_)) => json_response(status, &reply),
+            (status, Some(_)) => json_response(status, &response),
             (status, None) => status.into_response(),
         })
     });

@@ -1,4 +1,4 @@
-//! Advanced, custom and firewall rules. The three differ only in their fields.
+//! The endpoints for advanced, custom and firewall rules. The three kinds differ only in their fields.
 
 use std::sync::{Arc, LazyLock};
 
@@ -14,7 +14,7 @@ use crate::config::DomainConfig;
 use crate::control::{LiveConfig, MAX_RULES};
 use crate::rule::{Kind, Rule};
 
-static REPLIES: LazyLock<[Schema; 3]> = LazyLock::new(|| {
+static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> = LazyLock::new(|| {
     Kind::ALL.map(|kind| {
         Schema::Object(
             [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), vec![optional("file", any_text())]]
@@ -28,7 +28,7 @@ pub fn operations() -> Vec<Operation> {
 }
 
 fn operations_on(kind: Kind) -> Vec<Operation> {
-    let (name, reply) = (kind.name(), || REPLIES[kind as usize].clone());
+    let (name, response) = (kind.name(), || RESPONSE_SCHEMAS[kind as usize].clone());
     let all = format!("/domains/{{domain_id}}/{name}-rules");
     let one = format!("{all}/{{rule_id}}");
     let actions = choice(contract::actions(kind).iter().map(|action| action.name));
@@ -41,45 +41,45 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
     let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
     let changes = contract::rule(kind).into_iter().map(|field| Field { required: false, ..field }).collect();
-    let ids = |name, fewest| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), fewest, MAX_RULES))]);
+    let ids = |name, min| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), min, MAX_RULES))]);
     vec![
         Operation::new(Method::GET, &all, format!("List {name} rules"), move |live_config, request| {
             list_rules(kind, live_config, request)
         })
         .query(listing::query(filters, &keys))
-        .gives(listing::page_of(reply())),
+        .returns(listing::page_of(response())),
         Operation::new(Method::POST, &all, format!("Create one of the {name} rules"), move |live_config, request| {
             let mut body = request.body.clone();
             if kind == Kind::Firewall {
                 body["firewall"] = true.into();
             }
-            put(live_config, request, None, body)
+            put_rule(live_config, request, None, body)
         })
-        .takes(Schema::Object(contract::rule(kind)))
-        .creates(reply()),
+        .request_body(Schema::Object(contract::rule(kind)))
+        .creates(response()),
         Operation::new(Method::GET, &one, format!("Get one of the {name} rules"), move |live_config, request| {
-            let domain = domains::of(live_config, request)?;
-            Ok(show(live_config, domain, named(kind, live_config, domain, request)?))
+            let domain = domains::from_request(live_config, request)?;
+            Ok(to_json(live_config, domain, find_rule(kind, live_config, domain, request)?))
         })
-        .gives(reply()),
+        .returns(response()),
         Operation::new(Method::PATCH, &one, format!("Change one of the {name} rules"), move |live_config, request| {
-            change(kind, live_config, request, &request.body)
+            update_rule(kind, live_config, request, &request.body)
         })
-        .takes(Schema::Object(changes))
-        .gives(reply()),
+        .request_body(Schema::Object(changes))
+        .returns(response()),
         Operation::new(
             Method::PATCH,
             format!("{one}/{{action}}"),
             format!("Enable or disable one of the {name} rules"),
             move |live_config, request| {
                 let enabled = json!({"enabled": request.get("action") == "enable"});
-                change(kind, live_config, request, &enabled).map(|_| enabled)
+                update_rule(kind, live_config, request, &enabled).map(|_| enabled)
             },
         )
-        .gives(Schema::Object(vec![required("enabled", Schema::Boolean)])),
+        .returns(Schema::Object(vec![required("enabled", Schema::Boolean)])),
         Operation::new(Method::DELETE, &one, format!("Delete one of the {name} rules"), move |live_config, request| {
-            let id = named(kind, live_config, domains::of(live_config, request)?, request)?.id;
-            delete(kind, live_config, request, &[id])
+            let id = find_rule(kind, live_config, domains::from_request(live_config, request)?, request)?.id;
+            delete_rules(kind, live_config, request, &[id])
         }),
         Operation::new(
             Method::POST,
@@ -88,15 +88,15 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
             move |live_config, request| {
                 let ids: Vec<_> =
                     request.body["rule_ids"].as_array().into_iter().flatten().filter_map(Value::as_u64).collect();
-                delete(kind, live_config, request, &ids)
+                delete_rules(kind, live_config, request, &ids)
             },
         )
-        .takes(ids("rule_ids", 1))
-        .gives(ids("deleted_ids", 0)),
+        .request_body(ids("rule_ids", 1))
+        .returns(ids("deleted_ids", 0)),
     ]
 }
 
-fn named<'a>(
+fn find_rule<'a>(
     kind: Kind,
     live_config: &'a LiveConfig,
     domain: &'a DomainConfig,
@@ -107,21 +107,21 @@ fn named<'a>(
     found.ok_or_else(|| ApiError::not_found(format_args!("{} rule {id} in domain {}", kind.name(), domain.id)))
 }
 
-pub fn show(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> Value {
-    let mut shown = REPLIES[rule.kind as usize].present(&rule.written);
-    (shown["id"], shown["enabled"], shown["description"]) =
+pub fn to_json(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> Value {
+    let mut json = RESPONSE_SCHEMAS[rule.kind as usize].coerce_node(&rule.written);
+    (json["id"], json["enabled"], json["description"]) =
         (rule.id.into(), rule.enabled.into(), rule.description().into());
     if rule.kind == Kind::Advanced {
-        shown["phase"] = rule.phase.name().into();
+        json["phase"] = rule.phase.name().into();
     }
     if live_config.stored_body(domain.id, rule.id).is_none() {
-        shown["file"] = rule.written.location.source.name.as_str().into();
+        json["file"] = rule.written.location.source.name.as_str().into();
     }
-    shown
+    json
 }
 
 fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
-    let domain = domains::of(live_config, request)?;
+    let domain = domains::from_request(live_config, request)?;
     let key = |rule: &&Arc<Rule>, name: &str| match name {
         "id" => Some(rule.id.into()),
         "name" => Some(rule.name.as_str().into()),
@@ -132,12 +132,12 @@ fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Res
         _ => None,
     };
     Ok(listing::page(request, live_config.rules(domain).filter(|rule| rule.kind == kind).collect(), key, |rule| {
-        show(live_config, domain, rule)
+        to_json(live_config, domain, rule)
     }))
 }
 
-/// The rule as it is stored, unless it belongs to a file.
-fn editable<'a>(live_config: &'a LiveConfig, domain: &DomainConfig, rule: &Rule) -> Result<&'a Value, ApiError> {
+/// The rule's stored JSON. A rule from the configuration file has none, and editing it is a 409.
+fn editable_body<'a>(live_config: &'a LiveConfig, domain: &DomainConfig, rule: &Rule) -> Result<&'a Value, ApiError> {
     live_config.stored_body(domain.id, rule.id).ok_or_else(|| {
         let location = &rule.written.location;
         ApiError::new(
@@ -152,17 +152,22 @@ fn editable<'a>(live_config: &'a LiveConfig, domain: &DomainConfig, rule: &Rule)
     })
 }
 
-fn change(kind: Kind, live_config: &mut LiveConfig, request: &ApiRequest, changes: &Value) -> Result<Value, ApiError> {
-    let domain = domains::of(live_config, request)?;
-    let rule = named(kind, live_config, domain, request)?;
-    let mut body = editable(live_config, domain, rule)?.clone();
+fn update_rule(
+    kind: Kind,
+    live_config: &mut LiveConfig,
+    request: &ApiRequest,
+    changes: &Value,
+) -> Result<Value, ApiError> {
+    let domain = domains::from_request(live_config, request)?;
+    let rule = find_rule(kind, live_config, domain, request)?;
+    let mut body = editable_body(live_config, domain, rule)?.clone();
     for (name, value) in changes.as_object().into_iter().flatten() {
         body[name] = value.clone();
     }
-    put(live_config, request, Some(rule.id), body)
+    put_rule(live_config, request, Some(rule.id), body)
 }
 
-/// The one limit that depends on another field.
+/// Checks the one limit that a schema cannot express, because it depends on another field.
 fn check_plain_urls(body: &Value) -> Result<(), ApiError> {
     static PLAIN: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"^[\w!$~:#\[\]@()*+,=/.%-]+$").expect("the pattern is constant"));
@@ -178,21 +183,31 @@ fn check_plain_urls(body: &Value) -> Result<(), ApiError> {
     })
 }
 
-fn put(live_config: &mut LiveConfig, request: &ApiRequest, id: Option<u64>, body: Value) -> Result<Value, ApiError> {
+fn put_rule(
+    live_config: &mut LiveConfig,
+    request: &ApiRequest,
+    id: Option<u64>,
+    body: Value,
+) -> Result<Value, ApiError> {
     let config = live_config.config.clone();
     let domain = domains::in_config(&config, request)?;
     check_plain_urls(&body)?;
     let rule = live_config.put_rule(domain, id, body)?;
-    Ok(show(live_config, domain, &rule))
+    Ok(to_json(live_config, domain, &rule))
 }
 
-/// All or nothing. An id that does not exist is as good as deleted.
-fn delete(kind: Kind, live_config: &mut LiveConfig, request: &ApiRequest, ids: &[u64]) -> Result<Value, ApiError> {
-    let domain = domains::of(live_config, request)?;
+/// Deletes all of the rules or none. An id that does not exist is ignored.
+fn delete_rules(
+    kind: Kind,
+    live_config: &mut LiveConfig,
+    request: &ApiRequest,
+    ids: &[u64],
+) -> Result<Value, ApiError> {
+    let domain = domains::from_request(live_config, request)?;
     let ids: std::collections::HashSet<_> = ids.iter().collect();
     let found = live_config.rules(domain).filter(|rule| rule.kind == kind && ids.contains(&rule.id));
     let deleted =
-        found.map(|rule| editable(live_config, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
+        found.map(|rule| editable_body(live_config, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
     live_config.delete_rules(domain.id, &deleted)?;
     Ok(json!({"deleted_ids": deleted}))
 }

@@ -1,5 +1,5 @@
-//! The form of a JSON value. One description checks requests, writes the
-//! OpenAPI schema, and gives a file's loosely typed rule the API's types.
+//! Schemas of JSON values. One schema validates requests, is published in the OpenAPI description, and gives the API's
+//! types to a loosely typed rule from a file.
 
 mod coerce;
 mod json_schema;
@@ -8,40 +8,43 @@ mod validate;
 use regex::Regex;
 use serde_json::Value;
 
-pub use validate::Checker;
+pub use validate::Validator;
 
+/// The type of a JSON value, and the limits on it.
 #[derive(Clone)]
 pub enum Schema {
     Text {
-        shortest: usize,
-        longest: usize,
+        min: usize,
+        max: usize,
         pattern: Option<Regex>,
     },
     Address,
     Integer {
-        least: i64,
-        most: i64,
+        min: i64,
+        max: i64,
     },
     Boolean,
     Choice(Vec<Value>),
     List {
         item: Box<Schema>,
-        fewest: usize,
-        most: usize,
+        min: usize,
+        max: usize,
     },
+    /// An object with these fields. Other keys are ignored, unless they look like a misspelt field.
     Object(Vec<Field>),
-    /// An object that holds exactly one of these.
+    /// An object with exactly one of these fields.
     OneOf(Vec<Field>),
-    /// An object that holds some of these, and nothing else.
-    AnyOf(Vec<Field>),
-    /// An object whose keys are the caller's own.
+    /// An object with some of these fields, and no other key.
+    ClosedObject(Vec<Field>),
+    /// An object with any keys, whose values all have this schema.
     Map(Box<Schema>),
-    /// Whoever takes it checks it.
+    /// Any value. The handler has to validate it.
     Any,
-    /// Only ever null.
+    /// A value that is always null.
     Null,
 }
 
+/// A named member of an object, or a path or query parameter.
 #[derive(Clone)]
 pub struct Field {
     pub name: &'static str,
@@ -62,30 +65,26 @@ pub fn defaulted(name: &'static str, schema: Schema, default: impl Into<Value>) 
     Field { default: Some(default.into()), ..optional(name, schema) }
 }
 
-pub fn text(shortest: usize, longest: usize) -> Schema {
-    Schema::Text { shortest, longest, pattern: None }
+pub fn text(min: usize, max: usize) -> Schema {
+    Schema::Text { min, max, pattern: None }
 }
 
 pub fn any_text() -> Schema {
     text(0, usize::MAX)
 }
 
-pub fn matching(shortest: usize, longest: usize, pattern: &str) -> Schema {
-    Schema::Text {
-        shortest,
-        longest,
-        pattern: Some(Regex::new(pattern).expect("the contract's patterns are constant")),
-    }
+pub fn matching(min: usize, max: usize, pattern: &str) -> Schema {
+    Schema::Text { min, max, pattern: Some(Regex::new(pattern).expect("the contract's patterns are constant")) }
 }
 
-pub fn integer(least: i64, most: i64) -> Schema {
-    Schema::Integer { least, most }
+pub fn integer(min: i64, max: i64) -> Schema {
+    Schema::Integer { min, max }
 }
 
 pub fn choice<T: Into<Value>>(values: impl IntoIterator<Item = T>) -> Schema {
     Schema::Choice(values.into_iter().map(Into::into).collect())
 }
 
-pub fn list(item: Schema, fewest: usize, most: usize) -> Schema {
-    Schema::List { item: item.into(), fewest, most }
+pub fn list(item: Schema, min: usize, max: usize) -> Schema {
+    Schema::List { item: item.into(), min, max }
 }

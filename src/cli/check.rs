@@ -1,10 +1,11 @@
-//! `celwall check`
+//! `celwall check` reports every error and warning in a configuration.
 
 use clap::Args;
 
-use super::{Failed, FileArgs, counted, load, print};
+use super::{Failed, FileArgs, load, pluralise, print};
 use crate::config::Files;
 
+/// The arguments of `celwall check`.
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
@@ -14,8 +15,12 @@ pub struct Check {
 impl Check {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let (config, warnings) = load(&self.file.file, &self.file.overrides(), &mut Files::default())?;
-        let (rules, domains) = (counted(config.rule_count(), "rule"), counted(config.domains.len(), "domain"));
-        print(format_args!("{}: ok, {rules} in {domains}, {}", self.file.file.display(), counted(warnings, "warning")));
+        let (rules, domains) = (pluralise(config.rule_count(), "rule"), pluralise(config.domains.len(), "domain"));
+        print(format_args!(
+            "{}: ok, {rules} in {domains}, {}",
+            self.file.file.display(),
+            pluralise(warnings, "warning")
+        ));
         Ok(())
     }
 }

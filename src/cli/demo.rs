@@ -1,4 +1,4 @@
-//! `celwall demo`
+//! `celwall demo` serves the starter rules in front of a built-in site.
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -11,16 +11,17 @@ use axum::routing::get;
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::serve::{Data, Ports, bind, runtime, serve, url_of};
+use super::serve::{Listeners, Storage, bind, runtime, serve, url_of};
 use super::{Failed, report};
 use crate::config::{Config, Overrides, parse_listen};
 use crate::document::Problems;
 use crate::signing;
 use crate::store::Store;
 
-const STARTER_POLICY: &str = include_str!("../../config/celwall.yaml");
+const STARTER_CONFIG: &str = include_str!("../../config/celwall.yaml");
 const SITE: &str = include_str!("demo.html");
 
+/// The arguments of `celwall demo`.
 #[derive(Args)]
 pub struct Demo {
     /// The address to serve on [default: 127.0.0.1:8080, or a free port]
@@ -50,16 +51,16 @@ impl Demo {
             tokio::spawn(axum::serve(site, routes()).into_future());
 
             let mut problems = Problems::default();
-            let config = Config::embedded("config/celwall.yaml", STARTER_POLICY, &overrides, &mut problems);
+            let config = Config::embedded("config/celwall.yaml", STARTER_CONFIG, &overrides, &mut problems);
             report(&problems);
             let config = config.ok_or(Failed)?;
             let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::fresh_token);
-            let _ = io::stderr().write_all(tour(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
-            let data = Data { store: Store::in_memory()?, signing_key: signing::fresh_token(), admin_token };
+            let _ = io::stderr().write_all(welcome_text(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
+            let storage = Storage { store: Store::in_memory()?, signing_key: signing::fresh_token(), admin_token };
             serve(
                 config,
-                data,
-                Ports { proxy: vec![crate::proxy::Listener { socket: proxy, is_tls: false }], admin },
+                storage,
+                Listeners { proxy: vec![crate::proxy::Listener { socket: proxy, is_tls: false }], admin },
                 None,
             )
             .await
@@ -77,7 +78,7 @@ fn routes() -> Router {
         .fallback(async || (StatusCode::NOT_FOUND, "The demo site has no such page.\n"))
 }
 
-fn tour(url: &str, admin: &str, token: &str) -> String {
+fn welcome_text(url: &str, admin: &str, token: &str) -> String {
     let link_token = utf8_percent_encode(token, NON_ALPHANUMERIC);
     format!(
         "

@@ -1,4 +1,4 @@
-//! `celwall eval`
+//! `celwall eval` prints the value of an expression for a request that its flags describe.
 
 use std::path::PathBuf;
 
@@ -13,6 +13,7 @@ use crate::expr::{Formula, Phase};
 use crate::facts::sample::Url;
 use crate::time::Timestamp;
 
+/// The arguments of `celwall eval`.
 #[derive(Args)]
 pub struct Eval {
     /// The expression, as in "'bot' in request.headers['User-Agent']"

@@ -1,10 +1,10 @@
-//! `celwall explain`
+//! `celwall explain` shows what the rules do to one request, and why.
 
 use clap::Args;
 
 use super::offline::{RuleFile, simulators};
 use super::request::{RequestArgs, ResponseArgs};
-use super::style::Tone::{self, Bad, Faint, Good, Plain, Strong, Wary};
+use super::style::Style::{self, Bad, Bold, Dim, Good, Plain, Warning};
 use super::style::print_json;
 use super::{Failed, print};
 use crate::expr::parts::Part;
@@ -13,6 +13,7 @@ use crate::simulation::explain::{Explanation, explain};
 use crate::time::Timestamp;
 use crate::{simulation, suggest};
 
+/// The arguments of `celwall explain`.
 #[derive(Args)]
 pub struct Explain {
     #[command(flatten)]
@@ -39,7 +40,7 @@ impl Explain {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let config = self.file.load()?;
         let request_spec =
-            RequestSpec { response: self.response.request_spec(), ..self.request.request_spec(self.url) };
+            RequestSpec { response: self.response.response_spec(), ..self.request.request_spec(self.url) };
         let (domain_index, sample) =
             simulation::route(&config, &request_spec, 0, Timestamp::now()).map_err(String::from)?;
         let simulator = &simulators(&config)?[domain_index];
@@ -51,61 +52,65 @@ impl Explain {
             let names = simulator.rules.iter().map(|rule| rule.name.as_str());
             found.ok_or_else(|| format!("there is no rule `{name}`; {}", suggest::advice(&name, names)))
         });
-        let told = explain(simulator, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
+        let explanation =
+            explain(simulator, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
         if self.json {
-            print_json(&told)
+            print_json(&explanation)
         } else {
-            show(&told)
+            show(&explanation)
         }
         Ok(())
     }
 }
 
-fn show(told: &Explanation) {
-    print(Strong.paint("Facts"));
-    let rows = told.facts.iter().flat_map(|(name, value)| match value.as_object() {
+fn show(explanation: &Explanation) {
+    print(Bold.paint("Facts"));
+    let rows = explanation.facts.iter().flat_map(|(name, value)| match value.as_object() {
         Some(entries) => entries.iter().map(|(key, value)| (format!("{name}['{key}']"), value)).collect(),
         None => vec![(name.clone(), value)],
     });
     rows.for_each(|(name, value)| {
-        print(format_args!("  {} {}", Faint.paint(format_args!("{name:34}")), Plain.paint(value)))
+        print(format_args!("  {} {}", Dim.paint(format_args!("{name:34}")), Plain.paint(value)))
     });
 
-    print(format_args!("\n{}", Strong.paint("Tags")));
-    for tag in &told.tags {
-        let field =
-            told.detections.iter().find(|found| found.tag == tag).map(|found| format!(", found in {}", found.field));
+    print(format_args!("\n{}", Bold.paint("Tags")));
+    for tag in &explanation.tags {
+        let field = explanation
+            .detections
+            .iter()
+            .find(|found| found.tag == tag)
+            .map(|found| format!(", found in {}", found.field));
         print(format_args!("  {}", Plain.paint(format_args!("{tag}{}", field.unwrap_or_default()))));
     }
-    if told.tags.is_empty() {
+    if explanation.tags.is_empty() {
         print("  None.");
     }
 
-    print(format_args!("\n{}", Strong.paint("Rules")));
-    for rule in &told.rules {
-        let action = Tone::of_action(rule.action).paint(rule.action);
+    print(format_args!("\n{}", Bold.paint("Rules")));
+    for rule in &explanation.rules {
+        let action = Style::of_action(rule.action).paint(rule.action);
         print(format_args!(
             "  {} ({action}, in {})\n    {}",
-            Strong.paint(&rule.name),
+            Bold.paint(&rule.name),
             rule.phase.name(),
             Plain.paint(&rule.effect)
         ));
         rule.condition.iter().for_each(|part| show_part(part, 4));
         print("");
     }
-    if told.rules.is_empty() {
+    if explanation.rules.is_empty() {
         print("  None matches.\n");
     }
 
-    let status = told.status.map(|status| format!(" ({status})")).unwrap_or_default();
-    let rule = told.rule.as_ref().map(|name| format!(", by \"{name}\"")).unwrap_or_default();
+    let status = explanation.status.map(|status| format!(" ({status})")).unwrap_or_default();
+    let rule = explanation.rule.as_ref().map(|name| format!(", by \"{name}\"")).unwrap_or_default();
     print(format_args!(
         "{} {}{}",
-        Strong.paint("Verdict:"),
-        Tone::of_action(told.action).paint(told.action),
+        Bold.paint("Verdict:"),
+        Style::of_action(explanation.action).paint(explanation.action),
         Plain.paint(status + &rule)
     ));
-    told.notes.iter().for_each(|note| print(Wary.paint(note)));
+    explanation.notes.iter().for_each(|note| print(Warning.paint(note)));
 }
 
 fn show_part(part: &Part, indent: usize) {
@@ -113,12 +118,12 @@ fn show_part(part: &Part, indent: usize) {
     let mark = match part.holds {
         Some(true) => Good.paint("true "),
         Some(false) => Bad.paint("false"),
-        None => Wary.paint("error"),
+        None => Warning.paint("error"),
     };
     print(format_args!("{outer}{mark}  {}", Plain.paint(&part.text)));
     let values = part.values.iter().map(|(name, value)| format!("{name} is {value}"));
     values
         .chain(part.error.clone().filter(|_| part.parts.is_empty()))
-        .for_each(|line| print(format_args!("{inner}{}", Faint.paint(line))));
+        .for_each(|line| print(format_args!("{inner}{}", Dim.paint(line))));
     part.parts.iter().for_each(|part| show_part(part, indent + 2));
 }

@@ -1,4 +1,4 @@
-//! `celwall export`
+//! `celwall export` prints the rules that were made through the API, as YAML.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +9,7 @@ use crate::config::{self, Config};
 use crate::document::Problems;
 use crate::store::Store;
 
+/// The arguments of `celwall export`.
 #[derive(Args)]
 pub struct Export {
     #[command(flatten)]
@@ -20,12 +21,12 @@ pub struct Export {
 
 impl Export {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        // The rules are not compiled, so they can be got out even when they keep the server from starting.
+        // The rules are not compiled, so they can be exported even when they keep the server from starting.
         let mut problems = Problems::default();
         let data_dir = Config::data_dir(&self.file.file, &self.file.overrides(), &mut problems);
         report(&problems);
         let data_dir = data_dir.filter(|_| problems.errors() == 0).ok_or(Failed)?;
-        let store = Store::peek(&data_dir)?;
+        let store = Store::open_unlocked(&data_dir)?;
         let store = store.ok_or(format!(
             "{} holds no store; if the server has another data directory, pass --data-dir",
             data_dir.display()

@@ -1,4 +1,4 @@
-//! `celwall health`, for container images that have no HTTP client.
+//! `celwall health` queries a running server's `/healthz`, for container images that have no HTTP client.
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
@@ -12,6 +12,7 @@ use crate::document::Problems;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The arguments of `celwall health`.
 #[derive(Args)]
 pub struct Health {
     #[command(flatten)]
@@ -26,8 +27,9 @@ impl Health {
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
         }
-        let reply = ask(address).map_err(|error| format!("nothing answers on the admin port, {address}: {error}"))?;
-        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
+        let response =
+            get_health(address).map_err(|error| format!("nothing answers on the admin port, {address}: {error}"))?;
+        let (head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
         print(body.trim());
         if head.split(' ').nth(1) == Some("200") {
             Ok(())
@@ -37,7 +39,7 @@ impl Health {
     }
 }
 
-fn ask(address: SocketAddr) -> io::Result<String> {
+fn get_health(address: SocketAddr) -> io::Result<String> {
     let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(b"GET /healthz HTTP/1.0\r\n\r\n")?;

@@ -1,4 +1,4 @@
-//! The rules as `test`, `explain` and `replay` load them.
+//! Loads the rules for `test`, `explain` and `replay`, which run them without serving.
 
 use std::path::PathBuf;
 
@@ -43,9 +43,9 @@ impl RuleFile {
     }
 }
 
-/// Each domain as it is served: with the API's rules and status, if the data directory has any.
+/// Makes a simulator for each domain, with the API's rules and status if the data directory has any.
 pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {
-    let store = Store::peek(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
+    let store = Store::open_unlocked(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
     let mut problems = Problems::default();
     let plans = control::plans(config, &store, &mut problems);
     report(&problems);

@@ -1,4 +1,4 @@
-//! `celwall replay`
+//! `celwall replay` runs access logs through the rules, and reports what they would do.
 
 mod reader;
 mod report;
@@ -18,12 +18,13 @@ use crate::logs::{Line, Parser};
 use crate::simulation::replay;
 use crate::state::State;
 use crate::time::Timestamp;
-use reader::Reader;
+use reader::LogReader;
 use report::{Change, Difference, Report, Skipped};
 
 /// The JSON report lists this many changed requests, and counts them all.
 const MAX_CHANGES: usize = 10_000;
 
+/// The arguments of `celwall replay`.
 #[derive(Args)]
 pub struct Replay {
     #[command(flatten)]
@@ -42,7 +43,8 @@ pub struct Replay {
     json: bool,
 }
 
-struct Session<'a> {
+/// A replay in progress. `old` runs the rules of `--against`, if that was given.
+struct ReplayRun<'a> {
     json: bool,
     new: replay::Replay<'a>,
     old: Option<replay::Replay<'a>>,
@@ -56,23 +58,23 @@ impl Replay {
         let old_file =
             self.against.clone().map(|file| RuleFile { file, data_dir: Some(config.settings.data_dir.clone()) });
         let old_config = old_file.map(|file| file.load()).transpose()?;
-        let (new_stages, old_stages) = (simulators(&config)?, old_config.as_ref().map(simulators).transpose()?);
+        let (new_simulators, old_simulators) = (simulators(&config)?, old_config.as_ref().map(simulators).transpose()?);
         let [new_state, old_state] = [(); 2].map(|()| State::new(config.settings.limits.state_memory, Timestamp(0)));
         let (progress, (batches, lines)) = (&reader::progress_bar(&self.logs), mpsc::sync_channel(4));
-        let (give_back, spent) = mpsc::sync_channel(8);
-        let reader = Reader {
+        let (recycle, recycled) = mpsc::sync_channel(8);
+        let reader = LogReader {
             parser: Parser::new(&config.settings.client_ip, self.host.as_deref()),
             needs_host: [&config].into_iter().chain(&old_config).any(|config| config.domains.len() > 1),
             progress,
             batches,
-            spent,
+            recycled,
         };
-        let mut session = Session {
+        let mut run = ReplayRun {
             json: self.json,
-            new: replay::Replay::new(&config, &new_stages, &new_state),
+            new: replay::Replay::new(&config, &new_simulators, &new_state),
             old: old_config
                 .as_ref()
-                .zip(old_stages.as_deref())
+                .zip(old_simulators.as_deref())
                 .map(|(config, simulators)| replay::Replay::new(config, simulators, &old_state)),
             report: Report { difference: self.against.as_ref().map(|_| Difference::default()), ..Report::default() },
             progress,
@@ -82,17 +84,17 @@ impl Replay {
             for mut batch in lines {
                 for line in &mut batch {
                     match line {
-                        Line::Request(sample) => session.evaluate(sample),
-                        Line::NotEvaluated(action) => session.new.count(action),
+                        Line::Request(sample) => run.evaluate(sample),
+                        Line::NotEvaluated(action) => run.new.count(action),
                         Line::Other => {}
                     }
                 }
-                let _ = give_back.try_send(batch);
+                let _ = recycle.try_send(batch);
             }
             reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
         progress.finish_and_clear();
-        let report = Report { skipped: summary.skipped, first_skipped: summary.first_skipped, ..session.finish() };
+        let report = Report { skipped: summary.skipped, first_skipped: summary.first_skipped, ..run.finish() };
         if report.requests == 0 {
             let first = report.first_skipped.map(|Skipped { file, line, reason, text }| {
                 format!("; {file}:{line} was skipped because {reason}: {text}")
@@ -102,7 +104,7 @@ impl Replay {
                 .unwrap_or(format!("the log has no line that can be replayed{}", first.unwrap_or_default()))
                 .into());
         }
-        // A log that breaks off, as one that is still being compressed does, has a report up to there.
+        // A truncated log, such as one that is still being compressed, is reported up to where it ends.
         if self.json {
             print_json(&report)
         } else {
@@ -112,7 +114,7 @@ impl Replay {
     }
 }
 
-impl Session<'_> {
+impl ReplayRun<'_> {
     fn evaluate(&mut self, sample: &mut Sample) {
         let (report, time) = (&mut self.report, sample.request.time);
         report.out_of_order += u64::from(report.to.is_some_and(|latest| latest.since(time).as_secs() > 60));

@@ -1,4 +1,4 @@
-//! An exchange described with curl's flags.
+//! The flags, modelled on curl's, that describe a request and its response to `eval` and `explain`.
 
 use std::net::IpAddr;
 
@@ -11,6 +11,7 @@ use crate::facts::geo;
 use crate::facts::pass::Challenge;
 use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
 
+/// The flags that describe a request.
 #[derive(Args)]
 #[command(next_help_heading = "The request")]
 pub struct RequestArgs {
@@ -65,13 +66,13 @@ impl RequestArgs {
     pub fn request_spec(self, url: Url) -> RequestSpec {
         let mut headers: HeaderMap = self.headers.into_iter().collect();
         self.user_agent.into_iter().for_each(|agent| _ = headers.entry(USER_AGENT).or_insert(agent));
-        let pieces: Vec<_> = self.data.into_iter().map(|data| data.0).collect();
+        let parts: Vec<_> = self.data.into_iter().map(|data| data.0).collect();
         RequestSpec {
             method: self.method,
             url,
             ip: self.ip,
             headers,
-            body: (!pieces.is_empty()).then(|| pieces.join(&b'&')),
+            body: (!parts.is_empty()).then(|| parts.join(&b'&')),
             country: self.country,
             is_verified: self.verified,
             passed: self.passed,
@@ -80,6 +81,7 @@ impl RequestArgs {
     }
 }
 
+/// The flags that describe the origin's response.
 #[derive(Args)]
 #[command(next_help_heading = "The origin's response")]
 pub struct ResponseArgs {
@@ -95,7 +97,7 @@ pub struct ResponseArgs {
 }
 
 impl ResponseArgs {
-    pub fn request_spec(self) -> Option<ResponseSpec> {
+    pub fn response_spec(self) -> Option<ResponseSpec> {
         let is_given =
             self.response_status.is_some() || !self.response_header.is_empty() || self.response_body.is_some();
         is_given.then(|| ResponseSpec {

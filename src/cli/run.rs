@@ -1,4 +1,4 @@
-//! `celwall run`
+//! `celwall run` opens the listeners and the data directory, and serves a configuration.
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
@@ -6,7 +6,7 @@ use std::path::Path;
 
 use clap::Args;
 
-use super::serve::{Data, Ports, Source, bind, runtime, serve};
+use super::serve::{ConfigSource, Listeners, Storage, bind, runtime, serve};
 use super::{Failed, FileArgs, load, report};
 use crate::config::{Files, Settings};
 use crate::document::Problems;
@@ -14,6 +14,7 @@ use crate::proxy::Listener;
 use crate::signing;
 use crate::store::Store;
 
+/// The arguments of `celwall run`.
 #[derive(Args)]
 pub struct Run {
     #[command(flatten)]
@@ -30,27 +31,27 @@ impl Run {
             return Err(Failed);
         }
         runtime()?.block_on(async {
-            let ports = open_ports(&config.settings)?;
-            let data = open_data(&config.settings.data_dir)?;
-            serve(config, data, ports, Some(Source { path: self.file.file, overrides, files })).await
+            let listeners = open_listeners(&config.settings)?;
+            let storage = open_storage(&config.settings.data_dir)?;
+            serve(config, storage, listeners, Some(ConfigSource { path: self.file.file, overrides, files })).await
         })
     }
 }
 
-fn open_ports(settings: &Settings) -> Result<Ports, String> {
+fn open_listeners(settings: &Settings) -> Result<Listeners, String> {
     let groups = [(&settings.listen[..], false, "`listen` or --listen"), (settings.tls_listen(), true, "`tls.listen`")];
     let proxy = groups.into_iter().flat_map(|(addresses, is_tls, setting)| {
         addresses
             .iter()
             .map(move |address| bind(*address, addresses, setting).map(|socket| Listener { socket, is_tls }))
     });
-    Ok(Ports {
+    Ok(Listeners {
         proxy: proxy.collect::<Result<_, _>>()?,
         admin: bind(settings.admin_listen, &[], "`admin.listen` or CELWALL_ADMIN_LISTEN")?,
     })
 }
 
-fn open_data(data_dir: &Path) -> Result<Data, String> {
+fn open_storage(data_dir: &Path) -> Result<Storage, String> {
     let created = DirBuilder::new().recursive(true).mode(0o700).create(data_dir);
     created.map_err(|error| {
         format!("cannot create the data directory {}: {error}; set `data_dir` or CELWALL_DATA_DIR", data_dir.display())
@@ -62,5 +63,5 @@ fn open_data(data_dir: &Path) -> Result<Data, String> {
     if admin_token.is_empty() {
         return Err(format!("{} is empty; delete it to have a new token made", path.display()));
     }
-    Ok(Data { store, signing_key: signing::own_key(data_dir)?, admin_token })
+    Ok(Storage { store, signing_key: signing::own_key(data_dir)?, admin_token })
 }

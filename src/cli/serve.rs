@@ -1,4 +1,4 @@
-//! The life of a serving process, which `run` and `demo` share.
+//! Starts the proxy, the admin port and the background threads, and shuts them down. `run` and `demo` share this.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -12,10 +12,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::{Failed, STACK, counted, report};
+use super::{Failed, STACK_SIZE, pluralise, report};
 use crate::admin;
 use crate::config::{Config, Files, Overrides};
-use crate::control::{ControlPlane, Downloader, Watcher};
+use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
 use crate::event_store::EventStore;
 use crate::fleet::{self, Fleet, Replicator};
@@ -24,22 +24,23 @@ use crate::store::Store;
 use crate::telemetry::Telemetry;
 
 /// How long start-up waits for the fleet, and for lists that have no copy yet.
-const FIRST_CONTACT: Duration = Duration::from_secs(10);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Ports {
+/// The bound sockets of the proxy and of the admin port.
+pub struct Listeners {
     pub proxy: Vec<Listener>,
     pub admin: TcpListener,
 }
 
-/// What is kept in the data directory.
-pub struct Data {
+/// The store and the secrets. `run` keeps them in the data directory, and `demo` in memory.
+pub struct Storage {
     pub store: Store,
     pub signing_key: String,
     pub admin_token: String,
 }
 
-/// Where the configuration came from, to watch it.
-pub struct Source {
+/// Where the configuration was loaded from, so that it can be watched and reloaded.
+pub struct ConfigSource {
     pub path: PathBuf,
     pub overrides: Overrides,
     pub files: Files,
@@ -49,11 +50,11 @@ fn cannot_start(error: io::Error) -> String {
     format!("cannot start: {error}")
 }
 
-/// The runtime of everything but traffic. Its blocking threads compile the API's rules.
+/// Builds the runtime for everything but proxied traffic. Its blocking threads compile the API's rules.
 pub fn runtime() -> Result<Runtime, String> {
     Builder::new_current_thread()
         .enable_all()
-        .thread_stack_size(STACK)
+        .thread_stack_size(STACK_SIZE)
         .max_blocking_threads(32)
         .build()
         .map_err(cannot_start)
@@ -68,27 +69,27 @@ pub fn url_of(listener: &TcpListener) -> String {
     listener.local_addr().map_or_else(|error| error.to_string(), |address| format!("http://{address}"))
 }
 
-fn in_background(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
-    thread::Builder::new().name(name.to_owned()).stack_size(STACK).spawn(work).map(drop).map_err(cannot_start)
+fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    thread::Builder::new().name(name.to_owned()).stack_size(STACK_SIZE).spawn(work).map(drop).map_err(cannot_start)
 }
 
 /// Returns once the fleet's rules are in force, or Redis has failed to answer.
-async fn join(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), String> {
+async fn join_fleet(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), String> {
     let (gateway, control) = (&control.gateway, control.clone());
-    let ((tell, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
+    let ((notify, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
     gateway.status.set_redis_up(false);
     let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.status.clone());
-    in_background("fleet-pulse", move || replicator.run(|| _ = tell.try_send(())))?;
-    in_background("fleet-rules", move || control.run_rule_sync(&changes, || _ = ready.send(())))?;
-    let _ = tokio::time::timeout(FIRST_CONTACT, joined).await;
+    spawn_thread("fleet-pulse", move || replicator.run(|| _ = notify.try_send(())))?;
+    spawn_thread("fleet-rules", move || control.run_rule_sync(&changes, || _ = ready.send(())))?;
+    let _ = tokio::time::timeout(STARTUP_TIMEOUT, joined).await;
     Ok(())
 }
 
-fn announce(control: &ControlPlane, is_token_in_data_dir: bool) {
+fn log_domains(control: &ControlPlane, is_token_in_data_dir: bool) {
     let live_config = control.lock();
     for domain in &live_config.config.domains {
         let origins: Vec<_> = domain.upstream.origins.iter().map(ToString::to_string).collect();
-        let rules = counted(live_config.rules(domain).filter(|rule| rule.enabled).count(), "rule");
+        let rules = pluralise(live_config.rules(domain).filter(|rule| rule.enabled).count(), "rule");
         info!(
             "{} goes to {} behind {rules} ({})",
             domain.names.join(", "),
@@ -103,73 +104,79 @@ fn announce(control: &ControlPlane, is_token_in_data_dir: bool) {
 }
 
 /// Serves until the process is told to stop.
-pub async fn serve(config: Config, data: Data, ports: Ports, source: Option<Source>) -> Result<(), Failed> {
+pub async fn serve(
+    config: Config,
+    storage: Storage,
+    listeners: Listeners,
+    source: Option<ConfigSource>,
+) -> Result<(), Failed> {
     let [terminate, interrupt, hangup] = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()]
         .map(|kind| signal(kind).map_err(cannot_start));
     let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
-    let mut told_to_stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let (config, mut problems) = (Arc::new(config), Problems::default());
     let gateway =
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
     let threads = config.settings.threads;
     let event_store = EventStore::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
-    let control = ControlPlane::open(config, data.store, data.signing_key, event_store, gateway.clone(), &mut problems);
-    let mut has_begun = control.as_ref().is_some_and(|control| control.begin(&mut problems));
+    let control =
+        ControlPlane::open(config, storage.store, storage.signing_key, event_store, gateway.clone(), &mut problems);
+    let mut has_started = control.as_ref().is_some_and(|control| control.start(&mut problems));
     if let (Some(control), Some(fleet)) = (&control, &gateway.config().settings.fleet) {
-        join(fleet, control).await?;
-        // The fleet may have mended the rule that was in the way.
-        if !has_begun {
+        join_fleet(fleet, control).await?;
+        // The fleet may have a fixed version of the stored rule that did not compile.
+        if !has_started {
             problems = Problems::default();
-            has_begun = control.begin(&mut problems);
+            has_started = control.start(&mut problems);
         }
     }
     report(&problems);
-    let control = control.filter(|_| has_begun).ok_or(Failed)?;
-    announce(&control, source.is_some());
+    let control = control.filter(|_| has_started).ok_or(Failed)?;
+    log_domains(&control, source.is_some());
 
-    let (tidier, saver, scribe) = (gateway.clone(), control.clone(), control.clone());
-    in_background("journal", move || scribe.run_event_writer())?;
-    in_background("janitor", move || tidier.run_sweeper())?;
-    in_background("saver", move || saver.run_penalty_writer())?;
-    let (order_reload, orders) = mpsc::channel();
-    if let Some(Source { path, overrides, files }) = source {
-        let watcher = Arc::new(Mutex::new(Watcher { control: control.clone(), path, overrides, files }));
+    let (sweeper, penalty_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());
+    spawn_thread("journal", move || event_writer.run_event_writer())?;
+    spawn_thread("janitor", move || sweeper.run_sweeper())?;
+    spawn_thread("saver", move || penalty_writer.run_penalty_writer())?;
+    let (request_reload, reload_requests) = mpsc::channel();
+    if let Some(ConfigSource { path, overrides, files }) = source {
+        let watcher = Arc::new(Mutex::new(ConfigWatcher { control: control.clone(), path, overrides, files }));
         let (downloader, (ready, first_copies)) =
-            (Downloader::new(control.clone(), watcher.clone()), oneshot::channel());
-        in_background("watcher", move || Watcher::run(&watcher, &orders))?;
-        in_background("downloader", move || downloader.run(|| _ = ready.send(())))?;
-        if tokio::time::timeout(FIRST_CONTACT, first_copies).await.is_err() {
+            (ListDownloader::new(control.clone(), watcher.clone()), oneshot::channel());
+        spawn_thread("watcher", move || ConfigWatcher::run(&watcher, &reload_requests))?;
+        spawn_thread("downloader", move || downloader.run(|| _ = ready.send(())))?;
+        if tokio::time::timeout(STARTUP_TIMEOUT, first_copies).await.is_err() {
             warn!("serving before every list has been downloaded");
         }
     }
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
-            let _ = order_reload.send(());
+            let _ = request_reload.send(());
         }
     });
 
-    let addresses: Vec<_> = ports
+    let addresses: Vec<_> = listeners
         .proxy
         .iter()
         .map(|listener| url_of(&listener.socket).replace("http", if listener.is_tls { "https" } else { "http" }))
         .collect();
-    let server = Server::start(&gateway, ports.proxy, threads).map_err(cannot_start)?;
-    info!("admin port on {}", url_of(&ports.admin));
-    tokio::spawn(admin::serve(ports.admin, control.clone(), data.admin_token));
+    let server = Server::start(&gateway, listeners.proxy, threads).map_err(cannot_start)?;
+    info!("admin port on {}", url_of(&listeners.admin));
+    tokio::spawn(admin::serve(listeners.admin, control.clone(), storage.admin_token));
     info!("listening on {}", addresses.join(" "));
 
-    told_to_stop().await;
+    stop_signal().await;
     info!("stopping once the requests in flight have ended");
     tokio::select! {
         () = server.drain() => {}
-        () = told_to_stop() => {}
+        () = stop_signal() => {}
         () = tokio::time::sleep(gateway.config().settings.limits.drain_timeout) => warn!("closing the connections that are still open"),
     }
     control.save_penalties();
     control.write_events();
     if gateway.config().settings.fleet.is_some() {
-        // Time for the last counts and penalties to leave.
+        // This gives the replicator time to send the last counts and penalties.
         tokio::time::sleep(2 * fleet::SYNC_INTERVAL).await;
     }
     gateway.telemetry.flush();

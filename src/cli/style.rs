@@ -1,4 +1,4 @@
-//! Results for people: coloured on a terminal, plain in a pipe.
+//! Formats output for people. It is coloured on a terminal, and plain in a pipe.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal};
@@ -6,27 +6,28 @@ use std::sync::LazyLock;
 
 use crate::document::printable;
 
+/// A text style. Its value is its ANSI code.
 #[derive(Clone, Copy)]
-pub enum Tone {
+pub enum Style {
     Plain = 0,
-    Strong = 1,
-    Faint = 2,
+    Bold = 1,
+    Dim = 2,
     Bad = 31,
     Good = 32,
-    Wary = 33,
+    Warning = 33,
 }
 
-impl Tone {
+impl Style {
     pub fn of_action(action: &str) -> Self {
         match action {
             "pass" | "allow" => Self::Good,
             "block" | "refused" => Self::Bad,
-            "captcha" | "handshake" => Self::Wary,
+            "captcha" | "handshake" => Self::Warning,
             _ => Self::Plain,
         }
     }
 
-    /// The text may be a stranger's, so its own control codes are shown and not obeyed.
+    /// The text may come from a client, so any control codes in it are escaped.
     pub fn paint(self, text: impl Display) -> String {
         static COLOURS: LazyLock<bool> = LazyLock::new(|| {
             io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
@@ -36,7 +37,7 @@ impl Tone {
     }
 }
 
-/// With commas between the thousands.
+/// Formats a number with commas between the thousands.
 pub fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }

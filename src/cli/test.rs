@@ -1,13 +1,14 @@
-//! `celwall test`
+//! `celwall test` runs the tests in a configuration.
 
 use clap::Args;
 
 use super::offline::RuleFile;
-use super::style::Tone::{Bad, Faint, Good, Plain, Wary};
+use super::style::Style::{Bad, Dim, Good, Plain, Warning};
 use super::style::print_json;
-use super::{Failed, counted, print};
+use super::{Failed, pluralise, print};
 use crate::simulation::test::{self, Failure};
 
+/// The arguments of `celwall test`.
 #[derive(Args)]
 pub struct Test {
     #[command(flatten)]
@@ -33,11 +34,15 @@ impl Test {
                 outcome.failure.iter().for_each(show);
             }
             if !report.unmatched_rules.is_empty() {
-                print(format_args!("\n{}", Wary.paint("No test made these rules match:")));
+                print(format_args!("\n{}", Warning.paint("No test made these rules match:")));
                 report.unmatched_rules.iter().for_each(|name| print(format_args!("      {}", Plain.paint(name))));
             }
-            let summary =
-                format!("{}: {} passed, {} failed", counted(report.tests.len(), "test"), report.passed, report.failed);
+            let summary = format!(
+                "{}: {} passed, {} failed",
+                pluralise(report.tests.len(), "test"),
+                report.passed,
+                report.failed
+            );
             print(format_args!("\n{}", if report.failed == 0 { Good } else { Bad }.paint(summary)));
         }
         if report.failed == 0 { Ok(()) } else { Err(Failed) }
@@ -47,6 +52,6 @@ impl Test {
 fn show(failure: &Failure) {
     let Failure { file, line, step, repeat, request, expected, got } = failure;
     let repeat = if *repeat > 1 { format!(", repeat {repeat}") } else { String::new() };
-    print(format_args!("      {}", Faint.paint(format_args!("{file}:{line}, step {step}{repeat}: {request}"))));
+    print(format_args!("      {}", Dim.paint(format_args!("{file}:{line}, step {step}{repeat}: {request}"))));
     print(format_args!("      expected  {}\n      got       {}", Plain.paint(expected), Plain.paint(got)));
 }

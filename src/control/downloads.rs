@@ -1,4 +1,4 @@
-//! Keeps downloaded lists fresh. A download counts only if the rules compile with it.
+//! Downloads remote lists, and refreshes them. A download is used only if the rules compile with it.
 
 mod parse;
 
@@ -8,24 +8,25 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use super::{ControlPlane, Watcher};
+use super::{ConfigWatcher, ControlPlane};
 use crate::config::{MAX_LIST_SIZE, RemoteList};
 use parse::parse_list;
 
-const ROUND: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(60);
-const RETRY: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 
-pub struct Downloader {
+/// The background task that downloads each remote list when it is due.
+pub struct ListDownloader {
     control: Arc<ControlPlane>,
-    watcher: Arc<Mutex<Watcher>>,
+    watcher: Arc<Mutex<ConfigWatcher>>,
     /// When each URL was last tried, and whether that worked.
     attempts: HashMap<String, (Instant, bool)>,
 }
 
-impl Downloader {
-    pub fn new(control: Arc<ControlPlane>, watcher: Arc<Mutex<Watcher>>) -> Self {
+impl ListDownloader {
+    pub fn new(control: Arc<ControlPlane>, watcher: Arc<Mutex<ConfigWatcher>>) -> Self {
         Self { control, watcher, attempts: HashMap::new() }
     }
 
@@ -42,14 +43,14 @@ impl Downloader {
             let due: Vec<_> = wanted().filter(|remote| self.is_due(remote)).cloned().collect();
             drop(config);
             due.iter().for_each(|remote| self.refresh(remote));
-            std::thread::sleep(ROUND);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 
     fn is_due(&self, remote: &RemoteList) -> bool {
         match self.attempts.get(&remote.url) {
             Some((at, true)) => at.elapsed() >= remote.refresh,
-            Some((at, false)) => at.elapsed() >= remote.refresh.min(RETRY),
+            Some((at, false)) => at.elapsed() >= remote.refresh.min(RETRY_INTERVAL),
             None => remote.age().is_none_or(|age| age >= remote.refresh),
         }
     }
@@ -58,7 +59,7 @@ impl Downloader {
         let list = remote.name.as_str();
         let outcome = download(remote).and_then(|entries| {
             let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
-            if watcher.offer(remote, &entries)? {
+            if watcher.apply_download(remote, &entries)? {
                 info!(list, "downloaded {} entries", entries.lines().count());
             }
             Ok(())
@@ -76,7 +77,7 @@ impl Downloader {
     }
 }
 
-/// One entry a line.
+/// Fetches a list, and gives its entries, one on each line.
 fn download(remote: &RemoteList) -> Result<String, String> {
     let request = ureq::get(&remote.url).header("User-Agent", concat!("celwall/", env!("CARGO_PKG_VERSION")));
     let request = request.config().timeout_connect(Some(CONNECT_TIMEOUT)).timeout_global(Some(TIMEOUT)).build();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::overlay::{Record, compile, records, unusable};
+use super::overlay::{DomainOverlay, compile_rule, load_overlays, store_problem};
 use crate::config::{Config, DomainConfig};
 use crate::document::{Problem, Problems};
 use crate::engine::Status;
@@ -19,22 +19,25 @@ use crate::time::Timestamp;
 /// The most rules that the API keeps for one domain.
 pub const MAX_RULES: usize = 10_000;
 
-/// The configuration and the API's changes to it, under the lock.
+/// The configuration file together with the API's changes to it. It is only used under
+/// [`ControlPlane::lock`](super::ControlPlane::lock).
 pub struct LiveConfig {
     pub config: Arc<Config>,
     pub(super) store: Store,
-    /// `None` outside a fleet.
+    /// This is `None` outside a fleet.
     pub(super) ledger: Option<LedgerClient>,
-    /// The signing key in the data directory.
+    /// This node's own signing key, from its data directory.
     pub(super) own_key: String,
     pub(super) signer: Signer,
-    pub(super) records: HashMap<u32, Record>,
+    pub(super) overlays: HashMap<u32, DomainOverlay>,
     pub gateway: Arc<Gateway>,
 }
 
+/// Why a change through the API failed.
 #[derive(Debug)]
 pub enum ChangeError {
     Invalid(Problems),
+    /// The domain already has [`MAX_RULES`] rules.
     Full,
     Store(store::Error),
     Fleet(FleetError),
@@ -54,61 +57,62 @@ impl From<store::Error> for ChangeError {
 
 impl LiveConfig {
     /// Serves `config` from now on, unless the stored rules do not fit it.
-    pub(super) fn adopt(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
-        let records = records(&config, &self.store, problems, |stored, problems| compile(stored, &config, problems))
-            .map_err(|error| problems.add(unusable(&error)))
-            .ok()?;
+    pub(super) fn apply(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
+        let overlays =
+            load_overlays(&config, &self.store, problems, |stored, problems| compile_rule(stored, &config, problems))
+                .map_err(|error| problems.add(store_problem(&error)))
+                .ok()?;
         if problems.errors() > 0 {
             return None;
         }
         let saved = self.store.domains().unwrap_or_default();
-        for record in records.values().filter(|record| !saved.contains(&record.stored)) {
-            // The fleet is told at the next whole reading.
+        for overlay in overlays.values().filter(|overlay| !saved.contains(&overlay.stored)) {
+            // This forces a full read of the ledger, which also sends the fleet this change.
             self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
             // A full disk is no reason to keep an old configuration in force.
-            if let Err(error) = self.store.put_domain(&record.stored) {
+            if let Err(error) = self.store.put_domain(&overlay.stored) {
                 problems.add(Problem::warning(format!("cannot write to the store: {error}")));
             }
         }
-        (self.config, self.records) = (config, records);
+        (self.config, self.overlays) = (config, overlays);
         self.gateway.status.set_broken_rules(0);
         self.publish(None);
         Some(())
     }
 
-    /// The fleet's key signs. What this node signed before it joined stays good here.
-    pub(super) fn signer_of_store(&self) -> store::Result<Signer> {
+    /// In a fleet, the fleet's key signs. This node's own key still verifies what it signed before it joined.
+    pub(super) fn load_signer(&self) -> store::Result<Signer> {
         let fleet_key = self.store.fleet_key()?.filter(|_| self.ledger.is_some());
         let keys: Vec<_> = fleet_key.iter().chain([&self.own_key]).map(String::as_str).collect();
         Ok(Signer::new(&keys).unwrap_or_else(Signer::ephemeral))
     }
 
-    /// Puts one domain in force as it now is, or all of them.
+    /// Gives the proxy the current rules of one domain, or of all domains if `only` is `None`.
     pub(super) fn publish(&self, only: Option<u32>) {
         let changed = self.config.domains.iter().filter(|domain| only.is_none_or(|id| id == domain.id));
-        let plans = changed.map(|domain| self.records[&domain.id].plan(domain));
+        let plans = changed.map(|domain| self.overlays[&domain.id].plan(domain));
         self.gateway.publish(&self.config, plans.collect(), &self.signer);
     }
 
     pub fn status(&self, domain: &DomainConfig) -> Status {
-        self.records[&domain.id].status(domain)
+        self.overlays[&domain.id].status(domain)
     }
 
     pub fn first_seen(&self, domain: &DomainConfig) -> Timestamp {
-        self.records[&domain.id].stored.first_seen
+        self.overlays[&domain.id].stored.first_seen
     }
 
     pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
-        self.records[&domain.id].rules(domain)
+        self.overlays[&domain.id].rules(domain)
     }
 
-    /// A rule of the API as it was given. `None` for a rule of the file.
+    /// The JSON of a rule that was made through the API. It gives `None` for a rule from the file.
     pub fn stored_body(&self, domain: u32, id: u64) -> Option<&Value> {
-        self.records.get(&domain)?.rules.get(&id).map(|(_, body)| body)
+        self.overlays.get(&domain)?.rules.get(&id).map(|(_, body)| body)
     }
 
-    fn change(&mut self, domain: u32, change: impl FnOnce(&mut Record)) {
-        self.records.get_mut(&domain).map(change);
+    fn update_domain(&mut self, domain: u32, change: impl FnOnce(&mut DomainOverlay)) {
+        self.overlays.get_mut(&domain).map(change);
         self.publish(Some(domain));
     }
 
@@ -116,13 +120,13 @@ impl LiveConfig {
         let status_change =
             (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
         self.commit(vec![Edit::Status { domain: domain.id, change: status_change.clone() }])?;
-        self.change(domain.id, |record| record.stored.status_change = status_change);
+        self.update_domain(domain.id, |overlay| overlay.stored.status_change = status_change);
         Ok(())
     }
 
     /// Replaces the rule with this id, or makes a new one.
     pub fn put_rule(&mut self, domain: &DomainConfig, id: Option<u64>, body: Value) -> Result<Arc<Rule>, ChangeError> {
-        if id.is_none() && self.records[&domain.id].rules.len() >= MAX_RULES {
+        if id.is_none() && self.overlays[&domain.id].rules.len() >= MAX_RULES {
             return Err(ChangeError::Full);
         }
         let mut id = id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?;
@@ -130,17 +134,17 @@ impl LiveConfig {
             id += 1;
         }
         let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
-        let (rule, body) = compile(&stored, &self.config, &mut problems)
+        let (rule, body) = compile_rule(&stored, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
             .ok_or(ChangeError::Invalid(problems))?;
         self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
-        self.change(domain.id, |record| drop(record.rules.insert(id, (rule.clone(), body))));
+        self.update_domain(domain.id, |overlay| drop(overlay.rules.insert(id, (rule.clone(), body))));
         Ok(rule)
     }
 
     pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), ChangeError> {
         self.commit(ids.iter().map(|&id| Edit::Rule { id, domain, body: None }).collect())?;
-        self.change(domain, |record| ids.iter().for_each(|id| drop(record.rules.remove(id))));
+        self.update_domain(domain, |overlay| ids.iter().for_each(|id| drop(overlay.rules.remove(id))));
         Ok(())
     }
 }

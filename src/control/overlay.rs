@@ -13,16 +13,16 @@ use crate::rule::{Ids, Rule};
 use crate::store::{self, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 
-/// What the store adds to one domain.
-pub struct Record {
+/// What the API has added to one domain: its rules, and perhaps a change of status.
+pub struct DomainOverlay {
     pub stored: StoredDomain,
-    pub rules: BTreeMap<u64, Compiled>,
+    pub rules: BTreeMap<u64, ApiRule>,
 }
 
-/// A rule of the API, and how it was given.
-pub type Compiled = (Arc<Rule>, Value);
+/// A rule that was made through the API: compiled, and as the JSON that was sent.
+pub type ApiRule = (Arc<Rule>, Value);
 
-pub fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<Compiled> {
+pub fn compile_rule(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<ApiRule> {
     let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
     let node = document::parse_json(&source, problems).ok()?;
     let rule = Rule::read(&node, config.scope(), &mut Ids::new(stored.domain), problems)?;
@@ -31,31 +31,31 @@ pub fn compile(stored: &StoredRule, config: &Config, problems: &mut Problems) ->
 
 /// Reads the store for the domains of `config`. A stored rule that no longer
 /// compiles is an error, since serving without it would be a silent hole.
-pub fn records(
+pub fn load_overlays(
     config: &Config,
     store: &Store,
     problems: &mut Problems,
-    mut compile: impl FnMut(&StoredRule, &mut Problems) -> Option<Compiled>,
-) -> store::Result<HashMap<u32, Record>> {
+    mut compile_rule: impl FnMut(&StoredRule, &mut Problems) -> Option<ApiRule>,
+) -> store::Result<HashMap<u32, DomainOverlay>> {
     let mut known: HashMap<_, _> = store.domains()?.into_iter().map(|domain| (domain.id, domain)).collect();
-    let mut records = HashMap::new();
+    let mut overlays = HashMap::new();
     for domain in &config.domains {
         let mut stored = known.remove(&domain.id).unwrap_or(StoredDomain {
             id: domain.id,
             first_seen: Timestamp::now(),
             status_change: None,
         });
-        // The later word wins: editing the status in the file ends the API's change.
+        // The more recent change wins, so editing the status in the file cancels the API's change.
         let in_file = domain.status.name();
         if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
             *change = (in_file.to_owned(), in_file.to_owned());
         }
-        records.insert(domain.id, Record { stored, rules: BTreeMap::new() });
+        overlays.insert(domain.id, DomainOverlay { stored, rules: BTreeMap::new() });
     }
     let mut orphans = BTreeMap::<u32, usize>::new();
     for stored in store.rules()? {
-        match records.get_mut(&stored.domain) {
-            Some(record) => record.rules.extend(compile(&stored, problems).map(|rule| (stored.id, rule))),
+        match overlays.get_mut(&stored.domain) {
+            Some(overlay) => overlay.rules.extend(compile_rule(&stored, problems).map(|rule| (stored.id, rule))),
             None => *orphans.entry(stored.domain).or_default() += 1,
         }
     }
@@ -64,16 +64,16 @@ pub fn records(
             "no domain has the id {domain}, so its {count} stored rules are kept and not enforced"
         )));
     }
-    for (domain, record) in config.domains.iter().filter_map(|domain| Some((domain, records.get(&domain.id)?))) {
-        for rule in domain.rules.iter().filter(|rule| record.rules.contains_key(&rule.id)) {
+    for (domain, overlay) in config.domains.iter().filter_map(|domain| Some((domain, overlays.get(&domain.id)?))) {
+        for rule in domain.rules.iter().filter(|rule| overlay.rules.contains_key(&rule.id)) {
             let problem = Problem::error(format!("a rule made through the API has the id {} too", rule.id));
             problems.add(problem.at(&rule.written.location).in_rule(&rule.name).help("change or remove `id`"));
         }
     }
-    Ok(records)
+    Ok(overlays)
 }
 
-impl Record {
+impl DomainOverlay {
     pub fn status(&self, domain: &DomainConfig) -> Status {
         let changed = self.stored.status_change.as_ref();
         changed
@@ -81,7 +81,7 @@ impl Record {
             .map_or(domain.status, |(_, status)| *status)
     }
 
-    /// The file's rules, and then the API's.
+    /// The file's rules, followed by the API's.
     pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
         domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
     }
@@ -91,14 +91,14 @@ impl Record {
     }
 }
 
-/// How each domain would be served. `None` if any of the problems that it adds is an error.
+/// Each domain's status and rules, as they would be served. It gives `None` if `problems` has an error.
 pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<DomainPlan<'a>>> {
-    let records = records(config, store, problems, |stored, problems| compile(stored, config, problems))
-        .map_err(|error| problems.add(unusable(&error)))
+    let overlays = load_overlays(config, store, problems, |stored, problems| compile_rule(stored, config, problems))
+        .map_err(|error| problems.add(store_problem(&error)))
         .ok()?;
-    (problems.errors() == 0).then(|| config.domains.iter().map(|domain| records[&domain.id].plan(domain)).collect())
+    (problems.errors() == 0).then(|| config.domains.iter().map(|domain| overlays[&domain.id].plan(domain)).collect())
 }
 
-pub fn unusable(error: &store::Error) -> Problem {
+pub fn store_problem(error: &store::Error) -> Problem {
     Problem::error(format!("cannot use the store: {error}"))
 }

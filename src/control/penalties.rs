@@ -1,4 +1,4 @@
-//! Penalties between memory, where requests read and set them, and the store.
+//! Saves penalties from memory, where requests read and set them, to the store. It also lifts them for the API.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -13,16 +13,16 @@ use crate::state::{Client, Penalty};
 use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
-const SAVE_EVERY: Duration = Duration::from_millis(200);
-const PRUNE_ROUNDS: u64 = 150;
+const SAVE_INTERVAL: Duration = Duration::from_millis(200);
+const SAVES_PER_PRUNE: u64 = 150;
 
 impl ControlPlane {
     /// Saves new penalties for ever, off the request path.
     pub fn run_penalty_writer(&self) {
         for round in 1u64.. {
-            std::thread::sleep(SAVE_EVERY);
+            std::thread::sleep(SAVE_INTERVAL);
             self.save_penalties();
-            if round % PRUNE_ROUNDS == 0 {
+            if round % SAVES_PER_PRUNE == 0 {
                 let _ = self.lock().store.prune_penalties(Timestamp::now(), self.gateway.state.max_penalties());
             }
         }
@@ -30,7 +30,7 @@ impl ControlPlane {
 
     pub fn save_penalties(&self) {
         static FAILURES: LogThrottle = LogThrottle::new();
-        // Taken under the lock, or one that is cleared meanwhile would be written back.
+        // The lock comes first, or a penalty that is lifted meanwhile would be written back.
         let live_config = self.lock();
         let unsaved = self.gateway.state.take_unsaved();
         if !unsaved.is_empty()
@@ -52,14 +52,14 @@ impl LiveConfig {
         self.gateway.state.penalty_record(self.client(domain, ip), Timestamp::now())
     }
 
-    /// Lifts these clients' penalties and clears their counters. Tells how many had one.
+    /// Lifts these clients' penalties and clears their counters. It gives how many of them had a penalty.
     pub fn lift_penalties(&mut self, clients: &[(&DomainConfig, IpAddr)]) -> Result<usize, ChangeError> {
         let mut clients: Vec<_> = clients.iter().map(|(domain, ip)| self.client(domain, *ip)).collect();
         clients.sort_by_key(|client| (client.domain, client.network));
         clients.dedup();
         let penalised =
             clients.iter().filter_map(|client| self.gateway.state.penalty_record(*client, Timestamp::now())).count();
-        // Whatever the domain's status is now, it may change back.
+        // Both the enforced and the monitored penalty are lifted, because the domain's status may change.
         let both: Vec<_> =
             clients.iter().flat_map(|client| [true, false].map(|enforced| Client { enforced, ..*client })).collect();
         let now = Timestamp::now();

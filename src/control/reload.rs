@@ -15,26 +15,27 @@ use crate::config::{Config, Files, Overrides, RemoteList};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the files must stay as they are, so that a write in several steps is seen whole.
-const SETTLE: Duration = Duration::from_millis(700);
+const DEBOUNCE: Duration = Duration::from_millis(700);
 
-pub struct Watcher {
+/// Reloads the configuration when its files change, on SIGHUP, and when a list has been downloaded.
+pub struct ConfigWatcher {
     pub control: Arc<ControlPlane>,
     pub path: PathBuf,
     pub overrides: Overrides,
-    /// The files as they were when they were last read, rightly or not.
+    /// The files as they were when they were last read, whether or not they were valid.
     pub files: Files,
 }
 
-impl Watcher {
-    /// Reloads on a change, and on each message, until the sender is gone.
-    pub fn run(shared: &Mutex<Self>, orders: &Receiver<()>) {
+impl ConfigWatcher {
+    /// Reloads when a file changes and on each of `reload_requests`, until their sender is dropped.
+    pub fn run(shared: &Mutex<Self>, reload_requests: &Receiver<()>) {
         let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
         let at_start = lock().control.gateway.config().settings.fixed();
         let mut changing: Option<(Files, Instant)> = None;
         loop {
-            let is_ordered = match orders.recv_timeout(POLL) {
+            let is_requested = match reload_requests.recv_timeout(POLL_INTERVAL) {
                 Ok(()) => true,
                 Err(RecvTimeoutError::Timeout) => false,
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -44,18 +45,19 @@ impl Watcher {
             if changing.as_ref().is_none_or(|(seen, _)| *seen != now) {
                 changing = (now != watcher.files).then(|| (now, Instant::now()));
             }
-            if is_ordered || changing.as_ref().is_some_and(|(_, since)| since.elapsed() >= SETTLE) {
+            if is_requested || changing.as_ref().is_some_and(|(_, since)| since.elapsed() >= DEBOUNCE) {
                 changing = None;
-                watcher.reload(is_ordered, &at_start);
+                watcher.reload(is_requested, &at_start);
             }
         }
     }
 
-    /// Puts a download in force and saves it, unless the rules do not compile with it. Tells whether it is news.
-    pub fn offer(&mut self, remote: &RemoteList, entries: &str) -> Result<bool, String> {
+    /// Applies a downloaded list and saves it, unless the rules do not compile with it. It gives whether the list
+    /// changed.
+    pub fn apply_download(&mut self, remote: &RemoteList, entries: &str) -> Result<bool, String> {
         let running = self.control.gateway.config();
-        let is_news = running.lists.get(&remote.name).is_none_or(|list| !list.entries().eq(entries.lines()));
-        if is_news {
+        let is_changed = running.lists.get(&remote.name).is_none_or(|list| !list.entries().eq(entries.lines()));
+        if is_changed {
             let mut overrides = self.overrides.clone();
             overrides.downloads.insert(remote.url.clone(), entries.to_owned());
             let (mut files, mut problems) = (Files::default(), Problems::default());
@@ -63,8 +65,8 @@ impl Watcher {
             if files.are_rewritten() || self.files.are_rewritten() || !self.control.gateway.status.is_config_valid() {
                 return Err("the configuration is being edited, or has an error".into());
             }
-            let adopted = config.and_then(|config| self.control.lock().adopt(Arc::new(config), &mut problems));
-            adopted.ok_or_else(|| {
+            let applied = config.and_then(|config| self.control.lock().apply(Arc::new(config), &mut problems));
+            applied.ok_or_else(|| {
                 problems.each_error().next().map(|problem| problem.message.clone()).unwrap_or_default()
             })?;
             self.overrides = overrides;
@@ -75,18 +77,18 @@ impl Watcher {
                 warn!(list = remote.name, %error, "cannot save the list; it is in force, but will not outlive a restart")
             }
         }
-        Ok(is_news)
+        Ok(is_changed)
     }
 
-    fn reload(&mut self, is_ordered: bool, at_start: &[(&str, String)]) {
+    fn reload(&mut self, is_requested: bool, at_start: &[(&str, String)]) {
         let (mut files, mut problems) = (Files::default(), Problems::default());
         let config = Config::load(&self.path, &self.overrides, &mut files, &mut problems);
         self.files = files;
         if self.files.are_rewritten() {
-            // Written to while we read. The next polls will see it settle.
+            // A file changed while it was being read. A later poll reloads it once it is stable.
             return;
         }
-        let adopted = config.and_then(|config| {
+        let applied = config.and_then(|config| {
             let mut live_config = self.control.lock();
             config.check_servable(&mut problems);
             if config.settings.tls.is_none() && live_config.config.settings.tls.is_some() {
@@ -95,17 +97,17 @@ impl Watcher {
                         .help("restart celwall to close it"),
                 );
             }
-            if !is_ordered {
+            if !is_requested {
                 check_nothing_vanished(&live_config.config, &config, &mut problems);
             }
             let config = Arc::new(config);
-            live_config.adopt(config.clone(), &mut problems).map(|()| config)
+            live_config.apply(config.clone(), &mut problems).map(|()| config)
         });
         let telemetry = &self.control.gateway.telemetry;
-        telemetry.report(&problems.render(colours_stderr()));
-        self.control.gateway.status.set_config_valid(adopted.is_some());
-        telemetry.metrics.reloads.with_label_values(&[if adopted.is_some() { "ok" } else { "refused" }]).inc();
-        let Some(config) = adopted else {
+        telemetry.write_stderr(&problems.render(colours_stderr()));
+        self.control.gateway.status.set_config_valid(applied.is_some());
+        telemetry.metrics.reloads.with_label_values(&[if applied.is_some() { "ok" } else { "refused" }]).inc();
+        let Some(config) = applied else {
             return error!("{} was not reloaded; the running rules stay in force", self.path.display());
         };
         for ((name, running), (_, written)) in at_start.iter().zip(config.settings.fixed()) {
@@ -117,7 +119,8 @@ impl Watcher {
     }
 }
 
-/// The start of a file is often a valid file. One that loses everything is more likely unfinished than meant.
+/// Refuses a reload that empties a domain's rules or a list. A half-written file is often valid, so such a change is
+/// more likely unfinished than intended.
 fn check_nothing_vanished(old: &Config, new: &Config, problems: &mut Problems) {
     let mut refuse = |message: String, remedy: &str| {
         problems.add(

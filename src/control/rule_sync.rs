@@ -1,30 +1,30 @@
-//! Keeps a node's catalogue and its fleet's the same.
+//! Keeps this node's API rules and domain statuses in sync with the fleet's ledger in Redis.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use tracing::{error, info, warn};
 
-use super::overlay::{compile, records};
+use super::overlay::{compile_rule, load_overlays};
 use super::{ChangeError, ControlPlane, LiveConfig};
 use crate::document::Problems;
 use crate::fleet::FleetError;
 use crate::store::Edit;
 use crate::telemetry::{LogThrottle, colours_stderr};
 
-/// How often a node starts again because another got in first.
+/// How many times a change is tried when other nodes keep changing the ledger first.
 pub const MAX_ATTEMPTS: usize = 200;
-const RETRY: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 impl ControlPlane {
-    /// Catches up on each message, for ever. `ready` is called after the first.
+    /// Catches up with the fleet on each of `changes`, for ever. It calls `ready` after the first attempt.
     pub fn run_rule_sync(&self, changes: &Receiver<()>, ready: impl FnOnce()) {
         static FAILURES: LogThrottle = LogThrottle::new();
         let (mut ready, mut is_behind) = (Some(ready), false);
         loop {
-            let is_told = changes.recv_timeout(RETRY).is_ok();
+            let is_notified = changes.recv_timeout(RETRY_INTERVAL).is_ok();
             let mut live_config = self.lock();
-            if is_told
+            if is_notified
                 || is_behind
                 || ready.is_none() && live_config.ledger.as_ref().is_some_and(|ledger| ledger.position.is_none())
             {
@@ -41,7 +41,7 @@ impl ControlPlane {
 }
 
 impl LiveConfig {
-    /// Takes in what other nodes have changed. Alone, there is nothing to do.
+    /// Applies the changes that other nodes have made. Outside a fleet it does nothing.
     pub fn catch_up(&mut self) -> Result<(), ChangeError> {
         let mut outcomes = (0..MAX_ATTEMPTS).map(|_| self.merge());
         outcomes
@@ -54,48 +54,49 @@ impl LiveConfig {
         if !self.gateway.status.is_redis_up() {
             return Err(FleetError::Down("it does not answer".into()).into());
         }
-        let mut reading = ledger.read()?;
-        if reading.is_whole {
-            self.store.enter_own_edits(&self.own_key)?;
+        let mut update = ledger.read()?;
+        if update.is_full {
+            self.store.record_local_edits(&self.own_key)?;
             let file_ids = self.config.domains.iter().flat_map(|domain| &domain.rules).map(|rule| rule.id).collect();
-            let (news, moves) = self.store.news_for(&reading.entries, &file_ids)?;
-            if !news.is_empty() {
-                reading.position = ledger.append(&reading.position, &news)?;
+            let (missing, moves) = self.store.missing_from(&update.entries, &file_ids)?;
+            if !missing.is_empty() {
+                update.position = ledger.append(&update.position, &missing)?;
             }
             moves
                 .iter()
                 .for_each(|(old, new)| info!("this node's rule {old} is now rule {new}, to follow the fleet's own"));
-            reading.entries.extend(news);
+            update.entries.extend(missing);
         }
-        let is_changed = self.store.mirror(&reading.entries)? || reading.is_whole;
-        ledger.position = Some(reading.position);
+        let is_changed = self.store.merge_entries(&update.entries)? || update.is_full;
+        ledger.position = Some(update.position);
         if is_changed { self.refresh() } else { Ok(()) }
     }
 
-    /// Serves what the store now holds. Another node's rule cannot be refused, so one that does not compile here is reported.
+    /// Publishes what the store now holds. Another node's rule cannot be refused, so one that does not compile here is
+    /// reported.
     fn refresh(&mut self) -> Result<(), ChangeError> {
         let (mut problems, mut broken) = (Problems::default(), 0);
-        self.records = records(&self.config, &self.store, &mut problems, |stored, problems| {
-            let known = self.records.get(&stored.domain).and_then(|record| record.rules.get(&stored.id));
+        self.overlays = load_overlays(&self.config, &self.store, &mut problems, |stored, problems| {
+            let known = self.overlays.get(&stored.domain).and_then(|overlay| overlay.rules.get(&stored.id));
             let unchanged = known.filter(|(_, body)| *body == stored.body).cloned();
-            unchanged.or_else(|| compile(stored, &self.config, problems)).or_else(|| {
+            unchanged.or_else(|| compile_rule(stored, &self.config, problems)).or_else(|| {
                 broken += 1;
                 known.cloned()
             })
         })?;
         self.gateway.status.set_broken_rules(broken);
         if broken > 0 {
-            self.gateway.telemetry.report(&problems.render(colours_stderr()));
+            self.gateway.telemetry.write_stderr(&problems.render(colours_stderr()));
             error!(
                 "{broken} of the fleet's rules do not compile with this node's file; each stays as it was here, or is not enforced"
             );
         }
-        self.signer = self.signer_of_store()?;
+        self.signer = self.load_signer()?;
         self.publish(None);
         Ok(())
     }
 
-    /// Makes the edits durable: in a fleet, for every node.
+    /// Stores the edits. In a fleet they go to Redis first, from where every node gets them.
     pub(super) fn commit(&mut self, edits: Vec<Edit>) -> Result<(), ChangeError> {
         let Some(ledger) = self.ledger.as_mut().filter(|_| !edits.is_empty()) else {
             return Ok(self.store.write(&edits)?);
@@ -103,7 +104,7 @@ impl LiveConfig {
         let (entries, position) = (self.store.stamp(edits)?, ledger.position.clone().ok_or(FleetError::Conflict)?);
         let position = ledger.append(&position, &entries)?;
         self.store
-            .mirror(&entries)
+            .merge_entries(&entries)
             .map_err(|error| FleetError::Unconfirmed(format!("this node cannot store it: {error}")))?;
         ledger.position = Some(position);
         Ok(())

@@ -1,4 +1,4 @@
-//! Questions to the journal. A caller's text only ever travels as a parameter.
+//! Queries on the event store. Text from a user is always bound as a parameter, and never put in the SQL.
 
 use rusqlite::types::{Value as Sql, ValueRef};
 use rusqlite::{Result, params_from_iter};
@@ -7,21 +7,22 @@ use serde_json::{Value, json};
 use super::{EventStore, minute};
 use crate::time::Timestamp;
 
-const TOP: usize = 8;
+const TOP_ROWS: usize = 8;
 
 /// How a column, or an expression over columns, is compared with a value.
 #[derive(Clone, Copy)]
-pub enum Test {
+pub enum Predicate {
     Is(&'static str),
-    /// In any ASCII case.
+    /// The column contains the value, ignoring ASCII case.
     Contains(&'static str),
-    /// With `*` for anything.
+    /// The column matches a pattern in which `*` stands for any text.
     Matches(&'static str),
     HasTag,
     Below(&'static str),
     AtLeast(&'static str),
 }
 
+/// The conditions of a `WHERE` clause, all of which must hold, and their parameters.
 #[derive(Clone, Default)]
 pub struct Filter {
     clauses: String,
@@ -29,33 +30,36 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Keeps the events that meet any of the tests with any of the values, or if not `wanted`, the others.
-    pub fn require(&mut self, wanted: bool, tests: &[Test], values: &[Value]) {
-        let mut choices = Vec::new();
-        for (test, value) in tests.iter().flat_map(|test| values.iter().map(move |value| (test, value))) {
-            choices.push(match test {
-                Test::Is(column) => format!("({column}) IS ?"),
-                Test::Contains(column) => format!("instr(lower({column}), lower(?)) > 0"),
-                Test::Matches(column) => format!("{column} GLOB replace(replace(?, '[', '[[]'), '?', '[?]')"),
-                Test::HasTag => "EXISTS (SELECT 1 FROM json_each(tags) WHERE value = ?)".into(),
-                Test::Below(column) => format!("{column} < ?"),
-                Test::AtLeast(column) => format!("{column} >= ?"),
+    /// Keeps the events that meet any of the predicates with any of the values. If `wanted` is false, it keeps the
+    /// others.
+    pub fn require(&mut self, wanted: bool, predicates: &[Predicate], values: &[Value]) {
+        let mut alternatives = Vec::new();
+        for (predicate, value) in
+            predicates.iter().flat_map(|predicate| values.iter().map(move |value| (predicate, value)))
+        {
+            alternatives.push(match predicate {
+                Predicate::Is(column) => format!("({column}) IS ?"),
+                Predicate::Contains(column) => format!("instr(lower({column}), lower(?)) > 0"),
+                Predicate::Matches(column) => format!("{column} GLOB replace(replace(?, '[', '[[]'), '?', '[?]')"),
+                Predicate::HasTag => "EXISTS (SELECT 1 FROM json_each(tags) WHERE value = ?)".into(),
+                Predicate::Below(column) => format!("{column} < ?"),
+                Predicate::AtLeast(column) => format!("{column} >= ?"),
             });
             self.parameters.push(value.as_str().map_or(value.as_i64().into(), |text| text.to_owned().into()));
         }
-        if !choices.is_empty() {
-            self.clauses += &format!(" AND {} ({})", if wanted { "" } else { "NOT" }, choices.join(" OR "));
+        if !alternatives.is_empty() {
+            self.clauses += &format!(" AND {} ({})", if wanted { "" } else { "NOT" }, alternatives.join(" OR "));
         }
     }
 
-    pub fn with(mut self, test: Test, value: impl Into<Value>) -> Self {
-        self.require(true, &[test], &[value.into()]);
+    pub fn with(mut self, predicate: Predicate, value: impl Into<Value>) -> Self {
+        self.require(true, &[predicate], &[value.into()]);
         self
     }
 }
 
 impl EventStore {
-    /// Rows as objects. `WHERE` in the statement stands for the filter.
+    /// Runs a query, and gives each row as a JSON object. The filter is inserted after `WHERE` in the statement.
     fn select(&self, statement: &str, filter: &Filter) -> Result<Vec<Value>> {
         let inner = self.lock();
         let mut query =
@@ -79,10 +83,19 @@ impl EventStore {
         rows?.collect()
     }
 
-    /// `time` is in milliseconds here. `more` is further expressions to select, each with a comma before it.
-    pub fn events(&self, more: &str, filter: &Filter, order: &str, limit: u64, offset: u64) -> Result<Vec<Value>> {
+    /// Gives a page of events, with `time` in milliseconds. Each expression in `extra_columns` has a comma before it.
+    pub fn events(
+        &self,
+        extra_columns: &str,
+        filter: &Filter,
+        order: &str,
+        limit: u64,
+        offset: u64,
+    ) -> Result<Vec<Value>> {
         self.select(
-            &format!("SELECT *{more} FROM events WHERE ORDER BY {order}, id DESC LIMIT {limit} OFFSET {offset}"),
+            &format!(
+                "SELECT *{extra_columns} FROM events WHERE ORDER BY {order}, id DESC LIMIT {limit} OFFSET {offset}"
+            ),
             filter,
         )
     }
@@ -94,24 +107,24 @@ impl EventStore {
     /// The commonest values of a column, among the events that are not allows.
     pub fn top(&self, column: &'static str, domain: &Filter, since: Timestamp) -> Result<Vec<Value>> {
         let statement = format!(
-            "SELECT {column} AS name, sum(weight) AS count FROM events WHERE AND action != 'allow' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {TOP}"
+            "SELECT {column} AS name, sum(weight) AS count FROM events WHERE AND action != 'allow' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {TOP_ROWS}"
         );
-        self.select(&statement, &domain.clone().with(Test::AtLeast("time"), since.0))
+        self.select(&statement, &domain.clone().with(Predicate::AtLeast("time"), since.0))
     }
 
-    /// Requests by verdict, for each stretch of `step` minutes.
+    /// Counts requests by verdict, for each interval of `step` minutes.
     pub fn traffic(&self, domain: &Filter, since: Timestamp, step: u64) -> Result<Vec<Value>> {
         let statement = format!(
             "SELECT minute / {step} * {step} * 60000 AS start, action, sum(count) AS count FROM totals WHERE AND rule_id = 0 GROUP BY 1, 2"
         );
-        self.select(&statement, &domain.clone().with(Test::AtLeast("minute"), minute(since)))
+        self.select(&statement, &domain.clone().with(Predicate::AtLeast("minute"), minute(since)))
     }
 
-    /// Each rule's matches, most first, under its latest name.
+    /// Counts each rule's matches, under its latest name. The rule with the most comes first.
     pub fn hits(&self, domain: &Filter, since: Timestamp) -> Result<Vec<Value>> {
         let statement =
             "SELECT domain_id, rule_id, rule_name AS name, action, max(minute) AS last_minute, sum(count) AS count
             FROM totals WHERE AND rule_id != 0 GROUP BY 1, 2 ORDER BY count DESC";
-        self.select(statement, &domain.clone().with(Test::AtLeast("minute"), minute(since)))
+        self.select(statement, &domain.clone().with(Predicate::AtLeast("minute"), minute(since)))
     }
 }

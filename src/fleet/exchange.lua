@@ -1,10 +1,10 @@
--- Takes in one node's batch, publishes what concerns every node, and gives the totals of its counters.
--- news.rs describes the records. KEYS: six fixed ones, a counter for each count, and then counters to delete.
+-- Applies one node's batch, broadcasts what every node needs to know, and returns the totals of the batch's counters.
+-- messages.rs describes the records. KEYS: six fixed keys, a counter for each count record, and the counters to delete.
 local feed, penalties, penalty_ends, solutions, tripped, last_batch = unpack(KEYS, 1, 6)
-local batch, now, most_penalties = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
+local batch, now, max_penalties = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
 local COUNTS, PENALTY = ">dI4I4I4I4I4I4I4I4I4I4I4", ">ddc8d"
-local PARDON_KEPT, FEED_KEPT_MS, TRIMMED = 7 * 86400 * 1e6, 10000, 1000
-local news, totals, key_at = {}, {}, 6
+local LIFT_RETENTION, FEED_RETENTION_MS, TRIM_BATCH = 7 * 86400 * 1e6, 10000, 1000
+local broadcast, totals, key_at = {}, {}, 6
 
 -- A batch is sent again if its answer was lost. It must not count twice.
 local is_repeat = batch > 0 and batch <= tonumber(redis.call("GET", last_batch) or 0)
@@ -37,8 +37,8 @@ local function count(record)
     for slot = 2, 12 do
         total = total + window[slot]
     end
-    -- Under its limit a counter changes no verdict, so only those who count it need to know.
-    table.insert(total >= limit and news or totals, record:sub(1, 41) .. packed)
+    -- A counter under its limit changes no verdict, so only the nodes that add to it need its total.
+    table.insert(total >= limit and broadcast or totals, record:sub(1, 41) .. packed)
     if total >= limit then
         -- A node that joins later reads these as empty counters, and then asks for their totals.
         redis.call("ZADD", tripped, (window[1] + 11) * bucket_micros, record:sub(1, 41) .. string.rep("\0", #packed))
@@ -47,29 +47,29 @@ end
 
 local function penalise(record)
     local client = record:sub(2, 22)
-    local since, ends, rule, pardoned = struct.unpack(PENALTY, record, 23)
+    local since, ends, rule, lifted_at = struct.unpack(PENALTY, record, 23)
     local stored = redis.call("HGET", penalties, client)
-    local is_pardon = pardoned > 0
+    local is_lift = lifted_at > 0
     if stored then
-        local old_since, old_ends, old_rule, old_pardoned = struct.unpack(PENALTY, stored, 23)
-        is_pardon = pardoned > old_pardoned
-        pardoned = math.max(pardoned, old_pardoned)
-        if old_since > pardoned and (old_ends >= ends or since <= pardoned) then
+        local old_since, old_ends, old_rule, old_lifted_at = struct.unpack(PENALTY, stored, 23)
+        is_lift = lifted_at > old_lifted_at
+        lifted_at = math.max(lifted_at, old_lifted_at)
+        if old_since > lifted_at and (old_ends >= ends or since <= lifted_at) then
             since, ends, rule = old_since, old_ends, old_rule
         end
     end
-    local merged = client .. struct.pack(PENALTY, since, since > pardoned and ends or 0, rule, pardoned)
+    local merged = client .. struct.pack(PENALTY, since, since > lifted_at and ends or 0, rule, lifted_at)
     if "p" .. merged ~= stored then
         redis.call("HSET", penalties, client, "p" .. merged)
-        redis.call("ZADD", penalty_ends, math.max(ends, pardoned + PARDON_KEPT), client)
-        table.insert(news, (is_pardon and "f" or "p") .. merged)
+        redis.call("ZADD", penalty_ends, math.max(ends, lifted_at + LIFT_RETENTION), client)
+        table.insert(broadcast, (is_lift and "f" or "p") .. merged)
     end
 end
 
 local function spend(record)
     redis.call("ZADD", solutions, (struct.unpack(">d", record, 18)), record)
     redis.call("EXPIRE", solutions, 3600)
-    table.insert(news, record)
+    table.insert(broadcast, record)
 end
 
 local handlers = { c = count, p = penalise, t = spend }
@@ -80,15 +80,15 @@ for at = key_at + 1, #KEYS do
     redis.call("DEL", KEYS[at])
 end
 
-if #news > 0 then
-    local oldest = redis.call("TIME")[1] * 1000 - FEED_KEPT_MS
-    redis.call("XADD", feed, "MINID", oldest, "*", "news", table.concat(news))
-    redis.call("PEXPIRE", feed, FEED_KEPT_MS)
+if #broadcast > 0 then
+    local oldest = redis.call("TIME")[1] * 1000 - FEED_RETENTION_MS
+    redis.call("XADD", feed, "MINID", oldest, "*", "news", table.concat(broadcast))
+    redis.call("PEXPIRE", feed, FEED_RETENTION_MS)
     redis.call("ZREMRANGEBYSCORE", solutions, 0, now)
     redis.call("ZREMRANGEBYSCORE", tripped, 0, now)
-    redis.call("ZREMRANGEBYRANK", tripped, 0, -most_penalties)
-    local excess = math.max(redis.call("ZCOUNT", penalty_ends, 0, now), redis.call("ZCARD", penalty_ends) - most_penalties)
-    local ended = redis.call("ZPOPMIN", penalty_ends, math.min(excess, TRIMMED + #news))
+    redis.call("ZREMRANGEBYRANK", tripped, 0, -max_penalties)
+    local excess = math.max(redis.call("ZCOUNT", penalty_ends, 0, now), redis.call("ZCARD", penalty_ends) - max_penalties)
+    local ended = redis.call("ZPOPMIN", penalty_ends, math.min(excess, TRIM_BATCH + #broadcast))
     for at = 1, #ended, 2 do
         redis.call("HDEL", penalties, ended[at])
     end

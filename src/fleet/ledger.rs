@@ -1,4 +1,5 @@
-//! The fleet's ledger in Redis. It is one hash, so that it is there whole or not at all.
+//! Reads and appends to the fleet's ledger, which holds the API's rules, the domains' statuses and the signing key. The
+//! ledger is a single Redis hash, so Redis either has all of it or none.
 
 use std::collections::HashMap;
 
@@ -11,26 +12,28 @@ use crate::store::Ledger;
 use crate::time::Timestamp;
 
 /// How many revisions `append.lua` keeps a log of.
-const LOGGED: u64 = 100;
+const LOGGED_REVISIONS: u64 = 100;
 
-/// How far the ledger has been read. The epoch is new each time that it starts from nothing.
+/// A version of the ledger. The revision counts changes, and the epoch is new whenever the ledger starts empty.
 #[derive(Clone, PartialEq)]
 pub struct Position {
     epoch: String,
     revision: u64,
 }
 
-pub struct Reading {
+/// The result of reading the ledger: its entries, and the position that they bring the reader to.
+pub struct LedgerUpdate {
     pub entries: Ledger,
-    /// Whether these are all, and not just those that have changed.
-    pub is_whole: bool,
+    /// Whether these are all of the entries, and not only those that have changed.
+    pub is_full: bool,
     pub position: Position,
 }
 
+/// This node's connection to the ledger, and how far it has read.
 pub struct LedgerClient {
     fleet: Fleet,
     connection: Option<Connection>,
-    /// `None` until this node's ledger and the fleet's are known to be the same.
+    /// This is `None` until this node's ledger and the fleet's are known to be the same.
     pub position: Option<Position>,
 }
 
@@ -39,7 +42,7 @@ impl LedgerClient {
         Self { fleet, connection: None, position: None }
     }
 
-    /// After a failure Redis may come back with an older ledger, so the next reading is a whole one.
+    /// Redis may come back from a failure with an older ledger, so an error makes the next read a full one.
     fn call<T>(&mut self, call: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
         let outcome = self.connection.take().map_or_else(|| self.fleet.connect(), Ok).and_then(|mut connection| {
             let value = call(&mut connection)?;
@@ -50,16 +53,16 @@ impl LedgerClient {
         outcome
     }
 
-    pub fn read(&mut self) -> Result<Reading, FleetError> {
+    pub fn read(&mut self) -> Result<LedgerUpdate, FleetError> {
         let (key, was_connected) = (self.fleet.key("ledger"), self.connection.is_some());
         let mut attempt = || {
             let known = self.position.clone();
             self.call(|connection| read(connection, &key, known.as_ref()))
         };
         // A connection that sat idle may have been closed.
-        let reading =
+        let update =
             attempt().or_else(|error| if was_connected && !error.is_timeout() { attempt() } else { Err(error) });
-        reading.map_err(|error| FleetError::Down(error.to_string()))
+        update.map_err(|error| FleetError::Down(error.to_string()))
     }
 
     pub fn append(&mut self, after: &Position, entries: &Ledger) -> Result<Position, FleetError> {
@@ -76,12 +79,13 @@ impl LedgerClient {
         }
     }
 
-    /// Their counters go in the same step, or another node's next batch would bring the old counts back.
+    /// Lifts penalties on every node. The clients' counters are deleted in the same step, or another node's next batch
+    /// would bring the old counts back.
     pub fn lift_penalties(&mut self, clients: &[Client], state: &State, now: Timestamp) -> Result<(), FleetError> {
         let (mut batch, mut call) = (Batch::default(), cmd("EVAL"));
         clients.iter().for_each(|client| batch.add_penalty(*client, &Penalty::lifted(now)));
         batch.cleared = state.counters_of(clients);
-        batch.fill(call.arg(messages::SCRIPT), &self.fleet, 0, 0, state);
+        batch.write_args(call.arg(messages::SCRIPT), &self.fleet, 0, 0, state);
         self.call(|connection| call.exec(connection)).map_err(|error| FleetError::Unconfirmed(error.to_string()))
     }
 }
@@ -91,7 +95,7 @@ fn parsed<T: serde::de::DeserializeOwned>(json: &str) -> RedisResult<T> {
         .map_err(|error| std::io::Error::other(format!("its ledger cannot be read: {error}")).into())
 }
 
-fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> RedisResult<Reading> {
+fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> RedisResult<LedgerUpdate> {
     let mut start = pipe();
     start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(format!("{:016x}", rand::random::<u64>())).ignore();
     let ((epoch, revision),): ((String, Option<u64>),) =
@@ -102,7 +106,7 @@ fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> Red
         .and_then(|known| position.revision.checked_sub(known.revision));
     let fields: HashMap<String, String> = match behind {
         Some(0) => HashMap::new(),
-        Some(behind @ ..LOGGED) => {
+        Some(behind @ ..LOGGED_REVISIONS) => {
             let logs: Vec<_> = (0..behind).map(|back| format!("log:{}", position.revision - back)).collect();
             let logs: Vec<String> = cmd("HMGET").arg(key).arg(logs).query(connection)?;
             let names = logs.iter().map(|log| parsed::<Vec<String>>(log)).collect::<RedisResult<Vec<_>>>()?;
@@ -114,5 +118,5 @@ fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> Red
     };
     let entries = fields.iter().filter_map(|(field, json)| Some((field.strip_prefix("entry:")?, json)));
     let entries = entries.map(|(name, json)| Ok((name.to_owned(), parsed(json)?))).collect::<RedisResult<_>>()?;
-    Ok(Reading { entries, is_whole: behind.is_none_or(|behind| behind >= LOGGED), position })
+    Ok(LedgerUpdate { entries, is_full: behind.is_none_or(|behind| behind >= LOGGED_REVISIONS), position })
 }

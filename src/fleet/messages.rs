@@ -1,10 +1,11 @@
-//! The records that nodes exchange. Each starts with a letter. Numbers are
-//! big-endian, and times are microseconds as doubles, which is all that Lua has.
+//! The binary records that nodes exchange through `exchange.lua`: counts, penalties and used challenge tickets.
+//! Each starts with a letter. Numbers are big-endian, and times are microseconds as doubles, Lua's only numbers.
 //!
 //! | Letter | Then |
 //! |---|---|
-//! | `c` | meter, domain, subject, bucket length, limit, newest bucket. To Redis: (age, added, at least) for each bucket. From it: eleven counts. |
-//! | `p`, or `f` when Redis announces a new pardon | domain, network, enforced, since, until, rule, pardoned |
+//! | `c`, to Redis | limiter, domain, subject, bucket length, limit, newest bucket, each (age, added, at least) |
+//! | `c`, from Redis | limiter, domain, subject, bucket length, limit, newest bucket, eleven counts |
+//! | `p`, or `f` when Redis announces a new lift | domain, network, enforced, since, until, rule, time of the lift |
 //! | `t` | ticket, until |
 
 use std::net::Ipv6Addr;
@@ -19,11 +20,12 @@ use crate::time::Timestamp;
 
 pub const SCRIPT: &str = include_str!("exchange.lua");
 
-/// What one call of the script is told.
+/// The records that a node sends in one call of the script.
 #[derive(Default)]
 pub struct Batch {
     records: Vec<Vec<u8>>,
     counted: Vec<CounterKey>,
+    /// The counters that Redis is to delete.
     pub cleared: Vec<CounterKey>,
 }
 
@@ -36,7 +38,8 @@ impl Batch {
         self.counter(key, counts, |count| [count, 0]);
     }
 
-    /// Restores what Redis has lost. Every node may do so, and it counts once.
+    /// Raises Redis's counts to at least these, to restore what it has lost. Nothing counts twice if every node does
+    /// so.
     pub fn raise_counts(&mut self, key: CounterKey, counts: &Counts) {
         self.counter(key, counts, |count| [0, count]);
     }
@@ -75,7 +78,7 @@ impl Batch {
     }
 
     /// Adds the script's keys and arguments. A `number` of zero is for a batch that is never sent again.
-    pub fn fill(&self, call: &mut Cmd, fleet: &Fleet, node: u64, number: u64, state: &State) {
+    pub fn write_args(&self, call: &mut Cmd, fleet: &Fleet, node: u64, number: u64, state: &State) {
         call.arg(6 + self.counted.len() + self.cleared.len());
         for name in ["feed", "penalties", "penalty-ends", "solutions", "tripped", &format!("batch:{node:016x}")] {
             call.arg(fleet.key(name));
@@ -88,21 +91,22 @@ impl Batch {
     }
 }
 
-/// Takes records in, and gives the counters that it cleared for pardons. It stops at one that it cannot read.
-pub fn absorb(mut records: &[u8], state: &State) -> Vec<CounterKey> {
-    let (now, mut lifted_at, mut cleared) = (Timestamp::now(), Vec::new(), Vec::new());
+/// Applies records to the local state, up to the first that cannot be read. It gives the counters that it cleared
+/// because their clients' penalties were lifted.
+pub fn apply(mut records: &[u8], state: &State) -> Vec<CounterKey> {
+    let (now, mut lifted, mut cleared) = (Timestamp::now(), Vec::new(), Vec::new());
     loop {
-        // One walk over the table serves a run of pardons, and must come before the counts that follow them.
-        if !lifted_at.is_empty() && !matches!(records.first(), Some(b'f' | b'p')) {
-            cleared.extend(state.clear_counters(&std::mem::take(&mut lifted_at)));
+        // Consecutive lifts share one scan of the table. It must come before the counts that follow them.
+        if !lifted.is_empty() && !matches!(records.first(), Some(b'f' | b'p')) {
+            cleared.extend(state.clear_counters(&std::mem::take(&mut lifted)));
         }
-        if absorb_one(&mut records, state, now, &mut lifted_at).is_none() {
+        if apply_one(&mut records, state, now, &mut lifted).is_none() {
             return cleared;
         }
     }
 }
 
-fn absorb_one(records: &mut &[u8], state: &State, now: Timestamp, lifted_at: &mut Vec<Client>) -> Option<()> {
+fn apply_one(records: &mut &[u8], state: &State, now: Timestamp, lifted: &mut Vec<Client>) -> Option<()> {
     let letter = *records.split_off_first()?;
     let time = |record: &mut &[u8]| Timestamp(record.get_f64() as u64);
     match letter {
@@ -124,7 +128,7 @@ fn absorb_one(records: &mut &[u8], state: &State, now: Timestamp, lifted_at: &mu
             let (since, until, rule_id) = (time(record), time(record), record.get_u64());
             let penalty = Penalty { since, until, last_seen: since, rule_id, lifted_at: time(record) };
             if state.merge_penalty(client, penalty, now) || letter == b'f' {
-                lifted_at.push(client);
+                lifted.push(client);
             }
         }
         b't' => {

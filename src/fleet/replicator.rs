@@ -1,4 +1,4 @@
-//! Exchanges counts, penalties and used solutions with the fleet, ten times a second.
+//! Exchanges counts, penalties and used challenge tickets with the fleet, ten times a second.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,40 +13,42 @@ use crate::state::{Client, CounterKey, Penalty, State};
 use crate::time::Timestamp;
 
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(100);
-const RECONNECT: Duration = Duration::from_millis(250);
-/// Of each kind in one batch, since Redis does nothing else while it takes one in. The rest follows at once.
+const RECONNECT_DELAY: Duration = Duration::from_millis(250);
+/// The most records of each kind in one batch, because Redis blocks while it applies one. The rest follow at once.
 const MAX_BATCH_SIZE: usize = 2000;
 const MAX_FEED_ENTRIES: usize = 500;
 /// Half the time for which the feed keeps an entry. A node that was frozen for longer may have missed some.
 const MAX_GAP: Duration = Duration::from_secs(5);
 
-/// The ledger's epoch and revision.
-type Mark = (Option<String>, Option<u64>);
-/// Each entry's id, and its one field and value.
+/// The ledger's epoch and revision, which are watched to notice that the rules have changed.
+type LedgerVersion = (Option<String>, Option<u64>);
+/// Entries of the Redis stream that carries updates to every node. Each has an id, and one field with its value.
 type Feed = Vec<(String, (String, Vec<u8>))>;
 
+/// The background task that sends this node's changes to Redis, and applies those of the other nodes.
 pub struct Replicator {
     fleet: Fleet,
     state: Arc<State>,
     status: Arc<NodeStatus>,
     node: u64,
-    /// It is kept until Redis has confirmed it.
+    /// The batch that is being sent. It is kept until Redis has confirmed it.
     batch: Batch,
     batch_number: u64,
-    is_sent_again: bool,
-    mark: Mark,
-    /// What Redis may have lost, and is yet to be sent again.
+    is_retry: bool,
+    ledger_version: LedgerVersion,
+    /// The counters and penalties that Redis may have lost, and that are yet to be sent again.
     counters_to_restore: Vec<CounterKey>,
     penalties_to_restore: Vec<(Client, Penalty)>,
 }
 
+/// One connection to Redis.
 struct Session {
     connection: Connection,
     script: String,
-    /// The last entry of the feed that was read.
+    /// The id of the last feed entry that was read.
     position: String,
-    /// By the wall clock, which runs on while the machine is suspended.
-    asked: Timestamp,
+    /// This is wall-clock time, which keeps running while the machine is suspended.
+    last_sync: Timestamp,
 }
 
 impl Replicator {
@@ -58,27 +60,27 @@ impl Replicator {
             node: rand::random(),
             batch: Batch::default(),
             batch_number: 0,
-            is_sent_again: false,
-            mark: (None, None),
+            is_retry: false,
+            ledger_version: (None, None),
             counters_to_restore: Vec::new(),
             penalties_to_restore: Vec::new(),
         }
     }
 
-    /// Runs for ever. `ledger_changed` is also called when Redis comes and when it goes.
+    /// Runs for ever. It calls `ledger_changed` when the ledger changes, and when Redis goes up or down.
     pub fn run(mut self, ledger_changed: impl Fn()) {
         let mut is_reported = false;
         loop {
-            let Err(error) = self.join().and_then(|mut session| -> RedisResult<std::convert::Infallible> {
+            let Err(error) = self.connect().and_then(|mut session| -> RedisResult<std::convert::Infallible> {
                 loop {
-                    let (start, before) = (Instant::now(), self.mark.clone());
-                    let is_behind = self.beat(&mut session)?;
+                    let (start, before) = (Instant::now(), self.ledger_version.clone());
+                    let is_behind = self.sync_once(&mut session)?;
                     if !self.status.is_redis_up() {
                         info!("sharing state through Redis at {}", self.fleet.name());
                         is_reported = false;
                         self.status.set_redis_up(true);
                         ledger_changed();
-                    } else if self.mark != before {
+                    } else if self.ledger_version != before {
                         ledger_changed();
                     }
                     std::thread::sleep(if is_behind {
@@ -93,17 +95,17 @@ impl Replicator {
                 warn!(%error, "cannot use Redis at {}; serving with the last known rules and local counts", self.fleet.name());
                 ledger_changed();
             }
-            std::thread::sleep(RECONNECT);
+            std::thread::sleep(RECONNECT_DELAY);
         }
     }
 
-    /// Learns what was missed. The feed goes on from just before that.
-    fn join(&mut self) -> RedisResult<Session> {
-        let (mut connection, asked) = (self.fleet.connect()?, Timestamp::now());
+    /// Connects, and loads the state that this node has missed. The feed is then read from just before that moment.
+    fn connect(&mut self) -> RedisResult<Session> {
+        let (mut connection, last_sync) = (self.fleet.connect()?, Timestamp::now());
         let (script, (seconds, micros)): (String, (u64, u64)) =
             pipe().cmd("SCRIPT").arg("LOAD").arg(messages::SCRIPT).cmd("TIME").query(&mut connection)?;
-        let theirs = seconds * 1_000_000 + micros;
-        if theirs.abs_diff(Timestamp::now().0) > 1_000_000 {
+        let redis_time = seconds * 1_000_000 + micros;
+        if redis_time.abs_diff(Timestamp::now().0) > 1_000_000 {
             warn!("this clock and Redis's differ by over a second; shared rate limits need the nodes' clocks to agree");
         }
         for (command, name, column) in [("HSCAN", "penalties", 1), ("ZSCAN", "solutions", 0), ("ZSCAN", "tripped", 0)] {
@@ -117,24 +119,24 @@ impl Replicator {
                     .arg(MAX_BATCH_SIZE)
                     .query::<(u64, _)>(&mut connection)?;
                 let records: Vec<u8> = page.into_iter().skip(column).step_by(2).flatten().collect();
-                self.batch.cleared.extend(messages::absorb(&records, &self.state));
+                self.batch.cleared.extend(messages::apply(&records, &self.state));
                 if cursor == 0 {
                     break;
                 }
             }
         }
-        self.restore();
-        Ok(Session { connection, script, position: format!("{}-0", (theirs / 1000).saturating_sub(1)), asked })
+        self.queue_full_resend();
+        Ok(Session { connection, script, position: format!("{}-0", (redis_time / 1000).saturating_sub(1)), last_sync })
     }
 
-    /// Offers Redis all that this node knows, since it may have lost some.
-    fn restore(&mut self) {
+    /// Queues every counter and penalty to be sent again, because Redis may have lost some.
+    fn queue_full_resend(&mut self) {
         self.counters_to_restore = self.state.counter_keys();
         self.penalties_to_restore = self.state.penalties_and_lifts(Timestamp::now());
     }
 
-    /// Tells whether more is waiting.
-    fn gather(&mut self) -> bool {
+    /// Moves queued changes into the batch, and gives whether more are waiting.
+    fn fill_batch(&mut self) -> bool {
         let (state, batch) = (&self.state, &mut self.batch);
         let restored =
             self.counters_to_restore.split_off(self.counters_to_restore.len().saturating_sub(MAX_BATCH_SIZE));
@@ -153,16 +155,23 @@ impl Replicator {
         [restored.len(), counts.len(), penalties.len(), tickets.len()].iter().any(|length| *length >= MAX_BATCH_SIZE)
     }
 
-    fn beat(&mut self, session: &mut Session) -> RedisResult<bool> {
-        let is_behind = self.is_sent_again || self.gather();
-        self.batch_number += u64::from(!self.is_sent_again);
-        self.is_sent_again = true;
+    /// Sends one batch and reads the feed, in one round trip. It gives whether more is waiting in either direction.
+    fn sync_once(&mut self, session: &mut Session) -> RedisResult<bool> {
+        let is_behind = self.is_retry || self.fill_batch();
+        self.batch_number += u64::from(!self.is_retry);
+        self.is_retry = true;
         let mut calls = pipe();
         if self.batch.is_empty() {
             calls.cmd("ECHO").arg("");
         } else {
             let mut exchange = cmd("EVALSHA");
-            self.batch.fill(exchange.arg(&session.script), &self.fleet, self.node, self.batch_number, &self.state);
+            self.batch.write_args(
+                exchange.arg(&session.script),
+                &self.fleet,
+                self.node,
+                self.batch_number,
+                &self.state,
+            );
             calls.add_command(exchange);
         }
         calls
@@ -173,21 +182,21 @@ impl Replicator {
             .arg("COUNT")
             .arg(MAX_FEED_ENTRIES);
         calls.cmd("HMGET").arg(self.fleet.key("ledger")).arg("epoch").arg("revision");
-        let last_asked = std::mem::replace(&mut session.asked, Timestamp::now());
-        let (totals, feed, mark): (Vec<u8>, Feed, Mark) = calls.query(&mut session.connection)?;
-        (self.batch, self.is_sent_again) = (Batch::default(), false);
+        let previous_sync = std::mem::replace(&mut session.last_sync, Timestamp::now());
+        let (totals, feed, ledger_version): (Vec<u8>, Feed, LedgerVersion) = calls.query(&mut session.connection)?;
+        (self.batch, self.is_retry) = (Batch::default(), false);
 
-        messages::absorb(&totals, &self.state);
+        messages::apply(&totals, &self.state);
         for (id, (_, records)) in &feed {
-            self.batch.cleared.extend(messages::absorb(records, &self.state));
+            self.batch.cleared.extend(messages::apply(records, &self.state));
             session.position.clone_from(id);
         }
-        if Timestamp::now().since(last_asked) > MAX_GAP {
-            *session = self.join()?;
-        } else if self.mark.0.is_some() && mark.0 != self.mark.0 {
-            self.restore();
+        if Timestamp::now().since(previous_sync) > MAX_GAP {
+            *session = self.connect()?;
+        } else if self.ledger_version.0.is_some() && ledger_version.0 != self.ledger_version.0 {
+            self.queue_full_resend();
         }
-        self.mark = mark;
+        self.ledger_version = ledger_version;
         Ok(is_behind || feed.len() == MAX_FEED_ENTRIES)
     }
 }

@@ -1,8 +1,9 @@
-//! What requests have changed, waiting for a background thread.
+//! The queue through which requests hand their changes to a background thread.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, PoisonError};
 
+/// A bounded first-in, first-out queue that threads can share.
 pub struct Queue<T> {
     items: Mutex<VecDeque<T>>,
     capacity: usize,
@@ -13,16 +14,16 @@ impl<T> Queue<T> {
         Self { items: Mutex::default(), capacity }
     }
 
-    /// False if it is full: when its reader stalls under a flood, memory stays bounded.
+    /// Gives false if the queue is full. That keeps memory bounded when the reader stalls during a flood.
     pub fn push(&self, item: T) -> bool {
         let mut items = self.items.lock().unwrap_or_else(PoisonError::into_inner);
         (items.len() < self.capacity).then(|| items.push_back(item)).is_some()
     }
 
-    /// The oldest.
-    pub fn take(&self, most: usize) -> Vec<T> {
+    /// Removes and gives up to `max` of the oldest items.
+    pub fn take(&self, max: usize) -> Vec<T> {
         let mut items = self.items.lock().unwrap_or_else(PoisonError::into_inner);
-        let count = items.len().min(most);
+        let count = items.len().min(max);
         items.drain(..count).collect()
     }
 }

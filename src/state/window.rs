@@ -1,14 +1,15 @@
-//! A sliding window in constant space.
+//! A sliding-window request counter that takes constant space.
 
 use std::time::Duration;
 
 use crate::table::Expiring;
 use crate::time::Timestamp;
 
-/// Ten buckets cover the interval, and one more is being filled. A request so
-/// counts for the whole interval and for at most a tenth longer.
+/// Ten buckets cover the interval, and one more is being filled. A request therefore counts for the whole interval, and
+/// for at most a tenth longer.
 pub const BUCKETS: u64 = 11;
 
+/// A rate limit: a number of requests in an interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
     pub interval: Duration,
@@ -16,6 +17,7 @@ pub struct Rate {
     pub requests: u32,
 }
 
+/// One counter's recent requests, in a ring of time buckets.
 pub struct Window {
     counts: [u32; BUCKETS as usize],
     limit: u32,
@@ -27,13 +29,13 @@ pub struct Window {
     is_queued: bool,
 }
 
-/// A window as it travels between nodes.
+/// A window's buckets, in the form that nodes exchange.
 #[derive(Clone, Copy, Debug)]
 pub struct Counts {
     pub bucket_micros: u64,
     pub limit: u32,
     pub newest: u64,
-    /// Newest first.
+    /// The count of each bucket, newest first.
     pub by_age: [u32; BUCKETS as usize],
 }
 
@@ -43,7 +45,7 @@ impl Window {
         Self::empty(bucket_micros, rate.requests)
     }
 
-    pub fn like(counts: &Counts) -> Self {
+    pub fn empty_like(counts: &Counts) -> Self {
         Self::empty(counts.bucket_micros, counts.limit)
     }
 
@@ -84,7 +86,7 @@ impl Window {
         Counts { bucket_micros: self.bucket_micros, limit: self.limit, newest: self.newest, by_age }
     }
 
-    /// What the fleet knew, apart from what is yet to be sent.
+    /// The counts without the requests that are yet to be sent to the fleet.
     pub fn sent(&self) -> Counts {
         self.by_age(|slot| self.counts[slot].saturating_sub(self.unsent[slot].into()))
     }
@@ -95,7 +97,8 @@ impl Window {
         self.by_age(|slot| unsent[slot].into())
     }
 
-    /// Takes in the fleet's totals, which have all that was sent. No count falls, in case Redis has lost it.
+    /// Merges the fleet's totals, which include all that this node has sent. No count is lowered, because Redis may
+    /// have lost data.
     pub fn merge(&mut self, fleet: &Counts) {
         self.advance(fleet.newest);
         for (age, count) in (self.newest - fleet.newest..BUCKETS).zip(fleet.by_age) {
@@ -112,7 +115,7 @@ impl Window {
 }
 
 impl Expiring for Window {
-    /// Whoever has reached the limit outranks everyone who has not.
+    /// A client that has reached the limit is evicted only after every client that has not.
     fn priority(&self, now: Timestamp) -> Option<u8> {
         let total = self.total(now);
         (total > 0).then(|| total.min(127) as u8 + if total >= self.limit.into() { 128 } else { 0 })

@@ -1,7 +1,7 @@
-//! What a fleet agrees on, and this node's copy of it.
+//! This node's copy of the ledger: the rules, domain statuses and signing key that a fleet shares.
 //!
-//! Each entry has a stamp and the higher one wins, and a deleted rule keeps its
-//! entry. Any two copies can thus be merged, so any node can refill an empty Redis.
+//! Each entry has a stamp and the higher stamp wins, and a deleted rule keeps its entry. Any two copies can therefore
+//! be merged, so any node can refill an empty Redis.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -15,10 +15,11 @@ use crate::time::Timestamp;
 
 const KEY_NAME: &str = "signing-key";
 
+/// One change to a rule, to a domain's status or to the fleet's signing key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Edit {
-    /// Without a body, it is deleted.
+    /// Creates or replaces a rule, or deletes it if there is no body.
     Rule {
         id: u64,
         domain: u32,
@@ -33,17 +34,18 @@ pub enum Edit {
     },
 }
 
+/// An edit, with the stamp that orders it among other edits of the same thing.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub stamp: u64,
     pub edit: Edit,
 }
 
-/// A rule's name here is not its id, since two nodes that have never met may have used the same id.
+/// Entries by name. A rule's name here is not its id, because two nodes that have never met may have used the same id.
 pub type Ledger = BTreeMap<String, Entry>;
 
 impl Entry {
-    fn beats(&self, other: Option<&Self>) -> bool {
+    fn supersedes(&self, other: Option<&Self>) -> bool {
         other.is_none_or(|other| {
             self.stamp > other.stamp || self.stamp == other.stamp && self.to_json() > other.to_json()
         })
@@ -61,7 +63,7 @@ impl Entry {
         self.rule_id().filter(|_| matches!(self.edit, Edit::Rule { body: Some(_), .. }))
     }
 
-    /// Gives the rule's old and new id, if they differ.
+    /// Changes the rule's id. It gives the old and the new id, if they differ.
     fn move_to(&mut self, new: u64) -> Option<(u64, u64)> {
         let Edit::Rule { id, .. } = &mut self.edit else { return None };
         let old = std::mem::replace(id, new);
@@ -69,7 +71,7 @@ impl Entry {
         (old != new).then_some((old, new))
     }
 
-    fn following(previous: Option<&Self>, edit: Edit) -> Self {
+    fn after(previous: Option<&Self>, edit: Edit) -> Self {
         Self { stamp: previous.map_or(0, |previous| previous.stamp.saturating_add(1)).max(Timestamp::now().0), edit }
     }
 }
@@ -94,7 +96,7 @@ impl Store {
             .and_then(|entry| if let Edit::SigningKey { key } = entry.edit { Some(key) } else { None }))
     }
 
-    /// The entries that stand for these edits, if they are made now.
+    /// Turns edits into entries that supersede the stored ones. It stores nothing.
     pub fn stamp(&self, edits: Vec<Edit>) -> Result<Ledger> {
         let stamped = edits.into_iter().map(|edit| {
             let name = match &edit {
@@ -107,52 +109,54 @@ impl Store {
                 Edit::Status { domain, .. } => format!("status-{domain}"),
                 Edit::SigningKey { .. } => KEY_NAME.into(),
             };
-            let entry = Entry::following(self.entry(&name)?.as_ref(), edit);
+            let entry = Entry::after(self.entry(&name)?.as_ref(), edit);
             Ok((name, entry))
         });
         stamped.collect()
     }
 
-    /// Takes in those that are news, all or nothing. Tells whether any was.
-    pub fn mirror(&self, entries: &Ledger) -> Result<bool> {
-        let (transaction, mut news) = (self.connection.unchecked_transaction()?, Vec::new());
+    /// Stores and applies the entries that supersede this node's, in one transaction. It gives whether there were any.
+    pub fn merge_entries(&self, entries: &Ledger) -> Result<bool> {
+        let (transaction, mut newer) = (self.connection.unchecked_transaction()?, Vec::new());
         for (name, entry) in entries {
             let previous = self.entry(name)?;
-            if entry.beats(previous.as_ref()) {
-                // All of them go before any comes, since an id may pass from one to another.
+            if entry.supersedes(previous.as_ref()) {
+                // Every old row is deleted before any is inserted, because an id may pass from one rule to another.
                 let vacated = previous.as_ref().and_then(Entry::live_rule_id).map(u64::cast_signed);
                 self.connection.execute("DELETE FROM rules WHERE id = ?", [vacated])?;
-                news.push((name, entry));
+                newer.push((name, entry));
             }
         }
-        for (name, entry) in &news {
+        for (name, entry) in &newer {
             let row = params![name, entry.rule_id().map(u64::cast_signed), entry.to_json()];
             self.connection.execute("INSERT OR REPLACE INTO ledger (name, rule_id, entry) VALUES (?, ?, ?)", row)?;
             if !matches!(entry.edit, Edit::Rule { body: None, .. }) {
-                self.carry_out(&entry.edit)?;
+                self.apply_edit(&entry.edit)?;
             }
         }
-        transaction.commit().map(|()| !news.is_empty())
+        transaction.commit().map(|()| !newer.is_empty())
     }
 
-    /// Enters what was done while this node served alone, and offers its key if it knows of no other.
-    pub fn enter_own_edits(&self, own_key: &str) -> Result<()> {
+    /// Adds to the ledger the changes that were made while this node was in no fleet. If the ledger has no signing key,
+    /// it adds `own_key`.
+    pub fn record_local_edits(&self, own_key: &str) -> Result<()> {
         let (ledger, mut entries, mut edits) = (self.ledger()?, Ledger::new(), Vec::new());
-        let mut entered: HashMap<_, _> =
+        let mut recorded: HashMap<_, _> =
             ledger.values().filter_map(|entry| Some((entry.live_rule_id()?, &entry.edit))).collect();
         for rule in self.rules()? {
-            // Named by its content and stamped as old, so that copies of one data directory agree and the fleet's edits win.
+            // The name is a hash of the content, so that copies of one data directory agree. The stamp is zero, so that
+            // the fleet's edits win.
             let name = format!(
                 "rule-{:032x}",
                 stable_hash(&[&rule.id.to_be_bytes(), &rule.domain.to_be_bytes(), rule.body.to_string().as_bytes()])
             );
             let edit = Edit::Rule { id: rule.id, domain: rule.domain, body: Some(rule.body) };
-            match entered.remove(&rule.id) {
+            match recorded.remove(&rule.id) {
                 None => drop(entries.insert(name, Entry { stamp: 0, edit })),
                 Some(known) => edits.extend((*known != edit).then_some(edit)),
             }
         }
-        edits.extend(entered.into_keys().map(|id| Edit::Rule { id, domain: 0, body: None }));
+        edits.extend(recorded.into_keys().map(|id| Edit::Rule { id, domain: 0, body: None }));
         for domain in self.domains()? {
             let name = format!("status-{}", domain.id);
             let ended_at =
@@ -167,38 +171,38 @@ impl Store {
                 Some(known) => edits.extend((*known != edit).then_some(edit)),
             }
         }
-        // The oldest key wins, so that a new node cannot end everyone's passes.
+        // The oldest key wins, so that a new node cannot invalidate every visitor's challenge pass.
         let key = Entry { stamp: (1 << 53) - Timestamp::now().0, edit: Edit::SigningKey { key: own_key.to_owned() } };
         entries.extend((!ledger.contains_key(KEY_NAME)).then(|| (KEY_NAME.into(), key)));
         entries.extend(self.stamp(edits)?);
-        self.mirror(&entries).map(drop)
+        self.merge_entries(&entries).map(drop)
     }
 
-    /// The entries that the fleet lacks, and the old and new id of each rule whose own the fleet has used for another.
-    /// No rule moves to one of the `file_ids`.
-    pub fn news_for(&self, fleet: &Ledger, file_ids: &HashSet<u64>) -> Result<(Ledger, Vec<(u64, u64)>)> {
-        let mut news = self.ledger()?;
-        news.retain(|name, entry| entry.beats(fleet.get(name)));
-        let others = fleet.iter().filter(|(name, entry)| entry.live_rule_id().is_some() || !news.contains_key(*name));
+    /// Gives the entries that the fleet lacks, and the old and new id of each rule that is renumbered because the fleet
+    /// uses its id for another. No rule is given one of the `file_ids`.
+    pub fn missing_from(&self, fleet: &Ledger, file_ids: &HashSet<u64>) -> Result<(Ledger, Vec<(u64, u64)>)> {
+        let mut newer = self.ledger()?;
+        newer.retain(|name, entry| entry.supersedes(fleet.get(name)));
+        let others = fleet.iter().filter(|(name, entry)| entry.live_rule_id().is_some() || !newer.contains_key(*name));
         let taken: HashSet<_> = others.filter_map(|(_, entry)| entry.rule_id()).collect();
         let mut last = fleet.values().filter_map(Entry::rule_id).fold(self.last_rule_id()?, u64::max);
-        let (mut newcomers, mut moves) = (Vec::new(), Vec::new());
-        for (name, entry) in news.iter_mut().filter(|(_, entry)| entry.live_rule_id().is_some()) {
+        let (mut new_rules, mut moves) = (Vec::new(), Vec::new());
+        for (name, entry) in newer.iter_mut().filter(|(_, entry)| entry.live_rule_id().is_some()) {
             match fleet.get(name).and_then(Entry::live_rule_id) {
                 // Another node may have moved it while this one was away.
                 Some(id) => moves.extend(entry.move_to(id)),
-                None => newcomers.push(entry),
+                None => new_rules.push(entry),
             }
         }
-        newcomers.sort_by_key(|entry| entry.rule_id());
+        new_rules.sort_by_key(|entry| entry.rule_id());
         // Once one has moved, those after it do too, since the order of rules is that of their ids.
-        for entry in newcomers.into_iter().skip_while(|entry| entry.rule_id().is_none_or(|id| !taken.contains(&id))) {
+        for entry in new_rules.into_iter().skip_while(|entry| entry.rule_id().is_none_or(|id| !taken.contains(&id))) {
             last += 1;
             while file_ids.contains(&last) {
                 last += 1;
             }
             moves.extend(entry.move_to(last));
         }
-        Ok((news, moves))
+        Ok((newer, moves))
     }
 }

@@ -1,4 +1,4 @@
-//! Makes or opens the store. A file that is not right is never written to.
+//! Creates or opens the store. A file that is damaged, or from a newer celwall, is never written to.
 
 use std::fs::{self, File, TryLockError};
 use std::path::Path;
@@ -10,7 +10,7 @@ use super::Store;
 use crate::time::Timestamp;
 
 const FILE: &str = "celwall.db";
-/// `CELW`
+/// The letters `CELW`, which mark the file as ours.
 const APPLICATION_ID: i32 = 0x4345_4C57;
 const VERSION: i32 = 1;
 /// How long to wait while `celwall export` or a backup is reading.
@@ -35,7 +35,7 @@ fn initialise(connection: &Connection) -> rusqlite::Result<()> {
 }
 
 impl Store {
-    /// A store that ends with the process.
+    /// Creates a store that is lost when the process ends.
     pub fn in_memory() -> Result<Self, String> {
         let connection =
             Connection::open_in_memory().and_then(|connection| initialise(&connection).map(|()| connection));
@@ -47,7 +47,7 @@ impl Store {
         let cannot_write = |error: &dyn std::fmt::Display| {
             format!("cannot write to the data directory {}: {error}", data_dir.display())
         };
-        // Made anew each time, which also proves that the directory can be written to.
+        // Creating a new file proves that the directory can be written to.
         let probe = data_dir.join(format!("probe-{}", std::process::id()));
         File::create(&probe).and_then(|_| fs::remove_file(&probe)).map_err(|error| cannot_write(&error))?;
         let lock = File::create(data_dir.join("lock")).map_err(|error| cannot_write(&error))?;
@@ -58,21 +58,21 @@ impl Store {
         if !path.exists() {
             create(&path).map_err(|error| cannot_write(&error))?;
         }
-        let store = Self::existing(&path)?;
+        let store = Self::open_existing(&path)?;
         if store.connection.is_readonly(rusqlite::MAIN_DB).unwrap_or(true) {
             return Err(format!("cannot write to {}", path.display()));
         }
         Ok(Self { _lock: Some(lock), ..store })
     }
 
-    /// Opens it beside a server that may be running. `None` if there is none yet.
-    pub fn peek(data_dir: &Path) -> Result<Option<Self>, String> {
+    /// Opens the store without its lock, so a server may be running. It gives `None` if there is no store yet.
+    pub fn open_unlocked(data_dir: &Path) -> Result<Option<Self>, String> {
         let path = data_dir.join(FILE);
         let exists = path.try_exists().map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        exists.then(|| Self::existing(&path)).transpose()
+        exists.then(|| Self::open_existing(&path)).transpose()
     }
 
-    fn existing(path: &Path) -> Result<Self, String> {
+    fn open_existing(path: &Path) -> Result<Self, String> {
         let name = path.display();
         let damaged = |cause: &dyn std::fmt::Display| {
             format!(
@@ -113,10 +113,10 @@ impl Store {
     }
 }
 
-/// The file appears whole, so that an empty one can only mean damage.
+/// Builds the file under another name and renames it, so that an empty store can only mean damage.
 fn create(path: &Path) -> Result<(), Box<dyn std::error::Error>> {
-    let draft = path.with_extension("new");
-    File::create(&draft)?;
-    initialise(&Connection::open(&draft)?)?;
-    Ok(fs::rename(draft, path)?)
+    let temporary = path.with_extension("new");
+    File::create(&temporary)?;
+    initialise(&Connection::open(&temporary)?)?;
+    Ok(fs::rename(temporary, path)?)
 }

@@ -47,13 +47,13 @@ impl Store {
         })
     }
 
-    /// Drops the penalties that have ended, and all but the `most` that end last. A recent pardon stays.
-    pub fn prune_penalties(&self, now: Timestamp, most: usize) -> Result<()> {
+    /// Deletes the penalties that have ended, and all but the `max` that end last. A recent lift is kept.
+    pub fn prune_penalties(&self, now: Timestamp, max: usize) -> Result<()> {
         let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0)) AND pardoned <= ?";
-        self.connection.execute(statement, [micros(now), most as i64, oldest_lift(now)]).map(drop)
+        self.connection.execute(statement, [micros(now), max as i64, oldest_lift(now)]).map(drop)
     }
 
-    /// Runs one statement for each item, all or nothing.
+    /// Runs one statement for each item, in one transaction.
     fn for_each<T, P: rusqlite::Params>(
         &self,
         statement: &str,

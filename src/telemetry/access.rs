@@ -1,4 +1,4 @@
-//! The access log: a line for every request.
+//! The access log, which has one line of JSON for every request.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -11,12 +11,14 @@ use serde::Serialize;
 use crate::facts::client_hello::TlsFingerprints;
 use crate::time::Timestamp;
 
+/// Where the access log is written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AccessLog {
     Stdout,
     File(PathBuf),
 }
 
+/// One line of the access log.
 #[derive(Serialize)]
 pub struct AccessLogEntry<'a> {
     pub time: Timestamp,
@@ -39,7 +41,7 @@ pub struct AccessLogEntry<'a> {
     pub replay_details: ReplayDetails,
 }
 
-/// What a replay of the line needs to reach the same verdict.
+/// The extra fields that `celwall replay` needs in a line to reach the same verdict.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct ReplayDetails {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -47,12 +49,12 @@ pub struct ReplayDetails {
     /// The challenge that the client had passed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub passed: Option<&'static str>,
-    /// For a client that claims to be a crawler, if a rule asked.
+    /// Whether a client that claims to be a crawler really is one. It is set only if a rule asked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub known_bot: Option<bool>,
 }
 
-/// Follows its name, so that a log that is rotated away needs no signal.
+/// A log file that is reopened when its path names another file, so that log rotation needs no signal.
 pub struct LogFile {
     path: PathBuf,
     file: File,

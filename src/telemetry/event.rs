@@ -1,4 +1,4 @@
-//! The record of one decision. It holds no query, cookie, credential or body.
+//! Security events, which are written to stdout and shown in the console.
 
 use std::net::IpAddr;
 
@@ -11,6 +11,7 @@ use crate::time::Timestamp;
 /// Longer methods, hosts, paths and user agents are cut to this many bytes.
 const MAX_TEXT_LENGTH: usize = 1024;
 
+/// The record of one rule acting on one request. It holds no query, cookie, credential or body.
 #[derive(Serialize)]
 pub struct Event<'a> {
     pub time: Timestamp,
@@ -24,22 +25,22 @@ pub struct Event<'a> {
     pub enforced: bool,
     pub client_ip: IpAddr,
     pub country: &'a str,
-    #[serde(serialize_with = "shortened")]
+    #[serde(serialize_with = "truncated")]
     pub method: &'a str,
-    #[serde(serialize_with = "shortened")]
+    #[serde(serialize_with = "truncated")]
     pub host: &'a str,
-    #[serde(serialize_with = "shortened")]
+    #[serde(serialize_with = "truncated")]
     pub path: &'a str,
-    /// Of our own response.
+    /// The status of the response, if celwall sent its own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<u16>,
-    #[serde(serialize_with = "shortened")]
+    #[serde(serialize_with = "truncated")]
     pub user_agent: &'a str,
     pub tags: &'a [&'a str],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub detections: &'a [Detection],
 }
 
-fn shortened<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {
+fn truncated<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&text[..text.floor_char_boundary(MAX_TEXT_LENGTH)])
 }

@@ -11,6 +11,7 @@ use crate::table::Sweep;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
 
+/// Every metric that `/metrics` serves. The private ones are copied from elsewhere by [`render`](Self::render).
 pub struct Metrics {
     registry: Registry,
     pub requests: IntCounterVec,

@@ -1,5 +1,5 @@
-//! Chooses the events that are kept. Ordinarily that is all of them. In a flood it
-//! is each client's first of every moment, so that a bystander's can still be found.
+//! Chooses the events that are stored for the console. Normally that is all of them. In a flood it is each client's
+//! first event in each batch, so that an innocent visitor's event can still be found.
 
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -8,15 +8,16 @@ use foldhash::HashMap;
 
 use crate::time::Timestamp;
 
+/// The sampler is a token bucket that holds this many events, and refills at `PER_SECOND`.
 const BURST: f64 = 4000.0;
 const PER_SECOND: f64 = 50.0;
 /// The part of the burst that only a client's first event may use.
 const RESERVE: f64 = BURST / 2.0;
 
-/// In a flood, what a visitor may write in about outranks the rest.
+/// How much an event is worth keeping in a flood. Those that a visitor may complain about come first.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum EventPriority {
-    /// The request went on.
+    /// The request was let through.
     Noted,
     Refused,
     /// The refusal started or lengthened a penalty.
@@ -33,6 +34,7 @@ impl EventPriority {
     }
 }
 
+/// An event that was chosen to be stored.
 pub struct SampledEvent {
     /// The event, as JSON.
     pub line: Vec<u8>,
@@ -40,38 +42,39 @@ pub struct SampledEvent {
     pub weight: u64,
 }
 
+/// Collects a bounded sample of events until the event writer takes them.
 #[derive(Default)]
-pub struct Sampler(Mutex<Waiting>);
+pub struct Sampler(Mutex<SamplerState>);
 
 #[derive(Default)]
-struct Waiting {
+struct SamplerState {
     events: Vec<SampledEvent>,
-    /// The place of each client's latest.
+    /// The index in `events` of each client's latest event.
     latest: HashMap<(IpAddr, EventPriority), usize>,
-    /// Of the burst.
+    /// How much of the burst has been used.
     spent: f64,
     refilled: Timestamp,
     unkept: u64,
 }
 
 impl Sampler {
-    fn lock(&self) -> MutexGuard<'_, Waiting> {
+    fn lock(&self) -> MutexGuard<'_, SamplerState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn offer(&self, client: IpAddr, rank: EventPriority, line: Vec<u8>) {
-        let waiting = &mut *self.lock();
-        match waiting.latest.get(&(client, rank)) {
-            Some(&at) if waiting.spent >= BURST - RESERVE => waiting.events[at].weight += 1,
-            _ if waiting.spent >= rank.share_of_burst() => {}
+    pub fn offer(&self, client: IpAddr, priority: EventPriority, line: Vec<u8>) {
+        let state = &mut *self.lock();
+        match state.latest.get(&(client, priority)) {
+            Some(&at) if state.spent >= BURST - RESERVE => state.events[at].weight += 1,
+            _ if state.spent >= priority.share_of_burst() => {}
             _ => {
-                waiting.spent += 1.0;
-                waiting.latest.insert((client, rank), waiting.events.len());
-                waiting.events.push(SampledEvent { line, weight: 1 });
+                state.spent += 1.0;
+                state.latest.insert((client, priority), state.events.len());
+                state.events.push(SampledEvent { line, weight: 1 });
                 return;
             }
         }
-        waiting.unkept += 1;
+        state.unkept += 1;
     }
 
     /// How many events have been left out of the sample since start-up.
@@ -79,12 +82,12 @@ impl Sampler {
         self.lock().unkept
     }
 
-    /// Only this refills the allowance, so a stalled disk cannot grow the queue.
+    /// Takes the batch of events. Only this refills the bucket, so a stalled disk cannot make the queue grow.
     pub fn take(&self, now: Timestamp) -> Vec<SampledEvent> {
-        let waiting = &mut *self.lock();
-        waiting.spent = (waiting.spent - now.since(waiting.refilled).as_secs_f64().min(1.0) * PER_SECOND).max(0.0);
-        waiting.refilled = now;
-        waiting.latest.clear();
-        std::mem::take(&mut waiting.events)
+        let state = &mut *self.lock();
+        state.spent = (state.spent - now.since(state.refilled).as_secs_f64().min(1.0) * PER_SECOND).max(0.0);
+        state.refilled = now;
+        state.latest.clear();
+        std::mem::take(&mut state.events)
     }
 }

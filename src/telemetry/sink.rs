@@ -7,8 +7,9 @@ use std::time::Duration;
 
 const CAPACITY: usize = 4 << 20;
 /// The pause after a write, which turns a flood of lines into a few large writes.
-const GATHER: Duration = Duration::from_millis(10);
+const BATCH_DELAY: Duration = Duration::from_millis(10);
 
+/// A handle to a queue of log lines that a background thread writes out. Lines are dropped while it is full.
 #[derive(Clone)]
 pub struct Sink(Arc<Shared>);
 
@@ -42,7 +43,7 @@ impl Shared {
             drop(queue);
             let written = output.write_all(&batch).and_then(|()| output.flush());
             batch.clear();
-            thread::sleep(GATHER);
+            thread::sleep(BATCH_DELAY);
             let mut queue = self.lock();
             queue.is_writing = false;
             queue.is_closed = written.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
@@ -60,7 +61,7 @@ impl Sink {
         Self(shared)
     }
 
-    /// Queues all of `line` or none of it, and tells which.
+    /// Queues all of `line` or none of it, and gives whether it was queued.
     pub fn send(&self, line: &[u8]) -> bool {
         let mut queue = self.0.lock();
         if queue.is_closed || queue.bytes.len() + line.len() > CAPACITY {
@@ -73,11 +74,11 @@ impl Sink {
         true
     }
 
-    pub fn flush(&self, patience: Duration) {
+    pub fn flush(&self, timeout: Duration) {
         drop(
             self.0
                 .changed
-                .wait_timeout_while(self.0.lock(), patience, |queue| queue.is_writing || !queue.bytes.is_empty()),
+                .wait_timeout_while(self.0.lock(), timeout, |queue| queue.is_writing || !queue.bytes.is_empty()),
         );
     }
 }

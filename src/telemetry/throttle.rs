@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::time::Timestamp;
 
-/// Lets a message through about once a second, for those that every request could cause.
+/// Lets a log message through about once a second. It is for warnings that every request could cause.
 #[derive(Default)]
 pub struct LogThrottle(AtomicU64);
 

@@ -1,4 +1,4 @@
-//! What each of the console's views reads.
+//! The endpoints from which the console's views read their data.
 
 use std::collections::HashMap;
 
@@ -12,11 +12,11 @@ use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
 use crate::admin::{contract, domains, rules};
 use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
-use crate::event_store::{Filter, Test};
+use crate::event_store::{Filter, Predicate};
 use crate::rule::{ActionKind, Effect};
 use crate::time::Timestamp;
 
-const PAGE: usize = 100;
+const PAGE_SIZE: usize = 100;
 const CHART_BARS: u64 = 60;
 const HITS_MINUTES: u64 = 24 * 60;
 
@@ -35,17 +35,17 @@ pub fn operations() -> Vec<Operation> {
         Operation::new(Method::GET, "/penalties", "", |live_config, request| Ok(penalties(live_config, request)))
             .query(vec![domain, search]),
     ]
-    .map(|operation| operation.gives(Schema::Null))
+    .map(|operation| operation.returns(Schema::Null))
     .into()
 }
 
 fn in_domain(id: &Value) -> Filter {
-    if id.is_null() { Filter::default() } else { Filter::default().with(Test::Is("domain_id"), id.clone()) }
+    if id.is_null() { Filter::default() } else { Filter::default().with(Predicate::Is("domain_id"), id.clone()) }
 }
 
 fn domain_list(live_config: &LiveConfig) -> Value {
-    let show = |domain: &crate::config::DomainConfig| json!({"id": domain.id, "name": domain.names[0], "status": live_config.status(domain).name()});
-    live_config.config.domains.iter().map(show).collect()
+    let to_json = |domain: &crate::config::DomainConfig| json!({"id": domain.id, "name": domain.names[0], "status": live_config.status(domain).name()});
+    live_config.config.domains.iter().map(to_json).collect()
 }
 
 fn node(control: &ControlPlane) -> Value {
@@ -92,32 +92,32 @@ fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErro
     let (mut filter, search) =
         (in_domain(request.get("domain")), request.get("search").as_str().unwrap_or_default().trim());
     let parts = [
-        Test::Contains("path"),
-        Test::Contains("rule_name"),
-        Test::Contains("user_agent"),
-        Test::Contains("reference_id"),
-        Test::Contains("client_ip"),
-        Test::HasTag,
+        Predicate::Contains("path"),
+        Predicate::Contains("rule_name"),
+        Predicate::Contains("user_agent"),
+        Predicate::Contains("reference_id"),
+        Predicate::Contains("client_ip"),
+        Predicate::HasTag,
     ];
     match address::parse(search) {
         _ if search.is_empty() => {}
-        // Whichever domain is being looked at, a reference is found.
+        // A reference id is looked up in every domain, not only in the selected one.
         _ if search.len() == 24 && search.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-            filter = Filter::default().with(Test::Is("reference_id"), search.to_ascii_lowercase());
+            filter = Filter::default().with(Predicate::Is("reference_id"), search.to_ascii_lowercase());
         }
         _ if search.len() == 2 && search.bytes().all(|byte| byte.is_ascii_uppercase()) => {
-            filter = filter.with(Test::Is("country"), search)
+            filter = filter.with(Predicate::Is("country"), search)
         }
-        Some(ip) => filter = filter.with(Test::Is("client_ip"), ip.to_string()),
+        Some(ip) => filter = filter.with(Predicate::Is("client_ip"), ip.to_string()),
         None => filter.require(true, &parts, &[search.into()]),
     }
     let actions = match request.get("action").as_str() {
         Some("challenge") => vec!["captcha".into(), "handshake".into()],
         action => Vec::from_iter(action.map(Value::from)),
     };
-    filter.require(true, &[Test::Is("action")], &actions);
-    filter.require(true, &[Test::Below("id")], request.parameters.get("before").cloned().as_slice());
-    Ok(control.event_store.events("", &filter, "id DESC", PAGE as u64, 0).map_err(ApiError::unreadable)?.into())
+    filter.require(true, &[Predicate::Is("action")], &actions);
+    filter.require(true, &[Predicate::Below("id")], request.parameters.get("before").cloned().as_slice());
+    Ok(control.event_store.events("", &filter, "id DESC", PAGE_SIZE as u64, 0).map_err(ApiError::unreadable)?.into())
 }
 
 fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
@@ -125,15 +125,15 @@ fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiE
     let hits = control.event_store.hits(&in_domain(request.get("domain_id")), since).unwrap_or_default();
     let hits: HashMap<_, _> = hits.iter().map(|row| (row["rule_id"].as_u64(), &row["count"])).collect();
     let live_config = control.lock();
-    let domain = domains::of(&live_config, request)?;
-    let shown = live_config.rules(domain).map(|rule| {
-        let mut shown = rules::show(&live_config, domain, rule);
-        (shown["kind"], shown["expression"], shown["phase"]) =
+    let domain = domains::from_request(&live_config, request)?;
+    let json = live_config.rules(domain).map(|rule| {
+        let mut json = rules::to_json(&live_config, domain, rule);
+        (json["kind"], json["expression"], json["phase"]) =
             (rule.kind.name().into(), rule.source.text.as_str().into(), rule.phase.name().into());
-        shown["hits"] = hits.get(&Some(rule.id)).map_or(json!(0), |&count| count.clone());
-        shown
+        json["hits"] = hits.get(&Some(rule.id)).map_or(json!(0), |&count| count.clone());
+        json
     });
-    Ok(shown.collect())
+    Ok(json.collect())
 }
 
 fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
@@ -154,7 +154,7 @@ fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
             )
     });
     found.sort_unstable_by_key(|(_, penalty)| std::cmp::Reverse(penalty.since));
-    let results = found.iter().take(PAGE).map(|(client, penalty)| {
+    let results = found.iter().take(PAGE_SIZE).map(|(client, penalty)| {
         let domain = domains[&(client.domain, client.enforced)];
         json!({
             "ip": client.network,

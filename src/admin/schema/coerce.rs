@@ -7,8 +7,8 @@ use crate::document::{self, Node};
 use crate::time;
 
 impl Schema {
-    /// The value that untyped text, from a query or a file, stands for. Text that stands for none stays text.
-    pub fn read(&self, text: &str) -> Value {
+    /// Converts text to this schema's type. Text that cannot be converted stays a string.
+    pub fn coerce_text(&self, text: &str) -> Value {
         let word = text.trim();
         let typed = match self {
             Self::Integer { .. } => word.trim_end_matches(".0").parse::<i64>().ok().map(Value::from),
@@ -27,31 +27,31 @@ impl Schema {
         typed.unwrap_or_else(|| text.into())
     }
 
-    /// A node that has been read without error, in this shape's types.
-    pub fn present(&self, node: &Node) -> Value {
+    /// Converts a node of a configuration file, which has already been checked, to this schema's types.
+    pub fn coerce_node(&self, node: &Node) -> Value {
         use document::Value::{Map as Entries, Null, Text};
         match (self, &node.value) {
-            (Self::List { item, .. }, _) => node.one_or_many().iter().map(|each| item.present(each)).collect(),
+            (Self::List { item, .. }, _) => node.one_or_many().iter().map(|each| item.coerce_node(each)).collect(),
             (Self::Map(item), Entries(entries)) => {
-                entries.iter().map(|entry| (&entry.key, item.present(&entry.node))).collect()
+                entries.iter().map(|entry| (&entry.key, item.coerce_node(&entry.node))).collect()
             }
             (Self::OneOf(_), Text(name)) => json!({name: {}}),
             (Self::OneOf(_), Entries(entries)) if entries.len() == 1 && matches!(entries[0].node.value, Null) => {
                 json!({&entries[0].key: {}})
             }
-            (Self::Object(fields) | Self::OneOf(fields) | Self::AnyOf(fields), _) => {
+            (Self::Object(fields) | Self::OneOf(fields) | Self::ClosedObject(fields), _) => {
                 let given = |field: &Field| {
                     node.peek(field.name)
                         .filter(|inner| !matches!(inner.value, Null))
-                        .map(|inner| field.schema.present(inner))
+                        .map(|inner| field.schema.coerce_node(inner))
                 };
                 fields.iter().filter_map(|field| Some((field.name, given(field).or(field.default.clone())?))).collect()
             }
             // A file may give seconds as `10m`.
             (Self::Integer { .. }, Text(text)) => {
-                time::parse_duration(text).map_or_else(|_| self.read(text), |time| time.as_secs().into())
+                time::parse_duration(text).map_or_else(|_| self.coerce_text(text), |time| time.as_secs().into())
             }
-            (_, Text(text)) => self.read(text),
+            (_, Text(text)) => self.coerce_text(text),
             _ => Value::Null,
         }
     }

@@ -8,21 +8,21 @@ use crate::{address, suggest};
 
 const MAX_ERRORS: usize = 50;
 
-fn within(count: usize, least: usize, most: usize, unit: &str) -> Result<(), String> {
+fn check_length(count: usize, min: usize, max: usize, unit: &str) -> Result<(), String> {
     match count {
-        _ if count < least => Err(format!("must have at least {least} {unit}{}", if least == 1 { "" } else { "s" })),
-        _ if count > most => Err(format!("must have at most {most} {unit}{}", if most == 1 { "" } else { "s" })),
+        _ if count < min => Err(format!("must have at least {min} {unit}{}", if min == 1 { "" } else { "s" })),
+        _ if count > max => Err(format!("must have at most {max} {unit}{}", if max == 1 { "" } else { "s" })),
         _ => Ok(()),
     }
 }
 
-/// Checks values, and keeps the place and the reason of each fault.
-pub struct Checker {
+/// Validates values, and collects the path and the reason of each error.
+pub struct Validator {
     path: Vec<Value>,
     pub errors: Vec<FieldError>,
 }
 
-impl Checker {
+impl Validator {
     pub fn new() -> Self {
         Self { path: Vec::new(), errors: Vec::new() }
     }
@@ -38,33 +38,33 @@ impl Checker {
         checked.ok()
     }
 
-    /// The value with its defaults filled in, and without its nulls and unknown keys.
+    /// Validates `value`, and gives it with its defaults filled in and its nulls and unknown keys removed.
     pub fn check(&mut self, step: impl Into<Value>, schema: &Schema, value: &Value) -> Value {
-        self.at(step, |this| this.clean(schema, value)).unwrap_or_default()
+        self.at(step, |this| this.validate(schema, value)).unwrap_or_default()
     }
 
-    fn clean(&mut self, schema: &Schema, value: &Value) -> Result<Value, String> {
+    fn validate(&mut self, schema: &Schema, value: &Value) -> Result<Value, String> {
         match (schema, value) {
-            (Schema::Text { shortest, longest, pattern }, Value::String(text)) => {
-                within(text.chars().count(), *shortest, *longest, "character")?;
+            (Schema::Text { min, max, pattern }, Value::String(text)) => {
+                check_length(text.chars().count(), *min, *max, "character")?;
                 if let Some(pattern) = pattern.as_ref().filter(|pattern| !pattern.is_match(text)) {
                     return Err(format!("must match the pattern {pattern}"));
                 }
             }
             (Schema::Address, Value::String(text)) if address::parse(text).is_some() => {}
-            (Schema::Integer { least, most }, _)
-                if value.as_i64().is_some_and(|number| (*least..=*most).contains(&number)) => {}
+            (Schema::Integer { min, max }, _)
+                if value.as_i64().is_some_and(|number| (*min..=*max).contains(&number)) => {}
             (Schema::Boolean, Value::Bool(_)) | (Schema::Any, _) => {}
             (Schema::Choice(values), _) if values.contains(value) => {}
-            (Schema::List { item, fewest, most }, Value::Array(items)) => {
-                within(items.len(), *fewest, *most, "item")?;
+            (Schema::List { item, min, max }, Value::Array(items)) => {
+                check_length(items.len(), *min, *max, "item")?;
                 return Ok(items.iter().enumerate().map(|(index, each)| self.check(index, item, each)).collect());
             }
             (Schema::Map(item), Value::Object(map)) => {
                 return Ok(map.iter().map(|(key, each)| (key, self.check(&**key, item, each))).collect());
             }
             (Schema::Object(fields), Value::Object(map)) => return Ok(self.fields(fields, map, false).into()),
-            (Schema::AnyOf(fields), Value::Object(map)) => return Ok(self.fields(fields, map, true).into()),
+            (Schema::ClosedObject(fields), Value::Object(map)) => return Ok(self.fields(fields, map, true).into()),
             (Schema::OneOf(fields), Value::Object(map)) => {
                 let chosen = self.fields(fields, map, true);
                 return if chosen.len() == 1 {
@@ -83,9 +83,9 @@ impl Checker {
         for key in
             map.iter().filter(|(key, value)| !value.is_null() && !known.contains(&key.as_str())).map(|(key, _)| key)
         {
-            // The vendor ignores unknown keys. A misspelt `negation` would invert a rule, so a near miss is refused.
-            let is_slip = suggest::nearest(key, known.iter().copied()).is_some_and(|meant| !map.contains_key(meant));
-            if is_closed || is_slip {
+            // The vendor ignores unknown keys. A misspelt `negation` would invert a rule, so a likely typo is refused.
+            let is_typo = suggest::nearest(key, known.iter().copied()).is_some_and(|meant| !map.contains_key(meant));
+            if is_closed || is_typo {
                 self.at::<()>(&**key, |_| Err(format!("is unknown; {}", suggest::advice(key, known.iter().copied()))));
             }
         }
@@ -107,12 +107,12 @@ impl Schema {
         match self {
             Self::Text { .. } => "a string".into(),
             Self::Address => "an IPv4 or IPv6 address".into(),
-            Self::Integer { least, most: i64::MAX } => format!("a whole number, at least {least}"),
-            Self::Integer { least, most } => format!("a whole number from {least} to {most}"),
+            Self::Integer { min, max: i64::MAX } => format!("a whole number, at least {min}"),
+            Self::Integer { min, max } => format!("a whole number from {min} to {max}"),
             Self::Boolean => "true or false".into(),
             Self::Choice(values) => format!("one of {}", Value::from(values.clone())),
             Self::List { .. } => "a list".into(),
-            Self::Object(_) | Self::OneOf(_) | Self::AnyOf(_) | Self::Map(_) => "an object".into(),
+            Self::Object(_) | Self::OneOf(_) | Self::ClosedObject(_) | Self::Map(_) => "an object".into(),
             Self::Any => "a value".into(),
             Self::Null => "null".into(),
         }

@@ -1,4 +1,4 @@
-//! Reads and sorts the logs' lines, on a thread of its own.
+//! Parses the logs' lines and sorts them by time, on a thread of its own.
 
 use std::fs::File;
 use std::io;
@@ -14,7 +14,7 @@ use crate::logs::{self, Line, Parser, Sorter};
 /// Lines are handed over once this much has been read.
 const BATCH_BYTES: usize = 64 << 10;
 
-/// It draws on stderr, and only if that is a terminal.
+/// The bar is drawn on stderr, and only if that is a terminal.
 pub fn progress_bar(logs: &[PathBuf]) -> ProgressBar {
     let sizes = logs.iter().map(|path| path.metadata().ok().filter(|file| file.is_file()).map(|file| file.len()));
     let (bar, template) = match sizes.sum::<Option<u64>>() {
@@ -24,26 +24,28 @@ pub fn progress_bar(logs: &[PathBuf]) -> ProgressBar {
     bar.with_style(ProgressStyle::with_template(template).expect("the templates are constant"))
 }
 
-pub struct Reader<'a> {
+/// Reads log files, and sends their lines in batches to the thread that evaluates them.
+pub struct LogReader<'a> {
     pub parser: Parser<'a>,
     pub needs_host: bool,
     pub progress: &'a ProgressBar,
     pub batches: SyncSender<Vec<Line>>,
-    /// Judged batches come back to be freed, since this thread has time to spare.
-    pub spent: Receiver<Vec<Line>>,
+    /// Evaluated batches come back here to be freed, because this thread has time to spare.
+    pub recycled: Receiver<Vec<Line>>,
 }
 
+/// What went wrong while the logs were read.
 #[derive(Default)]
-pub struct Summary {
+pub struct ReadSummary {
     pub skipped: u64,
     pub first_skipped: Option<Skipped>,
     /// Why the reading stopped early.
     pub error: Option<String>,
 }
 
-impl Reader<'_> {
-    pub fn read_all(mut self, logs: &[PathBuf]) -> Summary {
-        let (mut sorter, mut batch, mut summary) = (Sorter::default(), Vec::new(), Summary::default());
+impl LogReader<'_> {
+    pub fn read_all(mut self, logs: &[PathBuf]) -> ReadSummary {
+        let (mut sorter, mut batch, mut summary) = (Sorter::default(), Vec::new(), ReadSummary::default());
         let mut read = |path: &PathBuf| {
             self.read(path, &mut sorter, &mut batch, &mut summary)
                 .map_err(|error| format!("cannot read {}: {error}", path.display()))
@@ -59,7 +61,7 @@ impl Reader<'_> {
         path: &Path,
         sorter: &mut Sorter,
         batch: &mut Vec<Line>,
-        summary: &mut Summary,
+        summary: &mut ReadSummary,
     ) -> io::Result<()> {
         let mut input = match path.to_str() {
             Some("-") => logs::open(self.progress.wrap_read(io::stdin()))?,
@@ -78,7 +80,7 @@ impl Reader<'_> {
             });
             match parsed {
                 Ok(Line::Request(sample)) => {
-                    // Decoded now, to spare the thread that judges.
+                    // The URI is decoded here to save the evaluating thread that work.
                     sample.request.target.uri();
                     sorter.add(sample, text.len())
                 }
@@ -94,7 +96,7 @@ impl Reader<'_> {
             batch.extend(std::iter::from_fn(|| sorter.take(false)).map(Line::Request));
             if unsent >= BATCH_BYTES {
                 self.batches.send(std::mem::take(batch)).map_err(|_| io::ErrorKind::BrokenPipe)?;
-                self.spent.try_iter().for_each(drop);
+                self.recycled.try_iter().for_each(drop);
                 unsent = 0;
             }
         }

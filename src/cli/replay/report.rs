@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::cli::style::Tone::{self, Faint, Plain, Strong, Wary};
+use crate::cli::style::Style::{self, Bold, Dim, Plain, Warning};
 use crate::cli::style::grouped;
-use crate::cli::{counted, print};
+use crate::cli::{pluralise, print};
 use crate::simulation::replay::{Example, ReplayVerdict, RuleReport};
 use crate::time::Timestamp;
 
+/// The result of a replay. `--json` prints it as it is.
 #[derive(Default, Serialize)]
 pub struct Report {
     pub requests: u64,
@@ -20,13 +21,14 @@ pub struct Report {
     /// Requests that came over a minute late, even after sorting.
     pub out_of_order: u64,
     pub actions: BTreeMap<&'static str, u64>,
-    /// The requests whose verdict could be another, had the log said more.
+    /// How many verdicts could have differed if the log had recorded more.
     pub uncertain: u64,
     pub rules: Vec<RuleReport>,
     #[serde(flatten)]
     pub difference: Option<Difference>,
 }
 
+/// A log line that could not be replayed, and why.
 #[derive(Serialize)]
 pub struct Skipped {
     pub file: String,
@@ -35,16 +37,18 @@ pub struct Skipped {
     pub text: String,
 }
 
+/// How the verdicts differ from those of the `--against` file.
 #[derive(Default, Serialize)]
 pub struct Difference {
     pub changed: u64,
-    /// Counts, by `old -> new`.
+    /// How many verdicts changed in each way, keyed by `old -> new`.
     pub transitions: BTreeMap<String, u64>,
     pub changes: Vec<Change>,
     /// The old file's rules for which the log does not say enough.
     pub old_undecided: Vec<RuleReport>,
 }
 
+/// One request whose verdict differs between the two files.
 #[derive(Serialize)]
 pub struct Change {
     #[serde(flatten)]
@@ -74,12 +78,12 @@ impl Change {
 
     pub fn show(&self) {
         let side = |action, rule: &Option<String>| {
-            Tone::of_action(action).paint(action)
+            Style::of_action(action).paint(action)
                 + &rule.as_ref().map(|name| Plain.paint(format_args!(" ({name})"))).unwrap_or_default()
         };
         let (old, new) = (side(self.old_action, &self.old_rule), side(self.action, &self.rule));
-        let doubt = if self.uncertain { Wary.paint(", uncertain") } else { String::new() };
-        print(format_args!("{old} -> {new}{doubt}  {}", Faint.paint(line_of(&self.request))));
+        let caveat = if self.uncertain { Warning.paint(", uncertain") } else { String::new() };
+        print(format_args!("{old} -> {new}{caveat}  {}", Dim.paint(line_of(&self.request))));
     }
 }
 
@@ -87,13 +91,13 @@ impl Report {
     pub fn show(&self) {
         let span =
             self.from.zip(self.to).map(|(from, to)| format!(", from {} to {}", from.for_people(), to.for_people()));
-        let requests = counted(self.requests, "request") + &span.unwrap_or_default();
+        let requests = pluralise(self.requests, "request") + &span.unwrap_or_default();
         match &self.difference {
             Some(difference) => {
                 let gap = if difference.changed > 0 { "\n" } else { "" };
                 print(format_args!(
                     "{gap}{}",
-                    Strong.paint(format_args!("The verdict changes for {} of {requests}", grouped(difference.changed)))
+                    Bold.paint(format_args!("The verdict changes for {} of {requests}", grouped(difference.changed)))
                 ));
                 difference
                     .transitions
@@ -101,11 +105,11 @@ impl Report {
                     .for_each(|(change, count)| print(format_args!("{:>12}  {change}", grouped(*count))));
             }
             None => {
-                print(Strong.paint(requests));
+                print(Bold.paint(requests));
                 self.show_verdicts();
             }
         }
-        self.show_doubts();
+        self.show_caveats();
     }
 
     fn show_verdicts(&self) {
@@ -113,11 +117,11 @@ impl Report {
         actions.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
         for (action, &count) in actions {
             let share = 100.0 * count as f64 / self.requests as f64;
-            print(format_args!("{:>12}  {share:5.1}%  {}", grouped(count), Tone::of_action(action).paint(action)));
+            print(format_args!("{:>12}  {share:5.1}%  {}", grouped(count), Style::of_action(action).paint(action)));
         }
         let (matched, quiet): (Vec<_>, Vec<_>) = self.rules.iter().partition(|rule| rule.matches > 0);
         for rule in matched {
-            print(format_args!("\n{} ({})", Strong.paint(&rule.name), Tone::of_action(rule.action).paint(rule.action)));
+            print(format_args!("\n{} ({})", Bold.paint(&rule.name), Style::of_action(rule.action).paint(rule.action)));
             let clients = format!("{}{}", if rule.clients_exact { "" } else { "about " }, grouped(rule.clients));
             print(format_args!(
                 "  matches {}, verdicts {}, clients {clients}",
@@ -127,51 +131,51 @@ impl Report {
             rule.top_paths
                 .iter()
                 .for_each(|top| print(format_args!("{:>12}  {}", grouped(top.count), Plain.paint(&top.path))));
-            rule.examples.iter().for_each(|example| print(format_args!("  {}", Faint.paint(line_of(example)))));
+            rule.examples.iter().for_each(|example| print(format_args!("  {}", Dim.paint(line_of(example)))));
         }
-        list(Strong, "Never matched:", quiet.iter().filter(|rule| rule.undecided == 0).map(|rule| rule.name.clone()));
+        list(Bold, "Never matched:", quiet.iter().filter(|rule| rule.undecided == 0).map(|rule| rule.name.clone()));
     }
 
-    fn show_doubts(&self) {
+    fn show_caveats(&self) {
         let old = self.difference.iter().flat_map(|difference| &difference.old_undecided);
         let all = self.rules.iter().map(|rule| (rule, "")).chain(old.map(|rule| (rule, ", in the old file")));
         let undecided = all.filter(|(rule, _)| rule.undecided > 0).map(|(rule, side)| {
             format!(
                 "{}{side}: {}, for lack of {}",
                 rule.name,
-                counted(rule.undecided, "request"),
+                pluralise(rule.undecided, "request"),
                 rule.lacks.join("; ")
             )
         });
-        list(Wary, "The log does not say enough to decide these rules, so they were taken not to match:", undecided);
+        list(Warning, "The log does not say enough to decide these rules, so they were taken not to match:", undecided);
         let failed = self.rules.iter().filter(|rule| rule.errors > 0);
         list(
-            Wary,
+            Warning,
             "Could not be evaluated:",
-            failed.map(|rule| format!("{}: {}", rule.name, counted(rule.errors, "request"))),
+            failed.map(|rule| format!("{}: {}", rule.name, pluralise(rule.errors, "request"))),
         );
         if self.uncertain > 0 {
-            print(format_args!("\nWith what the log lacks, {} could differ.", counted(self.uncertain, "verdict")));
+            print(format_args!("\nWith what the log lacks, {} could differ.", pluralise(self.uncertain, "verdict")));
         }
         if self.out_of_order > 0 {
             let warning = format!(
                 "{} requests were over a minute out of order, so rates are overstated. Give the oldest log first.",
                 grouped(self.out_of_order)
             );
-            print(format_args!("\n{}", Wary.paint(warning)));
+            print(format_args!("\n{}", Warning.paint(warning)));
         }
         if let Some(Skipped { file, line, reason, text }) = &self.first_skipped {
             let heading =
                 format!("Lines skipped: {}. The first is {file}:{line}, because {reason}:", grouped(self.skipped));
-            list(Wary, &heading, [text.clone()].into_iter());
+            list(Warning, &heading, [text.clone()].into_iter());
         }
     }
 }
 
-fn list(tone: Tone, heading: &str, items: impl Iterator<Item = String>) {
+fn list(style: Style, heading: &str, items: impl Iterator<Item = String>) {
     for (number, item) in items.enumerate() {
         if number == 0 {
-            print(format_args!("\n{}", tone.paint(heading)));
+            print(format_args!("\n{}", style.paint(heading)));
         }
         print(format_args!("  {}", Plain.paint(item)));
     }

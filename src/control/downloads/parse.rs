@@ -12,14 +12,14 @@ pub fn parse_list(name: &str, text: &str) -> Result<String, String> {
     let mut entries = Vec::new();
     let document = serde_json::from_str::<Value>(text).ok().filter(|json| json.is_object() || json.is_array());
     match &document {
-        Some(document) => gather_ranges(document, false, &mut entries),
+        Some(document) => collect_ranges(document, false, &mut entries),
         None if text
             .get(..5)
             .is_some_and(|start| ["<!doc", "<html", "<?xml"].contains(&&*start.to_ascii_lowercase())) =>
         {
             return Err("it is a web page, not a list".into());
         }
-        None => entries.extend(entries_of(text).filter_map(without_remark)),
+        None => entries.extend(entries_of(text).filter_map(strip_comment)),
     }
     let is_for_crawler = CRAWLERS.iter().any(|crawler| crawler.name == name);
     match entries.iter().find(|entry| is_for_crawler && IpRange::parse(entry).is_none()) {
@@ -30,7 +30,7 @@ pub fn parse_list(name: &str, text: &str) -> Result<String, String> {
 }
 
 /// Some block lists comment with semicolons, as in `192.0.2.0/24 ; SBL1`.
-fn without_remark(line: &str) -> Option<&str> {
+fn strip_comment(line: &str) -> Option<&str> {
     match line.split_once(';').map(|(entry, _)| entry.trim()) {
         Some("") => None,
         Some(range) if IpRange::parse(range).is_some() => Some(range),
@@ -38,13 +38,13 @@ fn without_remark(line: &str) -> Option<&str> {
     }
 }
 
-/// Every publisher has its own layout, so every address or block inside an array counts.
-/// One outside any is more likely our own, in an error message.
-fn gather_ranges<'a>(value: &'a Value, is_listed: bool, ranges: &mut Vec<&'a str>) {
+/// Every publisher has its own layout, so this takes every address or range that is inside an array. An address outside
+/// any array is more likely our own, quoted in an error message.
+fn collect_ranges<'a>(value: &'a Value, is_in_array: bool, ranges: &mut Vec<&'a str>) {
     match value {
-        Value::String(text) if is_listed && IpRange::parse(text).is_some() => ranges.push(text.trim()),
-        Value::Array(items) => items.iter().for_each(|item| gather_ranges(item, true, ranges)),
-        Value::Object(map) => map.values().for_each(|item| gather_ranges(item, is_listed, ranges)),
+        Value::String(text) if is_in_array && IpRange::parse(text).is_some() => ranges.push(text.trim()),
+        Value::Array(items) => items.iter().for_each(|item| collect_ranges(item, true, ranges)),
+        Value::Object(map) => map.values().for_each(|item| collect_ranges(item, is_in_array, ranges)),
         _ => {}
     }
 }

@@ -1,9 +1,9 @@
-// The token lives in this tab alone, and goes only in a header.
+// The API client, and the types of its responses. The token is kept in this tab only, and is sent only in a header.
 
 /** @typedef {{id: number, name: string, status: string}} Domain */
 /** @typedef {{name: string, version: string, actions: Record<string, unknown>, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number}} NodeInfo */
 /**
- * What a view is given. `every` runs its work now and then again and again, until the view is left.
+ * What a view is given. `every` runs its work at once, and then repeats it until the user leaves the view.
  * @typedef {{query: URLSearchParams, domain: Domain, node: NodeInfo, every: (millis: number, work: () => Promise<unknown>) => Promise<void>}} Context
  */
 /**

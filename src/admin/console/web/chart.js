@@ -1,4 +1,4 @@
-// Stacked bars of traffic over time. The pointer or the arrow keys choose one to read.
+// The traffic chart: stacked bars over time. The pointer or the arrow keys select a bar to show its numbers.
 
 import { el, fill } from "./dom.js";
 import { clock, compact, number } from "./format.js";
@@ -7,7 +7,7 @@ import { clock, compact, number } from "./format.js";
 
 export const SERIES = /** @type {const} */ (["blocked", "challenged", "passed"]);
 
-/** The next round number whose half is round too. @param {number} value */
+/** Rounds up to a number whose half is round too, for the axis. @param {number} value */
 function ceiling(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 1)));
   return [2, 4, 6, 8, 10].map((step) => step * power).find((round) => round >= value) ?? value;
@@ -18,19 +18,19 @@ export function chart(bars) {
   const top = ceiling(Math.max(...bars.map((bar) => bar.passed + bar.blocked + bar.challenged)));
   const reading = el("span", { class: "soft small", "aria-live": "polite" });
   let chosen = bars.length;
-  const choose = (/** @type {number} */ place) => {
-    chosen = place;
-    columns.forEach((column, at) => column.classList.toggle("chosen", at === place));
-    const bar = bars[place];
+  const choose = (/** @type {number} */ index) => {
+    chosen = index;
+    columns.forEach((column, at) => column.classList.toggle("chosen", at === index));
+    const bar = bars[index];
     fill(reading, bar && `${clock(bar.start, false)} · ${SERIES.map((name) => `${number(bar[name])} ${name}`).join(" · ")}`);
   };
-  const columns = bars.map((bar, place) => {
-    const pieces = SERIES.filter((name) => bar[name] > 0).map((name) => {
-      const piece = el("div", name);
-      piece.style.height = `${(100 * bar[name]) / top}%`;
-      return piece;
+  const columns = bars.map((bar, index) => {
+    const segments = SERIES.filter((name) => bar[name] > 0).map((name) => {
+      const segment = el("div", name);
+      segment.style.height = `${(100 * bar[name]) / top}%`;
+      return segment;
     });
-    return el("div", { class: "bar", pointerenter: () => choose(place) }, pieces);
+    return el("div", { class: "bar", pointerenter: () => choose(index) }, segments);
   });
   const keydown = (/** @type {KeyboardEvent} */ { key }) => {
     const step = { ArrowLeft: -1, ArrowRight: 1 }[key];

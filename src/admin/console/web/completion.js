@@ -17,7 +17,7 @@ function choicesFor(before, objects) {
   return [typed, members.map(({ name, description, hint }) => ({ label: name, about: description, insert: hint }))];
 }
 
-/** Gives the list, which belongs just under the input. @param {HTMLTextAreaElement} input @param {Container[]} objects */
+/** Returns the list of completions, to be placed just under the input. @param {HTMLTextAreaElement} input @param {Container[]} objects */
 export function completer(input, objects) {
   const list = el("ul", { class: "completions", id: "completions", role: "listbox", "aria-label": "Completions", hidden: true });
   /** @type {[string, Choice[]]} */

@@ -1,10 +1,10 @@
-// Builds the page from nodes and text. Nothing here or elsewhere parses markup, so a stranger's text stays text.
+// DOM helpers. Nothing in the console parses markup, so text from a client can never become HTML.
 
 /** @typedef {Node | string | false | null | undefined} Child */
 /** @typedef {Record<string, string | number | boolean | undefined | ((event: any) => void)>} Attributes */
 
 /**
- * An attribute that is a function listens for the event of its name.
+ * Creates an element. An attribute whose value is a function becomes a listener for the event of that name.
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
  * @param {Attributes | string} [attributes] or just the class
@@ -26,7 +26,7 @@ export function fill(node, ...children) {
 }
 
 /**
- * Redraws only if the data has changed, and keeps the keyboard's place by each control's `data-key`.
+ * Redraws only if the data has changed, and restores the focus to the control with the same `data-key`.
  * @template T
  * @param {Element} node
  * @param {(data: T) => Child | Child[]} draw
@@ -98,10 +98,10 @@ export function toast(message) {
   setTimeout(() => node.remove(), 5000);
 }
 
-/** Makes a listener whose failure is shown. @param {(event: any) => Promise<unknown>} work */
-export const reporting = (work) => (/** @type {Event} */ event) => work(event).catch((error) => toast(error.message));
+/** Wraps an async listener so that its error is shown in a toast. @param {(event: any) => Promise<unknown>} work */
+export const withErrorToast = (work) => (/** @type {Event} */ event) => work(event).catch((error) => toast(error.message));
 
-/** The address of a view. @param {string} view @param {Record<string, string | number | undefined>} [parameters] */
+/** Returns a view's URL. @param {string} view @param {Record<string, string | number | undefined>} [parameters] */
 export function link(view, parameters = {}) {
   const given = Object.entries(parameters).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
   return `#/${view}${given.length ? "?" : ""}${new URLSearchParams(given)}`;

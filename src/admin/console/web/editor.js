@@ -1,8 +1,8 @@
-// One rule: its form, its mistakes as they are typed, and a trial on a sample request.
+// The rule editor: a form that shows a rule's errors as it is typed, and tries it on a sample request.
 
 import { call, read, rulePath, rulesOf } from "./api.js";
 import { completer } from "./completion.js";
-import { el, field, fill, heading, link, notice, reporting, select, toast } from "./dom.js";
+import { el, field, fill, heading, link, notice, withErrorToast, select, toast } from "./dom.js";
 import { explanation } from "./explanation.js";
 
 /** @import {Context, NodeInfo, Rule, WafEvent} from "./api.js" */
@@ -23,7 +23,7 @@ function parsed(text, what) {
   }
 }
 
-/** The controls of the action, and a reader of them. @param {Rule} rule @param {NodeInfo["actions"]} examples */
+/** Builds the action's controls. `value` reads them. @param {Rule} rule @param {NodeInfo["actions"]} examples */
 function actionForm(rule, examples) {
   const [[kind, given]] = Object.entries(rule.action);
   const action = select(named(rule.kind === "firewall" ? ["block", "allow"] : Object.keys(examples)), kind, { name: "action" });
@@ -57,7 +57,7 @@ function headersOf(text) {
   return headers;
 }
 
-/** The controls of the sample, and a reader of them. @param {WafEvent | undefined} event */
+/** Builds the sample request's controls. `value` reads them. @param {WafEvent | undefined} event */
 function sampleForm(event) {
   const path = event?.path.split("/").map(encodeURIComponent).join("/") ?? "/";
   const method = el("input", { name: "method", value: event?.method ?? "GET" });
@@ -66,9 +66,9 @@ function sampleForm(event) {
   const repeat = el("input", { name: "repeat", type: "number", min: 1, max: 10000, value: 1 });
   const known = [event?.host && `Host: ${event.host}`, `User-Agent: ${event?.user_agent ?? navigator.userAgent}`];
   const headers = el("textarea", { name: "headers", rows: 3, spellcheck: "false" }, known.filter(Boolean).join("\n"));
-  const [body, replyHeaders, replyBody] = ["body", "response-headers", "response-body"].map((name) => el("textarea", { name, rows: 2, spellcheck: "false" }));
+  const [body, responseHeaders, responseBody] = ["body", "response-headers", "response-body"].map((name) => el("textarea", { name, rows: 2, spellcheck: "false" }));
   const status = el("input", { name: "response-status", type: "number", min: 100, max: 999, value: 200 });
-  const rest = el("div", "stack", field("Headers", headers), field("Body", body), field("Response status", status), field("Response headers", replyHeaders), field("Response body", replyBody));
+  const rest = el("div", "stack", field("Headers", headers), field("Body", body), field("Response status", status), field("Response headers", responseHeaders), field("Response body", responseBody));
   const node = el(
     "div",
     "stack",
@@ -81,7 +81,7 @@ function sampleForm(event) {
     repeat: Math.min(10000, Math.max(1, Math.round(repeat.valueAsNumber) || 1)),
     sample: {
       request: { method: method.value.trim(), url: url.value.trim() || "/", ip: ip.value, headers: headersOf(headers.value), body: body.value || undefined },
-      response: { status: status.value || 200, headers: headersOf(replyHeaders.value), body: replyBody.value },
+      response: { status: status.value || 200, headers: headersOf(responseHeaders.value), body: responseBody.value },
     },
   });
   return { node, value };
@@ -89,8 +89,8 @@ function sampleForm(event) {
 
 /** @param {Problem} problem */
 function problemNotice({ is_error, message, help, excerpt }) {
-  const place = excerpt?.[1] && el("pre", {}, excerpt[0], el("mark", {}, excerpt[1]), excerpt[2]);
-  return notice(is_error ? "bad" : "wary", message, help && el("span", "soft", ` — ${help}`), place);
+  const snippet = excerpt?.[1] && el("pre", {}, excerpt[0], el("mark", {}, excerpt[1]), excerpt[2]);
+  return notice(is_error ? "bad" : "wary", message, help && el("span", "soft", ` — ${help}`), snippet);
 }
 
 /** @param {Context} context */
@@ -122,25 +122,25 @@ export async function editor({ query, domain, node }) {
     action: action.value(),
     ...(isAdvanced ? { source: source.value, phase: phase.value } : { conditions: parsed(source.value, "The conditions") }),
   });
-  const complain = (/** @type {Error} */ error) => fill(problems, notice("bad", error.message));
+  const showError = (/** @type {Error} */ error) => fill(problems, notice("bad", error.message));
   let latest = 0;
   const trial = async () => {
-    const turn = ++latest;
+    const requestNumber = ++latest;
     if (!source.value.trim()) {
       fill(outcome, el("p", "soft", "Write a condition, and the verdict appears here."));
       return fill(problems);
     }
     const tried = { ...draft(), name: name.value.trim() || "This draft", firewall: rule.kind === "firewall" };
     const reply = await call("POST", `console/api/domains/${domain.id}/trial`, { rule: tried, replaces: rule.id || undefined, ...sample.value() });
-    if (turn !== latest) return;
+    if (requestNumber !== latest) return;
     fill(problems, reply.problems.length ? reply.problems.map(problemNotice) : el("p", "soft small", "It compiles."));
     if (reply.explanation) fill(outcome, explanation(reply.explanation, reply.draft_id));
     else fill(outcome, reply.sample_error ? notice("bad", reply.sample_error) : el("p", "soft", "The verdict appears here once the rule compiles."));
   };
-  let typing = 0;
+  let debounce = 0;
   const input = () => {
-    clearTimeout(typing);
-    typing = setTimeout(() => trial().catch(complain), 200);
+    clearTimeout(debounce);
+    debounce = setTimeout(() => trial().catch(showError), 200);
   };
   const leave = (/** @type {string} */ message) => {
     toast(message);
@@ -152,11 +152,11 @@ export async function editor({ query, domain, node }) {
   };
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();
-    clearTimeout(typing);
+    clearTimeout(debounce);
     latest++;
-    if (!rule.file) save().catch(complain);
+    if (!rule.file) save().catch(showError);
   };
-  const remove = reporting(async () => {
+  const remove = withErrorToast(async () => {
     if (!confirm(`Delete “${rule.name}”? This cannot be undone.`)) return;
     await call("DELETE", rulePath(domain.id, rule.kind, rule.id));
     leave(`“${rule.name}” is deleted.`);
@@ -176,7 +176,7 @@ export async function editor({ query, domain, node }) {
     el("div", "row", isAdvanced && field("Phase", phase), field("Description", description)),
     el("div", "row", el("label", "row grow", enabled, "Enabled"), el("a", { class: "button", href: link("rules") }, "Cancel"), buttons),
   );
-  await trial().catch(complain);
+  await trial().catch(showError);
   const tryOut = el("section", { class: "card stack", input }, el("div", {}, el("h2", {}, "Try it"), el("p", "soft small", "Among the other rules, on a new client. No live counter moves.")), sample.node, outcome);
   return [heading(rule.id ? rule.name : "New rule"), el("div", "editor", form, tryOut)];
 }

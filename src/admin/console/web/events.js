@@ -1,16 +1,18 @@
+// The Events view: a live, searchable list of events, and a dialog with the details of one.
+
 import { lift, read, rulesOf } from "./api.js";
-import { badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, reporting, table, tabs } from "./dom.js";
+import { badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, withErrorToast, table, tabs } from "./dom.js";
 import { clock, country, duration, number } from "./format.js";
 
 /** @import {Context, NodeInfo, Penalty, WafEvent} from "./api.js" */
 
-const PAGE = 100;
+const PAGE_SIZE = 100;
 const ACTIONS = [["", "All"], ["block", "Blocked"], ["challenge", "Challenged"], ["monitor", "Monitored"], ["allow", "Allowed"]];
 /** @type {Record<string, string>} */
 const DONE = { block: "Blocked", captcha: "Asked for a captcha", handshake: "Asked for a handshake", monitor: "Logged", allow: "Allowed" };
 
 /** @param {NodeInfo} node */
-export function whoseEvents(node) {
+export function fleetNotice(node) {
   const text = `Traffic, events and hits are those of ${node.name} alone. Rules and penalties are the whole fleet's.`;
   return node.in_fleet ? [notice("", text)] : [];
 }
@@ -21,7 +23,7 @@ const actionBadge = ({ action, enforced }) => (enforced || action === "monitor" 
 /** @param {Penalty} penalty @param {number} now @param {WafEvent} event */
 function penaltyNotice(penalty, now, event) {
   const cause = el("a", { href: link("rule", { domain: penalty.domain_id, id: penalty.rule_id, event: event.reference_id }) }, el("u", {}, penalty.rule_name ?? ""));
-  const click = reporting(async () => {
+  const click = withErrorToast(async () => {
     await lift(penalty);
     box.replaceWith(el("div", { class: "notice good", role: "status" }, "The penalty is lifted, and this address's counters are cleared."));
   });
@@ -82,12 +84,12 @@ function list(rows) {
       { title: "Request", cell: (event) => [clipped(`${event.method} ${event.path}`, "mono"), el("span", "narrow", clipped(event.client_ip, "mono soft"))] },
     ],
     rows,
-    (event) => ({ class: "opens", click: reporting(async (click) => (click.preventDefault(), openDetail(event))) }),
+    (event) => ({ class: "opens", click: withErrorToast(async (click) => (click.preventDefault(), openDetail(event))) }),
   );
 }
 
 /** @param {string} search @param {boolean} isFiltered @param {NodeInfo} node */
-function nothing(search, isFiltered, node) {
+function emptyState(search, isFiltered, node) {
   if (!/^[0-9a-f]{24}$/i.test(search)) {
     return isFiltered ? empty("No event matches", "Try another filter.") : empty("No events yet", "Each block, challenge, allow and monitor appears here as it happens.");
   }
@@ -105,34 +107,34 @@ export async function events({ query, domain, node, every }) {
   let rows = [];
   let hasMore = false;
   const redraw = redrawer(body, () => {
-    const more = hasMore && el("div", "more", el("button", { "data-key": "more", click: reporting(() => ((live.checked = false), load(rows.at(-1)?.id))) }, "Show older"));
-    return rows.length ? [list(rows), more] : nothing(search.value.trim(), Boolean(search.value || action), node);
+    const more = hasMore && el("div", "more", el("button", { "data-key": "more", click: withErrorToast(() => ((live.checked = false), load(rows.at(-1)?.id))) }, "Show older"));
+    return rows.length ? [list(rows), more] : emptyState(search.value.trim(), Boolean(search.value || action), node);
   });
   const load = async (/** @type {number | undefined} */ before) => {
     const asked = search.value;
     const page = await read("events", { domain: domain.id, search: asked, action, before });
     if (asked !== search.value) return;
-    [rows, hasMore] = [before ? rows.concat(page) : page, page.length === PAGE];
+    [rows, hasMore] = [before ? rows.concat(page) : page, page.length === PAGE_SIZE];
     redraw([rows.map(({ id }) => id), rows.length || asked]);
   };
   const drawFilters = () => fill(filters, tabs("Action", ACTIONS.map(([value, text]) => [link("events", { action: value, search: search.value }), text, value === action])));
-  let typing = 0;
+  let debounce = 0;
   search.addEventListener("input", () => {
     history.replaceState(null, "", link("events", { action, search: search.value }));
     drawFilters();
-    clearTimeout(typing);
-    typing = setTimeout(reporting(() => load(undefined)), 150);
+    clearTimeout(debounce);
+    debounce = setTimeout(withErrorToast(() => load(undefined)), 150);
   });
   drawFilters();
   await every(1500, async () => (!body.isConnected || (live.checked && !document.querySelector("dialog"))) && load(undefined));
-  body.addEventListener("shown", reporting(async () => rows[0]?.reference_id === search.value.trim().toLowerCase() && openDetail(rows[0])));
+  body.addEventListener("shown", withErrorToast(async () => rows[0]?.reference_id === search.value.trim().toLowerCase() && openDetail(rows[0])));
   const notes = [
     node.events_unkept > 0 && `A flood was sampled: ${number(node.events_unkept)} events since start-up are counted in the totals and not listed.`,
     !node.events_on_disk && "These events are kept in memory, and end with the process.",
   ];
   return [
     heading("Events", el("label", "row", live, "Live")),
-    ...whoseEvents(node),
+    ...fleetNotice(node),
     el("div", "row filters", search, filters),
     body,
     el("p", "soft small", notes.filter(Boolean).join(" ")),

@@ -1,4 +1,4 @@
-// The view of `celwall explain`.
+// Shows why a request got its verdict, as `celwall explain` does.
 
 import { badge, el, facts, notice } from "./dom.js";
 
@@ -22,8 +22,8 @@ function parts(list) {
   return el("ul", "parts", list.map(item));
 }
 
-/** @param {Explanation} told @param {number} draft the draft's id */
-export function explanation(told, draft) {
+/** @param {Explanation} result @param {number} draft the draft's id */
+export function explanation(result, draft) {
   const finding = (/** @type {Finding} */ rule) =>
     el(
       "div",
@@ -32,14 +32,14 @@ export function explanation(told, draft) {
       el("p", "soft", rule.effect),
       rule.condition && parts([rule.condition]),
     );
-  const verdict = `${told.action}${told.status ? ` (${told.status})` : ""}`;
+  const verdict = `${result.action}${result.status ? ` (${result.status})` : ""}`;
   /** @type {[string, HTMLElement][]} */
-  const seen = Object.entries(told.facts).map(([name, value]) => [name, el("code", {}, JSON.stringify(value))]);
+  const seen = Object.entries(result.facts).map(([name, value]) => [name, el("code", {}, JSON.stringify(value))]);
   return [
-    notice(told.action === "pass" ? "good" : told.action, el("strong", { id: "verdict" }, `Verdict: ${verdict}`), told.rule && `, by “${told.rule}”`),
-    told.tags.length > 0 && el("div", "row", el("span", "soft", "Tags"), told.tags.map((tag) => badge("tag", tag))),
-    ...told.rules.map(finding),
-    ...told.notes.map((note) => el("p", "soft small", note)),
+    notice(result.action === "pass" ? "good" : result.action, el("strong", { id: "verdict" }, `Verdict: ${verdict}`), result.rule && `, by “${result.rule}”`),
+    result.tags.length > 0 && el("div", "row", el("span", "soft", "Tags"), result.tags.map((tag) => badge("tag", tag))),
+    ...result.rules.map(finding),
+    ...result.notes.map((note) => el("p", "soft small", note)),
     el("details", {}, el("summary", {}, "The facts, as the rules saw them"), facts(seen)),
   ];
 }

@@ -1,10 +1,12 @@
+// Formats numbers, times, durations and country names.
+
 /** @param {number} count */
 export const number = (count) => count.toLocaleString("en");
 
 /** @param {number} count */
 export const compact = (count) => count.toLocaleString("en", { notation: "compact" });
 
-/** The time alone if it is today. @param {number} millis @param {boolean} [seconds] */
+/** Formats a time, with its date unless that is today. @param {number} millis @param {boolean} [seconds] */
 export function clock(millis, seconds = true) {
   const date = new Date(millis);
   const time = date.toLocaleTimeString("en-GB", { timeStyle: seconds ? "medium" : "short" });

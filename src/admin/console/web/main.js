@@ -1,4 +1,4 @@
-// Sign-in, the frame around the views, and the choice among them.
+// The console's entry point: the sign-in form, the layout around the views, and routing by the URL's fragment.
 
 import { isSignedIn, read, setToken } from "./api.js";
 import { el, field, fill, link, notice, redrawer, select } from "./dom.js";
@@ -14,14 +14,14 @@ import { rules } from "./rules.js";
 const VIEWS = { overview, events, rules, penalties, rule: editor };
 const TITLES = { overview: "Overview", events: "Events", rules: "Rules", penalties: "Penalties" };
 
-/** Ends the polling of the view that is left. */
-let visit = new AbortController();
+/** Stops the current view's polling when the user leaves it. */
+let viewController = new AbortController();
 
 const brand = () => el("a", { class: "brand", href: "#/overview" }, el("img", { src: "console/icon.svg", alt: "", width: 22, height: 22 }), "celwall");
 
-/** @param {string} [complaint] */
-function signIn(complaint) {
-  visit.abort();
+/** @param {string} [error] */
+function signIn(error) {
+  viewController.abort();
   const token = el("input", { type: "password", name: "token", required: true, autocomplete: "current-password" });
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();
@@ -33,7 +33,7 @@ function signIn(complaint) {
     { class: "card stack", submit },
     brand(),
     el("h1", {}, "Sign in"),
-    complaint && el("div", { class: "notice bad", role: "alert" }, complaint),
+    error && el("div", { class: "notice bad", role: "alert" }, error),
     field("Admin token", token),
     el("button", "primary", "Sign in"),
     el("p", "soft small", "It is CELWALL_ADMIN_TOKEN, or admin.token in the file. If neither is set, it is in the file admin.token in the data directory."),
@@ -81,8 +81,8 @@ async function show() {
     history.replaceState(null, "", link("overview"));
   }
   if (!isSignedIn()) return signIn();
-  visit.abort();
-  const { signal } = (visit = new AbortController());
+  viewController.abort();
+  const { signal } = (viewController = new AbortController());
   const [, path = "", search = ""] = /^#\/(\w*)\??(.*)/.exec(location.hash) ?? [];
   const [view, query] = [Object.hasOwn(VIEWS, path) ? path : "overview", new URLSearchParams(search)];
   try {

@@ -1,7 +1,9 @@
+// The Overview view: traffic totals, the chart, the top rules and clients, and the origins' health.
+
 import { read } from "./api.js";
 import { SERIES, chart } from "./chart.js";
 import { badge, clipped, el, heading, link, redrawer, table, tabs } from "./dom.js";
-import { whoseEvents } from "./events.js";
+import { fleetNotice } from "./events.js";
 import { country, number } from "./format.js";
 
 /** @typedef {{name: string, count: number}} Top */
@@ -69,5 +71,5 @@ export async function overview({ query, domain, node, every }) {
   const redraw = redrawer(body, draw);
   await every(minutes === 60 ? 3000 : 30000, async () => redraw(await read("overview", { domain: domain.id, minutes })));
   const ranges = tabs("Period", RANGES.map(([range, text]) => [link("overview", { minutes: range }), text, range === minutes]));
-  return [heading("Overview", ranges), ...whoseEvents(node), body];
+  return [heading("Overview", ranges), ...fleetNotice(node), body];
 }

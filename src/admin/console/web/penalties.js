@@ -1,5 +1,7 @@
+// The Penalties view: the clients that are penalised now, each with a button that lifts its penalty.
+
 import { lift, read } from "./api.js";
-import { clipped, el, empty, heading, link, redrawer, reporting, table, toast } from "./dom.js";
+import { clipped, el, empty, heading, link, redrawer, withErrorToast, table, toast } from "./dom.js";
 import { clock, country, duration, number } from "./format.js";
 
 /** @import {Context, Penalty} from "./api.js" */
@@ -10,7 +12,7 @@ export async function penalties({ domain, every }) {
   const body = el("section", "card flush");
   const who = (/** @type {Penalty} */ { ip, prefix }) => (prefix ? `${ip}/${prefix}` : ip);
   const liftButton = (/** @type {Penalty} */ penalty) => {
-    const click = reporting(async () => {
+    const click = withErrorToast(async () => {
       await lift(penalty);
       toast(`The penalty on ${who(penalty)} is lifted.`);
       await load();
@@ -40,7 +42,7 @@ export async function penalties({ domain, every }) {
     return [list, count > results.length && el("p", "more soft", `The newest ${results.length} of ${number(count)}. Filter by address to find another.`)];
   });
   const load = async () => redraw(await read("penalties", { domain: domain.id, search: search.value }));
-  search.addEventListener("input", reporting(load));
+  search.addEventListener("input", withErrorToast(load));
   await every(3000, load);
   return [heading("Penalties", search), body];
 }

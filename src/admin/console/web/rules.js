@@ -1,10 +1,12 @@
+// The Rules view: a domain's rules, with their hits and a switch to enable each.
+
 import { call, rulePath, rulesOf } from "./api.js";
-import { badge, clipped, el, empty, heading, link, redrawer, reporting, table, toast } from "./dom.js";
+import { badge, clipped, el, empty, heading, link, redrawer, withErrorToast, table, toast } from "./dom.js";
 import { number } from "./format.js";
 
 /** @import {Context, Rule} from "./api.js" */
 
-const MOST_SHOWN = 300;
+const MAX_SHOWN = 300;
 
 /** @param {Context} context */
 export async function rules({ domain, node, every }) {
@@ -14,7 +16,7 @@ export async function rules({ domain, node, every }) {
   let all = [];
 
   const toggle = (/** @type {Rule} */ rule) => {
-    const change = reporting(async (/** @type {{target: HTMLInputElement}} */ { target }) => {
+    const change = withErrorToast(async (/** @type {{target: HTMLInputElement}} */ { target }) => {
       const wanted = target.checked;
       await call("PATCH", `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`).catch((error) => {
         target.checked = !wanted;
@@ -42,10 +44,10 @@ export async function rules({ domain, node, every }) {
         { title: "Kept in", class: "wide", width: 230, cell: ({ file }) => clipped(file ? `${file.split("/").at(-1)} · read-only` : "API", "soft") },
         { title: "Hits, 24 h", class: "number", width: 84, cell: (rule) => el("span", rule.hits ? "" : "soft", number(rule.hits)) },
       ],
-      shown.slice(0, MOST_SHOWN),
+      shown.slice(0, MAX_SHOWN),
       (rule) => ({ class: rule.enabled ? "" : "off" }),
     );
-    return [list, shown.length > MOST_SHOWN && el("p", "more soft", `${number(shown.length - MOST_SHOWN)} more. Narrow the filter to see them.`)];
+    return [list, shown.length > MAX_SHOWN && el("p", "more soft", `${number(shown.length - MAX_SHOWN)} more. Narrow the filter to see them.`)];
   });
   const draw = () => redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
   const load = async () => {

@@ -1,12 +1,14 @@
-//! What a node has to tell its fleet, and how it takes in what the others tell.
+//! Queues this node's changes for the fleet, and merges those of other nodes.
 
 use super::queue::Queue;
 use super::window::{Counts, Window};
-use super::{Client, CounterKey, Spent, State};
+use super::{Client, CounterKey, SpentTicket, State};
 use crate::time::Timestamp;
 
+/// The id of a used challenge ticket, and when it expires.
 pub type Ticket = ([u8; 16], Timestamp);
 
+/// The changes that are waiting to be sent to the fleet.
 pub struct Outbox {
     pub counters: Queue<CounterKey>,
     pub penalties: Queue<Client>,
@@ -14,7 +16,7 @@ pub struct Outbox {
 }
 
 impl State {
-    /// From now on changes wait for the fleet.
+    /// Turns on replication, so that every later change is queued for the fleet.
     pub fn shared(self) -> Self {
         let outbox = Outbox {
             counters: Queue::new(self.counters.capacity()),
@@ -24,13 +26,13 @@ impl State {
         Self { outbox: Some(outbox), ..self }
     }
 
-    pub fn take_unsent_counts(&self, most: usize) -> Vec<(CounterKey, Counts)> {
-        let keys = self.outbox.iter().flat_map(|outbox| outbox.counters.take(most));
+    pub fn take_unsent_counts(&self, max: usize) -> Vec<(CounterKey, Counts)> {
+        let keys = self.outbox.iter().flat_map(|outbox| outbox.counters.take(max));
         keys.filter_map(|key| Some((key, self.counters.with_entry(&key, Window::take_unsent)?))).collect()
     }
 
-    pub fn take_unsent_tickets(&self, most: usize) -> Vec<Ticket> {
-        self.outbox.iter().flat_map(|outbox| outbox.tickets.take(most)).collect()
+    pub fn take_unsent_tickets(&self, max: usize) -> Vec<Ticket> {
+        self.outbox.iter().flat_map(|outbox| outbox.tickets.take(max)).collect()
     }
 
     pub fn counter_keys(&self) -> Vec<CounterKey> {
@@ -42,10 +44,10 @@ impl State {
     }
 
     pub fn merge_counts(&self, key: CounterKey, fleet: &Counts, now: Timestamp) {
-        self.counters.upsert(key, now, || Window::like(fleet), |window| window.merge(fleet));
+        self.counters.upsert(key, now, || Window::empty_like(fleet), |window| window.merge(fleet));
     }
 
     pub fn merge_ticket(&self, (ticket, until): Ticket, now: Timestamp) {
-        self.tickets.upsert(ticket, now, || Spent { until }, |_| ());
+        self.tickets.upsert(ticket, now, || SpentTicket { until }, |_| ());
     }
 }

@@ -1,4 +1,5 @@
-//! Compiles a draft of a rule, and tries it among the others on a sample. It has state of its own, so no live counter moves.
+//! Compiles the editor's draft of a rule, and runs it with the domain's other rules on a sample request. The run has
+//! its own state, so no live counter changes.
 
 use std::sync::Arc;
 
@@ -19,8 +20,8 @@ use crate::simulation::explain::explain;
 use crate::simulation::{self, Simulator};
 use crate::time::Timestamp;
 
-/// Around a mistake, in bytes.
-const CONTEXT: usize = 40;
+/// How many bytes of the expression are shown on each side of an error.
+const EXCERPT_CONTEXT: usize = 40;
 
 pub fn operation() -> Operation {
     let fields = vec![
@@ -29,42 +30,42 @@ pub fn operation() -> Operation {
         optional("sample", Schema::Any),
         defaulted("repeat", integer(1, 10_000), 1),
     ];
-    Operation::unlocked(Method::POST, "/domains/{domain_id}/trial", "", trial)
-        .takes(Schema::Object(fields))
-        .gives(Schema::Null)
+    Operation::unlocked(Method::POST, "/domains/{domain_id}/trial", "", dry_run)
+        .request_body(Schema::Object(fields))
+        .returns(Schema::Null)
 }
 
 fn node_of(value: &Value, problems: &mut Problems) -> Option<Node> {
     document::parse_json(&Source::new("draft", format!("{value:#}")), problems).ok()
 }
 
-/// With the text before the mistake, the mistake, and the text after it.
-fn marked(source: &str, Diagnostic { severity, span, message, help }: Diagnostic) -> Value {
+/// The excerpt has three parts: the text before the error, the error itself, and the text after it.
+fn diagnostic_json(source: &str, Diagnostic { severity, span, message, help }: Diagnostic) -> Value {
     let (from, to) = (
-        source.floor_char_boundary(span.start.saturating_sub(CONTEXT)),
-        source.floor_char_boundary(span.end + CONTEXT),
+        source.floor_char_boundary(span.start.saturating_sub(EXCERPT_CONTEXT)),
+        source.floor_char_boundary(span.end + EXCERPT_CONTEXT),
     );
     let excerpt = [from..span.start, span.clone(), span.end..to].map(|part| source.get(part).unwrap_or_default());
     json!({"is_error": severity == Severity::Error, "message": message, "help": help, "excerpt": excerpt})
 }
 
-/// An expression is compiled alone first, which places its mistakes in its own text.
+/// Compiles the expression on its own, so that each error's position is in the expression's text.
 fn expression_problems(draft: &Value, config: &Config) -> Vec<Value> {
     let (Some(source), mut found) = (draft["source"].as_str(), Vec::new()) else { return Vec::new() };
     let phase =
         Phase::NAMED.into_iter().find(|(name, _)| draft["phase"] == *name).map_or(Phase::Access, |(_, phase)| phase);
     Condition::compile(source, phase, config.scope(), &mut found);
-    found.into_iter().map(|diagnostic| marked(source, diagnostic)).collect()
+    found.into_iter().map(|diagnostic| diagnostic_json(source, diagnostic)).collect()
 }
 
-fn trial(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let live_config = control.lock();
     let (config, mut problems) = (live_config.config.clone(), Problems::default());
     let domain = domains::in_config(&config, request)?;
     let mut rules: Vec<_> = live_config.rules(domain).cloned().collect();
     drop(live_config);
 
-    let mut shown = expression_problems(&request.body["rule"], &config);
+    let mut reported = expression_problems(&request.body["rule"], &config);
     let draft = node_of(&request.body["rule"], &mut problems)
         .and_then(|node| Rule::read(&node, config.scope(), &mut Ids::new(domain.id), &mut problems));
     let draft = draft.filter(|_| problems.errors() == 0).map(|rule| {
@@ -79,12 +80,12 @@ fn trial(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError
         .iter()
         .filter(|problem| problem.location.as_ref().is_some_and(|location| location.source.name == "draft"))
     {
-        if shown.iter().all(|known| known["message"] != problem.message) {
-            shown.push(json!({"is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help}));
+        if reported.iter().all(|known| known["message"] != problem.message) {
+            reported.push(json!({"is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help}));
         }
     }
     let Some(draft) = draft.filter(|_| !request.body["sample"].is_null()) else {
-        return Ok(json!({"problems": shown}));
+        return Ok(json!({"problems": reported}));
     };
 
     let mut problems = Problems::default();
@@ -99,8 +100,8 @@ fn trial(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError
         Ok(sample) => {
             let (simulator, repeat) =
                 (Simulator::new(&config, domain, Status::Active, rules), request.body["repeat"].as_u64().unwrap_or(1));
-            json!({"problems": shown, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &sample, repeat as u32, Some(&draft))})
+            json!({"problems": reported, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &sample, repeat as u32, Some(&draft))})
         }
-        Err(reason) => json!({"problems": shown, "sample_error": reason}),
+        Err(reason) => json!({"problems": reported, "sample_error": reason}),
     })
 }

@@ -1,4 +1,4 @@
-//! Writes the journal, off the request path.
+//! The background task that writes sampled events and totals to the event store.
 
 use std::time::Duration;
 
@@ -8,12 +8,12 @@ use super::ControlPlane;
 use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
-const WRITE_EVERY: Duration = Duration::from_millis(500);
+const WRITE_INTERVAL: Duration = Duration::from_millis(500);
 
 impl ControlPlane {
     pub fn run_event_writer(&self) {
         loop {
-            std::thread::sleep(WRITE_EVERY);
+            std::thread::sleep(WRITE_INTERVAL);
             self.write_events();
         }
     }
