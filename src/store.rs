@@ -1,28 +1,30 @@
-//! What outlives the process: the API's rules, domains' statuses and penalties,
-//! in one SQLite file. A change is on disk before its method returns.
+//! The SQLite file that keeps the API's rules, the domains' statuses and penalties across restarts. A change is on disk
+//! before its method returns.
 
 mod ledger;
 mod open;
+mod penalties;
 
 use std::fs::File;
 
 use rusqlite::{Connection, params};
 use serde_json::Value;
 
-use crate::state::{Client, LIFT_RETENTION, Penalty};
 use crate::time::Timestamp;
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 
+/// The result of a query on the store.
 pub type Result<T> = rusqlite::Result<T>;
 
+/// An open connection to the store's SQLite file.
 pub struct Store {
     connection: Connection,
-    /// Keeps a second process out for as long as it is open.
+    /// The lock file, which keeps a second server out of the data directory while it is open.
     _lock: Option<File>,
 }
 
-/// A rule as it would be written in a file.
+/// A rule that was made through the API. Its body is the rule as it would be written in a file.
 #[derive(Clone, Debug)]
 pub struct StoredRule {
     pub id: u64,
@@ -30,21 +32,18 @@ pub struct StoredRule {
     pub body: Value,
 }
 
+/// What is stored about a domain, apart from its rules.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredDomain {
     pub id: u32,
     pub first_seen: Timestamp,
-    /// The status in the file when the API last changed it, and the status that it set.
-    /// Once an edit of the file has ended the change, both are the file's new status.
+    /// The file's status when the API last changed it, and the status that the API set. Once an edit of the file has
+    /// cancelled the change, both are the file's new status.
     pub status_change: Option<(String, String)>,
 }
 
 fn micros(time: Timestamp) -> i64 {
     time.0.cast_signed()
-}
-
-fn oldest_lift(now: Timestamp) -> i64 {
-    micros(now) - LIFT_RETENTION.as_micros() as i64
 }
 
 fn timestamp(micros: i64) -> Timestamp {
@@ -56,7 +55,7 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
 }
 
 impl Store {
-    /// In the order in which they were made.
+    /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {
         let mut query = self.connection.prepare("SELECT id, domain_id, body FROM rules ORDER BY id")?;
         let rows = query.query_map([], |row| {
@@ -73,14 +72,14 @@ impl Store {
         self.connection.query_row(query, [], |row| row.get(0)).map(i64::cast_unsigned)
     }
 
-    /// All or nothing.
+    /// Applies the edits in one transaction.
     pub fn write(&self, edits: &[Edit]) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
-        edits.iter().try_for_each(|edit| self.carry_out(edit))?;
+        edits.iter().try_for_each(|edit| self.apply_edit(edit))?;
         transaction.commit()
     }
 
-    fn carry_out(&self, edit: &Edit) -> Result<()> {
+    fn apply_edit(&self, edit: &Edit) -> Result<()> {
         let changed = match edit {
             Edit::Rule { id, domain, body: Some(body) } => {
                 let statement = "INSERT OR REPLACE INTO rules (id, domain_id, body) VALUES (?, ?, ?)";
@@ -98,20 +97,6 @@ impl Store {
         changed.map(drop)
     }
 
-    /// Runs one statement for each item, all or nothing.
-    fn for_each<T, P: rusqlite::Params>(
-        &self,
-        statement: &str,
-        items: &[T],
-        parameters: impl Fn(&T) -> P,
-    ) -> Result<()> {
-        let transaction = self.connection.unchecked_transaction()?;
-        let mut statement = transaction.prepare(statement)?;
-        items.iter().try_for_each(|item| statement.execute(parameters(item)).map(drop))?;
-        drop(statement);
-        transaction.commit()
-    }
-
     pub fn domains(&self) -> Result<Vec<StoredDomain>> {
         let mut query = self.connection.prepare("SELECT id, first_seen, file_status, status FROM domains")?;
         let rows = query.query_map([], |row| {
@@ -125,49 +110,5 @@ impl Store {
         let (from, to) = domain.status_change.clone().unzip();
         let statement = "INSERT OR REPLACE INTO domains (id, first_seen, file_status, status) VALUES (?, ?, ?, ?)";
         self.connection.execute(statement, params![domain.id, micros(domain.first_seen), from, to]).map(drop)
-    }
-
-    pub fn penalties(&self, now: Timestamp) -> Result<Vec<(Client, Penalty)>> {
-        let mut query = self.connection.prepare(
-            "SELECT domain_id, network, enforced, until, last_seen, rule_id, since, pardoned FROM penalties
-                WHERE until > ? OR pardoned > ?",
-        )?;
-        let rows = query.query_map([micros(now), oldest_lift(now)], |row| {
-            let network = row.get_ref(1)?.as_str()?.parse().map_err(|error| unreadable(1, error))?;
-            let client = Client { domain: row.get(0)?, network, enforced: row.get(2)? };
-            Ok((
-                client,
-                Penalty {
-                    since: timestamp(row.get(6)?),
-                    lifted_at: timestamp(row.get(7)?),
-                    until: timestamp(row.get(3)?),
-                    last_seen: timestamp(row.get(4)?),
-                    rule_id: row.get::<_, i64>(5)?.cast_unsigned(),
-                },
-            ))
-        });
-        rows?.collect()
-    }
-
-    pub fn put_penalties(&self, penalties: &[(Client, Penalty)]) -> Result<()> {
-        let statement = "INSERT OR REPLACE INTO penalties (domain_id, network, enforced, until, last_seen, rule_id, since, pardoned) VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
-        self.for_each(statement, penalties, |(client, penalty)| {
-            (
-                client.domain,
-                client.network.to_string(),
-                client.enforced,
-                micros(penalty.until),
-                micros(penalty.last_seen),
-                penalty.rule_id.cast_signed(),
-                micros(penalty.since),
-                micros(penalty.lifted_at),
-            )
-        })
-    }
-
-    /// Drops the penalties that have ended, and all but the `most` that end last. A recent pardon stays.
-    pub fn prune_penalties(&self, now: Timestamp, most: usize) -> Result<()> {
-        let statement = "DELETE FROM penalties WHERE until <= max(?, coalesce((SELECT until FROM penalties ORDER BY until DESC LIMIT 1 OFFSET ?), 0)) AND pardoned <= ?";
-        self.connection.execute(statement, [micros(now), most as i64, oldest_lift(now)]).map(drop)
     }
 }

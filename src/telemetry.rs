@@ -1,27 +1,28 @@
-//! What the process tells its operator: events, metrics and diagnostics.
+//! What the process reports to its operator: events, the access log, metrics and diagnostics.
 
 mod access;
 mod event;
 mod metrics;
 mod sampler;
 mod sink;
+mod throttle;
 
 use std::io::{self, IsTerminal};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::time::Timestamp;
 use access::LogFile;
 pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
 pub use event::Event;
 pub use metrics::Metrics;
 pub use sampler::{EventPriority, SampledEvent, Sampler};
 pub use sink::Sink;
+pub use throttle::LogThrottle;
 
+/// The process's metrics and log outputs. Writing to it never waits for an output's reader.
 pub struct Telemetry {
     pub metrics: Metrics,
     pub sampler: Sampler,
@@ -58,11 +59,10 @@ impl Telemetry {
         })
     }
 
-    pub fn emit(&self, event: &Event<'_>, rank: EventPriority) {
+    /// Writes an event to stdout, and offers it to the sample that the console shows.
+    pub fn emit(&self, event: &Event<'_>, priority: EventPriority) {
         let line = self.write(&self.events, event);
-        if !self.sampler.offer(crate::address::network(event.client_ip, 64), rank, line) {
-            self.metrics.events_unkept.inc();
-        }
+        self.sampler.offer(crate::address::network(event.client_ip, 64), priority, line);
     }
 
     pub fn logs_access(&self) -> bool {
@@ -84,7 +84,7 @@ impl Telemetry {
     }
 
     /// Writes text to stderr as it is, in order with the other diagnostics.
-    pub fn report(&self, text: &str) {
+    pub fn write_stderr(&self, text: &str) {
         self.diagnostics.send(text.as_bytes());
     }
 
@@ -99,19 +99,4 @@ impl Telemetry {
 
 pub fn colours_stderr() -> bool {
     io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-/// Lets a message through about once a second, for those that every request could cause.
-#[derive(Default)]
-pub struct LogThrottle(AtomicU64);
-
-impl LogThrottle {
-    pub const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    pub fn allows(&self) -> bool {
-        let (now, next) = (Timestamp::now(), self.0.load(Relaxed));
-        now.0 >= next && self.0.compare_exchange(next, (now + Duration::from_secs(1)).0, Relaxed, Relaxed).is_ok()
-    }
 }

@@ -1,0 +1,150 @@
+//! The configuration in force, and the changes that the API can make to it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::overlay::{DomainOverlay, compile_rule, load_overlays, store_problem};
+use crate::config::{Config, DomainConfig};
+use crate::document::{Problem, Problems};
+use crate::engine::Status;
+use crate::fleet::{FleetError, LedgerClient};
+use crate::proxy::Gateway;
+use crate::rule::Rule;
+use crate::signing::Signer;
+use crate::store::{self, Edit, Store, StoredRule};
+use crate::time::Timestamp;
+
+/// The most rules that the API keeps for one domain.
+pub const MAX_RULES: usize = 10_000;
+
+/// The configuration file together with the API's changes to it. It is only used under
+/// [`ControlPlane::lock`](super::ControlPlane::lock).
+pub struct LiveConfig {
+    pub config: Arc<Config>,
+    pub(super) store: Store,
+    /// This is `None` outside a fleet.
+    pub(super) ledger: Option<LedgerClient>,
+    /// This node's own signing key, from its data directory.
+    pub(super) own_key: String,
+    pub(super) signer: Signer,
+    pub(super) overlays: HashMap<u32, DomainOverlay>,
+    pub gateway: Arc<Gateway>,
+}
+
+/// Why a change through the API failed.
+#[derive(Debug)]
+pub enum ChangeError {
+    Invalid(Problems),
+    /// The domain already has [`MAX_RULES`] rules.
+    Full,
+    Store(store::Error),
+    Fleet(FleetError),
+}
+
+impl From<FleetError> for ChangeError {
+    fn from(error: FleetError) -> Self {
+        Self::Fleet(error)
+    }
+}
+
+impl From<store::Error> for ChangeError {
+    fn from(error: store::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl LiveConfig {
+    /// Serves `config` from now on, unless the stored rules do not fit it.
+    pub(super) fn apply(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
+        let overlays =
+            load_overlays(&config, &self.store, problems, |stored, problems| compile_rule(stored, &config, problems))
+                .map_err(|error| problems.add(store_problem(&error)))
+                .ok()?;
+        if problems.errors() > 0 {
+            return None;
+        }
+        let saved = self.store.domains().unwrap_or_default();
+        for overlay in overlays.values().filter(|overlay| !saved.contains(&overlay.stored)) {
+            // This forces a full read of the ledger, which also sends the fleet this change.
+            self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
+            // A full disk is no reason to keep an old configuration in force.
+            if let Err(error) = self.store.put_domain(&overlay.stored) {
+                problems.add(Problem::warning(format!("cannot write to the store: {error}")));
+            }
+        }
+        (self.config, self.overlays) = (config, overlays);
+        self.gateway.status.set_broken_rules(0);
+        self.publish(None);
+        Some(())
+    }
+
+    /// In a fleet, the fleet's key signs. This node's own key still verifies what it signed before it joined.
+    pub(super) fn load_signer(&self) -> store::Result<Signer> {
+        let fleet_key = self.store.fleet_key()?.filter(|_| self.ledger.is_some());
+        let keys: Vec<_> = fleet_key.iter().chain([&self.own_key]).map(String::as_str).collect();
+        Ok(Signer::new(&keys).unwrap_or_else(Signer::ephemeral))
+    }
+
+    /// Gives the proxy the current rules of one domain, or of all domains if `only` is `None`.
+    pub(super) fn publish(&self, only: Option<u32>) {
+        let changed = self.config.domains.iter().filter(|domain| only.is_none_or(|id| id == domain.id));
+        let plans = changed.map(|domain| self.overlays[&domain.id].plan(domain));
+        self.gateway.publish(&self.config, plans.collect(), &self.signer);
+    }
+
+    pub fn status(&self, domain: &DomainConfig) -> Status {
+        self.overlays[&domain.id].status(domain)
+    }
+
+    pub fn first_seen(&self, domain: &DomainConfig) -> Timestamp {
+        self.overlays[&domain.id].stored.first_seen
+    }
+
+    pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
+        self.overlays[&domain.id].rules(domain)
+    }
+
+    /// The JSON of a rule that was made through the API. It gives `None` for a rule from the file.
+    pub fn stored_body(&self, domain: u32, id: u64) -> Option<&Value> {
+        self.overlays.get(&domain)?.rules.get(&id).map(|(_, body)| body)
+    }
+
+    fn update_domain(&mut self, domain: u32, change: impl FnOnce(&mut DomainOverlay)) {
+        self.overlays.get_mut(&domain).map(change);
+        self.publish(Some(domain));
+    }
+
+    pub fn set_status(&mut self, domain: &DomainConfig, status: Status) -> Result<(), ChangeError> {
+        let status_change =
+            (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
+        self.commit(vec![Edit::Status { domain: domain.id, change: status_change.clone() }])?;
+        self.update_domain(domain.id, |overlay| overlay.stored.status_change = status_change);
+        Ok(())
+    }
+
+    /// Replaces the rule with this id, or makes a new one.
+    pub fn put_rule(&mut self, domain: &DomainConfig, id: Option<u64>, body: Value) -> Result<Arc<Rule>, ChangeError> {
+        if id.is_none() && self.overlays[&domain.id].rules.len() >= MAX_RULES {
+            return Err(ChangeError::Full);
+        }
+        let mut id = id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?;
+        while domain.rules.iter().any(|rule| rule.id == id) {
+            id += 1;
+        }
+        let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
+        let (rule, body) = compile_rule(&stored, &self.config, &mut problems)
+            .filter(|_| problems.errors() == 0)
+            .ok_or(ChangeError::Invalid(problems))?;
+        self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
+        self.update_domain(domain.id, |overlay| drop(overlay.rules.insert(id, (rule.clone(), body))));
+        Ok(rule)
+    }
+
+    pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), ChangeError> {
+        self.commit(ids.iter().map(|&id| Edit::Rule { id, domain, body: None }).collect())?;
+        self.update_domain(domain, |overlay| ids.iter().for_each(|id| drop(overlay.rules.remove(id))));
+        Ok(())
+    }
+}
