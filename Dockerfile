@@ -15,8 +15,8 @@ COPY --from=build --chown=65532:65532 /data /var/lib/celwall
 COPY config/celwall.yaml /etc/celwall/celwall.yaml
 COPY LICENSE /usr/share/doc/celwall/
 COPY geoip/README.md /usr/share/doc/celwall/geoip.md
-COPY robots/LICENSE /usr/share/doc/celwall/robots-LICENSE
-COPY voice/README.md /usr/share/doc/celwall/voice.md
+COPY src/facts/user_agent/robots/LICENSE /usr/share/doc/celwall/robots-LICENSE
+COPY src/challenge/captcha/voice/README.md /usr/share/doc/celwall/voice.md
 ENV CELWALL_DATA_DIR=/var/lib/celwall
 USER 65532:65532
 VOLUME /var/lib/celwall

@@ -1,6 +1,8 @@
 .DEFAULT_GOAL := help
 .PHONY: help run build test bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance fuzz
 
+CONSOLE := src/admin/console
+
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
@@ -19,13 +21,13 @@ test: ## Check formatting, lint, and run every test
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --locked --all-targets --features bench -- -D warnings
-	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh voice/*.sh robots/*.sh benches/*.sh fuzz/*.sh
-	luacheck --quiet src
-	[ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund
-	npm run --silent check
+	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh tests/fuzz/*.sh src/*/*/*/update.sh
+	luacheck --quiet --config src/fleet/.luacheckrc src/fleet
+	cd $(CONSOLE) && { [ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund; }
+	cd $(CONSOLE) && npm run --silent check
 	scripts/venv.sh tests/requirements.txt
-	.venv/bin/ruff check
-	.venv/bin/ruff format --check tests benches
+	.venv/bin/ruff check --config tests/ruff.toml
+	.venv/bin/ruff format --config tests/ruff.toml --check tests benches
 	.venv/bin/mypy --strict benches tests/released
 	cargo test --locked
 	.venv/bin/pytest --quiet tests
@@ -70,4 +72,4 @@ bench-endurance: build ## Reloads, a flood of addresses, idle connections and a 
 
 fuzz: ## Fuzz each of our parsers for five minutes
 	@scripts/setup.sh build
-	fuzz/run.sh
+	tests/fuzz/run.sh

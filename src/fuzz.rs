@@ -1,4 +1,4 @@
-//! A fuzz target for each parser of our own. `fuzz/run.sh` drives them with
+//! A fuzz target for each parser of our own. `tests/fuzz/run.sh` drives them with
 //! libFuzzer, and the test below with a few seeded mutations.
 
 use std::net::IpAddr;

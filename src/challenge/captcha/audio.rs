@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-const VOICE: &[u8] = include_bytes!("../../../voice/characters.pcm");
+const VOICE: &[u8] = include_bytes!("voice/characters.pcm");
 const SLOT: usize = 7200;
 const RATE: u32 = 8000;
 

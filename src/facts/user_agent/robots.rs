@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use aho_corasick::{AhoCorasick, MatchKind};
 
 /// A line is a category, a tab and a name. See the README beside it.
-const LISTED: &str = include_str!("../../../robots/names.tsv");
+const LISTED: &str = include_str!("robots/names.tsv");
 
 /// Tools that probe for flaws. The public list's own "scanners" include certificate authorities.
 const SCANNERS: &str = "sqlmap,nikto,nmap,masscan,zgrab,nuclei,wpscan,gobuster,dirbuster,dirsearch,feroxbuster,wfuzz,\

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
-# Fuzzes each parser for SECONDS_EACH, five minutes by default. Usage: fuzz/run.sh [TARGET...]
+# Fuzzes each parser for SECONDS_EACH, five minutes by default. Usage: tests/fuzz/run.sh [TARGET...]
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
-RUSTC_WORKSPACE_WRAPPER=$PWD/fuzz/instrument.sh cargo build --release --locked --features fuzzing --bin fuzz
+RUSTC_WORKSPACE_WRAPPER=$PWD/tests/fuzz/instrument.sh cargo build --release --locked --features fuzzing --bin fuzz
 [ $# -gt 0 ] || set -- dialect target forwarded hello proxy pass content log
 # As much stack as the threads that compile rules have.
 ulimit -s 65520
