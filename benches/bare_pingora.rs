@@ -1,4 +1,4 @@
-//! The floor of the comparison: Pingora's own proxy with no rules, tuned as far
+//! The baseline of the comparison: Pingora's own proxy with no rules, tuned as far
 //! as its settings go. Usage: `bare-pingora LISTEN ORIGIN`
 
 use std::net::SocketAddr;
@@ -11,10 +11,10 @@ use pingora::server::configuration::ServerConf;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-struct Bare(SocketAddr);
+struct BareProxy(SocketAddr);
 
 #[async_trait]
-impl ProxyHttp for Bare {
+impl ProxyHttp for BareProxy {
     type CTX = ();
 
     fn new_ctx(&self) {}
@@ -33,7 +33,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let settings = ServerConf { threads: 1, work_stealing: false, ..ServerConf::default() };
     let mut server = Server::new_with_opt_and_conf(None, settings);
     server.bootstrap();
-    let mut proxy = http_proxy_service(&server.configuration, Bare(origin.parse()?));
+    let mut proxy = http_proxy_service(&server.configuration, BareProxy(origin.parse()?));
     proxy.add_tcp(&listen);
     server.add_service(proxy);
     server.run_forever()

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# What production does to a proxy. Usage: benches/endurance.sh [reloads | addresses | idle | failover]...
+# Tests reloads, a flood of addresses, idle connections and failover, under load.
+# Usage: benches/endurance.sh [reloads | addresses | idle | failover]...
 # shellcheck source=benches/common.sh
 source "$(dirname "$0")/common.sh"
 
@@ -58,7 +59,7 @@ rules:
   - {name: Trap, source: "request.path == '/trap' or tags.exists('penalty')", action: {block: {action_duration: 1h}}}
   - {name: Flood, source: "request.path == '/flood'", action: block}
 YAML
-    # Pipelined and refused, so that it takes minutes. One address in ten earns a penalty.
+    # The requests are pipelined and blocked, so that this takes only minutes. One address in ten earns a penalty.
     cat >"$work/addresses.lua" <<'LUA'
 local n = 0
 function init()
@@ -92,16 +93,16 @@ idle() {
     echo 'limits: {header_timeout: 1m}' >"$work/idle.yaml"
     start_celwall "$work/idle.yaml" --origin "$origin"
     ulimit -n "$(ulimit -Hn)"
-    local before connection dribbling=()
+    local before connection slow_clients=()
     before=$(memory VmRSS)
-    # First, since wrk cannot cope with inheriting thousands of descriptors.
+    # The load starts first, since wrk cannot cope with inheriting thousands of descriptors.
     start_load -c16 --latency "$proxy/"
     for number in $(seq 5000); do
         exec {connection}<>"/dev/tcp/127.0.0.1/${proxy##*:}"
-        [ $((number % 2)) = 0 ] || dribbling+=("$connection")
+        [ $((number % 2)) = 0 ] || slow_clients+=("$connection")
     done
-    for piece in 'GET / HT' 'TP/1.1' $'\r\n' 'Host' ': a'; do
-        for connection in "${dribbling[@]}"; do printf %s "$piece" >&"$connection"; done
+    for chunk in 'GET / HT' 'TP/1.1' $'\r\n' 'Host' ': a'; do
+        for connection in "${slow_clients[@]}"; do printf %s "$chunk" >&"$connection"; done
         sleep 1
     done
     echo "$(metric 'celwall_connections ') connections: $before MiB before, $(memory VmRSS) MiB now"

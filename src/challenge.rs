@@ -1,5 +1,5 @@
-//! The handshake and the captcha: how one is put to a visitor, how a solution
-//! is checked, and the pass that it earns.
+//! The handshake (a proof of work) and the captcha: showing one to a visitor, checking the solution, and issuing the
+//! pass cookie that it earns.
 //!
 //! A challenge is a signed ticket, so issuing one stores nothing.
 
@@ -23,13 +23,15 @@ pub use endpoints::MAX_BODY_SIZE;
 pub use page::{MAX_FORM_SIZE, Resume, is_same_origin_form};
 pub use provider::{Provider, Service};
 
+/// The `challenge:` section of the configuration.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// A solution takes about 2 to this power hashes.
+    /// A solution takes about 2^`difficulty` hashes.
     pub difficulty: u8,
     pub pass_duration: Duration,
+    /// Whether a pass is valid only from the networks in which it was earned.
     pub bind_network: bool,
-    /// In place of the built-in captcha.
+    /// A third-party captcha to use in place of the built-in one.
     pub provider: Option<Provider>,
 }
 
@@ -39,7 +41,7 @@ impl Default for Settings {
     }
 }
 
-/// Challenges as they apply to one request.
+/// Issues and checks tickets and passes for the client of one request.
 pub struct Challenger<'a> {
     settings: &'a Settings,
     signer: &'a Signer,
@@ -57,7 +59,7 @@ impl<'a> Challenger<'a> {
         Self { settings, signer, domain, user_agent, client: request.client, secure: request.secure, now: request.time }
     }
 
-    /// What we sign is good for one purpose, one domain and one user agent.
+    /// Signs a payload. The token is valid only for this purpose, this domain and this user agent.
     fn seal(&self, purpose: &str, payload: &[u8]) -> String {
         self.signer.seal(&[purpose.as_bytes(), &self.domain.to_be_bytes(), self.user_agent.as_bytes()], payload)
     }
@@ -66,7 +68,7 @@ impl<'a> Challenger<'a> {
         self.signer.unseal(&[purpose.as_bytes(), &self.domain.to_be_bytes(), self.user_agent.as_bytes()], token)
     }
 
-    /// Wider than one address, because carriers move a client within a block from one request to the next.
+    /// A hash of the client's /24 or /56. Carriers move a client within such a block from one request to the next.
     fn network(&self) -> [u8; 8] {
         let block = match self.client {
             IpAddr::V4(_) => address::bits(self.client) >> 8 << 8,

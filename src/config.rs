@@ -1,4 +1,7 @@
-//! The configuration file, read and checked as a whole.
+//! Loads the configuration file and everything that it names, and checks it as a whole.
+//!
+//! Each submodule reads one section. A reader adds what is wrong to `Problems` and carries on, so that one run of
+//! `celwall check` reports every mistake.
 
 mod challenge;
 mod domain;
@@ -6,6 +9,7 @@ mod environment;
 mod exemptions;
 mod files;
 mod limits;
+mod listen;
 mod lists;
 mod origin;
 mod pages;
@@ -14,7 +18,7 @@ mod remote_list;
 mod rules;
 mod schema;
 mod settings;
-mod stamps;
+mod stamp;
 mod store;
 mod tests;
 mod tls;
@@ -36,11 +40,12 @@ use crate::rule::Rule;
 pub use domain::DomainConfig;
 pub use files::{Files, to_yaml};
 pub use limits::Limits;
+pub use listen::parse_listen;
 pub use lists::{MAX_LIST_SIZE, entries_of};
 pub use origin::Origin;
 pub use remote_list::RemoteList;
 pub use schema::schema;
-pub use settings::{Settings, parse_listen};
+pub use settings::Settings;
 pub use tests::{Expectation, Step, Test, request_spec};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, UpstreamConfig};
@@ -72,35 +77,37 @@ const KEYS: [&str; 24] = [
     "tests",
 ];
 
-/// What the command line and the environment say in place of the file.
+/// Settings from the command line and the environment, which take precedence over the file.
 #[derive(Clone, Debug, Default)]
 pub struct Overrides {
     pub origins: Vec<Origin>,
-    /// Nothing is served, so an origin that cannot be read is left out, and is no error.
+    /// Set by commands that serve no traffic. An origin that cannot be read is then ignored, and is not an error.
     pub is_offline: bool,
     pub listen: Vec<SocketAddr>,
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<String>,
     pub data_dir: Option<PathBuf>,
-    /// The entries of downloaded lists that are not saved yet, by URL.
+    /// The entries of each list that has been downloaded but not yet saved, by URL.
     pub downloads: HashMap<String, String>,
 }
 
+/// A valid configuration: the process's settings, the named lists, and the domains with their compiled rules.
 pub struct Config {
     pub settings: Settings,
     pub geo: Arc<Geo>,
     pub lists: Lists,
     pub remote_lists: Vec<RemoteList>,
-    /// The lists of crawlers' addresses that the file does not name. They are fetched only if a rule needs them.
+    /// The crawlers' published address lists that the file does not replace. They are fetched only if a rule needs
+    /// them.
     pub published_ranges: Vec<RemoteList>,
     pub domains: Vec<DomainConfig>,
     pub tests: Vec<Test>,
-    /// Each name's place among the domains. A wildcard is filed without its star: `.example.com`, or nothing for `*`.
+    /// The index in `domains` for each host name. A wildcard's key has no star: `.example.com`, or empty for `*`.
     hosts: foldhash::HashMap<String, usize>,
 }
 
 impl Config {
-    /// `None` if any of the problems that it adds is an error.
+    /// Reads and checks the file at `path`. It returns `None` if any of the problems that it finds is an error.
     pub fn load(path: &Path, overrides: &Overrides, files: &mut Files, problems: &mut Problems) -> Option<Self> {
         let root = files.document(path, None, problems)?;
         Self::read(root, path, files, overrides, problems)
@@ -112,19 +119,22 @@ impl Config {
         Self::read(root, Path::new(name), &mut Files::default(), overrides, problems)
     }
 
-    /// Where the admin port is, without reading the rules. A file that is broken
-    /// just now is most likely being edited under a running server, so it gives the default.
+    /// Reads only the admin port's address. If the file is broken this returns the default, because the file is most
+    /// likely being edited under a running server.
     pub fn admin_listen(path: &Path, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
-        let stated = peek(path, problems, |fields, problems| settings::admin_listen(fields, overrides, problems));
-        stated.or(overrides.admin_listen).unwrap_or(settings::DEFAULT_ADMIN_LISTEN)
+        let configured =
+            read_one_setting(path, problems, |fields, problems| settings::admin_listen(fields, overrides, problems));
+        configured.or(overrides.admin_listen).unwrap_or(settings::DEFAULT_ADMIN_LISTEN)
     }
 
-    /// Where the data directory is, without reading the rules.
+    /// Reads only the path of the data directory.
     pub fn data_dir(path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<PathBuf> {
-        peek(path, problems, |fields, problems| settings::data_dir(fields, files::folder_of(path), overrides, problems))
+        read_one_setting(path, problems, |fields, problems| {
+            settings::data_dir(fields, files::folder_of(path), overrides, problems)
+        })
     }
 
-    /// Reports what `check` lets pass and serving cannot do without.
+    /// Reports each domain that has no origin. `celwall check` accepts such a file, but it cannot be served.
     pub fn check_servable(&self, problems: &mut Problems) {
         for domain in self.domains.iter().filter(|domain| domain.upstream.origins.is_empty()) {
             let whose = if self.domains.len() > 1 { format!(" for {}", domain.names[0]) } else { String::new() };
@@ -151,26 +161,26 @@ impl Config {
         let folder = files::folder_of(path);
         let settings = Settings::read(&fields, folder, files, overrides, problems);
         let geo = settings::geo(&fields, folder, files, problems);
-        let mut list_reader =
-            lists::Reader { folder, data_dir: &settings.data_dir, files, overrides, remote_lists: Vec::new() };
-        let mut lists = list_reader.read(&fields, problems);
-        let remote_lists = std::mem::take(&mut list_reader.remote_lists);
+        let mut list_loader =
+            lists::ListLoader { folder, data_dir: &settings.data_dir, files, overrides, remote_lists: Vec::new() };
+        let mut lists = list_loader.read(&fields, problems);
+        let remote_lists = std::mem::take(&mut list_loader.remote_lists);
         if settings.downloads_crawler_ranges {
-            list_reader.add_published_ranges(&mut lists);
+            list_loader.add_published_ranges(&mut lists);
         }
-        let published_ranges = list_reader.remote_lists;
+        let published_ranges = list_loader.remote_lists;
         let tests = fields
             .get("tests")
             .filter(|_| fields.get("domains").is_some())
             .map(|list| tests::read(list, None, problems));
-        let mut reader = rules::Reader {
+        let mut rule_loader = rules::RuleLoader {
             scope: Scope { lists: &lists, geo: &geo },
             main: path,
             files,
             tests: tests.unwrap_or_default(),
         };
-        let domains = domain::read_all(&fields, &mut reader, &settings.pages, overrides, problems);
-        let tests = reader.tests;
+        let domains = domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, problems);
+        let tests = rule_loader.tests;
         let names =
             domains.iter().enumerate().flat_map(|(index, domain)| domain.names.iter().map(move |name| (name, index)));
         let hosts = names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect();
@@ -186,7 +196,7 @@ impl Config {
         })
     }
 
-    /// The place of the domain with the name itself, or else with the longest wildcard.
+    /// The index of the domain that serves `host`. An exact name wins, and then the longest wildcard.
     pub fn domain_index(&self, host: &str) -> Option<usize> {
         let wildcards = host.match_indices('.').map(|(at, _)| &host[at..]);
         [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.hosts.get(name)).copied()
@@ -203,7 +213,7 @@ impl Config {
         Lookups { geo: self.geo.clone(), user_agents, networks }
     }
 
-    /// Its name, and its domain's if there are several.
+    /// The rule's name for messages, followed by its domain's if there are several domains.
     pub fn rule_label(&self, domain: &DomainConfig, rule: &Rule) -> String {
         if self.domains.len() > 1 { format!("{} ({})", rule.name, domain.names[0]) } else { rule.name.clone() }
     }
@@ -213,12 +223,17 @@ impl Config {
     }
 }
 
-fn peek<T>(path: &Path, problems: &mut Problems, read: impl FnOnce(&Fields<'_>, &mut Problems) -> T) -> Option<T> {
+/// Reads one setting from the file without loading the rest.
+fn read_one_setting<T>(
+    path: &Path,
+    problems: &mut Problems,
+    read: impl FnOnce(&Fields<'_>, &mut Problems) -> T,
+) -> Option<T> {
     let root = without_extensions(Files::default().document(path, None, problems)?);
     Some(read(&root.fields(&KEYS, problems)?, problems))
 }
 
-/// Top-level keys that start with `x-` are there to hold anchors.
+/// Drops the top-level keys that start with `x-`, which exist only to hold YAML anchors.
 fn without_extensions(mut root: Node) -> Node {
     if let Value::Map(entries) = &mut root.value {
         entries.retain(|entry| !entry.key.starts_with("x-"));

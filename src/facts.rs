@@ -1,5 +1,5 @@
-//! What is known of a request and its response. Whatever costs anything is
-//! computed when a rule first asks for it.
+//! The facts that rules can read about a request and its response. A fact that takes work is computed when a rule first
+//! asks for it, and then cached.
 
 pub mod attack;
 pub mod body;
@@ -32,7 +32,7 @@ use geo::Geo;
 use target::Target;
 use user_agent::{UserAgent, UserAgents};
 
-/// Named values, where a name may repeat.
+/// A map in which a name can have several values, as a cookie or a form field can.
 pub type MultiMap = BTreeMap<String, Vec<String>>;
 
 /// A request as the rules see it, apart from its method and headers.
@@ -40,23 +40,25 @@ pub struct Request {
     pub time: Timestamp,
     pub client: IpAddr,
     pub secure: bool,
-    /// `None` unless the client itself spoke TLS to us.
+    /// The JA3 and JA4 fingerprints. They are `None` unless the client itself spoke TLS to us.
     pub fingerprints: Option<Arc<client_hello::TlsFingerprints>>,
-    /// Lower case, without a port or a trailing dot.
+    /// The host name in lower case, without a port or a trailing dot.
     pub host: String,
     pub target: Target,
     pub origin_ip: Option<IpAddr>,
-    /// `None` until it has been read, and for good if no rule needs it.
+    /// The inspected part of the body. It is `None` until it has been read, and stays so if no rule needs it.
     pub body: Option<Body>,
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
     pub pass: Option<pass::Pass>,
     /// Whether DNS ties the client's address to the crawler that it claims to be.
     pub is_confirmed_by_dns: bool,
+    /// What is unknown about a request that is replayed from a log.
     pub missing: missing::MissingSet,
     cache: Cache,
 }
 
+/// The facts that have been computed so far for one request.
 #[derive(Default)]
 struct Cache {
     url: OnceCell<String>,
@@ -89,7 +91,7 @@ impl Request {
     }
 }
 
-/// The part of a request that stays in the HTTP parser's own buffers.
+/// A request's method, version and headers, borrowed from the HTTP parser's own buffers.
 #[derive(Clone, Copy)]
 pub struct Head<'a> {
     pub method: &'a Method,
@@ -114,6 +116,7 @@ impl Head<'_> {
     }
 }
 
+/// The origin's response as the rules see it. It has a body only once that has been buffered.
 #[derive(Clone, Copy)]
 pub struct Response<'a> {
     pub status: u16,
@@ -121,12 +124,12 @@ pub struct Response<'a> {
     pub body: Option<&'a Body>,
 }
 
-/// Where facts that are not in the request come from.
+/// The shared data in which facts about a client are looked up: GeoIP databases, parsed user agents and address lists.
 #[derive(Default)]
 pub struct Lookups {
     pub geo: Arc<Geo>,
     pub user_agents: Arc<UserAgents>,
-    /// The lists that are named after a tag or a crawler.
+    /// The address lists that are named after a network tag or a crawler.
     pub networks: BTreeMap<&'static str, Arc<IpSet>>,
 }
 
@@ -136,7 +139,7 @@ impl Lookups {
     }
 }
 
-/// Everything that a rule can read of one exchange, at one moment.
+/// Everything that a rule can read about one request and its response, in the current phase.
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
     pub head: Head<'a>,
@@ -169,7 +172,7 @@ impl<'a> Facts<'a> {
         })
     }
 
-    /// The query's and the body's fields, once the body is known.
+    /// The fields of the query and the body. It is `None` until the body has been read.
     pub fn form(&self) -> Option<&'a Form> {
         let (request, body) = (self.request, self.request.body.as_ref()?);
         let parse = || Form::parse(request.target.raw_query(), &self.header(&header::CONTENT_TYPE), body.text());

@@ -1,4 +1,4 @@
-//! The pages that celwall itself shows to a visitor, and their JSON form.
+//! Renders the pages that celwall itself shows to a visitor (blocks, challenges and errors), as HTML or JSON.
 
 mod template;
 mod text;
@@ -18,11 +18,11 @@ const LAYOUT: &str = include_str!("pages/layout.html");
 const STYLE: &str = include_str!("pages/style.css");
 const CHALLENGE_STYLE: &str = include_str!("pages/challenge.css");
 
-/// Paths on a 24-unit grid.
+/// The icons' outlines, as SVG paths on a 24-unit grid.
 const SHIELD: &str = "M12 3l7.5 3v5.5c0 4.5-3 8-7.5 9.5-4.5-1.5-7.5-5-7.5-9.5V6z";
 const CIRCLE: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
 
-/// A whole response of our own.
+/// A complete response that celwall generates, as opposed to one from the origin.
 #[derive(Debug)]
 pub struct LocalResponse {
     pub status: u16,
@@ -45,6 +45,7 @@ impl LocalResponse {
     }
 }
 
+/// The kinds of page that celwall can show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
     Blocked,
@@ -52,14 +53,14 @@ pub enum Page {
     Handshake,
     Captcha,
     OriginDown,
-    /// The request itself is at fault, for this reason.
+    /// The request is malformed, for this reason.
     BadRequest(&'static str),
     UnknownHost,
 }
 
 impl Page {
-    /// Its name among the texts and in JSON, and its icon.
-    fn identity(self) -> (&'static str, [&'static str; 2]) {
+    /// The page's name, as used in text keys and in JSON, and the paths of its icon.
+    fn name_and_icon(self) -> (&'static str, [&'static str; 2]) {
         const ALERT: [&str; 2] = [CIRCLE, "M12 7.5v5.5M12 16.4v.1"];
         const CHECK: [&str; 2] = [SHIELD, "M9 12l2.2 2.2L15.2 10"];
         match self {
@@ -74,7 +75,7 @@ impl Page {
     }
 }
 
-/// What a visitor can quote to the site's owner. It never names the rule.
+/// The details of a request that a page shows, for a visitor to quote to the site's owner. They never name the rule.
 pub struct Details<'a> {
     pub status: u16,
     pub reference_id: &'a str,
@@ -82,14 +83,14 @@ pub struct Details<'a> {
     pub time: Timestamp,
 }
 
-/// The working part of a challenge page.
+/// The interactive part of a challenge page: its controls and its script.
 pub struct Widget<'a> {
     pub markup: &'a str,
-    /// What its content security policy must allow.
-    pub sources: &'a str,
+    /// The Content-Security-Policy directives that the markup needs.
+    pub csp_directives: &'a str,
 }
 
-/// The operator's changes to the pages.
+/// Renders pages with the operator's language, logo, template and texts. The default is the built-in look.
 #[derive(Clone, Debug, Default)]
 pub struct Pages {
     pub language: Option<String>,
@@ -97,11 +98,11 @@ pub struct Pages {
     pub logo: Option<String>,
     pub template: Option<String>,
     pub texts: HashMap<&'static str, String>,
-    /// The two pages that a flood gets, laid out on first use.
-    refusals: [OnceLock<Layout>; 2],
+    /// The layouts of the block and rate-limit pages. They are cached on first use, because a flood gets these pages.
+    cached_layouts: [OnceLock<Layout>; 2],
 }
 
-/// A page but for its details: texts, each with the name of the detail that follows it.
+/// A page with everything filled in but its `Details`. Each item is a text and the name of the detail that follows it.
 type Layout = Vec<(String, String)>;
 
 impl Pages {
@@ -113,16 +114,16 @@ impl Pages {
     fn message(&self, page: Page) -> String {
         match page {
             Page::BadRequest(reason) => format!("{}{}.", reason[..1].to_ascii_uppercase(), &reason[1..]),
-            _ => self.text(&format!("{}.message", page.identity().0)).to_owned(),
+            _ => self.text(&format!("{}.message", page.name_and_icon().0)).to_owned(),
         }
     }
 
-    /// Puts the texts into markup that names them.
+    /// Replaces each `{{key}}` in `markup` with that text, escaped.
     pub fn fill_texts(&self, markup: &str) -> String {
         fill(markup, |key| escape(self.text(key)))
     }
 
-    /// The texts that a challenge page may come to show.
+    /// The texts that a challenge page's script may need to show.
     pub fn texts_for_script(&self) -> Value {
         let groups = ["cookies_off.", "failed.", "not_sent.", "already_sent.", "notice.", "label.back", "label.retry"];
         TEXTS
@@ -143,10 +144,10 @@ impl Pages {
     }
 
     fn lay_out(&self, page: Page, widget: Option<&Widget<'_>>) -> Layout {
-        let (name, icon) = page.identity();
+        let (name, icon) = page.name_and_icon();
         let title = escape(self.text(&format!("{name}.title")));
         let (mut layout, mut text) = (Layout::new(), String::new());
-        for (before, key) in template::pieces(self.template.as_deref().unwrap_or(LAYOUT)) {
+        for (before, key) in template::segments(self.template.as_deref().unwrap_or(LAYOUT)) {
             text += before;
             text += &match key.unwrap_or_default() {
                 "language" => escape(self.language.as_deref().unwrap_or("en")),
@@ -175,8 +176,8 @@ impl Pages {
     pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> LocalResponse {
         let lay_out = || self.lay_out(page, widget.as_ref());
         let layout = match page {
-            Page::Blocked => self.refusals[0].get_or_init(lay_out),
-            Page::RateLimited => self.refusals[1].get_or_init(lay_out),
+            Page::Blocked => self.cached_layouts[0].get_or_init(lay_out),
+            Page::RateLimited => self.cached_layouts[1].get_or_init(lay_out),
             _ => &lay_out(),
         };
         let mut body = String::with_capacity(layout.iter().map(|(text, _)| text.len() + 40).sum());
@@ -195,14 +196,14 @@ impl Pages {
         if self.template.is_some() {
             return response;
         }
-        let sources = widget.map_or("img-src data:; style-src 'unsafe-inline'", |widget| widget.sources);
-        response.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", sources].concat())
+        let csp_directives = widget.map_or("img-src data:; style-src 'unsafe-inline'", |widget| widget.csp_directives);
+        response.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", csp_directives].concat())
     }
 
     pub fn json(&self, page: Page, details: &Details<'_>) -> LocalResponse {
         let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
         let body = json!({
-            "error": page.identity().0,
+            "error": page.name_and_icon().0,
             "message": if is_challenge { self.text("notice.open_page").to_owned() } else { self.message(page) },
             "status": details.status,
             "reference_id": details.reference_id,

@@ -1,4 +1,4 @@
-"""Holds the JSON Schema to the readers, and to every example."""
+"""Checks the JSON Schema against the configuration's readers, and against every example."""
 
 import json
 import re
@@ -12,7 +12,7 @@ import yaml
 ROOT = Path(__file__).parents[1]
 BINARY = ROOT / "target/debug/celwall"
 SCHEMA = json.loads(subprocess.check_output([BINARY, "schema"]))
-STRANGER = "qqqqqqqqqqqqqqqq"
+UNKNOWN_KEY = "qqqqqqqqqqqqqqqq"
 
 
 def test_the_committed_schema_is_current():
@@ -33,20 +33,20 @@ def test_a_mistake_is_invalid(text):
     assert not jsonschema.Draft7Validator(SCHEMA).is_valid(yaml.safe_load(text))
 
 
-def maps(schema, place):
+def maps(schema, wrap):
     """Each map's keys, and a document that has an unknown key there."""
     if "$ref" in schema:
-        yield from maps(SCHEMA["definitions"][schema["$ref"].split("/")[-1]], place)
+        yield from maps(SCHEMA["definitions"][schema["$ref"].split("/")[-1]], wrap)
     for choice in schema.get("anyOf", []):
-        yield from maps(choice, place)
+        yield from maps(choice, wrap)
     if "items" in schema:
-        yield from maps(schema["items"], lambda inner: place([inner]))
+        yield from maps(schema["items"], lambda inner: wrap([inner]))
     if isinstance(schema.get("additionalProperties"), dict):
-        yield from maps(schema["additionalProperties"], lambda inner: place({"a": inner}))
+        yield from maps(schema["additionalProperties"], lambda inner: wrap({"a": inner}))
     if schema.get("properties"):
-        yield list(schema["properties"]), place({STRANGER: 1})
+        yield list(schema["properties"]), wrap({UNKNOWN_KEY: 1})
         for key, child in schema["properties"].items():
-            yield from maps(child, lambda inner, key=key: place({key: inner}))
+            yield from maps(child, lambda inner, key=key: wrap({key: inner}))
 
 
 def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
@@ -71,4 +71,4 @@ def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
         assert listed <= set(keys), document
         assert len(listed) + int(known[2] or 0) == len(keys), document
         for key in set(keys) - listed:
-            assert "unknown key" not in check(json.dumps(document).replace(STRANGER, key)), key
+            assert "unknown key" not in check(json.dumps(document).replace(UNKNOWN_KEY, key)), key

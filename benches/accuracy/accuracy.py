@@ -34,7 +34,7 @@ CONFIG = {
         {"name": "Neither", "source": "true", "action": "block"},
     ],
 }
-FOR_EACH_GROUP = 4000
+SAMPLES_PER_GROUP = 4000
 
 
 def is_flagged(connection: IO[bytes], path: str, agent: str = "a", body: str = "") -> bool:
@@ -58,7 +58,7 @@ def measure(connection: IO[bytes], folder: Path, seed: int, verbose: bool) -> bo
     print("| Values | Tried | Flagged | Share |\n|---|--:|--:|--:|")
     for name, group in corpora.ordinary_values(folder).items():
         distinct = sorted(set(group))
-        values = random.Random(seed).sample(distinct, min(len(distinct), FOR_EACH_GROUP))
+        values = random.Random(seed).sample(distinct, min(len(distinct), SAMPLES_PER_GROUP))
         flagged = [value for value in values if is_flagged(connection, "/content", body=f"text={quote_plus(value)}")]
         count(name, values, flagged, flagged if verbose else [])
         sampled += values

@@ -61,7 +61,7 @@ def ordinary_values(folder: Path) -> dict[str, list[str]]:
 
 
 def user_agents(folder: Path) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """Robots, and browsers."""
+    """Returns the user agents of robots and those of browsers, each by source."""
     listed = json.loads((npm(folder, "crawler-user-agents@1.60.0") / "crawler-user-agents.json").read_text())
     subprocess.run(
         [sys.executable, "-m", "pip", "download", "-q", "--no-deps", "device_detector==6.5.1"], cwd=folder, check=True

@@ -6,8 +6,8 @@ COLOURS = ["#2563eb", "#d97706", "#059669", "#9333ea"]
 LEFT, RIGHT, TOP, BOTTOM = 60, 520, 40, 320
 
 
-def draw(costs: dict[str, dict[int, float]], floors: dict[str, float]) -> str:
-    values = [cost for line in costs.values() for cost in line.values()] + list(floors.values())
+def draw(costs: dict[str, dict[int, float]], baselines: dict[str, float]) -> str:
+    values = [cost for line in costs.values() for cost in line.values()] + list(baselines.values())
     low, high = min(values) / 1.3, max(values) * 1.3
     counts = sorted({count for line in costs.values() for count in line})
 
@@ -27,7 +27,7 @@ def draw(costs: dict[str, dict[int, float]], floors: dict[str, float]) -> str:
             parts.append(f'<path d="M{LEFT} {y(tick)}H{RIGHT}" stroke="#e2e8f0"/>')
             parts.append(text(LEFT - 8, y(tick), f"{tick:,}", "end"))
     labels = []
-    for name, cost in floors.items():
+    for name, cost in baselines.items():
         parts.append(f'<path d="M{LEFT} {y(cost)}H{RIGHT}" stroke="#64748b" stroke-dasharray="4 4"/>')
         labels.append((y(cost), f"{name}, no rules", "#64748b"))
     for (name, line), colour in zip(costs.items(), COLOURS, strict=False):

@@ -15,11 +15,12 @@ from server import LOAD_CORE, Server, running
 
 COUNTS = (10, 100, 1000)
 FLOOD_RULES = 100
-Entrant = tuple[str, int]
+# A proxy's name and its number of rules.
+Variant = tuple[str, int]
 
 
-def prove_rules(name: str, server: Server) -> None:
-    """A proxy that ignored its rules would win."""
+def verify_rules(name: str, server: Server) -> None:
+    """Checks that every rule blocks, because a proxy that ignored its rules would win."""
     if server.status({}) != 200:
         raise SystemExit(f"{name} refuses the ordinary request")
     for number, rule in enumerate(workload.rules(server.setup.rules)):
@@ -27,21 +28,21 @@ def prove_rules(name: str, server: Server) -> None:
             raise SystemExit(f"{name} does not enforce rule {number}")
 
 
-def prove_limit(name: str, origin_port: int) -> None:
+def verify_limit(name: str, origin_port: int) -> None:
     with running(peers.FIREWALLS[name], origin_port, rules=5, limit=5) as server:
         statuses = [server.status({}) for _ in range(8)]
         if (statuses[4], statuses[7], server.status({"headers": {"X-Forwarded-For": "198.18.9.9"}})) != (200, 403, 200):
             raise SystemExit(f"{name} does not enforce its rate limit: {statuses}")
 
 
-def measure(servers: dict[Entrant, Server], rounds: int, seconds: int) -> dict[tuple[Entrant, bool], list[float]]:
-    """The median CPU and throughput of each, by whether its requests were blocked. The entrants take turns."""
+def measure(servers: dict[Variant, Server], rounds: int, seconds: int) -> dict[tuple[Variant, bool], list[float]]:
+    """Runs the variants in turn. Returns the median CPU and throughput by variant and by whether it blocked."""
     samples = defaultdict(list)
     for number in range(rounds):
         print(f"Round {number + 1} of {rounds}", file=sys.stderr)
-        for entrant, server in servers.items():
-            for blocked in [False, True] if entrant[1] == FLOOD_RULES else [False]:
-                samples[entrant, blocked].append(server.saturate(seconds, blocked))
+        for variant, server in servers.items():
+            for blocked in [False, True] if variant[1] == FLOOD_RULES else [False]:
+                samples[variant, blocked].append(server.saturate(seconds, blocked))
     return {key: [median(column) for column in zip(*rows, strict=True)] for key, rows in samples.items()}
 
 
@@ -58,30 +59,30 @@ def main() -> None:
 
     with ExitStack() as stack:
         origin = stack.enter_context(running(peers.origin, 1, 0, core=LOAD_CORE)).setup.port
-        servers = {(name, 0): stack.enter_context(running(peer, origin, 0)) for name, peer in peers.FLOORS.items()}
+        servers = {(name, 0): stack.enter_context(running(peer, origin, 0)) for name, peer in peers.BASELINES.items()}
         for name in firewalls:
-            prove_limit(name, origin)
+            verify_limit(name, origin)
             for count in COUNTS:
                 servers[name, count] = stack.enter_context(running(peers.FIREWALLS[name], origin, count))
-                prove_rules(name, servers[name, count])
+                verify_rules(name, servers[name, count])
         results = measure(servers, options.rounds, options.seconds)
 
         print(
             "| Proxy | Rules | CPU, µs | Requests a second | p50, ms | p99, ms | Resident, MiB | CPU if blocked, µs |"
         )
         print("|---|--:|--:|--:|--:|--:|--:|--:|")
-        for entrant, server in servers.items():
-            cpu, rate = results[entrant, False]
+        for variant, server in servers.items():
+            cpu, rate = results[variant, False]
             latency = (
                 [f"{ms:.2f}" for ms in server.latency(options.seconds, options.rate)] if options.rate else ["", ""]
             )
-            flood = f"{results[entrant, True][0]:.1f}" if (entrant, True) in results else ""
-            cells = [f"{entrant[1]:,}", f"{cpu:.1f}", f"{rate:,.0f}", *latency, f"{server.resident_mib():.0f}", flood]
-            print(f"| {entrant[0]} | {' | '.join(cells)} |")
+            flood = f"{results[variant, True][0]:.1f}" if (variant, True) in results else ""
+            cells = [f"{variant[1]:,}", f"{cpu:.1f}", f"{rate:,.0f}", *latency, f"{server.resident_mib():.0f}", flood]
+            print(f"| {variant[0]} | {' | '.join(cells)} |")
 
     if options.chart:
         costs = {name: {count: results[(name, count), False][0] for count in COUNTS} for name in firewalls}
-        options.chart.write_text(chart.draw(costs, {name: results[(name, 0), False][0] for name in peers.FLOORS}))
+        options.chart.write_text(chart.draw(costs, {name: results[(name, 0), False][0] for name in peers.BASELINES}))
 
 
 if __name__ == "__main__":

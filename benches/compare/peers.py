@@ -10,7 +10,7 @@ import workload
 
 BINARIES = Path(os.environ.get("BINARIES", "target/release")).resolve()
 MODULES = "/usr/lib/nginx/modules"
-ROOMY_LIMIT = 100_000_000
+UNREACHABLE_LIMIT = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Setup:
     port: int
     origin_port: int
     rules: int
-    limit: int = ROOMY_LIMIT
+    limit: int = UNREACHABLE_LIMIT
 
     def write(self, name: str, text: str) -> str:
         (self.folder / name).write_text(text)
@@ -127,7 +127,7 @@ def redis(setup: Setup) -> list[str]:
 
 def celwall(setup: Setup, store: str = "embedded") -> list[str]:
     sources = [rule["celwall"] for rule in workload.rules(setup.rules)]
-    sources.append(workload.WORKLOAD["limit"].replace(str(ROOMY_LIMIT), str(setup.limit)))
+    sources.append(workload.WORKLOAD["limit"].replace(str(UNREACHABLE_LIMIT), str(setup.limit)))
     config = {
         "listen": f"127.0.0.1:{setup.port}",
         "admin": {"listen": "127.0.0.1:0"},
@@ -141,7 +141,7 @@ def celwall(setup: Setup, store: str = "embedded") -> list[str]:
 
 
 Peer = Callable[[Setup], list[str]]
-FLOORS: dict[str, Peer] = {"nginx": nginx, "bare Pingora": pingora}
+BASELINES: dict[str, Peer] = {"nginx": nginx, "bare Pingora": pingora}
 FIREWALLS: dict[str, Peer] = {
     "celwall": celwall,
     "nginx + LuaJIT": luajit,

@@ -14,7 +14,7 @@ LINES = 2_000_000
 
 
 def line(number: int) -> str:
-    """From 65,536 addresses, at 1,000 a second. One in 50 matches a rule."""
+    """Makes one log line. Requests come from 65,536 addresses, at 1,000 a second. One in 50 matches a rule."""
     clock = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(1_767_225_600 + number // 1000))
     target = "/legacy4/index.php" if number % 50 == 0 else f"/products/{number % 5000}/reviews?sort=newest&page=2"
     headers = workload.REQUEST["headers"]

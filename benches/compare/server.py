@@ -1,4 +1,4 @@
-"""A running proxy: what it answers, and what it costs."""
+"""Starts a proxy, sends it requests, and measures its CPU, memory and latency."""
 
 import http.client
 import json
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import workload
-from peers import ROOMY_LIMIT, Peer, Setup
+from peers import UNREACHABLE_LIMIT, Peer, Setup
 
 LOAD_CORE, PROXY_CORE = sorted(os.sched_getaffinity(0))[:2]
 CONNECTIONS = 64
@@ -49,7 +49,7 @@ class Server:
         return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmRSS:")[2].split()[0]) / 1024
 
     def saturate(self, seconds: int, blocked: bool = False) -> tuple[float, float]:
-        """Microseconds of CPU for each request, and requests a second."""
+        """Runs wrk at full speed. Returns microseconds of CPU for each request, and requests a second."""
         changes = workload.rules(2)[1]["match"]["headers"] if blocked else {}
         script = self.setup.write("load.lua", workload.wrk_script(changes))
         command = [
@@ -92,9 +92,9 @@ def is_listening(port: int) -> bool:
 
 @contextmanager
 def running(
-    peer: Peer, origin_port: int, rules: int, limit: int = ROOMY_LIMIT, core: int = PROXY_CORE
+    peer: Peer, origin_port: int, rules: int, limit: int = UNREACHABLE_LIMIT, core: int = PROXY_CORE
 ) -> Iterator[Server]:
-    """Its output goes to a file, so that logging is part of its cost."""
+    """Runs a server for the length of a `with` block. Its output goes to a file, so that logging is part of its cost."""
     with tempfile.TemporaryDirectory() as folder, open(f"{folder}/output", "wb") as output:
         setup = Setup(Path(folder), free_port(), origin_port, rules, limit)
         process = subprocess.Popen(pinned(core, peer(setup)), stdout=output, stderr=output)

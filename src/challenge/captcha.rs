@@ -1,5 +1,5 @@
-//! The built-in captcha. Its text and its distortion both follow from the
-//! ticket and the key, so nothing is stored, and asking twice shows nothing new.
+//! The built-in captcha. Its text and its distortion are both derived from the ticket and the signing key, so nothing
+//! is stored, and fetching it twice reveals nothing new.
 
 mod audio;
 mod image;
@@ -10,12 +10,13 @@ use rand::rngs::StdRng;
 use super::ticket::Ticket;
 use crate::signing::Signer;
 
-/// Characters that are told apart by eye and by ear. The glyphs and the voice are in this order.
+/// Characters that are easy to tell apart by eye and by ear. The glyphs and the recordings are in this order.
 const ALPHABET: &[u8; 16] = b"2345679HKLMRUWXY";
 const LENGTH: usize = 6;
 
+/// The captcha of one ticket. It can be drawn, spoken, or compared with an answer.
 pub struct Captcha {
-    /// Places in the alphabet.
+    /// The answer, as indexes into `ALPHABET`.
     characters: [usize; LENGTH],
     random: StdRng,
 }

@@ -1,5 +1,6 @@
-//! What the challenge page's script calls. The rules do not run on these, or a
-//! challenge could stand in the way of its own solution; they have limits of their own.
+//! The endpoints under `/.celwall/` that the challenge page's script calls.
+//!
+//! No rule runs on them, because a challenge rule could then block its own solution. They have their own rate limits.
 
 use std::time::Duration;
 
@@ -20,9 +21,10 @@ use crate::telemetry::LogThrottle;
 pub const MAX_BODY_SIZE: usize = 32 << 10;
 
 const WRONG_ANSWERS: (&str, Rate) = ("wrong answers", Rate { interval: Duration::from_secs(600), requests: 10 });
-/// Drawing, speaking and calling a provider cost us far more than asking costs the client.
+/// Limits images, audio and calls to a provider, which cost us far more than they cost the client.
 const COSTLY_CALLS: (&str, Rate) = ("costly calls", Rate { interval: Duration::from_secs(60), requests: 60 });
 
+/// The body of a `verify` request.
 #[derive(Deserialize)]
 struct Solution {
     token: String,
@@ -33,10 +35,11 @@ struct Solution {
     fingerprint: Option<String>,
 }
 
+/// Why an endpoint refuses a request.
 #[derive(Clone, Copy)]
-enum Refusal {
+enum EndpointError {
     Invalid,
-    /// Too old, or used already. A new ticket will do.
+    /// The ticket is too old or already used. The client can try again with a new one.
     Expired,
     Wrong,
     Limited,
@@ -44,22 +47,23 @@ enum Refusal {
     NotFound,
 }
 
-impl From<Refusal> for LocalResponse {
-    fn from(refusal: Refusal) -> Self {
-        let (status, code) = match refusal {
-            Refusal::Invalid => (403, "invalid"),
-            Refusal::Expired => (403, "expired"),
-            Refusal::Wrong => (403, "wrong"),
-            Refusal::Limited => (429, "limited"),
-            Refusal::Unavailable => (503, "unavailable"),
-            Refusal::NotFound => (404, "not_found"),
+impl From<EndpointError> for LocalResponse {
+    fn from(error: EndpointError) -> Self {
+        let (status, code) = match error {
+            EndpointError::Invalid => (403, "invalid"),
+            EndpointError::Expired => (403, "expired"),
+            EndpointError::Wrong => (403, "wrong"),
+            EndpointError::Limited => (429, "limited"),
+            EndpointError::Unavailable => (503, "unavailable"),
+            EndpointError::NotFound => (404, "not_found"),
         };
         Self::json(status, &json!({"error": code}))
     }
 }
 
 impl Challenger<'_> {
-    /// `path` is what follows the prefix. Also gives the challenge, if this call solved one.
+    /// Answers a request for `path`, which follows `/.celwall/`. It also returns the challenge, if the request solved
+    /// one.
     pub async fn serve(
         &self,
         method: &Method,
@@ -69,14 +73,14 @@ impl Challenger<'_> {
         state: &State,
         ipv6_prefix: u8,
     ) -> (LocalResponse, Option<Challenge>) {
-        let desk = Desk {
+        let handler = EndpointHandler {
             challenger: self,
             state,
             client: Client { domain: self.domain, network: address::network(self.client, ipv6_prefix), enforced: true },
         };
         let (name, argument) = path.split_once('/').unwrap_or((path, ""));
         let named = Challenge::named(argument).ok();
-        let reply = match (method.as_str(), name, named) {
+        let result = match (method.as_str(), name, named) {
             ("GET", "ticket", Some(challenge)) => Ok(LocalResponse::json(200, &self.issue(challenge))),
             ("GET", "pass", Some(challenge)) => {
                 let passed = self.pass(request_headers).is_some_and(|pass| pass.challenge >= challenge);
@@ -86,69 +90,70 @@ impl Challenger<'_> {
                 ))
             }
             ("GET", "image", _) => {
-                desk.captcha(argument).map(|captcha| LocalResponse::new(200, "image/png", captcha.png()))
+                handler.captcha(argument).map(|captcha| LocalResponse::new(200, "image/png", captcha.png()))
             }
             ("GET", "audio", _) => {
-                desk.captcha(argument).map(|captcha| LocalResponse::new(200, "audio/wav", captcha.wav()))
+                handler.captcha(argument).map(|captcha| LocalResponse::new(200, "audio/wav", captcha.wav()))
             }
-            ("POST", "verify", _) => match desk.verify(body, request_headers).await {
+            ("POST", "verify", _) => match handler.verify(body, request_headers).await {
                 Ok((challenge, cookie)) => {
                     return (
                         LocalResponse::json(200, &json!({"passed": true})).with("Set-Cookie", cookie),
                         Some(challenge),
                     );
                 }
-                Err(refusal) => Err(refusal),
+                Err(error) => Err(error),
             },
-            _ => Err(Refusal::NotFound),
+            _ => Err(EndpointError::NotFound),
         };
-        (reply.unwrap_or_else(LocalResponse::from), None)
+        (result.unwrap_or_else(LocalResponse::from), None)
     }
 }
 
-/// Serves one client's call.
-struct Desk<'a> {
+/// Handles the endpoints that need state: the client's rate limits, and the record of used tickets.
+struct EndpointHandler<'a> {
     challenger: &'a Challenger<'a>,
     state: &'a State,
     client: Client,
 }
 
-impl Desk<'_> {
+impl EndpointHandler<'_> {
     fn key(&self, name: &str) -> CounterKey {
         self.client.counter(stable_hash(&[name.as_bytes()]) as u64)
     }
 
-    fn charge(&self, (name, rate): (&str, Rate)) -> Result<(), Refusal> {
+    /// Counts one request against a limit, and fails if the client is now over it.
+    fn count_against(&self, (name, rate): (&str, Rate)) -> Result<(), EndpointError> {
         if self.state.count(self.key(name), rate, self.challenger.now) > rate.requests.into() {
-            Err(Refusal::Limited)
+            Err(EndpointError::Limited)
         } else {
             Ok(())
         }
     }
 
-    fn ticket(&self, token: &str) -> Result<Ticket, Refusal> {
-        let ticket = self.challenger.read_ticket(token).ok_or(Refusal::Invalid)?;
-        if self.challenger.now.since(ticket.issued) > LIFETIME { Err(Refusal::Expired) } else { Ok(ticket) }
+    fn ticket(&self, token: &str) -> Result<Ticket, EndpointError> {
+        let ticket = self.challenger.read_ticket(token).ok_or(EndpointError::Invalid)?;
+        if self.challenger.now.since(ticket.issued) > LIFETIME { Err(EndpointError::Expired) } else { Ok(ticket) }
     }
 
-    fn captcha(&self, token: &str) -> Result<Captcha, Refusal> {
+    fn captcha(&self, token: &str) -> Result<Captcha, EndpointError> {
         let ticket = self.ticket(token)?;
         if ticket.challenge != Challenge::Captcha || self.challenger.settings.provider.is_some() {
-            return Err(Refusal::NotFound);
+            return Err(EndpointError::NotFound);
         }
-        self.charge(COSTLY_CALLS)?;
+        self.count_against(COSTLY_CALLS)?;
         Ok(Captcha::of(&ticket, self.challenger.signer))
     }
 
-    async fn verify(&self, body: &[u8], request_headers: &HeaderMap) -> Result<(Challenge, String), Refusal> {
-        let solution: Solution = serde_json::from_slice(body).map_err(|_| Refusal::Invalid)?;
+    async fn verify(&self, body: &[u8], request_headers: &HeaderMap) -> Result<(Challenge, String), EndpointError> {
+        let solution: Solution = serde_json::from_slice(body).map_err(|_| EndpointError::Invalid)?;
         let ticket = self.ticket(&solution.token)?;
         if !ticket.is_solved_by(&solution.nonces) {
-            return Err(Refusal::Invalid);
+            return Err(EndpointError::Invalid);
         }
-        // Spent before the answer is looked at, so that each guess costs a proof of work.
+        // The ticket is used up before the answer is checked, so that each guess costs a proof of work.
         if !self.state.spend(ticket.id, ticket.issued, LIFETIME, self.challenger.now) {
-            return Err(Refusal::Expired);
+            return Err(EndpointError::Expired);
         }
         if ticket.challenge == Challenge::Captcha {
             self.check_answer(&ticket, solution.answer).await?;
@@ -157,24 +162,24 @@ impl Desk<'_> {
         Ok((ticket.challenge, self.challenger.grant(&ticket, fingerprint, request_headers)))
     }
 
-    async fn check_answer(&self, ticket: &Ticket, answer: String) -> Result<(), Refusal> {
+    async fn check_answer(&self, ticket: &Ticket, answer: String) -> Result<(), EndpointError> {
         static FAILURES: LogThrottle = LogThrottle::new();
         let challenger = self.challenger;
         if self.state.counted(self.key(WRONG_ANSWERS.0), challenger.now) >= WRONG_ANSWERS.1.requests.into() {
-            return Err(Refusal::Limited);
+            return Err(EndpointError::Limited);
         }
         let is_right = match &challenger.settings.provider {
             None => Captcha::of(ticket, challenger.signer).is_answered_by(&answer),
             Some(provider) => {
-                self.charge(COSTLY_CALLS)?;
+                self.count_against(COSTLY_CALLS)?;
                 provider.verify(answer, challenger.client).await.map_err(|error| {
                     if FAILURES.allows() {
                         warn!(error, "the captcha provider failed");
                     }
-                    Refusal::Unavailable
+                    EndpointError::Unavailable
                 })?
             }
         };
-        if is_right { Ok(()) } else { self.charge(WRONG_ANSWERS).and(Err(Refusal::Wrong)) }
+        if is_right { Ok(()) } else { self.count_against(WRONG_ANSWERS).and(Err(EndpointError::Wrong)) }
     }
 }

@@ -15,10 +15,10 @@
  */
 
 /** @type {(name: string) => HTMLElement} */
-const part = (name) => /** @type {HTMLElement} */ (document.getElementById("celwall-" + name));
+const byId = (name) => /** @type {HTMLElement} */ (document.getElementById("celwall-" + name));
 
 /** @type {Setup} */
-const setup = JSON.parse(part("setup").textContent || "");
+const setup = JSON.parse(byId("setup").textContent || "");
 let finished = false;
 
 // SHA-256 is done by hand, because browsers hide WebCrypto on plain HTTP.
@@ -70,10 +70,10 @@ function search(words, bits) {
 }
 
 /**
- * Lets the page draw. A timer would not do: in a background tab it fires once a second.
+ * Yields so that the page can be drawn. A timer would not do: in a background tab it fires once a second.
  * @returns {Promise<unknown>}
  */
-function breathe() {
+function yieldToBrowser() {
   return new Promise((resolve) => {
     const channel = new MessageChannel();
     channel.port1.onmessage = resolve;
@@ -93,11 +93,11 @@ async function solve(ticket) {
   words[15] = 192;
   const nonces = [];
   while (nonces.length < ticket.puzzles) {
-    await breathe();
+    await yieldToBrowser();
     if (search(words, ticket.bits)) {
       nonces.push(words[5] >>> 0);
       words[4]++;
-      part("progress")?.setAttribute("value", String(nonces.length / ticket.puzzles));
+      byId("progress")?.setAttribute("value", String(nonces.length / ticket.puzzles));
     }
   }
   return nonces;
@@ -107,10 +107,10 @@ async function solve(ticket) {
 function fingerprint() {
   try {
     const { hardwareConcurrency, languages, maxTouchPoints, platform, vendor, webdriver } = navigator;
-    const pen = document.createElement("canvas").getContext("2d");
+    const context = document.createElement("canvas").getContext("2d");
     const widths = ["serif", "sans-serif", "monospace"].map((font) => {
-      if (pen) pen.font = "72px " + font;
-      return pen?.measureText("Wij 0\u4e2d").width;
+      if (context) context.font = "72px " + font;
+      return context?.measureText("Wij 0\u4e2d").width;
     });
     const display = [screen.width, screen.height].sort().concat(screen.colorDepth);
     const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
@@ -133,7 +133,7 @@ function call(path, body) {
 /** @type {() => Promise<Ticket>} */
 const newTicket = async () => (await call("ticket/" + setup.challenge)).json();
 /** @type {() => Promise<Reply>} */
-const standing = async () => (await call("pass/" + setup.challenge)).json();
+const passStatus = async () => (await call("pass/" + setup.challenge)).json();
 
 /**
  * @param {Ticket} ticket
@@ -160,21 +160,21 @@ function resubmit() {
 }
 
 /**
- * Replaces the page's text, and leaves the visitor one button.
+ * Ends the challenge with a message, and leaves the visitor one button.
  * @param {string} page
  */
 function stop(page) {
   finished = true;
-  document.title = part("title").textContent = setup.text[page + ".title"];
-  part("message").textContent = setup.text[page + ".message"];
-  part("controls").hidden = true;
-  part("notice").textContent = "";
+  document.title = byId("title").textContent = setup.text[page + ".title"];
+  byId("message").textContent = setup.text[page + ".message"];
+  byId("controls").hidden = true;
+  byId("notice").textContent = "";
   // Reloading the result of a POST would send it again.
-  const exit = part("exit"), goesBack = setup.resume !== "reload";
+  const exit = byId("exit"), goesBack = setup.resume !== "reload";
   exit.textContent = setup.text[goesBack ? "label.back" : "label.retry"];
   exit.onclick = () => (goesBack ? history.back() : location.reload());
   exit.hidden = false;
-  part("title").focus();
+  byId("title").focus();
 }
 
 /**
@@ -196,7 +196,7 @@ function isLooping() {
 
 /** Takes a visitor who has passed back to what they were doing. */
 async function proceed() {
-  if (!(await standing()).cookie) return stop("cookies_off");
+  if (!(await passStatus()).cookie) return stop("cookies_off");
   if (finished) return;
   finished = true;
   if (isLooping()) stop("failed");
@@ -210,7 +210,7 @@ async function proceed() {
  * @param {() => Promise<unknown>} step
  * @returns {Promise<unknown>}
  */
-const guarded = (step) => step().catch(() => finished || stop("failed"));
+const stopOnError = (step) => step().catch(() => finished || stop("failed"));
 
 async function handshake() {
   let reply = await verify(setup.ticket, await solve(setup.ticket), "");
@@ -224,24 +224,24 @@ async function handshake() {
 
 async function captcha() {
   let ticket = setup.ticket, work = solve(ticket), busy = false;
-  const input = /** @type {HTMLInputElement} */ (part("answer"));
+  const input = /** @type {HTMLInputElement} */ (byId("answer"));
   const player = new Audio();
 
   /** @type {(kind: string, element: HTMLImageElement | HTMLAudioElement) => Promise<boolean>} */
   const load = async (kind, element) => {
     const response = await call(kind + "/" + ticket.token);
     if (response.ok) element.src = URL.createObjectURL(await response.blob());
-    else part("notice").textContent = setup.text[response.status === 429 ? "notice.limited" : "notice.expired"];
+    else byId("notice").textContent = setup.text[response.status === 429 ? "notice.limited" : "notice.expired"];
     return response.ok;
   };
-  const show = () => load("image", /** @type {HTMLImageElement} */ (part("image")));
+  const show = () => load("image", /** @type {HTMLImageElement} */ (byId("image")));
   /** @type {(notice: string) => Promise<unknown>} */
   const renew = async (notice) => {
     player.pause();
     ticket = await newTicket();
     work = solve(ticket);
     input.value = "";
-    part("notice").textContent = setup.text["notice." + notice];
+    byId("notice").textContent = setup.text["notice." + notice];
     return show();
   };
   /** @type {(answer: string) => Promise<unknown>} */
@@ -257,24 +257,24 @@ async function captcha() {
   const act = (step) => {
     if (busy) return;
     busy = true;
-    guarded(step).then(() => (busy = false));
+    stopOnError(step).then(() => (busy = false));
   };
 
   // A captcha solved in one tab lets the others through as the visitor turns to them.
   document.addEventListener("visibilitychange", () => {
-    if (!document.hidden && !finished) standing().then((reply) => reply.passed && act(proceed), () => {});
+    if (!document.hidden && !finished) passStatus().then((reply) => reply.passed && act(proceed), () => {});
   });
   if (setup.provider) {
     Object.assign(window, { celwallAnswered: (/** @type {string} */ token) => act(() => submit(token)) });
     document.head.append(Object.assign(document.createElement("script"), { src: setup.provider, onerror: () => stop("failed") }));
     return;
   }
-  part("form").onsubmit = (event) => {
+  byId("form").onsubmit = (event) => {
     event.preventDefault();
     act(() => submit(input.value));
   };
-  part("renew").onclick = () => act(() => renew("renewed"));
-  part("listen").onclick = () =>
+  byId("renew").onclick = () => act(() => renew("renewed"));
+  byId("listen").onclick = () =>
     act(async () => {
       input.focus();
       if (await load("audio", player)) player.play().catch(() => {});
@@ -282,5 +282,5 @@ async function captcha() {
   await show();
 }
 
-if (navigator.cookieEnabled) guarded(setup.challenge === "handshake" ? handshake : captcha);
+if (navigator.cookieEnabled) stopOnError(setup.challenge === "handshake" ? handshake : captcha);
 else stop("cookies_off");

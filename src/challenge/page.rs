@@ -1,4 +1,4 @@
-//! The page that puts a challenge to a visitor.
+//! Builds the page that shows a challenge to a visitor.
 
 use std::sync::LazyLock;
 
@@ -12,7 +12,7 @@ use crate::facts::target::INTERNAL_PREFIX;
 use crate::facts::{Facts, headers};
 use crate::pages::{Details, LocalResponse, Page, Pages, Widget, escape};
 
-/// A larger form is not carried through a challenge.
+/// The largest form that is resubmitted after a challenge.
 pub const MAX_FORM_SIZE: usize = 64 << 10;
 
 /// The script without its comments and indentation, which are half of it.
@@ -21,15 +21,15 @@ static SCRIPT: LazyLock<String> = LazyLock::new(|| {
     include_str!("page.js").lines().map(str::trim).filter(is_code).collect::<Vec<_>>().join("\n")
 });
 
-/// What happens to the challenged request once the visitor has passed.
+/// What the page does about the challenged request once the visitor has passed.
 #[derive(Debug)]
 pub enum Resume {
     Reload,
     /// Post these fields to the same URL.
     Resubmit(Vec<(String, String)>),
-    /// It cannot be repeated faithfully, and never reached the origin.
+    /// Tell the visitor that the request never reached the origin, and cannot be repeated exactly.
     NotSent,
-    /// The origin has acted on it, so it must not be repeated.
+    /// Tell the visitor that the origin has acted on the request, so it must not be repeated.
     AlreadySent,
 }
 
@@ -131,7 +131,7 @@ impl Challenger<'_> {
             setup.to_string().replace('<', "\\u003c"),
             *SCRIPT,
         );
-        let sources = match provider {
+        let csp_directives = match provider {
             None => format!(
                 "script-src 'nonce-{nonce}'; connect-src 'self'; img-src data: blob:; media-src blob:; style-src 'unsafe-inline'"
             ),
@@ -139,6 +139,6 @@ impl Challenger<'_> {
                 "script-src 'nonce-{nonce}' 'strict-dynamic'; connect-src 'self' https:; frame-src https:; img-src data: https:; style-src 'unsafe-inline' https:"
             ),
         };
-        pages.html(page, &details, Some(Widget { markup: &markup, sources: &sources }))
+        pages.html(page, &details, Some(Widget { markup: &markup, csp_directives: &csp_directives }))
     }
 }

@@ -1,7 +1,7 @@
-//! The cookie that a solved challenge earns.
+//! Issues and reads passes, the signed cookies that prove that a client has solved a challenge.
 //!
-//! Each kind has its own, so a tab that finishes a handshake cannot overwrite
-//! the captcha pass that another tab has just earned.
+//! Each kind of challenge has its own cookie, so a tab that finishes a handshake cannot overwrite the captcha pass that
+//! another tab has just earned.
 
 use http::HeaderMap;
 use http::header::COOKIE;
@@ -12,9 +12,9 @@ use crate::facts::headers;
 use crate::facts::pass::Pass;
 use crate::time::Timestamp;
 
-/// Enough for both stacks of a device that moves between two networks.
+/// How many networks a pass lists. This covers IPv4 and IPv6 for a device that moves between two networks.
 const MAX_NETWORKS: usize = 4;
-/// Each cookie of the right name costs a signature check.
+/// How many cookies of the right name are tried. Each one costs a signature check.
 const MAX_CANDIDATES: usize = 4;
 
 fn cookie_name(challenge: Challenge) -> &'static str {
@@ -25,22 +25,23 @@ fn purpose(challenge: Challenge) -> &'static str {
     ["handshake-pass-v1", "captcha-pass-v1"][challenge as usize]
 }
 
-struct Content {
-    /// Zero stands for none.
+/// The signed content of a pass cookie.
+struct PassCookie {
+    /// The hash of the browser's fingerprint, or zero if there is none.
     fingerprint: u128,
-    /// Each network in which it was earned, and when that ends. Newest first.
+    /// Each network in which the pass was earned, with its expiry there, newest first.
     networks: Vec<([u8; 8], Timestamp)>,
 }
 
 impl Challenger<'_> {
     /// The passes of one kind that are genuine and unexpired, wherever they were earned.
-    fn contents(&self, challenge: Challenge, request_headers: &HeaderMap) -> Vec<Content> {
+    fn valid_cookies(&self, challenge: Challenge, request_headers: &HeaderMap) -> Vec<PassCookie> {
         let read = |token: &str| {
             let payload = &mut &self.unseal(purpose(challenge), token)?[..];
             let fingerprint = u128::from_be_bytes(take(payload)?);
             let networks = std::iter::from_fn(|| Some((take(payload)?, Timestamp(u64::from_be_bytes(take(payload)?)))));
-            let networks: Vec<_> = networks.filter(|(_, end)| self.now < *end).collect();
-            (!networks.is_empty()).then_some(Content { fingerprint, networks })
+            let networks: Vec<_> = networks.filter(|(_, expiry)| self.now < *expiry).collect();
+            (!networks.is_empty()).then_some(PassCookie { fingerprint, networks })
         };
         let header = headers::joined(request_headers, &COOKIE);
         let tokens = headers::cookies(&header).filter(|(name, _)| *name == cookie_name(challenge));
@@ -49,29 +50,30 @@ impl Challenger<'_> {
 
     /// The strongest pass that is good for this request.
     pub fn pass(&self, request_headers: &HeaderMap) -> Option<Pass> {
-        let is_here = |content: &Content| {
-            !self.settings.bind_network || content.networks.iter().any(|(network, _)| *network == self.network())
+        let is_valid_here = |cookie: &PassCookie| {
+            !self.settings.bind_network || cookie.networks.iter().any(|(network, _)| *network == self.network())
         };
         Challenge::ALL.into_iter().rev().find_map(|challenge| {
-            let content = self.contents(challenge, request_headers).into_iter().find(is_here)?;
-            Some(Pass { challenge, fingerprint: Some(content.fingerprint).filter(|hash| *hash != 0) })
+            let cookie = self.valid_cookies(challenge, request_headers).into_iter().find(is_valid_here)?;
+            Some(Pass { challenge, fingerprint: Some(cookie.fingerprint).filter(|hash| *hash != 0) })
         })
     }
 
     pub(super) fn has_cookie(&self, challenge: Challenge, request_headers: &HeaderMap) -> bool {
-        !self.contents(challenge, request_headers).is_empty()
+        !self.valid_cookies(challenge, request_headers).is_empty()
     }
 
-    /// The `Set-Cookie` value for a solved ticket. A dual-stack client may come back from
-    /// where it was challenged, where it answered, or where it passed before, so all count.
+    /// The `Set-Cookie` value for a solved ticket. A dual-stack client may come back from the network where it was
+    /// challenged, where it answered, or where it passed before, so the pass lists all of them.
     pub(super) fn grant(&self, ticket: &Ticket, fingerprint: Option<u128>, request_headers: &HeaderMap) -> String {
-        let end = self.now + self.settings.pass_duration;
-        let earlier = self.contents(ticket.challenge, request_headers).into_iter().flat_map(|content| content.networks);
+        let expiry = self.now + self.settings.pass_duration;
+        let earlier =
+            self.valid_cookies(ticket.challenge, request_headers).into_iter().flat_map(|cookie| cookie.networks);
         let (mut payload, mut listed) = (fingerprint.unwrap_or(0).to_be_bytes().to_vec(), Vec::new());
-        for (network, end) in [(self.network(), end), (ticket.network, end)].into_iter().chain(earlier) {
+        for (network, expiry) in [(self.network(), expiry), (ticket.network, expiry)].into_iter().chain(earlier) {
             if listed.len() < MAX_NETWORKS && !listed.contains(&network) {
                 listed.push(network);
-                payload.extend([network, end.0.to_be_bytes()].concat());
+                payload.extend([network, expiry.0.to_be_bytes()].concat());
             }
         }
         let (name, token) = (cookie_name(ticket.challenge), self.seal(purpose(ticket.challenge), &payload));

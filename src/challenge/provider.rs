@@ -1,4 +1,4 @@
-//! Captchas that someone else runs. All three share one form of verify call.
+//! Third-party captchas: Turnstile, hCaptcha and reCAPTCHA. All three verify a token with the same kind of request.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -7,14 +7,15 @@ use serde::Deserialize;
 use tokio::sync::Semaphore;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// Each call takes a thread.
-static CALLS: Semaphore = Semaphore::const_new(64);
+/// Limits the verify calls in flight, because each one blocks a thread.
+static CALLS_IN_FLIGHT: Semaphore = Semaphore::const_new(64);
 
+/// The built-in defaults for one third-party captcha.
 #[derive(Clone, Copy, Debug)]
 pub struct Service {
     pub script_url: &'static str,
     pub verify_url: &'static str,
-    /// The class of the element in which its script draws.
+    /// The CSS class of the element in which the provider's script draws its widget.
     pub widget_class: &'static str,
 }
 
@@ -47,6 +48,7 @@ impl Service {
     ];
 }
 
+/// A third-party captcha as the operator has configured it, with their keys.
 #[derive(Clone, Debug)]
 pub struct Provider {
     pub widget_class: &'static str,
@@ -57,22 +59,22 @@ pub struct Provider {
 }
 
 #[derive(Deserialize)]
-struct Reply {
+struct VerifyResponse {
     success: bool,
     #[serde(default, rename = "error-codes")]
     error_codes: Vec<String>,
 }
 
 impl Provider {
-    /// Whether the provider vouches for the token. An error is our trouble or theirs, not the visitor's.
+    /// Asks the provider whether the token is valid. An error is our fault or the provider's, never the visitor's.
     pub(super) async fn verify(&self, token: String, client: IpAddr) -> Result<bool, String> {
-        let permit = CALLS.try_acquire().map_err(|_| "too many calls are waiting for it")?;
+        let permit = CALLS_IN_FLIGHT.try_acquire().map_err(|_| "too many calls are waiting for it")?;
         let provider = self.clone();
         let call = tokio::task::spawn_blocking(move || {
-            let _held = permit;
+            let _permit = permit;
             provider.call(&token, client)
         });
-        let reply: Reply =
+        let reply: VerifyResponse =
             serde_json::from_str(&call.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?)
                 .map_err(|error| format!("its reply cannot be read: {error}"))?;
         match reply.error_codes.iter().find(|code| code.contains("secret") || *code == "internal-error") {

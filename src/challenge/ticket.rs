@@ -1,4 +1,4 @@
-//! A challenge in signed form, and its proof of work.
+//! Issues and reads challenge tickets, and checks their proof of work.
 
 use std::time::Duration;
 
@@ -10,17 +10,18 @@ use crate::time::Timestamp;
 
 const PURPOSE: &str = "ticket-v1";
 pub const LIFETIME: Duration = Duration::from_secs(15 * 60);
-/// The work is split into 2 to this power puzzles. One puzzle takes five times
-/// the mean for one visitor in 150; sixteen practically never take twice.
-const SPLIT: u8 = 4;
-const PUZZLES: usize = 1 << SPLIT;
+/// The work is split into 2^`PUZZLES_LOG2` puzzles, to even out its duration. A single puzzle would take five times the mean
+/// for one visitor in 150; sixteen practically never take twice the mean.
+const PUZZLES_LOG2: u8 = 4;
+const PUZZLES: usize = 1 << PUZZLES_LOG2;
 
+/// One challenge that was issued to one client. It travels as a signed token, and can be used once.
 pub struct Ticket {
     pub challenge: Challenge,
     difficulty: u8,
     pub issued: Timestamp,
     pub id: [u8; 16],
-    /// Where the client was when it was challenged.
+    /// The hash of the network that the client was in when it was challenged.
     pub network: [u8; 8],
 }
 
@@ -31,19 +32,19 @@ impl Ticket {
             && nonces.iter().zip(0u32..).all(|(nonce, puzzle)| {
                 let hash = Sha256::digest([&self.id[..], &puzzle.to_be_bytes(), &nonce.to_be_bytes()].concat());
                 u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]).leading_zeros()
-                    >= self.difficulty.saturating_sub(SPLIT).into()
+                    >= self.difficulty.saturating_sub(PUZZLES_LOG2).into()
             })
     }
 }
 
 impl Challenger<'_> {
-    /// A new ticket, as the page's script takes it.
+    /// Makes a new ticket, as the JSON that the page's script reads.
     pub(super) fn issue(&self, challenge: Challenge) -> Value {
         let (id, difficulty) = (rand::random::<u128>(), self.settings.difficulty);
         let payload =
             [&[challenge as u8, difficulty][..], &self.now.0.to_be_bytes(), &id.to_be_bytes(), &self.network()]
                 .concat();
-        json!({"token": self.seal(PURPOSE, &payload), "seed": format!("{id:032x}"), "puzzles": PUZZLES, "bits": difficulty.saturating_sub(SPLIT)})
+        json!({"token": self.seal(PURPOSE, &payload), "seed": format!("{id:032x}"), "puzzles": PUZZLES, "bits": difficulty.saturating_sub(PUZZLES_LOG2)})
     }
 
     pub(super) fn read_ticket(&self, token: &str) -> Option<Ticket> {

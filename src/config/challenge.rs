@@ -1,4 +1,4 @@
-//! `challenge:` and `signing_keys:`.
+//! Reads `challenge:` and `signing_keys:`.
 
 use super::environment::setting;
 use crate::challenge::{Provider, Service, Settings};

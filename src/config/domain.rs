@@ -1,4 +1,4 @@
-//! `domains:`, and the top-level keys that are short for one domain.
+//! Reads `domains:`. A file without it has one domain, `*`, whose keys are at the top level.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -27,8 +27,11 @@ const KEYS: [&str; 12] = [
     "rules",
     "include",
 ];
-const SHORTHAND: [&str; 7] = ["exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include"];
+/// The keys of a domain that may be at the top level only if there is no `domains:`.
+const TOP_LEVEL_DOMAIN_KEYS: [&str; 7] =
+    ["exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include"];
 
+/// One protected site as the file describes it: its host names, its origins and its rules.
 #[derive(Debug)]
 pub struct DomainConfig {
     pub id: u32,
@@ -37,14 +40,14 @@ pub struct DomainConfig {
     pub upstream: UpstreamConfig,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
-    /// Whether it says `rules: []`, as a file that is cut short does not.
+    /// Whether the file says `rules: []`. This tells a deliberately empty domain from a half-written file.
     pub states_no_rules: bool,
     pub pages: Pages,
     pub exemptions: Arc<[Exemption]>,
 }
 
 impl DomainConfig {
-    /// A host that it takes, for a request that is described without one.
+    /// A host name that this domain serves, for a simulated request that names none.
     pub fn example_host(&self) -> String {
         let name = self.names.iter().min_by_key(|name| name.starts_with('*')).map_or("*", String::as_str);
         if name == "*" { "localhost".into() } else { name.replace('*', "www") }
@@ -53,15 +56,15 @@ impl DomainConfig {
 
 pub fn read_all(
     fields: &Fields<'_>,
-    reader: &mut rules::Reader<'_>,
+    loader: &mut rules::RuleLoader<'_>,
     shared_pages: &Pages,
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> Vec<DomainConfig> {
     let Some(list) = fields.get("domains") else {
-        return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), reader, overrides, problems)];
+        return vec![read(fields, 1, vec!["*".into()], shared_pages.clone(), loader, overrides, problems)];
     };
-    for entry in fields.present().filter(|entry| SHORTHAND.contains(&entry.key.as_str())) {
+    for entry in fields.present().filter(|entry| TOP_LEVEL_DOMAIN_KEYS.contains(&entry.key.as_str())) {
         let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
         problems.add(problem.at(&entry.location).help("move it into each domain that it is for"));
     }
@@ -72,11 +75,11 @@ pub fn read_all(
     let (mut ids, mut hosts, mut domains) = (HashSet::new(), HashSet::new(), Vec::new());
     for (item, position) in items.iter().zip(1..) {
         let Some(fields) = item.fields(&KEYS, problems) else { continue };
-        let stated = setting(&fields, "id", problems);
-        let id = stated.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems)).unwrap_or(position);
+        let id_node = setting(&fields, "id", problems);
+        let id = id_node.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems)).unwrap_or(position);
         if !ids.insert(id) {
             problems.refuse::<()>(
-                stated.as_ref().map_or(&item.location, |id| &id.location),
+                id_node.as_ref().map_or(&item.location, |id| &id.location),
                 format!("another domain has the id {id}"),
             );
         }
@@ -91,8 +94,8 @@ pub fn read_all(
             }
         });
         let names = names.collect();
-        let pages = pages::read(&fields, shared_pages, folder_of(reader.main), reader.files, problems);
-        domains.push(read(&fields, id, names, pages, reader, overrides, problems));
+        let pages = pages::read(&fields, shared_pages, folder_of(loader.main), loader.files, problems);
+        domains.push(read(&fields, id, names, pages, loader, overrides, problems));
     }
     domains
 }
@@ -112,7 +115,7 @@ fn read(
     id: u32,
     names: Vec<String>,
     pages: Pages,
-    reader: &mut rules::Reader<'_>,
+    loader: &mut rules::RuleLoader<'_>,
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> DomainConfig {
@@ -122,9 +125,9 @@ fn read(
         names,
         pages,
         states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
-        upstream: UpstreamConfig::read(fields, folder_of(reader.main), reader.files, overrides, problems),
+        upstream: UpstreamConfig::read(fields, folder_of(loader.main), loader.files, overrides, problems),
         exemptions: exemptions::read(fields, problems).into(),
         status: status.unwrap_or(Status::Active),
-        rules: reader.read(id, fields, problems),
+        rules: loader.read(id, fields, problems),
     }
 }

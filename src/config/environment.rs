@@ -1,4 +1,4 @@
-//! `${NAME}` and `${NAME:-default}` in settings.
+//! Expands environment variables in settings, written as `${NAME}` or `${NAME:-default}`.
 
 use crate::document::{Fields, Node, Problems, Value};
 

@@ -1,41 +1,43 @@
-//! Reads files as people save them, within a size limit.
+//! Reads the files of a configuration, and remembers them so that a change can be detected.
+//!
+//! Each read has a size limit. Text may be UTF-8 or UTF-16, with any line ending.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::stamps::{self, Stamp};
+use super::stamp::FileStamp;
 use crate::document::{self, Location, Node, Problem, Problems, Source, Value};
 
 const MAX_DOCUMENT_SIZE: u64 = 16 << 20;
-/// The YAML scanner's time grows with the square of this, and it checks no limit itself.
+/// The YAML scanner takes time quadratic in the depth of brackets, and has no limit of its own.
 const MAX_BRACKET_DEPTH: usize = 1000;
 
 pub fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
 }
 
-/// What a configuration was read from, as it was just before it was read.
+/// The files and glob patterns that a configuration was loaded from, each with its state just before it was read.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Files {
-    read: Vec<(PathBuf, Stamp)>,
-    /// A feed may append to one of these without ever pausing.
+    read: Vec<(PathBuf, FileStamp)>,
+    /// The files that hold lists. Another program may append to these continuously.
     pub(super) lists: Vec<PathBuf>,
     patterns: Vec<(String, Result<Vec<PathBuf>, String>)>,
 }
 
 impl Files {
-    /// The same files and patterns, as they are now.
+    /// The same files and patterns, with their current state.
     pub fn as_now(&self) -> Self {
-        let stamp = |path, before| match Stamp::of(path) {
-            now if now.is_longer_than(before) && self.lists.iter().any(|list| list == path) => Stamp::Grown,
+        let stamp = |path, before| match FileStamp::of(path) {
+            now if now.is_longer_than(before) && self.lists.iter().any(|list| list == path) => FileStamp::Grown,
             now => now,
         };
         Self {
             read: self.read.iter().map(|(path, before)| (path.clone(), stamp(path, before))).collect(),
             lists: self.lists.clone(),
-            patterns: self.patterns.iter().map(|(pattern, _)| (pattern.clone(), stamps::matches(pattern))).collect(),
+            patterns: self.patterns.iter().map(|(pattern, _)| (pattern.clone(), glob_files(pattern))).collect(),
         }
     }
 
@@ -43,34 +45,34 @@ impl Files {
     pub fn are_rewritten(&self) -> bool {
         let now = self.as_now();
         now.patterns != self.patterns
-            || now.read.iter().zip(&self.read).any(|(now, before)| now != before && now.1 != Stamp::Grown)
+            || now.read.iter().zip(&self.read).any(|(now, before)| now != before && now.1 != FileStamp::Grown)
     }
 
     pub fn matching(&mut self, folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, String> {
         let full =
             Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(pattern).to_string_lossy().into_owned();
-        let found = stamps::matches(&full);
+        let found = glob_files(&full);
         self.patterns.push((full, found.clone()));
         found
     }
 
-    /// `named_at` is where the configuration names the file.
+    /// Reads a whole file. An error points at `named_at`, where the configuration names the file.
     pub fn bytes(
         &mut self,
         path: &Path,
-        largest: u64,
+        max_size: u64,
         named_at: Option<&Location>,
         problems: &mut Problems,
     ) -> Option<Vec<u8>> {
-        self.read.push((path.to_owned(), Stamp::of(path)));
+        self.read.push((path.to_owned(), FileStamp::of(path)));
         let mut bytes = Vec::new();
         let read = File::open(path).and_then(|file| {
-            bytes.reserve_exact(file.metadata()?.len().min(largest) as usize);
-            file.take(largest + 1).read_to_end(&mut bytes)
+            bytes.reserve_exact(file.metadata()?.len().min(max_size) as usize);
+            file.take(max_size + 1).read_to_end(&mut bytes)
         });
         let mut problem = match read {
-            Ok(length) if length as u64 <= largest => return Some(bytes),
-            Ok(_) => Problem::error(format!("{} is larger than {}", path.display(), size_name(largest))),
+            Ok(length) if length as u64 <= max_size => return Some(bytes),
+            Ok(_) => Problem::error(format!("{} is larger than {}", path.display(), size_name(max_size))),
             Err(_) if path.is_dir() => Problem::error(format!("{} is a folder, not a file", path.display()))
                 .help("Docker makes a folder when the file that `-v` names does not exist; to include a folder's files, write `folder/*.yaml`"),
             Err(error) => Problem::error(format!("cannot read {}: {error}", path.display())),
@@ -83,12 +85,12 @@ impl Files {
     pub fn text(
         &mut self,
         path: &Path,
-        largest: u64,
+        max_size: u64,
         named_at: Option<&Location>,
         problems: &mut Problems,
     ) -> Option<Arc<Source>> {
         let name = path.display().to_string();
-        match decode(self.bytes(path, largest, named_at, problems)?) {
+        match decode(self.bytes(path, max_size, named_at, problems)?) {
             Ok(text) if text.contains('\r') => Some(Source::new(name, text.replace("\r\n", "\n").replace('\r', "\n"))),
             Ok(text) => Some(Source::new(name, text)),
             Err(line) => {
@@ -106,11 +108,22 @@ impl Files {
     }
 }
 
+/// The files that a glob pattern names, in alphabetical order.
+fn glob_files(pattern: &str) -> Result<Vec<PathBuf>, String> {
+    // Editors' backups and Kubernetes' `..data` are hidden, and would double every rule.
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+    let found = glob::glob_with(pattern, options).map_err(|error| format!("bad pattern: {}", error.msg))?;
+    found
+        .filter(|path| !path.as_ref().is_ok_and(|path| path.is_dir()))
+        .map(|path| path.map_err(|error| error.to_string()))
+        .collect()
+}
+
 pub fn size_name(bytes: u64) -> String {
     if bytes >= 1 << 20 { format!("{} MiB", bytes >> 20) } else { format!("{} KiB", bytes >> 10) }
 }
 
-/// The error is the number of the first line that cannot be decoded.
+/// Decodes UTF-8 or UTF-16. The error is the number of the first line that cannot be decoded.
 fn decode(bytes: Vec<u8>) -> Result<String, usize> {
     let line_after = |before: &[u8]| 1 + memchr::memchr_iter(b'\n', before).count();
     let unit = match bytes[..] {
@@ -129,6 +142,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, usize> {
     Ok(text.trim_start_matches('\u{FEFF}').to_owned())
 }
 
+/// Parses one YAML or JSON document.
 pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
     // JSON is nearly all YAML, but not in how it escapes characters beyond U+FFFF.
     if serde_json::from_str::<serde::de::IgnoredAny>(&source.text).is_ok() {
@@ -166,6 +180,7 @@ pub fn to_yaml(value: &serde_json::Value) -> Result<String, String> {
     serde_yaml::to_string(value).map_err(|error| error.to_string())
 }
 
+/// The offset of the first bracket that nests too deep, if there is one.
 fn too_deep(text: &str) -> Option<usize> {
     let (mut depth, mut previous) = (0usize, 0);
     text.bytes().position(|byte| {

@@ -1,7 +1,7 @@
-//! `limits:`, the bounds on what one request or all clients can cost.
+//! Reads `limits:`.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
+use std::ops::RangeInclusive;
 
 use super::environment::setting;
 use super::files::size_name;
@@ -26,12 +26,13 @@ pub const KEYS: [&str; 15] = [
     "state_memory",
 ];
 
+/// The bounds on the time, memory and connections that one request, or all clients together, can use.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
-    /// The request line and the headers together.
+    /// The maximum size of the request line and the headers together.
     pub header_size: usize,
     pub url_length: usize,
-    /// From a request's first byte to the end of its headers.
+    /// How long a client may take from a request's first byte to the end of its headers.
     pub header_timeout: Duration,
     /// How long a connection may wait for its next request.
     pub idle_timeout: Duration,
@@ -39,9 +40,9 @@ pub struct Limits {
     pub stall_timeout: Duration,
     /// How much of a body the rules see.
     pub inspect_body: usize,
-    /// How long a client may take to send that much.
+    /// How long a client may take to send the part of a body that the rules see.
     pub inspect_timeout: Duration,
-    /// How long a response is held for the rules, from the first byte of its body.
+    /// How long a response is buffered for the rules, from the first byte of its body.
     pub response_hold: Duration,
     /// How long the origin may be silent.
     pub origin_timeout: Duration,
@@ -49,41 +50,44 @@ pub struct Limits {
     pub connections_per_address: usize,
     /// How long requests in flight may take to end at shutdown.
     pub drain_timeout: Duration,
+    /// The memory for counters, penalties, sessions and used challenge tickets, in bytes.
     pub state_memory: usize,
-    /// Of what is kept for the console.
+    /// The maximum size of the events that are stored for the console, in bytes.
     pub events_size: usize,
+    /// How long those events are stored.
     pub events_age: Duration,
 }
 
 impl Limits {
     pub(super) fn read(fields: &Fields<'_>, problems: &mut Problems) -> Self {
-        let mut reader = Reader { section: fields.section("limits", &KEYS, problems), problems };
+        let mut limits = LimitsSection { section: fields.section("limits", &KEYS, problems), problems };
         Self {
-            header_size: reader.size("header_size", 1 << 10..=512 << 10).unwrap_or(64 << 10),
-            url_length: reader.size("url_length", 1 << 10..=63 << 10).unwrap_or(16 << 10),
-            header_timeout: reader.time("header_timeout", 10),
-            idle_timeout: reader.time("idle_timeout", 75),
-            stall_timeout: reader.time("stall_timeout", 60),
-            inspect_body: reader.size("inspect_body", 1 << 10..=64 << 20).unwrap_or(128 << 10),
-            inspect_timeout: reader.time("inspect_timeout", 30),
-            response_hold: reader.time("response_hold", 5),
-            origin_timeout: reader.time("origin_timeout", 60),
-            connections: reader.count("connections", 50_000),
-            connections_per_address: reader.count("connections_per_address", 10_000),
-            events_size: reader.size("events_size", 1 << 20..=1 << 40).unwrap_or(256 << 20),
-            events_age: reader.time("events_age", 7 * 86_400),
-            drain_timeout: reader.time("drain_timeout", 25),
-            state_memory: reader.size("state_memory", 1 << 20..=1 << 40).unwrap_or(state::DEFAULT_MEMORY),
+            header_size: limits.size("header_size", 1 << 10..=512 << 10).unwrap_or(64 << 10),
+            url_length: limits.size("url_length", 1 << 10..=63 << 10).unwrap_or(16 << 10),
+            header_timeout: limits.duration("header_timeout", 10),
+            idle_timeout: limits.duration("idle_timeout", 75),
+            stall_timeout: limits.duration("stall_timeout", 60),
+            inspect_body: limits.size("inspect_body", 1 << 10..=64 << 20).unwrap_or(128 << 10),
+            inspect_timeout: limits.duration("inspect_timeout", 30),
+            response_hold: limits.duration("response_hold", 5),
+            origin_timeout: limits.duration("origin_timeout", 60),
+            connections: limits.count("connections", 50_000),
+            connections_per_address: limits.count("connections_per_address", 10_000),
+            events_size: limits.size("events_size", 1 << 20..=1 << 40).unwrap_or(256 << 20),
+            events_age: limits.duration("events_age", 7 * 86_400),
+            drain_timeout: limits.duration("drain_timeout", 25),
+            state_memory: limits.size("state_memory", 1 << 20..=1 << 40).unwrap_or(state::DEFAULT_MEMORY),
         }
     }
 }
 
-struct Reader<'a> {
+/// The `limits:` section, with a method to read each kind of value.
+struct LimitsSection<'a> {
     section: Fields<'a>,
     problems: &'a mut Problems,
 }
 
-impl Reader<'_> {
+impl LimitsSection<'_> {
     fn size(&mut self, key: &str, range: RangeInclusive<usize>) -> Option<usize> {
         setting(&self.section, key, self.problems)?.parse(self.problems, |text| match parse_size(text) {
             Some(size) if range.contains(&size) => Ok(size),
@@ -102,13 +106,13 @@ impl Reader<'_> {
             .unwrap_or(default)
     }
 
-    fn time(&mut self, key: &str, default_seconds: u64) -> Duration {
-        let stated =
+    fn duration(&mut self, key: &str, default_seconds: u64) -> Duration {
+        let configured =
             setting(&self.section, key, self.problems).and_then(|node| match node.duration(self.problems)? {
                 Duration::ZERO => self.problems.refuse(&node.location, format!("`{key}` cannot be zero")),
                 duration => Some(duration),
             });
-        stated.unwrap_or(Duration::from_secs(default_seconds))
+        configured.unwrap_or(Duration::from_secs(default_seconds))
     }
 }
 

@@ -1,4 +1,4 @@
-//! `lists:`, written in place, kept in files, or downloaded.
+//! Reads `lists:`. A list is written inline, kept in a file, or downloaded from a URL.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ pub const MAX_LIST_SIZE: u64 = 256 << 20;
 const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
 const CRAWLER_REFRESH: Duration = Duration::from_secs(6 * 3600);
 
-pub struct Reader<'a> {
+/// Loads the named lists, and collects those that have to be downloaded. It fetches nothing itself.
+pub struct ListLoader<'a> {
     pub folder: &'a Path,
     pub data_dir: &'a Path,
     pub files: &'a mut Files,
@@ -24,7 +25,7 @@ pub struct Reader<'a> {
     pub remote_lists: Vec<RemoteList>,
 }
 
-impl Reader<'_> {
+impl ListLoader<'_> {
     /// A list that cannot be read is left empty, so that its rules report no second error.
     pub fn read(&mut self, fields: &Fields<'_>, problems: &mut Problems) -> Lists {
         let entries = fields.get("lists").and_then(|section| section.entries(problems)).unwrap_or_default();
@@ -92,6 +93,7 @@ impl Reader<'_> {
         Some(list)
     }
 
+    /// Notes a list for downloading, and returns its latest copy. It is empty if there is none yet.
     fn downloaded(&mut self, name: &str, url: &str, refresh: Duration) -> List {
         let remote = RemoteList::new(name, url, refresh, self.data_dir);
         let entries = self.overrides.downloads.get(url).cloned().or_else(|| remote.saved());
@@ -100,7 +102,7 @@ impl Reader<'_> {
     }
 }
 
-/// A `#` starts a comment at the start of a line or after a space.
+/// The entries of a list file, one a line. A `#` starts a comment at the start of a line or after a space.
 pub fn entries_of(text: &str) -> impl Iterator<Item = &str> {
     let entries = text.lines().map(|line| {
         let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);

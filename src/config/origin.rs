@@ -1,10 +1,11 @@
-//! An origin server's URL.
+//! Parses an origin server's URL.
 
 use std::fmt;
 use std::str::FromStr;
 
 use http::Uri;
 
+/// The scheme, host and port of a server that requests are forwarded to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Origin {
     pub is_secure: bool,

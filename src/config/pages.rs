@@ -1,4 +1,4 @@
-//! `pages:`, the operator's text, logo and template.
+//! Reads `pages:`, which replaces the text, logo or template of celwall's own pages.
 
 use std::path::Path;
 
@@ -10,12 +10,12 @@ use super::files::Files;
 use crate::document::{Fields, Node, Problems};
 use crate::pages::{self, Pages, TEXTS};
 
-/// Both are sent with every page, to every blocked request of a flood.
+/// The logo and the template must be small, because they are sent to every blocked request of a flood.
 const MAX_FILE_SIZE: u64 = 64 << 10;
 const IMAGE_TYPES: [(&str, &str); 6] =
     [("svg", "svg+xml"), ("png", "png"), ("jpg", "jpeg"), ("jpeg", "jpeg"), ("gif", "gif"), ("webp", "webp")];
 
-/// `inherited`, with the changes that `fields` makes.
+/// Returns `inherited` with the changes that `fields` makes.
 pub fn read(
     fields: &Fields<'_>,
     inherited: &Pages,
@@ -47,6 +47,7 @@ pub fn read(
     pages
 }
 
+/// Reads an image file into a `data:` URL.
 fn logo(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<String> {
     let path = folder.join(name.text(problems)?);
     let is_named =

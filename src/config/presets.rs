@@ -1,4 +1,4 @@
-//! The rule files that are built in.
+//! Presets are rule files that are built into the binary. A configuration includes one as `preset:NAME`.
 
 use super::files;
 use crate::document::{Node, Problem, Problems, Source};

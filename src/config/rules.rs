@@ -1,4 +1,4 @@
-//! Gathers a domain's rules and tests from `rules:`, `tests:` and `include:`, in the order in which they are written.
+//! Loads a domain's rules and tests from `rules:`, `tests:` and `include:`, in the order in which they are written.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -12,52 +12,55 @@ use crate::expr::Scope;
 use crate::rule::{self, Ids, Rule};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
-/// The last four are the vendor's list reply.
+/// The keys of an included file. The last four let it be a saved list reply from Gcore's API.
 const INCLUDED_KEYS: [&str; 7] = ["rules", "include", "tests", "results", "count", "limit", "offset"];
 
-pub struct Reader<'a> {
+/// Loads and compiles each domain's rules, following includes.
+pub struct RuleLoader<'a> {
     pub scope: Scope<'a>,
+    /// The path of the main configuration file.
     pub main: &'a Path,
     pub files: &'a mut Files,
-    /// Those of every file that has been read.
+    /// The tests of every file that has been read so far.
     pub tests: Vec<Test>,
 }
 
-struct Gathered {
+/// What has been loaded so far for one domain.
+struct LoadedRules {
     rules: Vec<Arc<Rule>>,
     domain: u32,
     ids: Ids,
-    /// A file gives its rules once, however many patterns name it.
+    /// The files and presets already included. Each is included once, however many patterns name it.
     seen: HashSet<PathBuf>,
     depth: usize,
 }
 
-impl Reader<'_> {
+impl RuleLoader<'_> {
     pub fn read(&mut self, domain: u32, fields: &Fields<'_>, problems: &mut Problems) -> Vec<Arc<Rule>> {
         let errors = problems.errors();
         let seen = self.main.canonicalize().into_iter().collect();
-        let mut gathered = Gathered { rules: Vec::new(), domain, ids: Ids::new(domain), seen, depth: 0 };
-        self.gather(fields, self.main, &mut gathered, problems);
+        let mut loaded = LoadedRules { rules: Vec::new(), domain, ids: Ids::new(domain), seen, depth: 0 };
+        self.load_keys(fields, self.main, &mut loaded, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors {
-            rule::lint::check(&gathered.rules, self.scope, problems);
+            rule::lint::check(&loaded.rules, self.scope, problems);
         }
-        gathered.rules
+        loaded.rules
     }
 
-    fn gather(&mut self, fields: &Fields<'_>, file: &Path, gathered: &mut Gathered, problems: &mut Problems) {
+    fn load_keys(&mut self, fields: &Fields<'_>, file: &Path, loaded: &mut LoadedRules, problems: &mut Problems) {
         for entry in fields.present() {
             match entry.key.as_str() {
-                "rules" | "results" => self.add(&entry.node, gathered, problems),
-                "tests" => self.tests.extend(tests::read(&entry.node, Some(gathered.domain), problems)),
+                "rules" | "results" => self.add(&entry.node, loaded, problems),
+                "tests" => self.tests.extend(tests::read(&entry.node, Some(loaded.domain), problems)),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
                         if let Some(name) = pattern.as_text().and_then(|text| text.strip_prefix("preset:")) {
-                            self.preset(name.trim(), pattern, gathered, problems);
+                            self.preset(name.trim(), pattern, loaded, problems);
                             continue;
                         }
                         for path in expand(pattern, folder_of(file), self.files, problems).unwrap_or_default() {
-                            self.include(&path, pattern, gathered, problems);
+                            self.include(&path, pattern, loaded, problems);
                         }
                     }
                 }
@@ -66,19 +69,19 @@ impl Reader<'_> {
         }
     }
 
-    fn add(&self, list: &Node, gathered: &mut Gathered, problems: &mut Problems) {
+    fn add(&self, list: &Node, loaded: &mut LoadedRules, problems: &mut Problems) {
         for node in list.list(problems) {
-            gathered.rules.extend(Rule::read(node, self.scope, &mut gathered.ids, problems).map(Arc::new));
+            loaded.rules.extend(Rule::read(node, self.scope, &mut loaded.ids, problems).map(Arc::new));
         }
     }
 
-    fn preset(&mut self, name: &str, named_at: &Node, gathered: &mut Gathered, problems: &mut Problems) -> Option<()> {
+    fn preset(&mut self, name: &str, named_at: &Node, loaded: &mut LoadedRules, problems: &mut Problems) -> Option<()> {
         // No canonical path is relative, so this cannot stand for a file.
-        gathered.seen.insert(name.into()).then_some(())?;
+        loaded.seen.insert(name.into()).then_some(())?;
         let root = presets::document(name, named_at, problems)?;
-        let (first_rule, first_test) = (gathered.rules.len(), self.tests.len());
-        self.gather(&root.fields(&INCLUDED_KEYS, problems)?, self.main, gathered, problems);
-        self.tests[first_test..].iter_mut().for_each(|test| test.only_rules = Some(first_rule..gathered.rules.len()));
+        let (first_rule, first_test) = (loaded.rules.len(), self.tests.len());
+        self.load_keys(&root.fields(&INCLUDED_KEYS, problems)?, self.main, loaded, problems);
+        self.tests[first_test..].iter_mut().for_each(|test| test.only_rules = Some(first_rule..loaded.rules.len()));
         Some(())
     }
 
@@ -86,18 +89,18 @@ impl Reader<'_> {
         &mut self,
         path: &Path,
         named_at: &Node,
-        gathered: &mut Gathered,
+        loaded: &mut LoadedRules,
         problems: &mut Problems,
     ) -> Option<()> {
-        if path.canonicalize().is_ok_and(|real| !gathered.seen.insert(real)) {
+        if path.canonicalize().is_ok_and(|real| !loaded.seen.insert(real)) {
             return None;
         }
-        if gathered.depth == MAX_INCLUDE_DEPTH {
+        if loaded.depth == MAX_INCLUDE_DEPTH {
             return problems.refuse(&named_at.location, format!("includes nest more than {MAX_INCLUDE_DEPTH} deep"));
         }
         let root = super::without_extensions(self.files.document(path, Some(&named_at.location), problems)?);
         if matches!(root.value, Value::List(_)) {
-            self.add(&root, gathered, problems);
+            self.add(&root, loaded, problems);
             return Some(());
         }
         let fields = root.fields(&INCLUDED_KEYS, problems)?;
@@ -108,9 +111,9 @@ impl Reader<'_> {
                 problems.add(problem.at(&count.location).help("save and include the other pages too"));
             }
         }
-        gathered.depth += 1;
-        self.gather(&fields, path, gathered, problems);
-        gathered.depth -= 1;
+        loaded.depth += 1;
+        self.load_keys(&fields, path, loaded, problems);
+        loaded.depth -= 1;
         Some(())
     }
 }

@@ -1,5 +1,7 @@
-//! The file as a JSON Schema, for editors. It is as loose about scalars as the readers are,
-//! so `celwall check` has the last word. A test holds every map's keys to the readers'.
+//! Describes the configuration file as a JSON Schema, for editors.
+//!
+//! The schema is as loose about scalars as the readers are, so a file that matches it may still fail `celwall check`.
+//! `tests/test_schema.py` checks that each map has the same keys here as in its reader.
 
 use serde_json::{Value, json};
 
@@ -12,22 +14,22 @@ use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::pages::TEXTS;
 use crate::rule::{ActionKind, BLOCK_STATUSES, CONDITION_KINDS, verdict_names};
 
-/// A key, what it is for, and its schema.
-type Key = (&'static str, &'static str, Value);
+/// A property of an object: its name, its description and its schema.
+type Property = (&'static str, &'static str, Value);
 
 fn scalar() -> Value {
-    named("scalar")
+    reference("scalar")
 }
 
 fn scalars() -> Value {
-    named("scalars")
+    reference("scalars")
 }
 
 fn flag() -> Value {
     json!({"type": ["boolean", "string"]})
 }
 
-/// Text too, for a unit or a variable.
+/// A number. It may be a string too, because it can have a unit or be a variable.
 fn amount() -> Value {
     json!({"type": ["integer", "string"]})
 }
@@ -52,40 +54,40 @@ fn map_of(item: Value) -> Value {
     json!({"type": "object", "additionalProperties": item})
 }
 
-fn named(name: &str) -> Value {
+fn reference(name: &str) -> Value {
     json!({"$ref": format!("#/definitions/{name}")})
 }
 
-/// A key whose value is null counts as absent.
-fn object(keys: impl IntoIterator<Item = Key>, required: &[&str]) -> Value {
-    let properties = keys.into_iter().map(|(name, about, schema)| {
+/// An object with only these keys. Each may be null, which the readers treat as absent.
+fn object(keys: impl IntoIterator<Item = Property>, required: &[&str]) -> Value {
+    let properties = keys.into_iter().map(|(name, description, schema)| {
         let mut property = any_of([schema, json!({"type": "null"})]);
-        if !about.is_empty() {
-            property["description"] = about.into();
+        if !description.is_empty() {
+            property["description"] = description.into();
         }
         (name, property)
     });
     json!({"type": "object", "properties": properties.collect::<Value>(), "required": required, "additionalProperties": false})
 }
 
-/// Each line is a key, a colon, and what it is for.
-fn all(schema: fn() -> Value, lines: &'static str) -> impl Iterator<Item = Key> {
+/// Makes several properties with the same schema. Each line is a name, a colon and a description.
+fn properties_of(schema: fn() -> Value, lines: &'static str) -> impl Iterator<Item = Property> {
     lines
         .lines()
         .filter_map(|line| line.trim().split_once(':'))
-        .map(move |(name, about)| (name, about.trim(), schema()))
+        .map(move |(name, description)| (name, description.trim(), schema()))
 }
 
 fn action() -> Value {
-    let keys: Vec<Key> = ActionKind::all().map(action_options).collect();
+    let keys: Vec<Property> = ActionKind::all().map(action_options).collect();
     // An action that needs no options may be written as its name alone.
     let is_bare = |options: &Value| options["required"] == json!([]) && options.get("minProperties").is_none();
     let names = keys.iter().filter(|(.., options)| is_bare(options)).map(|(name, ..)| *name);
     any_of([choice(names), object(keys.clone(), &[])])
 }
 
-fn action_options(kind: ActionKind) -> Key {
-    let (about, options) = match kind {
+fn action_options(kind: ActionKind) -> Property {
+    let (description, options) = match kind {
         ActionKind::Allow | ActionKind::Captcha | ActionKind::Handshake | ActionKind::Monitor => ("", object([], &[])),
         ActionKind::Block => {
             let status = ("status_code", "", choice(BLOCK_STATUSES));
@@ -99,11 +101,12 @@ fn action_options(kind: ActionKind) -> Key {
             options["minProperties"] = 1.into();
             ("Edits the request in `access`, and later the response", options)
         }
-        ActionKind::Redact => {
-            ("Rewrites a text response", object(all(scalar, "pattern: A regex\nwith: What replaces it"), &["pattern"]))
-        }
+        ActionKind::Redact => (
+            "Rewrites a text response",
+            object(properties_of(scalar, "pattern: A regex\nwith: What replaces it"), &["pattern"]),
+        ),
     };
-    (kind.name(), about, options)
+    (kind.name(), description, options)
 }
 
 fn condition() -> Value {
@@ -116,20 +119,21 @@ fn condition() -> Value {
 }
 
 fn rule() -> Value {
-    let keys = all(scalar, "name:\ndescription:\nsource: The condition, in CEL or Gcore's dialect of it").chain([
-        ("conditions", "In place of `source`. All of them must hold.", one_or_many(named("condition"))),
-        ("action", "", action()),
-        ("phase", "When it runs", choice(Phase::NAMED.map(|(name, _)| name))),
-        ("enabled", "", flag()),
-        ("firewall", "A rule on the address alone, judged before all others", flag()),
-        ("id", "By default it is made from the name", amount()),
-    ]);
+    let keys = properties_of(scalar, "name:\ndescription:\nsource: The condition, in CEL or Gcore's dialect of it")
+        .chain([
+            ("conditions", "In place of `source`. All of them must hold.", one_or_many(reference("condition"))),
+            ("action", "", action()),
+            ("phase", "When it runs", choice(Phase::NAMED.map(|(name, _)| name))),
+            ("enabled", "", flag()),
+            ("firewall", "A rule on the address alone, judged before all others", flag()),
+            ("id", "By default it is made from the name", amount()),
+        ]);
     object(keys, &["name", "action"])
 }
 
 fn test() -> Value {
     let message = || [("headers", "", map_of(scalars())), ("body", "", scalar())];
-    let request = all(scalar, "method:\nurl:\nip:\ncountry:").chain(message()).chain([
+    let request = properties_of(scalar, "method:\nurl:\nip:\ncountry:").chain(message()).chain([
         ("verified", "DNS would confirm the crawler that it claims to be", flag()),
         ("passed", "The challenge that the client has passed", choice(Challenge::ALL.map(Challenge::name))),
     ]);
@@ -150,12 +154,12 @@ fn test() -> Value {
 }
 
 fn pages() -> Value {
-    let keys = all(scalar, "language: Such as de\nlogo: An image file\ntemplate: An HTML file");
+    let keys = properties_of(scalar, "language: Such as de\nlogo: An image file\ntemplate: An HTML file");
     object(keys.chain([("text", "", object(TEXTS.map(|(key, text)| (key, text, scalar())), &[]))]), &[])
 }
 
-/// What a domain has, and the top of a file that has no `domains`.
-fn site() -> [Key; 9] {
+/// The keys of a domain. A file without `domains` has them at its top level.
+fn domain_keys() -> [Property; 9] {
     let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
@@ -165,19 +169,25 @@ fn site() -> [Key; 9] {
     let included = json!({"type": "string", "examples": PRESETS.map(|(name, _)| format!("preset:{name}"))});
     [
         ("origin", "Where clean traffic goes", scalars()),
-        ("origin_tls", "", object(all(scalar, "ca_file: In place of the system's authorities\nserver_name:"), &[])),
-        ("health_check", "", object(all(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[])),
+        (
+            "origin_tls",
+            "",
+            object(properties_of(scalar, "ca_file: In place of the system's authorities\nserver_name:"), &[]),
+        ),
+        ("health_check", "", object(properties_of(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[])),
         ("status", "`monitor` decides and logs, and enforces nothing", choice(Status::NAMED.map(|(name, _)| name))),
-        ("rules", "", list(named("rule"))),
+        ("rules", "", list(reference("rule"))),
         ("include", "Files, glob patterns and presets", one_or_many(included)),
         ("exemptions", "Fields in which content tags are not looked for", list(object(exemption, &["path", "field"]))),
-        ("tests", "What `celwall test` runs", list(named("test"))),
-        ("pages", "What visitors are shown", named("pages")),
+        ("tests", "What `celwall test` runs", list(reference("test"))),
+        ("pages", "What visitors are shown", reference("pages")),
     ]
 }
 
-fn process() -> [Key; 14] {
-    let certificate = object(all(scalar, "cert: A PEM file\nkey: A PEM file, if the key is not in `cert`"), &["cert"]);
+/// The keys that apply to the whole process.
+fn process_keys() -> [Property; 14] {
+    let certificate =
+        object(properties_of(scalar, "cert: A PEM file\nkey: A PEM file, if the key is not in `cert`"), &["cert"]);
     let tls = [
         ("listen", "", scalars()),
         ("certificates", "", one_or_many(certificate)),
@@ -191,10 +201,10 @@ fn process() -> [Key; 14] {
     ];
     let provider = [("provider", "", choice(Service::NAMED.map(|(name, _)| name)))];
     let captcha = object(
-        provider.into_iter().chain(all(scalar, "site_key:\nsecret:\nscript_url:\nverify_url:")),
+        provider.into_iter().chain(properties_of(scalar, "site_key:\nsecret:\nscript_url:\nverify_url:")),
         &["provider", "site_key", "secret"],
     );
-    let challenge = all(amount, "difficulty: Each step doubles the work\npass_duration:").chain([
+    let challenge = properties_of(amount, "difficulty: Each step doubles the work\npass_duration:").chain([
         ("bind_network", "Whether a pass is tied to the client's network", flag()),
         ("captcha", "In place of the built-in one", captcha),
     ]);
@@ -207,14 +217,18 @@ fn process() -> [Key; 14] {
         (
             "store",
             "`embedded`, or a fleet's Redis",
-            any_of([scalar(), object(all(scalar, "url:\nprefix:\nca_file:"), &["url"])]),
+            any_of([scalar(), object(properties_of(scalar, "url:\nprefix:\nca_file:"), &["url"])]),
         ),
-        ("admin", "The API, the console, metrics and health", object(all(scalar, "listen:\ntoken:"), &[])),
+        ("admin", "The API, the console, metrics and health", object(properties_of(scalar, "listen:\ntoken:"), &[])),
         ("access_log", "`stdout`, or a file", scalar()),
         ("client_ip", "", object(client_ip, &[])),
         ("geoip", "", object([("databases", "MaxMind-format files", scalars())], &[])),
         ("crawlers", "How crawlers are verified", object(crawlers, &[])),
-        ("lists", "", map_of(any_of([scalar(), list(scalar()), object(all(scalar, "file:\nurl:\nrefresh:"), &[])]))),
+        (
+            "lists",
+            "",
+            map_of(any_of([scalar(), list(scalar()), object(properties_of(scalar, "file:\nurl:\nrefresh:"), &[])])),
+        ),
         ("limits", "", object(super::limits::KEYS.map(|key| (key, "", amount())), &[])),
         ("challenge", "", object(challenge, &[])),
         ("signing_keys", "The first signs, and all verify", scalars()),
@@ -224,8 +238,8 @@ fn process() -> [Key; 14] {
 pub fn schema() -> Value {
     let identity =
         [("id", "", amount()), ("name", "A host, `*.example.com` or `*`", scalar()), ("aliases", "", scalars())];
-    let domains = ("domains", "Several sites", list(object(identity.into_iter().chain(site()), &["name"])));
-    let mut schema = object(process().into_iter().chain(site()).chain([domains]), &[]);
+    let domains = ("domains", "Several sites", list(object(identity.into_iter().chain(domain_keys()), &["name"])));
+    let mut schema = object(process_keys().into_iter().chain(domain_keys()).chain([domains]), &[]);
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "celwall configuration".into();
     schema["patternProperties"] = json!({"^x-": {}});

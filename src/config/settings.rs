@@ -1,4 +1,4 @@
-//! The settings of the process, as opposed to those of a domain.
+//! Reads the top-level settings, which apply to the whole process.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -7,6 +7,7 @@ use http::HeaderName;
 
 use super::environment::setting;
 use super::files::Files;
+use super::listen::{self, parse_listen};
 use super::tls::{self, Tls};
 use super::{Limits, Overrides, challenge, pages, store};
 use crate::address::IpRange;
@@ -23,6 +24,7 @@ pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(I
 const ADMIN_KEYS: [&str; 2] = ["listen", "token"];
 const MAX_DATABASE_SIZE: u64 = 4 << 30;
 
+/// The settings that all domains share, such as listeners, limits and where state is stored.
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
     pub tls: Option<Tls>,
@@ -31,15 +33,15 @@ pub struct Settings {
     pub admin_token: Option<String>,
     pub threads: usize,
     pub data_dir: PathBuf,
-    /// `None` for the embedded store.
+    /// The Redis that this node shares with others. It is `None` with the embedded store.
     pub fleet: Option<Fleet>,
     pub client_ip: ClientIp,
     pub limits: Limits,
     pub challenge: crate::challenge::Settings,
-    /// From `signing_keys`.
+    /// Signs with `signing_keys`, if the file has any.
     pub signer: Option<Signer>,
     pub pages: Pages,
-    /// For verifying crawlers. The system's, if there are none.
+    /// The DNS servers that verify crawlers. If this is empty, the system's are used.
     pub dns_servers: Vec<SocketAddr>,
     pub downloads_crawler_ranges: bool,
 }
@@ -49,7 +51,7 @@ impl Settings {
         self.tls.as_ref().map_or(&[], |tls| &tls.listen)
     }
 
-    /// The settings that only a restart can change, by name.
+    /// The name and value of each setting that only a restart can change.
     pub fn fixed(&self) -> Vec<(&'static str, String)> {
         vec![
             ("listen", format!("{:?}", self.listen)),
@@ -73,7 +75,7 @@ impl Settings {
         problems: &mut Problems,
     ) -> Self {
         let listen =
-            if overrides.listen.is_empty() { listen(fields, problems) } else { Some(overrides.listen.clone()) };
+            if overrides.listen.is_empty() { http_listen(fields, problems) } else { Some(overrides.listen.clone()) };
         let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
         let admin = fields.section("admin", &ADMIN_KEYS, &mut Problems::default());
         let admin_token = overrides
@@ -105,32 +107,13 @@ impl Settings {
     }
 }
 
-/// Reads `0.0.0.0:8080`, `[::]:8080`, `localhost:8080`, `:8080` or `8080`.
-pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
-    let text = text.trim();
-    let with_port = |ip: Ipv4Addr, port: &str| port.parse().ok().map(|port| SocketAddr::from((ip, port)));
-    (text.parse().ok())
-        .or_else(|| with_port(Ipv4Addr::LOCALHOST, text.strip_prefix("localhost:")?))
-        .or_else(|| with_port(Ipv4Addr::UNSPECIFIED, text.strip_prefix(':').unwrap_or(text)))
-        .ok_or(format!("`{text}` is not an address and a port, such as 0.0.0.0:8080 or [::]:8080"))
-}
-
 fn parse_dns_server(text: &str) -> Result<SocketAddr, String> {
     let address = text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse().ok()?, 53)));
     address.ok_or(format!("`{text}` is not an IP address, with or without a port"))
 }
 
-pub(super) fn addresses(node: &Node, may_be_none: bool, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
-    let addresses = node.each(problems, |address, problems| address.parse(problems, parse_listen))?;
-    if addresses.is_empty() && !may_be_none {
-        problems.refuse(&node.location, "`listen` needs at least one address")
-    } else {
-        Some(addresses)
-    }
-}
-
-fn listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
-    addresses(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), problems)
+fn http_listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
+    listen::read(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), problems)
 }
 
 fn access_log(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<AccessLog> {
@@ -144,11 +127,11 @@ fn access_log(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Op
 }
 
 pub(super) fn data_dir(fields: &Fields<'_>, folder: &Path, overrides: &Overrides, problems: &mut Problems) -> PathBuf {
-    let stated = overrides
+    let configured = overrides
         .data_dir
         .clone()
         .or_else(|| Some(folder.join(setting(fields, "data_dir", problems)?.text(problems)?)));
-    stated.unwrap_or_else(|| folder.join("celwall-data"))
+    configured.unwrap_or_else(|| folder.join("celwall-data"))
 }
 
 pub(super) fn admin_listen(fields: &Fields<'_>, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {

@@ -1,4 +1,4 @@
-//! `store:`, which is `embedded` or a Redis that a fleet shares.
+//! Reads `store:`, which is `embedded` or the Redis that a fleet shares.
 
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use crate::fleet::Fleet;
 
 const DEFAULT_PREFIX: &str = "celwall";
 
-/// `None` for the embedded store.
+/// Returns `None` for the embedded store.
 pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Fleet> {
     let node = setting(fields, "store", problems).filter(|node| node.as_text() != Some("embedded"))?;
     let section =

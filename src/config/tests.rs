@@ -1,4 +1,4 @@
-//! `tests:`, which `celwall test` runs.
+//! Reads `tests:`, the operator's tests of their rules, which `celwall test` runs.
 
 use std::net::IpAddr;
 use std::ops::Range;
@@ -18,16 +18,18 @@ const STEP_KEYS: [&str; 5] = ["request", "response", "expect", "repeat", "wait"]
 const MAX_REPEATS: u32 = 100_000;
 const DEFAULT_IP: [u8; 4] = [192, 0, 2, 1];
 
+/// A named sequence of simulated requests that share counters, penalties and a clock.
 #[derive(Debug)]
 pub struct Test {
     pub name: String,
     pub steps: Vec<Step>,
-    /// The domain that takes a request with no host. `None` for a test at the top of the file.
+    /// The domain that serves a request with no host. It is `None` for a test beside `domains:`.
     pub domain: Option<u32>,
-    /// A preset's tests see its own rules alone, which are these of the domain's.
+    /// For a preset's test, the range of the domain's rules that came from that preset. It sees no others.
     pub only_rules: Option<Range<usize>>,
 }
 
+/// One step of a test: advance the clock by `wait`, send the request `repeat` times, and check the result.
 #[derive(Debug)]
 pub struct Step {
     pub location: Location,
@@ -37,6 +39,7 @@ pub struct Step {
     pub expect: Expectation,
 }
 
+/// The result that a step expects. A field that is `None` is not checked.
 #[derive(Debug, Default)]
 pub struct Expectation {
     pub action: Option<&'static str>,
@@ -130,7 +133,7 @@ fn body(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<u8>> {
     fields.get("body")?.text(problems).map(Vec::from)
 }
 
-/// A list stands for a header that is repeated.
+/// Reads `headers`. A list of values repeats the header.
 fn headers(fields: &Fields<'_>, problems: &mut Problems) -> HeaderMap {
     let mut map = HeaderMap::new();
     for entry in fields.get("headers").and_then(|node| node.entries(problems)).unwrap_or_default() {

@@ -1,4 +1,4 @@
-//! `tls:`, the certificates that clients are shown.
+//! Reads `tls:`, and builds the rustls configuration for connections from clients.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -13,13 +13,15 @@ use rustls::{Error, ServerConfig};
 
 use super::environment::setting;
 use super::files::Files;
+use super::listen;
 use crate::document::{Fields, Node, Problems};
 
 const MAX_PEM_SIZE: u64 = 4 << 20;
 
-/// Shared by every configuration, so that a reload does not end clients' resumption.
-static TICKETS: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
+/// Encrypts session tickets. Every configuration shares it, so that clients can still resume after a reload.
+static TICKETER: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
 
+/// The HTTPS listeners, with their certificates.
 #[derive(Clone)]
 pub struct Tls {
     pub listen: Vec<SocketAddr>,
@@ -27,17 +29,19 @@ pub struct Tls {
     pub redirect_http: Option<Redirect>,
 }
 
+/// The port to which plain HTTP requests are redirected.
 #[derive(Clone, Copy)]
 pub enum Redirect {
-    /// To 443 from the standard port, and to the TLS listener's from any other.
+    /// Port 443 for a request to the standard port, and the TLS listener's port for any other.
     Automatic,
     ToPort(u16),
 }
 
+/// Chooses the first usable certificate that covers the SNI name, or else the first usable one.
 #[derive(Debug)]
-struct Certificates(Vec<Arc<CertifiedKey>>);
+struct CertificateResolver(Vec<Arc<CertifiedKey>>);
 
-impl ResolvesServerCert for Certificates {
+impl ResolvesServerCert for CertificateResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
         let covers_name = |pair: &&Arc<CertifiedKey>| {
@@ -53,8 +57,7 @@ impl ResolvesServerCert for Certificates {
 
 pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Tls> {
     let section = fields.get("tls")?.fields(&["listen", "certificates", "redirect_http"], problems)?;
-    let listen =
-        setting(&section, "listen", problems).and_then(|list| super::settings::addresses(&list, false, problems));
+    let listen = setting(&section, "listen", problems).and_then(|list| listen::read(&list, false, problems));
     let redirect_http =
         setting(&section, "redirect_http", problems).and_then(|node| match node.as_text().map(str::parse) {
             Some(Ok(port @ 1..)) => Some(Redirect::ToPort(port)),
@@ -69,9 +72,9 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
     let mut server = versions
         .expect("the default provider has the default versions")
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(Certificates(pairs)));
+        .with_cert_resolver(Arc::new(CertificateResolver(pairs)));
     server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-    server.ticketer = TICKETS.clone().unwrap_or(server.ticketer);
+    server.ticketer = TICKETER.clone().unwrap_or(server.ticketer);
     Some(Tls {
         listen: listen.unwrap_or(vec![(Ipv4Addr::UNSPECIFIED, 8443).into()]),
         server: server.into(),
@@ -83,7 +86,7 @@ fn pem(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -
     files.bytes(&folder.join(name.text(problems)?), MAX_PEM_SIZE, Some(&name.location), problems)
 }
 
-/// Every certificate in the PEM file that `name` names; at least one.
+/// Reads every certificate in the PEM file that `name` names. A file with none is an error.
 pub fn certificates(
     name: &Node,
     folder: &Path,

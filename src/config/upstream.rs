@@ -1,4 +1,4 @@
-//! A domain's origins, with `origin_tls:` and `health_check:`.
+//! Reads a domain's `origin:`, `origin_tls:` and `health_check:`.
 
 use std::path::Path;
 use std::time::Duration;
@@ -13,17 +13,19 @@ use super::files::Files;
 use super::{Origin, Overrides, tls};
 use crate::document::{Fields, Problem, Problems};
 
+/// A domain's origins, and how to connect to them and check their health.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct UpstreamConfig {
-    /// Empty if none is given, which only serving objects to.
+    /// This may be empty, which is an error only when serving.
     pub origins: Vec<Origin>,
-    /// In place of the system's authorities.
+    /// The CA certificates to trust in place of the system's.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
-    /// In place of each origin's own name.
+    /// The name to send in SNI and to verify, in place of each origin's own.
     pub server_name: Option<ServerName<'static>>,
     pub health_check: Option<HealthCheck>,
 }
 
+/// The request that is sent to each origin at intervals, to find out whether it is up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HealthCheck {
     pub path: PathAndQuery,
@@ -40,12 +42,12 @@ impl UpstreamConfig {
         overrides: &Overrides,
         problems: &mut Problems,
     ) -> Self {
-        let written = |problems: &mut Problems| {
+        let from_file = |problems: &mut Problems| {
             setting(fields, "origin", problems)?.each(problems, |origin, problems| origin.parse(problems, str::parse))
         };
         let origins = match overrides.origins.as_slice() {
-            [] if overrides.is_offline => written(&mut Problems::default()),
-            [] => written(problems),
+            [] if overrides.is_offline => from_file(&mut Problems::default()),
+            [] => from_file(problems),
             overridden => Some(overridden.to_vec()),
         };
         if let (Some(entry), Some(origins)) = (fields.entry("origin_tls"), &origins)
@@ -88,13 +90,13 @@ fn health_check(fields: &Fields<'_>, problems: &mut Problems) -> Option<HealthCh
     let host = setting(&section, "host", problems)
         .and_then(|host| host.parse(problems, |text| text.parse().map_err(|_| format!("`{text}` is not a host name"))));
     let mut time = |key, default_seconds| {
-        let stated = setting(&section, key, problems).and_then(|node| match node.duration(problems)? {
+        let configured = setting(&section, key, problems).and_then(|node| match node.duration(problems)? {
             short if short < Duration::from_millis(10) => {
                 problems.refuse(&node.location, format!("`{key}` must be at least 10ms"))
             }
             duration => Some(duration),
         });
-        stated.unwrap_or(Duration::from_secs(default_seconds))
+        configured.unwrap_or(Duration::from_secs(default_seconds))
     };
     Some(HealthCheck {
         path: path.unwrap_or(PathAndQuery::from_static("/")),

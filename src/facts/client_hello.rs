@@ -1,10 +1,10 @@
-//! The JA3 and JA4 fingerprints of a TLS ClientHello. They are taken from the raw
-//! bytes, since a TLS library forgets the extensions that it does not know.
+//! Computes the JA3 and JA4 fingerprints of a TLS ClientHello. It parses the raw bytes, because a TLS library drops the
+//! extensions that it does not know.
 
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
-/// With its records' headers. Real ones are under 3 KiB.
+/// The maximum size of a ClientHello, with its record headers. Real ones are under 3 KiB.
 const MAX_HELLO_SIZE: usize = 64 << 10;
 
 const SERVER_NAME: u16 = 0;
@@ -14,12 +14,14 @@ const SIGNATURE_ALGORITHMS: u16 = 13;
 const ALPN: u16 = 16;
 const SUPPORTED_VERSIONS: u16 = 43;
 
+/// Two standard fingerprints that identify a client's TLS library.
 #[derive(Debug, PartialEq, Eq, serde::Serialize)]
 pub struct TlsFingerprints {
     pub ja3: String,
     pub ja4: String,
 }
 
+/// The result of parsing the bytes of a ClientHello that have arrived so far.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Progress {
     Incomplete,
@@ -27,7 +29,7 @@ pub enum Progress {
     Done(TlsFingerprints),
 }
 
-/// Joins a hello that arrives in pieces, and may be spread over several records.
+/// Parses a ClientHello that may arrive in several reads, and be spread over several TLS records.
 #[derive(Default)]
 pub struct HelloReader {
     consumed: usize,
@@ -35,13 +37,13 @@ pub struct HelloReader {
 }
 
 impl HelloReader {
-    /// `received` is all that has come so far.
+    /// Parses as far as it can. `received` is every byte of the connection so far, not only the new ones.
     pub fn read(&mut self, received: &[u8]) -> Progress {
         loop {
             if let [1, rest @ ..] = &self.message[..]
                 && let Some(body) = vector(&mut &rest[..], 3)
             {
-                return Hello::parse(body).map_or(Progress::Malformed, |hello| {
+                return ClientHello::parse(body).map_or(Progress::Malformed, |hello| {
                     Progress::Done(TlsFingerprints { ja3: hello.ja3(), ja4: hello.ja4() })
                 });
             }
@@ -62,13 +64,13 @@ fn number(input: &mut &[u8], width: usize) -> Option<usize> {
     Some(input.split_off(..width)?.iter().fold(0, |number, &byte| number << 8 | usize::from(byte)))
 }
 
-/// Bytes after their length, which takes `width` bytes.
+/// Reads a TLS vector: a length of `width` bytes, and then that many bytes.
 fn vector<'a>(input: &mut &'a [u8], width: usize) -> Option<&'a [u8]> {
     let length = number(input, width)?;
     input.split_off(..length)
 }
 
-/// Clients throw these in at random, to keep servers tolerant (RFC 8701).
+/// Whether a code is a GREASE value, which clients add at random to keep servers tolerant (RFC 8701).
 fn is_grease(code: u16) -> bool {
     code & 0x0F0F == 0x0A0A && code >> 8 == code & 0xFF
 }
@@ -85,13 +87,13 @@ fn hex(bytes: &[u8]) -> String {
     joined(bytes, "", |byte| format!("{byte:02x}"))
 }
 
-struct Hello<'a> {
+struct ClientHello<'a> {
     version: u16,
     ciphers: Vec<u16>,
     extensions: Vec<(u16, &'a [u8])>,
 }
 
-impl<'a> Hello<'a> {
+impl<'a> ClientHello<'a> {
     fn parse(mut body: &'a [u8]) -> Option<Self> {
         let body = &mut body;
         let version = number(body, 2)? as u16;
@@ -109,7 +111,7 @@ impl<'a> Hello<'a> {
         self.extensions.iter().map(|(kind, _)| *kind).collect()
     }
 
-    /// The list that an extension holds, or nothing.
+    /// The vector inside an extension. It is empty if the extension is absent.
     fn list(&self, wanted: u16, width: usize) -> &'a [u8] {
         let found = self.extensions.iter().find(|(kind, _)| *kind == wanted);
         found.and_then(|&(_, mut data)| vector(&mut data, width)).unwrap_or_default()

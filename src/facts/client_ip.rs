@@ -1,4 +1,4 @@
-//! Who the client is, when trusted proxies stand between it and us.
+//! Finds the client's real address behind trusted proxies, as nginx's `real_ip` module does.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -9,9 +9,10 @@ use super::headers;
 use crate::address::{self, IpSet};
 
 pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-/// The walk ends after this many trusted hops.
+/// The most addresses that are read from the header.
 const MAX_HOPS: usize = 32;
 
+/// The `client_ip:` settings: which proxies are trusted, and how they pass on the client's address.
 #[derive(Debug)]
 pub struct ClientIp {
     pub trusted_proxies: IpSet,
@@ -36,13 +37,13 @@ impl Default for ClientIp {
 #[derive(Debug)]
 pub struct ForwardedChain {
     pub client: IpAddr,
-    /// Trusted proxies after the client, nearest to us first.
+    /// The trusted proxies between the client and us, nearest to us first.
     pub proxies: Vec<IpAddr>,
     pub peer_is_trusted: bool,
 }
 
 impl ForwardedChain {
-    /// `None` unless a trusted proxy names the scheme.
+    /// Whether `X-Forwarded-Proto` says HTTPS. It is `None` unless a trusted proxy sent that header.
     pub fn claims_https(&self, request_headers: &HeaderMap) -> Option<bool> {
         let claimed = self.peer_is_trusted.then(|| headers::joined(request_headers, &FORWARDED_PROTO))?;
         headers::tokens(&claimed).next_back().map(|scheme| scheme.eq_ignore_ascii_case("https"))
@@ -53,21 +54,21 @@ impl ClientIp {
     /// Walks the header from the right for as long as the hop that wrote it is trusted.
     pub fn trace(&self, peer: IpAddr, request_headers: &HeaderMap) -> ForwardedChain {
         let peer_is_trusted = self.trusted_proxies.contains(peer);
-        let mut route = ForwardedChain { client: peer.to_canonical(), proxies: Vec::new(), peer_is_trusted };
+        let mut chain = ForwardedChain { client: peer.to_canonical(), proxies: Vec::new(), peer_is_trusted };
         if !peer_is_trusted {
-            return route;
+            return chain;
         }
         let value = headers::joined(request_headers, &self.header);
         for hop in headers::tokens(&value).rev().take(MAX_HOPS) {
             let hop = if self.header == FORWARDED { forwarded_for(hop) } else { hop };
-            // Anything left of an unreadable hop is hearsay.
+            // No trusted proxy vouches for anything to the left of an unreadable hop.
             let Some(address) = parse_hop(hop) else { break };
-            route.proxies.push(std::mem::replace(&mut route.client, address));
+            chain.proxies.push(std::mem::replace(&mut chain.client, address));
             if !self.trusted_proxies.contains(address) {
                 break;
             }
         }
-        route
+        chain
     }
 }
 

@@ -1,13 +1,15 @@
-//! The crawlers whose owners say how to tell them from impostors.
+//! The crawlers that can be verified, by reverse DNS or by the address ranges that their owners publish.
 
+/// A well-known crawler: how to recognise its user agent, and how to verify its address.
 #[derive(Debug)]
 pub struct Crawler {
-    /// Also the name of the list that holds its addresses.
+    /// The crawler's name, which is also the name of the list that holds its addresses.
     pub name: &'static str,
-    /// A user agent that has one of them claims to be it.
+    /// A user agent that contains one of these claims to be this crawler.
     words: &'static [&'static str],
-    /// Its addresses have names under these.
+    /// The reverse DNS names of its addresses are under these domains.
     pub domains: &'static [&'static str],
+    /// The URL at which its owner publishes its addresses.
     pub published_ranges: Option<&'static str>,
 }
 
@@ -55,7 +57,7 @@ pub fn claimed_by(user_agent: &str) -> Option<&'static Crawler> {
 }
 
 impl Crawler {
-    /// `host` is in lower case, without its final dot.
+    /// Whether `host` is under one of the crawler's domains. It must be in lower case, without its final dot.
     pub fn owns(&self, host: &str) -> bool {
         self.domains.iter().any(|domain| host.strip_suffix(domain).is_some_and(|label| label.ends_with('.')))
     }

@@ -1,4 +1,4 @@
-//! `whois`: the user's databases in their order, then the built-in countries.
+//! Looks up an address's country, owner and kind of network, for `whois` and the network tags.
 
 mod builtin;
 mod countries;
@@ -29,7 +29,7 @@ pub fn parse_country(code: &str) -> Result<String, String> {
     is_country_code(code).then(|| code.to_owned()).ok_or(format!("`{code}` is not a country code, such as DE"))
 }
 
-/// What a database can tell of an address.
+/// One thing that a GeoIP database may know about an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GeoField {
     Country,
@@ -49,6 +49,7 @@ pub enum Network {
     Cdn,
 }
 
+/// The operator's GeoIP databases, which are tried in order. The built-in country data comes last.
 #[derive(Default)]
 pub struct Geo {
     databases: Vec<Database>,
@@ -64,6 +65,7 @@ impl Geo {
         LazyLock::force(&builtin::COUNTRIES);
     }
 
+    /// Whether any database has this field.
     pub fn supplies(&self, field: GeoField) -> bool {
         field == GeoField::Country || self.databases.iter().any(|database| database.supplies(field))
     }
@@ -81,18 +83,18 @@ impl Geo {
         self.find(ip, database::Record::org).unwrap_or_default().to_owned()
     }
 
-    /// Zero if unknown.
+    /// The autonomous system's number, or zero if it is unknown.
     pub fn asn(&self, ip: IpAddr) -> u32 {
         self.find(ip, database::Record::asn).unwrap_or(0)
     }
 
     pub fn is_in(&self, network: Network, ip: IpAddr) -> bool {
-        let mut knowing = self.databases.iter().filter(|database| database.supplies(GeoField::Network(network)));
-        knowing.any(|database| database.record(ip).and_then(|record| record.is_in(network)) == Some(true))
+        let mut databases = self.databases.iter().filter(|database| database.supplies(GeoField::Network(network)));
+        databases.any(|database| database.record(ip).and_then(|record| record.is_in(network)) == Some(true))
     }
 
     pub fn owner_type(&self, ip: IpAddr) -> &'static str {
-        // Hosting outranks a coarser answer, whichever database comes first.
+        // If any database says that it is hosting, that wins over an earlier database's coarser answer.
         self.find(ip, |record| record.owner_type().filter(|kind| *kind == "hosting services"))
             .or_else(|| self.find(ip, database::Record::owner_type))
             .unwrap_or(if RESERVED.contains(ip) { "reserved" } else { "" })

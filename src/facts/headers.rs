@@ -1,16 +1,16 @@
-//! Header values as text.
+//! Helpers that read and parse HTTP header values.
 
 use std::borrow::Cow;
 
 use http::HeaderMap;
 use http::header::{self, HeaderName};
 
-/// As `String::from_utf8_lossy`, which is several times slower on valid text.
+/// Does the same as `String::from_utf8_lossy`, but several times faster on valid text.
 pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }
 
-/// Every value under `name` as one text; empty if there is none.
+/// Joins every value of a header into one string, which is empty if the header is absent.
 pub fn joined<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Cow<'a, str> {
     let separator = if name == header::COOKIE { "; " } else { ", " };
     let mut values = headers.get_all(name).iter().map(|value| lossy(value.as_bytes()));

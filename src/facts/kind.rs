@@ -1,4 +1,5 @@
-//! Guesses at what a request is for. A client controls all that they look at.
+//! Guesses whether a request is for a static file, from a script or for an API, and whether a response is a stream. The
+//! client controls everything that the guesses about a request look at.
 
 use http::Method;
 use http::header::{CONTENT_TYPE, HeaderName};
@@ -73,7 +74,7 @@ impl Facts<'_> {
 }
 
 impl super::Response<'_> {
-    /// Whether it goes on for as long as both sides like. Rules see none of such a body.
+    /// Whether the response is open-ended: an upgrade, server-sent events or gRPC. Rules see none of such a body.
     pub fn is_stream(&self) -> bool {
         let content_type = self.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
         let is =

@@ -1,5 +1,7 @@
-//! What a log does not say of a request. A rule that reads it has no answer, in place of a guessed one.
+//! Tracks what an access log does not record about a request. In a replay, a rule that reads such a fact is undecided,
+//! rather than given a guess.
 
+/// A fact, or a group of facts, that a log line may lack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Missing {
     Body,
@@ -38,7 +40,7 @@ impl Missing {
         }
     }
 
-    /// `name` is in lower case.
+    /// What must have been logged for a rule to read this header. `name` is in lower case.
     pub fn of_header(name: &str) -> &'static [Self] {
         match name {
             "user-agent" | "referer" => &[Self::Agent],
@@ -49,17 +51,17 @@ impl Missing {
     }
 }
 
-/// Empty for live traffic.
+/// The facts that are unknown for one request. It is empty for live traffic.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MissingSet(u16);
 
 impl MissingSet {
     pub fn add(&mut self, missing: &[Missing]) {
-        missing.iter().for_each(|gap| self.0 |= 1 << *gap as u16);
+        missing.iter().for_each(|fact| self.0 |= 1 << *fact as u16);
     }
 
-    /// The first of the `needed` that is missing. They are worked out only if anything is.
+    /// The first of the `needed` facts that is missing. `needed` is not called if the set is empty.
     pub fn first<'a>(self, needed: impl FnOnce() -> &'a [Missing]) -> Option<Missing> {
-        if self.0 == 0 { None } else { needed().iter().copied().find(|gap| self.0 & 1 << *gap as u16 != 0) }
+        if self.0 == 0 { None } else { needed().iter().copied().find(|fact| self.0 & 1 << *fact as u16 != 0) }
     }
 }

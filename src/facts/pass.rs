@@ -1,11 +1,11 @@
-//! What a client has proved in a challenge, and its fingerprint.
+//! The facts that come from challenges: which one the client has passed, and its browser's fingerprint.
 
 use http::header::HeaderName;
 
 use super::Facts;
 use crate::signing::stable_hash;
 
-/// Weakest first.
+/// The kinds of challenge, weakest first. Passing one also passes the weaker ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Challenge {
     Handshake,
@@ -27,13 +27,16 @@ impl Challenge {
     }
 }
 
+/// What a valid pass cookie says about its client.
 #[derive(Clone, Copy, Debug)]
 pub struct Pass {
     pub challenge: Challenge,
-    /// `None` if the page's script could not gather it.
+    /// The hash of the browser's fingerprint. It is `None` if the page's script could not gather one.
     pub fingerprint: Option<u128>,
 }
 
+/// The fingerprints that a rule can read: of the headers, from the challenge's script (`Js`), or of both (`Hash`).
+/// `Flash` is always empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Fingerprint {
     Hash,
@@ -47,14 +50,14 @@ impl Fingerprint {
         [("hash", Self::Hash), ("js", Self::Js), ("header", Self::Header), ("flash", Self::Flash)];
 }
 
-/// Headers that a browser sends alike for a page, an image and a script's call.
-const STEADY_HEADERS: [&str; 5] =
+/// Headers that a browser sends with the same value for a page, an image and a script's request.
+const STABLE_HEADERS: [&str; 5] =
     ["user-agent", "accept-language", "sec-ch-ua", "sec-ch-ua-mobile", "sec-ch-ua-platform"];
 
 impl Facts<'_> {
     pub fn fingerprint(&self, part: Fingerprint) -> String {
         let of_headers = || {
-            let values = STEADY_HEADERS.map(|name| self.header(&HeaderName::from_static(name)));
+            let values = STABLE_HEADERS.map(|name| self.header(&HeaderName::from_static(name)));
             stable_hash(&values.each_ref().map(|value| value.as_bytes()))
         };
         let of_script = self.request.pass.and_then(|pass| pass.fingerprint);

@@ -1,4 +1,4 @@
-//! An exchange that is described and not received: in a test, on the command line or in a log.
+//! Simulated requests and responses, which come from a test, the command line or a log rather than from a socket.
 
 use std::net::IpAddr;
 
@@ -11,6 +11,7 @@ use super::target::{self, BadRequest, Target};
 use super::{Facts, Head, Lookups, Request, Response, headers, validation};
 use crate::time::Timestamp;
 
+/// A simulated request, and perhaps its response, ready for the rules. It owns the data that `Facts` borrows.
 pub struct Sample {
     pub method: Method,
     pub version: Version,
@@ -19,7 +20,7 @@ pub struct Sample {
     pub response: Option<SampleResponse>,
 }
 
-/// What the origin sends.
+/// The origin's response to a simulated request.
 pub struct SampleResponse {
     pub status: u16,
     pub headers: HeaderMap,
@@ -27,7 +28,7 @@ pub struct SampleResponse {
 }
 
 impl Sample {
-    /// Before the origin has answered.
+    /// The facts of the access phase, which have no response.
     pub fn facts<'a>(&'a self, lookups: &'a Lookups) -> Facts<'a> {
         let head = Head { method: &self.method, version: self.version, headers: &self.headers };
         Facts { head, request: &self.request, response: None, lookups }
@@ -69,10 +70,10 @@ impl Url {
     }
 }
 
-/// An exchange as a person writes it, with most of it left out.
+/// A request as a person describes it in a test or on the command line. `sample` fills in the defaults.
 #[derive(Clone, Debug)]
 pub struct RequestSpec {
-    /// By default GET, or POST if there is a body.
+    /// The default is GET, or POST if there is a body.
     pub method: Option<Method>,
     pub url: Url,
     pub ip: IpAddr,
@@ -85,6 +86,7 @@ pub struct RequestSpec {
     pub response: Option<ResponseSpec>,
 }
 
+/// A response as a person describes it. The default is an empty 200.
 #[derive(Clone, Debug, Default)]
 pub struct ResponseSpec {
     pub status: Option<u16>,
@@ -93,11 +95,12 @@ pub struct ResponseSpec {
 }
 
 impl RequestSpec {
-    /// `None` if it names none.
+    /// The host that the Host header or the URL names, if either does.
     pub fn host(&self) -> Option<String> {
         headers::host_name(self.headers.get(HOST).or(self.url.authority.as_ref())?.to_str().ok()?)
     }
 
+    /// Builds the request as the proxy would see it. It fails where the proxy would answer 400.
     pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, BadRequest> {
         let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
         let mut map = self.headers.clone();

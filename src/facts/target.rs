@@ -1,18 +1,18 @@
-//! The request target: what the rules judge, and what the origin is sent.
+//! Parses and normalises the request target, so that the rules and the origin see the same path.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
 use percent_encoding::percent_decode;
 
-/// Where our own endpoints are. No rule runs on them.
+/// The path prefix of celwall's own endpoints. No rule runs on them.
 pub const INTERNAL_PREFIX: &str = "/.celwall/";
 
-/// Why a target cannot be read in one way only.
+/// The reason for answering a malformed or ambiguous request with 400.
 pub type BadRequest = &'static str;
 
-/// Pingora refuses these characters in a target. Browsers escape them and other clients
-/// do not, so we do it for them, and the rules get to judge the request. `None` if it has none.
+/// Percent-encodes the characters that Pingora refuses in a target, or returns `None` if there are none. Browsers do
+/// this and other clients do not, so we do it for them, and the rules still get to see the request.
 pub fn escaped(sent: &[u8]) -> Option<Vec<u8>> {
     sent.iter().find(|byte| matches!(byte, b'"' | b'<' | b'>' | b'`'))?;
     let (mut escaped, mut in_query) = (Vec::new(), false);
@@ -26,6 +26,7 @@ pub fn escaped(sent: &[u8]) -> Option<Vec<u8>> {
     Some(escaped)
 }
 
+/// A request's path and query in three forms: as sent, decoded for the rules, and as forwarded to the origin.
 #[derive(Debug)]
 pub struct Target {
     /// The path and query as they were sent.
@@ -150,7 +151,7 @@ fn decode_path(resolved: &[u8]) -> Result<String, BadRequest> {
         return Err("the path has a NUL byte");
     }
     // Some origins split at `%2F` or a backslash, and some drop `;parameters`.
-    // They would step to another path than the one that the rules judged.
+    // They would resolve a different path from the one that the rules saw.
     let is_dots = |segment: &[u8]| matches!(segment.split(|&byte| byte == b';').next(), Some(b"." | b".."));
     if decoded.split(|byte| b"/\\".contains(byte)).any(is_dots) {
         return Err("the path has a dot segment that servers read in different ways");
@@ -168,18 +169,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_forwarded_reads_as_what_was_judged() {
-        let pieces =
+    fn the_forwarded_target_means_what_the_rules_saw() {
+        let fragments =
             ["/", "/", "//", ".", "..", "%2e", "%2E", "%2f", "%5c", "\\", ";", "a", "%41", "%25", "%", "?", "é"];
         let mut random = StdRng::seed_from_u64(1);
         for _ in 0..20_000 {
-            let sent: String = (0..random.random_range(0..9)).map(|_| *pieces.choose(&mut random).unwrap()).collect();
+            let sent: String =
+                (0..random.random_range(0..9)).map(|_| *fragments.choose(&mut random).unwrap()).collect();
             let sent = format!("/{sent}");
-            let Ok(judged) = Target::parse(sent.as_bytes()) else { continue };
-            let forwarded = Target::parse(judged.rewritten().unwrap_or(sent.as_bytes())).unwrap();
-            assert_eq!((forwarded.uri(), forwarded.rewritten()), (judged.uri(), None), "{sent}");
-            assert!(!judged.path().split('/').any(|segment| segment == "." || segment == ".."), "{sent}");
-            assert!(judged.path().starts_with('/') && !judged.path().contains("//"), "{sent}");
+            let Ok(parsed) = Target::parse(sent.as_bytes()) else { continue };
+            let forwarded = Target::parse(parsed.rewritten().unwrap_or(sent.as_bytes())).unwrap();
+            assert_eq!((forwarded.uri(), forwarded.rewritten()), (parsed.uri(), None), "{sent}");
+            assert!(!parsed.path().split('/').any(|segment| segment == "." || segment == ".."), "{sent}");
+            assert!(parsed.path().starts_with('/') && !parsed.path().contains("//"), "{sent}");
         }
     }
 }

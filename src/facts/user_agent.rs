@@ -1,4 +1,4 @@
-//! `user_agent`: what a User-Agent header claims, in lower case.
+//! Parses the User-Agent header for the `user_agent` object, and caches the results.
 
 mod client;
 mod platform;
@@ -14,11 +14,12 @@ pub use client::CLIENT_TYPES;
 
 /// Real user agents are a few hundred bytes; only this much of one is read.
 const MAX_LENGTH: usize = 1024;
-const CACHED: usize = 8192;
-const CACHED_FOR: Duration = Duration::from_secs(3600);
+const CACHE_CAPACITY: usize = 8192;
+const CACHE_TTL: Duration = Duration::from_secs(3600);
 
 pub const DEVICE_TYPES: [&str; 4] = ["desktop", "mobile", "console", "na"];
 
+/// What a User-Agent header claims about the client and its platform. All of its text is in lower case.
 #[derive(Debug)]
 pub struct UserAgent {
     pub client: String,
@@ -69,13 +70,14 @@ impl UserAgent {
     }
 }
 
-/// Whether it starts with a product's name, as every real one does, and is not a script's slip.
+/// Whether the text starts with a product's name, as every real user agent does, and is not a script's mistake such as
+/// `undefined`.
 fn is_well_formed(text: &str) -> bool {
-    let is_slip = ["null", "undefined", "none", "mozilla", "mozilla/4.0", "mozilla/5.0"].contains(&text)
+    let is_mistake = ["null", "undefined", "none", "mozilla", "mozilla/4.0", "mozilla/5.0"].contains(&text)
         || text.starts_with("user-agent");
     text.starts_with(char::is_alphanumeric)
         && text.contains(char::is_alphabetic)
-        && !is_slip
+        && !is_mistake
         && !text.contains(char::is_control)
 }
 
@@ -85,37 +87,37 @@ fn leading_version(text: &str) -> &str {
     text[..end].trim_matches('.')
 }
 
-/// Parses each distinct string once.
-pub struct UserAgents(Table<Box<str>, Cached>);
+/// A bounded cache of parsed user agents, so that each distinct header is parsed once.
+pub struct UserAgents(Table<Box<str>, CacheEntry>);
 
-struct Cached {
+struct CacheEntry {
     parsed: Arc<UserAgent>,
     hits: u8,
     since: Timestamp,
 }
 
-impl Expiring for Cached {
+impl Expiring for CacheEntry {
     fn priority(&self, now: Timestamp) -> Option<u8> {
-        (now.since(self.since) < CACHED_FOR).then_some(self.hits)
+        (now.since(self.since) < CACHE_TTL).then_some(self.hits)
     }
 }
 
 impl Default for UserAgents {
     fn default() -> Self {
-        Self(Table::new("user_agents", CACHED))
+        Self(Table::new("user_agents", CACHE_CAPACITY))
     }
 }
 
 impl UserAgents {
     pub fn parse(&self, header: &str, now: Timestamp) -> Arc<UserAgent> {
         let header = &header[..header.floor_char_boundary(MAX_LENGTH)];
-        let hit = |cached: &mut Cached| {
+        let hit = |cached: &mut CacheEntry| {
             cached.hits = cached.hits.saturating_add(1);
             cached.parsed.clone()
         };
         self.0.with_entry(header, hit).unwrap_or_else(|| {
             let parsed = Arc::new(UserAgent::parse(header));
-            self.0.upsert(header.into(), now, || Cached { parsed, hits: 0, since: now }, hit)
+            self.0.upsert(header.into(), now, || CacheEntry { parsed, hits: 0, since: now }, hit)
         })
     }
 

@@ -1,4 +1,4 @@
-//! What makes a request's head one that the origin might read otherwise than the rules do.
+//! Rejects request heads that the origin might read differently from the rules.
 
 use http::header::{CONNECTION, HeaderName, TRANSFER_ENCODING};
 use http::{HeaderMap, Method};
@@ -6,7 +6,7 @@ use http::{HeaderMap, Method};
 use super::headers;
 use super::target::BadRequest;
 
-/// Headers about one connection, which go no further than us.
+/// Headers that apply to one connection, and so are not forwarded.
 pub const HOP_BY_HOP: [HeaderName; 8] = [
     CONNECTION,
     TRANSFER_ENCODING,
@@ -31,7 +31,8 @@ pub fn connection_headers(message_headers: &HeaderMap) -> Vec<HeaderName> {
     names.filter(|name| !HOP_BY_HOP.contains(name)).collect()
 }
 
-/// Gives the headers to drop: they will not reach the origin, so the rules must not see them either.
+/// Checks a request's head, and returns the headers to drop. They will not reach the origin, so the rules must not see
+/// them either.
 pub fn validate_head(method: &Method, target: &[u8], sent: &HeaderMap) -> Result<Vec<HeaderName>, BadRequest> {
     let dropped = connection_headers(sent);
     let is_needed = |name: &str| matches!(name, "host" | "content-length") || name.starts_with("x-forwarded-");

@@ -1,4 +1,4 @@
-//! `{{name}}` in a page, and nothing more.
+//! A minimal template language, whose only construct is the placeholder `{{name}}`.
 
 use super::TEXTS;
 use crate::suggest;
@@ -6,8 +6,8 @@ use crate::suggest;
 const PLACEHOLDERS: [&str; 10] =
     ["content", "title", "logo", "style", "language", "page", "status", "reference_id", "client_ip", "time"];
 
-/// Texts, each with the placeholder that follows it.
-pub fn pieces(mut rest: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
+/// Splits a template into literal texts, each with the placeholder that follows it.
+pub fn segments(mut rest: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
     std::iter::from_fn(move || {
         let found = rest.split_once("{{").and_then(|(before, tail)| Some((before, tail.split_once("}}")?)));
         let (before, name, after) =
@@ -18,9 +18,10 @@ pub fn pieces(mut rest: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
 
 /// Replaces each placeholder in one pass, so that a value is never read as a template.
 pub fn fill(template: &str, mut value: impl FnMut(&str) -> String) -> String {
-    pieces(template).flat_map(|(text, name)| [text.to_owned(), name.map(&mut value).unwrap_or_default()]).collect()
+    segments(template).flat_map(|(text, name)| [text.to_owned(), name.map(&mut value).unwrap_or_default()]).collect()
 }
 
+/// Checks that an operator's template has only known placeholders, and `{{content}}` once.
 pub fn check_template(template: &str) -> Result<(), String> {
     let known = || PLACEHOLDERS.into_iter().chain(TEXTS.map(|(key, _)| key));
     let (mut unknown, mut contents) = (None, 0);

@@ -1,4 +1,4 @@
-//! Every word on the pages. An operator can replace each, by its key.
+//! The default text of the pages. An operator can replace each entry by its key.
 
 pub const TEXTS: [(&str, &str); 38] = [
     ("blocked.title", "This request was blocked"),

@@ -19,7 +19,7 @@ fn assert_round_trips(config: &str) {
         }
         None => response(200, "", &request.body),
     });
-    let celwall = Celwall::before(&origin, config);
+    let celwall = Celwall::in_front_of(&origin, config);
     let mut connection = celwall.connect();
     for size in SIZES {
         let body = noise(size);
@@ -148,17 +148,17 @@ fn a_slow_upload_cannot_pass_by_waiting() {
 }
 
 #[test]
-fn a_body_that_no_rule_can_care_about_is_not_held() {
+fn a_body_that_no_rule_needs_is_not_buffered() {
     let (arrived, arrivals) = mpsc::channel();
     let arrived = Mutex::new(arrived);
     let origin = Origin::raw(move |stream| {
         arrived.lock().unwrap().send(Message::read_head(&mut BufReader::new(stream))?).unwrap();
         Ok(())
     });
-    let celwall = Celwall::before(&origin, &blocking("request.path == '/login' and 'forbidden' in request.body"));
+    let celwall = Celwall::in_front_of(&origin, &blocking("request.path == '/login' and 'forbidden' in request.body"));
     let mut connection = celwall.connect();
     connection.write(post("/stream", "never sent").head());
-    assert_eq!(arrivals.recv_timeout(PATIENCE).unwrap().target(), "/stream");
+    assert_eq!(arrivals.recv_timeout(TIMEOUT).unwrap().target(), "/stream");
 }
 
 #[test]
@@ -183,10 +183,10 @@ fn an_origin_may_answer_before_it_has_read_the_body() {
         finished.lock().unwrap().send(request.body).unwrap();
         Ok(())
     });
-    let celwall = Celwall::before(&origin, "rules: []");
+    let celwall = Celwall::in_front_of(&origin, "rules: []");
     let body = noise(4 << 20);
     assert_eq!(celwall.status(&post("/202", &body)), 202);
-    assert!(bodies.recv_timeout(PATIENCE).unwrap() == body);
+    assert!(bodies.recv_timeout(TIMEOUT).unwrap() == body);
     assert_eq!(celwall.status(&post("/413", &body)), 413);
 }
 

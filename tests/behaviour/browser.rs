@@ -34,7 +34,7 @@ fn challenges(celwall: &Celwall) -> u64 {
     celwall.metric(&["celwall_requests_total", "handshake"]) + celwall.metric(&["celwall_requests_total", "captcha"])
 }
 
-/// The token of the image that is on show.
+/// The ticket token of the captcha image that the page shows.
 fn shown_token(browser: &Browser, images: usize) -> Value {
     let fetched = "performance.getEntriesByType('resource').filter(entry => entry.name.includes('/image/'))";
     browser
@@ -45,7 +45,7 @@ fn shown_token(browser: &Browser, images: usize) -> Value {
 #[test]
 fn the_handshake_returns_to_the_exact_url_without_a_click() {
     let origin = site();
-    let celwall = Celwall::before(&origin, &config("").replace("difficulty: 8, ", ""));
+    let celwall = Celwall::in_front_of(&origin, &config("").replace("difficulty: 8, ", ""));
     let browser = Browser::open();
     // A path that would be another host, were it used as a return address.
     let address = url(&celwall, "//evil.test/handshake?next=//evil.test&a=%2F+b#part-2");
@@ -53,7 +53,7 @@ fn the_handshake_returns_to_the_exact_url_without_a_click() {
     browser.wait_for_text("Welcome, GET");
     assert_eq!(browser.eval("[location.href, isSecureContext, document.cookie]"), json!([address, false, ""]));
     browser.visit(&url(&celwall, "/handshake/next"));
-    assert_eq!((challenges(&celwall), origin.count(), browser.complaints()), (1, 2, vec![]));
+    assert_eq!((challenges(&celwall), origin.count(), browser.console_errors()), (1, 2, vec![]));
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn without_cookies_or_javascript_the_page_stops_and_explains() {
     for (setting, explanation) in
         [("cookies", "This site needs a cookie"), ("javascript", "This site needs JavaScript")]
     {
-        let celwall = Celwall::before(&site(), &config(""));
+        let celwall = Celwall::in_front_of(&site(), &config(""));
         let browser =
             Browser::with_preferences(json!({format!("profile.default_content_setting_values.{setting}"): 2}));
         browser.visit(&url(&celwall, "/handshake"));
@@ -73,7 +73,7 @@ fn without_cookies_or_javascript_the_page_stops_and_explains() {
 
 #[test]
 fn tabs_that_are_challenged_together_all_get_through() {
-    let celwall = Celwall::before(&site(), &config(""));
+    let celwall = Celwall::in_front_of(&site(), &config(""));
     let browser = Browser::open();
     let tabs = ["/captcha/1", "/captcha/2"].map(|path| {
         let tab = browser.new_tab();
@@ -85,10 +85,10 @@ fn tabs_that_are_challenged_together_all_get_through() {
     browser.eval("document.body.innerHTML = [1, 2, 3].map(n => `<iframe src='/handshake/${n}'></iframe>`).join('')");
     browser.wait_until("[0, 1, 2].every(n => frames[n].document.body.innerText.includes('Welcome'))");
 
-    browser.turn_to(&tabs[0]);
+    browser.switch_to(&tabs[0]);
     browser.type_into("#celwall-answer", &format!("{}\n", captcha_text(&shown_token(&browser, 1))));
     browser.wait_for_text("Welcome");
-    browser.turn_to(&tabs[1]);
+    browser.switch_to(&tabs[1]);
     browser.eval("document.dispatchEvent(new Event('visibilitychange'))");
     browser.wait_for_text("Welcome");
     assert_eq!(browser.get("/cookie").as_array().unwrap().len(), 2);
@@ -97,7 +97,7 @@ fn tabs_that_are_challenged_together_all_get_through() {
 #[test]
 fn a_form_of_this_site_is_resubmitted_once() {
     let origin = site();
-    let celwall = Celwall::before(&origin, &config(""));
+    let celwall = Celwall::in_front_of(&origin, &config(""));
     let browser = Browser::open();
     let posted = ["/open", "/handshake?a=1#done"].map(|target| {
         browser.visit(&url(&celwall, "/form?TARGET"));
@@ -114,7 +114,7 @@ fn a_form_of_this_site_is_resubmitted_once() {
 #[test]
 fn a_cross_site_or_multipart_form_is_not_sent_and_the_visitor_is_told() {
     let origin = site();
-    let celwall = Celwall::before(&origin, &config(""));
+    let celwall = Celwall::in_front_of(&origin, &config(""));
     let browser = Browser::open();
     for (host, encoding) in [("evil.test", "application/x-www-form-urlencoded"), ("site.test", "multipart/form-data")] {
         browser.devtools("Network.clearBrowserCookies", json!({}));
@@ -132,8 +132,9 @@ fn a_cross_site_or_multipart_form_is_not_sent_and_the_visitor_is_told() {
     browser.wait_for_text("Welcome, POST");
 }
 
-/// A trusted proxy in front of celwall, for a client whose address depends on the number of its request.
-fn wandering(celwall: &Celwall, address_of: fn(usize) -> String) -> String {
+/// Starts a trusted proxy in front of celwall, and returns a URL through it. `address_of` gives the client's address
+/// for each request, by number.
+fn proxy_with_changing_address(celwall: &Celwall, address_of: fn(usize) -> String) -> String {
     let (behind, requests) = (celwall.address, AtomicUsize::new(0));
     let front = Origin::serving(move |received, stream| {
         let (method, target) = (received.first_line.split(' ').next().unwrap(), received.target());
@@ -149,7 +150,7 @@ fn wandering(celwall: &Celwall, address_of: fn(usize) -> String) -> String {
 
 #[test]
 fn a_visitor_whose_address_changes_does_not_loop() {
-    let celwall = Celwall::before(&site(), &config(""));
+    let celwall = Celwall::in_front_of(&site(), &config(""));
     let browser = Browser::open();
     let stacks: [fn(usize) -> String; 3] = [
         |number| ["2001:db8::1", "192.0.2.1"][number % 2].into(),
@@ -158,19 +159,19 @@ fn a_visitor_whose_address_changes_does_not_loop() {
     ];
     for address_of in stacks {
         browser.devtools("Network.clearBrowserCookies", json!({}));
-        browser.visit(&wandering(&celwall, address_of));
+        browser.visit(&proxy_with_changing_address(&celwall, address_of));
         browser.wait_for_text("Welcome");
     }
     assert_eq!(challenges(&celwall), 4);
 
-    browser.visit(&wandering(&celwall, |number| format!("10.0.{number}.1")));
+    browser.visit(&proxy_with_changing_address(&celwall, |number| format!("10.0.{number}.1")));
     browser.wait_for_text("The check did not work");
     assert_eq!(challenges(&celwall), 9);
 }
 
 #[test]
 fn images_styles_and_calls_fail_plainly() {
-    let celwall = Celwall::before(&site(), &config(""));
+    let celwall = Celwall::in_front_of(&site(), &config(""));
     let browser = Browser::open();
     // Only a secure context, such as loopback, sends `Sec-Fetch-Dest`.
     for (page, fetched) in [
@@ -195,7 +196,7 @@ fn images_styles_and_calls_fail_plainly() {
 
 #[test]
 fn the_captcha_works_by_keyboard_by_ear_and_on_a_phone() {
-    let celwall = Celwall::before(&site(), &config(""));
+    let celwall = Celwall::in_front_of(&site(), &config(""));
     let browser = Browser::open();
     browser.devtools(
         "Emulation.setDeviceMetricsOverride",
@@ -220,12 +221,12 @@ fn the_captcha_works_by_keyboard_by_ear_and_on_a_phone() {
     browser.wait_for_text("That was not it");
     browser.type_into("#celwall-answer", &format!("{}\n", captcha_text(&shown_token(&browser, 3)).to_lowercase()));
     browser.wait_for_text("Welcome");
-    assert_eq!((browser.get("/url"), browser.complaints()), (url(&celwall, "/captcha#part").into(), vec![]));
+    assert_eq!((browser.get("/url"), browser.console_errors()), (url(&celwall, "/captcha#part").into(), vec![]));
 }
 
 #[test]
 fn a_providers_widget_earns_a_pass() {
-    let celwall = Celwall::before(&site(), &provider_config("turnstile", "private", &mock_provider()));
+    let celwall = Celwall::in_front_of(&site(), &provider_config("turnstile", "private", &mock_provider()));
     let browser = Browser::open();
     browser.visit(&url(&celwall, "/captcha"));
     browser.wait_for_text("I am human");

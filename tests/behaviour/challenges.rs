@@ -1,4 +1,4 @@
-//! Challenges as a script meets them. `browser` has what needs a real one.
+//! Challenges, tested over plain HTTP. The tests that need a real browser are in `browser.rs`.
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
@@ -22,7 +22,7 @@ fn ticket(celwall: &Celwall, request: &Request) -> Value {
     setup_of(&celwall.send(request))["ticket"].take()
 }
 
-fn earn(celwall: &Celwall, path: &str) -> String {
+fn earn_pass(celwall: &Celwall, path: &str) -> String {
     cookie_of(&celwall.send(&verify(&solution(&ticket(celwall, &get(path))))))
 }
 
@@ -38,7 +38,7 @@ fn a_pass_covers_its_own_challenge_and_weaker_ones_but_no_block() {
             .map(|path| outcome(&celwall, &get(path).header("Cookie", cookie)))
     };
     assert_eq!(with("none=1"), ["handshake", "captcha", "captcha", "block"]);
-    let (handshake, captcha) = (earn(&celwall, "/handshake"), earn(&celwall, "/captcha"));
+    let (handshake, captcha) = (earn_pass(&celwall, "/handshake"), earn_pass(&celwall, "/captcha"));
     assert_eq!(origin.connections(), 0);
     assert_eq!(with(&handshake), ["pass", "captcha", "captcha", "block"]);
     assert_eq!(with(&captcha), ["pass", "pass", "pass", "block"]);
@@ -51,8 +51,8 @@ fn a_pass_covers_its_own_challenge_and_weaker_ones_but_no_block() {
 fn a_pass_is_tied_to_the_user_agent_and_the_network() {
     for (options, elsewhere) in [("", 403), ("bind_network: false", 200)] {
         let (celwall, _origin) = Celwall::start(&config(options));
-        let passed =
-            get("/handshake").header("Cookie", &format!("celwall_handshake=junk; {}", earn(&celwall, "/handshake")));
+        let passed = get("/handshake")
+            .header("Cookie", &format!("celwall_handshake=junk; {}", earn_pass(&celwall, "/handshake")));
         let requests = [
             passed.clone().from("127.0.0.200"),
             passed.clone().from("127.0.1.1"),
@@ -80,7 +80,7 @@ fn a_pass_or_a_solution_is_no_good_on_another_domain() {
 #[test]
 fn a_changed_or_expired_pass_is_refused() {
     let (celwall, _origin) = Celwall::start(&config("pass_duration: 3s"));
-    let cookie = earn(&celwall, "/handshake");
+    let cookie = earn_pass(&celwall, "/handshake");
     let (name, token) = cookie.split_once('=').unwrap();
     let status = |token: &str| celwall.status(&get("/handshake").header("Cookie", &format!("{name}={token}")));
     assert_eq!(status(token), 200);
@@ -143,10 +143,10 @@ fn a_restart_keeps_passes_and_revives_no_solution() {
 
     // The generated key can be rotated out like any other.
     let generated = std::fs::read_to_string(folder.path("celwall-data/signing.key")).unwrap();
-    let with_keys = |keys: &str| Celwall::before(&origin, &config("").replace(KEY, keys));
+    let with_keys = |keys: &str| Celwall::in_front_of(&origin, &config("").replace(KEY, keys));
     let (overlap, after) = (with_keys(&format!("[{KEY}, '{}']", generated.trim())), with_keys(KEY));
     assert_eq!([overlap.status(&passed), after.status(&passed)], [200, 403]);
-    assert_eq!(after.status(&get("/handshake").header("Cookie", &earn(&overlap, "/handshake"))), 200);
+    assert_eq!(after.status(&get("/handshake").header("Cookie", &earn_pass(&overlap, "/handshake"))), 200);
 }
 
 #[test]
@@ -251,10 +251,10 @@ fn rules_read_the_fingerprint() {
         origin.last().headers.iter().filter_map(|(name, _)| name.strip_prefix("Is-")).collect::<Vec<_>>().join(" ")
     };
     assert_eq!([seen("a=1"), seen("a=2")], ["header bare", "header bare again"]);
-    assert_eq!(seen(&earn(&celwall, "/handshake")), "status js header bare");
-    let mut blind = solution(&ticket(&celwall, &get("/handshake")));
-    blind["fingerprint"] = Value::Null;
-    assert_eq!(seen(&cookie_of(&celwall.send(&verify(&blind)))), "error header bare again");
+    assert_eq!(seen(&earn_pass(&celwall, "/handshake")), "status js header bare");
+    let mut without_fingerprint = solution(&ticket(&celwall, &get("/handshake")));
+    without_fingerprint["fingerprint"] = Value::Null;
+    assert_eq!(seen(&cookie_of(&celwall.send(&verify(&without_fingerprint)))), "error header bare again");
 }
 
 /// A provider's verify call, as all three document it: a form in, JSON out, and each token good once.
@@ -328,13 +328,13 @@ fn an_operator_can_change_the_pages() {
     let domains = "domains: [{name: example.test, include: rules.yaml}, {name: own.test, include: rules.yaml, pages: {template: own.html}}]";
     let folder = Folder::new(format!("{pages}\n{domains}")).with("rules.yaml", rules()).with("logo.svg", "<svg/>");
     let celwall = folder.clone().with("own.html", "<p>{{ page }} {{status}}</p>{{content}}").serve(&Origin::echo());
-    let stock = celwall.send(&get("/block")).text();
+    let default_page = celwall.send(&get("/block")).text();
     for part in [
         "<html lang=\"de\">",
         "src=\"data:image/svg+xml;base64,PHN2Zy8+\"",
         "<title>Gesperrt &lt;&amp;&gt; {{time}}</title>",
     ] {
-        assert_contains(&stock, part);
+        assert_contains(&default_page, part);
     }
     assert!(
         celwall

@@ -1,3 +1,5 @@
+//! Flags, environment variables, exit codes, and the `health` and `demo` commands.
+
 use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
@@ -33,7 +35,7 @@ fn flags_beat_the_environment_which_beats_the_file() {
 }
 
 #[test]
-fn what_keeps_it_from_serving_is_said_at_once() {
+fn a_reason_not_to_serve_is_reported_at_once() {
     let taken = Origin::echo();
     let fails = |folder: Folder, flags: &[&str], message: &str| {
         let outcome = finish(folder.server().args(flags));
@@ -51,7 +53,7 @@ fn what_keeps_it_from_serving_is_said_at_once() {
 #[test]
 fn sigterm_lets_the_request_in_flight_finish() {
     let (origin, script) = Origin::scripted();
-    let mut celwall = Celwall::before(&origin, "rules: []");
+    let mut celwall = Celwall::in_front_of(&origin, "rules: []");
     let (_idle, mut busy) = (celwall.connect(), celwall.connect());
     busy.write(get("/").head());
     wait_for("the request", || (origin.count() == 1).then_some(()));

@@ -1,3 +1,5 @@
+//! Reading the configuration file, and the problems that `celwall check` reports.
+
 use std::fs;
 
 use rand::rngs::StdRng;
@@ -130,10 +132,10 @@ fn variables_expand_in_settings_and_never_in_rules() {
 
 #[test]
 fn hostile_files_end_in_a_message() {
-    let laughs: String =
+    let alias_bomb: String =
         (1..12).map(|level| format!("x-{level}: &a{level} [{}]\n", format!("*a{}, ", level - 1).repeat(9))).collect();
     for (content, message) in [
-        (format!("x-0: &a0 ha\n{laughs}").into_bytes(), "not valid YAML"),
+        (format!("x-0: &a0 ha\n{alias_bomb}").into_bytes(), "not valid YAML"),
         (format!("x-a: &a {}\nx-b: [{}]", "a".repeat(1 << 20), "*a, ".repeat(1000)).into(), "aliases are expanded"),
         (b"x-a: &a [*a]".into(), "not valid YAML"),
         ("[".repeat(1 << 20).into(), "brackets nest"),
@@ -162,7 +164,7 @@ fn damaged_files_never_crash_it() {
         .filter(|line| !line.trim().starts_with('#'))
         .flat_map(|line| line.chars().chain(['\n']))
         .collect();
-    let splinters = [
+    let fragments = [
         "", ":", "- ", "\n", "'", "\"", "[", "}", "&a ", "*a", "!", "é", "\t", "|", "${", "\\", "\u{0}", "<<: ", "~",
         "? ",
     ];
@@ -171,7 +173,7 @@ fn damaged_files_never_crash_it() {
         let mut text = starter.clone();
         for _ in 0..random.random_range(1..4) {
             let at = random.random_range(0..text.len() - 9);
-            text.splice(at..at + random.random_range(0..9), splinters.choose(&mut random).unwrap().chars());
+            text.splice(at..at + random.random_range(0..9), fragments.choose(&mut random).unwrap().chars());
         }
         folder.with(&format!("damaged/{number}.yaml"), String::from_iter(text))
     });

@@ -31,7 +31,7 @@ fn wait_for_events(celwall: &Celwall, count: usize) {
 }
 
 #[test]
-fn from_a_reference_id_to_a_lifted_penalty_and_a_mended_rule() {
+fn from_a_reference_id_to_a_lifted_penalty_and_an_edited_rule() {
     let (celwall, _origin) =
         Celwall::start(&format!("rules:\n{}", rule("Banned", "tags.exists('penalty')", "action: block")));
     let eager = json!({"name": "Too eager", "enabled": true, "source": "'admin' in request.path", "action": {"block": {"action_duration": "1h"}}});
@@ -51,7 +51,7 @@ fn from_a_reference_id_to_a_lifted_penalty_and_a_mended_rule() {
     browser.wait_until("document.activeElement.id == 'find'");
     browser.type_into("#find", &format!("{reference}\n"));
     browser.wait_for_text("Blocked by “Too eager”");
-    // The hour has been running since the block.
+    // The one-hour penalty has been counting down since the block.
     browser.wait_until(r"/penalised for another (5\d|60) min/.test(document.body.innerText)");
     browser.click("#lift");
     browser.wait_for_text("The penalty is lifted");
@@ -69,7 +69,7 @@ fn from_a_reference_id_to_a_lifted_penalty_and_a_mended_rule() {
     browser.click("#save");
     browser.wait_for_text("is saved and in force");
     assert_eq!([shop, admin, home].map(|request| celwall.status(&request)), [200, 403, 403]);
-    assert_eq!(browser.complaints(), Vec::<Value>::new());
+    assert_eq!(browser.console_errors(), Vec::<Value>::new());
 }
 
 #[test]
@@ -115,11 +115,11 @@ fn rules_are_made_toggled_and_deleted_and_penalties_lifted() {
     browser.click("#delete");
     browser.post("/alert/accept", json!({}));
     browser.wait_for_text("is deleted");
-    assert_eq!((celwall.status(&get("/custom")), browser.complaints()), (200, vec![]));
+    assert_eq!((celwall.status(&get("/custom")), browser.console_errors()), (200, vec![]));
 }
 
 #[test]
-fn a_stranger_s_text_stays_text_in_every_view_and_fits_a_phone() {
+fn untrusted_text_is_escaped_in_every_view_and_fits_a_phone() {
     let (celwall, _origin) = Celwall::start(&blocking("tags.exists('xss')"));
     let browser = signed_in(&celwall);
     browser.devtools(
@@ -147,7 +147,7 @@ fn a_stranger_s_text_stays_text_in_every_view_and_fits_a_phone() {
         open(&browser, view, text);
         is_harmless();
     }
-    assert_eq!(browser.complaints(), Vec::<Value>::new());
+    assert_eq!(browser.console_errors(), Vec::<Value>::new());
     assert_eq!(
         browser.eval("(() => { try { document.body.innerHTML = '<b>' } catch { return 'refused' } })()"),
         "refused"

@@ -1,3 +1,5 @@
+//! Verifying crawlers by DNS and by published ranges, and the tags for user agents.
+
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -11,7 +13,7 @@ use crate::support::*;
 
 const GOOGLEBOT: &str = "Mozilla/5.0 (compatible; Googlebot/2.1; +http://www.google.com/bot.html)";
 const FIREFOX: &str = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
-/// An address, its name, and the address of that name.
+/// Each row has an address, its reverse DNS name, and the address that this name resolves to.
 const ZONE: [(&str, &str, &str); 6] = [
     ("192.0.2.1", "crawl-1.googlebot.com.", "192.0.2.1"),
     ("2001:db8::1", "crawl-6.GoogleBot.com.", "2001:db8::1"),
@@ -21,14 +23,14 @@ const ZONE: [(&str, &str, &str); 6] = [
     ("192.0.2.5", "5.bc.googleusercontent.com.", "192.0.2.5"),
 ];
 
-/// Serves `ZONE`, and counts the questions.
+/// Serves `ZONE`, and counts the queries.
 fn dns_server() -> (SocketAddr, Arc<AtomicUsize>) {
-    let (socket, questions) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Arc::<AtomicUsize>::default());
-    let result = (socket.local_addr().unwrap(), questions.clone());
+    let (socket, queries) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Arc::<AtomicUsize>::default());
+    let result = (socket.local_addr().unwrap(), queries.clone());
     std::thread::spawn(move || {
         let mut packet = [0; 1500];
         while let Ok((length, peer)) = socket.recv_from(&mut packet) {
-            questions.fetch_add(1, SeqCst);
+            queries.fetch_add(1, SeqCst);
             let mut message = Message::from_vec(&packet[..length]).unwrap().into_response();
             let asked = message.queries[0].name().clone();
             for (address, name, forward) in ZONE {
@@ -48,41 +50,42 @@ fn dns_server() -> (SocketAddr, Arc<AtomicUsize>) {
     result
 }
 
-fn asking(dns: SocketAddr, source: &str) -> String {
+fn config_with_dns(dns: SocketAddr, source: &str) -> String {
     format!("crawlers: {{dns_servers: '{dns}', download_ranges: false}}\n{}", blocking(source))
 }
 
-fn visit(celwall: &Celwall, agent: &str, ip: &str) -> u16 {
+fn status_for(celwall: &Celwall, agent: &str, ip: &str) -> u16 {
     celwall.status(&get("/").header("User-Agent", agent).from(ip))
 }
 
 #[test]
-fn a_crawler_is_known_on_its_first_visit_and_only_if_dns_leads_back() {
+fn a_crawler_is_verified_on_its_first_request_by_forward_confirmed_dns() {
     for source in ["not tags.exists('knownbot')", "not user_agent.is_known_bot"] {
-        let (dns, questions) = dns_server();
-        let (celwall, _origin) = Celwall::start(&asking(dns, source));
-        assert_eq!((visit(&celwall, FIREFOX, "192.0.2.1"), questions.load(SeqCst)), (403, 0));
-        let statuses = || ZONE.map(|(ip, ..)| visit(&celwall, GOOGLEBOT, ip));
+        let (dns, queries) = dns_server();
+        let (celwall, _origin) = Celwall::start(&config_with_dns(dns, source));
+        assert_eq!((status_for(&celwall, FIREFOX, "192.0.2.1"), queries.load(SeqCst)), (403, 0));
+        let statuses = || ZONE.map(|(ip, ..)| status_for(&celwall, GOOGLEBOT, ip));
         assert_eq!(statuses(), [200, 200, 403, 403, 403, 403]);
-        assert_eq!(visit(&celwall, GOOGLEBOT, "192.0.2.200"), 403);
-        assert_eq!(visit(&celwall, "bingbot/2.0", "192.0.2.1"), 403);
-        let asked = questions.load(SeqCst);
-        assert_eq!((statuses(), questions.load(SeqCst)), ([200, 200, 403, 403, 403, 403], asked));
+        assert_eq!(status_for(&celwall, GOOGLEBOT, "192.0.2.200"), 403);
+        assert_eq!(status_for(&celwall, "bingbot/2.0", "192.0.2.1"), 403);
+        let asked = queries.load(SeqCst);
+        assert_eq!((statuses(), queries.load(SeqCst)), ([200, 200, 403, 403, 403, 403], asked));
     }
 }
 
 #[test]
 fn dns_is_not_asked_unless_a_rule_needs_it() {
-    let (dns, questions) = dns_server();
-    let (celwall, _origin) = Celwall::start(&asking(dns, "tags.exists('aicrawler')"));
-    assert_eq!((visit(&celwall, GOOGLEBOT, "192.0.2.1"), questions.load(SeqCst)), (200, 0));
+    let (dns, queries) = dns_server();
+    let (celwall, _origin) = Celwall::start(&config_with_dns(dns, "tags.exists('aicrawler')"));
+    assert_eq!((status_for(&celwall, GOOGLEBOT, "192.0.2.1"), queries.load(SeqCst)), (200, 0));
 }
 
 #[test]
-fn a_silent_dns_server_makes_nobody_known() {
+fn a_dns_timeout_verifies_no_crawler() {
     let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let (celwall, _origin) = Celwall::start(&asking(silent.local_addr().unwrap(), "not user_agent.is_known_bot"));
-    assert_eq!(visit(&celwall, GOOGLEBOT, "192.0.2.1"), 403);
+    let (celwall, _origin) =
+        Celwall::start(&config_with_dns(silent.local_addr().unwrap(), "not user_agent.is_known_bot"));
+    assert_eq!(status_for(&celwall, GOOGLEBOT, "192.0.2.1"), 403);
 }
 
 #[test]
@@ -90,12 +93,15 @@ fn published_ranges_verify_their_own_crawler_alone() {
     let ranges = json!({"creationTime": "2026-01-01", "prefixes": [{"ipv4Prefix": "198.51.100.0/28"}, {"ipv6Prefix": "2001:db8:5::/48"}]});
     let publisher = Origin::replying(move |_| origin::response(200, "", ranges.to_string()));
     let lists = format!("lists: {{gptbot: {{url: '{}/gptbot.json'}}}}\n", publisher.url());
-    let (celwall, _origin) = Celwall::start(&(asking(dns_server().0, "not tags.exists('knownbot')") + &lists));
+    let (celwall, _origin) = Celwall::start(&(config_with_dns(dns_server().0, "not tags.exists('knownbot')") + &lists));
     assert_eq!(
-        ["198.51.100.7", "2001:db8:5::1", "198.51.100.17"].map(|ip| visit(&celwall, "GPTBot/1.2", ip)),
+        ["198.51.100.7", "2001:db8:5::1", "198.51.100.17"].map(|ip| status_for(&celwall, "GPTBot/1.2", ip)),
         [200, 200, 403]
     );
-    assert_eq!([FIREFOX, GOOGLEBOT, "ClaudeBot/1.0"].map(|agent| visit(&celwall, agent, "198.51.100.7")), [403; 3]);
+    assert_eq!(
+        [FIREFOX, GOOGLEBOT, "ClaudeBot/1.0"].map(|agent| status_for(&celwall, agent, "198.51.100.7")),
+        [403; 3]
+    );
 }
 
 #[test]
@@ -119,7 +125,7 @@ fn user_agents_get_their_tags() {
         ("User-Agent: Mozilla/5.0", &["uag"]),
     ];
     for (number, (agent, tags)) in cases.into_iter().enumerate() {
-        visit(&celwall, agent, "192.0.2.1");
+        status_for(&celwall, agent, "192.0.2.1");
         assert_eq!(celwall.events(number + 1)[number]["tags"], json!(tags), "{agent}");
     }
 }

@@ -1,3 +1,5 @@
+//! Custom rules, which have `conditions` in place of an expression.
+
 use crate::support::*;
 
 fn config(conditions: &str) -> String {
@@ -159,7 +161,7 @@ fn the_session_cookie_is_set_only_when_a_rule_needs_it() {
 }
 
 #[test]
-fn a_media_type_inside_a_quoted_parameter_is_not_the_request_s() {
+fn a_media_type_inside_a_quoted_parameter_is_ignored() {
     let (celwall, _origin) =
         Celwall::start("rules: [{name: A, conditions: [{content_type: {content_type: [a/b]}}], action: block}]");
     let status = |label| celwall.status(&get("/").header("Content-Type", label));

@@ -1,4 +1,4 @@
-//! Holds the manual to the product.
+//! Checks the manual against the product: its examples, its links, its metrics and its table of modules.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -71,7 +71,7 @@ fn every_link_leads_somewhere() {
 fn imports_run_down_the_architecture_s_table() {
     let table = include_str!("../../docs/architecture.md")
         .split("\n## ")
-        .next()
+        .find(|section| section.starts_with("Modules\n"))
         .unwrap()
         .lines()
         .filter(|line| line.starts_with("| `"));

@@ -1,4 +1,4 @@
-//! What is kept in the data directory.
+//! The data directory: what survives a restart, a kill or a full disk.
 
 use std::io::Write;
 use std::sync::mpsc;
@@ -25,7 +25,7 @@ fn a_kill_during_writes_loses_no_acknowledged_change() {
     let (mut celwall, origin) = Celwall::start("");
     let mut acknowledged = Vec::new();
     for round in 0..8 {
-        let (api, (tell, told)) = (celwall.api(), mpsc::channel());
+        let (api, (sender, receiver)) = (celwall.api(), mpsc::channel());
         let mut connection = Connection::open(api.address);
         let writer = thread::spawn(move || -> std::io::Result<()> {
             for path in (0..).map(|number| format!("/{round}/{number}")) {
@@ -33,15 +33,15 @@ fn a_kill_during_writes_loses_no_acknowledged_change() {
                 write!(connection.0.get_mut(), "{}{rule}", api.request("POST", ADVANCED, &rule).head())?;
                 let mut reply = message::Message::read_head(&mut connection.0)?;
                 assert_eq!(reply.status(), 201);
-                tell.send(path).unwrap();
+                sender.send(path).unwrap();
                 reply.read_body(&mut connection.0)?;
             }
             Ok(())
         });
-        acknowledged.extend(told.iter().take(round + 1));
+        acknowledged.extend(receiver.iter().take(round + 1));
         celwall = restart(celwall, Signal::KILL, &origin);
         writer.join().unwrap().unwrap_err();
-        acknowledged.extend(told);
+        acknowledged.extend(receiver);
         for path in &acknowledged {
             assert_eq!(celwall.status(&get(path)), 403, "{path} was lost");
         }
@@ -118,8 +118,8 @@ fn a_damaged_or_newer_store_stops_start_up_and_is_left_alone() {
 #[test]
 fn a_full_disk_is_an_error_reply_and_loses_nothing() {
     let (folder, origin) = (Folder::new("rules: []"), Origin::echo());
-    let mut cramped = in_shell("trap '' XFSZ; ulimit -f 128", &folder.server());
-    let celwall = folder.start(cramped.env("CELWALL_ORIGIN", origin.url()));
+    let mut with_full_disk = in_shell("trap '' XFSZ; ulimit -f 128", &folder.server());
+    let celwall = folder.start(with_full_disk.env("CELWALL_ORIGIN", origin.url()));
 
     let path = |number| format!("/{number}/{}", "x".repeat(4000));
     let replies = (0..100).map(|number| (number, celwall.api().call("POST", ADVANCED, &blocking_path(&path(number)))));

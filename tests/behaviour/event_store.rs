@@ -9,7 +9,7 @@ use crate::support::*;
 
 const REQUESTS: &str = "/waap/v1/analytics/requests?start=2020-01-01";
 
-fn kept(celwall: &Celwall, filter: &str) -> u64 {
+fn stored_events(celwall: &Celwall, filter: &str) -> u64 {
     celwall.api().get(&format!("{REQUESTS}{filter}"))["count"].as_u64().unwrap()
 }
 
@@ -24,7 +24,7 @@ fn total(celwall: &Celwall, action: &str) -> u64 {
         .sum()
 }
 
-/// Pipelined, so that it is quick.
+/// Sends many requests quickly, by pipelining them.
 fn flood(celwall: &Celwall, requests: impl Iterator<Item = Request>) {
     let (mut connection, requests) =
         (celwall.connect(), requests.map(|request| request.header("Accept", "application/json")).collect::<Vec<_>>());
@@ -50,7 +50,7 @@ fn filters_select_exclude_and_are_never_ignored() {
     [post("/b/2", "").from("2001:db8::1"), get("/c"), get("/?a=1+or+1=1"), get("/")]
         .iter()
         .for_each(|request| drop(celwall.send(request)));
-    wait_for("the events", || (kept(&celwall, "") == 4).then_some(()));
+    wait_for("the events", || (stored_events(&celwall, "") == 4).then_some(()));
     for (filter, count) in [
         (&*format!("reference_ids={reference}"), 1),
         ("ips=2001:DB8:0::1&ips=8.8.8.8", 2),
@@ -70,9 +70,13 @@ fn filters_select_exclude_and_are_never_ignored() {
         ("tags='+or+1=1--", 0),
     ] {
         let opposite = filter.split('&').map(|part| format!("&exclude_{part}")).collect::<String>();
-        assert_eq!([kept(&celwall, &format!("&{filter}")), kept(&celwall, &opposite)], [count, 4 - count], "{filter}");
+        assert_eq!(
+            [stored_events(&celwall, &format!("&{filter}")), stored_events(&celwall, &opposite)],
+            [count, 4 - count],
+            "{filter}"
+        );
     }
-    assert_eq!(kept(&celwall, "&end=2021-01-01T00:00:00%2B01:00"), 0);
+    assert_eq!(stored_events(&celwall, "&end=2021-01-01T00:00:00%2B01:00"), 0);
     assert_eq!(
         celwall.api().column(&format!("{REQUESTS}&ordering=path&limit=2&offset=1"), "path"),
         json!(["/b/2", "/b/[1]"])
@@ -93,8 +97,11 @@ fn a_flood_is_sampled_a_bystander_is_kept_and_the_totals_outlive_a_restart() {
     celwall.exit();
 
     let celwall = celwall.folder.clone().serve(&origin);
-    assert_eq!([total(&celwall, "block"), total(&celwall, "pass"), kept(&celwall, "&path=/bystander")], [4001, 1, 1]);
-    assert!(unkept > 0 && kept(&celwall, "") + unkept == 4001);
+    assert_eq!(
+        [total(&celwall, "block"), total(&celwall, "pass"), stored_events(&celwall, "&path=/bystander")],
+        [4001, 1, 1]
+    );
+    assert!(unkept > 0 && stored_events(&celwall, "") + unkept == 4001);
     let overview = celwall.api().get("/console/api/overview");
     assert_eq!(
         (&overview["addresses"][0], &overview["rules"][0]["count"]),
@@ -107,22 +114,22 @@ fn events_stay_under_their_size_and_their_age() {
     let (celwall, _origin) = Celwall::start(&format!("limits: {{events_size: 1MiB}}\n{}", blocking("true")));
     flood(&celwall, (0..1500).map(|number| get(&format!("/{number}/{}", "a".repeat(1000)))));
     wait_for("the oldest to go", || {
-        (kept(&celwall, "&path=/1499/*") == 1 && kept(&celwall, "&path=/0/*") == 0).then_some(())
+        (stored_events(&celwall, "&path=/1499/*") == 1 && stored_events(&celwall, "&path=/0/*") == 0).then_some(())
     });
     wait_for("the file to shrink", || {
         (fs::metadata(celwall.folder.path("celwall-data/events.db")).unwrap().len() <= 1 << 20).then_some(())
     });
     assert_eq!(total(&celwall, "block"), 1500);
     celwall.folder.clone().with("celwall.yaml", format!("limits: {{events_age: 1s}}\n{}", blocking("true")));
-    wait_for("the rest to go", || (kept(&celwall, "") == 0).then_some(()));
+    wait_for("the rest to go", || (stored_events(&celwall, "") == 0).then_some(()));
 }
 
 #[test]
-fn a_damaged_journal_is_left_alone_and_stops_nothing() {
+fn a_damaged_event_store_is_left_alone_and_stops_nothing() {
     let folder = Folder::new(blocking("true")).with("celwall-data/events.db", noise(9000));
     let celwall = folder.serve(&Origin::echo());
     assert_eq!(celwall.status(&get("/")), 403);
-    wait_for("the event", || (kept(&celwall, "") == 1).then_some(()));
+    wait_for("the event", || (stored_events(&celwall, "") == 1).then_some(()));
     assert_contains(&celwall.log(), "events are kept in memory only");
     assert_eq!(fs::read(folder.path("celwall-data/events.db")).unwrap(), noise(9000));
 }
@@ -136,7 +143,7 @@ fn allowed_traffic_does_not_crowd_out_a_block() {
         connection.send(&get("/").from(&format!("10.0.{}.{}", number / 256, number % 256)));
     }
     flood(&celwall, (0..100).map(|number| get("/b").from(&format!("192.0.2.{number}"))));
-    wait_for("every block", || (kept(&celwall, "&decision=blocked") == 100).then_some(()));
+    wait_for("every block", || (stored_events(&celwall, "&decision=blocked") == 100).then_some(()));
     celwall.api().expect(422, "GET", &format!("{REQUESTS}&bogus"), &Value::Null);
 }
 

@@ -1,3 +1,5 @@
+//! `celwall explain`, which shows what the rules do to one request.
+
 use serde_json::{Value, json};
 
 use crate::support::api::{ADVANCED, blocking_path};
@@ -25,8 +27,8 @@ fn explain(arguments: &[&str]) -> Value {
     folder().json(&[&["explain", "celwall.yaml"], arguments].concat())
 }
 
-fn finding(told: &Value, name: &str) -> Value {
-    told["rules"].as_array().unwrap().iter().find(|rule| rule["name"] == name).cloned().unwrap_or_default()
+fn rule_report(explanation: &Value, name: &str) -> Value {
+    explanation["rules"].as_array().unwrap().iter().find(|rule| rule["name"] == name).cloned().unwrap_or_default()
 }
 
 #[test]
@@ -58,7 +60,7 @@ fn it_shows_the_facts_the_tags_the_parts_and_why_the_winner_won() {
 
 #[test]
 fn it_says_why_a_rule_did_not_match() {
-    let guard = finding(&explain(&["/admin/a", "-H", "X-Key: k", "--rule", "guard"]), "Guard");
+    let guard = rule_report(&explain(&["/admin/a", "-H", "X-Key: k", "--rule", "guard"]), "Guard");
     let key = &guard["condition"]["parts"][1]["parts"][0]["parts"][0];
     assert_eq!(
         (&guard["matched"], &key["holds"], &key["values"]),
@@ -70,7 +72,7 @@ fn it_says_why_a_rule_did_not_match() {
         ("/", "Errors", "needs a response"),
         ("/admin", "Errors", "ended the exchange"),
     ] {
-        assert_contains(finding(&explain(&[url, "--rule", rule]), rule)["effect"].as_str().unwrap(), effect);
+        assert_contains(rule_report(&explain(&[url, "--rule", rule]), rule)["effect"].as_str().unwrap(), effect);
     }
     let unknown = folder().run(&["explain", "celwall.yaml", "/", "--rule", "Gaurd"]);
     assert_eq!(unknown.code, 1);
@@ -79,12 +81,12 @@ fn it_says_why_a_rule_did_not_match() {
 
 #[test]
 fn it_takes_a_response_repeats_and_a_pass() {
-    let verdict = |told: Value| (told["action"].clone(), told["rule"].clone());
+    let verdict = |explanation: Value| (explanation["action"].clone(), explanation["rule"].clone());
     assert_eq!(verdict(explain(&["/"])), (json!("pass"), Value::Null));
     assert_eq!(verdict(explain(&["/", "--response-status", "503"])), (json!("block"), json!("Errors")));
     let passed = explain(&["/admin/a", "--country", "de", "--passed", "captcha"]);
-    assert_contains(finding(&passed, "Check")["effect"].as_str().unwrap(), "has passed");
-    let limits = &finding(&explain(&["/slow", "--repeat", "3"]), "Limit")["condition"]["parts"];
+    assert_contains(rule_report(&passed, "Check")["effect"].as_str().unwrap(), "has passed");
+    let limits = &rule_report(&explain(&["/slow", "--repeat", "3"]), "Limit")["condition"]["parts"];
     assert_eq!([&limits[0]["holds"], &limits[1]["holds"]], [false, true]);
 }
 
@@ -97,7 +99,7 @@ fn it_includes_the_api_s_rules() {
 
 #[test]
 fn the_request_is_taken_in_as_the_proxy_would() {
-    let told = |source: &str, arguments: &[&str]| {
+    let explanation = |source: &str, arguments: &[&str]| {
         let settings = "origin: http://192.0.2.9\nclient_ip: {trusted_proxies: [127.0.0.1]}\nrules:\n";
         let phase = if source.contains("response") { "body_filter" } else { "access" };
         let folder = Folder::new(settings.to_owned() + &rule("A", source, &format!("phase: {phase}, action: block")));
@@ -115,6 +117,6 @@ fn the_request_is_taken_in_as_the_proxy_would() {
         ("true", &["/", "-H", "Transfer-Encoding: gzip"], "the proxy answers 400"),
         ("true", &["/.celwall/a"], "runs no rule"),
     ] {
-        assert_contains(&told(source, arguments), expected);
+        assert_contains(&explanation(source, arguments), expected);
     }
 }

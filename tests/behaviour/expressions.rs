@@ -1,3 +1,5 @@
+//! The rule language: its operators, its members and its error messages.
+
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};

@@ -36,7 +36,7 @@ fn stop(node: &mut Celwall) {
     node.exit();
 }
 
-fn pardon(node: &Celwall, ip: &str) {
+fn lift_penalty(node: &Celwall, ip: &str) {
     node.api().expect(200, "POST", CLEAR, &json!([{"ip": ip, "domain_id": 1}]));
 }
 
@@ -46,8 +46,9 @@ fn restart(node: &mut Celwall, origin: &Origin) {
     *node = node.folder.clone().serve(origin);
 }
 
+/// Waits until every node answers `request` with `status`.
 #[track_caller]
-fn everywhere(nodes: &[Celwall], request: &Request, status: u16) {
+fn wait_for_status(nodes: &[Celwall], request: &Request, status: u16) {
     for node in nodes {
         wait_for(&format!("{status} for {}", request.head()), || (node.status(request) == status).then_some(()));
     }
@@ -66,10 +67,10 @@ fn wait_for_health(nodes: &[Celwall], status: &str) {
     }
 }
 
-/// Returns once every node has heard all that `speaker` had counted before.
-fn hear_out(speaker: &Celwall, nodes: &[Celwall], spare_ip: &str) {
-    speaker.status(&get("/trap").from(spare_ip));
-    everywhere(nodes, &get("/").from(spare_ip), 403);
+/// Waits until every node has received all that `sender` has counted so far.
+fn wait_for_replication(sender: &Celwall, nodes: &[Celwall], spare_ip: &str) {
+    sender.status(&get("/trap").from(spare_ip));
+    wait_for_status(nodes, &get("/").from(spare_ip), 403);
 }
 
 #[test]
@@ -77,12 +78,12 @@ fn counts_add_up_exactly_and_every_counter_expires() {
     let (redis, _origin, nodes) = fleet();
     for (node, (times, spare_ip)) in nodes.iter().zip([(2, "198.51.100.1"), (2, "198.51.100.2"), (1, "198.51.100.3")]) {
         fail_login(node, "192.0.2.1", times);
-        hear_out(node, &nodes, spare_ip);
+        wait_for_replication(node, &nodes, spare_ip);
     }
     nodes.iter().for_each(|node| assert_eq!(node.status(&get("/login").from("192.0.2.1")), 200));
     fail_login(&nodes[0], "192.0.2.1", 1);
-    everywhere(&nodes, &get("/login").from("192.0.2.1"), 429);
-    everywhere(&nodes, &get("/login").from("192.0.2.2"), 200);
+    wait_for_status(&nodes, &get("/login").from("192.0.2.1"), 429);
+    wait_for_status(&nodes, &get("/login").from("192.0.2.2"), 200);
 
     let keys: Vec<String> = redis.call(&["KEYS", "*"]);
     let counters: Vec<_> = keys.iter().filter(|key| key.starts_with("celwall:v1:count:1:192.0.2.1:")).collect();
@@ -104,30 +105,30 @@ fn session_rate_is_shared_and_redis_s_load_follows_keys_not_requests() {
 }
 
 #[test]
-fn a_penalty_and_its_pardon_reach_every_node_even_one_that_was_away() {
+fn setting_and_lifting_a_penalty_reach_every_node_even_one_that_was_down() {
     let (_redis, origin, mut nodes) = fleet();
     let (page, login) = (get("/").from("2001:db8::1"), get("/login").from("2001:db8::1"));
     fail_login(&nodes[0], "2001:db8::1", 6);
     nodes[2].signal(Signal::STOP);
     nodes[0].status(&get("/trap").from("2001:db8::2"));
-    everywhere(&nodes[..2], &page, 403);
+    wait_for_status(&nodes[..2], &page, 403);
     nodes[2].signal(Signal::CONT);
-    everywhere(&nodes, &page, 403);
+    wait_for_status(&nodes, &page, 403);
 
     stop(&mut nodes[2]);
     assert_eq!(
         nodes[1].api().expect(200, "POST", CLEAR, &json!([{"ip": "2001:db8::1", "domain_id": 1}]))["num_cleared"],
         1
     );
-    everywhere(&nodes[..2], &login, 200);
+    wait_for_status(&nodes[..2], &login, 200);
     nodes[2] = nodes[2].folder.clone().serve(&origin);
     assert_eq!(nodes[2].status(&page), 200);
 
     fail_login(&nodes[2], "2001:db8::1", 1);
-    hear_out(&nodes[2], &nodes, "198.51.100.1");
+    wait_for_replication(&nodes[2], &nodes, "198.51.100.1");
     nodes.iter().for_each(|node| assert_eq!(node.status(&login), 200));
     nodes[1].status(&get("/trap").from("2001:db8::1"));
-    everywhere(&nodes, &page, 403);
+    wait_for_status(&nodes, &page, 403);
     assert_eq!(
         Folder::new(std::fs::read(nodes[0].folder.path("celwall.yaml")).unwrap()).serve(&origin).status(&page),
         403
@@ -138,7 +139,7 @@ fn a_penalty_and_its_pardon_reach_every_node_even_one_that_was_away() {
 fn rules_and_statuses_reach_every_node_and_no_update_is_lost() {
     let (_redis, _origin, nodes) = fleet();
     let path = nodes[0].api().create(ADVANCED, &blocking_path("/a"));
-    everywhere(&nodes, &get("/a"), 403);
+    wait_for_status(&nodes, &get("/a"), 403);
     let changes =
         [json!({"name": "Renamed"}), json!({"description": "Described"}), json!({"source": "request.path == '/b'"})];
     std::thread::scope(|scope| {
@@ -156,11 +157,11 @@ fn rules_and_statuses_reach_every_node_and_no_update_is_lost() {
         ["Renamed", "Described", "request.path == '/b'"]
     );
     assert_eq!(nodes[2].api().get(&format!("{ADVANCED}?name=Under*"))["count"], 15);
-    everywhere(&nodes, &get("/b"), 403);
+    wait_for_status(&nodes, &get("/b"), 403);
     nodes[2].api().expect(204, "DELETE", &path, &Value::Null);
-    everywhere(&nodes, &get("/b"), 200);
+    wait_for_status(&nodes, &get("/b"), 200);
     nodes[1].api().expect(204, "PATCH", "/waap/v1/domains/1", &json!({"status": "monitor"}));
-    everywhere(&nodes, &get("/c"), 200);
+    wait_for_status(&nodes, &get("/c"), 200);
 }
 
 #[test]
@@ -169,7 +170,7 @@ fn a_pass_works_on_every_node_and_a_solution_on_only_one() {
     let solved = verify(&solution(&setup_of(&nodes[0].send(&get("/check")))["ticket"]));
     let cookie = cookie_of(&nodes[1].send(&solved));
     nodes.iter().for_each(|node| assert_eq!(node.status(&get("/check").header("Cookie", &cookie)), 200));
-    hear_out(&nodes[1], &nodes, "198.51.100.1");
+    wait_for_replication(&nodes[1], &nodes, "198.51.100.1");
     nodes.iter().for_each(|node| assert_eq!(node.send(&solved).json()["error"], "expired"));
 }
 
@@ -180,8 +181,8 @@ fn traffic_flows_through_an_outage_and_the_nodes_converge_after_it() {
         let kept = nodes[0].api().create(ADVANCED, &blocking_path("/kept"));
         let cookie = cookie_of(&nodes[0].send(&verify(&solution(&setup_of(&nodes[0].send(&get("/check")))["ticket"]))));
         fail_login(&nodes[0], "192.0.2.1", 2);
-        hear_out(&nodes[0], &nodes, "198.51.100.1");
-        everywhere(&nodes, &get("/kept"), 403);
+        wait_for_replication(&nodes[0], &nodes, "198.51.100.1");
+        wait_for_status(&nodes, &get("/kept"), 403);
 
         if is_killed {
             redis.kill()
@@ -212,17 +213,17 @@ fn traffic_flows_through_an_outage_and_the_nodes_converge_after_it() {
             redis.signal(Signal::CONT)
         }
         wait_for_health(&nodes, "ok");
-        everywhere(&nodes, &get("/").from("192.0.2.3"), 403);
-        everywhere(&nodes, &get("/login").from("192.0.2.2"), 429);
-        hear_out(&nodes[0], &nodes, "198.51.100.2");
+        wait_for_status(&nodes, &get("/").from("192.0.2.3"), 403);
+        wait_for_status(&nodes, &get("/login").from("192.0.2.2"), 429);
+        wait_for_replication(&nodes[0], &nodes, "198.51.100.2");
         // Five so far. A batch that was sent twice would have made it six.
         nodes.iter().for_each(|node| assert_eq!(node.status(&get("/login").from("192.0.2.1")), 200));
         if !is_killed {
             fail_login(&nodes[2], "192.0.2.1", 1);
-            everywhere(&nodes, &get("/login").from("192.0.2.1"), 429);
+            wait_for_status(&nodes, &get("/login").from("192.0.2.1"), 429);
         }
         nodes[2].api().create(ADVANCED, &blocking_path("/new"));
-        everywhere(&nodes, &get("/new"), 403);
+        wait_for_status(&nodes, &get("/new"), 403);
         assert_eq!([get("/kept"), get("/refused")].map(|request| nodes[1].status(&request)), [403, 200]);
     }
 }
@@ -232,7 +233,7 @@ fn an_empty_or_outdated_redis_neither_wipes_rules_nor_revives_deleted_ones() {
     for is_outdated in [false, true] {
         let (mut redis, origin, mut nodes) = fleet();
         let deleted = nodes[0].api().create(ADVANCED, &blocking_path("/deleted"));
-        everywhere(&nodes, &get("/deleted"), 403);
+        wait_for_status(&nodes, &get("/deleted"), 403);
         nodes[2].signal(Signal::KILL);
         if is_outdated {
             redis.call::<()>(&["SAVE"]);
@@ -240,7 +241,7 @@ fn an_empty_or_outdated_redis_neither_wipes_rules_nor_revives_deleted_ones() {
         nodes[0].api().expect(204, "DELETE", &deleted, &Value::Null);
         nodes[0].api().create(ADVANCED, &blocking_path("/kept"));
         fail_login(&nodes[0], "192.0.2.1", 5);
-        hear_out(&nodes[0], &nodes[..2], "198.51.100.1");
+        wait_for_replication(&nodes[0], &nodes[..2], "198.51.100.1");
 
         if is_outdated {
             redis.restart()
@@ -251,13 +252,13 @@ fn an_empty_or_outdated_redis_neither_wipes_rules_nor_revives_deleted_ones() {
         nodes[2] = nodes[2].folder.clone().serve(&origin);
         let newcomer = [Folder::new(config(&redis.url())).serve(&origin)];
         for group in [&nodes[..], &newcomer] {
-            everywhere(group, &get("/kept"), 403);
-            everywhere(group, &get("/deleted"), 200);
-            everywhere(group, &get("/").from("198.51.100.1"), 403);
+            wait_for_status(group, &get("/kept"), 403);
+            wait_for_status(group, &get("/deleted"), 200);
+            wait_for_status(group, &get("/").from("198.51.100.1"), 403);
         }
-        hear_out(&nodes[0], &newcomer, "198.51.100.2");
+        wait_for_replication(&nodes[0], &newcomer, "198.51.100.2");
         fail_login(&newcomer[0], "192.0.2.1", 1);
-        everywhere(&nodes, &get("/login").from("192.0.2.1"), 429);
+        wait_for_status(&nodes, &get("/login").from("192.0.2.1"), 429);
     }
 }
 
@@ -272,13 +273,13 @@ fn nodes_that_served_alone_bring_their_rules_with_them() {
         drop(alone);
         folder.with("celwall.yaml", config(&redis.url())).serve(&origin)
     });
-    ["/one", "/two", "/both"].into_iter().for_each(|path| everywhere(&nodes, &get(path), 403));
+    ["/one", "/two", "/both"].into_iter().for_each(|path| wait_for_status(&nodes, &get(path), 403));
     assert_eq!(nodes[0].api().column(&format!("{ADVANCED}?name=Under*"), "id"), json!([1, 2, 3]));
     assert_contains(&nodes[1].log(), "rule 1 is now rule 3");
 
-    let [leaver, _stayer] = nodes;
-    let folder = leaver.folder.clone();
-    drop(leaver);
+    let [leaving, _staying] = nodes;
+    let folder = leaving.folder.clone();
+    drop(leaving);
     assert_eq!(folder.with("celwall.yaml", config("embedded")).serve(&origin).status(&get("/two")), 403);
 }
 
@@ -293,7 +294,7 @@ fn a_rule_that_does_not_compile_on_a_node_is_reported_there() {
     wait_for_health(&nodes[1..], "degraded");
     nodes[1].wait_for_log("there is no list `a`");
     nodes[1].folder.clone().with("celwall.yaml", config(&redis.url()) + "lists: {a: [/a]}\n");
-    everywhere(&nodes, &get("/a"), 403);
+    wait_for_status(&nodes, &get("/a"), 403);
     wait_for_health(&nodes, "ok");
 
     stop(&mut nodes[1]);
@@ -304,7 +305,7 @@ fn a_rule_that_does_not_compile_on_a_node_is_reported_there() {
 
 #[test]
 fn tls_a_password_and_a_prefix_work() {
-    let (authority, origin) = (tls::Authority::new(), Origin::echo());
+    let (authority, origin) = (tls::CertificateAuthority::new(), Origin::echo());
     let options = "--port 0 --tls-port PORT --tls-cert-file a.pem --tls-key-file a.pem --tls-auth-clients no --requirepass s3cr@t";
     let redis = Redis::with(Folder::new("").with("a.pem", authority.issue("127.0.0.1")), options);
     let node = |password: &str, prefix: &str, ca: String| {
@@ -313,11 +314,12 @@ fn tls_a_password_and_a_prefix_work() {
     };
     let nodes = ["shop", "shop", "blog"].map(|prefix| node("s3cr%40t", prefix, authority.pem()));
     nodes[0].api().create(ADVANCED, &blocking_path("/a"));
-    everywhere(&nodes[..2], &get("/a"), 403);
+    wait_for_status(&nodes[..2], &get("/a"), 403);
     assert_eq!(nodes[2].api().get(&format!("{ADVANCED}?name=Under*"))["count"], 0);
-    for refused in
-        [node("wr0ng", "shop", authority.pem()), node("s3cr%40t", "shop", tls::Authority::named("Other").pem())]
-    {
+    for refused in [
+        node("wr0ng", "shop", authority.pem()),
+        node("s3cr%40t", "shop", tls::CertificateAuthority::named("Other").pem()),
+    ] {
         refused.wait_for_log("cannot use Redis");
         assert!(
             refused.status(&get("/a")) == 200 && !refused.log().contains("wr0ng") && !refused.log().contains("s3cr")
@@ -329,32 +331,32 @@ fn tls_a_password_and_a_prefix_work() {
 fn a_node_that_was_frozen_for_longer_than_the_feed_lasts_catches_up() {
     let (redis, _origin, nodes) = fleet();
     fail_login(&nodes[0], "192.0.2.1", 6);
-    hear_out(&nodes[0], &nodes, "198.51.100.1");
+    wait_for_replication(&nodes[0], &nodes, "198.51.100.1");
     nodes[2].signal(Signal::STOP);
-    ["192.0.2.1", "198.51.100.1"].into_iter().for_each(|ip| pardon(&nodes[0], ip));
-    hear_out(&nodes[0], &nodes[..2], "198.51.100.2");
+    ["192.0.2.1", "198.51.100.1"].into_iter().for_each(|ip| lift_penalty(&nodes[0], ip));
+    wait_for_replication(&nodes[0], &nodes[..2], "198.51.100.2");
     wait_for("the feed to end", || (!redis.call::<bool>(&["EXISTS", "celwall:v1:feed"])).then_some(()));
     nodes[2].signal(Signal::CONT);
-    everywhere(&nodes, &get("/").from("198.51.100.2"), 403);
-    hear_out(&nodes[2], &nodes, "198.51.100.3");
+    wait_for_status(&nodes, &get("/").from("198.51.100.2"), 403);
+    wait_for_replication(&nodes[2], &nodes, "198.51.100.3");
     for request in [get("/").from("198.51.100.1"), get("/login").from("192.0.2.1")] {
         nodes.iter().for_each(|node| assert_eq!(node.status(&request), 200));
     }
 }
 
 #[test]
-fn neither_an_old_snapshot_nor_a_node_that_was_away_undoes_a_pardon() {
+fn neither_an_old_snapshot_nor_a_node_that_was_down_restores_a_lifted_penalty() {
     let (mut redis, origin, mut nodes) = fleet();
-    hear_out(&nodes[0], &nodes, "192.0.2.1");
+    wait_for_replication(&nodes[0], &nodes, "192.0.2.1");
     redis.call::<()>(&["SAVE"]);
     stop(&mut nodes[2]);
-    pardon(&nodes[0], "192.0.2.1");
-    everywhere(&nodes[..2], &get("/").from("192.0.2.1"), 200);
+    lift_penalty(&nodes[0], "192.0.2.1");
+    wait_for_status(&nodes[..2], &get("/").from("192.0.2.1"), 200);
     nodes[..2].iter_mut().for_each(stop);
     redis.restart();
     nodes.iter_mut().rev().for_each(|node| *node = node.folder.clone().serve(&origin));
-    hear_out(&nodes[0], &nodes, "198.51.100.1");
-    everywhere(&nodes, &get("/").from("192.0.2.1"), 200);
+    wait_for_replication(&nodes[0], &nodes, "198.51.100.1");
+    wait_for_status(&nodes, &get("/").from("192.0.2.1"), 200);
 }
 
 #[test]
@@ -363,7 +365,7 @@ fn rules_that_took_the_same_id_all_survive_and_avoid_the_file_s() {
     let config = config(&redis.url()) + &rule("Numbered", "false", "id: 2, action: block");
     let mut nodes = [(); 2].map(|()| Folder::new(&config).serve(&origin));
     let path = nodes[0].api().create(ADVANCED, &blocking_path("/x"));
-    everywhere(&nodes, &get("/x"), 403);
+    wait_for_status(&nodes, &get("/x"), 403);
     stop(&mut nodes[1]);
     nodes[0].api().expect(204, "PATCH", &path, &json!({"source": "request.path == '/edited'"}));
     stop(&mut nodes[0]);
@@ -371,7 +373,7 @@ fn rules_that_took_the_same_id_all_survive_and_avoid_the_file_s() {
     let newcomer = Folder::new(&config).serve(&origin);
     newcomer.api().create(ADVANCED, &blocking_path("/y"));
     let nodes = [newcomer, nodes[1].folder.clone().serve(&origin), nodes[0].folder.clone().serve(&origin)];
-    ["/edited", "/y"].into_iter().for_each(|path| everywhere(&nodes, &get(path), 403));
+    ["/edited", "/y"].into_iter().for_each(|path| wait_for_status(&nodes, &get(path), 403));
     assert_eq!(nodes[2].api().column(&format!("{ADVANCED}?name=Under*"), "id"), json!([1, 3]));
 }
 
@@ -381,12 +383,12 @@ fn rolling_out_a_status_in_the_file_leaves_the_api_s_in_force_until_it_is_rolled
     let file = |status| config(&redis.url()) + &format!("status: {status}\n");
     let mut nodes = [(); 2].map(|()| Folder::new(file("monitor")).serve(&origin));
     nodes[0].api().expect(204, "PATCH", "/waap/v1/domains/1", &json!({"status": "active"}));
-    everywhere(&nodes, &get("/trap"), 403);
+    wait_for_status(&nodes, &get("/trap"), 403);
     for (status, answer) in [("active", 403), ("monitor", 200)] {
         stop(&mut nodes[1]);
         nodes[1] = nodes[1].folder.clone().with("celwall.yaml", file(status)).serve(&origin);
         // A read through the API catches up first.
         assert_eq!(nodes[0].api().get("/waap/v1/domains/1")["status"], status);
-        everywhere(&nodes, &get("/trap"), answer);
+        wait_for_status(&nodes, &get("/trap"), answer);
     }
 }

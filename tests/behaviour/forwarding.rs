@@ -1,3 +1,5 @@
+//! Proxying over HTTP/1: what the origin receives, client addresses, keep-alive and WebSockets.
+
 use std::io::{self, BufReader, Read, Write};
 
 use crate::support::message::Message;
@@ -7,7 +9,7 @@ use crate::support::*;
 const NO_RULES: &str = "rules: []";
 
 #[test]
-fn the_origin_gets_the_path_that_the_rules_judged() {
+fn the_origin_gets_the_path_that_the_rules_saw() {
     let (celwall, origin) = Celwall::start(&blocking("request.path.startsWith('/admin')"));
     for target in [
         "/%61dmin",
@@ -38,7 +40,7 @@ fn the_origin_gets_the_path_that_the_rules_judged() {
 }
 
 #[test]
-fn what_can_be_read_in_two_ways_gets_400() {
+fn an_ambiguous_request_gets_400() {
     let (celwall, origin) = Celwall::start(NO_RULES);
     let targets = [
         "admin/x",
@@ -154,7 +156,7 @@ fn each_domain_has_its_own_origin_rules_and_counters() {
 }
 
 #[test]
-fn origins_take_turns_and_one_that_refuses_is_passed_over() {
+fn origins_are_used_round_robin_and_one_that_refuses_is_skipped() {
     let (first, second, (_reserved, down)) = (Origin::echo(), Origin::echo(), closed_port());
     let folder = Folder::new(format!(
         "origin: [{}, 'localhost:{}', {down}]\n{}",
@@ -176,7 +178,7 @@ fn an_origin_that_is_down_or_silent_gets_a_page() {
     assert_contains(&celwall.send(&get("/")).text(), "not answering");
 
     let (silent, _script) = Origin::scripted();
-    assert_eq!(Celwall::before(&silent, "limits: {origin_timeout: 100ms}").status(&get("/")), 504);
+    assert_eq!(Celwall::in_front_of(&silent, "limits: {origin_timeout: 100ms}").status(&get("/")), 504);
 }
 
 #[test]
@@ -187,7 +189,7 @@ fn only_a_safe_request_is_repeated_when_a_pooled_connection_dies() {
         reader.get_mut().write_all(&response(200, "", "first"))?;
         Message::read_head(&mut reader).map(drop)
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let mut connection = celwall.connect();
     assert_eq!(
         [get("/"), get("/"), request("DELETE", "/")].map(|request| connection.send(&request).status()),
@@ -207,12 +209,12 @@ fn connections_are_kept_on_both_sides() {
 }
 
 #[test]
-fn old_clients_and_old_origins_meet() {
+fn http_1_0_clients_and_origins_work() {
     let origin = Origin::serving(|_, stream| {
         stream.write_all(b"HTTP/1.0 200 OK\r\nConnection: close, X-Hop\r\nX-Hop: 1\r\nSet-Cookie: a=1\r\nSet-Cookie: b=2\r\n\r\nuntil the end")?;
         Err(io::ErrorKind::ConnectionAborted.into())
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let mut connection = celwall.connect();
     for _ in 0..2 {
         let response = connection.send(&get("/"));
@@ -226,7 +228,7 @@ fn old_clients_and_old_origins_meet() {
 }
 
 #[test]
-fn a_websocket_is_judged_and_then_tunnelled() {
+fn a_websocket_is_inspected_and_then_tunnelled() {
     let origin = Origin::serving(|request, stream| {
         assert_eq!(request.header("upgrade"), Some("websocket"));
         stream
@@ -234,24 +236,24 @@ fn a_websocket_is_judged_and_then_tunnelled() {
         io::copy(&mut stream.try_clone()?, stream).map(drop)
     });
     let body_rule = rule("Body", "'x' in request.body or 'x' in response.body", "phase: body_filter, action: block");
-    let celwall = Celwall::before(&origin, &(blocking("request.path == '/private'") + &body_rule));
+    let celwall = Celwall::in_front_of(&origin, &(blocking("request.path == '/private'") + &body_rule));
     let handshake = |path| get(path).header("Connection", "keep-alive, Upgrade").header("Upgrade", "websocket");
     assert_eq!(celwall.status(&handshake("/private")), 403);
 
     let mut connection = celwall.connect();
     let accepted = connection.send(&handshake("/chat"));
     assert_eq!((accepted.status(), accepted.header("upgrade")), (101, Some("websocket")));
-    let mut heard = [0; 5];
-    for (said, expected) in [("", b"hello"), ("x one", b"x one"), ("x two", b"x two")] {
-        connection.write(said).0.read_exact(&mut heard).unwrap();
-        assert_eq!(&heard, expected);
+    let mut received = [0; 5];
+    for (sent, expected) in [("", b"hello"), ("x one", b"x one"), ("x two", b"x two")] {
+        connection.write(sent).0.read_exact(&mut received).unwrap();
+        assert_eq!(&received, expected);
     }
 }
 
 #[test]
-fn a_slow_response_with_a_length_is_not_held_in_a_buffer() {
+fn a_slow_response_with_a_length_is_not_buffered() {
     let (origin, script) = Origin::scripted();
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let mut connection = celwall.connect();
     script.send(b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\nab".into()).unwrap();
     connection.write(get("/").head()).head();
@@ -261,7 +263,7 @@ fn a_slow_response_with_a_length_is_not_held_in_a_buffer() {
 }
 
 #[test]
-fn a_websocket_carries_large_messages_both_ways_early_bytes_and_last_words() {
+fn a_websocket_carries_large_messages_and_its_first_and_last_bytes() {
     const MESSAGE: usize = 12 << 20;
     let origin = Origin::serving(|_, stream| {
         stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n<")?;
@@ -271,7 +273,7 @@ fn a_websocket_carries_large_messages_both_ways_early_bytes_and_last_words() {
         }
         stream.write_all(b">").and(stream.shutdown(std::net::Shutdown::Both))
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let mut connection = celwall.connect();
     connection.write(get("/").header("Connection", "Upgrade").header("Upgrade", "websocket").head()).head();
     let (sent, mut writer) = ("0123456789abcdef".repeat(MESSAGE / 8), connection.0.get_ref().try_clone().unwrap());
@@ -289,7 +291,7 @@ fn bytes_sent_with_a_websocket_s_handshake_arrive() {
         stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")?;
         io::copy(&mut reader.take(100_000), &mut stream).map(drop)
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let (head, early) =
         (get("/").header("Connection", "Upgrade").header("Upgrade", "websocket").head(), "early".repeat(20_000));
     let mut connection = celwall.connect();
@@ -303,7 +305,7 @@ fn an_http_1_0_client_can_tell_that_a_body_was_cut_short() {
         stream.write_all(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nabc\r\n")?;
         stream.shutdown(std::net::Shutdown::Both)
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let read = celwall.connect().write("GET / HTTP/1.0\r\n\r\n").0.read_to_end(&mut Vec::new());
     assert_eq!(read.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
 }
@@ -314,7 +316,7 @@ fn a_repeated_length_is_sent_on_once() {
         true => b"HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n".into(),
         false => b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 2\r\n\r\nok".into(),
     });
-    let celwall = Celwall::before(&origin, NO_RULES);
+    let celwall = Celwall::in_front_of(&origin, NO_RULES);
     let response = celwall.connect().write("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1, 1\r\n\r\nx").response();
     assert_eq!(origin.last().header("content-length"), Some("1"));
     assert_eq!(response.headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case("content-length")).count(), 1);

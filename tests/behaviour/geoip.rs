@@ -1,3 +1,5 @@
+//! The `whois` object, from the built-in countries and from MaxMind-format databases.
+
 use serde_json::{Value, json};
 
 use crate::support::mmdb::database;

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::support::http2::{Http2, block_on, grpc_origin, next_piece, read_all, to};
+use crate::support::http2::{Http2, block_on, grpc_origin, next_chunk, read_all, to};
 use crate::support::*;
 
 #[test]
@@ -31,7 +31,7 @@ fn the_rules_and_the_origin_see_the_same_request() {
 }
 
 #[test]
-fn bodies_pass_whole_and_are_judged() {
+fn bodies_pass_whole_and_are_inspected() {
     let rules = format!(
         "{}{}",
         blocking("'attack' in request.body"),
@@ -62,12 +62,12 @@ fn bodies_pass_whole_and_are_judged() {
 #[test]
 fn an_origin_that_dies_resets_only_its_stream() {
     let (origin, script) = Origin::scripted();
-    let celwall = Celwall::before(&origin, &blocking("request.path == '/blocked'"));
+    let celwall = Celwall::in_front_of(&origin, &blocking("request.path == '/blocked'"));
     block_on(async {
         let client = Http2::open(celwall.address).await;
         script.send("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nfirst\r\n".into()).unwrap();
         let mut events = client.start(to("GET", "/"), true).await.0.await.unwrap().into_body();
-        assert_eq!(next_piece(&mut events).await.unwrap().unwrap(), "first");
+        assert_eq!(next_chunk(&mut events).await.unwrap().unwrap(), "first");
         script.send(Vec::new()).unwrap();
         assert!(read_all(&mut events).await.unwrap_err().is_reset());
         assert_eq!(client.send(to("GET", "/blocked"), b"").await.status(), 403);
@@ -88,7 +88,7 @@ fn a_stalled_body_and_an_idle_connection_time_out() {
 #[test]
 fn shutdown_lets_a_stream_end() {
     let (origin, script) = Origin::scripted();
-    let mut celwall = Celwall::before(&origin, "limits: {drain_timeout: 1h}");
+    let mut celwall = Celwall::in_front_of(&origin, "limits: {drain_timeout: 1h}");
     let mut silent = celwall.connect();
     silent.write("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
     block_on(async {
@@ -111,7 +111,7 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
         blocking("'attack' in request.body or request.path == '/Admin'"),
         rule("Leak", "'secret' in response.body", "phase: body_filter, action: block")
     );
-    let celwall = Celwall::before(&origin, &rules);
+    let celwall = Celwall::in_front_of(&origin, &rules);
     let call = |path| to("POST", path).header("content-type", "application/grpc+proto").header("te", "trailers");
     block_on(async {
         let client = Http2::open(celwall.address).await;
@@ -122,7 +122,7 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
                 ["saw-te", "saw-x-real-ip", "saw-uri"].map(|name| head.headers[name].clone()),
                 ["trailers", "127.0.0.1", "http://example.test/Echo"]
             );
-            assert_eq!(next_piece(&mut download).await.unwrap().unwrap(), "hello");
+            assert_eq!(next_chunk(&mut download).await.unwrap().unwrap(), "hello");
             let message = [&[0], &noise(size)[..]].concat();
             upload.send_data(message.clone().into(), true).unwrap();
             assert!(read_all(&mut download).await.unwrap() == message);

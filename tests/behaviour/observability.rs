@@ -1,3 +1,5 @@
+//! Events, metrics and the health endpoint.
+
 use serde_json::json;
 
 use crate::support::*;

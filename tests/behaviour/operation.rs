@@ -28,7 +28,7 @@ fn start_up_failures_are_immediate_and_clear() {
 #[test]
 fn shutdown_waits_for_requests_and_not_for_idle_connections() {
     let (origin, script) = Origin::scripted();
-    let mut celwall = Celwall::before(&origin, "limits: {drain_timeout: 1h}");
+    let mut celwall = Celwall::in_front_of(&origin, "limits: {drain_timeout: 1h}");
     let (mut idle, mut busy) = (celwall.connect(), celwall.connect());
     busy.write(get("/").head());
     wait_for("the request", || (origin.count() == 1).then_some(()));
@@ -43,7 +43,7 @@ fn shutdown_waits_for_requests_and_not_for_idle_connections() {
 #[test]
 fn shutdown_gives_up_after_the_drain_timeout() {
     let (origin, _script) = Origin::scripted();
-    let mut celwall = Celwall::before(&origin, "limits: {drain_timeout: 100ms}");
+    let mut celwall = Celwall::in_front_of(&origin, "limits: {drain_timeout: 100ms}");
     let mut busy = celwall.connect();
     busy.write(get("/").head());
     wait_for("the request", || (origin.count() == 1).then_some(()));
@@ -88,12 +88,12 @@ fn more_connections_than_file_descriptors_do_not_stop_requests() {
     wait_for("a request to pass", || (celwall.status(&get("/")) == 200).then_some(()));
 
     // The admin port is not counted against the cap, so this really exhausts them.
-    let hogs: Vec<_> = (0..200).map(|_| Connection::open(celwall.admin)).collect();
+    let admin_connections: Vec<_> = (0..200).map(|_| Connection::open(celwall.admin)).collect();
     wait_for("accepting to fail", || {
         drop(celwall.connect());
         celwall.log().contains("cannot accept").then_some(())
     });
-    drop(hogs);
+    drop(admin_connections);
     wait_for("recovery", || (celwall.status(&get("/")) == 200).then_some(()));
 }
 

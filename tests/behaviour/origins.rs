@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 
 use crate::support::message::Message;
 use crate::support::origin::{closed_port, response};
-use crate::support::tls::{self, Authority};
+use crate::support::tls::{self, CertificateAuthority};
 use crate::support::*;
 
 fn serve(folder: Folder) -> Celwall {
@@ -18,7 +18,7 @@ fn wait_until_up(celwall: &Celwall, count: u64) {
 }
 
 #[test]
-fn an_origin_that_is_down_is_passed_over_until_it_is_back() {
+fn an_origin_that_is_down_is_skipped_until_it_is_back() {
     let (good, (late, address)) = (Origin::echo(), closed_port());
     let celwall = serve(Folder::new(format!("origin: ['http://{address}', '{}']", good.url())));
     assert_eq!(celwall.statuses(&post("/", "once"), 4), [200; 4]);
@@ -37,13 +37,13 @@ fn an_origin_that_is_down_is_passed_over_until_it_is_back() {
 fn a_health_check_takes_an_origin_out_and_puts_it_back() {
     let health = Arc::new(AtomicU16::new(503));
     let reported = health.clone();
-    let sick = Origin::replying(move |request| match (request.target(), request.header("host")) {
+    let unhealthy = Origin::replying(move |request| match (request.target(), request.header("host")) {
         ("/ready?deep", Some("app.test")) => response(reported.load(SeqCst), "", ""),
         _ => response(418, "", ""),
     });
     let good = Origin::echo();
     let check = "health_check: {path: '/ready?deep', host: app.test, interval: 20ms, timeout: 20s}";
-    let celwall = serve(Folder::new(format!("origin: ['{}', '{}']\n{check}", sick.url(), good.url())));
+    let celwall = serve(Folder::new(format!("origin: ['{}', '{}']\n{check}", unhealthy.url(), good.url())));
     wait_until_up(&celwall, 1);
     assert_eq!(celwall.statuses(&get("/"), 4), [200; 4]);
     health.store(200, SeqCst);
@@ -51,7 +51,7 @@ fn a_health_check_takes_an_origin_out_and_puts_it_back() {
     assert!(celwall.statuses(&get("/"), 2).contains(&418));
 
     health.store(503, SeqCst);
-    let alone = serve(Folder::new(format!("origin: {}\n{check}", sick.url())));
+    let alone = serve(Folder::new(format!("origin: {}\n{check}", unhealthy.url())));
     alone.wait_for_log("is down");
     assert_eq!(alone.status(&get("/")), 418);
 }
@@ -78,7 +78,7 @@ fn a_request_that_may_have_had_an_effect_is_never_sent_twice() {
 
 #[test]
 fn an_origin_that_hangs_up_after_refusing_a_body_fails_no_other_request() {
-    // Its close is as late as it can be: it crosses the next request.
+    // The origin closes as late as it can, when the next request is already on its way.
     let origin = Origin::raw(|stream| {
         let mut connection = Connection::from(stream);
         Message::read_head(&mut connection.0)?.read_body(&mut connection.0)?;
@@ -106,7 +106,7 @@ fn a_flood_of_refused_bodies_does_not_open_a_connection_each() {
 
 #[test]
 #[cfg(target_os = "linux")]
-fn a_name_that_moves_is_followed() {
+fn an_origin_is_followed_when_its_dns_record_changes() {
     let (_refusing, address) = closed_port();
     let folder =
         Folder::new(format!("origin: http://app.test:{}", address.port())).with("hosts", "127.0.0.1 app.test\n");
@@ -122,15 +122,16 @@ fn a_name_that_moves_is_followed() {
     // It notices an edit only by the second in which it was made.
     let hosts =
         std::fs::File::options().append(true).open(folder.with("hosts", "127.0.0.2 app.test\n").path("hosts")).unwrap();
-    hosts.set_modified(std::time::SystemTime::now() + PATIENCE).unwrap();
+    hosts.set_modified(std::time::SystemTime::now() + TIMEOUT).unwrap();
     assert_eq!(celwall.status(&post("/", "")), 204);
 }
 
 #[test]
 fn an_https_origin_is_verified() {
-    let (authority, stranger, own) = (Authority::new(), Authority::new(), Authority::named("app.test"));
+    let (authority, untrusted, own) =
+        (CertificateAuthority::new(), CertificateAuthority::new(), CertificateAuthority::named("app.test"));
     let (issued, self_signed) = (tls::origin(&authority.issue("app.test")), tls::origin(&own.self_signed()));
-    let serve = |origin: &Origin, trusted: &Authority, options: &str| {
+    let serve = |origin: &Origin, trusted: &CertificateAuthority, options: &str| {
         serve(
             Folder::new(format!("origin: https://{}\norigin_tls: {{{options}}}", origin.address))
                 .with("ca.pem", trusted.pem()),
@@ -148,7 +149,7 @@ fn an_https_origin_is_verified() {
     }
     for (origin, trusted, options) in [
         (&issued, &authority, "server_name: app.test"),
-        (&issued, &stranger, "ca_file: ca.pem, server_name: app.test"),
+        (&issued, &untrusted, "ca_file: ca.pem, server_name: app.test"),
         (&issued, &authority, "ca_file: ca.pem"),
         (&self_signed, &own, "ca_file: ca.pem, server_name: other.test"),
     ] {

@@ -1,3 +1,5 @@
+//! Rate limiters and penalties.
+
 use std::thread;
 
 use crate::support::*;

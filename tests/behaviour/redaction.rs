@@ -1,3 +1,5 @@
+//! The `redact` action, which rewrites response bodies.
+
 use crate::support::compress::{CODINGS, compress, gunzip, label};
 use crate::support::message::{as_chunk, chunk};
 use crate::support::origin::response;
@@ -32,7 +34,7 @@ fn text_of_any_length_is_redacted_and_the_framing_kept_right() {
 #[test]
 fn a_match_is_found_across_chunks() {
     let (origin, script) = Origin::scripted();
-    let celwall = Celwall::before(&origin, CARDS);
+    let celwall = Celwall::in_front_of(&origin, CARDS);
     let mut connection = celwall.connect();
     connection.write(get("/").head());
     script
@@ -74,11 +76,11 @@ fn text_that_cannot_be_read_is_not_passed_on() {
 }
 
 #[test]
-fn validators_no_longer_vouch_for_the_bytes() {
+fn a_redacted_response_has_no_strong_validators() {
     let origin = Origin::replying(|_| {
         response(200, "ETag: \"v1\"\r\nContent-Digest: sha-256=:x:\r\nAccept-Ranges: bytes\r\n", "1234-5678")
     });
-    let celwall = Celwall::before(&origin, CARDS);
+    let celwall = Celwall::in_front_of(&origin, CARDS);
     let mut connection = celwall.connect();
     for method in ["HEAD", "GET"] {
         let page = connection.send(&request(method, "/"));
@@ -99,7 +101,7 @@ fn a_range_is_no_way_round_a_redaction_and_still_serves_video() {
             response(200, &kind, "1234-5678")
         }
     });
-    let celwall = Celwall::before(&origin, CARDS);
+    let celwall = Celwall::in_front_of(&origin, CARDS);
     for (kind, status, body) in [("/text/plain", 200, "$1"), ("/video/mp4", 206, "1234-")] {
         let part = celwall.send(&get(kind).header("Range", "bytes=0-4"));
         assert_eq!((part.status(), part.text().as_str()), (status, body));

@@ -1,4 +1,5 @@
-//! What each release stored still opens, whole. `tests/released/save.py` made the folders, whose keys guard nothing.
+//! Checks that this version reads everything that each release stored. `tests/released/save.py` made the folders, and
+//! the keys in them protect nothing.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -1,3 +1,5 @@
+//! Reloading the configuration while the server runs.
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -94,7 +96,7 @@ fn reloads_under_traffic_fail_nothing_and_keep_counters_and_penalties() {
     let (done, mut connection) = (AtomicBool::new(false), celwall.connect());
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let deadline = std::time::Instant::now() + PATIENCE;
+            let deadline = std::time::Instant::now() + TIMEOUT;
             while !done.load(SeqCst) && std::time::Instant::now() < deadline {
                 assert_eq!(connection.send(&post("/", "body")).text(), "body");
             }
@@ -112,7 +114,7 @@ fn reloads_under_traffic_fail_nothing_and_keep_counters_and_penalties() {
 }
 
 #[test]
-fn a_list_that_never_stops_growing_holds_nothing_back() {
+fn a_list_that_never_stops_growing_does_not_delay_a_reload() {
     let (origin, lists) = (Origin::echo(), "lists: {bad: {file: bad.txt}}\n");
     let folder = Folder::new(lists.to_owned() + &blocking("false")).with("bad.txt", "/a\n");
     let celwall = folder.serve(&origin);

@@ -1,3 +1,5 @@
+//! `celwall replay`, which runs the rules on an access log.
+
 use std::fs::{self, File};
 
 use rand::rngs::StdRng;
@@ -210,7 +212,7 @@ fn a_log_that_cannot_be_used_is_an_error() {
 }
 
 #[test]
-fn doubts_cover_the_old_file_and_penalties_that_may_have_been_set() {
+fn undecided_results_cover_the_old_file_and_penalties_that_may_have_been_set() {
     let rules = [
         rule("Ban", "'x' in request.body", "action: {block: {action_duration: 10m}}"),
         rule("Banned", "tags.exists('penalty')", "action: block"),

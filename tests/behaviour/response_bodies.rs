@@ -9,18 +9,18 @@ use crate::support::*;
 
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\nX-Origin: yes\r\nTransfer-Encoding: chunked\r\n";
 
-fn guarding(source: &str) -> String {
+fn blocking_body(source: &str) -> String {
     format!("rules:\n{}", rule("Leak", source, "phase: body_filter, action: block"))
 }
 
 fn no_secrets() -> String {
-    guarding("'secret' in response.body") + &rule("Head seen", "true", "phase: header_filter, action: monitor")
+    blocking_body("'secret' in response.body") + &rule("Head seen", "true", "phase: header_filter, action: monitor")
 }
 
-/// A request whose response has begun with `head`.
-fn begun(config: &str, head: &str) -> (Celwall, Connection, Sender<Vec<u8>>) {
+/// Sends a request, to which the origin has so far answered only `head`.
+fn start_response(config: &str, head: &str) -> (Celwall, Connection, Sender<Vec<u8>>) {
     let (origin, script) = Origin::scripted();
-    let celwall = Celwall::before(&origin, config);
+    let celwall = Celwall::in_front_of(&origin, config);
     let mut connection = celwall.connect();
     connection.write(get("/").head());
     script.send(format!("{head}\r\n").into()).unwrap();
@@ -28,11 +28,11 @@ fn begun(config: &str, head: &str) -> (Celwall, Connection, Sender<Vec<u8>>) {
 }
 
 #[test]
-fn a_late_body_is_judged_and_replaced_whole() {
-    let (celwall, mut connection, script) = begun(&no_secrets(), CHUNKED);
+fn a_late_body_is_inspected_and_replaced_whole() {
+    let (celwall, mut connection, script) = start_response(&no_secrets(), CHUNKED);
     celwall.events(1);
-    for piece in ["a sec", "ret", ""] {
-        script.send(as_chunk(piece.as_bytes())).unwrap();
+    for chunk in ["a sec", "ret", ""] {
+        script.send(as_chunk(chunk.as_bytes())).unwrap();
     }
     let page = connection.response();
     assert_eq!((page.status(), page.header("x-origin"), page.header("connection")), (403, None, Some("keep-alive")));
@@ -40,7 +40,7 @@ fn a_late_body_is_judged_and_replaced_whole() {
 }
 
 #[test]
-fn a_compressed_response_is_judged_and_passed_on_as_it_came() {
+fn a_compressed_response_is_inspected_and_forwarded_unchanged() {
     let (celwall, _origin) = Celwall::start(&no_secrets());
     for coding in CODINGS {
         let fetch = |body: &[u8]| {
@@ -66,7 +66,7 @@ fn the_origin_is_offered_only_codings_that_can_be_read() {
 #[test]
 fn the_first_server_sent_event_arrives_at_once() {
     let redaction = rule("Redact", "true", "action: {redact: {pattern: 'key-\\d+'}}");
-    let (_celwall, mut connection, script) = begun(
+    let (_celwall, mut connection, script) = start_response(
         &format!("limits: {{response_hold: 1h}}\n{}{redaction}", no_secrets()),
         &format!("{CHUNKED}Content-Type: text/event-stream\r\n"),
     );
@@ -78,22 +78,24 @@ fn the_first_server_sent_event_arrives_at_once() {
 }
 
 #[test]
-fn a_slow_response_is_held_only_until_the_deadline() {
+fn a_slow_response_is_buffered_only_until_the_deadline() {
     let (_celwall, mut connection, script) =
-        begun(&format!("limits: {{response_hold: 50ms}}\n{}", no_secrets()), CHUNKED);
+        start_response(&format!("limits: {{response_hold: 50ms}}\n{}", no_secrets()), CHUNKED);
     script.send(as_chunk(b"start")).unwrap();
     assert_eq!((connection.head().status(), chunk(&mut connection.0).unwrap()), (200, b"start".to_vec()));
 
-    let (_celwall, mut connection, script) =
-        begun(&format!("limits: {{response_hold: 50ms}}\n{}", guarding("response.body_truncated")), CHUNKED);
+    let (_celwall, mut connection, script) = start_response(
+        &format!("limits: {{response_hold: 50ms}}\n{}", blocking_body("response.body_truncated")),
+        CHUNKED,
+    );
     script.send(as_chunk(b"start")).unwrap();
     assert_eq!(connection.head().status(), 403);
 }
 
 #[test]
-fn a_response_that_no_rule_can_care_about_is_not_held() {
+fn a_response_that_no_rule_needs_is_not_buffered() {
     let (_celwall, mut connection, _script) =
-        begun(&guarding("response.status == 500 and 'secret' in response.body"), CHUNKED);
+        start_response(&blocking_body("response.status == 500 and 'secret' in response.body"), CHUNKED);
     assert_eq!(connection.head().status(), 200);
 }
 
@@ -105,7 +107,7 @@ fn responses_without_a_body_behave() {
         "/103" => [&b"HTTP/1.1 103 Early Hints\r\nLink: </a.css>\r\n\r\n"[..], &response(200, "", "secret")].concat(),
         _ => response(200, "", "secret"),
     });
-    let celwall = Celwall::before(&origin, &no_secrets());
+    let celwall = Celwall::in_front_of(&origin, &no_secrets());
     let mut connection = celwall.connect();
     let head = connection.send(&request("HEAD", "/"));
     assert_eq!((head.status(), head.header("content-length")), (200, Some("6")));
@@ -121,11 +123,11 @@ fn responses_without_a_body_behave() {
 #[test]
 fn an_origin_that_dies_mid_body_never_looks_finished() {
     for head in [CHUNKED, "HTTP/1.1 200 OK\r\nContent-Length: 100\r\n"] {
-        let (_celwall, mut connection, script) = begun(&no_secrets(), head);
+        let (_celwall, mut connection, script) = start_response(&no_secrets(), head);
         script.send(as_chunk(b"start")).and_then(|()| script.send(Vec::new())).unwrap();
         assert_eq!(connection.response().status(), 502);
 
-        let (_celwall, mut connection, script) = begun("rules: []", head);
+        let (_celwall, mut connection, script) = start_response("rules: []", head);
         script.send(as_chunk(b"start")).unwrap();
         let mut partial = connection.head();
         script.send(Vec::new()).unwrap();
@@ -138,9 +140,9 @@ fn a_range_is_no_way_round_a_body_rule() {
     let origin = Origin::replying(|request| {
         if request.header("range").is_some() { response(206, "", "sec") } else { response(200, "", "secret") }
     });
-    let celwall = Celwall::before(
+    let celwall = Celwall::in_front_of(
         &origin,
-        &guarding("not request.path.endsWith('.mp4') and response.status == 200 and 'secret' in response.body"),
+        &blocking_body("not request.path.endsWith('.mp4') and response.status == 200 and 'secret' in response.body"),
     );
     assert_eq!(["/page", "/film.mp4"].map(|path| celwall.status(&get(path).header("Range", "bytes=0-2"))), [403, 206]);
 }

@@ -1,3 +1,5 @@
+//! `celwall test`, which runs the tests in a configuration file.
+
 use serde_json::json;
 
 use crate::support::*;
@@ -13,7 +15,7 @@ rules:
   - {name: Leak, phase: body_filter, source: \"'secret' in response.body\", action: block}
 ";
 
-fn test(config: &str) -> celwall::Outcome {
+fn test(config: &str) -> celwall::CommandOutput {
     Folder::new(config).run(&["test", "celwall.yaml"])
 }
 

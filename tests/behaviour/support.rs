@@ -1,3 +1,5 @@
+//! The test harness: it runs the celwall binary, and provides the clients and servers around it.
+
 pub mod api;
 pub mod browser;
 pub mod celwall;
@@ -18,11 +20,11 @@ pub use client::{Connection, Request, get, post, request};
 pub use origin::Origin;
 
 /// How long a test waits for something that should happen. Only a failure takes this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(value) = attempt() {
             return value;
@@ -49,7 +51,7 @@ pub fn noise(length: usize) -> Vec<u8> {
         state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
         (state >> 56) as u8
     });
-    // A prime period, so that a piece out of place cannot go unnoticed.
+    // A prime period, so that a chunk out of place cannot go unnoticed.
     let block: Vec<u8> = block.take(length.min(1_000_003)).collect();
     let mut bytes = block.repeat(length.div_ceil(1_000_003));
     bytes.truncate(length);

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use crate::support::api::CUSTOM;
 use crate::support::http2::{Http2, block_on, to};
-use crate::support::tls::{Authority, send_over};
+use crate::support::tls::{CertificateAuthority, send_over};
 use crate::support::*;
 
-fn secure(options: &str, rest: &str) -> (Celwall, Origin, Authority) {
-    let (origin, authority) = (Origin::echo(), Authority::new());
+fn secure(options: &str, rest: &str) -> (Celwall, Origin, CertificateAuthority) {
+    let (origin, authority) = (Origin::echo(), CertificateAuthority::new());
     let tls = format!(
         "tls: {{listen: '127.0.0.1:0', certificates: [{{cert: a.pem, key: a.pem}}, {{cert: b.pem}}], {options}}}\n"
     );
@@ -27,21 +27,21 @@ fn the_certificate_is_chosen_by_name_and_can_be_replaced() {
     let body = noise(3 << 20);
     for name in ["a.test", "www.b.test"] {
         let request = post("/", &body).header("X-Forwarded-Proto", "http");
-        assert!(authority.send(celwall.secure(), name, &request).unwrap().body == body);
+        assert!(authority.send(celwall.tls_address(), name, &request).unwrap().body == body);
         assert_eq!(origin.last().all("x-forwarded-proto"), ["https"]);
     }
-    assert_contains(&authority.send(celwall.secure(), "c.test", &get("/")).unwrap_err().to_string(), "a.test");
+    assert_contains(&authority.send(celwall.tls_address(), "c.test", &get("/")).unwrap_err().to_string(), "a.test");
     assert_eq!(celwall.status(&get("/")), 403);
-    assert_contains(&Connection::open(celwall.secure()).send(&get("/")).text(), "speaks HTTPS");
+    assert_contains(&Connection::open(celwall.tls_address()).send(&get("/")).text(), "speaks HTTPS");
 
-    let successor = Authority::new();
+    let successor = CertificateAuthority::new();
     celwall.folder.clone().with("a.pem", successor.issue("a.test"));
-    wait_for("the new certificate", || successor.send(celwall.secure(), "a.test", &get("/")).ok());
+    wait_for("the new certificate", || successor.send(celwall.tls_address(), "a.test", &get("/")).ok());
 }
 
 #[test]
 fn a_bad_certificate_is_named() {
-    let authority = Authority::new();
+    let authority = CertificateAuthority::new();
     let folder = Folder::new("")
         .with("a.pem", authority.issue("a.test"))
         .with("b.pem", authority.issue("b.test"))
@@ -65,7 +65,7 @@ fn http2_is_negotiated() {
         secure("", &blocking("request.http_version != '2.0' or !request.ja4.contains('h2_')"));
     block_on(async {
         let connector = tokio_rustls::TlsConnector::from(Arc::new(authority.client(&["h2", "http/1.1"])));
-        let tcp = tokio::net::TcpStream::connect(celwall.secure()).await.unwrap();
+        let tcp = tokio::net::TcpStream::connect(celwall.tls_address()).await.unwrap();
         let stream = connector.connect("a.test".try_into().unwrap(), tcp).await.unwrap();
         assert_eq!(stream.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
         let body = noise(3 << 20);
@@ -79,7 +79,7 @@ fn a_logged_fingerprint_can_be_blocked_however_the_hello_is_cut() {
     let status = |protocols: &[&str], fragment| {
         let mut config = authority.client(protocols);
         config.max_fragment_size = fragment;
-        send_over(TcpStream::connect(celwall.secure()).unwrap(), config, "a.test", &get("/")).unwrap().status()
+        send_over(TcpStream::connect(celwall.tls_address()).unwrap(), config, "a.test", &get("/")).unwrap().status()
     };
     assert_eq!(status(&["http/1.1"], None), 200);
     let logged = &celwall.events(1)[0];
@@ -100,12 +100,12 @@ fn plain_http_can_be_redirected() {
         reply.header("location").unwrap().to_owned()
     };
     assert_eq!(location(&celwall, "a.test"), "https://a.test//a%2Fb?c=d");
-    assert_eq!(location(&celwall, "[::1]:8080"), format!("https://[::1]:{}//a%2Fb?c=d", celwall.secure().port()));
+    assert_eq!(location(&celwall, "[::1]:8080"), format!("https://[::1]:{}//a%2Fb?c=d", celwall.tls_address().port()));
     assert_eq!(origin.count(), 0);
     assert_eq!(celwall.status(&get("/.well-known/acme-challenge/token")), 200);
     assert_eq!(celwall.status(&get("/.well-known/acme-challenge/../../admin")), 308);
     assert_eq!(celwall.status(&get("/").header("X-Forwarded-Proto", "https")), 200);
-    assert_eq!(authority.send(celwall.secure(), "a.test", &get("/")).unwrap().status(), 200);
+    assert_eq!(authority.send(celwall.tls_address(), "a.test", &get("/")).unwrap().status(), 200);
     assert_eq!(location(&secure("redirect_http: 444", "").0, "a.test"), "https://a.test:444//a%2Fb?c=d");
 }
 
@@ -128,9 +128,9 @@ fn a_trusted_peer_names_the_client_with_the_proxy_protocol() {
         celwall.connect().write([&header[..], &request.bytes()].concat()).response();
         assert_eq!(origin.last().header("x-real-ip"), Some(client));
 
-        let mut tcp = TcpStream::connect(celwall.secure()).unwrap();
+        let mut tcp = TcpStream::connect(celwall.tls_address()).unwrap();
         tcp.set_nodelay(true).unwrap();
-        header.chunks(3).for_each(|piece| tcp.write_all(piece).unwrap());
+        header.chunks(3).for_each(|chunk| tcp.write_all(chunk).unwrap());
         send_over(tcp, authority.client(&[]), "a.test", &request).unwrap();
         assert_eq!(origin.last().header("x-real-ip"), Some(client));
     }

@@ -1,3 +1,5 @@
+//! Rules on the files in a multipart upload.
+
 use crate::support::*;
 
 fn part(disposition: &str, content_type: &str) -> String {
@@ -16,7 +18,7 @@ fn files(names: &[&str]) -> Request {
 }
 
 #[test]
-fn a_test_holds_if_any_file_meets_it() {
+fn a_condition_matches_if_any_file_meets_it() {
     for source in [
         "request.upload_file_extension == 'PHP'",
         "request.upload_file_extension in ['php', 'exe']",

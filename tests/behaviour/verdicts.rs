@@ -1,3 +1,5 @@
+//! What each action does, and which rule wins when several match.
+
 use crate::support::*;
 
 fn on(word: &str, rest: &str) -> String {
@@ -141,7 +143,7 @@ fn an_error_is_no_match_and_is_counted() {
 }
 
 #[test]
-fn running_out_of_budget_never_helps_the_client() {
+fn exceeding_the_step_limit_never_helps_the_client() {
     let runaway = "request.path.matches('^/((?=a)a|(?!b)a)*(?<!a)$')";
     let tagger = rule("Tagger", runaway, "action: {tag: {tags: [unsure]}}");
     for rules in [

@@ -51,7 +51,7 @@ class Celwall:
 
 @pytest.fixture(params=["embedded", "redis"])
 def store(request, tmp_path):
-    """Every test runs against both."""
+    """Runs every test against the embedded store and against Redis."""
     if request.param == "embedded":
         yield "embedded"
         return

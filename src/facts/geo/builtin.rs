@@ -12,9 +12,10 @@ const MAGIC: &[u8] = b"celwall-geo-v1\n";
 pub static COUNTRIES: LazyLock<Countries> =
     LazyLock::new(|| Countries::unpack().expect("the tests read the built-in database"));
 
+/// The built-in map from address to country code, unpacked for binary search.
 pub struct Countries {
     v4: Boundaries,
-    /// By the first 64 bits of the address.
+    /// IPv6 ranges are keyed by the first 64 bits of the address.
     v6: Boundaries,
 }
 
@@ -35,7 +36,7 @@ impl Countries {
     }
 }
 
-/// Where the country changes, and two letters for each change.
+/// The sorted addresses at which the country changes, and a two-letter code for each.
 struct Boundaries {
     starts: Vec<u64>,
     codes: String,

@@ -1,5 +1,5 @@
-//! A MaxMind-format file. Vendors share the container and not the layout of a
-//! record, so each datum is looked for in every place where one of them puts it.
+//! Reads MaxMind-format (MMDB) files. Vendors share the format but not the layout of a record, so each field is looked
+//! for at every path where one of them puts it.
 
 use std::net::IpAddr;
 
@@ -10,13 +10,14 @@ use serde::Deserialize;
 use super::GeoField;
 use super::Network::{self, Cdn, Hosting, Proxy, Tor, Vpn};
 
-/// How many networks are looked at to learn what a file holds.
-const SAMPLE: usize = 5_000;
+/// How many networks are sampled to learn which fields a file has.
+const SAMPLE_SIZE: usize = 5_000;
 const HOSTING_FLAGS: &[&str] = &["is_hosting_provider", "traits.is_hosting_provider", "is_hosting", "hosting"];
 
+/// One MaxMind-format database in memory, with the fields that it was found to have.
 pub struct Database {
     reader: Reader<Vec<u8>>,
-    data: Vec<GeoField>,
+    fields: Vec<GeoField>,
 }
 
 impl Database {
@@ -24,31 +25,31 @@ impl Database {
         let reader =
             Reader::from_source(bytes).map_err(|error| format!("it is not a MaxMind-format database ({error})"))?;
         let kind = &reader.metadata().database_type;
-        // Its flags are absent from most records, so a sample can miss them.
+        // An anonymous-IP database leaves each flag out of most records, so a sample can miss them.
         let networks = [Hosting, Proxy, Vpn, Tor, Cdn].map(GeoField::Network);
-        let mut data =
+        let mut fields =
             if kind.contains("Anonymous") { [&[GeoField::OwnerType], &networks[..4]].concat() } else { Vec::new() };
         let damaged = |error| format!("it is damaged ({error})");
-        for network in reader.networks(Default::default()).map_err(damaged)?.take(SAMPLE) {
+        for network in reader.networks(Default::default()).map_err(damaged)?.take(SAMPLE_SIZE) {
             let record = Record(network.map_err(damaged)?);
             for field in
                 [GeoField::Country, GeoField::Org, GeoField::OwnerType, GeoField::Asn].into_iter().chain(networks)
             {
-                if !data.contains(&field) && record.has(field) {
-                    data.push(field);
+                if !fields.contains(&field) && record.has(field) {
+                    fields.push(field);
                 }
             }
         }
-        if data.is_empty() {
+        if fields.is_empty() {
             return Err(format!(
                 "its layout, `{kind}`, is unknown: no record has a country, an organisation, an AS number or an owner type"
             ));
         }
-        Ok(Self { reader, data })
+        Ok(Self { reader, fields })
     }
 
     pub fn supplies(&self, field: GeoField) -> bool {
-        self.data.contains(&field)
+        self.fields.contains(&field)
     }
 
     pub(super) fn record(&self, ip: IpAddr) -> Option<Record<'_>> {
@@ -56,6 +57,7 @@ impl Database {
     }
 }
 
+/// What one database says about one network.
 pub(super) struct Record<'a>(LookupResult<'a, Vec<u8>>);
 
 impl<'a> Record<'a> {
@@ -110,7 +112,7 @@ impl<'a> Record<'a> {
         number.or_else(|| self.get::<&str>("asn")?.trim_start_matches("AS").parse().ok())
     }
 
-    /// Whether any is set. `None` if the record has none of them.
+    /// Whether any of these flags is set. It is `None` if the record has none of them.
     fn flag(&self, paths: &[&str]) -> Option<bool> {
         paths
             .iter()
@@ -118,7 +120,7 @@ impl<'a> Record<'a> {
             .max()
     }
 
-    /// `None` if the record does not say.
+    /// Whether the address is in this kind of network. It is `None` if the record does not say.
     pub fn is_in(&self, network: Network) -> Option<bool> {
         match network {
             Hosting => {
@@ -143,8 +145,8 @@ impl<'a> Record<'a> {
         if self.flag(HOSTING_FLAGS) == Some(true) {
             return Some("hosting services");
         }
-        let places = &["traits.user_type", "user_type", "as_type", "type", "connection_type", "traits.connection_type"];
-        self.texts(places).find_map(|kind| {
+        let paths = &["traits.user_type", "user_type", "as_type", "type", "connection_type", "traits.connection_type"];
+        self.texts(paths).find_map(|kind| {
             Some(match kind.to_ascii_lowercase().as_str() {
                 "hosting" | "content_delivery_network" | "search_engine_spider" | "consumer_privacy_network" => {
                     "hosting services"

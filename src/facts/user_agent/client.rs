@@ -1,5 +1,5 @@
-//! Which program a user agent names. Robots borrow browsers' words and
-//! browsers borrow each other's, so the most specific table is tried first.
+//! Finds which program a user agent names. Robots copy browsers' tokens and browsers copy each other's, so the most
+//! specific table is tried first.
 
 use std::sync::LazyLock;
 
@@ -64,7 +64,7 @@ const ROBOTS: [(&str, &str); 5] = [
 const RUNTIMES: [&str; 13] =
     ["java", "python", "ruby", "php", "node", "deno", "bun", "dart", "got", "oha", "hey", "k6", "wrk"];
 
-/// The word before the version, the name and the client type.
+/// Each row has the token before the version, the browser's name and its client type.
 const BROWSERS: [(&str, &str, &str); 36] = [
     ("fbav/", "facebook", "mobile app"),
     ("instagram ", "instagram", "mobile app"),
@@ -104,6 +104,7 @@ const BROWSERS: [(&str, &str, &str); 36] = [
     ("elinks/", "elinks", "text browser"),
 ];
 
+/// The program that a user agent names. Its `kind` is one of `CLIENT_TYPES`.
 pub struct Client<'a> {
     pub name: &'a str,
     pub version: &'a str,
@@ -120,7 +121,7 @@ pub fn identify(text: &str) -> Client<'_> {
             match name {
                 _ if RUNTIMES.contains(&name) => Client { name, version, kind: "lib" },
                 _ if text.contains("cfnetwork/") => Client { name, version, kind: "mobile app" },
-                // What people use says which system it runs on.
+                // Software that people use names its operating system or device, so this is taken for a bot.
                 _ if name.contains(char::is_alphabetic)
                     && platform::os(text).is_empty()
                     && platform::device(text).is_empty() =>
@@ -163,24 +164,24 @@ fn named_robot(text: &str) -> Option<Client<'_>> {
 }
 
 fn listed_robot(text: &str) -> Option<Client<'_>> {
-    let (place, kind) = robots::listed(text)?;
+    let (range, kind) = robots::listed(text)?;
     Some(Client {
-        name: text[place.clone()].trim_matches(['/', ' ']),
-        version: version_after(&text[place.end..]),
+        name: text[range.clone()].trim_matches(['/', ' ']),
+        version: version_after(&text[range.end..]),
         kind,
     })
 }
 
-/// Robots that we have no entry for mostly say what they are, or whom to contact.
+/// Recognises a robot that is in no table. Most have a word such as `bot` in their name, or a contact address.
 fn unnamed_robot(text: &str) -> Option<Client<'_>> {
-    static TELLING_WORD: LazyLock<Regex> = LazyLock::new(|| {
+    static ROBOT_WORD: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(
             r"[a-z0-9._-]*(bot(?-u:\b)|crawl|spider|scraper|scanner|fetcher|checker|monitor|archiver|indexer)[a-z_-]*",
         )
         .expect("the pattern is constant")
     });
-    // Cubot makes phones.
-    if let Some(word) = TELLING_WORD.find_iter(text).find(|word| !word.as_str().contains("cubot")) {
+    // Cubot is a brand of phone, not a bot.
+    if let Some(word) = ROBOT_WORD.find_iter(text).find(|word| !word.as_str().contains("cubot")) {
         let name = word.as_str();
         let crawls = ["crawl", "spider", "archiver", "indexer"].iter().any(|stem| name.contains(stem));
         return Some(Client {

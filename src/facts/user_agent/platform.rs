@@ -1,4 +1,4 @@
-//! What a user agent says it runs on.
+//! Finds the operating system, CPU, device and browser engine that a user agent names.
 
 use super::leading_version;
 

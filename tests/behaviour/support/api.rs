@@ -1,3 +1,5 @@
+//! A client of the management API.
+
 use std::fs;
 use std::net::SocketAddr;
 
@@ -55,7 +57,7 @@ impl Api {
         self.expect(200, "GET", path, &Value::Null)
     }
 
-    /// Gives the new rule's path.
+    /// Creates a rule, and returns its path.
     #[track_caller]
     pub fn create(&self, collection: &str, rule: &Value) -> String {
         format!("{collection}/{}", self.expect(201, "POST", collection, rule)["id"])

@@ -9,14 +9,15 @@ use serde_json::{Value, json};
 
 use super::{Connection, Request, request, wait_for};
 
-/// One at a time: several would starve each other on a small machine.
-static TURN: Mutex<()> = Mutex::new(());
+/// Only one browser runs at a time, because several would starve each other on a small machine.
+static BROWSER_LOCK: Mutex<()> = Mutex::new(());
 
+/// A headless Chromium session, which ends when this is dropped.
 pub struct Browser {
     driver: Child,
     address: SocketAddr,
     session: String,
-    _turn: MutexGuard<'static, ()>,
+    _guard: MutexGuard<'static, ()>,
 }
 
 fn start_driver() -> Option<(Child, u16)> {
@@ -39,11 +40,11 @@ impl Browser {
     }
 
     pub fn with_preferences(preferences: Value) -> Self {
-        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let guard = BROWSER_LOCK.lock().unwrap_or_else(PoisonError::into_inner);
         // It picks a port that is free on IPv6, and exits if the same one is taken on IPv4.
         let (driver, port) = (0..5).find_map(|_| start_driver()).expect("chromedriver does not start");
         let mut browser =
-            Self { driver, address: SocketAddr::from(([127, 0, 0, 1], port)), session: String::new(), _turn: turn };
+            Self { driver, address: SocketAddr::from(([127, 0, 0, 1], port)), session: String::new(), _guard: guard };
 
         let mut flags = vec![
             "--headless",
@@ -143,19 +144,19 @@ impl Browser {
         self.post("/goog/cdp/execute", json!({"cmd": command, "params": parameters}))
     }
 
-    /// Opens a tab, turns to it, and gives its handle.
+    /// Opens a tab, switches to it, and returns its handle.
     pub fn new_tab(&self) -> Value {
         let handle = self.post("/window/new", json!({"type": "tab"}))["handle"].take();
-        self.turn_to(&handle);
+        self.switch_to(&handle);
         handle
     }
 
-    pub fn turn_to(&self, tab: &Value) {
+    pub fn switch_to(&self, tab: &Value) {
         self.post("/window", json!({"handle": tab}));
     }
 
     /// Script errors and breaches of the content security policy.
-    pub fn complaints(&self) -> Vec<Value> {
+    pub fn console_errors(&self) -> Vec<Value> {
         let log = self.post("/se/log", json!({"type": "browser"}));
         log.as_array()
             .unwrap()

@@ -1,3 +1,5 @@
+//! Runs the celwall binary, as a one-off command or as a server.
+
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -12,7 +14,7 @@ use tempfile::TempDir;
 use super::message::Message;
 use super::{Connection, Origin, Request, get, wait_for};
 
-/// Makes `Request::from` believed.
+/// Trusts the test as a proxy, so that `Request::from` sets the client's address.
 pub const BEHIND_A_PROXY: &str = "client_ip: {trusted_proxies: [127.0.0.1]}\n";
 
 pub fn command() -> Command {
@@ -29,23 +31,28 @@ pub fn in_shell(setup: &str, inner: &Command) -> Command {
     shell
 }
 
+/// The exit code and the output of a command that has finished.
 #[derive(Debug)]
-pub struct Outcome {
+pub struct CommandOutput {
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-pub fn finish(command: &mut Command) -> Outcome {
+/// Runs a command to its end, and fails the test if it crashed.
+pub fn finish(command: &mut Command) -> CommandOutput {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    let outcome =
-        Outcome { code: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) };
+    let outcome = CommandOutput {
+        code: output.status.code().unwrap_or(-1),
+        stdout: text(output.stdout),
+        stderr: text(output.stderr),
+    };
     assert!((0..=2).contains(&outcome.code) && !outcome.stderr.contains("panicked"), "celwall crashed: {outcome:?}");
     outcome
 }
 
-pub fn run(arguments: &[&str]) -> Outcome {
+pub fn run(arguments: &[&str]) -> CommandOutput {
     finish(command().args(arguments))
 }
 
@@ -75,7 +82,7 @@ impl Folder {
         command
     }
 
-    pub fn run(&self, arguments: &[&str]) -> Outcome {
+    pub fn run(&self, arguments: &[&str]) -> CommandOutput {
         finish(&mut self.command(arguments))
     }
 
@@ -87,11 +94,11 @@ impl Folder {
         serde_json::from_str(&outcome.stdout).unwrap()
     }
 
-    pub fn check(&self) -> Outcome {
+    pub fn check(&self) -> CommandOutput {
         self.run(&["check", "celwall.yaml"])
     }
 
-    /// Serves on free ports, from another working directory than the file's.
+    /// The command that serves this folder's file on free ports, from a different working directory.
     pub fn server(&self) -> Command {
         let mut command = command();
         command.arg("run").arg(self.path("celwall.yaml"));
@@ -109,15 +116,15 @@ impl Folder {
         celwall
     }
 
-    /// Nobody reads its stdout.
+    /// Starts a server whose stdout is never read, so that the pipe fills up.
     pub fn start_unread(&self, command: &mut Command) -> Celwall {
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let stderr = collect(child.stderr.take().unwrap());
-        let nowhere = SocketAddr::from(([127, 0, 0, 1], 0));
+        let unset = SocketAddr::from(([127, 0, 0, 1], 0));
         let mut celwall =
-            Celwall { child, stdout: Lines::default(), stderr, address: nowhere, admin: nowhere, folder: self.clone() };
-        celwall.admin = celwall.announced("admin port on http://");
-        celwall.address = celwall.announced("listening on http://");
+            Celwall { child, stdout: Lines::default(), stderr, address: unset, admin: unset, folder: self.clone() };
+        celwall.admin = celwall.wait_for_address("admin port on http://");
+        celwall.address = celwall.wait_for_address("listening on http://");
         celwall
     }
 }
@@ -133,6 +140,7 @@ fn collect(output: impl Read + Send + 'static) -> Lines {
     lines
 }
 
+/// A running celwall server. Dropping it kills the process, and fails the test if the server panicked.
 pub struct Celwall {
     child: Child,
     stdout: Lines,
@@ -143,18 +151,20 @@ pub struct Celwall {
 }
 
 impl Celwall {
-    /// In front of an echoing origin, and behind a trusted proxy.
+    /// Starts celwall and an echoing origin behind it.
     pub fn start(config: &str) -> (Self, Origin) {
         let origin = Origin::echo();
-        (Self::before(&origin, config), origin)
+        (Self::in_front_of(&origin, config), origin)
     }
 
-    pub fn before(origin: &Origin, config: &str) -> Self {
+    /// Starts celwall in front of `origin`. It trusts the test as a proxy, unless `config` has its own `client_ip`.
+    pub fn in_front_of(origin: &Origin, config: &str) -> Self {
         Folder::new(format!("{}{config}", if config.contains("client_ip:") { "" } else { BEHIND_A_PROXY }))
             .serve(origin)
     }
 
-    fn announced(&mut self, prefix: &str) -> SocketAddr {
+    /// Waits for the address that follows `prefix` in the log.
+    fn wait_for_address(&mut self, prefix: &str) -> SocketAddr {
         wait_for("celwall to start", || {
             let log = self.log();
             let address =
@@ -164,7 +174,8 @@ impl Celwall {
         })
     }
 
-    pub fn secure(&self) -> SocketAddr {
+    /// The address of the HTTPS listener.
+    pub fn tls_address(&self) -> SocketAddr {
         self.log().split_once(" https://").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
     }
 

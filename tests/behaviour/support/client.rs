@@ -1,9 +1,12 @@
+//! A blocking HTTP/1 client that sends exactly the bytes that a test asks for.
+
 use std::io::{BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::message::{Message, as_chunks};
 
+/// An HTTP/1.1 request under construction. Nothing in it is validated.
 #[derive(Clone, Debug)]
 pub struct Request(Message);
 
@@ -30,7 +33,7 @@ impl Request {
         self
     }
 
-    /// As a trusted proxy would pass it on for that client.
+    /// Sets the client's address, as a trusted proxy would.
     pub fn from(self, client: &str) -> Self {
         self.header("X-Forwarded-For", client)
     }
@@ -52,6 +55,7 @@ impl Request {
     }
 }
 
+/// One TCP connection, on which a test writes requests or raw bytes and reads responses.
 pub struct Connection(pub BufReader<TcpStream>);
 
 impl From<TcpStream> for Connection {
@@ -69,7 +73,7 @@ impl Connection {
 
     pub fn open(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
@@ -103,7 +107,7 @@ impl Connection {
         if request.0.first_line.starts_with("HEAD ") { self.head() } else { self.response() }
     }
 
-    /// Everything until the other side closes.
+    /// Reads everything until the other side closes.
     pub fn rest(&mut self) -> String {
         let mut bytes = Vec::new();
         if let Err(error) = self.0.read_to_end(&mut bytes) {

@@ -1,9 +1,11 @@
+//! Compresses test bodies with each content coding.
+
 use std::io::Read;
 
 use flate2::Compression;
 use flate2::read::{DeflateEncoder, GzDecoder, GzEncoder, ZlibEncoder};
 
-/// `raw deflate` travels as `deflate`.
+/// The codings to test. `raw deflate` has no zlib wrapper, and is labelled `deflate` on the wire.
 pub const CODINGS: [&str; 5] = ["gzip", "deflate", "raw deflate", "br", "zstd"];
 
 pub fn label(coding: &str) -> &str {

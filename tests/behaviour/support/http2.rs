@@ -1,3 +1,5 @@
+//! An HTTP/2 client, and a gRPC origin.
+
 use std::net::SocketAddr;
 
 use bytes::Bytes;
@@ -7,17 +9,18 @@ use http::{HeaderMap, Request, Response, request};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-use super::{Origin, PATIENCE};
+use super::{Origin, TIMEOUT};
 
 pub fn block_on<T>(test: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(PATIENCE, test).await.expect("the test hung") })
+    runtime.block_on(async { tokio::time::timeout(TIMEOUT, test).await.expect("the test hung") })
 }
 
 pub fn to(method: &str, path: &str) -> request::Builder {
     Request::builder().method(method).uri(format!("http://example.test{path}"))
 }
 
+/// The client's side of one HTTP/2 connection.
 #[derive(Clone)]
 pub struct Http2(pub SendRequest<Bytes>);
 
@@ -50,16 +53,16 @@ impl Http2 {
     }
 }
 
-pub async fn next_piece(stream: &mut RecvStream) -> Result<Option<Bytes>, h2::Error> {
-    let piece = stream.data().await.transpose()?;
-    stream.flow_control().release_capacity(piece.as_ref().map_or(0, Bytes::len))?;
-    Ok(piece)
+pub async fn next_chunk(stream: &mut RecvStream) -> Result<Option<Bytes>, h2::Error> {
+    let chunk = stream.data().await.transpose()?;
+    stream.flow_control().release_capacity(chunk.as_ref().map_or(0, Bytes::len))?;
+    Ok(chunk)
 }
 
 pub async fn read_all(stream: &mut RecvStream) -> Result<Vec<u8>, h2::Error> {
     let mut body = Vec::new();
-    while let Some(piece) = next_piece(stream).await? {
-        body.extend(piece);
+    while let Some(chunk) = next_chunk(stream).await? {
+        body.extend(chunk);
     }
     Ok(body)
 }
@@ -78,8 +81,8 @@ pub fn grpc_origin() -> Origin {
             respond.send_response(head.header("saw-uri", request.uri().to_string()).body(()).unwrap(), false)?;
         download.send_data("hello".into(), false)?;
         let mut upload = request.into_body();
-        while let Some(piece) = next_piece(&mut upload).await? {
-            download.send_data(piece, false)?;
+        while let Some(chunk) = next_chunk(&mut upload).await? {
+            download.send_data(chunk, false)?;
         }
         download.send_trailers(HeaderMap::from_iter([("grpc-status".parse().unwrap(), "0".parse().unwrap())]))
     }

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
+/// An HTTP/1 request or response. Its headers keep their order and their case.
 #[derive(Clone, Debug, Default)]
 pub struct Message {
     pub first_line: String,
@@ -24,8 +25,8 @@ pub fn chunk(reader: &mut impl BufRead) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub fn as_chunk(piece: &[u8]) -> Vec<u8> {
-    [format!("{:x}\r\n", piece.len()).as_bytes(), piece, b"\r\n"].concat()
+pub fn as_chunk(data: &[u8]) -> Vec<u8> {
+    [format!("{:x}\r\n", data.len()).as_bytes(), data, b"\r\n"].concat()
 }
 
 pub fn as_chunks(body: &[u8], size: usize) -> Vec<u8> {
@@ -44,11 +45,11 @@ impl Message {
     pub fn read_body(&mut self, reader: &mut impl BufRead) -> io::Result<()> {
         if self.header("transfer-encoding").is_some() {
             loop {
-                let piece = chunk(reader)?;
-                if piece.is_empty() {
+                let data = chunk(reader)?;
+                if data.is_empty() {
                     return Ok(());
                 }
-                self.body.extend(piece);
+                self.body.extend(data);
             }
         }
         match self.header("content-length") {

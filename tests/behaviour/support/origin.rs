@@ -1,3 +1,5 @@
+//! Mock origin servers on loopback.
+
 use std::io::{self, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -39,17 +41,17 @@ impl Origin {
         })
     }
 
-    /// Writes whatever the test sends it, when the test sends it. An empty piece closes the connection.
+    /// Writes whatever the test sends it, when the test sends it. An empty chunk closes the connection.
     pub fn scripted() -> (Self, Sender<Vec<u8>>) {
-        let (script, pieces) = mpsc::channel::<Vec<u8>>();
-        let pieces = Mutex::new(pieces);
+        let (script, chunks) = mpsc::channel::<Vec<u8>>();
+        let chunks = Mutex::new(chunks);
         let origin = Self::serving(move |_, stream| {
-            pieces
+            chunks
                 .lock()
                 .unwrap()
                 .iter()
-                .take_while(|piece| !piece.is_empty())
-                .try_for_each(|piece| stream.write_all(&piece))?;
+                .take_while(|chunk| !chunk.is_empty())
+                .try_for_each(|chunk| stream.write_all(&chunk))?;
             Err(io::ErrorKind::ConnectionAborted.into())
         });
         (origin, script)

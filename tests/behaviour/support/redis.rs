@@ -10,6 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::Folder;
 
+/// A running `redis-server`, which is killed when this is dropped.
 pub struct Redis {
     child: Child,
     pub address: SocketAddr,
@@ -17,10 +18,10 @@ pub struct Redis {
     folder: Folder,
 }
 
-/// Below the range that the system hands out, so that nobody takes the port while Redis is away.
+/// Finds a port below the ephemeral range, so that nothing else takes it while Redis is stopped.
 fn free_port() -> SocketAddr {
-    static TURN: AtomicU32 = AtomicU32::new(0);
-    let ports = std::iter::repeat_with(|| 10_000 + (std::process::id() * 61 + TURN.fetch_add(1, SeqCst)) % 20_000);
+    static ATTEMPTS: AtomicU32 = AtomicU32::new(0);
+    let ports = std::iter::repeat_with(|| 10_000 + (std::process::id() * 61 + ATTEMPTS.fetch_add(1, SeqCst)) % 20_000);
     ports
         .map(|port| SocketAddr::from(([127, 0, 0, 1], port as u16)))
         .find(|address| TcpListener::bind(address).is_ok())
@@ -73,7 +74,7 @@ impl Redis {
         let _ = self.child.wait();
     }
 
-    /// With what `SAVE` last wrote, or else empty.
+    /// Restarts Redis with the data that `SAVE` last wrote, or else with none.
     pub fn restart(&mut self) {
         self.kill();
         self.child = spawn(&self.options, &self.folder);

@@ -1,3 +1,5 @@
+//! Test certificates, a TLS client and an HTTPS origin.
+
 use std::io::{BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
@@ -10,11 +12,12 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, Server
 
 use super::message::Message;
 use super::origin::response;
-use super::{Origin, PATIENCE, Request};
+use super::{Origin, Request, TIMEOUT};
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+/// A throw-away certificate authority. It issues certificates, and makes clients that trust them.
+pub struct CertificateAuthority(CertifiedIssuer<'static, KeyPair>);
 
-impl Authority {
+impl CertificateAuthority {
     pub fn new() -> Self {
         Self::named("authority.test")
     }
@@ -57,7 +60,7 @@ impl Authority {
 }
 
 pub fn send_over(tcp: TcpStream, config: ClientConfig, name: &str, request: &Request) -> std::io::Result<Message> {
-    tcp.set_read_timeout(Some(PATIENCE))?;
+    tcp.set_read_timeout(Some(TIMEOUT))?;
     let session = ClientConnection::new(config.into(), name.to_owned().try_into().unwrap()).unwrap();
     let mut stream = BufReader::new(StreamOwned::new(session, tcp));
     stream.get_mut().write_all(&request.bytes())?;
