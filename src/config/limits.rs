@@ -1,7 +1,7 @@
 //! Reads `limits:`.
 
-use std::time::Duration;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use super::environment::setting;
 use super::files::size_name;

@@ -1,5 +1,9 @@
 //! HTTP/2 from clients, and gRPC through to the origin.
 
+use std::future::poll_fn;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
 use rustix::process::Signal;
 
 use crate::support::http2::{Http2, block_on, grpc_origin, next_chunk, read_all, to};
@@ -140,14 +144,43 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
     });
 }
 
+/// Sends a body only as fast as flow control allows. It returns false if the server resets the stream first.
+async fn upload_with_flow_control(upload: &mut h2::SendStream<Bytes>, mut remaining: usize) -> bool {
+    while remaining > 0 {
+        upload.reserve_capacity(remaining);
+        let Some(Ok(capacity)) = poll_fn(|context| upload.poll_capacity(context)).await else { return false };
+        let size = capacity.min(remaining);
+        remaining -= size;
+        if upload.send_data(vec![0; size].into(), remaining == 0).is_err() {
+            return false;
+        }
+    }
+    true
+}
+
+/// Some clients lose the response if the stream is reset while they upload, so celwall reads and drops the rest.
 #[test]
 fn an_upload_may_finish_after_it_has_been_refused() {
-    let (celwall, _origin) = Celwall::start(&blocking("true"));
+    /// How long celwall keeps reading.
+    const LINGERING_TIME: Duration = Duration::from_secs(5);
+    /// Four times a stream's flow-control window, so it can be sent only if celwall reads it.
+    const SIZE: usize = 1 << 20;
+
+    let (celwall, origin) = Celwall::start(&blocking("true"));
     block_on(async {
         let client = Http2::open(celwall.address).await;
-        let (response, mut upload) = client.start(to("POST", "/"), false).await;
-        read_all(response.await.unwrap().body_mut()).await.unwrap();
-        client.send(to("GET", "/"), b"").await;
-        upload.send_data("late".into(), true).expect("the stream was reset");
+        loop {
+            let started = Instant::now();
+            let (response, mut upload) = client.start(to("POST", "/"), false).await;
+            let mut response = response.await.unwrap();
+            assert_eq!(response.status(), 403);
+            read_all(response.body_mut()).await.expect("the stream was reset");
+            if upload_with_flow_control(&mut upload, SIZE).await {
+                break;
+            }
+            // A reset is correct if a loaded machine has made the upload too slow. Then try again.
+            assert!(started.elapsed() >= LINGERING_TIME, "the stream was reset");
+        }
     });
+    assert_eq!(origin.connections(), 0);
 }

@@ -1,6 +1,7 @@
 //! Rate limiters and penalties.
 
 use std::thread;
+use std::time::{Duration, Instant};
 
 use crate::support::*;
 
@@ -115,11 +116,57 @@ fn a_key_counts_by_any_text() {
     assert_eq!(["user=a", "user=b", "user=%61"].map(|form| celwall.status(&post("/", form))), [200, 200, 403]);
 }
 
+/// Each request counts for the whole interval and at most a tenth longer, whenever the others came. This runs on the
+/// simulated clock of `celwall test`, so the times are exact.
 #[test]
 fn the_window_slides() {
+    // A step is the time in seconds, the origin's status, and the expected action.
+    let assert_steps = |filter: &str, steps: &[(u64, u16, &str)]| {
+        let mut config = blocking(&format!("request.limit_rate(interval=100, requests=2, {filter})"));
+        config += "tests:\n- name: Window\n  steps:\n";
+        let mut now = 0;
+        for (time, status, action) in steps {
+            let wait = time - std::mem::replace(&mut now, *time);
+            config +=
+                &format!("  - {{wait: {wait}s, request: {{}}, response: {{status: {status}}}, expect: {action}}}\n");
+        }
+        let output = Folder::new(config).run(&["test", "celwall.yaml"]);
+        assert_eq!(output.code, 0, "{}{}", output.stdout, output.stderr);
+    };
+    // Every request counts, blocked or not. At 110 s only the first has left the window, and at 220 s the first three.
+    assert_steps(
+        "",
+        &[(0, 200, "pass"), (60, 200, "pass"), (110, 200, "pass"), (160, 200, "block"), (220, 200, "pass")],
+    );
+    // Only a 401 counts, so a 200 reads the counter without adding to it. Each 401 leaves the window on its own.
+    assert_steps(
+        "status_list=[401]",
+        &[
+            (0, 401, "pass"),
+            (50, 401, "pass"),
+            (100, 200, "block"),
+            (110, 401, "pass"),
+            (150, 200, "block"),
+            (160, 200, "pass"),
+        ],
+    );
+}
+
+#[test]
+fn a_live_client_is_limited_for_the_whole_interval_and_then_released() {
     let (celwall, _origin) = Celwall::start(&blocking("request.limit_rate(interval=1, requests=1, status_list=[401])"));
-    wait_for("the limit", || (celwall.status(&get("/").header("Reply-Status", "401")) == 403).then_some(()));
+    // A loaded machine can only make the measured time longer, because it starts before the last counted request.
+    let mut last_counted = Instant::now();
+    wait_for("the limit", || {
+        let sent = Instant::now();
+        let is_limited = celwall.status(&get("/").header("Reply-Status", "401")) == 403;
+        if !is_limited {
+            last_counted = sent;
+        }
+        is_limited.then_some(())
+    });
     wait_for("the window to pass", || (celwall.status(&get("/")) == 200).then_some(()));
+    assert!(last_counted.elapsed() >= Duration::from_secs(1), "released after {:?}", last_counted.elapsed());
 }
 
 #[test]
