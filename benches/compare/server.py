@@ -94,7 +94,7 @@ def is_listening(port: int) -> bool:
 def running(
     peer: Peer, origin_port: int, rules: int, limit: int = UNREACHABLE_LIMIT, core: int = PROXY_CORE
 ) -> Iterator[Server]:
-    """Runs a server for the length of a `with` block. Its output goes to a file, so that logging is part of its cost."""
+    """Runs a server during a `with` block. Its output goes to a file, so that logging is part of its cost."""
     with tempfile.TemporaryDirectory() as folder, open(f"{folder}/output", "wb") as output:
         setup = Setup(Path(folder), free_port(), origin_port, rules, limit)
         process = subprocess.Popen(pinned(core, peer(setup)), stdout=output, stderr=output)

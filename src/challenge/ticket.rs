@@ -10,8 +10,8 @@ use crate::time::Timestamp;
 
 const PURPOSE: &str = "ticket-v1";
 pub const LIFETIME: Duration = Duration::from_secs(15 * 60);
-/// The work is split into 2^`PUZZLES_LOG2` puzzles, to even out its duration. A single puzzle would take five times the mean
-/// for one visitor in 150; sixteen practically never take twice the mean.
+/// The work is split into 2^`PUZZLES_LOG2` puzzles, to even out its duration. A single puzzle would take five times
+/// the mean for one visitor in 150; sixteen practically never take twice the mean.
 const PUZZLES_LOG2: u8 = 4;
 const PUZZLES: usize = 1 << PUZZLES_LOG2;
 

@@ -82,7 +82,9 @@ fn imports_run_down_the_architecture_s_table() {
     for path in glob::glob(&format!("{}/**/*.rs", source.display())).unwrap().map(Result::unwrap) {
         let name = path.strip_prefix(&source).unwrap().to_str().unwrap();
         let module = name.split(['/', '.']).next().unwrap();
-        if ["lib", "main", "bench", "fuzz"].contains(&module) || name == "engine/equivalence.rs" {
+        // The console's lint tools bring Rust files of their own.
+        let is_exempt = name.contains("/node_modules/") || name == "engine/equivalence.rs";
+        if is_exempt || ["lib", "main", "bench", "fuzz"].contains(&module) {
             continue;
         }
         let (own, text) = (row_of(module).expect(module), fs::read_to_string(&path).unwrap());
