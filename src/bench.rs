@@ -51,7 +51,7 @@ fn compile(file: &str) -> (Config, RuleSet) {
     (config, rule_set)
 }
 
-/// Judges the workload's request, from the parsing of its target on, each time from the next of 1,000 addresses.
+/// Evaluates the workload's request, from the parsing of its target on, each time from the next of 1,000 addresses.
 fn evaluate(file: &str, form: &str) -> impl FnMut() + use<> {
     let ((config, rule_set), sample) = (compile(file), workload()["request"].take());
     let header = |(name, value): (&String, &Value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?));

@@ -35,13 +35,13 @@ use crate::facts::Lookups;
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
-use crate::facts::user_agent::UserAgents;
+use crate::facts::user_agent::UserAgentCache;
 use crate::rule::Rule;
 pub use domain::DomainConfig;
 pub use files::{Files, to_yaml};
 pub use limits::Limits;
 pub use listen::parse_listen;
-pub use lists::{MAX_LIST_SIZE, entries_of};
+pub use lists::{MAX_LIST_SIZE, parse_list_entries};
 pub use origin::Origin;
 pub use remote_list::RemoteList;
 pub use schema::schema;
@@ -206,8 +206,8 @@ impl Config {
         Scope { lists: &self.lists, geo: &self.geo }
     }
 
-    pub fn lookups(&self, user_agents: Arc<UserAgents>) -> Lookups {
-        let tags = PREDEFINED_TAGS.iter().filter(|tag| matches!(tag.basis, TagSource::Network(_))).map(|tag| tag.name);
+    pub fn lookups(&self, user_agents: Arc<UserAgentCache>) -> Lookups {
+        let tags = PREDEFINED_TAGS.iter().filter(|tag| matches!(tag.source, TagSource::Network(_))).map(|tag| tag.name);
         let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));
         let networks = names.filter_map(|name| Some((name, self.lists.get(name)?.addresses().ok()?))).collect();
         Lookups { geo: self.geo.clone(), user_agents, networks }

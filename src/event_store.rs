@@ -62,7 +62,7 @@ const SCHEMA: &str = "
 
 /// Identifies one of the proxy's counters: a domain's requests with one verdict, or one rule's matches.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Count {
+pub struct CountKey {
     pub domain: u32,
     pub action: &'static str,
     /// The rule's id and name, if this counts a rule's matches.
@@ -78,7 +78,7 @@ pub struct EventStore {
 struct Inner {
     connection: Connection,
     /// The counters as they were last written.
-    written: HashMap<Count, u64>,
+    written: HashMap<CountKey, u64>,
 }
 
 fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
@@ -123,7 +123,7 @@ impl EventStore {
     pub fn write(
         &self,
         events: &[SampledEvent],
-        counts: impl FnOnce() -> HashMap<Count, u64>,
+        counts: impl FnOnce() -> HashMap<CountKey, u64>,
         now: Timestamp,
     ) -> Result<()> {
         let (inner, counts) = (&mut *self.lock(), counts());

@@ -92,12 +92,12 @@ impl Condition {
 
 /// A compiled expression of any type, as `celwall eval` runs it.
 #[derive(Debug)]
-pub struct Formula {
+pub struct ValueExpression {
     term: Term,
     pub needs: Needs,
 }
 
-impl Formula {
+impl ValueExpression {
     pub fn compile(source: &str, phase: Phase, scope: Scope<'_>, diagnostics: &mut Vec<Diagnostic>) -> Option<Self> {
         let (typed, needs) =
             check::run(source, phase, scope, diagnostics, |checker, syntax| checker.expression(syntax))?;

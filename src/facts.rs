@@ -30,7 +30,7 @@ use crate::time::Timestamp;
 use body::{Body, Form};
 use geo::Geo;
 use target::Target;
-use user_agent::{UserAgent, UserAgents};
+use user_agent::{UserAgent, UserAgentCache};
 
 /// A map in which a name can have several values, as a cookie or a form field can.
 pub type MultiMap = BTreeMap<String, Vec<String>>;
@@ -128,7 +128,7 @@ pub struct Response<'a> {
 #[derive(Default)]
 pub struct Lookups {
     pub geo: Arc<Geo>,
-    pub user_agents: Arc<UserAgents>,
+    pub user_agents: Arc<UserAgentCache>,
     /// The address lists that are named after a network tag or a crawler.
     pub networks: BTreeMap<&'static str, Arc<IpSet>>,
 }

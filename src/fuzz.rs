@@ -10,10 +10,10 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 use crate::address::IpRange;
 use crate::challenge::{self, Challenger};
 use crate::engine::FirstRequest;
-use crate::expr::{Formula, List, Lists, Phase, Scope};
+use crate::expr::{List, Lists, Phase, Scope, ValueExpression};
 use crate::facts::body::Body;
-use crate::facts::client_hello::{HelloReader, Progress};
-use crate::facts::client_ip::ClientIp;
+use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
+use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
@@ -83,7 +83,7 @@ fn dialect(input: &[u8]) {
     let (source, mut diagnostics) = (String::from_utf8_lossy(input), Vec::new());
     let lists = Lists::from([("a".into(), List::new(["192.0.2.1"]).into())]);
     let formula =
-        Formula::compile(&source, Phase::Access, Scope { lists: &lists, geo: &LOOKUPS.geo }, &mut diagnostics);
+        ValueExpression::compile(&source, Phase::Access, Scope { lists: &lists, geo: &LOOKUPS.geo }, &mut diagnostics);
     assert!(formula.is_some() || !diagnostics.is_empty(), "refused without a reason");
     assert!(
         diagnostics.iter().all(|diagnostic| source.get(diagnostic.span.clone()).is_some()),
@@ -110,28 +110,28 @@ fn content(input: &[u8]) {
 }
 
 fn log(input: &[u8]) {
-    if let Ok(Line::Request(sample)) = Parser::new(&ClientIp::default(), None).parse(input) {
-        assert!(sample.request.time.for_people().ends_with(" UTC"));
+    if let Ok(Line::Request(sample)) = Parser::new(&ClientIpConfig::default(), None).parse(input) {
+        assert!(sample.request.time.to_display_string().ends_with(" UTC"));
     }
 }
 
 fn target(input: &[u8]) {
-    let Ok(judged) = Target::parse(input) else { return };
-    let forwarded = Target::parse(judged.rewritten().unwrap_or(input)).expect("what is forwarded can be read");
-    assert_eq!((forwarded.uri(), forwarded.rewritten()), (judged.uri(), None));
+    let Ok(evaluated) = Target::parse(input) else { return };
+    let forwarded = Target::parse(evaluated.rewritten().unwrap_or(input)).expect("what is forwarded can be read");
+    assert_eq!((forwarded.uri(), forwarded.rewritten()), (evaluated.uri(), None));
     assert!(
-        !judged.path().contains("//")
-            && !judged.path().split(['/', '\\']).any(|segment| segment == "." || segment == "..")
+        !evaluated.path().contains("//")
+            && !evaluated.path().split(['/', '\\']).any(|segment| segment == "." || segment == "..")
     );
 }
 
 fn forwarded(input: &[u8]) {
     let (peer, client) = (IpAddr::from([10, 0, 0, 1]), IpAddr::from([192, 0, 2, 9]));
-    for (header, last_hop) in [(ClientIp::default().header, ", 192.0.2.9"), (FORWARDED, ", for=192.0.2.9")] {
-        let settings = ClientIp {
+    for (header, last_hop) in [(ClientIpConfig::default().header, ", 192.0.2.9"), (FORWARDED, ", for=192.0.2.9")] {
+        let settings = ClientIpConfig {
             trusted_proxies: IpRange::parse("10.0.0.0/8").into_iter().collect(),
             header: header.clone(),
-            ..ClientIp::default()
+            ..ClientIpConfig::default()
         };
         let route = settings.trace(peer, &one_header(header.clone(), input));
         assert!(route.proxies.iter().all(|proxy| settings.trusted_proxies.contains(*proxy)));
@@ -142,13 +142,13 @@ fn forwarded(input: &[u8]) {
 }
 
 fn hello(input: &[u8]) {
-    let (whole, mut reader) = (HelloReader::default().read(input), HelloReader::default());
+    let (whole, mut reader) = (ClientHelloParser::default().read(input), ClientHelloParser::default());
     let pieces = (0..input.len()).step_by(97).chain([input.len()]).map(|end| reader.read(&input[..end]));
     assert_eq!(
-        pieces.into_iter().find(|progress| *progress != Progress::Incomplete).unwrap_or(Progress::Incomplete),
+        pieces.into_iter().find(|progress| *progress != ParseStatus::Incomplete).unwrap_or(ParseStatus::Incomplete),
         whole
     );
-    if let Progress::Done(fingerprints) = whole {
+    if let ParseStatus::Done(fingerprints) = whole {
         assert_eq!((fingerprints.ja3.len(), fingerprints.ja4.len()), (32, 36));
     }
 }

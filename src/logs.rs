@@ -11,7 +11,7 @@ use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use crate::facts::body::Body;
-use crate::facts::client_ip::ClientIp;
+use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::missing::{Missing, MissingSet};
 use crate::facts::sample::{Sample, SampleResponse};
 use crate::facts::target::Target;
@@ -19,7 +19,7 @@ use crate::facts::{Request, headers};
 use crate::time::Timestamp;
 use input::MAX_LINE_LENGTH;
 pub use input::{open, read_line};
-pub use sorter::Sorter;
+pub use sorter::ReorderBuffer;
 
 /// What one line of an access log holds.
 pub enum Line {
@@ -48,7 +48,7 @@ struct CommonFields<'a> {
 
 /// Parses lines of nginx's, Apache's, Caddy's or celwall's access log. It detects the format of each line.
 pub struct Parser<'a> {
-    pub client_ip: &'a ClientIp,
+    pub client_ip: &'a ClientIpConfig,
     /// The host to assume for lines that name none.
     pub host: Option<&'a str>,
     time_cache: text::TimeCache,
@@ -61,7 +61,7 @@ fn add_header(map: &mut HeaderMap, name: HeaderName, value: &[u8]) {
 }
 
 impl<'a> Parser<'a> {
-    pub fn new(client_ip: &'a ClientIp, host: Option<&'a str>) -> Self {
+    pub fn new(client_ip: &'a ClientIpConfig, host: Option<&'a str>) -> Self {
         Self { client_ip, host, time_cache: text::TimeCache::default() }
     }
 

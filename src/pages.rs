@@ -76,7 +76,7 @@ impl Page {
 }
 
 /// The details of a request that a page shows, for a visitor to quote to the site's owner. They never name the rule.
-pub struct Details<'a> {
+pub struct PageDetails<'a> {
     pub status: u16,
     pub reference_id: &'a str,
     pub client: IpAddr,
@@ -102,7 +102,7 @@ pub struct Pages {
     cached_layouts: [OnceLock<Layout>; 2],
 }
 
-/// A page with everything filled in but its `Details`. Each item is a text and the name of the detail that follows it.
+/// A page with everything filled in but its `PageDetails`. Each item is a text and the name of the detail that follows it.
 type Layout = Vec<(String, String)>;
 
 impl Pages {
@@ -173,7 +173,7 @@ impl Pages {
         layout
     }
 
-    pub fn html(&self, page: Page, details: &Details<'_>, widget: Option<Widget<'_>>) -> LocalResponse {
+    pub fn html(&self, page: Page, details: &PageDetails<'_>, widget: Option<Widget<'_>>) -> LocalResponse {
         let lay_out = || self.lay_out(page, widget.as_ref());
         let layout = match page {
             Page::Blocked => self.cached_layouts[0].get_or_init(lay_out),
@@ -187,7 +187,7 @@ impl Pages {
                 "status" => details.status.to_string(),
                 "reference_id" => details.reference_id.to_owned(),
                 "client_ip" => details.client.to_string(),
-                "time" => details.time.for_people(),
+                "time" => details.time.to_display_string(),
                 _ => continue,
             };
         }
@@ -200,7 +200,7 @@ impl Pages {
         response.with("Content-Security-Policy", ["default-src 'none'; base-uri 'none'; ", csp_directives].concat())
     }
 
-    pub fn json(&self, page: Page, details: &Details<'_>) -> LocalResponse {
+    pub fn json(&self, page: Page, details: &PageDetails<'_>) -> LocalResponse {
         let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
         let body = json!({
             "error": page.name_and_icon().0,

@@ -16,7 +16,7 @@ pub use action::{Action, ActionKind, BLOCK_STATUSES, Effect, verdict_name, verdi
 pub use conditions::KINDS as CONDITION_KINDS;
 pub use expression::Expression;
 pub use header_edit::HeaderEdit;
-pub use ids::Ids;
+pub use ids::IdAllocator;
 pub use redaction::{Redaction, Redactor};
 use tags::PENALTY;
 

@@ -8,7 +8,7 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
-pub use key_file::{own_key, read_or_create_secret};
+pub use key_file::{read_or_create_key, read_or_create_secret};
 
 const KEY_FORMAT: &str = "celwall-key-v1:";
 pub const MIN_KEY_LENGTH: usize = 32;
@@ -43,12 +43,12 @@ fn hmac_with_key(key: &str) -> Hmac<Sha256> {
     Hmac::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length")
 }
 
-pub fn fresh_token() -> String {
+pub fn generate_token() -> String {
     BASE64.encode(rand::random::<[u8; 32]>())
 }
 
 fn generate_key() -> String {
-    format!("{KEY_FORMAT}{}\n", fresh_token())
+    format!("{KEY_FORMAT}{}\n", generate_token())
 }
 
 fn mac(key: &Hmac<Sha256>, context: &[&[u8]], payload: &[u8]) -> Hmac<Sha256> {

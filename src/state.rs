@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::address;
-use crate::table::{Expiring, Sweep, Table};
+use crate::table::{AnyTable, Expiring, Table};
 use crate::time::Timestamp;
 pub use penalties::{LIFT_RETENTION, Penalty};
 use queue::Queue;
@@ -101,19 +101,19 @@ pub struct State {
 
 impl State {
     pub fn new(memory: usize, now: Timestamp) -> Self {
-        let penalties = Table::within("penalties", memory / 8);
+        let penalties = Table::with_memory_limit("penalties", memory / 8);
         Self {
             since: now,
-            tickets: Table::within("tickets", memory / 16),
-            counters: Table::within("counters", memory / 2),
+            tickets: Table::with_memory_limit("tickets", memory / 16),
+            counters: Table::with_memory_limit("counters", memory / 2),
             unsaved: Queue::new(penalties.capacity()),
             penalties,
             outbox: None,
-            sessions: Table::within("sessions", memory / 8),
+            sessions: Table::with_memory_limit("sessions", memory / 8),
         }
     }
 
-    pub fn tables(&self) -> [&dyn Sweep; 4] {
+    pub fn tables(&self) -> [&dyn AnyTable; 4] {
         [&self.counters, &self.penalties, &self.sessions, &self.tickets]
     }
 
@@ -134,7 +134,7 @@ impl State {
     }
 
     /// Gives the window's total without counting a request.
-    pub fn counted(&self, key: CounterKey, now: Timestamp) -> u64 {
+    pub fn current_count(&self, key: CounterKey, now: Timestamp) -> u64 {
         self.counters.with_entry(&key, |window| window.total(now)).unwrap_or(0)
     }
 
@@ -152,7 +152,7 @@ impl State {
     }
 
     /// Marks a challenge ticket as used. It gives false if it was used already, or may have been before a restart.
-    pub fn spend(&self, ticket: [u8; 16], issued: Timestamp, lifetime: Duration, now: Timestamp) -> bool {
+    pub fn redeem_ticket(&self, ticket: [u8; 16], issued: Timestamp, lifetime: Duration, now: Timestamp) -> bool {
         let mut is_fresh = false;
         let record = || {
             is_fresh = true;

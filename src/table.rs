@@ -28,7 +28,7 @@ pub struct Table<K, V> {
 }
 
 /// A [`Table`] of any type, as the periodic clean-up and the metrics see it.
-pub trait Sweep: Sync {
+pub trait AnyTable: Sync {
     fn name(&self) -> &'static str;
     fn entries(&self) -> usize;
     fn evictions(&self) -> u64;
@@ -51,7 +51,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     }
 
     /// Makes a table whose slots never take more than `bytes` of memory.
-    pub fn within(name: &'static str, bytes: usize) -> Self {
+    pub fn with_memory_limit(name: &'static str, bytes: usize) -> Self {
         // Under churn a shard doubles until at most 7/16 of its slots are used.
         // Aiming a little lower leaves room for shards that are fuller than the mean.
         let slots = (bytes / (size_of::<(K, V)>() + 1)).max(1);
@@ -140,7 +140,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     }
 }
 
-impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Sweep for Table<K, V> {
+impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> AnyTable for Table<K, V> {
     fn name(&self) -> &'static str {
         self.name
     }

@@ -41,7 +41,7 @@ impl Timestamp {
     }
 
     /// Formats the time as pages and reports show it: `2025-01-31 12:00:00 UTC`.
-    pub fn for_people(self) -> String {
+    pub fn to_display_string(self) -> String {
         let text = self.to_string();
         [&text[..10], " ", &text[11..19], " UTC"].concat()
     }

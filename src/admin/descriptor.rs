@@ -62,7 +62,7 @@ fn tags(scope: Scope<'_>) -> Vec<Value> {
 fn attribute(member: &Member) -> Value {
     let arguments: Vec<_> =
         member.parameters().iter().map(|(names, kind)| json!({"name": names[0], "type": kind})).collect();
-    json!({"name": member.name, "type": member.type_name(), "description": member.about, "hint": member.usage(), "args": arguments})
+    json!({"name": member.name, "type": member.type_name(), "description": member.description, "hint": member.usage(), "args": arguments})
 }
 
 fn descriptor() -> Value {

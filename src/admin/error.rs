@@ -65,9 +65,12 @@ fn top_level_key(location: &Location) -> Option<&str> {
 
 impl From<Problems> for ApiError {
     fn from(problems: Problems) -> Self {
-        let errors = problems.each_error().map(|problem| {
+        let errors = problems.iter_errors().map(|problem| {
             let field = problem.location.as_ref().and_then(top_level_key);
-            FieldError { loc: ["body"].into_iter().chain(field).map(Value::from).collect(), detail: problem.brief() }
+            FieldError {
+                loc: ["body"].into_iter().chain(field).map(Value::from).collect(),
+                detail: problem.render_short(),
+            }
         });
         Self::invalid(errors.collect())
     }

@@ -152,7 +152,7 @@ impl EndpointHandler<'_> {
             return Err(EndpointError::Invalid);
         }
         // The ticket is used up before the answer is checked, so that each guess costs a proof of work.
-        if !self.state.spend(ticket.id, ticket.issued, LIFETIME, self.challenger.now) {
+        if !self.state.redeem_ticket(ticket.id, ticket.issued, LIFETIME, self.challenger.now) {
             return Err(EndpointError::Expired);
         }
         if ticket.challenge == Challenge::Captcha {
@@ -165,7 +165,7 @@ impl EndpointHandler<'_> {
     async fn check_answer(&self, ticket: &Ticket, answer: String) -> Result<(), EndpointError> {
         static FAILURES: LogThrottle = LogThrottle::new();
         let challenger = self.challenger;
-        if self.state.counted(self.key(WRONG_ANSWERS.0), challenger.now) >= WRONG_ANSWERS.1.requests.into() {
+        if self.state.current_count(self.key(WRONG_ANSWERS.0), challenger.now) >= WRONG_ANSWERS.1.requests.into() {
             return Err(EndpointError::Limited);
         }
         let is_right = match &challenger.settings.provider {

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Challenge, Challenger};
 use crate::facts::target::INTERNAL_PREFIX;
 use crate::facts::{Facts, headers};
-use crate::pages::{Details, LocalResponse, Page, Pages, Widget, escape};
+use crate::pages::{LocalResponse, Page, PageDetails, Pages, Widget, escape};
 
 /// The largest form that is resubmitted after a challenge.
 pub const MAX_FORM_SIZE: usize = 64 << 10;
@@ -90,7 +90,7 @@ impl Challenger<'_> {
     ) -> LocalResponse {
         let page = if challenge == Challenge::Captcha { Page::Captcha } else { Page::Handshake };
         let details =
-            Details { status: StatusCode::FORBIDDEN.as_u16(), reference_id, client: self.client, time: self.now };
+            PageDetails { status: StatusCode::FORBIDDEN.as_u16(), reference_id, client: self.client, time: self.now };
         if is_subresource(facts) {
             return pages.json(page, &details);
         }

@@ -54,9 +54,9 @@ impl Demo {
             let config = Config::embedded("config/celwall.yaml", STARTER_CONFIG, &overrides, &mut problems);
             report(&problems);
             let config = config.ok_or(Failed)?;
-            let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::fresh_token);
+            let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::generate_token);
             let _ = io::stderr().write_all(welcome_text(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
-            let storage = Storage { store: Store::in_memory()?, signing_key: signing::fresh_token(), admin_token };
+            let storage = Storage { store: Store::in_memory()?, signing_key: signing::generate_token(), admin_token };
             serve(
                 config,
                 storage,

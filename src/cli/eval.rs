@@ -9,7 +9,7 @@ use super::{Failed, load, print, report};
 use crate::config::{Config, Files, Overrides};
 use crate::document::{Location, Problems, Source};
 use crate::engine::FirstRequest;
-use crate::expr::{Formula, Phase};
+use crate::expr::{Phase, ValueExpression};
 use crate::facts::sample::Url;
 use crate::time::Timestamp;
 
@@ -37,7 +37,7 @@ impl Eval {
             None => Config::embedded("defaults", "{}", &Overrides::default(), &mut problems).ok_or(Failed)?,
         };
         let mut diagnostics = Vec::new();
-        let formula = Formula::compile(&self.expression, Phase::Access, config.scope(), &mut diagnostics);
+        let formula = ValueExpression::compile(&self.expression, Phase::Access, config.scope(), &mut diagnostics);
         let source = Source::new("expression", self.expression);
         for diagnostic in diagnostics {
             let location = Location::new(&source, diagnostic.span.clone());

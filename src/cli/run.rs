@@ -58,10 +58,10 @@ fn open_storage(data_dir: &Path) -> Result<Storage, String> {
     })?;
     let store = Store::open(data_dir)?;
     let path = data_dir.join("admin.token");
-    let token = signing::read_or_create_secret(&path, || signing::fresh_token() + "\n");
+    let token = signing::read_or_create_secret(&path, || signing::generate_token() + "\n");
     let admin_token = token.map_err(|error| format!("cannot use {}: {error}", path.display()))?.trim().to_owned();
     if admin_token.is_empty() {
         return Err(format!("{} is empty; delete it to have a new token made", path.display()));
     }
-    Ok(Storage { store, signing_key: signing::own_key(data_dir)?, admin_token })
+    Ok(Storage { store, signing_key: signing::read_or_create_key(data_dir)?, admin_token })
 }

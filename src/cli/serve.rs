@@ -79,7 +79,7 @@ async fn join_fleet(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), St
     let ((notify, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
     gateway.status.set_redis_up(false);
     let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.status.clone());
-    spawn_thread("fleet-pulse", move || replicator.run(|| _ = notify.try_send(())))?;
+    spawn_thread("fleet-state", move || replicator.run(|| _ = notify.try_send(())))?;
     spawn_thread("fleet-rules", move || control.run_rule_sync(&changes, || _ = ready.send(())))?;
     let _ = tokio::time::timeout(STARTUP_TIMEOUT, joined).await;
     Ok(())
@@ -136,9 +136,9 @@ pub async fn serve(
     log_domains(&control, source.is_some());
 
     let (sweeper, penalty_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());
-    spawn_thread("journal", move || event_writer.run_event_writer())?;
-    spawn_thread("janitor", move || sweeper.run_sweeper())?;
-    spawn_thread("saver", move || penalty_writer.run_penalty_writer())?;
+    spawn_thread("event-writer", move || event_writer.run_event_writer())?;
+    spawn_thread("sweeper", move || sweeper.run_sweeper())?;
+    spawn_thread("penalty-writer", move || penalty_writer.run_penalty_writer())?;
     let (request_reload, reload_requests) = mpsc::channel();
     if let Some(ConfigSource { path, overrides, files }) = source {
         let watcher = Arc::new(Mutex::new(ConfigWatcher { control: control.clone(), path, overrides, files }));

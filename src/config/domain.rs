@@ -41,7 +41,7 @@ pub struct DomainConfig {
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
     /// Whether the file says `rules: []`. This tells a deliberately empty domain from a half-written file.
-    pub states_no_rules: bool,
+    pub has_explicit_empty_rules: bool,
     pub pages: Pages,
     pub exemptions: Arc<[Exemption]>,
 }
@@ -124,7 +124,7 @@ fn read(
         id,
         names,
         pages,
-        states_no_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
+        has_explicit_empty_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
         upstream: UpstreamConfig::read(fields, folder_of(loader.main), loader.files, overrides, problems),
         exemptions: exemptions::read(fields, problems).into(),
         status: status.unwrap_or(Status::Active),

@@ -29,7 +29,7 @@ pub struct Files {
 
 impl Files {
     /// The same files and patterns, with their current state.
-    pub fn as_now(&self) -> Self {
+    pub fn current(&self) -> Self {
         let stamp = |path, before| match FileStamp::of(path) {
             now if now.is_longer_than(before) && self.lists.iter().any(|list| list == path) => FileStamp::Grown,
             now => now,
@@ -42,8 +42,8 @@ impl Files {
     }
 
     /// Whether anything has changed, apart from lists that have grown.
-    pub fn are_rewritten(&self) -> bool {
-        let now = self.as_now();
+    pub fn has_changed(&self) -> bool {
+        let now = self.current();
         now.patterns != self.patterns
             || now.read.iter().zip(&self.read).any(|(now, before)| now != before && now.1 != FileStamp::Grown)
     }

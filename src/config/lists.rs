@@ -85,7 +85,7 @@ impl ListLoader<'_> {
         let path = self.folder.join(name.text(problems)?);
         self.files.lists.push(path.clone());
         let source = self.files.text(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
-        let mut list = List::new(entries_of(&source.text));
+        let mut list = List::new(parse_list_entries(&source.text));
         list.is_from_blank_file = source.text.trim().is_empty();
         if list.entries().next().is_none() {
             problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.location));
@@ -103,7 +103,7 @@ impl ListLoader<'_> {
 }
 
 /// The entries of a list file, one a line. A `#` starts a comment at the start of a line or after a space.
-pub fn entries_of(text: &str) -> impl Iterator<Item = &str> {
+pub fn parse_list_entries(text: &str) -> impl Iterator<Item = &str> {
     let entries = text.lines().map(|line| {
         let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
         line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()

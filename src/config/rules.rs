@@ -9,7 +9,7 @@ use super::files::{Files, folder_of};
 use super::{Test, presets, tests};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::Scope;
-use crate::rule::{self, Ids, Rule};
+use crate::rule::{self, IdAllocator, Rule};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 /// The keys of an included file. The last four let it be a saved list reply from Gcore's API.
@@ -29,7 +29,7 @@ pub struct RuleLoader<'a> {
 struct LoadedRules {
     rules: Vec<Arc<Rule>>,
     domain: u32,
-    ids: Ids,
+    ids: IdAllocator,
     /// The files and presets already included. Each is included once, however many patterns name it.
     seen: HashSet<PathBuf>,
     depth: usize,
@@ -39,7 +39,7 @@ impl RuleLoader<'_> {
     pub fn read(&mut self, domain: u32, fields: &Fields<'_>, problems: &mut Problems) -> Vec<Arc<Rule>> {
         let errors = problems.errors();
         let seen = self.main.canonicalize().into_iter().collect();
-        let mut loaded = LoadedRules { rules: Vec::new(), domain, ids: Ids::new(domain), seen, depth: 0 };
+        let mut loaded = LoadedRules { rules: Vec::new(), domain, ids: IdAllocator::new(domain), seen, depth: 0 };
         self.load_keys(fields, self.main, &mut loaded, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors {

@@ -125,7 +125,7 @@ fn rule() -> Value {
             ("action", "", action()),
             ("phase", "When it runs", choice(Phase::NAMED.map(|(name, _)| name))),
             ("enabled", "", flag()),
-            ("firewall", "A rule on the address alone, judged before all others", flag()),
+            ("firewall", "A rule on the address alone, evaluated before all others", flag()),
             ("id", "By default it is made from the name", amount()),
         ]);
     object(keys, &["name", "action"])

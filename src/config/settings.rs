@@ -12,7 +12,7 @@ use super::tls::{self, Tls};
 use super::{Limits, Overrides, challenge, pages, store};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
-use crate::facts::client_ip::ClientIp;
+use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::geo::{Database, Geo};
 use crate::fleet::Fleet;
 use crate::pages::Pages;
@@ -35,7 +35,7 @@ pub struct Settings {
     pub data_dir: PathBuf,
     /// The Redis that this node shares with others. It is `None` with the embedded store.
     pub fleet: Option<Fleet>,
-    pub client_ip: ClientIp,
+    pub client_ip: ClientIpConfig,
     pub limits: Limits,
     pub challenge: crate::challenge::Settings,
     /// Signs with `signing_keys`, if the file has any.
@@ -52,7 +52,7 @@ impl Settings {
     }
 
     /// The name and value of each setting that only a restart can change.
-    pub fn fixed(&self) -> Vec<(&'static str, String)> {
+    pub fn restart_only(&self) -> Vec<(&'static str, String)> {
         vec![
             ("listen", format!("{:?}", self.listen)),
             ("tls.listen", format!("{:?}", self.tls_listen())),
@@ -148,10 +148,10 @@ pub(super) fn address_ranges(node: &Node, problems: &mut Problems) -> Option<Vec
     })
 }
 
-fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
+fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIpConfig {
     let section =
         fields.section("client_ip", &["trusted_proxies", "header", "ipv6_prefix", "proxy_protocol"], problems);
-    let default = ClientIp::default();
+    let default = ClientIpConfig::default();
     let trusted = setting(&section, "trusted_proxies", problems).and_then(|list| address_ranges(&list, problems));
     let header = setting(&section, "header", problems).and_then(|name| {
         if section.get("trusted_proxies").is_none() && !section.misspells("trusted_proxies") {
@@ -170,7 +170,7 @@ fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIp {
             }
             is_on => Some(is_on),
         });
-    ClientIp {
+    ClientIpConfig {
         proxy_protocol: proxy_protocol.unwrap_or(false),
         trusted_proxies: trusted.into_iter().flatten().collect(),
         header: header.unwrap_or(default.header),

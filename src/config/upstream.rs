@@ -19,7 +19,7 @@ pub struct UpstreamConfig {
     /// This may be empty, which is an error only when serving.
     pub origins: Vec<Origin>,
     /// The CA certificates to trust in place of the system's.
-    pub authorities: Option<Vec<CertificateDer<'static>>>,
+    pub ca_certificates: Option<Vec<CertificateDer<'static>>>,
     /// The name to send in SNI and to verify, in place of each origin's own.
     pub server_name: Option<ServerName<'static>>,
     pub health_check: Option<HealthCheck>,
@@ -58,7 +58,7 @@ impl UpstreamConfig {
             );
         }
         let section = fields.section("origin_tls", &["ca_file", "server_name"], problems);
-        let authorities = setting(&section, "ca_file", problems).and_then(|name| {
+        let ca_certificates = setting(&section, "ca_file", problems).and_then(|name| {
             let found = tls::certificates(&name, folder, files, problems)?;
             match RootCertStore::empty().add_parsable_certificates(found.iter().cloned()) {
                 (0, _) => problems.refuse(&name.location, "no certificate in this file can be read"),
@@ -70,7 +70,7 @@ impl UpstreamConfig {
         });
         Self {
             origins: origins.unwrap_or_default(),
-            authorities,
+            ca_certificates,
             server_name,
             health_check: health_check(fields, problems),
         }

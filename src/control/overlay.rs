@@ -9,7 +9,7 @@ use crate::config::{Config, DomainConfig};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::proxy::DomainPlan;
-use crate::rule::{Ids, Rule};
+use crate::rule::{IdAllocator, Rule};
 use crate::store::{self, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 
@@ -25,7 +25,7 @@ pub type ApiRule = (Arc<Rule>, Value);
 pub fn compile_rule(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<ApiRule> {
     let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
     let node = document::parse_json(&source, problems).ok()?;
-    let rule = Rule::read(&node, config.scope(), &mut Ids::new(stored.domain), problems)?;
+    let rule = Rule::read(&node, config.scope(), &mut IdAllocator::new(stored.domain), problems)?;
     Some((Arc::new(Rule { id: stored.id, ..rule }), stored.body.clone()))
 }
 

@@ -32,7 +32,7 @@ impl ConfigWatcher {
     /// Reloads when a file changes and on each of `reload_requests`, until their sender is dropped.
     pub fn run(shared: &Mutex<Self>, reload_requests: &Receiver<()>) {
         let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
-        let at_start = lock().control.gateway.config().settings.fixed();
+        let at_start = lock().control.gateway.config().settings.restart_only();
         let mut changing: Option<(Files, Instant)> = None;
         loop {
             let is_requested = match reload_requests.recv_timeout(POLL_INTERVAL) {
@@ -41,7 +41,7 @@ impl ConfigWatcher {
                 Err(RecvTimeoutError::Disconnected) => return,
             };
             let mut watcher = lock();
-            let now = watcher.files.as_now();
+            let now = watcher.files.current();
             if changing.as_ref().is_none_or(|(seen, _)| *seen != now) {
                 changing = (now != watcher.files).then(|| (now, Instant::now()));
             }
@@ -62,12 +62,12 @@ impl ConfigWatcher {
             overrides.downloads.insert(remote.url.clone(), entries.to_owned());
             let (mut files, mut problems) = (Files::default(), Problems::default());
             let config = Config::load(&self.path, &overrides, &mut files, &mut problems);
-            if files.are_rewritten() || self.files.are_rewritten() || !self.control.gateway.status.is_config_valid() {
+            if files.has_changed() || self.files.has_changed() || !self.control.gateway.status.is_config_valid() {
                 return Err("the configuration is being edited, or has an error".into());
             }
             let applied = config.and_then(|config| self.control.lock().apply(Arc::new(config), &mut problems));
             applied.ok_or_else(|| {
-                problems.each_error().next().map(|problem| problem.message.clone()).unwrap_or_default()
+                problems.iter_errors().next().map(|problem| problem.message.clone()).unwrap_or_default()
             })?;
             self.overrides = overrides;
         }
@@ -84,7 +84,7 @@ impl ConfigWatcher {
         let (mut files, mut problems) = (Files::default(), Problems::default());
         let config = Config::load(&self.path, &self.overrides, &mut files, &mut problems);
         self.files = files;
-        if self.files.are_rewritten() {
+        if self.files.has_changed() {
             // A file changed while it was being read. A later poll reloads it once it is stable.
             return;
         }
@@ -110,7 +110,7 @@ impl ConfigWatcher {
         let Some(config) = applied else {
             return error!("{} was not reloaded; the running rules stay in force", self.path.display());
         };
-        for ((name, running), (_, written)) in at_start.iter().zip(config.settings.fixed()) {
+        for ((name, running), (_, written)) in at_start.iter().zip(config.settings.restart_only()) {
             if *running != written {
                 warn!("the change to `{name}` needs a restart; until then it stays {running}");
             }
@@ -128,7 +128,7 @@ fn check_nothing_vanished(old: &Config, new: &Config, problems: &mut Problems) {
                 .help(format!("the file may be half written; if you mean it, {remedy}, or send SIGHUP")),
         );
     };
-    for domain in new.domains.iter().filter(|domain| domain.rules.is_empty() && !domain.states_no_rules) {
+    for domain in new.domains.iter().filter(|domain| domain.rules.is_empty() && !domain.has_explicit_empty_rules) {
         if old.domains.iter().any(|before| before.id == domain.id && !before.rules.is_empty()) {
             refuse(format!("the domain {} would lose all of its rules", domain.names[0]), "write `rules: []`");
         }

@@ -54,7 +54,7 @@ impl Problem {
 
     /// Gives the message and its advice on one line, and then the source line with a caret. It is for API clients,
     /// which have no file to look at.
-    pub fn brief(&self) -> String {
+    pub fn render_short(&self) -> String {
         let summary = [Some(&self.message), self.help.as_ref()]
             .into_iter()
             .flatten()
@@ -153,7 +153,7 @@ impl Problems {
         self.kept.iter()
     }
 
-    pub fn each_error(&self) -> impl Iterator<Item = &Problem> {
+    pub fn iter_errors(&self) -> impl Iterator<Item = &Problem> {
         self.kept.iter().filter(|problem| problem.severity == Severity::Error)
     }
 

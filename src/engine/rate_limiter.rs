@@ -107,7 +107,7 @@ impl RateLimiter {
         if !limiter.applies_to(facts) {
             return LimiterState::Settled(Ok(false));
         }
-        if let Err(error @ EvalError::NotLogged(_)) = limiter.require(facts).and(is_tagged) {
+        if let Err(error @ EvalError::NotLogged(_)) = limiter.require_logged(facts).and(is_tagged) {
             return LimiterState::Settled(Err(error));
         }
         let keys = match self.keys(client, facts, view) {
@@ -121,8 +121,8 @@ impl RateLimiter {
         // A request of another type is held to the limit only if responses are what
         // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
         let limited = keys.iter().any(|key| {
-            state.counted(key, now) >= limiter.rate.requests.into()
-                && (type_matched || state.counted(by_response_type(key), now) > 0)
+            state.current_count(key, now) >= limiter.rate.requests.into()
+                && (type_matched || state.current_count(by_response_type(key), now) > 0)
         });
         LimiterState::AwaitingResponse { keys, type_matched, limited }
     }

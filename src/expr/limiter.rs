@@ -56,7 +56,7 @@ impl Limiter {
     }
 
     /// Fails if the request is replayed from a log that lacks what the filters read.
-    pub fn require(&self, facts: &Facts<'_>) -> Result<(), EvalError> {
+    pub fn require_logged(&self, facts: &Facts<'_>) -> Result<(), EvalError> {
         field::require_logged(facts, || {
             if self.content_type.is_some() { &[Missing::OtherHeaders, Missing::ResponseHeaders] } else { &[] }
         })

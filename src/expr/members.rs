@@ -12,7 +12,7 @@ pub struct Member {
     pub object: &'static str,
     pub name: &'static str,
     pub(super) kind: Kind,
-    pub about: &'static str,
+    pub description: &'static str,
 }
 
 /// The field that a member reads, or the function that it calls.
@@ -101,8 +101,8 @@ impl Function {
     }
 }
 
-const fn member(object: &'static str, name: &'static str, kind: Kind, about: &'static str) -> Member {
-    Member { object, name, kind, about }
+const fn member(object: &'static str, name: &'static str, kind: Kind, description: &'static str) -> Member {
+    Member { object, name, kind, description }
 }
 
 #[rustfmt::skip]

@@ -28,7 +28,7 @@ pub struct Needs {
 impl Needs {
     pub(super) fn add_predefined_tag(&mut self, tag: &'static PredefinedTag) {
         self.request_body |= tag.attack().is_some();
-        self.known_bot |= tag.basis == TagSource::KnownBot;
+        self.known_bot |= tag.source == TagSource::KnownBot;
         if !self.predefined.contains(&tag) {
             self.predefined.push(tag);
         }

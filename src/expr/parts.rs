@@ -40,38 +40,38 @@ pub struct Part {
 }
 
 /// Splits a condition into [`Part`]s, and evaluates them for one request.
-pub struct Dissection<'a> {
+pub struct Explainer<'a> {
     pub source: &'a str,
     pub scope: Scope<'a>,
     /// The whole condition's limiters. The `RuleState` refers to them by their index here.
     pub limiters: &'a [Limiter],
     pub facts: &'a Facts<'a>,
-    pub memory: &'a dyn RuleState,
+    pub rule_state: &'a dyn RuleState,
 }
 
 /// The rule state for a part that is compiled alone. It maps the part's limiter indexes to the whole condition's.
-struct RenumberedState<'a>(&'a Dissection<'a>, &'a [Limiter]);
+struct RenumberedState<'a>(&'a Explainer<'a>, &'a [Limiter]);
 
 impl RuleState for RenumberedState<'_> {
     fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome {
-        self.0.memory.has_tag(tag, user_defined)
+        self.0.rule_state.has_tag(tag, user_defined)
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {
         let index = self.0.limiters.iter().position(|known| known.source == self.1[limiter].source);
-        self.0.memory.is_limited(index.ok_or(EvalError::NotYetKnown)?)
+        self.0.rule_state.is_limited(index.ok_or(EvalError::NotYetKnown)?)
     }
 
     fn rate(&self, window: Duration) -> Result<u64, EvalError> {
-        self.0.memory.rate(window)
+        self.0.rule_state.rate(window)
     }
 
     fn session_requests(&self) -> Result<u64, EvalError> {
-        self.0.memory.session_requests()
+        self.0.rule_state.session_requests()
     }
 }
 
-impl Dissection<'_> {
+impl Explainer<'_> {
     pub fn parts(&self) -> Option<Part> {
         parser::parse(self.source).ok().map(|syntax| self.part(&syntax))
     }
@@ -126,7 +126,7 @@ impl Dissection<'_> {
                 &mut Vec::new(),
                 |checker, syntax| checker.expression(syntax),
             );
-            let value = checked.and_then(|(typed, _)| value_of(&typed.term, self.facts, self.memory));
+            let value = checked.and_then(|(typed, _)| value_of(&typed.term, self.facts, self.rule_state));
             part.values.extend(value.filter(|value| !value.is_boolean()).map(|value| (self.text(syntax), value)));
             return;
         }
@@ -170,7 +170,7 @@ fn value_of(term: &Term, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Optio
 }
 
 /// Gives every member of the request and the response that is not empty, false or zero, keyed by name.
-pub fn facts_of(facts: &Facts<'_>, rule_state: &dyn RuleState) -> serde_json::Map<String, Json> {
+pub fn member_values(facts: &Facts<'_>, rule_state: &dyn RuleState) -> serde_json::Map<String, Json> {
     let values = MEMBERS.iter().filter(|member| OBJECTS[..4].contains(&member.object)).filter_map(|member| {
         let term = match &member.kind {
             Kind::Text(field) => Term::Text(field.clone()),

@@ -23,7 +23,7 @@ pub struct TlsFingerprints {
 
 /// The result of parsing the bytes of a ClientHello that have arrived so far.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum ParseStatus {
     Incomplete,
     Malformed,
     Done(TlsFingerprints),
@@ -31,28 +31,28 @@ pub enum Progress {
 
 /// Parses a ClientHello that may arrive in several reads, and be spread over several TLS records.
 #[derive(Default)]
-pub struct HelloReader {
+pub struct ClientHelloParser {
     consumed: usize,
     message: Vec<u8>,
 }
 
-impl HelloReader {
+impl ClientHelloParser {
     /// Parses as far as it can. `received` is every byte of the connection so far, not only the new ones.
-    pub fn read(&mut self, received: &[u8]) -> Progress {
+    pub fn read(&mut self, received: &[u8]) -> ParseStatus {
         loop {
             if let [1, rest @ ..] = &self.message[..]
                 && let Some(body) = vector(&mut &rest[..], 3)
             {
-                return ClientHello::parse(body).map_or(Progress::Malformed, |hello| {
-                    Progress::Done(TlsFingerprints { ja3: hello.ja3(), ja4: hello.ja4() })
+                return ClientHello::parse(body).map_or(ParseStatus::Malformed, |hello| {
+                    ParseStatus::Done(TlsFingerprints { ja3: hello.ja3(), ja4: hello.ja4() })
                 });
             }
             let rest = &received[self.consumed..];
             if rest.first().is_some_and(|kind| *kind != 22) || self.message.first().is_some_and(|kind| *kind != 1) {
-                return Progress::Malformed;
+                return ParseStatus::Malformed;
             }
             let Some(fragment) = rest.get(3..).and_then(|mut record| vector(&mut record, 2)) else {
-                return if received.len() < MAX_HELLO_SIZE { Progress::Incomplete } else { Progress::Malformed };
+                return if received.len() < MAX_HELLO_SIZE { ParseStatus::Incomplete } else { ParseStatus::Malformed };
             };
             self.message.extend(fragment);
             self.consumed += 5 + fragment.len();
@@ -184,8 +184,8 @@ mod tests {
             ),
         ] {
             assert_eq!(
-                HelloReader::default().read(hello),
-                Progress::Done(TlsFingerprints { ja3: ja3.into(), ja4: ja4.into() })
+                ClientHelloParser::default().read(hello),
+                ParseStatus::Done(TlsFingerprints { ja3: ja3.into(), ja4: ja4.into() })
             );
         }
     }

@@ -14,7 +14,7 @@ const MAX_HOPS: usize = 32;
 
 /// The `client_ip:` settings: which proxies are trusted, and how they pass on the client's address.
 #[derive(Debug)]
-pub struct ClientIp {
+pub struct ClientIpConfig {
     pub trusted_proxies: IpSet,
     pub header: HeaderName,
     pub ipv6_prefix: u8,
@@ -22,7 +22,7 @@ pub struct ClientIp {
     pub proxy_protocol: bool,
 }
 
-impl Default for ClientIp {
+impl Default for ClientIpConfig {
     fn default() -> Self {
         Self {
             trusted_proxies: IpSet::default(),
@@ -50,7 +50,7 @@ impl ForwardedChain {
     }
 }
 
-impl ClientIp {
+impl ClientIpConfig {
     /// Walks the header from the right for as long as the hop that wrote it is trusted.
     pub fn trace(&self, peer: IpAddr, request_headers: &HeaderMap) -> ForwardedChain {
         let peer_is_trusted = self.trusted_proxies.contains(peer);

@@ -25,18 +25,18 @@ pub enum Claim {
 #[derive(Debug, PartialEq, Eq)]
 pub struct PredefinedTag {
     pub name: &'static str,
-    pub basis: TagSource,
+    pub source: TagSource,
     pub readable_name: &'static str,
     pub description: &'static str,
 }
 
 const fn tag(
     name: &'static str,
-    basis: TagSource,
+    source: TagSource,
     readable_name: &'static str,
     description: &'static str,
 ) -> PredefinedTag {
-    PredefinedTag { name, basis, readable_name, description }
+    PredefinedTag { name, source, readable_name, description }
 }
 
 #[rustfmt::skip]
@@ -68,7 +68,7 @@ impl PredefinedTag {
 
     /// What keeps a log's request, which was not found to have this tag, from being cleared of it.
     pub fn missing_input(&self, facts: &Facts<'_>) -> Option<Missing> {
-        facts.request.missing.first(|| match self.basis {
+        facts.request.missing.first(|| match self.source {
             TagSource::Content(_) => &[Missing::Body, Missing::Credentials, Missing::OtherHeaders],
             TagSource::Network(_) => &[],
             TagSource::Agent(_) => &[Missing::Agent],
@@ -77,7 +77,7 @@ impl PredefinedTag {
     }
 
     pub fn attack(&self) -> Option<Attack> {
-        if let TagSource::Content(attack) = self.basis { Some(attack) } else { None }
+        if let TagSource::Content(attack) = self.source { Some(attack) } else { None }
     }
 }
 
@@ -91,7 +91,7 @@ impl Facts<'_> {
         let mut attacks = attack::find(self, wanted.iter().filter_map(|tag| tag.attack()).collect(), exemptions);
         let client = self.request.client;
         let held = wanted.iter().filter_map(|&tag| {
-            let holds = match tag.basis {
+            let holds = match tag.source {
                 TagSource::Content(attack) => {
                     let at = attacks.iter().position(|(found, _)| *found == attack)?;
                     return Some((tag, Some(attacks.swap_remove(at).1)));

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::crawlers::{self, Crawler};
-use crate::table::{Expiring, Sweep, Table};
+use crate::table::{AnyTable, Expiring, Table};
 use crate::time::Timestamp;
 pub use client::CLIENT_TYPES;
 
@@ -88,7 +88,7 @@ fn leading_version(text: &str) -> &str {
 }
 
 /// A bounded cache of parsed user agents, so that each distinct header is parsed once.
-pub struct UserAgents(Table<Box<str>, CacheEntry>);
+pub struct UserAgentCache(Table<Box<str>, CacheEntry>);
 
 struct CacheEntry {
     parsed: Arc<UserAgent>,
@@ -102,13 +102,13 @@ impl Expiring for CacheEntry {
     }
 }
 
-impl Default for UserAgents {
+impl Default for UserAgentCache {
     fn default() -> Self {
         Self(Table::new("user_agents", CACHE_CAPACITY))
     }
 }
 
-impl UserAgents {
+impl UserAgentCache {
     pub fn parse(&self, header: &str, now: Timestamp) -> Arc<UserAgent> {
         let header = &header[..header.floor_char_boundary(MAX_LENGTH)];
         let hit = |cached: &mut CacheEntry| {
@@ -121,7 +121,7 @@ impl UserAgents {
         })
     }
 
-    pub fn table(&self) -> &dyn Sweep {
+    pub fn table(&self) -> &dyn AnyTable {
         &self.0
     }
 }

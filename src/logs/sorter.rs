@@ -11,13 +11,13 @@ const MAX_BUFFERED_BYTES: usize = 16 << 20;
 /// A reorder buffer that sorts nearby requests by time. A server logs a request when its response ends, so lines are
 /// out of order by up to the duration of a request.
 #[derive(Default)]
-pub struct Sorter {
+pub struct ReorderBuffer {
     /// The requests in order of time, each with the length of its line.
     buffered: VecDeque<(Timestamp, Box<Sample>, usize)>,
     bytes: usize,
 }
 
-impl Sorter {
+impl ReorderBuffer {
     pub fn add(&mut self, sample: Box<Sample>, length: usize) {
         let time = sample.request.time;
         let is_last = self.buffered.back().is_none_or(|last| last.0 <= time);

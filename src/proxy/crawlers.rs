@@ -15,7 +15,7 @@ use tokio::sync::{OnceCell, Semaphore, watch};
 use tracing::warn;
 
 use crate::facts::crawlers::Crawler;
-use crate::table::{Expiring, Sweep, Table};
+use crate::table::{AnyTable, Expiring, Table};
 use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
@@ -78,7 +78,7 @@ impl Verifier {
         }
     }
 
-    pub fn table(&self) -> &dyn Sweep {
+    pub fn table(&self) -> &dyn AnyTable {
         &self.claims
     }
 

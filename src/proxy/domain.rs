@@ -9,7 +9,7 @@ use prometheus::{Histogram, IntCounter};
 use super::upstream::Origins;
 use crate::config::{DomainConfig, Settings};
 use crate::engine::{RuleSet, Status};
-use crate::event_store::Count;
+use crate::event_store::CountKey;
 use crate::pages::Pages;
 use crate::rule::{Rule, verdict_names};
 use crate::telemetry::Metrics;
@@ -86,12 +86,12 @@ impl Domain {
     }
 
     /// The counts since start-up, for each verdict and for each rule that has matched.
-    pub fn counts(&self) -> impl Iterator<Item = (Count, u64)> {
+    pub fn counts(&self) -> impl Iterator<Item = (CountKey, u64)> {
         let verdicts = self.requests.iter().map(|(action, counter)| (*action, None, counter));
         let rules = self.matches.values().filter_map(|(rule, counter)| {
             Some((rule.action.name(), Some((rule.id, rule.name.clone())), counter.get()?))
         });
-        verdicts.chain(rules).map(|(action, rule, counter)| (Count { domain: self.id, action, rule }, counter.get()))
+        verdicts.chain(rules).map(|(action, rule, counter)| (CountKey { domain: self.id, action, rule }, counter.get()))
     }
 
     /// Drops the metric series of the rules that `successor` lacks, or has under another name or action.

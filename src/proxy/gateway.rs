@@ -11,13 +11,13 @@ use super::domain::{Domain, DomainPlan};
 use super::runtime;
 use super::snapshot::Snapshot;
 use crate::config::{Config, Limits};
-use crate::event_store::Count;
+use crate::event_store::CountKey;
 use crate::facts::geo::Geo;
-use crate::facts::user_agent::UserAgents;
+use crate::facts::user_agent::UserAgentCache;
 use crate::node_status::NodeStatus;
 use crate::signing::Signer;
 use crate::state::State;
-use crate::table::Sweep;
+use crate::table::AnyTable;
 use crate::telemetry::Telemetry;
 use crate::time::Timestamp;
 
@@ -43,8 +43,8 @@ pub struct Gateway {
     pub status: Arc<NodeStatus>,
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
-    retired_counts: Mutex<HashMap<Count, u64>>,
-    user_agents: Arc<UserAgents>,
+    retired_counts: Mutex<HashMap<CountKey, u64>>,
+    user_agents: Arc<UserAgentCache>,
     pub(super) crawlers: Verifier,
     /// Runs the origins' lookups and health checks.
     background: tokio::runtime::Handle,
@@ -54,9 +54,9 @@ impl Gateway {
     /// It serves no domain until one is published.
     pub fn new(config: &Arc<Config>, telemetry: Telemetry) -> std::io::Result<Arc<Self>> {
         Geo::warm_up();
-        let user_agents = Arc::<UserAgents>::default();
+        let user_agents = Arc::<UserAgentCache>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
-        let state = Arc::new(if config.settings.fleet.is_some() { state.shared() } else { state });
+        let state = Arc::new(if config.settings.fleet.is_some() { state.with_replication() } else { state });
         let snapshot = ArcSwap::from_pointee(Snapshot::new(config, Vec::new(), &Signer::ephemeral(), &user_agents));
         let background = runtime::spawn("lookups".into())?;
         Ok(Arc::new(Self {
@@ -89,7 +89,7 @@ impl Gateway {
     }
 
     /// The request and match counters, for the event store. A rule that has been removed is included one last time.
-    pub fn take_counts(&self) -> HashMap<Count, u64> {
+    pub fn take_counts(&self) -> HashMap<CountKey, u64> {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
         retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.counts()));
         std::mem::take(&mut retired_counts)
@@ -153,7 +153,7 @@ impl Gateway {
         metrics.render(&self.status, self.telemetry.sampler.unkept(), &self.tables())
     }
 
-    fn tables(&self) -> Vec<&dyn Sweep> {
+    fn tables(&self) -> Vec<&dyn AnyTable> {
         self.state.tables().into_iter().chain([self.user_agents.table(), self.crawlers.table()]).collect()
     }
 

@@ -16,7 +16,7 @@ use crate::challenge::{self, Challenge, Resume};
 use crate::expr::Phase;
 use crate::facts::headers;
 use crate::facts::target::INTERNAL_PREFIX;
-use crate::pages::{Details, LocalResponse, Page, Pages};
+use crate::pages::{LocalResponse, Page, PageDetails, Pages};
 use crate::telemetry::Metrics;
 use crate::time::Timestamp;
 
@@ -141,7 +141,7 @@ fn render(
     if matches!(page, Page::BadRequest(_) | Page::UnknownHost) {
         metrics.refusals.with_label_values(&[&status.to_string()]).inc();
     }
-    let details = Details { status, reference_id, client, time: Timestamp::now() };
+    let details = PageDetails { status, reference_id, client, time: Timestamp::now() };
     let mut response = if as_json { pages.json(page, &details) } else { pages.html(page, &details, None) };
     if matches!(page, Page::Blocked | Page::RateLimited) {
         response = response.with("X-Celwall-Action", "block");

@@ -30,13 +30,13 @@ pub fn log_verdict(ctx: &RequestContext<'_>, verdict: &Verdict<'_>) {
         domain.count_match(rule, metrics);
     }
     for rule in &verdict.monitored_by {
-        emit_event(ctx, rule, "monitor", false, EventPriority::Noted);
+        emit_event(ctx, rule, "monitor", false, EventPriority::Passed);
     }
     if let Some(decision) = verdict.decision {
         let priority = match decision.rule.action.effect() {
             Effect::Refuse if decision.penalises => EventPriority::Penalised,
             Effect::Refuse => EventPriority::Refused,
-            _ => EventPriority::Noted,
+            _ => EventPriority::Passed,
         };
         emit_event(ctx, decision.rule, decision.rule.action.name(), domain.rule_set.is_enforced(), priority);
     }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::domain::Domain;
 use crate::config::Config;
 use crate::facts::Lookups;
-use crate::facts::user_agent::UserAgents;
+use crate::facts::user_agent::UserAgentCache;
 use crate::signing::Signer;
 use crate::telemetry::Metrics;
 
@@ -25,7 +25,7 @@ impl Snapshot {
         config: &Arc<Config>,
         domains: Vec<Arc<Domain>>,
         signer: &Signer,
-        user_agents: &Arc<UserAgents>,
+        user_agents: &Arc<UserAgentCache>,
     ) -> Self {
         Self {
             by_id: domains.into_iter().map(|domain| (domain.id, domain)).collect(),

@@ -9,12 +9,12 @@ const FIRST_DERIVED_ID: u64 = 1_000_000_000;
 
 /// Allocates the rule ids of one domain. An id is derived from the rule's name, so it stays the same while other rules
 /// come and go.
-pub struct Ids {
+pub struct IdAllocator {
     domain: u32,
     taken: HashSet<u64>,
 }
 
-impl Ids {
+impl IdAllocator {
     pub fn new(domain: u32) -> Self {
         Self { domain, taken: HashSet::new() }
     }

@@ -1,14 +1,14 @@
 //! Reads a rule from YAML or JSON, checks it, and compiles its condition.
 
 use super::expression::{Expression, SourceMap};
-use super::{Action, Ids, Kind, Rule, conditions};
+use super::{Action, IdAllocator, Kind, Rule, conditions};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
 
 const KEYS: [&str; 9] = ["firewall", "name", "description", "enabled", "phase", "source", "conditions", "action", "id"];
 
 impl Rule {
-    pub fn read(node: &Node, scope: Scope<'_>, ids: &mut Ids, problems: &mut Problems) -> Option<Self> {
+    pub fn read(node: &Node, scope: Scope<'_>, ids: &mut IdAllocator, problems: &mut Problems) -> Option<Self> {
         problems.in_rule(node.peek("name").and_then(Node::as_text), |problems| {
             let fields = node.fields(&KEYS, problems)?;
             let name = fields.require("name", problems).and_then(|name| name.parse(problems, valid_name));

@@ -10,7 +10,7 @@ use super::{KEY_FORMAT, MIN_KEY_LENGTH, generate_key};
 const KEY_FILE: &str = "signing.key";
 
 /// Reads this node's signing key from `data_dir`, and generates it on first use.
-pub fn own_key(data_dir: &Path) -> Result<String, String> {
+pub fn read_or_create_key(data_dir: &Path) -> Result<String, String> {
     let path = data_dir.join(KEY_FILE);
     let text = read_or_create_secret(&path, generate_key)
         .map_err(|error| format!("cannot use {}: {error}", path.display()))?;

@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 
 use super::{PhaseResult, Simulator};
 use crate::engine::{FirstRequest, Status};
-use crate::expr::parts::{self, Dissection, Part};
+use crate::expr::parts::{self, Explainer, Part};
 use crate::expr::{Phase, RuleState, Scope};
 use crate::facts::attack::Detection;
 use crate::facts::sample::Sample;
@@ -76,7 +76,7 @@ pub fn explain(
         );
         allowed_by = allowed_by.or(phase_result.verdict.decision.map(|decision| decision.rule));
         explanation.facts =
-            parts::facts_of(phase_result.facts, &FirstRequest { limiters: &[], facts: phase_result.facts });
+            parts::member_values(phase_result.facts, &FirstRequest { limiters: &[], facts: phase_result.facts });
         explanation.tags = phase_result.transaction.tags().into_iter().map(str::to_owned).collect();
         explanation.detections = phase_result.transaction.detections.clone();
     });
@@ -125,7 +125,7 @@ fn finding(
     };
     let limiters = &rule.condition.needs.limiters;
     let condition =
-        Dissection { source: &rule.source.text, scope, limiters, facts: phase_result.facts, memory: view }.parts();
+        Explainer { source: &rule.source.text, scope, limiters, facts: phase_result.facts, rule_state: view }.parts();
     Some(Finding::new(rule, matched, effect, condition))
 }
 

@@ -17,7 +17,7 @@ pub struct Outbox {
 
 impl State {
     /// Turns on replication, so that every later change is queued for the fleet.
-    pub fn shared(self) -> Self {
+    pub fn with_replication(self) -> Self {
         let outbox = Outbox {
             counters: Queue::new(self.counters.capacity()),
             penalties: Queue::new(self.penalties.capacity()),

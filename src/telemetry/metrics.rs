@@ -7,7 +7,7 @@ use prometheus::{
 };
 
 use crate::node_status::NodeStatus;
-use crate::table::Sweep;
+use crate::table::AnyTable;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
 
@@ -113,7 +113,7 @@ impl Metrics {
     }
 
     /// Copies in the values that are kept elsewhere, and gives every metric in Prometheus's text format.
-    pub fn render(&self, status: &NodeStatus, events_unkept: u64, tables: &[&dyn Sweep]) -> String {
+    pub fn render(&self, status: &NodeStatus, events_unkept: u64, tables: &[&dyn AnyTable]) -> String {
         self.config_valid.set(status.is_config_valid().into());
         self.store_up.set(status.is_redis_up().into());
         self.store_in_step.set(status.are_rules_in_sync().into());

@@ -18,7 +18,7 @@ const RESERVE: f64 = BURST / 2.0;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum EventPriority {
     /// The request was let through.
-    Noted,
+    Passed,
     Refused,
     /// The refusal started or lengthened a penalty.
     Penalised,
@@ -27,7 +27,7 @@ pub enum EventPriority {
 impl EventPriority {
     fn share_of_burst(self) -> f64 {
         match self {
-            Self::Noted => BURST * 0.75,
+            Self::Passed => BURST * 0.75,
             Self::Refused => BURST * 0.9,
             Self::Penalised => BURST,
         }

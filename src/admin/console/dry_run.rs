@@ -15,7 +15,7 @@ use crate::control::ControlPlane;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
-use crate::rule::{Ids, Rule, lint};
+use crate::rule::{IdAllocator, Rule, lint};
 use crate::simulation::explain::explain;
 use crate::simulation::{self, Simulator};
 use crate::time::Timestamp;
@@ -67,7 +67,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
 
     let mut reported = expression_problems(&request.body["rule"], &config);
     let draft = node_of(&request.body["rule"], &mut problems)
-        .and_then(|node| Rule::read(&node, config.scope(), &mut Ids::new(domain.id), &mut problems));
+        .and_then(|node| Rule::read(&node, config.scope(), &mut IdAllocator::new(domain.id), &mut problems));
     let draft = draft.filter(|_| problems.errors() == 0).map(|rule| {
         let position = rules.iter().position(|known| request.body["replaces"] == known.id);
         let rule = Arc::new(Rule { id: position.map_or(0, |position| rules[position].id), enabled: true, ..rule });
@@ -92,7 +92,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let node = node_of(&request.body["sample"], &mut problems);
     let request_spec = node
         .and_then(|node| config::request_spec(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
-    let error = problems.each_error().next().map(|problem| problem.message.clone());
+    let error = problems.iter_errors().next().map(|problem| problem.message.clone());
     let sample = request_spec.filter(|_| error.is_none()).ok_or(error.unwrap_or_default()).and_then(|request_spec| {
         simulation::sample_for(&config, domain, &request_spec, Timestamp::now()).map_err(String::from)
     });

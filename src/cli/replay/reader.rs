@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::report::Skipped;
 use crate::facts::missing::Missing;
-use crate::logs::{self, Line, Parser, Sorter};
+use crate::logs::{self, Line, Parser, ReorderBuffer};
 
 /// Lines are handed over once this much has been read.
 const BATCH_BYTES: usize = 64 << 10;
@@ -45,7 +45,7 @@ pub struct ReadSummary {
 
 impl LogReader<'_> {
     pub fn read_all(mut self, logs: &[PathBuf]) -> ReadSummary {
-        let (mut sorter, mut batch, mut summary) = (Sorter::default(), Vec::new(), ReadSummary::default());
+        let (mut sorter, mut batch, mut summary) = (ReorderBuffer::default(), Vec::new(), ReadSummary::default());
         let mut read = |path: &PathBuf| {
             self.read(path, &mut sorter, &mut batch, &mut summary)
                 .map_err(|error| format!("cannot read {}: {error}", path.display()))
@@ -59,7 +59,7 @@ impl LogReader<'_> {
     fn read(
         &mut self,
         path: &Path,
-        sorter: &mut Sorter,
+        sorter: &mut ReorderBuffer,
         batch: &mut Vec<Line>,
         summary: &mut ReadSummary,
     ) -> io::Result<()> {

@@ -61,7 +61,7 @@ pub struct Change {
 }
 
 fn line_of(example: &Example) -> String {
-    format!("{}  {}  {} {}", example.time.for_people(), example.client_ip, example.method, example.uri)
+    format!("{}  {}  {} {}", example.time.to_display_string(), example.client_ip, example.method, example.uri)
 }
 
 impl Change {
@@ -89,8 +89,10 @@ impl Change {
 
 impl Report {
     pub fn show(&self) {
-        let span =
-            self.from.zip(self.to).map(|(from, to)| format!(", from {} to {}", from.for_people(), to.for_people()));
+        let span = self
+            .from
+            .zip(self.to)
+            .map(|(from, to)| format!(", from {} to {}", from.to_display_string(), to.to_display_string()));
         let requests = pluralise(self.requests, "request") + &span.unwrap_or_default();
         match &self.difference {
             Some(difference) => {

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::address::IpRange;
-use crate::config::entries_of;
+use crate::config::parse_list_entries;
 use crate::facts::crawlers::CRAWLERS;
 
 /// Gives the entries of the list called `name`, one on each line, or the reason that `text` is not such a list.
@@ -19,7 +19,7 @@ pub fn parse_list(name: &str, text: &str) -> Result<String, String> {
         {
             return Err("it is a web page, not a list".into());
         }
-        None => entries.extend(entries_of(text).filter_map(strip_comment)),
+        None => entries.extend(parse_list_entries(text).filter_map(strip_comment)),
     }
     let is_for_crawler = CRAWLERS.iter().any(|crawler| crawler.name == name);
     match entries.iter().find(|entry| is_for_crawler && IpRange::parse(entry).is_none()) {

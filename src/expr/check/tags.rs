@@ -38,7 +38,7 @@ impl<'a> Checker<'a> {
         let tag = normalise_tag(written);
         if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
             self.needs.add_predefined_tag(predefined);
-            if let (TagSource::Network(_), Some(list)) = (predefined.basis, self.scope.lists.get(&tag))
+            if let (TagSource::Network(_), Some(list)) = (predefined.source, self.scope.lists.get(&tag))
                 && let Err(entry) = list.addresses()
             {
                 let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");

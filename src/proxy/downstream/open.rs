@@ -18,7 +18,7 @@ use super::proxy_protocol;
 use super::read_head::read_more;
 use super::session::Peer;
 use crate::config::Settings;
-use crate::facts::client_hello::{HelloReader, Progress};
+use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::proxy::socket::{Rewound, Socket};
 use crate::telemetry::LogThrottle;
 
@@ -91,12 +91,12 @@ async fn accept_tls(
     mut received: BytesMut,
     server: Arc<ServerConfig>,
 ) -> Option<Stream> {
-    let mut reader = HelloReader::default();
+    let mut reader = ClientHelloParser::default();
     let fingerprints = loop {
         match reader.read(&received) {
-            Progress::Incomplete => read_more(&mut tcp, &mut received).await?,
-            Progress::Done(fingerprints) => break fingerprints,
-            Progress::Malformed => {
+            ParseStatus::Incomplete => read_more(&mut tcp, &mut received).await?,
+            ParseStatus::Done(fingerprints) => break fingerprints,
+            ParseStatus::Malformed => {
                 if received.first().is_some_and(u8::is_ascii_uppercase) {
                     let _ = tcp.write_all(NOT_TLS.as_bytes()).await;
                 }

@@ -44,11 +44,11 @@ impl OriginTls {
 
 fn connectors(settings: &UpstreamConfig) -> Result<[TlsConnector; 2], &'static str> {
     let provider = Arc::new(default_provider());
-    let trusted = settings.authorities.clone().map_or_else(|| SYSTEM_ROOTS.clone(), roots);
+    let trusted = settings.ca_certificates.clone().map_or_else(|| SYSTEM_ROOTS.clone(), roots);
     let standard = WebPkiServerVerifier::builder_with_provider(trusted, provider.clone()).build();
     let standard = standard
         .map_err(|_| "this system has no certificate authorities; install ca-certificates, or set `ca_file`")?;
-    let verifier = Arc::new(Verifier { standard, pinned: settings.authorities.clone().unwrap_or_default() });
+    let verifier = Arc::new(Verifier { standard, pinned: settings.ca_certificates.clone().unwrap_or_default() });
     let versions = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let config = versions
         .expect("the default provider has the default versions")

@@ -35,7 +35,7 @@ export async function penalties({ domain, every }) {
         { title: "Rule", class: "wide", cell: ruleLink },
         { title: "Since", class: "wide", width: 140, cell: (penalty) => clock(penalty.since) },
         { title: "Ends in", width: 84, cell: (penalty) => duration(penalty.until - now) },
-        { title: "Pardon", width: 76, cell: liftButton },
+        { title: "Lift", width: 76, cell: liftButton },
       ],
       results,
     );
