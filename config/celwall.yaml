@@ -20,12 +20,14 @@ client_ip:
 lists:
   trusted: []  # such as [192.0.2.0/24, "2001:db8::/32"]
 
-# Presets are rule files that are built in; read them in config/presets/. Two
+# Presets are rule files that are built in; read them in config/presets/. In
+# front of WordPress, add preset:wordpress, which lets editors save HTML. Two
 # more are a matter of choice: preset:ai-crawlers and preset:security-headers.
 include: [preset:scanners, preset:injection]
 
-# A field that rightly holds HTML or SQL, such as an editor's, will trip
-# preset:injection. The event names the field; exempt it here.
+# A field that rightly holds scripts or SQL, such as an editor's, will trip
+# preset:injection. After a day in `monitor`, `celwall tune` reads the events
+# and prints the exemptions to put here.
 exemptions: []  # such as [{path: /admin/posts/*, field: form.content, tags: [xss]}]
 
 rules:
@@ -42,6 +44,14 @@ rules:
       - file_extension: {file_extension: [sql, bak, old, swp]}
     action: monitor
 
+  # Only the first 128 KiB of a body's fields are inspected (`limits.inspect_body`).
+  # preset:injection logs a request that has more, or whose fields cannot be
+  # decoded. If the log shows no honest ones, enable this rule to block them.
+  - name: Block uninspected fields
+    enabled: false
+    source: tags.exists('uninspected')
+    action: block
+
   # A tag rule labels the request for other rules to read.
   - name: Tag login attempts
     source: >-
@@ -50,9 +60,13 @@ rules:
     action: {tag: {tags: [login]}}
 
   # With `status_list`, a request counts only if the origin answers it that way.
+  # An API refuses a wrong password with a 4xx. A site such as WordPress answers
+  # 200 with the form again, and redirects when the password is right.
   # `action_duration` gives the client's address the tag `penalty` for that long.
   - name: Stop password guessing
-    source: request.limit_rate(tag='login', status_list=[401, 403], interval=60, requests=10)
+    source: >-
+      request.limit_rate(tag='login', status_list=[401, 403, 422], interval=60, requests=10)
+      or request.limit_rate(tag='login', status_list=[200], content_type='text/html', interval=60, requests=10)
     action: {block: {status_code: 429, action_duration: 1m}}
 
   # Roomy enough for an office behind one address. Raise it before a load test.
@@ -104,6 +118,14 @@ tests:
       - {request: {url: /, ip: 192.0.2.99}, expect: pass}
       - {wait: 70s}
       - {request: {method: POST, url: /login}, expect: pass}
+  - name: A login form that is shown again counts as a wrong password, and a redirect does not
+    steps:
+      - {request: {method: POST, url: /wp-login.php}, response: {status: 302}, repeat: 20, expect: pass}
+      - request: {method: POST, url: /wp-login.php}
+        response: {status: 200, headers: {Content-Type: text/html}}
+        repeat: 10
+        expect: pass
+      - {request: {method: POST, url: /wp-login.php}, expect: {status: 429, rule: Stop password guessing}}
   - name: A flood is cut off
     steps:
       - {request: {url: /}, repeat: 2000, expect: pass}

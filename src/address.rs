@@ -51,6 +51,10 @@ impl IpRange {
         }
     }
 
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        (self.first..=self.last).contains(&ip.to_canonical())
+    }
+
     /// Reads an address or a CIDR block.
     pub fn parse(text: &str) -> Option<Self> {
         if !text.contains('/') {

@@ -14,7 +14,6 @@ use crate::config::{Config, Overrides};
 use crate::document::Problems;
 use crate::engine::{RuleSet, Status, Transaction};
 use crate::expr::{List, Phase};
-use crate::facts::body::Body;
 use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
@@ -47,7 +46,7 @@ fn workload_file(rules: usize) -> String {
 fn compile(file: &str) -> (Config, RuleSet) {
     let config = Config::embedded("workload", file, &Overrides::default(), &mut Problems::default());
     let config = config.expect("the workload compiles");
-    let rule_set = RuleSet::new(1, Status::Active, 64, &config.domains[0].rules, Arc::default());
+    let rule_set = RuleSet::new(1, Status::Active, 64, &config.domains[0].rules, &[]);
     (config, rule_set)
 }
 
@@ -64,8 +63,12 @@ fn evaluate(file: &str, form: &str) -> impl FnMut() + use<> {
         let (now, client) = (Timestamp(turn.into()), Ipv4Addr::from_bits(0xC612_0000 + turn % 1000).into());
         let target = Target::parse(target.as_bytes()).expect("the target is plain");
         let mut request = Request::new(now, client, "shop.example.com".into(), target);
-        request.body = Some(Body::inspect(form.as_bytes(), true, &headers, usize::MAX));
-        let head = Head { method: &Method::GET, version: Version::HTTP_11, headers: &headers };
+        let head = Head {
+            method: if form.is_empty() { &Method::GET } else { &Method::POST },
+            version: Version::HTTP_11,
+            headers: &headers,
+        };
+        request.set_whole_body(head, form.as_bytes(), config.settings.limits.inspect_body);
         let facts = Facts { head, request: &request, response: None, lookups: &lookups };
         let mut transaction = Transaction::new(&rule_set, &state, client);
         transaction.begin(&facts);

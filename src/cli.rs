@@ -14,6 +14,7 @@ mod run;
 mod serve;
 mod style;
 mod test;
+mod tune;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -54,7 +55,9 @@ enum Command {
     Test(test::Test),
     /// Run an access log through the rules
     Replay(replay::Replay),
-    /// Print the rules made through the API, as YAML
+    /// Print the exemptions that would let honest requests through, from past events
+    Tune(tune::Tune),
+    /// Print the rules and exemptions made through the API and the console, as YAML
     Export(export::Export),
     /// Exit 0 if the celwall that serves a file is healthy
     Health(health::Health),
@@ -124,6 +127,7 @@ pub fn main() -> ExitCode {
         Command::Explain(command) => command.execute(),
         Command::Test(command) => command.execute(),
         Command::Replay(command) => command.execute(),
+        Command::Tune(command) => command.execute(),
         Command::Schema => describe::schema(),
         Command::Completions { shell } => describe::completions(shell),
         Command::Export(command) => command.execute(),

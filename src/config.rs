@@ -6,7 +6,6 @@
 mod challenge;
 mod domain;
 mod environment;
-mod exemptions;
 mod files;
 mod limits;
 mod listen;

@@ -21,7 +21,7 @@ use crate::signing::Signer;
 use crate::store::Store;
 use crate::time::Timestamp;
 pub use downloads::ListDownloader;
-pub use live_config::{ChangeError, LiveConfig, MAX_RULES};
+pub use live_config::{ChangeError, LiveConfig, MAX_EXEMPTIONS, MAX_RULES};
 pub use overlay::plans;
 use overlay::store_problem;
 pub use reload::ConfigWatcher;

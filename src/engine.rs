@@ -15,5 +15,5 @@ mod verdict;
 
 pub use first_request::FirstRequest;
 pub use rule_set::{RuleSet, Status};
-pub use transaction::Transaction;
+pub use transaction::{BodyNeed, Transaction};
 pub use verdict::Verdict;

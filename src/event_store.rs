@@ -2,6 +2,7 @@
 //! Losing it loses no rule, so trouble with it never stops the proxy.
 
 mod query;
+mod read_only;
 
 use std::collections::HashMap;
 use std::path::Path;

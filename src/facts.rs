@@ -11,6 +11,7 @@ pub mod headers;
 mod kind;
 pub mod missing;
 pub mod pass;
+mod percent;
 pub mod predefined;
 pub mod sample;
 pub mod target;
@@ -27,7 +28,7 @@ use http::{HeaderMap, Method, Version, header};
 
 use crate::address::IpSet;
 use crate::time::Timestamp;
-use body::{Body, Form};
+use body::{Body, BodyFields, Form};
 use geo::Geo;
 use target::Target;
 use user_agent::{UserAgent, UserAgentCache};
@@ -48,6 +49,8 @@ pub struct Request {
     pub origin_ip: Option<IpAddr>,
     /// The inspected part of the body. It is `None` until it has been read, and stays so if no rule needs it.
     pub body: Option<Body>,
+    /// The body's fields, as far as they have arrived.
+    pub fields: BodyFields,
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
     pub pass: Option<pass::Pass>,
@@ -82,11 +85,43 @@ impl Request {
             target,
             origin_ip: None,
             body: None,
+            fields: BodyFields::default(),
             session: None,
             pass: None,
             is_confirmed_by_dns: false,
             missing: missing::MissingSet::default(),
             cache: Cache::default(),
+        }
+    }
+
+    /// Sets a body that is known in full, as a simulated request's is. The rules see up to `limit` bytes of it.
+    pub fn set_whole_body(&mut self, head: Head<'_>, body: &[u8], limit: usize) {
+        self.body = Some(Body::inspect(body, true, head.headers, limit));
+        self.fields = BodyFields::new(head, limit);
+        self.fields.push(body, true);
+    }
+
+    /// Takes a chunk of the body that arrives after the rules have first run. Tells whether it completes any field.
+    pub fn push_body(&mut self, chunk: &[u8], is_last: bool) -> bool {
+        let known = self.fields.pieces().len();
+        self.fields.push(chunk, is_last);
+        let has_new_fields = self.fields.pieces().len() > known;
+        if has_new_fields {
+            self.cache.form.take();
+        }
+        has_new_fields
+    }
+
+    /// The same client's request for another page of the site, with no body.
+    pub fn for_page(&self, target: Target) -> Self {
+        Self {
+            secure: self.secure,
+            fingerprints: self.fingerprints.clone(),
+            body: Some(Body::default()),
+            session: self.session,
+            pass: self.pass,
+            is_confirmed_by_dns: self.is_confirmed_by_dns,
+            ..Self::new(self.time, self.client, self.host.clone(), target)
         }
     }
 }
@@ -175,7 +210,9 @@ impl<'a> Facts<'a> {
     /// The fields of the query and the body. It is `None` until the body has been read.
     pub fn form(&self) -> Option<&'a Form> {
         let (request, body) = (self.request, self.request.body.as_ref()?);
-        let parse = || Form::parse(request.target.raw_query(), &self.header(&header::CONTENT_TYPE), body.text());
+        let parse = || {
+            Form::parse(request.target.raw_query(), &self.header(&header::CONTENT_TYPE), body.text(), &request.fields)
+        };
         Some(request.cache.form.get_or_init(parse))
     }
 

@@ -4,17 +4,17 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
-use http::header::{CONTENT_TYPE, COOKIE, FORWARDED, HeaderName, USER_AGENT};
+use http::header::{CONTENT_TYPE, COOKIE, FORWARDED, HeaderName, REFERER, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method, Version};
 
 use crate::address::IpRange;
 use crate::challenge::{self, Challenger};
 use crate::engine::FirstRequest;
 use crate::expr::{List, Lists, Phase, Scope, ValueExpression};
-use crate::facts::body::Body;
+use crate::facts::attack::{self, Attack, Inspection, NoExemptions};
+use crate::facts::body::BodyFields;
 use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::facts::client_ip::ClientIpConfig;
-use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
 use crate::logs::{Line, Parser};
@@ -29,7 +29,7 @@ pub struct FuzzTarget {
 }
 
 #[rustfmt::skip]
-pub static TARGETS: [FuzzTarget; 8] = [
+pub static TARGETS: [FuzzTarget; 10] = [
     FuzzTarget { name: "dialect", run: dialect, seeds: &[
         br"not request.ip in ['192.0.2.0/24'] AND ('a' or 'b') in request.headers['Cookie'] or !request.ip in lists.a",
         br#"request.limit_rate(url='\.php', interval=5, requests=0, scope="ip", key=request.path) and True"#,
@@ -49,6 +49,16 @@ pub static TARGETS: [FuzzTarget; 8] = [
         br#"<!DOCTYPE a PUBLIC "b" "c"><a b='&#x27;'><![CDATA[1 union/**/select $a$x$a$, @`v`]]><!-- -->&lt;%= {{7*7}}</a>"#,
         b"--b\r\nContent-Disposition: form-data; name=a; filename=\"../%252e\"\r\n\r\nq'[x]' 0x1e\r\n--b--",
     ] },
+    FuzzTarget { name: "value", run: attack::assert_prefilter_changes_nothing, seeds: &[
+        b"1' or '1'='1' -- ", b"-1) union/**/select 1,@@version,0x1e#", b"a\";waitfor delay '0:0:5'", b"1 and sleep(5)",
+        b"\"><img src=x onerror=alert(1)>", b"jav&#x61;script:alert(1)", b"';alert(1)//", b"<p style=\"x:expression(a)\">",
+        b"a;cat$IFS/etc/passwd|nc `id` $(id)\nid", b"..\\../etc/passwd\0", b"http://192.0.2.1/a.txt?", b"() { :; }; {{7*7}} <%= a %>",
+        b"<!DOCTYPE a [<!ENTITY b SYSTEM 'c'>]>",
+    ] },
+    FuzzTarget { name: "multipart", run: multipart, seeds: &[
+        b"--b\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n--b\r\nContent-Disposition: form-data; name=f; filename*0=\"a.\"; filename*1*=%70hp\r\n\r\n\r\n--\r\n--b--\r\n",
+        b"x\n--b\ncontent-disposition:form-data;\n name*=utf-8''a;filename=\"=?utf-8?B?YQ==?=\"\nContent-Transfer-Encoding: base64\n\nYQ==\n--b \n",
+    ] },
     FuzzTarget { name: "log", run: log, seeds: &[
         br#"a.test:80 ::1 - b c [10/Oct/2026:13:55:36 -0700] "GET /a\x22?b HTTP/1.1" 200 - "-" "c\"d" "192.0.2.1""#,
         br#"{"ts":1.5e9,"duration":0.1,"status":200,"request":{"remote_addr":"[::1]:1","proto":"HTTP/2.0","method":"GET","host":"a","uri":"/","headers":{"Cookie":[]}}}"#,
@@ -66,13 +76,9 @@ fn with_facts(headers: &HeaderMap, body: &[u8], inspect: impl FnOnce(&Facts<'_>)
         "a.test".into(),
         Target::parse(b"/a.php?a=1,2&a=%C3%A9").unwrap(),
     );
-    request.body = Some(Body::inspect(body, true, headers, body.len()));
-    inspect(&Facts {
-        head: Head { method: &Method::GET, version: Version::HTTP_11, headers },
-        request: &request,
-        response: None,
-        lookups: &LOOKUPS,
-    });
+    let head = Head { method: &Method::POST, version: Version::HTTP_11, headers };
+    request.set_whole_body(head, body, body.len());
+    inspect(&Facts { head, request: &request, response: None, lookups: &LOOKUPS });
 }
 
 fn one_header(name: HeaderName, value: &[u8]) -> HeaderMap {
@@ -97,15 +103,30 @@ fn dialect(input: &[u8]) {
 }
 
 fn content(input: &[u8]) {
-    let wanted: Vec<_> = PREDEFINED_TAGS.iter().collect();
-    for kind in ["text/plain", "multipart/form-data", ""] {
+    for kind in ["text/plain", "multipart/form-data", "application/json", "text/xml", "application/graphql", ""] {
         let mut headers = one_header(CONTENT_TYPE, kind.as_bytes());
-        headers.extend(one_header(USER_AGENT, input));
+        headers.extend(one_header(USER_AGENT, input).into_iter().chain(one_header(REFERER, input)));
         with_facts(&headers, input, |facts| {
-            assert!(
-                facts.predefined_tags(&wanted, &[]).iter().flat_map(|(_, field)| field).all(|field| field.len() < 256)
-            );
+            let mut inspection = Inspection::new(Attack::ALL, input.len());
+            inspection.scan(facts, &NoExemptions);
+            assert!(inspection.detections().iter().all(|detection| detection.field.len() < 256));
         });
+    }
+}
+
+/// However a client splits a body into chunks, the same fields must be found.
+fn multipart(input: &[u8]) {
+    let headers = one_header(CONTENT_TYPE, b"multipart/form-data; boundary=b");
+    let fields_in_chunks_of = |size| {
+        let mut fields =
+            BodyFields::new(Head { method: &Method::POST, version: Version::HTTP_11, headers: &headers }, 1 << 20);
+        input.chunks(size).for_each(|chunk| fields.push(chunk, false));
+        fields.push(b"", true);
+        format!("{:?} {}", fields.pieces(), fields.is_incomplete())
+    };
+    let whole = fields_in_chunks_of(usize::MAX);
+    for size in [1, 7] {
+        assert_eq!(fields_in_chunks_of(size), whole);
     }
 }
 

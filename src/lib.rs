@@ -55,6 +55,7 @@ mod suggest;
 mod table;
 mod telemetry;
 mod time;
+mod tuning;
 mod wildcard;
 
 pub use cli::main;

@@ -202,9 +202,11 @@ impl Pages {
 
     pub fn json(&self, page: Page, details: &PageDetails<'_>) -> LocalResponse {
         let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
+        let message = if is_challenge { self.text("notice.open_page").to_owned() } else { self.message(page) };
         let body = json!({
             "error": page.name_and_icon().0,
-            "message": if is_challenge { self.text("notice.open_page").to_owned() } else { self.message(page) },
+            // Applications show the message alone, and the visitor needs the id to ask for help.
+            "message": format!("{message} {}: {}", self.text("label.reference"), details.reference_id),
             "status": details.status,
             "reference_id": details.reference_id,
             "client_ip": details.client,

@@ -18,6 +18,7 @@ mod pipeline;
 mod redact;
 mod relay;
 mod report;
+mod request_body;
 mod runtime;
 mod server;
 mod session_cookie;

@@ -2,6 +2,7 @@
 
 mod action;
 mod conditions;
+mod exemption;
 mod expression;
 mod header_edit;
 mod ids;
@@ -14,6 +15,7 @@ use crate::document::Node;
 use crate::expr::{Condition, Phase};
 pub use action::{Action, ActionKind, BLOCK_STATUSES, Effect, verdict_name, verdict_names};
 pub use conditions::KINDS as CONDITION_KINDS;
+pub use exemption::Exemption;
 pub use expression::Expression;
 pub use header_edit::HeaderEdit;
 pub use ids::IdAllocator;

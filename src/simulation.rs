@@ -13,7 +13,7 @@ use crate::expr::Phase;
 use crate::facts::missing::Missing;
 use crate::facts::sample::{RequestSpec, Sample};
 use crate::facts::{Facts, Lookups};
-use crate::rule::{Effect, Rule, verdict_name};
+use crate::rule::{Effect, Exemption, Rule, verdict_name};
 use crate::state::State;
 use crate::time::Timestamp;
 
@@ -73,15 +73,20 @@ impl<'a> PhaseResult<'a, '_> {
 
 impl<'a> Simulator<'a> {
     /// A monitored domain gives the verdicts that it would enforce.
-    pub fn new(config: &Config, domain: &'a DomainConfig, status: Status, rules: Vec<Arc<Rule>>) -> Self {
-        let rule_set =
-            RuleSet::new(domain.id, status, config.settings.client_ip.ipv6_prefix, &rules, domain.exemptions.clone());
+    pub fn new(
+        config: &Config,
+        domain: &'a DomainConfig,
+        status: Status,
+        rules: Vec<Arc<Rule>>,
+        exemptions: &[Arc<Exemption>],
+    ) -> Self {
+        let rule_set = RuleSet::new(domain.id, status, config.settings.client_ip.ipv6_prefix, &rules, exemptions);
         Self { domain, status, rules, rule_set, lookups: config.lookups(Arc::default()) }
     }
 
     /// Uses the status and the rules in the file, without the API's changes.
     pub fn of_file(config: &Config, domain: &'a DomainConfig) -> Self {
-        Self::new(config, domain, domain.status, domain.rules.clone())
+        Self::new(config, domain, domain.status, domain.rules.clone(), &domain.exemptions)
     }
 
     /// Takes the sample through its phases, and calls `on_phase` after each. Without a response it stops after `access`.

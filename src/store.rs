@@ -1,6 +1,7 @@
-//! The SQLite file that keeps the API's rules, the domains' statuses and penalties across restarts. A change is on disk
-//! before its method returns.
+//! The SQLite file that keeps the API's rules, the console's exemptions, the domains' statuses and penalties across
+//! restarts. A change is on disk before its method returns.
 
+mod exemptions;
 mod ledger;
 mod open;
 mod penalties;
@@ -57,6 +58,10 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
 impl Store {
     /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {
+        Ok(self.rule_rows()?.into_iter().filter(|row| !row.is_exemption()).collect())
+    }
+
+    fn rule_rows(&self) -> Result<Vec<StoredRule>> {
         let mut query = self.connection.prepare("SELECT id, domain_id, body FROM rules ORDER BY id")?;
         let rows = query.query_map([], |row| {
             let body: serde_json::Map<_, _> =

@@ -1,7 +1,8 @@
-# preset:injection blocks the common kinds of injection, wherever in a request they are.
+# preset:injection blocks the common kinds of injection, in any field of a request.
 #
 # When it blocks something ordinary, the event's `detections` names the field.
-# Exempt that field on that path, and it stays guarded everywhere else:
+# `celwall tune` turns such events into exemptions, or you can write one. The
+# field stays guarded on every other path:
 #
 #   exemptions:
 #     - {path: /admin/posts/*, field: form.content, tags: [xss]}
@@ -22,6 +23,10 @@ rules:
   - name: Block XML entities
     source: tags.exists('xxe')
     action: block
+  # Such a request has fields beyond `limits.inspect_body`, or fields that cannot be decoded.
+  - name: Log uninspected fields
+    source: tags.exists('uninspected')
+    action: monitor
 
 tests:
   - name: Ordinary text passes
@@ -33,7 +38,7 @@ tests:
   - name: Script in JSON is blocked
     request: {method: POST, url: /api, headers: {Content-Type: application/json}, body: '{"name": "<script>alert(1)</script>"}'}
     expect: {action: block, rule: Block cross-site scripting}
-  - name: Climbing out of a folder is blocked
+  - name: Path traversal is blocked
     request: {url: "/view?page=../../etc/passwd"}
     expect: {action: block, rule: Block file inclusion}
   - name: An appended command is blocked
@@ -46,3 +51,6 @@ tests:
       headers: {Content-Type: text/xml}
       body: <!DOCTYPE a [<!ENTITY b SYSTEM "http://192.0.2.1/">]><a>&b;</a>
     expect: {action: block, rule: Block XML entities}
+  - name: A form that cannot be decoded is logged
+    request: {method: POST, url: /, headers: {Content-Type: application/x-www-form-urlencoded, Content-Encoding: compress}, body: a=b}
+    expect: {action: pass, rule: Log uninspected fields}

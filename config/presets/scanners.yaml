@@ -6,8 +6,13 @@ rules:
     action: block
 
   # `request.path` is decoded and has `..` resolved, so /a/../%2eenv matches too.
+  # Templates such as .env.example hold no secrets, and a code forge shows any
+  # file of a repository under paths such as /owner/repo/src/branch/main/.
   - name: Block hunts for secrets
-    source: request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
+    source: >-
+      request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
+      and not request.path.matches('/\.env\.(example|sample|dist|template)$')
+      and not request.path.matches('^(/[\w-][\w.-]*){2,}/(src/(branch|tag|commit)|blob|tree|raw|blame|commits)/[^/]+/')
     action: block
 
   # The path is decoded once. An escape that is left was encoded twice.
@@ -22,6 +27,11 @@ tests:
   - name: A repository cannot be fetched
     request: {url: /app/.git/config}
     expect: {action: block, rule: Block hunts for secrets}
+  - name: A code forge can show a repository's files
+    steps:
+      - {request: {url: /team/repo/src/main/.env.example}, expect: pass}
+      - {request: {url: /team/repo/-/blob/main/.env}, expect: pass}
+      - {request: {url: /team/repo/.env}, expect: block}
   - name: Encoding twice does not help
     request: {url: /images/%252e%252e/secret}
     expect: {action: block, rule: Block twice-encoded path traversal}

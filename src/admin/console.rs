@@ -3,6 +3,7 @@
 //! The page sends the token as a header and there is no cookie, so no other site can act through a signed-in browser.
 
 mod dry_run;
+mod exemptions;
 mod views;
 
 use std::sync::LazyLock;
@@ -19,8 +20,9 @@ pub const API_PREFIX: &str = "/console/api";
 const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
-pub static OPERATIONS: LazyLock<Vec<Operation>> =
-    LazyLock::new(|| views::operations().into_iter().chain([dry_run::operation()]).collect());
+pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
+    views::operations().into_iter().chain([dry_run::operation()]).chain(exemptions::operations()).collect()
+});
 
 macro_rules! embed {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("console/web/", $name)))),*] };
@@ -39,6 +41,7 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "overview.js",
         "chart.js",
         "events.js",
+        "exemptions.js",
         "rules.js",
         "editor.js",
         "completion.js",

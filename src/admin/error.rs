@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tracing::error;
 
 use super::response::json_response;
-use crate::control::{ChangeError, MAX_RULES};
+use crate::control::{ChangeError, MAX_EXEMPTIONS, MAX_RULES};
 use crate::document::{Location, Problems};
 use crate::fleet::FleetError;
 use crate::store;
@@ -92,6 +92,12 @@ impl From<ChangeError> for ApiError {
         match error {
             ChangeError::Invalid(problems) => problems.into(),
             ChangeError::Store(error) => error.into(),
+            ChangeError::TooManyExemptions => Self::new(
+                StatusCode::CONFLICT,
+                format!(
+                    "A domain can have at most {MAX_EXEMPTIONS} exemptions made in the console. Move some to the file."
+                ),
+            ),
             ChangeError::Full => Self::new(
                 StatusCode::CONFLICT,
                 format!("A domain can have at most {MAX_RULES} rules made through the API."),

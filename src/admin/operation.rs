@@ -112,6 +112,7 @@ impl Operation {
         let all = [
             required("domain_id", integer(1, i64::MAX)),
             required("rule_id", integer(1, i64::MAX)),
+            required("exemption_id", integer(1, i64::MAX)),
             required("action", super::schema::choice(["enable", "disable"])),
         ];
         all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()

@@ -75,12 +75,9 @@ fn show(explanation: &Explanation) {
 
     print(format_args!("\n{}", Bold.paint("Tags")));
     for tag in &explanation.tags {
-        let field = explanation
-            .detections
-            .iter()
-            .find(|found| found.tag == tag)
-            .map(|found| format!(", found in {}", found.field));
-        print(format_args!("  {}", Plain.paint(format_args!("{tag}{}", field.unwrap_or_default()))));
+        let detections = explanation.detections.iter().filter(|found| found.tag == **tag);
+        let fields: String = detections.map(|found| format!(", found in {} ({})", found.field, found.reason)).collect();
+        print(format_args!("  {}", Plain.paint(format_args!("{tag}{fields}"))));
     }
     if explanation.tags.is_empty() {
         print("  None.");

@@ -1,8 +1,9 @@
-//! `celwall export` prints the rules that were made through the API, as YAML.
+//! `celwall export` prints the rules and exemptions that were made through the API and the console, as YAML.
 
 use std::collections::BTreeSet;
 
 use clap::Args;
+use serde_json::{Value, json};
 
 use super::{Failed, FileArgs, print, report};
 use crate::config::{self, Config};
@@ -31,21 +32,24 @@ impl Export {
             "{} holds no store; if the server has another data directory, pass --data-dir",
             data_dir.display()
         ))?;
-        let mut rules = store.rules().map_err(|error| format!("cannot read the store: {error}"))?;
-        rules.retain(|rule| self.domain.is_none_or(|domain| domain == rule.domain));
-        let domains: BTreeSet<_> = rules.iter().map(|rule| rule.domain).collect();
+        let unreadable = |error| format!("cannot read the store: {error}");
+        let (mut rules, mut exemptions) = (store.rules().map_err(unreadable)?, store.exemptions().map_err(unreadable)?);
+        let is_chosen = |id| self.domain.is_none_or(|domain| domain == id);
+        rules.retain(|rule| is_chosen(rule.domain));
+        exemptions.retain(|exemption| is_chosen(exemption.domain));
+        let domains: BTreeSet<_> =
+            rules.iter().map(|rule| rule.domain).chain(exemptions.iter().map(|exemption| exemption.domain)).collect();
         if domains.len() > 1 {
             return Err(format!(
                 "the domains {domains:?} all have rules, and a file of rules is for one; choose it with --domain"
             )
             .into());
         }
-        print(
-            config::to_yaml(
-                &serde_json::json!({"rules": rules.into_iter().map(|rule| rule.body).collect::<Vec<_>>()}),
-            )?
-            .trim_end(),
-        );
+        let mut file = json!({"rules": rules.into_iter().map(|rule| rule.body).collect::<Value>()});
+        if !exemptions.is_empty() {
+            file["exemptions"] = exemptions.into_iter().filter_map(|exemption| exemption.body).collect();
+        }
+        print(config::to_yaml(&file)?.trim_end());
         Ok(())
     }
 }

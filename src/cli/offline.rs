@@ -1,4 +1,4 @@
-//! Loads the rules for `test`, `explain` and `replay`, which run them without serving.
+//! Loads the rules for `test`, `explain`, `replay` and `tune`, which use them without serving.
 
 use std::path::PathBuf;
 
@@ -8,6 +8,7 @@ use super::{Failed, load, report};
 use crate::config::{Config, Files, Overrides};
 use crate::control;
 use crate::document::{Problem, Problems};
+use crate::proxy::DomainPlan;
 use crate::simulation::Simulator;
 use crate::store::Store;
 
@@ -43,15 +44,18 @@ impl RuleFile {
     }
 }
 
-/// Makes a simulator for each domain, with the API's rules and status if the data directory has any.
-pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {
+/// Each domain's status, rules and exemptions, with the API's changes if the data directory has any.
+pub(super) fn plans(config: &Config) -> Result<Vec<DomainPlan<'_>>, Failed> {
     let store = Store::open_unlocked(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
     let mut problems = Problems::default();
     let plans = control::plans(config, &store, &mut problems);
     report(&problems);
-    Ok(plans
-        .ok_or(Failed)?
+    plans.ok_or(Failed)
+}
+
+pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {
+    let simulators = plans(config)?
         .into_iter()
-        .map(|plan| Simulator::new(config, plan.domain, plan.status, plan.rules))
-        .collect())
+        .map(|plan| Simulator::new(config, plan.domain, plan.status, plan.rules, &plan.exemptions));
+    Ok(simulators.collect())
 }

@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Overrides, UpstreamConfig, exemptions, pages, rules};
+use super::{Overrides, UpstreamConfig, pages, rules};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::engine::Status;
-use crate::facts::attack::Exemption;
 use crate::facts::headers;
 use crate::pages::Pages;
-use crate::rule::Rule;
+use crate::rule::{Exemption, Rule};
 
 const KEYS: [&str; 12] = [
     "tests",
@@ -43,7 +42,7 @@ pub struct DomainConfig {
     /// Whether the file says `rules: []`. This tells a deliberately empty domain from a half-written file.
     pub has_explicit_empty_rules: bool,
     pub pages: Pages,
-    pub exemptions: Arc<[Exemption]>,
+    pub exemptions: Vec<Arc<Exemption>>,
 }
 
 impl DomainConfig {
@@ -120,14 +119,16 @@ fn read(
     problems: &mut Problems,
 ) -> DomainConfig {
     let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
+    let upstream = UpstreamConfig::read(fields, folder_of(loader.main), loader.files, overrides, problems);
+    let (rules, exemptions) = loader.read(id, fields, problems);
     DomainConfig {
         id,
         names,
         pages,
         has_explicit_empty_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
-        upstream: UpstreamConfig::read(fields, folder_of(loader.main), loader.files, overrides, problems),
-        exemptions: exemptions::read(fields, problems).into(),
+        upstream,
+        exemptions,
         status: status.unwrap_or(Status::Active),
-        rules: loader.read(id, fields, problems),
+        rules,
     }
 }

@@ -4,11 +4,12 @@ use super::files;
 use crate::document::{Node, Problem, Problems, Source};
 use crate::suggest;
 
-pub const PRESETS: [(&str, &str); 4] = [
+pub const PRESETS: [(&str, &str); 5] = [
     ("ai-crawlers", include_str!("../../config/presets/ai-crawlers.yaml")),
     ("injection", include_str!("../../config/presets/injection.yaml")),
     ("scanners", include_str!("../../config/presets/scanners.yaml")),
     ("security-headers", include_str!("../../config/presets/security-headers.yaml")),
+    ("wordpress", include_str!("../../config/presets/wordpress.yaml")),
 ];
 
 pub fn document(name: &str, named_at: &Node, problems: &mut Problems) -> Option<Node> {

@@ -1,4 +1,4 @@
-//! Loads a domain's rules and tests from `rules:`, `tests:` and `include:`, in the order in which they are written.
+//! Loads a domain's rules, exemptions and tests, from the file and from those that it includes, in the order in which they are written.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -9,11 +9,11 @@ use super::files::{Files, folder_of};
 use super::{Test, presets, tests};
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::Scope;
-use crate::rule::{self, IdAllocator, Rule};
+use crate::rule::{self, Exemption, IdAllocator, Rule};
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 /// The keys of an included file. The last four let it be a saved list reply from Gcore's API.
-const INCLUDED_KEYS: [&str; 7] = ["rules", "include", "tests", "results", "count", "limit", "offset"];
+const INCLUDED_KEYS: [&str; 8] = ["rules", "exemptions", "include", "tests", "results", "count", "limit", "offset"];
 
 /// Loads and compiles each domain's rules, following includes.
 pub struct RuleLoader<'a> {
@@ -28,6 +28,7 @@ pub struct RuleLoader<'a> {
 /// What has been loaded so far for one domain.
 struct LoadedRules {
     rules: Vec<Arc<Rule>>,
+    exemptions: Vec<Arc<Exemption>>,
     domain: u32,
     ids: IdAllocator,
     /// The files and presets already included. Each is included once, however many patterns name it.
@@ -36,22 +37,39 @@ struct LoadedRules {
 }
 
 impl RuleLoader<'_> {
-    pub fn read(&mut self, domain: u32, fields: &Fields<'_>, problems: &mut Problems) -> Vec<Arc<Rule>> {
+    pub fn read(
+        &mut self,
+        domain: u32,
+        fields: &Fields<'_>,
+        problems: &mut Problems,
+    ) -> (Vec<Arc<Rule>>, Vec<Arc<Exemption>>) {
         let errors = problems.errors();
         let seen = self.main.canonicalize().into_iter().collect();
-        let mut loaded = LoadedRules { rules: Vec::new(), domain, ids: IdAllocator::new(domain), seen, depth: 0 };
+        let mut loaded = LoadedRules {
+            rules: Vec::new(),
+            exemptions: Vec::new(),
+            domain,
+            ids: IdAllocator::new(domain),
+            seen,
+            depth: 0,
+        };
         self.load_keys(fields, self.main, &mut loaded, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors {
             rule::lint::check(&loaded.rules, self.scope, problems);
         }
-        loaded.rules
+        (loaded.rules, loaded.exemptions)
     }
 
     fn load_keys(&mut self, fields: &Fields<'_>, file: &Path, loaded: &mut LoadedRules, problems: &mut Problems) {
         for entry in fields.present() {
             match entry.key.as_str() {
                 "rules" | "results" => self.add(&entry.node, loaded, problems),
+                "exemptions" => {
+                    for node in entry.node.list(problems) {
+                        loaded.exemptions.extend(Exemption::read(node, self.scope, problems).map(Arc::new));
+                    }
+                }
                 "tests" => self.tests.extend(tests::read(&entry.node, Some(loaded.domain), problems)),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {

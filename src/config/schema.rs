@@ -163,6 +163,7 @@ fn domain_keys() -> [Property; 9] {
     let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
+        ("when", "A further condition on the request", scalar()),
         ("field", "Such as form.content", scalars()),
         ("tags", "", one_or_many(choice(content_tags))),
     ];

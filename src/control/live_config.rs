@@ -1,23 +1,25 @@
 //! The configuration in force, and the changes that the API can make to it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::overlay::{DomainOverlay, compile_rule, load_overlays, store_problem};
+use super::overlay::{DomainOverlay, compile_exemption, compile_rule, load_overlays, store_problem};
 use crate::config::{Config, DomainConfig};
 use crate::document::{Problem, Problems};
 use crate::engine::Status;
 use crate::fleet::{FleetError, LedgerClient};
 use crate::proxy::Gateway;
-use crate::rule::Rule;
+use crate::rule::{Exemption, Rule};
 use crate::signing::Signer;
 use crate::store::{self, Edit, Store, StoredRule};
 use crate::time::Timestamp;
 
 /// The most rules that the API keeps for one domain.
 pub const MAX_RULES: usize = 10_000;
+/// The most exemptions that the console keeps for one domain.
+pub const MAX_EXEMPTIONS: usize = 1_000;
 
 /// The configuration file together with the API's changes to it. It is only used under
 /// [`ControlPlane::lock`](super::ControlPlane::lock).
@@ -39,6 +41,8 @@ pub enum ChangeError {
     Invalid(Problems),
     /// The domain already has [`MAX_RULES`] rules.
     Full,
+    /// The domain already has [`MAX_EXEMPTIONS`] exemptions.
+    TooManyExemptions,
     Store(store::Error),
     Fleet(FleetError),
 }
@@ -111,6 +115,16 @@ impl LiveConfig {
         self.overlays.get(&domain)?.rules.get(&id).map(|(_, body)| body)
     }
 
+    /// Every exemption in force: the file's, and then the console's.
+    pub fn exemptions(&self, domain: &DomainConfig) -> Vec<Arc<Exemption>> {
+        self.overlays[&domain.id].exemptions(domain)
+    }
+
+    /// The exemptions that were made in the console, by id.
+    pub fn stored_exemptions(&self, domain: &DomainConfig) -> &BTreeMap<u64, Arc<Exemption>> {
+        &self.overlays[&domain.id].exemptions
+    }
+
     fn update_domain(&mut self, domain: u32, change: impl FnOnce(&mut DomainOverlay)) {
         self.overlays.get_mut(&domain).map(change);
         self.publish(Some(domain));
@@ -140,6 +154,30 @@ impl LiveConfig {
         self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
         self.update_domain(domain.id, |overlay| drop(overlay.rules.insert(id, (rule.clone(), body))));
         Ok(rule)
+    }
+
+    /// Stores an exemption and gives its id. If the same one is already stored, it gives that one's id.
+    pub fn add_exemption(&mut self, domain: &DomainConfig, body: &Value) -> Result<u64, ChangeError> {
+        let stored = self.stored_exemptions(domain);
+        if let Some((id, _)) = stored.iter().find(|(_, known)| known.written == *body) {
+            return Ok(*id);
+        }
+        if stored.len() >= MAX_EXEMPTIONS {
+            return Err(ChangeError::TooManyExemptions);
+        }
+        let (id, mut problems) = (self.store.last_rule_id()? + 1, Problems::default());
+        let exemption = compile_exemption(id, body, &self.config, &mut problems)
+            .filter(|_| problems.errors() == 0)
+            .ok_or(ChangeError::Invalid(problems))?;
+        self.commit(vec![Edit::exemption(id, domain.id, Some(body))])?;
+        self.update_domain(domain.id, |overlay| drop(overlay.exemptions.insert(id, exemption)));
+        Ok(id)
+    }
+
+    pub fn delete_exemption(&mut self, domain: u32, id: u64) -> Result<(), ChangeError> {
+        self.commit(vec![Edit::exemption(id, domain, None)])?;
+        self.update_domain(domain, |overlay| drop(overlay.exemptions.remove(&id)));
+        Ok(())
     }
 
     pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), ChangeError> {

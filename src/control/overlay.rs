@@ -1,4 +1,4 @@
-//! Lays the API's stored rules and status changes over the domains in the configuration file.
+//! Lays the API's stored rules, exemptions and status changes over the domains in the configuration file.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -9,14 +9,15 @@ use crate::config::{Config, DomainConfig};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::proxy::DomainPlan;
-use crate::rule::{IdAllocator, Rule};
+use crate::rule::{Exemption, IdAllocator, Rule};
 use crate::store::{self, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 
-/// What the API has added to one domain: its rules, and perhaps a change of status.
+/// What the API has added to one domain: its rules and exemptions, and perhaps a change of status.
 pub struct DomainOverlay {
     pub stored: StoredDomain,
     pub rules: BTreeMap<u64, ApiRule>,
+    pub exemptions: BTreeMap<u64, Arc<Exemption>>,
 }
 
 /// A rule that was made through the API: compiled, and as the JSON that was sent.
@@ -27,6 +28,11 @@ pub fn compile_rule(stored: &StoredRule, config: &Config, problems: &mut Problem
     let node = document::parse_json(&source, problems).ok()?;
     let rule = Rule::read(&node, config.scope(), &mut IdAllocator::new(stored.domain), problems)?;
     Some((Arc::new(Rule { id: stored.id, ..rule }), stored.body.clone()))
+}
+
+pub fn compile_exemption(id: u64, body: &Value, config: &Config, problems: &mut Problems) -> Option<Arc<Exemption>> {
+    let source = Source::new(format!("the console's exemption {id}"), format!("{body:#}"));
+    Exemption::read(&document::parse_json(&source, problems).ok()?, config.scope(), problems).map(Arc::new)
 }
 
 /// Reads the store for the domains of `config`. A stored rule that no longer
@@ -50,13 +56,27 @@ pub fn load_overlays(
         if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
             *change = (in_file.to_owned(), in_file.to_owned());
         }
-        overlays.insert(domain.id, DomainOverlay { stored, rules: BTreeMap::new() });
+        overlays.insert(domain.id, DomainOverlay { stored, rules: BTreeMap::new(), exemptions: BTreeMap::new() });
     }
     let mut orphans = BTreeMap::<u32, usize>::new();
     for stored in store.rules()? {
         match overlays.get_mut(&stored.domain) {
             Some(overlay) => overlay.rules.extend(compile_rule(&stored, problems).map(|rule| (stored.id, rule))),
             None => *orphans.entry(stored.domain).or_default() += 1,
+        }
+    }
+    for stored in store.exemptions()? {
+        match (overlays.get_mut(&stored.domain), &stored.body) {
+            (Some(overlay), Some(body)) => {
+                overlay.exemptions.extend(
+                    compile_exemption(stored.id, body, config, problems).map(|exemption| (stored.id, exemption)),
+                );
+            }
+            (Some(_), None) => problems.add(Problem::warning(format!(
+                "a later release stored the exemption {}, so it is kept and not used",
+                stored.id
+            ))),
+            (None, _) => {}
         }
     }
     for (domain, count) in orphans {
@@ -86,8 +106,18 @@ impl DomainOverlay {
         domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
     }
 
+    /// The file's exemptions, followed by the console's.
+    pub fn exemptions(&self, domain: &DomainConfig) -> Vec<Arc<Exemption>> {
+        domain.exemptions.iter().chain(self.exemptions.values()).cloned().collect()
+    }
+
     pub fn plan<'a>(&self, domain: &'a DomainConfig) -> DomainPlan<'a> {
-        DomainPlan { domain, status: self.status(domain), rules: self.rules(domain).cloned().collect() }
+        DomainPlan {
+            domain,
+            status: self.status(domain),
+            rules: self.rules(domain).cloned().collect(),
+            exemptions: self.exemptions(domain),
+        }
     }
 }
 

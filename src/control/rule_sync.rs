@@ -85,8 +85,10 @@ impl LiveConfig {
             })
         })?;
         self.gateway.status.set_broken_rules(broken);
-        if broken > 0 {
+        if problems.errors() > 0 {
             self.gateway.telemetry.write_stderr(&problems.render(colours_stderr()));
+        }
+        if broken > 0 {
             error!(
                 "{broken} of the fleet's rules do not compile with this node's file; each stays as it was here, or is not enforced"
             );

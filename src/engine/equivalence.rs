@@ -139,8 +139,8 @@ fn outcome(rule_set: &RuleSet, state: &State, seed: u64, now: Timestamp, lookups
     let mut transaction = Transaction::new(rule_set, state, request.client);
     transaction.begin(&Facts { head, request: &request, response: None, lookups });
     request.body = transaction
-        .wants_request_body(&Facts { head, request: &request, response: None, lookups })
-        .then_some(request_body);
+        .request_body_need(&Facts { head, request: &request, response: None, lookups })
+        .map(|_| request_body);
 
     let mut facts = Facts { head, request: &request, response: None, lookups };
     let mut response = Response { status: generator.pick(&[200, 404]), headers: &response_headers, body: None };
@@ -171,10 +171,7 @@ fn the_index_changes_no_verdict() {
     for seed in 0..25 {
         let rules = Generator(StdRng::seed_from_u64(seed)).rules();
         let sides = [Available::Everything, Available::Nothing].map(|available| {
-            (
-                RuleSet::indexed_by(available, 1, Status::Active, 64, &rules, Arc::default()),
-                State::new(1 << 20, Timestamp(0)),
-            )
+            (RuleSet::indexed_by(available, 1, Status::Active, 64, &rules, &[]), State::new(1 << 20, Timestamp(0)))
         });
         for round in 0..150 {
             let [indexed, plain] = sides.each_ref().map(|(rule_set, state)| {

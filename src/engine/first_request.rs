@@ -14,8 +14,7 @@ pub struct FirstRequest<'a> {
 
 impl RuleState for FirstRequest<'_> {
     fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
-        let tag = PredefinedTag::named(name).filter(|_| !user_defined);
-        Ok(!self.facts.predefined_tags(tag.as_slice(), &[]).is_empty())
+        Ok(!user_defined && PredefinedTag::named(name).is_some_and(|tag| self.facts.has_tag(tag)))
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::index::{Available, Index};
 use super::phase_rules::{PhaseRules, RuleEntry};
 use super::rate_limiter::{self, RateLimiter};
-use crate::expr::{Limiter, Phase};
-use crate::facts::attack::Exemption;
+use crate::expr::{Condition, Limiter, Needs, Phase};
 use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag};
-use crate::rule::{ActionKind, Rule};
+use crate::rule::tags::PENALTY;
+use crate::rule::{ActionKind, Exemption, Kind, Rule};
 use crate::state::Rate;
 
 /// A domain's `status` setting: whether its rules run, and whether their verdicts are enforced.
@@ -48,10 +48,15 @@ pub struct RuleSet {
     pub(super) request_body_readers: PhaseRules,
     pub(super) response_body_readers: PhaseRules,
     pub(super) redactors: PhaseRules,
+    /// The firewall rules alone, which are consulted before any inspection.
+    pub(super) firewall: PhaseRules,
     pub(super) reads_penalty: bool,
-    /// The predefined tags that some rule reads. No other is computed.
+    /// The predefined tags that some rule reads, with the content tags kept apart. No other is computed.
     pub(super) predefined: Vec<&'static PredefinedTag>,
-    pub(super) exemptions: Arc<[Exemption]>,
+    pub(super) content_tags: Vec<&'static PredefinedTag>,
+    pub(super) exemptions: Vec<Arc<Exemption>>,
+    /// Whether an exemption's `when` reads a tag that rules set.
+    pub(super) exemptions_read_rule_tags: bool,
     /// Whether any rule runs after the access phase, or counts responses.
     pub(super) needs_response: bool,
     pub needs_known_bot: bool,
@@ -66,7 +71,7 @@ impl RuleSet {
         status: Status,
         ipv6_prefix: u8,
         rules: &[Arc<Rule>],
-        exemptions: Arc<[Exemption]>,
+        exemptions: &[Arc<Exemption>],
     ) -> Self {
         Self::indexed_by(Available::Everything, domain, status, ipv6_prefix, rules, exemptions)
     }
@@ -78,7 +83,7 @@ impl RuleSet {
         status: Status,
         ipv6_prefix: u8,
         rules: &[Arc<Rule>],
-        exemptions: Arc<[Exemption]>,
+        exemptions: &[Arc<Exemption>],
     ) -> Self {
         let (mut entries, mut limiters, mut windows) = (Vec::new(), Vec::new(), BTreeSet::new());
         for rule in rules.iter().filter(|rule| rule.enabled && status != Status::Bypass) {
@@ -87,9 +92,22 @@ impl RuleSet {
             windows.extend(&needs.rates);
             entries.push(entry);
         }
+        let whens =
+            || exemptions.iter().filter_map(|exemption| exemption.when.as_ref()).filter(|_| !entries.is_empty());
+        windows.extend(whens().flat_map(|when| &when.needs.rates));
+        let conditions = || entries.iter().map(|entry| &entry.rule.condition).chain(whens());
+        let needs = |test: &dyn Fn(&Needs) -> bool| conditions().any(|condition| test(&condition.needs));
+        let (content_tags, predefined) = PREDEFINED_TAGS
+            .iter()
+            .filter(|tag| needs(&|needs| needs.predefined.contains(tag)))
+            .partition(|tag| tag.is_about_content());
+        let reads_rule_tags = |when: &Condition| {
+            let is_built_in = |name: &str| name == PENALTY || PredefinedTag::named(name).is_some();
+            when.needs.computed_tags || when.needs.tags.iter().any(|read| read.user_defined || !is_built_in(&read.tag))
+        };
         let any = |test: fn(&Rule) -> bool| entries.iter().any(|entry| test(&entry.rule));
         let rate = |interval| {
-            let thresholds = entries.iter().filter_map(|entry| entry.rule.condition.rate_threshold(interval));
+            let thresholds = conditions().filter_map(|condition| condition.rate_threshold(interval));
             let rate = Rate { interval, requests: thresholds.min().unwrap_or(0) };
             (rate, rate_limiter::session_rate_id(domain, interval))
         };
@@ -104,22 +122,25 @@ impl RuleSet {
             limiter_index: Index::new(&limiter_guards, available),
             limiters,
             rates: windows.into_iter().map(rate).collect(),
-            request_body_readers: lookahead(|rule| rule.condition.needs.request_body),
+            request_body_readers: lookahead(|rule| {
+                rule.condition.needs.request_body || rule.condition.needs.reads_content_tags()
+            }),
             response_body_readers: lookahead(|rule| rule.condition.needs.response_body),
             redactors: lookahead(|rule| rule.action.kind() == ActionKind::Redact),
-            reads_penalty: any(Rule::reads_penalty),
-            predefined: PREDEFINED_TAGS
-                .iter()
-                .filter(|tag| entries.iter().any(|entry| entry.rule.condition.needs.predefined.contains(tag)))
-                .collect(),
-            exemptions,
+            firewall: PhaseRules::new(&entries, |rule| rule.kind == Kind::Firewall, available),
+            reads_penalty: any(Rule::reads_penalty)
+                || whens().any(|when| when.needs.tags.iter().any(|read| read.tag == PENALTY)),
+            predefined,
+            content_tags,
+            exemptions: exemptions.to_vec(),
+            exemptions_read_rule_tags: whens().any(reads_rule_tags),
             needs_response: any(|rule| {
                 rule.phase != Phase::Access || rule.condition.needs.limiters.iter().any(Limiter::reads_response)
             }),
-            needs_known_bot: any(|rule| rule.condition.needs.known_bot),
-            needs_session: any(|rule| rule.condition.needs.session_counter),
-            needs_pass: any(|rule| rule.condition.needs.pass || rule.action.challenge().is_some()),
-            needs_origin_ip: any(|rule| rule.condition.needs.origin_ip),
+            needs_known_bot: needs(&|needs| needs.known_bot),
+            needs_session: needs(&|needs| needs.session_counter),
+            needs_pass: needs(&|needs| needs.pass) || any(|rule| rule.action.challenge().is_some()),
+            needs_origin_ip: needs(&|needs| needs.origin_ip),
         }
     }
 

@@ -1,6 +1,7 @@
 //! One request's way through a rule set. The order of the phases, and what ends them early, is defined here and
 //! nowhere else.
 
+mod content;
 mod lookahead;
 mod view;
 
@@ -16,12 +17,13 @@ use super::verdict::{Decision, Verdict};
 use crate::address;
 use crate::expr::{EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
-use crate::facts::attack::Detection;
+use crate::facts::attack::{Detection, Inspection};
 use crate::facts::missing::Missing;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{ActionKind, Effect, Rule};
 use crate::state::{Client, SessionKey, State};
 use crate::time::Timestamp;
+pub use lookahead::BodyNeed;
 use view::{RuleView, Tag, ViewMode};
 
 /// How long a client is told to wait when nothing in the rule says how long.
@@ -46,7 +48,12 @@ pub struct Transaction<'a> {
     /// The values of `session.rate`, in the order of the rule set's windows.
     rates: Vec<u64>,
     session_requests: u64,
-    pub detections: Vec<Detection>,
+    /// The search for attacks in the request's fields, once it has begun.
+    inspection: Option<Inspection>,
+    /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
+    is_firewalled: bool,
+    /// The ids of the access rules that have matched, kept while more of the body's fields may come.
+    reported: Vec<u64>,
 }
 
 /// Whether the rule asks for a challenge that the client has already passed, or a weaker one. It then does not match.
@@ -70,7 +77,9 @@ impl<'a> Transaction<'a> {
             limiter_states: Vec::new(),
             rates: Vec::new(),
             session_requests: 0,
-            detections: Vec::new(),
+            inspection: None,
+            is_firewalled: false,
+            reported: Vec::new(),
         }
     }
 
@@ -91,6 +100,7 @@ impl<'a> Transaction<'a> {
                 facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
             self.session_requests = state.session_requests(key, !facts.is_static(), now);
         }
+        self.is_firewalled = rule_set.reads_request_bodies() && self.is_blocked_by_firewall(facts);
         let tags = self.tags.iter().map(|tag| tag.name);
         self.activate_limiters(&rule_set.limiter_index.candidates(facts, &self.view(0, ViewMode::Current), tags));
     }
@@ -111,7 +121,13 @@ impl<'a> Transaction<'a> {
         if self.next_phase != Some(phase) {
             return None;
         }
+        if phase == Phase::Access {
+            self.add_predefined_tags(facts);
+        }
         let verdict = self.run_phase(phase, facts, now);
+        if !facts.request.fields.is_done() {
+            self.reported.extend(verdict.matches().map(|rule| rule.id));
+        }
         self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
         let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
         self.next_phase = match phase {
@@ -121,6 +137,40 @@ impl<'a> Transaction<'a> {
             Phase::BodyFilter => None,
         };
         Some(verdict)
+    }
+
+    /// Inspects fields that have arrived since the access phase, and runs its rules again if that finds anything, or
+    /// if `always`. The verdict holds only what earlier ones did not.
+    pub fn reevaluate_access(&mut self, facts: &Facts<'_>, always: bool, now: Timestamp) -> Option<Verdict<'a>> {
+        let (known_tags, known_detections) = (self.tags.len(), self.detections().len());
+        self.add_content_tags(facts);
+        let has_new_detections = self.detections().len() > known_detections;
+        if !always && !has_new_detections && self.tags.len() == known_tags {
+            return None;
+        }
+        self.tags.retain(|tag| tag.set_at.is_none_or(|(phase, _)| phase != Phase::Access));
+        self.is_allowed = false;
+        let mut verdict = self.run_phase(Phase::Access, facts, now);
+        self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
+        let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
+        self.next_phase.take_if(|_| is_refused);
+
+        // The head has been forwarded, so it is too late to edit it.
+        verdict.edits.clear();
+        verdict.errors.clear();
+        verdict.tagged_by.retain(|rule| !self.reported.contains(&rule.id));
+        verdict.monitored_by.retain(|rule| !self.reported.contains(&rule.id));
+        // A monitored domain logs the refusal again, so that its events name every field.
+        verdict
+            .decision
+            .take_if(|decision| self.reported.contains(&decision.rule.id) && !(is_refused && has_new_detections));
+        self.reported.extend(verdict.matches().map(|rule| rule.id));
+        Some(verdict)
+    }
+
+    /// The fields in which content tags were found.
+    pub fn detections(&self) -> &[Detection] {
+        self.inspection.as_ref().map_or(&[], Inspection::detections)
     }
 
     /// The request's tags so far, sorted and each once.
@@ -153,9 +203,6 @@ impl<'a> Transaction<'a> {
 
     fn run_phase(&mut self, phase: Phase, facts: &Facts<'_>, now: Timestamp) -> Verdict<'a> {
         let (rules, mut verdict) = (&self.rule_set.phases[phase as usize], Verdict::new(phase));
-        if phase == Phase::Access && !self.rule_set.predefined.is_empty() {
-            self.add_predefined_tags(facts);
-        }
         let mut positions = self.candidates(rules, facts, ViewMode::Current);
         self.run_tag_rules(rules, &mut positions, facts, now, &mut verdict);
         // The limiters of every phase count now, so that no verdict keeps a request from being counted.
@@ -184,6 +231,10 @@ impl<'a> Transaction<'a> {
                 }
             }
         }
+        // The body of a request that was already decided is not read, and that is no rule's error.
+        if facts.request.body.is_none() && verdict.decision.is_some() {
+            verdict.errors.retain(|(_, error)| *error != EvalError::NotYetKnown);
+        }
         verdict
     }
 
@@ -204,18 +255,23 @@ impl<'a> Transaction<'a> {
     }
 
     fn add_predefined_tags(&mut self, facts: &Facts<'_>) {
-        for (tag, field) in facts.predefined_tags(&self.rule_set.predefined, &self.rule_set.exemptions) {
-            self.tags.push(Tag::built_in(tag.name));
-            self.detections.extend(field.map(|field| Detection { tag: tag.name, field }));
+        let rule_set = self.rule_set;
+        for tag in rule_set.predefined.iter().filter(|tag| facts.has_tag(tag)) {
+            self.add_built_in_tag(Tag::built_in(tag.name));
         }
-        for tag in &self.rule_set.predefined {
+        if !self.is_firewalled {
+            self.add_content_tags(facts);
+        }
+        for tag in rule_set.predefined.iter().chain(&rule_set.content_tags) {
             if let Some(missing) = tag.missing_input(facts) {
-                self.tags.push(Tag { error: Some(EvalError::NotLogged(missing)), ..Tag::built_in(tag.name) });
+                self.add_built_in_tag(Tag { error: Some(EvalError::NotLogged(missing)), ..Tag::built_in(tag.name) });
             }
         }
-        for at in 0..self.tags.len() {
-            self.activate_limiters(self.rule_set.limiter_index.tagged(self.tags[at].name));
-        }
+    }
+
+    fn add_built_in_tag(&mut self, tag: Tag<'a>) {
+        self.activate_limiters(self.rule_set.limiter_index.tagged(tag.name));
+        self.tags.push(tag);
     }
 
     /// Runs the tag rules among `positions`, in order. Each new tag adds the later rules that read it to `positions`.

@@ -9,6 +9,7 @@ use crate::facts::predefined::{PredefinedTag, TagSource};
 /// The inputs that must be gathered before an expression can run, as the type checker found them.
 #[derive(Debug, Default)]
 pub struct Needs {
+    /// Whether it reads the body's text, `request.args` or the uploads. A content tag does not set this.
     pub request_body: bool,
     pub response_body: bool,
     pub origin_ip: bool,
@@ -26,8 +27,11 @@ pub struct Needs {
 }
 
 impl Needs {
+    pub fn reads_content_tags(&self) -> bool {
+        self.predefined.iter().any(|tag| tag.is_about_content())
+    }
+
     pub(super) fn add_predefined_tag(&mut self, tag: &'static PredefinedTag) {
-        self.request_body |= tag.attack().is_some();
         self.known_bot |= tag.source == TagSource::KnownBot;
         if !self.predefined.contains(&tag) {
             self.predefined.push(tag);

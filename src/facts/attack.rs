@@ -1,29 +1,31 @@
-//! Looks for injection in the values that a request carries.
+//! Looks for injection in the fields of a request: its path, query, cookies, headers and body.
+//!
+//! `fields` takes the request apart, `value` runs the detectors on each value, and there is one module for each detector.
 
+mod budget;
+mod entities;
 mod fields;
+mod files;
+mod html;
+mod inspection;
 mod json;
 mod patterns;
+mod script;
 mod shell;
-mod tokens;
+mod sql;
+mod trail;
+mod value;
 mod xml;
 
-use std::borrow::Cow;
-use std::cell::RefCell;
+use serde::{Deserialize, Serialize};
 
-use foldhash::HashSet;
-use percent_encoding::percent_decode_str;
+pub use fields::FIELD_KINDS;
+pub use inspection::{Exemptions, Inspection, NoExemptions};
+#[cfg(any(test, feature = "fuzzing"))]
+pub use value::assert_prefilter_changes_nothing;
 
-use super::Facts;
-use super::predefined::{PREDEFINED_TAGS, PredefinedTag};
-use fields::{Field, Place};
-
-/// An application may decode a value again, so it is also looked at decoded up to this many more times.
-const MAX_DECODINGS: usize = 2;
-/// By each thread.
-const REMEMBERED_AGENTS: usize = 2048;
-const MAX_CACHED_LENGTH: usize = 512;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A kind of injection. Each has a content tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Attack {
     Sql,
     Xss,
@@ -35,153 +37,57 @@ pub enum Attack {
     Shellshock,
 }
 
-/// Fields in which some attacks are not looked for. In both patterns `*` is anything.
-#[derive(Debug)]
-pub struct Exemption {
-    pub path: String,
-    pub fields: Vec<String>,
-    pub attacks: Vec<Attack>,
+impl Attack {
+    pub const ALL: [Self; 8] = [
+        Self::Sql,
+        Self::Xss,
+        Self::LocalFile,
+        Self::RemoteFile,
+        Self::Shell,
+        Self::Template,
+        Self::XmlEntity,
+        Self::Shellshock,
+    ];
+
+    pub const fn tag(self) -> &'static str {
+        ["sql", "xss", "lfi", "rfi", "shi", "ssti", "xxe", "shs"][self as usize]
+    }
+
+    pub fn with_tag(tag: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|attack| attack.tag() == tag)
+    }
 }
 
-/// The field in which an injection tag was found.
-#[derive(Clone, Debug, serde::Serialize)]
+/// What a detector found, in a few words for the operator. It never quotes the value.
+type Reason = &'static str;
+
+/// A field in which an attack was found, as an event lists it.
+#[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Detection {
-    pub tag: &'static str,
+    pub tag: std::borrow::Cow<'static, str>,
+    pub field: String,
+    /// Events stored by 0.1.0 have none.
+    #[serde(default)]
+    pub reason: std::borrow::Cow<'static, str>,
+    /// For a `Referer` that repeats a page's query: that page, and the parameter at fault.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repeats: Option<PageField>,
+}
+
+/// A field on a page other than the one requested.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct PageField {
+    pub path: String,
     pub field: String,
 }
 
-/// What a field's name can start with.
-pub const FIELD_KINDS: [&str; 8] = ["path", "query", "cookie", "header", "form", "json", "xml", "body"];
-
-/// Which kinds of character a value has. Most values have none that any attack needs.
-#[derive(Clone, Copy)]
-struct Marks(u8);
-
-impl Marks {
-    /// Anything that can end a word.
-    const BREAK: u8 = 1;
-    const ANGLE: u8 = 2;
-    const SLASH: u8 = 4;
-    const SEPARATOR: u8 = 8;
-    const BRACKET: u8 = 16;
-    const ASSIGNMENT: u8 = 32;
-    const PERCENT: u8 = 64;
-
-    fn of(value: &str) -> Self {
-        static BY_BYTE: [u8; 256] = {
-            let (mut table, mut byte) = ([0; 256], 0u8);
-            while byte < 128 {
-                table[byte as usize] = match byte {
-                    b'<' => Marks::BREAK | Marks::ANGLE,
-                    b'/' | b'\\' => Marks::BREAK | Marks::SLASH,
-                    b';' | b'|' | b'&' | b'`' | b'\n' | b'\r' | b'$' => Marks::BREAK | Marks::SEPARATOR,
-                    b'{' | b'(' | b'[' => Marks::BREAK | Marks::BRACKET,
-                    b'=' | b':' => Marks::BREAK | Marks::ASSIGNMENT,
-                    b'%' => Marks::BREAK | Marks::PERCENT,
-                    b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'_' | b'-' | b'.' => 0,
-                    _ => Marks::BREAK,
-                };
-                byte += 1;
-            }
-            table
-        };
-        Self(value.bytes().fold(0, |marks, byte| marks | BY_BYTE[usize::from(byte)]))
-    }
-
-    fn any(self, marks: u8) -> bool {
-        self.0 & marks != 0
-    }
-}
-
-impl Attack {
-    fn is_in(self, value: &str, marks: Marks, field: &Field<'_>) -> bool {
-        match (self, field.place) {
-            (Self::Shellshock, _) => marks.any(Marks::BRACKET) && patterns::is_shellshock(value),
-            (Self::XmlEntity, _) => marks.any(Marks::ANGLE) && patterns::declares_entity(value),
-            (_, Place::RareHeader | Place::XmlDocument) => false,
-            (Self::Sql, _) => tokens::is_sql(value),
-            (Self::Xss, _) => {
-                marks.any(Marks::ANGLE | Marks::ASSIGNMENT) && tokens::is_markup(value)
-                    || marks.any(Marks::BRACKET | Marks::SEPARATOR | Marks::ASSIGNMENT) && patterns::is_script(value)
-            }
-            (Self::LocalFile, _) => marks.any(Marks::SLASH) && patterns::names_local_file(value),
-            // These hold URLs by design.
-            (Self::RemoteFile, Place::Header | Place::Path) => false,
-            (Self::RemoteFile, _) => marks.any(Marks::SLASH) && patterns::names_remote_script(value, field.name),
-            (Self::Shell, _) => marks.any(Marks::SEPARATOR | Marks::SLASH) && shell::runs_command(value),
-            (Self::Template, _) => marks.any(Marks::BRACKET | Marks::ANGLE) && patterns::is_template(value),
-        }
-    }
-}
-
-struct Search<'a> {
-    /// Not found yet.
-    wanted: Vec<Attack>,
-    /// Those for this path.
-    exemptions: Vec<&'a Exemption>,
-    found: Vec<(Attack, String)>,
-}
-
-impl Search<'_> {
-    fn look_at(&mut self, field: &Field<'_>, value: &str) {
-        let mut value = Cow::Borrowed(value);
-        for _ in 0..=MAX_DECODINGS {
-            let marks = Marks::of(&value);
-            if self.wanted.is_empty() || !marks.any(Marks::BREAK) {
-                return;
-            }
-            self.wanted.retain(|&attack| {
-                let is_exempt = |name: &String| {
-                    let covering = self.exemptions.iter().filter(|exemption| exemption.attacks.contains(&attack));
-                    covering
-                        .flat_map(|exemption| &exemption.fields)
-                        .any(|pattern| crate::wildcard::matches(pattern, name))
-                };
-                let name =
-                    attack.is_in(&value, marks, field).then(|| field.to_string()).filter(|name| !is_exempt(name));
-                name.map(|name| self.found.push((attack, name))).is_none()
-            });
-            match marks.any(Marks::PERCENT).then(|| decoded(&value)) {
-                Some(next) if next != value => value = next.into(),
-                _ => return,
-            }
-        }
-    }
-}
-
-/// A user agent is the dearest value of an ordinary request to tokenise, and most requests share a few.
-fn is_harmless_agent(field: &Field<'_>, agent: &str) -> bool {
-    thread_local!(static HARMLESS: RefCell<HashSet<Box<str>>> = RefCell::default());
-    let is_harmless = || {
-        let wanted = PREDEFINED_TAGS.iter().filter_map(PredefinedTag::attack).collect();
-        let mut search = Search { wanted, exemptions: Vec::new(), found: Vec::new() };
-        search.look_at(field, agent);
-        search.found.is_empty()
-    };
-    HARMLESS.with_borrow_mut(|known| {
-        if known.len() == REMEMBERED_AGENTS {
-            known.clear();
-        }
-        known.contains(agent) || agent.len() <= MAX_CACHED_LENGTH && is_harmless() && known.insert(agent.into())
-    })
-}
-
-/// With the `%u00XX` escapes of IIS and of JavaScript's `escape`.
-fn decoded(value: &str) -> String {
-    percent_decode_str(&value.replace("%u00", "%").replace("%U00", "%")).decode_utf8_lossy().into_owned()
-}
-
-/// Each of the `wanted` attacks that the request holds, with the first field that has it.
-pub fn find(facts: &Facts<'_>, wanted: Vec<Attack>, exemptions: &[Exemption]) -> Vec<(Attack, String)> {
-    let path = facts.request.target.path();
-    let exemptions = exemptions.iter().filter(|exemption| crate::wildcard::matches(&exemption.path, path)).collect();
-    let mut search = Search { wanted, exemptions, found: Vec::new() };
-    if !search.wanted.is_empty() {
-        fields::each(facts, &mut |field, value| {
-            if field.place != Place::Header || field.name != "user-agent" || !is_harmless_agent(field, value) {
-                search.look_at(field, value);
-            }
-        });
-    }
-    search.found
+/// Whether text looks like a name, a number or an address, and not like a random password. The shortest attacks, such
+/// as `'--` and `;id`, turn up in passwords by chance, so they count only after such text.
+fn is_plain_value(text: &[u8]) -> bool {
+    let letters = || text.iter().filter(|byte| byte.is_ascii_alphabetic());
+    let capitals_inside =
+        letters().zip(letters().skip(1)).filter(|(a, b)| a.is_ascii_lowercase() && b.is_ascii_uppercase());
+    text.len() <= 256
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || !byte.is_ascii() || b" _.-@%/:".contains(byte))
+        && (text.contains(&b' ') || capitals_inside.count() < 2)
 }

@@ -1,19 +1,22 @@
 //! The tags that celwall sets itself, under the vendor's names.
 
 use super::Facts;
-use super::attack::{self, Attack, Exemption};
+use super::attack::{Attack, Inspection, NoExemptions};
 use super::geo::Network;
 use super::missing::Missing;
 
+/// What a predefined tag is computed from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TagSource {
     Content(Attack),
+    /// The request has fields that the content tags could not look at.
+    Uninspected,
     Network(Network),
     Agent(Claim),
     KnownBot,
 }
 
-/// What the User-Agent header says.
+/// What the `User-Agent` header says that the client is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
     Headless,
@@ -22,6 +25,7 @@ pub enum Claim {
     AiCrawler,
 }
 
+/// A tag that celwall sets before any rule runs. It is computed only if some rule reads it.
 #[derive(Debug, PartialEq, Eq)]
 pub struct PredefinedTag {
     pub name: &'static str,
@@ -40,7 +44,7 @@ const fn tag(
 }
 
 #[rustfmt::skip]
-pub static PREDEFINED_TAGS: [PredefinedTag; 18] = [
+pub static PREDEFINED_TAGS: [PredefinedTag; 19] = [
     tag("sql", TagSource::Content(Attack::Sql), "SQL injection", "A value reads as a fragment of SQL."),
     tag("xss", TagSource::Content(Attack::Xss), "Cross-site scripting", "A value would run script in a page."),
     tag("lfi", TagSource::Content(Attack::LocalFile), "Local file inclusion", "A value climbs out of a folder, or names a system file."),
@@ -49,6 +53,7 @@ pub static PREDEFINED_TAGS: [PredefinedTag; 18] = [
     tag("ssti", TagSource::Content(Attack::Template), "Template injection", "A value holds a template expression that runs code."),
     tag("xxe", TagSource::Content(Attack::XmlEntity), "XML external entity", "XML declares an entity, or loads another document."),
     tag("shs", TagSource::Content(Attack::Shellshock), "Shellshock", "A value starts as a Bash function does."),
+    tag("uninspected", TagSource::Uninspected, "Uninspected", "The request has fields that could not be inspected."),
     tag("knownbot", TagSource::KnownBot, "Known bot", "A major crawler, whose address is verified."),
     tag("headlessbrowser", TagSource::Agent(Claim::Headless), "Headless browser", "The user agent names a browser that a program drives."),
     tag("vulnerabilityscanner", TagSource::Agent(Claim::Scanner), "Vulnerability scanner", "The user agent names a security scanner."),
@@ -66,14 +71,20 @@ impl PredefinedTag {
         PREDEFINED_TAGS.iter().find(|tag| tag.name == name)
     }
 
-    /// What keeps a log's request, which was not found to have this tag, from being cleared of it.
+    /// For a request from a log: something that the log lacks and that could have given it this tag.
     pub fn missing_input(&self, facts: &Facts<'_>) -> Option<Missing> {
         facts.request.missing.first(|| match self.source {
             TagSource::Content(_) => &[Missing::Body, Missing::Credentials, Missing::OtherHeaders],
+            TagSource::Uninspected => &[Missing::Body],
             TagSource::Network(_) => &[],
             TagSource::Agent(_) => &[Missing::Agent],
             TagSource::KnownBot => facts.known_bot_needs(),
         })
+    }
+
+    /// Whether it comes from inspecting the request's fields.
+    pub fn is_about_content(&self) -> bool {
+        matches!(self.source, TagSource::Content(_) | TagSource::Uninspected)
     }
 
     pub fn attack(&self) -> Option<Attack> {
@@ -82,35 +93,29 @@ impl PredefinedTag {
 }
 
 impl Facts<'_> {
-    /// Those of the `wanted` tags that the request has. One about content comes with the field that tripped it.
-    pub fn predefined_tags(
-        &self,
-        wanted: &[&'static PredefinedTag],
-        exemptions: &[Exemption],
-    ) -> Vec<(&'static PredefinedTag, Option<String>)> {
-        let mut attacks = attack::find(self, wanted.iter().filter_map(|tag| tag.attack()).collect(), exemptions);
+    /// Whether the request has a tag, with no exemptions. The engine finds the content tags itself, all in one scan.
+    pub fn has_tag(&self, tag: &PredefinedTag) -> bool {
         let client = self.request.client;
-        let held = wanted.iter().filter_map(|&tag| {
-            let holds = match tag.source {
-                TagSource::Content(attack) => {
-                    let at = attacks.iter().position(|(found, _)| *found == attack)?;
-                    return Some((tag, Some(attacks.swap_remove(at).1)));
-                }
-                TagSource::Network(network) => {
-                    self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
-                }
-                TagSource::Agent(_) if tag.missing_input(self).is_some() => false,
-                TagSource::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
-                TagSource::Agent(Claim::Scanner) => self.user_agent().is_scanner,
-                TagSource::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
-                TagSource::Agent(Claim::Invalid) => !self.user_agent().is_well_formed,
-                TagSource::KnownBot => self.is_known_bot(),
-            };
-            holds.then_some((tag, None))
-        });
-        held.collect()
+        match tag.source {
+            TagSource::Content(attack) => {
+                let mut inspection = Inspection::new([attack], self.request.fields.limit());
+                inspection.scan(self, &NoExemptions);
+                inspection.has_found(attack)
+            }
+            TagSource::Uninspected => self.request.fields.is_incomplete(),
+            TagSource::Network(network) => {
+                self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
+            }
+            TagSource::Agent(_) if tag.missing_input(self).is_some() => false,
+            TagSource::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
+            TagSource::Agent(Claim::Scanner) => self.user_agent().is_scanner,
+            TagSource::Agent(Claim::AiCrawler) => self.user_agent().is_ai_crawler,
+            TagSource::Agent(Claim::Invalid) => !self.user_agent().is_well_formed,
+            TagSource::KnownBot => self.is_known_bot(),
+        }
     }
 
+    /// What a log must have recorded for `is_known_bot` to be right.
     pub fn known_bot_needs(&self) -> &'static [Missing] {
         if self.user_agent().crawler.is_some() && !self.is_known_bot() {
             &[Missing::Crawler]

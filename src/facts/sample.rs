@@ -114,7 +114,8 @@ impl RequestSpec {
         let host = headers::host_name(&headers::joined(&map, &HOST)).ok_or("the Host header is malformed")?;
         let mut request = Request::new(now, self.ip, host, Target::parse(&self.url.target)?);
         request.secure = self.url.secure;
-        request.body = Some(Body::inspect(self.body.as_deref().unwrap_or_default(), true, &map, inspect_body));
+        let head = Head { method: &method, version: Version::HTTP_11, headers: &map };
+        request.set_whole_body(head, self.body.as_deref().unwrap_or_default(), inspect_body);
         request.is_confirmed_by_dns = self.is_verified;
         request.pass = self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0) });
         self.country.iter().for_each(|code| _ = request.cache.country.set(code.to_ascii_uppercase()));

@@ -112,7 +112,7 @@ pub fn split_absolute(url: &[u8]) -> Option<(&[u8], Cow<'_, [u8]>)> {
 
 /// Decodes text from a query or a form, where `+` is a space and a stray `%` is itself.
 pub fn decode_form(text: &str) -> String {
-    percent_decode(text.replace('+', " ").as_bytes()).decode_utf8_lossy().into_owned()
+    super::headers::lossy(&super::percent::decode_form(text.as_bytes())).into_owned()
 }
 
 /// Whether a path is already in normal form, as nearly all are.

@@ -4,7 +4,7 @@ pub const TEXTS: [(&str, &str); 38] = [
     ("blocked.title", "This request was blocked"),
     (
         "blocked.message",
-        "The site's security rules stopped it. If you think that is a mistake, send the reference below to the site's owner.",
+        "The site's security rules stopped it. If you think that is a mistake, send this reference to the site's owner.",
     ),
     ("rate_limited.title", "Too many requests"),
     ("rate_limited.message", "Your network has sent too many requests in a short time. Wait a little, then try again."),
@@ -25,7 +25,7 @@ pub const TEXTS: [(&str, &str); 38] = [
     ("failed.title", "The check did not work"),
     (
         "failed.message",
-        "Try again. If it keeps failing, turn off any VPN or proxy, or send the reference below to the site's owner.",
+        "Try again. If it keeps failing, turn off any VPN or proxy, or send this reference to the site's owner.",
     ),
     ("not_sent.title", "Nothing was sent"),
     ("not_sent.message", "A security check came first, and you have passed it. Go back and send your form again."),

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use http::HeaderMap;
 
 use super::abort::{Abort, ErrorPage};
 use super::domain::Domain;
 use super::downstream::{self, DownstreamSession, Peer};
 use super::session_cookie;
 use super::snapshot::Snapshot;
-use super::upstream::{Endpoint, UpstreamResponse, is_grpc};
+use super::upstream::{Endpoint, UpstreamResponse};
 use super::worker::Worker;
 use crate::challenge::Challenger;
 use crate::config::Settings;
@@ -34,10 +33,20 @@ pub struct RequestInfo {
     /// Whether the client used HTTPS, to us or to a trusted proxy in front of us.
     pub secure: bool,
     pub fingerprints: Option<Arc<TlsFingerprints>>,
-    /// The access log's `verdict`: `refused` if the request is malformed, `internal` if no rule runs on its path,
-    /// and otherwise the enforced action or `pass`.
+}
+
+/// What the access log needs to know of how a request was handled. The hooks fill it in.
+pub struct LogFields {
+    /// `refused` if the request is malformed, `internal` if no rule runs on its path, and otherwise the enforced action
+    /// or `pass`.
     pub verdict: &'static str,
     pub replay_details: ReplayDetails,
+}
+
+impl Default for LogFields {
+    fn default() -> Self {
+        Self { verdict: "refused", replay_details: ReplayDetails::default() }
+    }
 }
 
 /// Makes a request id of 24 random hexadecimal digits.
@@ -57,8 +66,6 @@ impl RequestInfo {
             // A proxy's TLS handshake says nothing about its client.
             fingerprints: peer.fingerprints.clone().filter(|_| chain.proxies.is_empty()),
             chain,
-            verdict: "refused",
-            replay_details: ReplayDetails::default(),
         }
     }
 
@@ -83,7 +90,8 @@ pub struct RequestContext<'a> {
     pub snapshot: &'a Snapshot,
     pub domain: &'a Domain,
     pub session: &'a mut DownstreamSession,
-    pub info: &'a mut RequestInfo,
+    pub info: &'a RequestInfo,
+    pub log: &'a mut LogFields,
     /// The request as the rules see it. Its method and headers stay in `session`.
     pub request: Request,
     pub transaction: Transaction<'a>,
@@ -91,6 +99,10 @@ pub struct RequestContext<'a> {
     pub endpoint: Option<Arc<Endpoint>>,
     /// The start of the request's body, if it has been read from the client and not yet forwarded.
     pub buffered_body: Option<BytesMut>,
+    /// The start of a streaming field, which is kept from the origin until the whole field has been inspected.
+    pub withheld_body: BytesMut,
+    /// How many more times the access rules may run for a new part of the body. `None` if no rule reads its parts.
+    pub reruns_left: Option<u8>,
     /// The changes that matching rules have asked for. They are made when the message is forwarded.
     pub request_edits: Vec<&'a HeaderEdit>,
     pub response_edits: Vec<&'a HeaderEdit>,
@@ -113,7 +125,8 @@ impl<'a> RequestContext<'a> {
         snapshot: &'a Snapshot,
         domain: &'a Domain,
         session: &'a mut DownstreamSession,
-        info: &'a mut RequestInfo,
+        info: &'a RequestInfo,
+        log: &'a mut LogFields,
         request: Request,
     ) -> Self {
         Self {
@@ -123,9 +136,12 @@ impl<'a> RequestContext<'a> {
             domain,
             session,
             info,
+            log,
             request,
             endpoint: None,
             buffered_body: None,
+            withheld_body: BytesMut::new(),
+            reruns_left: None,
             request_edits: Vec::new(),
             response_edits: Vec::new(),
             redactions: Vec::new(),
@@ -157,7 +173,7 @@ impl<'a> RequestContext<'a> {
         }
         if rule_set.needs_pass {
             self.request.pass = self.challenger().pass(headers);
-            self.info.replay_details.passed = self.request.pass.map(|pass| pass.challenge.name());
+            self.log.replay_details.passed = self.request.pass.map(|pass| pass.challenge.name());
         }
     }
 
@@ -168,7 +184,7 @@ impl<'a> RequestContext<'a> {
             self.request.is_confirmed_by_dns = self.worker.gateway.crawlers.confirms(crawler, client, time).await;
         }
         let facts = self.facts();
-        self.info.replay_details.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
+        self.log.replay_details.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
     }
 
     /// Looks up the client's penalty, and counts the request in its session.
@@ -182,25 +198,6 @@ impl<'a> RequestContext<'a> {
             self.endpoint = self.domain.origins.choose().await;
             self.request.origin_ip = self.endpoint.as_ref().map(|endpoint| endpoint.ip());
         }
-    }
-
-    /// Reads up to `limits.inspect_body` bytes of the request's body, if a rule's result could depend on them.
-    pub async fn buffer_request_body_if_needed(&mut self) -> Result<(), Abort> {
-        if !self.domain.rule_set.reads_request_bodies() {
-            return Ok(());
-        }
-        if self.session.is_body_empty() {
-            self.request.body = Some(Body::default());
-        } else if is_grpc(self.session.req_header()) {
-            // A gRPC client may wait for the origin before it sends anything, so its body is never buffered.
-            self.request.body = Some(Body::inspect(&[], false, &HeaderMap::new(), 0));
-        } else if self.transaction.wants_request_body(&self.facts()) {
-            let limit = self.settings().limits.inspect_body;
-            self.buffer_request_body(limit).await?;
-            let (start, is_whole) = (self.buffered_body.as_deref().unwrap_or_default(), self.session.is_body_done());
-            self.request.body = Some(Body::inspect(start, is_whole, &self.session.req_header().headers, limit));
-        }
-        Ok(())
     }
 
     /// Reads until the request's body ends or more than `limit` bytes are buffered, and gives what is buffered.
@@ -222,7 +219,7 @@ impl<'a> RequestContext<'a> {
             return Ok(None);
         }
         let limits = &self.settings().limits;
-        response.buffer_body(self.session, limits).await.map(Some)
+        response.buffer_body(self, limits).await.map(Some)
     }
 
     /// Runs one phase's rules. It gives `None` if the engine skips the phase, as it does when no rule reads responses.
@@ -230,5 +227,11 @@ impl<'a> RequestContext<'a> {
         self.transaction.next_phase()?;
         let facts = facts(self.session, &self.request, response, self.snapshot);
         self.transaction.evaluate(phase, &facts, Timestamp::now())
+    }
+
+    /// Runs the access rules again for fields that have arrived since. See `Transaction::reevaluate_access`.
+    pub fn reevaluate_access(&mut self, always: bool) -> Option<Verdict<'a>> {
+        let facts = facts(self.session, &self.request, None, self.snapshot);
+        self.transaction.reevaluate_access(&facts, always, Timestamp::now())
     }
 }

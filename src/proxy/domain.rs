@@ -11,14 +11,15 @@ use crate::config::{DomainConfig, Settings};
 use crate::engine::{RuleSet, Status};
 use crate::event_store::CountKey;
 use crate::pages::Pages;
-use crate::rule::{Rule, verdict_names};
+use crate::rule::{Exemption, Rule, verdict_names};
 use crate::telemetry::Metrics;
 
-/// How one domain is to be served: its settings from the file, with the status and the rules that the API adds.
+/// How one domain is to be served: its settings from the file, with the status, rules and exemptions that the API adds.
 pub struct DomainPlan<'a> {
     pub domain: &'a DomainConfig,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
+    pub exemptions: Vec<Arc<Exemption>>,
 }
 
 /// A domain that is ready to serve, like a `server` block in nginx.
@@ -65,7 +66,7 @@ impl Domain {
                 plan.status,
                 settings.client_ip.ipv6_prefix,
                 &plan.rules,
-                domain.exemptions.clone(),
+                &plan.exemptions,
             ),
             origins: origins.unwrap_or_else(|| Arc::new(Origins::new(&domain.upstream, background))),
             pages: domain.pages.clone(),

@@ -1,35 +1,34 @@
 //! Sends an accepted request to the origin, asking for a response that the later rules can read.
 
-use bytes::BytesMut;
 use http::StatusCode;
 use http::header::RANGE;
 use pingora::ErrorType::InvalidHTTPHeader;
 
 use super::abort::Abort;
 use super::context::RequestContext;
-use super::redact;
 use super::upstream::{Upstream, UpstreamRequest, UpstreamResponse};
+use super::{redact, request_body};
 
 /// Forwards the request, and waits for the head of the origin's response.
 pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse, Abort> {
-    let (rule_set, settings) = (&ctx.domain.rule_set, ctx.settings());
+    let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
     let upstream =
         Upstream { origins: &ctx.domain.origins, pool: &ctx.worker.pool, timeout: settings.limits.origin_timeout };
     let mut request = UpstreamRequest {
-        buffered_body: ctx.buffered_body.take().map(BytesMut::freeze),
-        target: ctx.request.target.rewritten(),
-        secure: ctx.info.secure,
-        chain: &ctx.info.chain,
-        request_id: &ctx.info.id,
+        buffered_body: request_body::take_buffered(ctx),
+        target: ctx.request.target.rewritten().map(Vec::from),
+        secure: info.secure,
+        chain: &info.chain,
+        request_id: &info.id,
         client_ip_header: &settings.client_ip.header,
-        header_edits: &ctx.request_edits,
+        header_edits: std::mem::take(&mut ctx.request_edits),
         // With `Range`, a client could fetch a body in parts that no rule matches.
         wants_whole_body: reads_body,
         wants_decodable_body: reads_body || redacts,
     };
-    let mut response = upstream.send(&request, ctx.endpoint.take(), ctx.session).await?;
+    let mut response = upstream.send(&request, ctx.endpoint.take(), ctx).await?;
 
     // Only text is redacted, so ranges of a video stay allowed. A range of text has to be fetched again, whole.
     let head = ctx.session.req_header();
@@ -43,9 +42,9 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
             return Err(Abort::upstream(InvalidHTTPHeader, "it sent part of a response that is to be redacted"));
         }
         request.wants_whole_body = true;
-        response = Box::pin(upstream.send(&request, None, ctx.session)).await?;
+        response = Box::pin(upstream.send(&request, None, ctx)).await?;
     }
     ctx.request.origin_ip = Some(response.session.endpoint.ip());
-    ctx.info.replay_details.origin_status = Some(response.head.status.as_u16());
+    ctx.log.replay_details.origin_status = Some(response.head.status.as_u16());
     Ok(response)
 }

@@ -28,7 +28,7 @@ pub async fn serve_internal(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     if redirect.is_none() && !ctx.request.target.is_internal() {
         return Ok(());
     }
-    ctx.info.verdict = "internal";
+    ctx.log.verdict = "internal";
     Err(Abort::Respond(match redirect {
         Some(redirect) => redirect,
         None => Box::pin(challenge_endpoint(ctx)).await?,

@@ -4,25 +4,26 @@
 //! the request by returning an [`Abort`], and the client then gets a response of ours in place of the origin's.
 
 use super::abort::Abort;
-use super::context::{RequestContext, RequestInfo};
+use super::context::{LogFields, RequestContext, RequestInfo};
 use super::downstream::{CloseConnection, DownstreamSession, Peer};
 use super::enforce::enforce;
 use super::forward::proxy_pass;
 use super::relay::relay;
 use super::upstream::UpstreamResponse;
 use super::worker::Worker;
-use super::{local_response, report};
+use super::{local_response, report, request_body};
 use crate::expr::Phase;
 
 /// Serves one request. The HTTP/1 and HTTP/2 connection loops call this once they have read its head.
 pub async fn serve(worker: &Worker, session: &mut DownstreamSession, peer: &Peer) -> Result<(), CloseConnection> {
     // The request keeps this configuration to its end, even if a reload replaces it meanwhile.
     let snapshot = worker.gateway.snapshot();
-    let mut info = RequestInfo::new(session, peer, &snapshot.config.settings);
+    let info = RequestInfo::new(session, peer, &snapshot.config.settings);
+    let mut log_fields = LogFields::default();
 
     let (pages, result) = match info.validate_and_find_domain(session, &snapshot) {
         Ok((domain, request)) => {
-            let mut ctx = RequestContext::new(worker, &snapshot, domain, session, &mut info, request);
+            let mut ctx = RequestContext::new(worker, &snapshot, domain, session, &info, &mut log_fields, request);
             (&domain.pages, respond(&mut ctx).await)
         }
         Err(abort) => (&snapshot.config.settings.pages, Err(abort)),
@@ -31,7 +32,7 @@ pub async fn serve(worker: &Worker, session: &mut DownstreamSession, peer: &Peer
         Ok(()) => Ok(()),
         Err(abort) => local_response::send_for(abort, session, pages, &info, &worker.gateway.telemetry.metrics).await,
     };
-    log(worker, session, &info);
+    log(worker, session, &info, &log_fields);
     sent
 }
 
@@ -52,11 +53,13 @@ async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
 }
 
 /// Runs the rules on the request. A request that is refused here never reaches the origin.
+///
+/// Uploaded files are not buffered. If a field follows one, `request_body` runs these rules again during `proxy_pass`.
 async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     ctx.identify_client().await;
     ctx.begin_transaction();
     ctx.choose_origin_if_needed().await;
-    ctx.buffer_request_body_if_needed().await?;
+    request_body::buffer_if_needed(ctx).await?;
     let verdict = ctx.evaluate(Phase::Access, None);
     enforce(ctx, verdict).await
 }
@@ -75,9 +78,9 @@ async fn body_filter(ctx: &mut RequestContext<'_>, response: &mut UpstreamRespon
 }
 
 /// Writes the access log, for every request whose head could be parsed.
-fn log(worker: &Worker, session: &DownstreamSession, info: &RequestInfo) {
+fn log(worker: &Worker, session: &DownstreamSession, info: &RequestInfo, fields: &LogFields) {
     let telemetry = &worker.gateway.telemetry;
     if telemetry.logs_access() {
-        report::write_access_log(telemetry, session, info);
+        report::write_access_log(telemetry, session, info, fields);
     }
 }

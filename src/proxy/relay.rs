@@ -20,33 +20,32 @@ pub async fn relay(ctx: &mut RequestContext<'_>, response: UpstreamResponse) -> 
     let mut redactor = BodyRedactor::for_response(&ctx.redactions, &mut head, &ctx.session.req_header().headers)?;
     prepare_head(ctx, &mut head).map_err(Abort::Upstream)?;
 
-    let downstream = &mut *ctx.session;
-    let has_body = downstream.response_has_body(status);
+    let has_body = ctx.session.response_has_body(status);
     let is_empty =
         upstream.has_ended() && buffered_body.is_empty() && redactor.is_none() && upstream.trailers.is_none();
-    downstream.send_head(head, !has_body || is_empty).await.map_err(Abort::Downstream)?;
+    ctx.session.send_head(head, !has_body || is_empty).await.map_err(Abort::Downstream)?;
     if status == StatusCode::SWITCHING_PROTOCOLS {
-        downstream.tunnel = Some(Box::pin(upstream.into_tunnel(downstream)).await?.into());
+        ctx.session.tunnel = Some(Box::pin(upstream.into_tunnel(ctx.session)).await?.into());
         return Ok(());
     }
     if is_stream {
-        upstream.use_stream_timeouts(downstream);
+        upstream.use_stream_timeouts(ctx.session);
     }
 
     let mut chunk = buffered_body;
     loop {
-        send_chunk(downstream, chunk, redactor.as_mut()).await?;
-        let ResponsePart::Body(next) = upstream.next(downstream, None).await? else { break };
+        send_chunk(ctx.session, chunk, redactor.as_mut()).await?;
+        let ResponsePart::Body(next) = upstream.next(ctx, None).await? else { break };
         chunk = next;
     }
     if let Some(redactor) = redactor.filter(|_| has_body) {
-        downstream.send_chunk(redactor.finish()?).await.map_err(Abort::Downstream)?;
+        ctx.session.send_chunk(redactor.finish()?).await.map_err(Abort::Downstream)?;
     }
     if let Some(trailers) = upstream.trailers.take() {
-        downstream.write_response_trailers(*trailers).await.map_err(Abort::Downstream)?;
+        ctx.session.write_response_trailers(*trailers).await.map_err(Abort::Downstream)?;
     }
-    downstream.finish_body().await.map_err(Abort::Downstream)?;
-    upstream.release(&ctx.worker.pool, downstream).await
+    ctx.session.finish_body().await.map_err(Abort::Downstream)?;
+    upstream.release(&ctx.worker.pool, ctx).await
 }
 
 /// Turns the origin's head into the one that the client gets.

@@ -4,7 +4,7 @@ use http::header::{HOST, REFERER, USER_AGENT};
 use tracing::warn;
 
 use super::abort::{Abort, is_timeout};
-use super::context::{RequestContext, RequestInfo};
+use super::context::{LogFields, RequestContext, RequestInfo};
 use super::downstream::DownstreamSession;
 use crate::engine::Verdict;
 use crate::facts::{Head, headers};
@@ -62,7 +62,7 @@ fn emit_event(ctx: &RequestContext<'_>, rule: &Rule, action: &'static str, enfor
         status: rule.action.status().filter(|_| enforced),
         user_agent: &facts.header(&USER_AGENT),
         tags: &ctx.transaction.tags(),
-        detections: &ctx.transaction.detections,
+        detections: ctx.transaction.detections(),
     };
     ctx.worker.gateway.telemetry.emit(&event, priority);
 }
@@ -79,11 +79,11 @@ pub fn count_request(ctx: &mut RequestContext<'_>, abort: Option<&Abort>) {
         }
     }
     let enforced = ctx.transaction.decided_by().filter(|_| domain.rule_set.is_enforced());
-    ctx.info.verdict = verdict_name(enforced.map(|rule| rule.action.kind()));
-    domain.count_request(ctx.info.verdict, Timestamp::now().since(ctx.info.time));
+    ctx.log.verdict = verdict_name(enforced.map(|rule| rule.action.kind()));
+    domain.count_request(ctx.log.verdict, Timestamp::now().since(ctx.info.time));
 }
 
-pub fn write_access_log(telemetry: &Telemetry, session: &DownstreamSession, info: &RequestInfo) {
+pub fn write_access_log(telemetry: &Telemetry, session: &DownstreamSession, info: &RequestInfo, fields: &LogFields) {
     let head = session.req_header();
     let header = |name| head.headers.contains_key(&name).then(|| headers::joined(&head.headers, &name));
     telemetry.log_access(&AccessLogEntry {
@@ -98,8 +98,8 @@ pub fn write_access_log(telemetry: &Telemetry, session: &DownstreamSession, info
         status: session.response_written().map_or(CLIENT_CLOSED_REQUEST, |response| response.status.as_u16()),
         bytes: session.body_bytes_sent,
         duration_ms: Timestamp::now().since(info.time).as_micros() as f64 / 1000.0,
-        verdict: info.verdict,
-        replay_details: info.replay_details,
+        verdict: fields.verdict,
+        replay_details: fields.replay_details,
         fingerprints: info.fingerprints.as_deref(),
         user_agent: header(USER_AGENT).as_deref(),
         referer: header(REFERER).as_deref(),

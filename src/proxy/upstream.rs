@@ -20,4 +20,4 @@ pub use pool::Pool;
 pub use request::UpstreamRequest;
 pub use response::{UpstreamResponse, remove_hop_by_hop_headers};
 pub use send::Upstream;
-pub use session::ResponsePart;
+pub use session::{Downstream, ResponsePart};

@@ -78,7 +78,7 @@ pub fn explain(
         explanation.facts =
             parts::member_values(phase_result.facts, &FirstRequest { limiters: &[], facts: phase_result.facts });
         explanation.tags = phase_result.transaction.tags().into_iter().map(str::to_owned).collect();
-        explanation.detections = phase_result.transaction.detections.clone();
+        explanation.detections = phase_result.transaction.detections().to_vec();
     });
     if let Some(rule) = asked.filter(|rule| explanation.rules.iter().all(|found| found.id != rule.id)) {
         let reason = match result.rule {

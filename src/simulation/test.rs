@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Simulator, route, sample_for};
 use crate::config::{Config, Expectation, Step, Test};
-use crate::engine::{RuleSet, Status};
+use crate::engine::Status;
 use crate::rule::Rule;
 use crate::state::{self, State};
 use crate::suggest;
@@ -104,15 +104,7 @@ impl Runner<'_> {
         let home = config.domains.iter().position(|domain| Some(domain.id) == test.domain).unwrap_or(0);
         let alone = test.only_rules.clone().map(|range| {
             let domain = &config.domains[home];
-            let rules = domain.rules[range].to_vec();
-            let rule_set = RuleSet::new(
-                domain.id,
-                Status::Active,
-                config.settings.client_ip.ipv6_prefix,
-                &rules,
-                Default::default(),
-            );
-            Simulator { rule_set, ..Simulator::new(config, domain, Status::Active, rules) }
+            Simulator::new(config, domain, Status::Active, domain.rules[range].to_vec(), &[])
         });
         let (state, mut now) = (State::new(state::DEFAULT_MEMORY, START), START);
         for (step @ Step { wait, request, expect, .. }, number) in test.steps.iter().zip(1..) {

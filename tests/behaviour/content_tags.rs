@@ -63,7 +63,7 @@ fn placed(value: &str) -> Vec<(&'static str, Request)> {
         ),
         ("xml.a", typed("text/xml", format!("<a><![CDATA[{}]]><!-- --><![CDATA[{}]]></a>", &value[..2], &value[2..]))),
         ("xml.a", typed("text/xml", format!("<a b='{}'/>", each(|code| format!("&#x{code:x};"))))),
-        ("body", typed("text/plain", value)),
+        ("body", typed("application/graphql", value)),
         ("header.user-agent", get("/").header("User-Agent", value)),
         ("header.referer", get("/").header("Referer", value)),
         ("header.x-api-key", get("/").header("X-Api-Key", value)),
@@ -178,7 +178,10 @@ fn an_exemption_covers_one_field_on_one_path_for_its_tags() {
         let editing = post("/posts/1", r#"{"post": {"html": "<script>"}}"#).header("Content-Type", label);
         assert_eq!(celwall.status(&editing), 200);
     }
-    assert_eq!(celwall.events(1)[0]["detections"], json!([{"tag": "xss", "field": "form.title"}]));
+    assert_eq!(
+        celwall.events(1)[0]["detections"],
+        json!([{"tag": "xss", "field": "form.title", "reason": "script element"}])
+    );
 }
 
 #[test]
@@ -210,5 +213,5 @@ fn presets_are_enforced_and_load_once() {
         .send(&get("/").header("Reply-Header", "X-Frame-Options: DENY").header("Reply-Header", "X-Powered-By: PHP"));
     let headers = ["x-content-type-options", "x-frame-options", "x-powered-by", "strict-transport-security"];
     assert_eq!(headers.map(|name| response.header(name)), [Some("nosniff"), Some("DENY"), None, None]);
-    assert_contains(&Folder::new(config).check().stdout, "14 rules in 1 domain, 0 warnings");
+    assert_contains(&Folder::new(config).check().stdout, "15 rules in 1 domain, 0 warnings");
 }

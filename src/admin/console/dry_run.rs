@@ -63,6 +63,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let (config, mut problems) = (live_config.config.clone(), Problems::default());
     let domain = domains::in_config(&config, request)?;
     let mut rules: Vec<_> = live_config.rules(domain).cloned().collect();
+    let exemptions = live_config.exemptions(domain);
     drop(live_config);
 
     let mut reported = expression_problems(&request.body["rule"], &config);
@@ -98,8 +99,10 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     });
     Ok(match sample {
         Ok(sample) => {
-            let (simulator, repeat) =
-                (Simulator::new(&config, domain, Status::Active, rules), request.body["repeat"].as_u64().unwrap_or(1));
+            let (simulator, repeat) = (
+                Simulator::new(&config, domain, Status::Active, rules, &exemptions),
+                request.body["repeat"].as_u64().unwrap_or(1),
+            );
             json!({"problems": reported, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &sample, repeat as u32, Some(&draft))})
         }
         Err(reason) => json!({"problems": reported, "sample_error": reason}),

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use axum::http::Method;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::address;
@@ -15,6 +16,7 @@ use crate::engine::Status;
 use crate::event_store::{Filter, Predicate};
 use crate::rule::{ActionKind, Effect};
 use crate::time::Timestamp;
+use crate::tuning;
 
 const PAGE_SIZE: usize = 100;
 const CHART_BARS: u64 = 60;
@@ -117,7 +119,12 @@ fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErro
     };
     filter.require(true, &[Predicate::Is("action")], &actions);
     filter.require(true, &[Predicate::Below("id")], request.parameters.get("before").cloned().as_slice());
-    Ok(control.event_store.events("", &filter, "id DESC", PAGE_SIZE as u64, 0).map_err(ApiError::unreadable)?.into())
+    let mut events =
+        control.event_store.events("", &filter, "id DESC", PAGE_SIZE as u64, 0).map_err(ApiError::unreadable)?;
+    for event in &mut events {
+        event["exemptions"] = tuning::Event::deserialize(&*event).iter().flat_map(tuning::Event::exemptions).collect();
+    }
+    Ok(events.into())
 }
 
 fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {

@@ -3,18 +3,67 @@
 
 use super::view::ViewMode;
 use super::{Transaction, has_passed};
-use crate::engine::phase_rules::{PhaseRules, RuleEntry};
-use crate::expr::EvalError;
+use crate::engine::phase_rules::{PhaseRules, RuleEntry, Stage};
+use crate::expr::{EvalError, Phase};
 use crate::facts::Facts;
-use crate::rule::Rule;
+use crate::facts::predefined::TagSource;
+use crate::rule::{Effect, Rule};
+
+/// How much of a request's body has to be read before the access rules run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BodyNeed {
+    /// Only its fields, for the content tags. A file can stream.
+    Fields,
+    /// Its first `limits.inspect_body` bytes, whatever they are.
+    Start,
+}
 
 impl Transaction<'_> {
-    /// Whether any rule's result could depend on this request's body.
-    pub fn wants_request_body(&self, facts: &Facts<'_>) -> bool {
-        self.any_candidate(&self.rule_set.request_body_readers, facts, |entry| {
-            let mut limiters = entry.rule.condition.needs.limiters.iter();
-            limiters.any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts))
-                || self.is_undecided(entry, facts)
+    /// How much of this request's body any rule's result could depend on. `None` if it need not be read.
+    pub fn request_body_need(&self, facts: &Facts<'_>) -> Option<BodyNeed> {
+        if self.is_firewalled {
+            return None;
+        }
+        let (readers, is_decided) = (&self.rule_set.request_body_readers, self.is_decided_by_head(facts));
+        let candidates = self.candidates(readers, facts, ViewMode::Lookahead);
+        let needs = candidates.into_iter().map(|position| &readers.entries[position as usize]).filter_map(|entry| {
+            let (rule, needs) = (&entry.rule, &entry.rule.condition.needs);
+            let counts = needs
+                .limiters
+                .iter()
+                .any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts));
+            // Once a request is decided, other verdicts on it do not matter, and neither does what is left uninspected.
+            let is_moot = is_decided
+                && (rule.phase == Phase::Access && rule.action.kind().decides() && rule.action.penalty().is_zero()
+                    || !needs.request_body && needs.predefined.iter().all(|tag| tag.source == TagSource::Uninspected));
+            let need = if needs.request_body { BodyNeed::Start } else { BodyNeed::Fields };
+            (counts || !is_moot && self.is_undecided(entry, facts)).then_some(need)
+        });
+        needs.max()
+    }
+
+    pub(super) fn is_blocked_by_firewall(&self, facts: &Facts<'_>) -> bool {
+        let firewall = &self.rule_set.firewall;
+        let candidates = self.candidates(firewall, facts, ViewMode::Current);
+        let mut entries = candidates.into_iter().map(|position| &firewall.entries[position as usize]);
+        let winner = entries.find(|entry| self.run(entry, facts, ViewMode::Current) == Ok(true));
+        winner.is_some_and(|entry| entry.rule.action.effect() == Effect::Refuse)
+    }
+
+    /// Whether some rule is sure to decide the request, whatever its body and its tags turn out to be.
+    fn is_decided_by_head(&self, facts: &Facts<'_>) -> bool {
+        let rules = &self.rule_set.phases[Phase::Access as usize];
+        let decides = |entry: &&RuleEntry| {
+            matches!(entry.stage, Stage::Firewall | Stage::Decide) && !has_passed(&entry.rule, facts)
+        };
+        let outcome = |entry| self.run(entry, facts, ViewMode::Lookahead);
+        let mut candidates =
+            self.candidates(rules, facts, ViewMode::Lookahead).into_iter().map(|position| position as usize);
+        let winner = candidates
+            .find(|&position| decides(&&rules.entries[position]) && outcome(&rules.entries[position]) == Ok(true));
+        // The index cannot list the rules that wait for a tag, so the stronger ones are all checked.
+        winner.is_some_and(|winner| {
+            rules.entries[..winner].iter().filter(decides).all(|entry| outcome(entry) == Ok(false))
         })
     }
 

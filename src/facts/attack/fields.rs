@@ -1,149 +1,144 @@
-//! Every value in a request that an application might use, decoded, with the name of its field.
+//! Takes a request apart into the values that an application might use, each decoded and with its field's name.
 
 use std::fmt;
 
-use http::header::{CONTENT_TYPE, COOKIE};
-use serde::de::IgnoredAny;
+use http::header::COOKIE;
 
+use super::trail::MAX_NAME_LENGTH;
 use super::{json, xml};
-use crate::facts::body::Form;
-use crate::facts::target::decode_form;
-use crate::facts::{Facts, headers};
+use crate::facts::body::{Document, Piece, is_form_name};
+use crate::facts::{Facts, headers, percent};
 
-/// A field's name is cut here, so that an event stays short and a hit stays cheap.
-pub const MAX_NAME_LENGTH: usize = 200;
-/// Those that applications log or act on, besides every `X-` header.
+/// What a field's name can start with.
+pub const FIELD_KINDS: [&str; 8] = ["path", "query", "cookie", "header", "form", "json", "xml", "body"];
+/// The headers that applications log or act on, besides every `X-` header.
 const COMMON_HEADERS: [&str; 8] =
     ["user-agent", "referer", "origin", "content-type", "forwarded", "from", "client-ip", "true-client-ip"];
 
+/// Where in a request a value is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Place {
+pub enum FieldKind {
     Path,
     Query,
     Cookie,
     Header,
-    /// Its syntax is too close to SQL's and a shell's, as in `Accept: */*; q=0.8`.
+    /// Any other header. Its syntax is too close to SQL's and a shell's for most detectors, as in `Accept: */*; q=0.8`.
     RareHeader,
     Form,
     Json,
     Xml,
-    /// A whole one, whose values are looked at apart.
+    /// A whole XML document, which is searched for entities. Its values are looked at one by one.
     XmlDocument,
     Body,
 }
 
+/// A named place in a request. It is displayed as events and exemptions write it, such as `form.comment`.
 pub struct Field<'a> {
-    pub place: Place,
-    pub name: &'a str,
+    pub kind: FieldKind,
+    pub name: &'a [u8],
 }
 
 impl fmt::Display for Field<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kind = match self.place {
-            Place::Path => return f.write_str("path"),
-            Place::Body | Place::XmlDocument => return f.write_str("body"),
-            Place::Query => "query",
-            Place::Cookie => "cookie",
-            Place::Header | Place::RareHeader => "header",
-            Place::Form => "form",
-            Place::Json => "json",
-            Place::Xml => "xml",
+        let kind = match self.kind {
+            FieldKind::Path => return f.write_str("path"),
+            FieldKind::Body | FieldKind::XmlDocument => return f.write_str("body"),
+            FieldKind::Query => "query",
+            FieldKind::Cookie => "cookie",
+            FieldKind::Header | FieldKind::RareHeader => "header",
+            FieldKind::Form => "form",
+            FieldKind::Json => "json",
+            FieldKind::Xml => "xml",
         };
-        write!(f, "{kind}.{}", &self.name[..self.name.floor_char_boundary(MAX_NAME_LENGTH)])
+        let name = headers::lossy(&self.name[..self.name.len().min(MAX_NAME_LENGTH)]);
+        write!(f, "{kind}.{}", &name[..name.floor_char_boundary(MAX_NAME_LENGTH)])
     }
 }
 
-type Visitor<'a> = dyn FnMut(&Field<'_>, &str) + 'a;
+/// Is called with each field and one of its values.
+pub type Visitor<'a> = dyn FnMut(&Field<'_>, &[u8]) + 'a;
 
 /// A name is the client's text too, and a value may itself be JSON.
-fn pair(place: Place, name: &str, value: &str, visit: &mut Visitor<'_>) {
-    let field = Field { place, name };
+fn visit_pair(kind: FieldKind, name: &[u8], value: &[u8], visit: &mut Visitor<'_>) {
+    let field = Field { kind, name };
     visit(&field, name);
-    visit(&field, value);
-    if json::is_likely(value) {
+    if !value.is_empty() {
+        visit(&field, value);
+    }
+    if json::starts_container(value) {
         json::each(value, |_, inner| visit(&field, inner));
     }
 }
 
-fn decoded(text: &str) -> std::borrow::Cow<'_, str> {
-    if text.contains(['%', '+']) { decode_form(text).into() } else { text.into() }
+/// The names and values of a query or a URL-encoded form, still encoded.
+fn pairs(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b'&', encoded).chain([encoded.len()]);
+    ends.map(move |end| &encoded[std::mem::replace(&mut start, end + 1)..end]).filter(|pair| !pair.is_empty()).map(
+        |pair| pair.iter().position(|byte| *byte == b'=').map_or((pair, &[][..]), |at| (&pair[..at], &pair[at + 1..])),
+    )
 }
 
-pub fn each(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
+pub fn in_head(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
     let target = &facts.request.target;
-    let path = Field { place: Place::Path, name: "" };
-    visit(&path, target.path());
+    let path = Field { kind: FieldKind::Path, name: b"" };
+    visit(&path, target.path().as_bytes());
     // A route hands the application one segment at a time.
-    target.path().split('/').for_each(|segment| visit(&path, segment));
-    for item in target.raw_query().split('&') {
-        let (name, value) = item.split_once('=').unwrap_or((item, ""));
-        pair(Place::Query, &decoded(name), &decoded(value), visit);
+    target.path().split('/').for_each(|segment| visit(&path, segment.as_bytes()));
+    for (name, value) in pairs(target.raw_query().as_bytes()) {
+        visit_pair(FieldKind::Query, &percent::decode_form(name), &percent::decode_form(value), visit);
     }
     for (name, value) in facts.head.headers.iter().filter(|(name, _)| *name != COOKIE) {
-        let (name, value) = (name.as_str(), headers::lossy(value.as_bytes()));
-        let is_common = COMMON_HEADERS.contains(&name) || name.starts_with("x-");
-        visit(&Field { place: if is_common { Place::Header } else { Place::RareHeader }, name }, &value);
+        let is_common = COMMON_HEADERS.contains(&name.as_str()) || name.as_str().starts_with("x-");
+        let kind = if is_common { FieldKind::Header } else { FieldKind::RareHeader };
+        visit(&Field { kind, name: name.as_ref() }, value.as_bytes());
     }
     for (name, value) in headers::cookies(&facts.header(&COOKIE)) {
-        pair(Place::Cookie, name, &decoded(value), visit);
-    }
-    if let Some(body) = facts.request.body.as_ref().filter(|body| !body.text().is_empty()) {
-        in_body(body.text(), &facts.header(&CONTENT_TYPE), visit);
+        visit_pair(FieldKind::Cookie, name.as_bytes(), &percent::decode_form(value.as_bytes()), visit);
     }
 }
 
-/// Applications often go by how a body looks and not by its label, so this goes by both.
-fn in_body(text: &str, content_type: &str, visit: &mut Visitor<'_>) {
-    let (form, kind) = (Form::parse("", content_type, text), content_type.to_ascii_lowercase());
-    let start = text.trim_start_matches(json::is_blank);
-    let (is_json, is_markup) =
-        (json::is_likely(text) || kind.contains("json") && start.starts_with('"'), start.starts_with('<'));
-    // `fetch` and `sendBeacon` label JSON as plain text.
-    let is_well_formed = || kind.starts_with("text/plain") && serde_json::from_str::<IgnoredAny>(text).is_ok();
-    let is_parsed = is_json && (kind.contains("json") || is_well_formed()) || is_markup && kind.contains("xml");
-    if !is_parsed && ["text/", "json", "xml", "graphql"].iter().any(|textual| kind.contains(textual)) {
-        visit(&Field { place: Place::Body, name: "" }, text);
-    }
-    if is_json {
-        json::each(text, |name, value| visit(&Field { place: Place::Json, name }, value));
-    }
-    if is_markup {
-        visit(&Field { place: Place::XmlDocument, name: "" }, text);
-        xml::each(text, |name, value| visit(&Field { place: Place::Xml, name }, value));
-    }
-    for (name, values) in &form.args {
-        values.iter().for_each(|value| pair(Place::Form, name, value, visit));
-    }
-    form.upload_names.iter().for_each(|(name, file)| visit(&Field { place: Place::Form, name }, file));
-}
-
-/// Where a walk through a nested document is, as `a.b.c`.
-#[derive(Default)]
-pub struct Trail {
-    name: String,
-    /// The length of the name outside each open level.
-    lengths: Vec<usize>,
-}
-
-impl Trail {
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    pub fn enter(&mut self) {
-        self.lengths.push(self.name.len());
-    }
-
-    /// Names the member of the innermost level that comes next.
-    pub fn step(&mut self, key: &str) {
-        self.name.truncate(self.lengths.last().copied().unwrap_or(0));
-        if (1..MAX_NAME_LENGTH).contains(&self.name.len()) {
-            self.name.push('.');
+pub fn in_body(piece: &Piece, visit: &mut Visitor<'_>) {
+    match piece {
+        Piece::Document(document) => in_document(document, visit),
+        Piece::Part(part) => {
+            for name in &part.names {
+                visit_pair(
+                    FieldKind::Form,
+                    name.as_bytes(),
+                    part.value.as_deref().unwrap_or_default().as_bytes(),
+                    visit,
+                );
+            }
+            let field = Field { kind: FieldKind::Form, name: part.names.first().map_or(b"", |name| name.as_bytes()) };
+            part.file_names.iter().for_each(|file_name| visit(&field, file_name.as_bytes()));
         }
-        self.name.push_str(&key[..key.floor_char_boundary(MAX_NAME_LENGTH.saturating_sub(self.name.len()))]);
     }
+}
 
-    pub fn leave(&mut self) {
-        self.name.truncate(self.lengths.pop().unwrap_or(0));
+/// Applications often go by how a body looks and not by its type, so this goes by both.
+fn in_document(Document { text, formats, is_sniffed }: &Document, visit: &mut Visitor<'_>) {
+    let (text, whole) = (text.as_bytes(), Field { kind: FieldKind::Body, name: b"" });
+    let start = json::skip_blanks(text);
+    let is_json = json::starts_container(text) || formats.json && start.starts_with(b"\"");
+    let is_markup = start.starts_with(b"<");
+    if formats.graphql {
+        visit(&whole, text);
+        json::each(text, |_, value| visit(&whole, value));
+    } else if is_json {
+        json::each(text, |name, value| visit(&Field { kind: FieldKind::Json, name }, value));
+    } else if is_markup {
+        // Markup that is not declared as XML may as well be HTML.
+        visit(&Field { kind: if formats.xml { FieldKind::XmlDocument } else { FieldKind::Body }, name: b"" }, text);
+        xml::each(text, |name, value| visit(&Field { kind: FieldKind::Xml, name }, value));
+    } else if formats.json || formats.xml {
+        visit(&whole, text);
+    }
+    if formats.form {
+        // `curl -d` labels JSON as a form. Read as one, it has no real names, unless a field is hidden in a string.
+        let is_only_a_form = !is_json && !is_markup && !is_sniffed;
+        for (name, value) in pairs(text).filter(|(name, _)| is_only_a_form || is_form_name(name)) {
+            visit_pair(FieldKind::Form, &percent::decode_form(name), &percent::decode_form(value), visit);
+        }
     }
 }

@@ -1,67 +1,76 @@
-//! The keys and values of JSON that may be cut short or malformed. A strict
-//! parser would stop at a flaw that the origin's parser forgives.
+//! Walks the keys and values of JSON that may be cut short or malformed. A strict parser would stop at a flaw that the
+//! origin's parser forgives.
 
-use std::borrow::Cow;
+use super::trail::Trail;
 
-use super::fields::Trail;
-
-pub fn is_blank(c: char) -> bool {
-    c.is_whitespace() || c == '\u{FEFF}'
+/// Skips white space and a byte order mark.
+pub fn skip_blanks(text: &[u8]) -> &[u8] {
+    let text = text.trim_ascii_start();
+    text.strip_prefix("\u{FEFF}".as_bytes()).map_or(text, <[u8]>::trim_ascii_start)
 }
 
-pub fn is_likely(text: &str) -> bool {
-    text.trim_start_matches(is_blank).starts_with(['{', '['])
+/// Whether the text starts as an object or an array does.
+pub fn starts_container(text: &[u8]) -> bool {
+    matches!(skip_blanks(text), [b'{' | b'[', ..])
 }
 
-/// Visits each with the keys that lead to it. An array adds nothing to the name.
-pub fn each(mut rest: &str, mut visit: impl FnMut(&str, &str)) {
-    let mut trail = Trail::default();
-    while let Some(first) = rest.chars().next() {
+/// Visits each key and value with the keys that lead to it. An array adds nothing to the name.
+pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
+    let (mut trail, mut unescaped) = (Trail::default(), Vec::new());
+    while let [first, tail @ ..] = rest {
         let (text, after) = match first {
-            '"' | '\'' => quoted(&rest[1..], first as u8),
-            '{' | '[' | '}' | ']' | ',' | ':' | ' ' | '\t' | '\r' | '\n' => {
+            b'"' | b'\'' => quoted(tail, *first, &mut unescaped),
+            b'{' | b'[' | b'}' | b']' | b',' | b':' | b' ' | b'\t' | b'\r' | b'\n' => {
                 match first {
-                    '{' | '[' => trail.enter(),
-                    '}' | ']' => trail.leave(),
+                    b'{' | b'[' => trail.enter(),
+                    b'}' | b']' => trail.leave(),
                     _ => {}
                 }
-                rest = &rest[1..];
+                rest = tail;
                 continue;
             }
             _ => {
-                let (bare, after) = rest.split_at(rest.find(['"', '{', '[', '}', ']', ',', ':']).unwrap_or(rest.len()));
-                (bare.trim_end().into(), after)
+                let end = rest.iter().position(|byte| matches!(byte, b'"' | b'{' | b'[' | b'}' | b']' | b',' | b':'));
+                let (bare, after) = rest.split_at(end.unwrap_or(rest.len()));
+                (bare.trim_ascii_end(), after)
             }
         };
-        rest = after.trim_start();
-        if rest.starts_with(':') {
-            trail.step(&text);
+        rest = after.trim_ascii_start();
+        if rest.starts_with(b":") {
+            trail.step(text);
         }
-        visit(trail.name(), &text);
+        visit(trail.name(), text);
     }
 }
 
-/// The content of the string that `rest` is inside, and what follows it.
-fn quoted(mut rest: &str, quote: u8) -> (Cow<'_, str>, &str) {
-    let mut text = Cow::Borrowed("");
+/// Gives the content of the string that `rest` is inside, and what follows it. A string with escapes is built in `buffer`.
+fn quoted<'a: 'b, 'b>(mut rest: &'a [u8], quote: u8, buffer: &'b mut Vec<u8>) -> (&'b [u8], &'a [u8]) {
+    buffer.clear();
     loop {
-        let (plain, tail) = rest.split_at(memchr::memchr2(quote, b'\\', rest.as_bytes()).unwrap_or(rest.len()));
-        text += plain;
-        let mut chars = tail.chars();
-        if chars.next() != Some('\\') {
-            return (text, chars.as_str());
-        }
-        let escape = chars.next().unwrap_or('\\');
-        let digits = if escape == 'u' { 4 } else { 2 };
-        let code = chars.as_str().get(..digits).and_then(|hex| u32::from_str_radix(hex, 16).ok());
-        let (unescaped, length) = match (escape, code) {
-            ('u' | 'x', Some(code)) => (char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER), digits),
-            ('n', _) => ('\n', 0),
-            ('r', _) => ('\r', 0),
-            ('t' | 'f' | 'b', _) => ('\t', 0),
-            (other, _) => (other, 0),
+        let (plain, tail) = rest.split_at(memchr::memchr2(quote, b'\\', rest).unwrap_or(rest.len()));
+        let [b'\\', escape, tail @ ..] = tail else {
+            let after = tail.get(1..).unwrap_or_default();
+            if buffer.is_empty() {
+                return (plain, after);
+            }
+            buffer.extend_from_slice(plain);
+            return (buffer, after);
         };
-        text.to_mut().push(unescaped);
-        rest = &chars.as_str()[length..];
+        buffer.extend_from_slice(plain);
+        rest = tail;
+        let digits = if *escape == b'u' { 4 } else { 2 };
+        let code =
+            || tail.get(..digits)?.iter().try_fold(0, |code, digit| Some(code * 16 + char::from(*digit).to_digit(16)?));
+        match (escape, matches!(escape, b'u' | b'x').then(code).flatten()) {
+            (_, Some(code)) => {
+                let character = char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER);
+                buffer.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+                rest = &tail[digits..];
+            }
+            (b'n', _) => buffer.push(b'\n'),
+            (b'r', _) => buffer.push(b'\r'),
+            (b't' | b'f' | b'b', _) => buffer.push(b'\t'),
+            (other, _) => buffer.push(*other),
+        }
     }
 }

@@ -1,24 +1,28 @@
-//! The attacks that have a fixed shape, and so need no tokeniser.
+//! Finds the attacks that have a fixed shape: Shellshock, XML entities and template expressions.
 
 use std::sync::LazyLock;
 
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::Reason;
+use super::budget::Budget;
+
 type Pattern = LazyLock<Regex>;
 
-/// White space in `pattern` means nothing, and case is ignored.
+/// Compiles a constant pattern. White space in it means nothing, and case is ignored.
 pub fn compile(pattern: &str) -> Regex {
     let mut builder = RegexBuilder::new(pattern);
     builder.unicode(false).case_insensitive(true).ignore_whitespace(true).dot_matches_new_line(true);
     builder.build().expect("the pattern is constant")
 }
 
-/// Bash took a variable that starts as a function does for code.
-pub fn is_shellshock(value: &str) -> bool {
-    value.trim_start().strip_prefix("()").is_some_and(|rest| rest.trim_start().starts_with('{'))
+/// Bash used to run an environment variable whose value starts like a function.
+pub fn find_shellshock(value: &[u8]) -> Option<Reason> {
+    let body = value.trim_ascii_start().strip_prefix(b"()")?;
+    body.trim_ascii_start().starts_with(b"{").then_some("Bash function definition")
 }
 
-pub fn declares_entity(value: &str) -> bool {
+pub fn find_xml_entity(value: &[u8], budget: &mut Budget) -> Option<Reason> {
     static DECLARATION: Pattern = LazyLock::new(|| {
         compile(
             r#"<!ENTITY\s | <!DOCTYPE \s+ \S+ \s+ SYSTEM \s* ["'] | xmlns[:\w]* \s*=\s* ["']http://www\.w3\.org/200[13]/XInclude"#,
@@ -29,54 +33,22 @@ pub fn declares_entity(value: &str) -> bool {
     // XHTML, SVG and property lists name these in every document.
     static STANDARD: Pattern =
         LazyLock::new(|| compile(r"^https?://www\.(?:w3\.org/(?:TR|Graphics)|apple\.com/DTDs)/"));
-    let value = value.as_bytes();
-    DECLARATION.is_match(value) || PUBLIC.find_iter(value).any(|found| !STANDARD.is_match(&value[found.end()..]))
-}
-
-/// Script that needs no markup: a URL for a link, or a way out of a string in a script.
-pub fn is_script(value: &str) -> bool {
-    static SCRIPT: Pattern = LazyLock::new(|| {
-        compile(
-            r#"^[\x00-\x20]* (?: (?:j\s*a\s*v\s*a|v\s*b) \s*s\s*c\s*r\s*i\s*p\s*t\s*: (?:\S|\s*[\w.]+\s*[(`=]) | data:\s*text/html )
-            | ["'`] [)}\]\s]* [;+*/|&^,-]+ \s* (?: (?:alert|confirm|prompt|eval|fetch|import) [(`] | document\.(?:cookie|location|write) )"#,
-        )
-    });
-    SCRIPT.is_match(value.as_bytes())
-}
-
-pub fn names_local_file(value: &str) -> bool {
-    static FILE: Pattern = LazyLock::new(|| {
-        compile(
-            r"(?:^|[/\\]) (?:\.\.;?|\.{4}) [/\\]
-            | ^/+ (?:etc/(?:passwd|shadow|group|hosts|issue) | proc/(?:self|\d+)/\w+ | root/\.ssh/\w+) (?:$|[\x00/?])
-            | ^[a-z]:[/\\]+ (?:boot\.ini | win(?:dows|nt)[/\\]+(?:win\.ini|system32[/\\]+(?:config|drivers)))
-            | ^(?:file|php|phar|zip|expect|glob|compress\.\w+)://",
-        )
-    });
-    FILE.is_match(value.as_bytes())
-}
-
-/// A URL alone is ordinary. It counts with a sign that it is meant to be run.
-pub fn names_remote_script(value: &str, field: &str) -> bool {
-    const SCRIPT: &str = r"\.(?:txt|php\d?|phtml|inc|sh|jsp|aspx?)";
-    static TELLING: Pattern = LazyLock::new(|| {
-        // A final `?` or NUL cuts off the suffix that the application adds.
-        compile(&format!(
-            r"^(?:https?|ftps?)://[^\s?]* (?:{SCRIPT}\?+|\x00)$
-            | ^(?: (?:https?|ftps?)://[\d.]+(?::\d+)?/ | \\\\[\w.-]+\\ ) [^\s?]* {SCRIPT}$
-            | ^data:(?://|[^,]*,(?:<\?|PD9waH))"
-        ))
-    });
-    static URL: Pattern = LazyLock::new(|| compile(&format!(r"^(?:https?|ftps?)://[^\s?]*{SCRIPT}(?:$|\?)")));
-    static INCLUDING: Pattern = LazyLock::new(|| {
-        compile(r"(?:^|[._\[])(?:inc|include|page|file|path|template|module|dir|root|lang|theme)\]?$")
-    });
-    let name = &field.as_bytes()[field.len().saturating_sub(16)..];
-    TELLING.is_match(value.as_bytes()) || URL.is_match(value.as_bytes()) && INCLUDING.is_match(name)
+    static NAMESPACE: Pattern = LazyLock::new(|| compile("/XInclude"));
+    memchr::memchr(b'<', value)?;
+    budget.spend(1);
+    let is_declaration =
+        |at: usize| value[..at].ends_with(b"<") && value.get(at + 1).is_some_and(u8::is_ascii_alphabetic);
+    if !budget.limit(memchr::memchr_iter(b'!', value)).any(is_declaration) && !NAMESPACE.is_match(value) {
+        return None;
+    }
+    budget.spend(4 + value.len() / 2);
+    let loads_document =
+        DECLARATION.is_match(value) || PUBLIC.find_iter(value).any(|found| !STANDARD.is_match(&value[found.end()..]));
+    loads_document.then_some("XML entity or external document")
 }
 
 /// A placeholder such as `{{name}}` is ordinary. One that computes, or reaches into the runtime, is not.
-pub fn is_template(value: &str) -> bool {
+pub fn find_template(value: &[u8], budget: &mut Budget) -> Option<Reason> {
     static EXPRESSION: Pattern = LazyLock::new(|| {
         compile(
             r#"(?: \{\{ | \{% | [$\#%*]\{ | <%= | @\( ) (?: [\s(=]* ["']?\d+["']? \s*[*+]\s* ["']?\d
@@ -87,5 +59,16 @@ pub fn is_template(value: &str) -> bool {
             | <%=? \s* (?:`|File\.|IO\.) | <\#assign\s | \#set\s*\(\s*\$\w+\s*= | \{php\}"#,
         )
     });
-    EXPRESSION.is_match(value.as_bytes())
+    // The pattern has no literal that the regex engine could search for, so its openers are looked for first.
+    let opens = |at: usize| match value[at] {
+        b'{' => {
+            value[..at].last().is_some_and(|sign| b"{$#%*".contains(sign))
+                || matches!(value.get(at + 1), Some(b'%' | b'p' | b'P'))
+        }
+        b'<' => matches!(value.get(at + 1), Some(b'%' | b'#')),
+        _ => value[..at].ends_with(b"@") || value[at + 1..].trim_ascii_start().starts_with(b"$"),
+    };
+    budget.limit(memchr::memchr3_iter(b'{', b'<', b'(', value)).find(|&at| opens(at))?;
+    budget.spend(2 + value.len() / 6);
+    EXPRESSION.is_match(value).then_some("template expression that runs code")
 }

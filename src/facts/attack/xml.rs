@@ -1,72 +1,92 @@
-//! The texts and attribute values of XML that may be cut short or malformed.
+//! Walks the texts and attribute values of XML that may be cut short or malformed.
 
-use super::fields::Trail;
+use super::trail::Trail;
 
-/// Visits each with the names of the elements around it.
-pub fn each(mut rest: &str, mut visit: impl FnMut(&str, &str)) {
+/// Visits each text and attribute value with the names of the elements around it.
+pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
     // Comments and CDATA sections do not split a text: the application gets it joined.
-    let (mut trail, mut text) = (Trail::default(), String::new());
+    let (mut trail, mut text) = (Trail::default(), Vec::new());
     while !rest.is_empty() {
-        let (plain, markup) = split(rest, "<");
+        let (plain, markup) = split(rest, b"<");
         unescape(plain, &mut text);
-        if let Some(section) = markup.strip_prefix("![CDATA[") {
+        if let Some(section) = markup.strip_prefix(b"![CDATA[") {
             let content;
-            (content, rest) = split(section, "]]>");
-            text.push_str(content);
-        } else if markup.starts_with("!--") {
-            rest = split(markup, "-->").1;
+            (content, rest) = split(section, b"]]>");
+            text.extend_from_slice(content);
+        } else if markup.starts_with(b"!--") {
+            rest = split(markup, b"-->").1;
         } else {
-            visit(trail.name(), std::mem::take(&mut text).trim());
-            rest = tag(markup, &mut trail, &mut visit);
+            visit(trail.name(), text.trim_ascii());
+            rest = tag(markup, &mut trail, &mut text, &mut visit);
+            text.clear();
         }
     }
-    visit(trail.name(), text.trim());
+    visit(trail.name(), text.trim_ascii());
 }
 
-fn split<'a>(text: &'a str, delimiter: &str) -> (&'a str, &'a str) {
-    text.split_once(delimiter).unwrap_or((text, ""))
+/// The text before and after the first `delimiter`. Without one, everything is before it.
+fn split<'a>(text: &'a [u8], delimiter: &[u8]) -> (&'a [u8], &'a [u8]) {
+    let end = memchr::memchr_iter(delimiter[delimiter.len() - 1], text).find(|&at| text[..=at].ends_with(delimiter));
+    end.map_or((text, &[]), |at| (&text[..at + 1 - delimiter.len()], &text[at + 1..]))
 }
 
 /// Reads on from a tag's `<`, and gives what follows its `>`.
-fn tag<'a>(markup: &'a str, trail: &mut Trail, visit: &mut impl FnMut(&str, &str)) -> &'a str {
-    let is_end = markup.starts_with('/');
+fn tag<'a>(
+    markup: &'a [u8],
+    trail: &mut Trail,
+    buffer: &mut Vec<u8>,
+    visit: &mut impl FnMut(&[u8], &[u8]),
+) -> &'a [u8] {
+    let is_end = markup.starts_with(b"/");
     if !is_end {
         trail.enter();
-        trail.step(markup.split(|c: char| c.is_whitespace() || "/><\"'".contains(c)).next().unwrap_or_default());
+        trail.step(
+            markup
+                .split(|byte| matches!(byte, 0..=b' ' | b'/' | b'>' | b'<' | b'"' | b'\''))
+                .next()
+                .unwrap_or_default(),
+        );
     }
     let mut rest = markup;
-    while let Some(at) = rest.find(['"', '\'', '>']) {
+    while let Some(at) = rest.iter().position(|byte| matches!(byte, b'"' | b'\'' | b'>')) {
         let (mark, after) = rest[at..].split_at(1);
-        if mark == ">" {
-            if is_end || rest[..at].ends_with('/') || markup.starts_with(['?', '!']) {
+        if mark == b">" {
+            if is_end || rest[..at].ends_with(b"/") || matches!(markup, [b'?' | b'!', ..]) {
                 trail.leave();
             }
             return after;
         }
-        let (written, mut value) = (split(after, mark), String::new());
-        unescape(written.0, &mut value);
-        visit(trail.name(), &value);
-        rest = written.1;
+        let written;
+        (written, rest) = split(after, mark);
+        buffer.clear();
+        unescape(written, buffer);
+        visit(trail.name(), buffer);
     }
-    ""
+    &[]
 }
 
-fn unescape(written: &str, text: &mut String) {
-    let mut pieces = written.split('&');
-    text.extend(pieces.next());
+fn unescape(written: &[u8], text: &mut Vec<u8>) {
+    let mut pieces = written.split(|byte| *byte == b'&');
+    text.extend_from_slice(pieces.next().unwrap_or_default());
     for piece in pieces {
-        match piece.split_once(';').and_then(|(name, after)| Some((character(name)?, after))) {
-            Some((character, after)) => text.extend([character].into_iter().chain(after.chars())),
-            None => text.extend(["&", piece]),
-        }
+        let end = piece.iter().position(|byte| *byte == b';');
+        let (character, rest) =
+            end.and_then(|end| Some((reference(&piece[..end])?, &piece[end + 1..]))).unwrap_or(('&', piece));
+        text.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+        text.extend_from_slice(rest);
     }
 }
 
-fn character(name: &str) -> Option<char> {
-    let named = [("lt", '<'), ("gt", '>'), ("amp", '&'), ("quot", '"'), ("apos", '\'')];
-    let Some(number) = name.strip_prefix('#') else {
-        return named.iter().find(|(known, _)| *known == name).map(|(_, character)| *character);
+fn reference(name: &[u8]) -> Option<char> {
+    let (digits, radix) = match name {
+        b"lt" => return Some('<'),
+        b"gt" => return Some('>'),
+        b"amp" => return Some('&'),
+        b"quot" => return Some('"'),
+        b"apos" => return Some('\''),
+        [b'#', b'x' | b'X', digits @ ..] => (digits, 16),
+        [b'#', digits @ ..] => (digits, 10),
+        _ => return None,
     };
-    let code = number.strip_prefix(['x', 'X']).map_or_else(|| number.parse(), |hex| u32::from_str_radix(hex, 16));
-    char::from_u32(code.ok()?)
+    char::from_u32(u32::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()?)
 }

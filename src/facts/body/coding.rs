@@ -1,5 +1,4 @@
-//! Undoes a content coding a piece at a time, so that what a small input
-//! expands to never has to exist at once.
+//! Decompresses a body a chunk at a time, so that a small input that expands enormously never has to be held whole.
 
 use std::io;
 
@@ -10,6 +9,7 @@ use compression_core::util::{PartialBuffer, WriteBuffer};
 /// 8 MiB, the largest window that HTTP allows a zstd body (RFC 9659).
 const ZSTD_WINDOW_LOG: u32 = 23;
 
+/// A `Content-Encoding` that we can decompress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Coding {
     Gzip,
@@ -41,6 +41,7 @@ impl Coding {
     }
 }
 
+/// A streaming decompressor for one body.
 pub struct Decoder {
     coding: Coding,
     /// `None` between streams: one body may hold several in a row.
@@ -75,7 +76,7 @@ impl Decoder {
                 _ if starved => return Ok(0),
                 Ok(false) if consumed + written == 0 => return Err(io::Error::other("the decoder is stuck")),
                 Ok(false) => {}
-                // What was decoded before the fault is handed over first.
+                // What was decoded before the error is handed over first.
                 Err(failure) => self.failure = Some(failure),
             }
             if written > 0 {
@@ -90,6 +91,7 @@ impl Decoder {
     }
 }
 
+/// How far a body could be decompressed.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Whole,
@@ -98,14 +100,15 @@ pub(super) enum Outcome {
     Broken,
 }
 
+/// Decompresses up to `limit` bytes.
 pub(super) fn decode_within(coding: Coding, mut input: &[u8], limit: usize) -> (Vec<u8>, Outcome) {
-    let (mut decoder, mut decoded, mut piece) = (Decoder::new(coding), Vec::new(), vec![0; 16 << 10]);
+    let (mut decoder, mut decoded, mut chunk) = (Decoder::new(coding), Vec::new(), vec![0; 16 << 10]);
     let outcome = loop {
-        match decoder.read(&mut input, &mut piece) {
+        match decoder.read(&mut input, &mut chunk) {
             Err(_) => break Outcome::Broken,
             Ok(0) if decoder.is_complete() => break Outcome::Whole,
             Ok(0) => break Outcome::Partial,
-            Ok(length) => decoded.extend_from_slice(&piece[..length]),
+            Ok(length) => decoded.extend_from_slice(&chunk[..length]),
         }
         if decoded.len() > limit {
             decoded.truncate(limit);

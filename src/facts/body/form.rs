@@ -1,32 +1,37 @@
-//! The named values of a request: query, form fields and uploaded files.
+//! The named values of a request, as `request.args` and the `upload_file_` members show them.
 
-use super::multipart;
+use super::fields::{BodyFields, Piece};
 use crate::facts::MultiMap;
 use crate::facts::target::decode_form;
 
+/// The query's parameters, a form's fields and the uploaded files.
 #[derive(Debug, Default)]
 pub struct Form {
     pub args: MultiMap,
-    /// Lower case, without the dot; empty for a file that has none.
+    /// In lower case and without the dot. A file that has no extension gives an empty one.
     pub upload_extensions: Vec<String>,
-    /// Lower case, without parameters.
+    /// In lower case and without parameters.
     pub upload_content_types: Vec<String>,
-    /// The field, and the name that it gives its file.
-    pub upload_names: Vec<(String, String)>,
 }
 
 impl Form {
-    pub fn parse(query: &str, content_type: &str, body: &str) -> Self {
+    /// `body` is the start of the body as text, and `fields` has its multipart parts.
+    pub fn parse(query: &str, content_type: &str, body: &str, fields: &BodyFields) -> Self {
         let mut form = Self::default();
         form.add_pairs(query);
-        // A repeated Content-Type can name both kinds, and origins differ on which
-        // counts. Some also read a body without a type as a form.
+        // A repeated Content-Type can name both kinds, and origins differ on which counts. Some also read a body
+        // without a type as a form.
         let kind = content_type.to_ascii_lowercase();
         if kind.is_empty() || kind.contains("x-www-form-urlencoded") {
             form.add_pairs(body);
         }
-        if kind.contains("multipart/") {
-            multipart::read(content_type, body, &mut form);
+        for piece in fields.pieces() {
+            let Piece::Part(part) = piece else { continue };
+            if let Some(value) = &part.value {
+                part.names.iter().for_each(|name| form.add(name.clone(), value.clone()));
+            }
+            form.upload_extensions.extend(part.extensions());
+            form.upload_content_types.extend(part.upload_types.iter().cloned());
         }
         form
     }
@@ -38,7 +43,7 @@ impl Form {
         }
     }
 
-    pub(super) fn add(&mut self, name: String, value: String) {
+    fn add(&mut self, name: String, value: String) {
         self.args.entry(name).or_default().push(value);
     }
 }

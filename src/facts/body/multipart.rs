@@ -1,110 +1,132 @@
-//! Reads `multipart/form-data` as the most lenient origin might. A strict parser
-//! stops at the first flaw, and a flaw is free for a client to add.
+//! Reads a multipart body in every way that a common server might. A strict parser stops at the first flaw, and a flaw
+//! costs a client nothing to add.
 
+mod head;
+mod parameters;
+mod splitter;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD_NO_PAD;
 use percent_encoding::percent_decode_str;
 
-use super::Form;
-use crate::facts::headers::media_type;
+use head::{PartHead, PartKind};
+pub use splitter::Splitter;
 
-pub fn read(content_type: &str, body: &str, form: &mut Form) {
-    let boundaries: Vec<_> = parameters(content_type, "boundary").collect();
-    let boundary = match boundaries.as_slice() {
-        [only] if body.lines().any(|line| is_delimiter(line, Some(only))) => Some(*only),
-        _ => None,
-    };
-    let mut lines = body.split_inclusive('\n').peekable();
-    let mut after_delimiter = false;
-    while lines.peek().is_some() {
-        let mut head = String::new();
-        while let Some(line) = lines.next_if(|line| after_delimiter && !is_delimiter(line, boundary)) {
-            match line.trim_end_matches(['\r', '\n']) {
-                "" => break,
-                folded if folded.starts_with([' ', '\t']) => head.push_str(folded),
-                line => head.extend(["\n", line]),
-            }
-        }
-        let content: String = lines.by_ref().take_while(|line| !is_delimiter(line, boundary)).collect();
-        after_delimiter = true;
+use crate::facts::headers::{lossy, media_type};
 
-        if !add_upload(&head, form) {
-            let value = content.strip_suffix("\r\n").or(content.strip_suffix('\n')).unwrap_or(&content);
-            // A few names are enough to cover every reading, and keep the copies bounded.
-            for name in header(&head, "content-disposition").flat_map(|line| parameters(line, "name")).take(4) {
-                form.add(name.to_owned(), value.to_owned());
-            }
+/// A few names are enough to cover every reading of a part, and keep the copies of its value bounded.
+const MAX_NAMES: usize = 4;
+
+/// One field or uploaded file. Where servers would read a name differently, it has every reading.
+#[derive(Debug)]
+pub struct Part {
+    pub names: Vec<String>,
+    pub file_names: Vec<String>,
+    /// For an upload, its media types. One that gives none has an empty one.
+    pub upload_types: Vec<String>,
+    /// `None` for a file, whose content is not kept.
+    pub value: Option<String>,
+    /// Whether it is taken for a file, though some servers would take it for a field.
+    pub may_be_field: bool,
+}
+
+impl Part {
+    fn new(head: &PartHead, content: &str) -> Self {
+        let (kind, file_names) = (head.kind(), head.file_names());
+        let mut upload_types: Vec<_> =
+            head.values("content-type").filter(|_| !file_names.is_empty()).map(media_type).collect();
+        if upload_types.is_empty() && !file_names.is_empty() {
+            upload_types.push(String::new());
         }
-        // An origin that finds a delimiter where we do not would take this for a file.
-        for block in content.split("\r\n\r\n").flat_map(|block| block.split("\n\n")) {
-            if header(block, "content-disposition").any(|value| media_type(value) == "form-data") {
-                add_upload(block, form);
+        let mut names = head.field_names();
+        names.truncate(MAX_NAMES);
+        let value = (kind == PartKind::Field).then(|| {
+            let content = content.strip_suffix('\n').map_or(content, |line| line.strip_suffix('\r').unwrap_or(line));
+            // Some servers decode it and others do not, so it is shown both ways.
+            match head.values("content-transfer-encoding").find_map(|coding| decode_transfer(coding, content)) {
+                Some(decoded) if decoded != content => format!("{decoded}\n{content}"),
+                _ => content.to_owned(),
             }
-        }
+        });
+        Self { names, file_names, upload_types, value, may_be_field: kind == PartKind::FileOrField }
+    }
+
+    /// The extensions under which a file system might store the file, each once.
+    pub fn extensions(&self) -> Vec<String> {
+        let readings = |name: &String| {
+            [
+                extension(name),
+                extension(&name.replace('\\', "")),
+                extension(&percent_decode_str(name).decode_utf8_lossy()),
+            ]
+        };
+        let mut extensions: Vec<_> = self.file_names.iter().flat_map(readings).collect();
+        extensions.sort();
+        extensions.dedup();
+        extensions
     }
 }
 
-/// Without a usable boundary, any line that starts with two dashes may be one.
-fn is_delimiter(line: &str, boundary: Option<&str>) -> bool {
-    let Some(rest) = line.strip_prefix("--") else { return false };
-    boundary.is_none_or(|boundary| rest.strip_prefix(boundary).is_some_and(|end| matches!(end.trim_end(), "" | "--")))
-}
-
-/// Records the file that a part's headers announce, under each name that they could mean.
-fn add_upload(head: &str, form: &mut Form) -> bool {
-    let mut extensions = Vec::new();
-    for disposition in header(head, "content-disposition") {
-        let field = parameters(disposition, "name").next().unwrap_or_default();
-        for name in parameters(disposition, "filename").filter(|name| !name.is_empty()) {
-            let decoded = percent_decode_str(name).decode_utf8_lossy();
-            form.upload_names.push((field[..field.floor_char_boundary(256)].to_owned(), name.to_owned()));
-            extensions.extend([extension(name), extension(&name.replace('\\', "")), extension(&decoded)]);
-        }
-    }
-    if extensions.is_empty() {
-        return false;
-    }
-    extensions.sort();
-    extensions.dedup();
-    form.upload_extensions.append(&mut extensions);
-    let known = form.upload_content_types.len();
-    form.upload_content_types.extend(header(head, "content-type").map(media_type));
-    if form.upload_content_types.len() == known {
-        form.upload_content_types.push(String::new());
-    }
-    true
-}
-
-/// The extension under which a file system would store the file.
 fn extension(file_name: &str) -> String {
     let name = file_name.split('\0').next().unwrap_or_default().to_lowercase();
+    let name = name.trim_end_matches("::$data").trim_end_matches(['.', ' ', '/', '\\']);
     let name = name.rsplit(['/', '\\']).next().unwrap_or_default();
-    let name = name.trim_end_matches("::$data").trim_end_matches(['.', ' ']);
     name.rsplit_once('.').map_or("", |(_, extension)| extension).to_owned()
 }
 
-fn header<'a>(head: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
-    let fields = head.lines().filter_map(|line| line.split_once(':'));
-    fields.filter(move |(found, _)| found.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value)
+fn decode_transfer(coding: &str, content: &str) -> Option<String> {
+    let bytes = match coding.trim().to_ascii_lowercase().as_str() {
+        "base64" => BASE64_STANDARD_NO_PAD.decode(content.replace(['\r', '\n', '='], "")).ok()?,
+        "quoted-printable" => parameters::decode_quoted_printable(&content.replace("=\r\n", "").replace("=\n", "")),
+        _ => return None,
+    };
+    Some(lossy(&bytes).into_owned())
 }
 
-/// Every value of the parameter `wanted`, or of its starred forms (RFC 2231).
-fn parameters<'a>(mut rest: &'a str, wanted: &'a str) -> impl Iterator<Item = &'a str> {
-    let all = std::iter::from_fn(move || {
-        let (before, after) = rest.split_once('=')?;
-        let name = before.rsplit([';', ',']).next().unwrap_or_default().trim();
-        let after = after.trim_start();
-        let (value, tail) = match after.chars().next() {
-            Some(quote @ ('"' | '\'')) => split_quoted(&after[1..], quote),
-            _ => after.split_once(';').map_or((after.trim_end(), ""), |(value, tail)| (value.trim_end(), tail)),
-        };
-        rest = tail;
-        Some((name, value))
-    });
-    all.filter(move |(name, _)| name.split('*').next().is_some_and(|stem| stem.eq_ignore_ascii_case(wanted)))
-        .map(|(_, value)| value)
+/// The parts of a body, or of a stretch of one that starts at a delimiter.
+pub fn parse(content_type: &str, body: &str) -> Vec<Part> {
+    let boundary =
+        parameters::values(content_type, "boundary").into_iter().next().filter(|boundary| !boundary.is_empty());
+    let delimiter = boundary.map(|boundary| format!("--{boundary}"));
+    let (is_plain, mut parts) = (parameters::plain_boundary(content_type).is_some(), Vec::new());
+    let mut is_well_formed = false;
+    if let Some(delimiter) = &delimiter {
+        let mut count = 0;
+        read_between_lines(body, &mut parts, |line| {
+            let is_delimiter = splitter::is_delimiter_line(line.as_bytes(), delimiter.as_bytes());
+            count += usize::from(is_delimiter);
+            is_delimiter
+        });
+        is_well_formed = is_plain && count > 0;
+        // Some servers end a part wherever the boundary appears, even in the middle of a line.
+        if is_plain && body.matches(delimiter).count() > count {
+            let pieces = body.split(delimiter).skip(1).filter_map(|piece| piece.split_once('\n'));
+            pieces.for_each(|(_, part)| read_part(part, &mut parts));
+        }
+    }
+    // Without a boundary that all servers agree on, any line that starts with two dashes may be one.
+    if !is_well_formed {
+        read_between_lines(body, &mut parts, |line| line.starts_with("--"));
+    }
+    parts
 }
 
-/// Splits at the closing quote. An escaped quote closes too if a parameter follows it.
-fn split_quoted(text: &str, quote: char) -> (&str, &str) {
-    let closes = |&(at, _): &(usize, &str)| !text[..at].ends_with('\\') || text[at + 1..].trim_start().starts_with(';');
-    text.match_indices(quote).find(closes).map_or((text, ""), |(at, _)| (&text[..at], &text[at + 1..]))
+/// Reads what follows each line that `is_delimiter` accepts as a part.
+fn read_between_lines(body: &str, parts: &mut Vec<Part>, mut is_delimiter: impl FnMut(&str) -> bool) {
+    let (mut start, mut at) = (None, 0);
+    for line in body.split_inclusive('\n') {
+        if is_delimiter(line) {
+            start.into_iter().for_each(|start| read_part(&body[start..at], parts));
+            start = Some(at + line.len());
+        }
+        at += line.len();
+    }
+    start.into_iter().for_each(|start| read_part(&body[start..], parts));
+}
+
+fn read_part(text: &str, parts: &mut Vec<Part>) {
+    let (head, content) = PartHead::split(text);
+    if head.values("content-disposition").next().is_some() {
+        parts.push(Part::new(&head, content));
+    }
 }

@@ -96,13 +96,7 @@ impl DownstreamSession {
     /// Reads until the body ends or `buffer` is longer than `limit`, so its length tells which happened.
     pub async fn read_body_into(&mut self, buffer: &mut BytesMut, limit: usize, within: Duration) -> Result<()> {
         let fill = async {
-            let head = self.req_header();
-            if head.headers.contains_key(EXPECT)
-                && head.version != Version::HTTP_10
-                && self.response_written().is_none()
-            {
-                self.send_informational(Box::new(ResponseHeader::build(100, Some(0))?)).await?;
-            }
+            self.send_continue_if_expected().await?;
             while buffer.len() <= limit
                 && let Some(chunk) = self.read_chunk().await?
             {
@@ -112,6 +106,15 @@ impl DownstreamSession {
         };
         let timed_out = |_| Err(Error::explain(ErrorType::ReadTimedout, "reading the start of the body"));
         timeout(within, fill).await.unwrap_or_else(timed_out)
+    }
+
+    /// Answers `Expect: 100-continue`, once, so that the client sends its body.
+    pub async fn send_continue_if_expected(&mut self) -> Result<()> {
+        let head = self.req_header();
+        if head.headers.contains_key(EXPECT) && head.version != Version::HTTP_10 && self.response_written().is_none() {
+            self.send_informational(Box::new(ResponseHeader::build(100, Some(0))?)).await?;
+        }
+        Ok(())
     }
 
     /// Sends a 1xx response.

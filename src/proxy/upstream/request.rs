@@ -33,7 +33,7 @@ const TRUSTED_PROXIES_ONLY: [&str; 7] = [
 /// How the request that the origin gets differs from the one that the client sent.
 pub struct UpstreamRequest<'a> {
     /// The path and query, if dot segments were resolved in them.
-    pub target: Option<&'a [u8]>,
+    pub target: Option<Vec<u8>>,
     /// The start of the body, if it has already been read from the client.
     pub buffered_body: Option<Bytes>,
     pub secure: bool,
@@ -41,7 +41,7 @@ pub struct UpstreamRequest<'a> {
     pub request_id: &'a str,
     /// The header from which client addresses are read.
     pub client_ip_header: &'a HeaderName,
-    pub header_edits: &'a [&'a HeaderEdit],
+    pub header_edits: Vec<&'a HeaderEdit>,
     /// Drops `Range`.
     pub wants_whole_body: bool,
     /// Offers the origin only the content codings that we can decode.
@@ -117,13 +117,13 @@ impl<'a> HeadBuilder<'a> {
     }
 }
 
-impl<'a> UpstreamRequest<'a> {
+impl UpstreamRequest<'_> {
     /// Builds the head from the client's. `default_host` is for a request that came without a `Host`.
     pub(super) fn head(&self, downstream: &DownstreamSession, default_host: &str) -> Result<OutgoingHead> {
         let received = downstream.req_header();
         let is_chunked = downstream.has_body_of_unknown_length() && !is_grpc(received);
         let mut head = self.with_proxy_headers(received, default_host, is_chunked);
-        for edit in self.header_edits {
+        for edit in &self.header_edits {
             edit.remove.iter().for_each(|name| head.remove(name.as_str()));
             edit.set.iter().for_each(|(name, value)| head.set(name, value.as_bytes()));
         }
@@ -140,8 +140,8 @@ impl<'a> UpstreamRequest<'a> {
         head.finish()
     }
 
-    fn with_proxy_headers(
-        &self,
+    fn with_proxy_headers<'a>(
+        &'a self,
         received: &'a RequestHeader,
         default_host: &'a str,
         is_chunked: bool,
@@ -174,7 +174,7 @@ impl<'a> UpstreamRequest<'a> {
         add("X-Forwarded-Proto", if self.secure { "https" } else { "http" }.as_bytes().into());
         add("X-Real-IP", client.into_bytes().into());
         add("X-Request-Id", self.request_id.as_bytes().into());
-        HeadBuilder { received, target: self.target.unwrap_or(received.raw_path()), fields }
+        HeadBuilder { received, target: self.target.as_deref().unwrap_or(received.raw_path()), fields }
     }
 
     /// Whether the client's header of this name is kept from the origin.

@@ -7,13 +7,12 @@ use pingora::ErrorType::InvalidHTTPHeader;
 use pingora::http::ResponseHeader;
 use tokio::time::Instant;
 
-use super::session::{ResponsePart, UpstreamSession};
+use super::session::{Downstream, ResponsePart, UpstreamSession};
 use crate::config::Limits;
 use crate::facts::body::Body;
 use crate::facts::validation::{HOP_BY_HOP, connection_headers};
 use crate::facts::{Response, headers};
 use crate::proxy::abort::Abort;
-use crate::proxy::downstream::DownstreamSession;
 
 /// A response whose head has arrived. None of it has been sent to the client.
 pub struct UpstreamResponse {
@@ -36,7 +35,7 @@ impl UpstreamResponse {
     }
 
     /// Buffers the start of the body, within `limits.inspect_body` and `limits.response_hold`, and gives it decoded.
-    pub async fn buffer_body(&mut self, downstream: &mut DownstreamSession, limits: &Limits) -> Result<Body, Abort> {
+    pub async fn buffer_body(&mut self, downstream: &mut impl Downstream, limits: &Limits) -> Result<Body, Abort> {
         let (mut buffer, mut deadline) = (BytesMut::new(), None);
         while !self.is_stream() && buffer.len() <= limits.inspect_body {
             let ResponsePart::Body(chunk) = self.session.next(downstream, deadline).await? else { break };

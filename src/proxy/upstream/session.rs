@@ -27,6 +27,15 @@ use crate::proxy::tunnel::{Tunnel, already_read};
 /// How long a WebSocket, an event stream or a gRPC call may be silent in both directions.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
 
+/// The client's side of a request, from which its body is read while the origin is being waited for.
+pub trait Downstream: Send {
+    fn session(&mut self) -> &mut DownstreamSession;
+
+    /// Sees each chunk of the body as it streams, and gives what may be forwarded now. An error stops the upload.
+    fn request_body_filter(&mut self, chunk: Bytes, is_last: bool)
+    -> impl Future<Output = Result<Bytes, Abort>> + Send;
+}
+
 /// The next part of the origin's response.
 pub enum ResponsePart {
     Head(Box<ResponseHeader>),
@@ -150,9 +159,9 @@ impl UpstreamSession {
     }
 
     /// Forwards a chunk of the request's body. `None` is the end of the body.
-    async fn forward_chunk(&mut self, chunk: Option<Bytes>, downstream: &mut DownstreamSession) -> Result<(), Abort> {
-        let is_last = chunk.is_none() || downstream.is_body_done();
-        let chunk = chunk.unwrap_or_default();
+    async fn forward_chunk(&mut self, chunk: Option<Bytes>, downstream: &mut impl Downstream) -> Result<(), Abort> {
+        let is_last = chunk.is_none() || downstream.session().is_body_done();
+        let chunk = downstream.request_body_filter(chunk.unwrap_or_default(), is_last).await?;
         if matches!(self.transport, Transport::Grpc(_)) && !self.has_streamed_body && !grpc::starts_a_message(&chunk) {
             return Err(Abort::Downstream(Error::explain(ErrorType::ReadError, "the body is not gRPC")));
         }
@@ -185,7 +194,7 @@ impl UpstreamSession {
     /// Waits for the origin, and meanwhile passes on what the client sends and notices if it leaves.
     pub async fn next(
         &mut self,
-        downstream: &mut DownstreamSession,
+        downstream: &mut impl Downstream,
         deadline: Option<Instant>,
     ) -> Result<ResponsePart, Abort> {
         while !self.response_ended {
@@ -214,7 +223,7 @@ impl UpstreamSession {
                 task = origin => if let Some(task) = task.map_err(Abort::Upstream)? {
                     return self.receive(task);
                 },
-                chunk = downstream.read_chunk_or_idle(is_uploading), if self.upload != Upload::Refused => {
+                chunk = downstream.session().read_chunk_or_idle(is_uploading), if self.upload != Upload::Refused => {
                     self.forward_chunk(chunk.map_err(Abort::Downstream)?, downstream).await?;
                 }
             }
@@ -243,17 +252,17 @@ impl UpstreamSession {
     }
 
     /// Returns the connection to the pool if it can carry another request.
-    pub async fn release(mut self, pool: &Pool, downstream: &mut DownstreamSession) -> Result<(), Abort> {
+    pub async fn release(mut self, pool: &Pool, downstream: &mut impl Downstream) -> Result<(), Abort> {
         // An origin that accepts a request before it has read the body still wants the body.
         let was_accepted = matches!(&self.transport, Transport::Http1(session) if session.get_status().is_some_and(|status| status.is_success()));
         while was_accepted && self.upload == Upload::Running {
-            let chunk = downstream.read_chunk().await.map_err(Abort::Downstream)?;
+            let chunk = downstream.session().read_chunk().await.map_err(Abort::Downstream)?;
             self.forward_chunk(chunk, downstream).await?;
         }
         match self.transport {
             Transport::Http1(mut session) if self.upload == Upload::Done => {
                 session.respect_keepalive();
-                let reliability = if was_accepted || downstream.is_body_empty() {
+                let reliability = if was_accepted || downstream.session().is_body_empty() {
                     Reliability::Reliable
                 } else {
                     Reliability::Suspect

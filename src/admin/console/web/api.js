@@ -13,8 +13,10 @@
 /**
  * @typedef {{id: number, time: number, weight: number, reference_id: string, domain: string, domain_id: number, rule_id: number,
  *   rule_name: string, phase: string, action: string, enforced: boolean, client_ip: string, country: string, method: string,
- *   host: string, path: string, status: number | null, user_agent: string, tags: string[], detections: {tag: string, field: string}[]}} WafEvent
+ *   host: string, path: string, status: number | null, user_agent: string, tags: string[],
+ *   detections: {tag: string, field: string, reason?: string}[], exemptions: Exemption[]}} WafEvent
  */
+/** @typedef {{path: string, when?: string, field: string | string[], tags?: string | string[]}} Exemption */
 /** @typedef {{ip: string, prefix: number | null, country: string, domain_id: number, enforced: boolean, rule_id: number, rule_name: string | null, since: number, until: number}} Penalty */
 
 const TOKEN = "celwall-token";

@@ -2,6 +2,7 @@
 
 import { lift, read, rulesOf } from "./api.js";
 import { badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, withErrorToast, table, tabs } from "./dom.js";
+import { detectionsNotice } from "./exemptions.js";
 import { clock, country, duration, number } from "./format.js";
 
 /** @import {Context, NodeInfo, Penalty, WafEvent} from "./api.js" */
@@ -51,7 +52,7 @@ async function openDetail(event) {
     el("div", "row", el("span", "grow", actionBadge(event)), el("button", { click: () => dialog.close() }, "Close")),
     el("h2", { id: "why" }, `${done} by “${event.rule_name}”`),
     rule ? el("pre", "source", rule.expression) : el("p", "soft", "That rule no longer exists."),
-    event.detections.map(({ tag, field }) => notice("", el("code", {}, tag), " was found in ", el("code", {}, field), ". If that field rightly holds such text, exempt it in the file.")),
+    event.detections.length > 0 && detectionsNotice(event),
     penalties.results.map((/** @type {Penalty} */ penalty) => penaltyNotice(penalty, penalties.now, event)),
     edit && el("div", "row", el("a", { class: "button primary", id: "edit", href: edit }, rule.file ? "Try the rule on this request" : "Edit the rule")),
     facts([

@@ -1,7 +1,8 @@
-// The Rules view: a domain's rules, with their hits and a switch to enable each.
+// The Rules view: a domain's rules, with their hits and a switch to enable each, and its exemptions.
 
 import { call, rulePath, rulesOf } from "./api.js";
 import { badge, clipped, el, empty, heading, link, redrawer, withErrorToast, table, toast } from "./dom.js";
+import { exemptionList } from "./exemptions.js";
 import { number } from "./format.js";
 
 /** @import {Context, Rule} from "./api.js" */
@@ -55,7 +56,8 @@ export async function rules({ domain, node, every }) {
     draw();
   };
   search.addEventListener("input", draw);
-  await every(5000, load);
+  const exemptions = exemptionList(domain.id);
+  await every(5000, () => Promise.all([load(), exemptions.load()]));
   const note = node.in_fleet ? `A change here reaches the whole fleet. Hits are those of ${node.name} alone.` : "";
-  return [heading("Rules", search, el("a", { class: "button primary", id: "new", href: link("rule") }, "New rule")), body, el("p", "soft small", note)];
+  return [heading("Rules", search, el("a", { class: "button primary", id: "new", href: link("rule") }, "New rule")), body, exemptions.section, el("p", "soft small", note)];
 }

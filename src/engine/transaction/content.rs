@@ -1,0 +1,91 @@
+//! Sets the content tags, such as `sql` and `xss`, with the domain's exemptions applied.
+
+use std::cell::OnceCell;
+
+use super::Transaction;
+use super::view::{Tag, ViewMode};
+use crate::engine::phase_rules::Stage;
+use crate::expr::{Phase, RuleState};
+use crate::facts::Facts;
+use crate::facts::attack::{Attack, Exemptions, Inspection};
+use crate::facts::predefined::TagSource;
+use crate::facts::target::Target;
+use crate::rule::Exemption;
+
+/// A domain's exemptions, as they apply to one request.
+struct ActiveExemptions<'a> {
+    all: &'a [std::sync::Arc<Exemption>],
+    facts: Facts<'a>,
+    state: &'a dyn RuleState,
+    /// Those whose `path` and `when` hold. Most requests trip no detector, and never need this worked out.
+    active: OnceCell<Vec<&'a Exemption>>,
+}
+
+impl Exemptions for ActiveExemptions<'_> {
+    fn cover(&self, attack: Attack, field: &str) -> bool {
+        let is_active = |exemption: &&Exemption| {
+            exemption.is_for_path(self.facts.request.target.path())
+                && exemption.when.as_ref().is_none_or(|when| when.holds(&self.facts, self.state) == Ok(true))
+        };
+        let active =
+            self.active.get_or_init(|| self.all.iter().map(|exemption| &**exemption).filter(is_active).collect());
+        active.iter().any(|exemption| exemption.names(attack, field))
+    }
+
+    fn on_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
+        let request = self.facts.request.for_page(target);
+        let head = crate::facts::Head { method: &http::Method::GET, ..self.facts.head };
+        let facts = Facts { head, request: &request, ..self.facts };
+        ask(&ActiveExemptions { all: self.all, facts, state: self.state, active: OnceCell::new() });
+    }
+}
+
+impl Transaction<'_> {
+    /// Scans the fields that have not been scanned yet, and adds the tags that this finds.
+    pub(super) fn add_content_tags(&mut self, facts: &Facts<'_>) {
+        let (rule_set, known_tags) = (self.rule_set, self.tags.len());
+        if rule_set.content_tags.is_empty() {
+            return;
+        }
+        let attacks = rule_set.content_tags.iter().filter_map(|tag| tag.attack());
+        let mut inspection =
+            self.inspection.take().unwrap_or_else(|| Inspection::new(attacks, facts.request.fields.limit()));
+        if rule_set.exemptions_read_rule_tags {
+            self.preview_tag_rules(facts);
+        }
+        let state = self.view(0, ViewMode::Current);
+        inspection.scan(
+            facts,
+            &ActiveExemptions { all: &rule_set.exemptions, facts: *facts, state: &state, active: OnceCell::new() },
+        );
+        self.tags.truncate(known_tags);
+
+        for tag in &rule_set.content_tags {
+            let holds = match tag.source {
+                TagSource::Content(attack) => inspection.has_found(attack),
+                _ => inspection.is_incomplete(&facts.request.fields),
+            };
+            if holds
+                && !self
+                    .tags
+                    .iter()
+                    .any(|known| known.name == tag.name && known.set_at.is_none() && known.error.is_none())
+            {
+                self.add_built_in_tag(Tag::built_in(tag.name));
+            }
+        }
+        self.inspection = Some(inspection);
+    }
+
+    /// Tag rules run after the content tags are known, but an exemption's `when` may read their tags. So they are tried
+    /// here first, without counting or logging anything. The caller removes the tags again.
+    fn preview_tag_rules(&mut self, facts: &Facts<'_>) {
+        let entries = self.rule_set.phases[Phase::Access as usize].entries.iter();
+        for (entry, position) in entries.take_while(|entry| entry.stage == Stage::Tag).zip(0..) {
+            if self.run(entry, facts, ViewMode::Current) == Ok(true) {
+                let tag = |name| Tag { set_at: Some((Phase::Access, position)), ..Tag::built_in(name) };
+                self.tags.extend(entry.rule.action.tags().iter().map(|name| tag(name)));
+            }
+        }
+    }
+}

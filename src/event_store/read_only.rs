@@ -1,0 +1,55 @@
+//! Reads the events of a data directory from outside the server, and changes nothing there.
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::Mutex;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use rusqlite::{Connection, OpenFlags};
+use serde_json::Value;
+
+use super::{APPLICATION_ID, EventStore, FILE, Filter, Inner, Predicate, VERSION};
+
+const BATCH_SIZE: u64 = 1000;
+
+impl EventStore {
+    /// Calls `visit` with each stored event, oldest first. A server may be running.
+    pub fn read_all(data_dir: &Path, visit: impl FnMut(Value)) -> Result<(), String> {
+        let path = data_dir.join(FILE);
+        if !path.exists() {
+            return Err(format!(
+                "{} holds no events; pass --data-dir if the server has another data directory, or --events with a log",
+                data_dir.display()
+            ));
+        }
+        read_file(&path, visit).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    }
+}
+
+fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Error>> {
+    // SQLite would create the write-ahead log even to read. If there is none, no server has the file open.
+    let is_immutable = !path.with_extension("db-wal").exists();
+    let uri = format!(
+        "file:{}?immutable={is_immutable}",
+        percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
+    );
+    let connection = Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
+    let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
+    if (number("application_id")?, number("user_version")?) != (APPLICATION_ID, VERSION) {
+        return Err("it is damaged, or from a newer celwall".into());
+    }
+    let event_store =
+        EventStore { inner: Mutex::new(Inner { connection, written: Default::default() }), is_on_disk: true };
+    let mut next_id = 0;
+    loop {
+        let batch =
+            event_store.events("", &Filter::default().with(Predicate::AtLeast("id"), next_id), "id", BATCH_SIZE, 0)?;
+        let Some(last_id) = batch.last().and_then(|event| event["id"].as_i64()) else { return Ok(()) };
+        let is_last_batch = batch.len() < BATCH_SIZE as usize;
+        batch.into_iter().for_each(&mut visit);
+        if is_last_batch {
+            return Ok(());
+        }
+        next_id = last_id + 1;
+    }
+}

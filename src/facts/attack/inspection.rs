@@ -1,0 +1,183 @@
+//! The search for attacks in one request, and what it has found.
+
+use std::cell::RefCell;
+
+use foldhash::HashSet;
+
+use super::budget::Budget;
+use super::fields::{self, Field, FieldKind};
+use super::value::{self, AttackSet};
+use super::{Attack, Detection, PageField, Reason};
+use crate::facts::body::BodyFields;
+use crate::facts::target::{self, Target};
+use crate::facts::{Facts, percent};
+
+/// How many fields an event lists.
+const MAX_DETECTIONS: usize = 20;
+/// How many harmless user agents each worker thread caches, and the longest that it caches.
+const CACHED_AGENTS: usize = 2048;
+const MAX_CACHED_LENGTH: usize = 512;
+/// What asking about one exemption costs, in steps of the budget.
+const EXEMPTION_STEPS: usize = 16;
+
+/// Tells which fields an operator has exempted. It is asked only about a field in which an attack was found.
+pub trait Exemptions {
+    /// Whether `field` of this request is exempt from `attack`.
+    fn cover(&self, attack: Attack, field: &str) -> bool;
+    /// The fields of the page at `target`, which the request's `Referer` names.
+    fn on_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions));
+}
+
+/// Exempts nothing.
+pub struct NoExemptions;
+
+impl Exemptions for NoExemptions {
+    fn cover(&self, _: Attack, _: &str) -> bool {
+        false
+    }
+
+    fn on_page(&self, _: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
+        ask(self);
+    }
+}
+
+/// The state of the search. The head is scanned first, and then the body's fields, as they arrive.
+pub struct Inspection {
+    wanted: AttackSet,
+    found: AttackSet,
+    detections: Vec<Detection>,
+    budget: Budget,
+    has_scanned_head: bool,
+    /// How many of the body's pieces have been scanned.
+    scanned_pieces: usize,
+}
+
+impl Inspection {
+    pub fn new(wanted: impl IntoIterator<Item = Attack>, body_limit: usize) -> Self {
+        Self {
+            wanted: wanted.into_iter().collect(),
+            found: AttackSet::default(),
+            detections: Vec::new(),
+            budget: Budget::for_body_limit(body_limit),
+            has_scanned_head: false,
+            scanned_pieces: 0,
+        }
+    }
+
+    pub fn has_found(&self, attack: Attack) -> bool {
+        self.found.contains(attack)
+    }
+
+    pub fn detections(&self) -> &[Detection] {
+        &self.detections
+    }
+
+    /// Whether the request has fields that were not inspected.
+    pub fn is_incomplete(&self, body: &BodyFields) -> bool {
+        self.budget.is_spent() || body.is_incomplete()
+    }
+
+    /// Scans the fields that no earlier call has.
+    pub fn scan(&mut self, facts: &Facts<'_>, exemptions: &dyn Exemptions) {
+        if self.wanted.is_empty() {
+            return;
+        }
+        if !std::mem::replace(&mut self.has_scanned_head, true) {
+            fields::in_head(facts, &mut |field, value| match (field.kind, field.name) {
+                (FieldKind::Header, b"user-agent") if is_harmless_agent(field, value) => {}
+                (FieldKind::Header, b"referer") => self.scan_referer(field, value, exemptions),
+                _ => self.scan_value(field, value, exemptions),
+            });
+        }
+        let pieces = facts.request.fields.pieces();
+        for piece in &pieces[std::mem::replace(&mut self.scanned_pieces, pieces.len())..] {
+            fields::in_body(piece, &mut |field, value| self.scan_value(field, value, exemptions));
+        }
+    }
+
+    /// The attacks that a value holds. Once the list of detections is full, only new kinds are looked for.
+    fn attacks_in(&mut self, field: &Field<'_>, value: &[u8]) -> Vec<(Attack, Reason)> {
+        let is_full = self.detections.len() == MAX_DETECTIONS;
+        let (wanted, mut hits) = (if is_full { self.wanted.without(self.found) } else { self.wanted }, Vec::new());
+        value::scan(field, value, wanted, &mut self.budget, |attack, reason| hits.push((attack, reason)));
+        hits
+    }
+
+    fn scan_value(&mut self, field: &Field<'_>, value: &[u8], exemptions: &dyn Exemptions) {
+        for (attack, reason) in self.attacks_in(field, value) {
+            self.budget.spend(EXEMPTION_STEPS + field.name.len().min(200) / 8);
+            let name = field.to_string();
+            if !exemptions.cover(attack, &name) {
+                self.record(attack, name, reason, None);
+            }
+        }
+    }
+
+    /// A browser repeats a page's query in the `Referer` of its images and scripts. What is exempt there is left out.
+    fn scan_referer(&mut self, field: &Field<'_>, url: &[u8], exemptions: &dyn Exemptions) {
+        for (attack, reason) in self.attacks_in(field, url) {
+            let name = field.to_string();
+            if exemptions.cover(attack, &name) {
+                continue;
+            }
+            let page = target::split_absolute(url).and_then(|(_, target)| Target::parse(&target).ok());
+            let Some((page, query_start)) = page.zip(memchr::memchr(b'?', url)) else {
+                self.record(attack, name, reason, None);
+                continue;
+            };
+            let (path, mut guarded) = (page.path().to_owned(), Vec::new());
+            exemptions.on_page(page, &mut |on_page| {
+                let pairs = self.budget.limit(url[query_start + 1..].split(|byte| *byte == b'&'));
+                guarded = pairs.filter(|pair| !on_page.cover(attack, &query_field(pair))).collect();
+            });
+            self.budget.spend(guarded.len() * EXEMPTION_STEPS);
+            let mut holds = |text: &[u8]| {
+                let mut holds = false;
+                value::scan(field, text, AttackSet::from_iter([attack]), &mut self.budget, |_, _| holds = true);
+                holds || self.budget.is_spent()
+            };
+            if holds(&[&url[..=query_start], &guarded.join(&b'&')].concat()) {
+                let at_fault = guarded.iter().find(|pair| holds(pair));
+                self.record(attack, name, reason, at_fault.map(|pair| PageField { path, field: query_field(pair) }));
+            }
+        }
+    }
+
+    fn record(&mut self, attack: Attack, field: String, reason: Reason, repeats: Option<PageField>) {
+        if self.detections.iter().any(|known| known.tag == attack.tag() && known.field == field) {
+            return;
+        }
+        if self.detections.len() == MAX_DETECTIONS {
+            // Every tag keeps at least one field, so the last repeat of a tag makes room.
+            let is_repeat =
+                |at: &usize| self.detections[..*at].iter().any(|earlier| earlier.tag == self.detections[*at].tag);
+            let Some(at) = (0..MAX_DETECTIONS).rev().find(is_repeat).filter(|_| !self.found.contains(attack)) else {
+                return;
+            };
+            self.detections.remove(at);
+        }
+        self.found.insert(attack);
+        self.detections.push(Detection { tag: attack.tag().into(), field, reason: reason.into(), repeats });
+    }
+}
+
+fn query_field(pair: &[u8]) -> String {
+    let name = percent::decode_form(&pair[..memchr::memchr(b'=', pair).unwrap_or(pair.len())]);
+    Field { kind: FieldKind::Query, name: &name }.to_string()
+}
+
+/// The user agent is the costliest value of an ordinary request to scan, and most requests share a few of them.
+fn is_harmless_agent(field: &Field<'_>, agent: &[u8]) -> bool {
+    thread_local!(static HARMLESS: RefCell<HashSet<Box<[u8]>>> = RefCell::default());
+    let is_harmless = || {
+        let mut is_harmless = true;
+        value::scan(field, agent, AttackSet::ALL, &mut Budget::for_body_limit(0), |_, _| is_harmless = false);
+        is_harmless
+    };
+    HARMLESS.with_borrow_mut(|known| {
+        if known.len() == CACHED_AGENTS {
+            known.clear();
+        }
+        known.contains(agent) || agent.len() <= MAX_CACHED_LENGTH && is_harmless() && known.insert(agent.into())
+    })
+}

@@ -1,0 +1,96 @@
+//! Exemptions, which name the fields in which content tags are not looked for.
+
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use crate::document::{Node, Problem, Problems};
+use crate::expr::{Condition, Phase, Scope};
+use crate::facts::attack::{Attack, FIELD_KINDS};
+use crate::wildcard;
+
+/// Stops some attacks from being looked for in some fields. In `path` and `fields`, `*` stands for any text.
+#[derive(Debug)]
+pub struct Exemption {
+    pub path: String,
+    pub fields: Vec<String>,
+    pub attacks: Vec<Attack>,
+    /// A further condition on the request.
+    pub when: Option<Condition>,
+    /// The exemption with each key as it was written, for the console to show.
+    pub written: Value,
+}
+
+impl Exemption {
+    pub fn read(node: &Node, scope: Scope<'_>, problems: &mut Problems) -> Option<Self> {
+        let keys = node.fields(&["path", "when", "field", "tags"], problems)?;
+        let path = keys.require("path", problems).and_then(|path| path.parse(problems, parse_path));
+        let fields = keys
+            .require("field", problems)
+            .and_then(|list| list.each(problems, |name, problems| name.parse(problems, parse_field)));
+        let choices = Attack::ALL.map(|attack| (attack.tag(), attack));
+        let attacks = match keys.get("tags") {
+            Some(list) => list.each(problems, |tag, problems| tag.choice(&choices, problems)),
+            None => Some(Attack::ALL.into()),
+        };
+        let when = keys.get("when").map_or(Some(None), |when| read_when(when, scope, problems).map(Some));
+        let as_written = |node: &Node| {
+            node.as_text().map_or_else(|| node.one_or_many().iter().map(Node::as_text).collect(), Value::from)
+        };
+        let written = keys.present().map(|entry| (entry.key.clone(), as_written(&entry.node))).collect();
+        Some(Self { path: path?, fields: fields?, attacks: attacks?, when: when?, written })
+    }
+
+    /// Whether it names this attack in this field, whatever the request's path is.
+    pub fn names(&self, attack: Attack, field: &str) -> bool {
+        self.attacks.contains(&attack) && self.fields.iter().any(|pattern| wildcard::matches(pattern, field))
+    }
+
+    pub fn is_for_path(&self, path: &str) -> bool {
+        wildcard::matches(&self.path, path)
+    }
+}
+
+fn parse_path(text: &str) -> Result<String, String> {
+    if !text.starts_with(['/', '*']) || text.contains('?') {
+        return Err("write a path without a query, such as /posts/*; `when` can test the query".into());
+    }
+    Ok(percent_decode_str(text).decode_utf8_lossy().into_owned())
+}
+
+fn parse_field(text: &str) -> Result<String, String> {
+    let is_whole = |kind| kind == "path" || kind == "body";
+    match text.split_once('.') {
+        Some(("header", _)) => Ok(text.to_ascii_lowercase()),
+        Some((kind, _)) if kind == "*" || FIELD_KINDS.contains(&kind) && !is_whole(kind) => Ok(text.to_owned()),
+        None if text == "*" || is_whole(text) => Ok(text.to_owned()),
+        _ => Err(format!(
+            "`{text}` names no field; write `path`, `body`, or a name after `query.`, `form.`, `json.`, `xml.`, `cookie.` or `header.`"
+        )),
+    }
+}
+
+fn read_when(node: &Node, scope: Scope<'_>, problems: &mut Problems) -> Option<Condition> {
+    let (source, mut diagnostics) = (node.text(problems)?, Vec::new());
+    let condition = Condition::compile(source, Phase::Access, scope, &mut diagnostics);
+    for diagnostic in diagnostics {
+        let location = node.location.within(source, diagnostic.span.clone());
+        problems.add(diagnostic.into_problem(&location));
+    }
+    let condition = condition?;
+    let (message, help) = match condition.needs.predefined.iter().find(|tag| tag.is_about_content()) {
+        Some(_) if condition.needs.computed_tags => (
+            "`when` cannot read a tag whose name is computed".into(),
+            "it could be a content tag, so write the name out",
+        ),
+        Some(tag) => (
+            format!("`when` cannot read the content tag `{}`", tag.name),
+            "exemptions decide the content tags; list tags under `tags`",
+        ),
+        None if !condition.needs.limiters.is_empty() => {
+            ("`when` cannot hold a rate limit".into(), "put the limit in a rule")
+        }
+        None => return Some(condition),
+    };
+    problems.add(Problem::error(message).at(&node.location).help(help));
+    None
+}
