@@ -88,6 +88,11 @@ impl Condition {
             None => Evaluation::new(Some((facts, rule_state))).test(&self.test),
         }
     }
+
+    /// Whether it holds whichever value of a repeated argument or cookie the origin uses. `holds` needs only one.
+    pub fn holds_for_every_value(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
+        Evaluation::new(Some((facts, rule_state))).for_every_value().test(&self.test) == Ok(true)
+    }
 }
 
 /// A compiled expression of any type, as `celwall eval` runs it.

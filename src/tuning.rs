@@ -73,7 +73,8 @@ pub fn exemptions_for(mut findings: Vec<Finding>) -> Vec<Value> {
         let mut exemption = json!({"path": path.replace('%', "%25").replace('?', "%3F"), "field": field, "tags": tags});
         // `/*` alone would be the whole site.
         if path.starts_with("/*") {
-            exemption["when"] = "request.path.matches('^/[^/]*[0-9]')".into();
+            let later_segments = "/[^/]*".repeat(path.matches('/').count() - 1);
+            exemption["when"] = format!("request.path.matches('^/[^/]*[0-9][^/]*{later_segments}$')").into();
         }
         exemption
     };

@@ -26,7 +26,7 @@ exemptions:
       - json.requests.body.instance.*
       - query.search
 
-  # The same routes with plain permalinks. A repeated parameter has a comma in its value, and does not match.
+  # The same routes with plain permalinks.
   - path: "*"
     when: >-
       request.path.matches(r'^(/[\w-]+)*/(index\.php)?$')
@@ -34,22 +34,30 @@ exemptions:
       and not request.args.exists(name, name != 'rest_route' and name.matches('rest.route'))
     field: *editor_fields
 
-  # The admin screens. WordPress checks the login before it runs any of these scripts.
-  - path: "*/wp-admin/*"
+  # The admin screens. WordPress checks the login before it runs any of these scripts. Under a prefix, the path may
+  # be one that does not exist and falls through to index.php, so there only the editors' own fields are exempt.
+  - path: /wp-admin/*
     when: >-
-      request.path.matches(r'^(/[\w-]+)*/wp-admin/(network/)?(post|comment|edit-tags|options|widgets|nav-menus|profile|user-edit|theme-editor|plugin-editor)\.php$')
+      request.path.matches(r'^/wp-admin/(post|comment|edit-tags|options|widgets|nav-menus|(network/)?(profile|user-edit|theme-editor|plugin-editor))\.php$')
     field: form.*
   - path: "*/wp-admin/*"
-    when: request.path.matches(r'^(/[\w-]+)*/wp-admin/(network/)?(edit|edit-comments|edit-tags|upload|users|plugins)\.php$')
+    when: >-
+      request.path.matches(r'^(/[\w-]+)+/wp-admin/(post|comment|theme-editor|plugin-editor)\.php$')
+      and not request.args.exists(name, name.matches('rest.route'))
+    field: [form.content, form.excerpt, form.post_title, form.newcontent]
+  - path: /wp-admin/*
+    when: request.path.matches(r'^/wp-admin/(edit|edit-comments|edit-tags|upload|users|plugins)\.php$')
     field: [query.s, query._wp_http_referer, form._wp_http_referer]
 
-  # admin-ajax.php also serves visitors, so only the fields of WordPress's own editing actions are exempt.
+  # admin-ajax.php also serves visitors, so only the fields of WordPress's own editing actions are exempt. PHP reads
+  # ` action` as `action` too.
   - path: "*/wp-admin/admin-ajax.php"
     when: >-
       request.path.matches(r'^(/[\w-]+)*/wp-admin/admin-ajax\.php$')
       and request.args['action'] in ['heartbeat', 'inline-save', 'customize_save', 'save-widget', 'update-widget',
         'replyto-comment', 'edit-comment', 'edit-theme-plugin-file', 'save-attachment', 'parse-embed',
         'parse-media-shortcode', 'send-attachment-to-editor', 'add-meta']
+      and not request.args.exists(name, name.matches(r'^ +action|^action\W|rest.route'))
     field:
       - form.data[wp_autosave]*
       - form.content

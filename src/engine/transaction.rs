@@ -1,5 +1,5 @@
-//! One request's way through a rule set. The order of the phases, and what ends them early, is defined here and
-//! nowhere else.
+//! One request's way through a rule set. It decides which phase runs next and what ends them early. The proxy and
+//! the simulator only call it.
 
 mod content;
 mod lookahead;
@@ -54,6 +54,8 @@ pub struct Transaction<'a> {
     is_firewalled: bool,
     /// The ids of the access rules that have matched, kept while more of the body's fields may come.
     reported: Vec<u64>,
+    /// The same for the rules that could not be evaluated.
+    reported_errors: Vec<u64>,
 }
 
 /// Whether the rule asks for a challenge that the client has already passed, or a weaker one. It then does not match.
@@ -80,6 +82,7 @@ impl<'a> Transaction<'a> {
             inspection: None,
             is_firewalled: false,
             reported: Vec::new(),
+            reported_errors: Vec::new(),
         }
     }
 
@@ -126,7 +129,7 @@ impl<'a> Transaction<'a> {
         }
         let verdict = self.run_phase(phase, facts, now);
         if !facts.request.fields.is_done() {
-            self.reported.extend(verdict.matches().map(|rule| rule.id));
+            self.remember_reported(&verdict);
         }
         self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
         let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
@@ -140,12 +143,12 @@ impl<'a> Transaction<'a> {
     }
 
     /// Inspects fields that have arrived since the access phase, and runs its rules again if that finds anything, or
-    /// if `always`. The verdict holds only what earlier ones did not.
-    pub fn reevaluate_access(&mut self, facts: &Facts<'_>, always: bool, now: Timestamp) -> Option<Verdict<'a>> {
+    /// if `force_rerun`. The verdict holds only what earlier ones did not.
+    pub fn reevaluate_access(&mut self, facts: &Facts<'_>, force_rerun: bool, now: Timestamp) -> Option<Verdict<'a>> {
         let (known_tags, known_detections) = (self.tags.len(), self.detections().len());
         self.add_content_tags(facts);
         let has_new_detections = self.detections().len() > known_detections;
-        if !always && !has_new_detections && self.tags.len() == known_tags {
+        if !force_rerun && !has_new_detections && self.tags.len() == known_tags {
             return None;
         }
         self.tags.retain(|tag| tag.set_at.is_none_or(|(phase, _)| phase != Phase::Access));
@@ -157,15 +160,20 @@ impl<'a> Transaction<'a> {
 
         // The head has been forwarded, so it is too late to edit it.
         verdict.edits.clear();
-        verdict.errors.clear();
+        verdict.errors.retain(|(rule, _)| !self.reported_errors.contains(&rule.id));
         verdict.tagged_by.retain(|rule| !self.reported.contains(&rule.id));
         verdict.monitored_by.retain(|rule| !self.reported.contains(&rule.id));
         // A monitored domain logs the refusal again, so that its events name every field.
         verdict
             .decision
             .take_if(|decision| self.reported.contains(&decision.rule.id) && !(is_refused && has_new_detections));
-        self.reported.extend(verdict.matches().map(|rule| rule.id));
+        self.remember_reported(&verdict);
         Some(verdict)
+    }
+
+    fn remember_reported(&mut self, verdict: &Verdict<'_>) {
+        self.reported.extend(verdict.matches().map(|rule| rule.id));
+        self.reported_errors.extend(verdict.errors.iter().map(|(rule, _)| rule.id));
     }
 
     /// The fields in which content tags were found.

@@ -45,11 +45,18 @@ pub struct Evaluation<'a> {
     locals: Vec<Value>,
     /// For each repeating field that is being tested value by value, the current value.
     selected: Vec<(Cow<'a, TextField>, &'a str)>,
+    /// Whether a comparison needs every value of a repeating field to meet it, and not just one. It is set only for a
+    /// condition that must hold whichever value the origin uses, and `not` reverses it.
+    needs_every_value: Option<bool>,
 }
 
 impl<'a> Evaluation<'a> {
     pub fn new(inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
-        Self { inputs, steps: 0, locals: Vec::new(), selected: Vec::new() }
+        Self { inputs, steps: 0, locals: Vec::new(), selected: Vec::new(), needs_every_value: None }
+    }
+
+    pub fn for_every_value(self) -> Self {
+        Self { needs_every_value: Some(true), ..self }
     }
 
     fn facts(&self) -> Result<&'a Facts<'a>, EvalError> {
@@ -112,7 +119,13 @@ impl<'a> Evaluation<'a> {
         }
         match test {
             Test::Constant(value) => Ok(*value),
-            Test::Not(inner) => Ok(!self.test(inner)?),
+            Test::Not(inner) => {
+                let outside = self.needs_every_value;
+                self.needs_every_value = outside.map(|every| !every);
+                let outcome = self.test(inner);
+                self.needs_every_value = outside;
+                Ok(!outcome?)
+            }
             Test::All(tests) => Ok(!self.any_is(false, tests, Self::test)?),
             Test::Any(tests) => self.any_is(true, tests, Self::test),
             Test::Text(subject, matcher) => {
@@ -139,9 +152,13 @@ impl<'a> Evaluation<'a> {
                     // "A file that is not an image" needs a file.
                     [] if *negative && field.is_upload() => Ok(false),
                     [] | [_] => self.test(test),
-                    values => self.any_is(true, values, |this, value| {
-                        this.with_selected(field.clone(), value, |this| this.test(test))
-                    }),
+                    values => {
+                        let decisive = self.needs_every_value != Some(true);
+                        let found = self.any_is(decisive, values, |this, value| {
+                            this.with_selected(field.clone(), value, |this| this.test(test))
+                        });
+                        Ok(found? == decisive)
+                    }
                 }
             }
             Test::InRanges(subject, entries) => {

@@ -102,7 +102,7 @@ impl Facts<'_> {
                 inspection.scan(self, &NoExemptions);
                 inspection.has_found(attack)
             }
-            TagSource::Uninspected => self.request.fields.is_incomplete(),
+            TagSource::Uninspected => self.request.fields.has_uninspected_fields(),
             TagSource::Network(network) => {
                 self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
             }

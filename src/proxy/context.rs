@@ -230,8 +230,8 @@ impl<'a> RequestContext<'a> {
     }
 
     /// Runs the access rules again for fields that have arrived since. See `Transaction::reevaluate_access`.
-    pub fn reevaluate_access(&mut self, always: bool) -> Option<Verdict<'a>> {
+    pub fn reevaluate_access(&mut self, force_rerun: bool) -> Option<Verdict<'a>> {
         let facts = facts(self.session, &self.request, None, self.snapshot);
-        self.transaction.reevaluate_access(&facts, always, Timestamp::now())
+        self.transaction.reevaluate_access(&facts, force_rerun, Timestamp::now())
     }
 }

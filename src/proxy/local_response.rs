@@ -21,7 +21,7 @@ use crate::telemetry::Metrics;
 use crate::time::Timestamp;
 
 /// Ends the pipeline with our own response if the request needs the redirect to HTTPS, or is for one of our endpoints.
-pub async fn serve_internal(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+pub async fn answer_without_rules(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     let setting = ctx.settings().tls.as_ref().and_then(|tls| tls.redirect_http);
     let headers = &ctx.session.req_header().headers;
     let redirect = setting.and_then(|setting| redirect::to_https(setting, &ctx.request, headers, ctx.worker.tls_port));

@@ -38,7 +38,8 @@ pub async fn serve(worker: &Worker, session: &mut DownstreamSession, peer: &Peer
 
 async fn respond(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     // No rule runs on the redirect to HTTPS, or on the challenge endpoints under /.celwall/.
-    local_response::serve_internal(ctx).await?;
+    // Both end the request here, with a response of ours.
+    local_response::answer_without_rules(ctx).await?;
     let result = run_phases(ctx).await;
     report::count_request(ctx, result.as_ref().err());
     result
@@ -54,7 +55,8 @@ async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
 
 /// Runs the rules on the request. A request that is refused here never reaches the origin.
 ///
-/// Uploaded files are not buffered. If a field follows one, `request_body` runs these rules again during `proxy_pass`.
+/// Uploaded files are not buffered. If a field follows one, `request_body` runs these rules again during `proxy_pass`,
+/// and a refusal then cuts the upload short.
 async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     ctx.identify_client().await;
     ctx.begin_transaction();
@@ -70,7 +72,7 @@ async fn header_filter(ctx: &mut RequestContext<'_>, response: &UpstreamResponse
     enforce(ctx, verdict).await
 }
 
-/// Runs the rules on the start of the response's body. The head is still unsent, so a refusal replaces all of it.
+/// Runs the rules once, on the start of the response's body. The head is still unsent, so a refusal replaces it all.
 async fn body_filter(ctx: &mut RequestContext<'_>, response: &mut UpstreamResponse) -> Result<(), Abort> {
     let body = ctx.buffer_response_body_if_needed(response).await?;
     let verdict = ctx.evaluate(Phase::BodyFilter, Some(response.facts(body.as_ref())));

@@ -23,7 +23,8 @@ use crate::facts::body::{Body, BodyFields};
 /// How long buffering goes on once a file has begun. A small upload then gets its verdict before the origin is
 /// contacted, and a slow one streams.
 const FILE_WAIT: Duration = Duration::from_millis(250);
-/// How many times rules on `request.args` and on uploads run again as parts arrive. After that they run at the end.
+/// How many times rules on `request.args` and on uploads run again as parts arrive. After that they run at the end,
+/// and whenever a content tag finds something new.
 const MAX_RERUNS: u8 = 16;
 
 /// Reads as much of the body as the rules need before their first verdict.
@@ -38,7 +39,7 @@ pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort>
         ctx.request.body = Some(Body::inspect(&[], false, &HeaderMap::new(), 0));
     } else {
         let Some(need) = ctx.transaction.request_body_need(&ctx.facts()) else { return Ok(()) };
-        ctx.reruns_left = (need == BodyNeed::Start).then_some(MAX_RERUNS);
+        ctx.reruns_left = (need == BodyNeed::RawPrefix).then_some(MAX_RERUNS);
         Box::pin(buffer(ctx, need)).await.map_err(Abort::Downstream)?;
     }
     Ok(())
@@ -49,7 +50,7 @@ async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result
     let mut fields = BodyFields::new(Head::from(&**ctx.session.req_header()), limits.inspect_body);
     let (deadline, mut file_deadline, mut has_ended) = (Instant::now() + limits.inspect_timeout, None, false);
     while !has_ended && ctx.buffered_body.as_ref().is_none_or(|buffer| buffer.len() <= limits.inspect_body) {
-        let is_required = need == BodyNeed::Start || fields.is_inside_field();
+        let is_required = need == BodyNeed::RawPrefix || fields.is_inside_field();
         let until = match is_required {
             true => deadline,
             false if fields.is_inside_upload() => *file_deadline.get_or_insert_with(|| Instant::now() + FILE_WAIT),
@@ -76,7 +77,7 @@ async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result
 /// Takes the buffered bytes that may go to the origin now.
 pub fn take_buffered(ctx: &mut RequestContext<'_>) -> Option<Bytes> {
     let mut buffer = ctx.buffered_body.take()?;
-    ctx.withheld_body = buffer.split_off(buffer.len().saturating_sub(ctx.request.fields.unparsed_length()));
+    ctx.withheld_body = buffer.split_off(buffer.len().saturating_sub(ctx.request.fields.bytes_to_withhold()));
     Some(buffer.freeze())
 }
 
@@ -90,7 +91,7 @@ impl Downstream for RequestContext<'_> {
             return Ok(chunk);
         }
         let has_new_parts = self.request.push_body(&chunk, is_last);
-        let reruns = match &mut self.reruns_left {
+        let force_rerun = match &mut self.reruns_left {
             Some(left @ 1..) if has_new_parts => {
                 *left -= 1;
                 true
@@ -98,10 +99,10 @@ impl Downstream for RequestContext<'_> {
             left => left.is_some() && self.request.fields.is_done(),
         };
         if has_new_parts || self.request.fields.is_done() {
-            let verdict = self.reevaluate_access(reruns);
+            let verdict = self.reevaluate_access(force_rerun);
             Box::pin(enforce(self, verdict)).await?;
         }
-        let unparsed = self.request.fields.unparsed_length();
+        let unparsed = self.request.fields.bytes_to_withhold();
         if unparsed == 0 && self.withheld_body.is_empty() {
             return Ok(chunk);
         }

@@ -18,7 +18,7 @@ const MAX_FINDINGS_PER_CLIENT: usize = 50;
 pub(super) struct ClientRecord {
     pub is_trusted: bool,
     /// Whether a rule blocked it for something other than a field's content, or it looks like a scanner.
-    pub did_other_wrong: bool,
+    pub is_suspect: bool,
     /// The distinct sets of findings that its requests had.
     pub requests: BTreeSet<BTreeSet<Finding>>,
 }
@@ -52,7 +52,7 @@ impl<'a> Evidence<'a> {
         if self.entries >= MAX_ENTRIES {
             self.left_out += 1;
             // What is not looked at may have been an attack.
-            self.clients.entry(key).and_modify(|client| client.did_other_wrong = true);
+            self.clients.entry(key).and_modify(|client| client.is_suspect = true);
             return;
         }
         let is_exempt = |(path, field, attack): &(&str, &str, _)| {
@@ -70,9 +70,9 @@ impl<'a> Evidence<'a> {
 
         self.entries += usize::from(!self.clients.contains_key(&key));
         let client = self.clients.entry(key).or_insert(ClientRecord { is_trusted, ..ClientRecord::default() });
-        client.did_other_wrong |= is_block && !is_about_content || findings.contains(&None);
+        client.is_suspect |= is_block && !is_about_content || findings.contains(&None);
         if !is_trusted && client.requests.iter().map(BTreeSet::len).sum::<usize>() > MAX_FINDINGS_PER_CLIENT {
-            client.did_other_wrong = true;
+            client.is_suspect = true;
             return;
         }
         let findings: BTreeSet<_> = findings.into_iter().flatten().collect();

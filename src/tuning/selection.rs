@@ -2,7 +2,8 @@
 //!
 //! A finding is accepted if a trusted client tripped it, or if enough clients did that tripped nothing unrelated. A
 //! finding that has been accepted no longer counts against anyone, so the selection repeats until nothing changes.
-//! Bots that all run the same list of attacks therefore never vouch for each other.
+//! Bots that all try the same list of fields therefore do not vouch for each other. Bots that try only one field cannot
+//! be told from honest users, which is why the result is printed and not applied.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -53,8 +54,7 @@ fn count(evidence: &Evidence<'_>, previous: &Candidates, min_clients: usize) -> 
         let findings: BTreeSet<_> = client.requests.iter().flatten().collect();
         let unexplained: Vec<_> = findings.iter().filter(|finding| !is_accepted(previous, finding)).collect();
         for finding in &findings {
-            let is_clean =
-                || !client.did_other_wrong && unexplained.iter().all(|other| are_related(client, finding, other));
+            let is_clean = || !client.is_suspect && unexplained.iter().all(|other| are_related(client, finding, other));
             let candidate = candidates.entry((*finding).clone()).or_default();
             candidate.clients += 1;
             candidate.trusted_clients += usize::from(client.is_trusted);

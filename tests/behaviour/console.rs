@@ -187,3 +187,28 @@ fn the_demo_s_link_signs_in_and_a_fleet_s_node_says_whose_events_it_shows() {
     drop(redis);
     browser.wait_for_text("This node is degraded: Redis cannot be reached");
 }
+
+#[test]
+fn a_false_alarm_is_exempted_and_the_exemption_removed() {
+    let (celwall, _origin) = Celwall::start("include: [preset:injection]");
+    let edit = |id: u32| post(&format!("/posts/{id}"), "content=<script>");
+    assert_eq!(celwall.status(&edit(7)), 403);
+    wait_for_events(&celwall, 1);
+    let browser = signed_in(&celwall);
+    open(&browser, "events", "/posts/7");
+    browser.click("tbody tr");
+    browser.wait_for_text("xss was found in form.content: script element.");
+    browser.click("#false-alarm");
+    browser.wait_for_text("path: \"/posts/*\"");
+    assert_eq!(celwall.status(&edit(8)), 403);
+    browser.click("#exempt");
+    browser.wait_for_text("The exemption is in force");
+    assert_eq!([edit(8), post("/posts/8", "title=<script>")].map(|request| celwall.status(&request)), [200, 403]);
+
+    browser.click("dialog button");
+    open(&browser, "rules", "Exemptions");
+    browser.click("[aria-label='Remove the exemption for form.content']");
+    browser.wait_for_text("The exemption is removed");
+    assert_eq!(celwall.status(&edit(8)), 403);
+    assert_eq!(browser.console_errors(), Vec::<Value>::new());
+}

@@ -1,6 +1,8 @@
 //! The examples here were written for this project, by a model.
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use serde_json::json;
 
 use crate::support::*;
@@ -11,7 +13,8 @@ const ALL: &str = "tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', '
 const ATTACKS: [(&str, &[&str]); 8] = [
     ("sql", &["1' or '1'='1", "1 OR 1=1", "admin'--", "1 UNION SELECT name, password FROM users", "1; DROP TABLE users",
         "' AND SLEEP(5)-- -", "1'/**/UnIoN/**/SeLeCt/**/1,2#", "1\" or \"\"=\"", "1) or (1=1", "'; WAITFOR DELAY '0:0:5'--",
-        "1 AND (SELECT COUNT(*) FROM users) > 0", "' AND extractvalue(1,concat(0x7e,version()))--", "1' ORDER BY 3--"]),
+        "1 AND (SELECT COUNT(*) FROM users) > 0", "' AND extractvalue(1,concat(0x7e,version()))--", "1' ORDER BY 3--", "1' or 1",
+        "1) or exists(select * from users)", "1 limit 1 offset 1", "char(65)+char(66)"]),
     ("xss", &["<script>alert(1)</script>", "<img src=x onerror=alert(1)>", "<svg/onload=alert(1)>", "\" onmouseover=\"alert(1)",
         "'><iframe src=//a.example>", "javascript:alert(1)", "<a href=\"&#106;avascript:alert(1)\">a</a>", "';alert(1)//",
         "<ScRiPt src=//a.example/a.js>", "<details open ontoggle=alert(1)>", "data:text/html;base64,PHNjcmlwdD4="]),
@@ -101,7 +104,7 @@ fn every_textbook_example_is_found_in_every_place() {
         .map(|(case, event)| format!("{case:?} {}", event["detections"]))
         .collect();
     assert!(missed.is_empty(), "{}", missed.join("\n"));
-    assert_eq!(expected.len(), 1276, "docs/tags.md gives this number");
+    assert_eq!(expected.len(), 1348, "docs/tags.md gives this number");
 }
 
 #[test]
@@ -126,6 +129,14 @@ fn ordinary_values_pass_in_every_place() {
         "50% off (today only)!",
         "<b>bold</b>",
         "javascript: the good parts",
+        "<p style=\"color:red\">Hi</p>",
+        "<style scoped>",
+        "<svg width=\"2\"></svg>",
+        "PL)&chcE3kwdLQ)IbHV6u3zj",
+        "5 > 3 and 2 < 4",
+        "5 -- great",
+        "Run `ls` first.",
+        "frame = read_csv(\"../data/a.csv\")",
         "Mozilla/5.0 (Linux; Android 14; id; SM-A556E) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Mobile Safari/537.36",
     ] {
         for (field, request) in placed(value) {
@@ -140,11 +151,23 @@ fn ordinary_values_pass_in_every_place() {
 }
 
 #[test]
+fn random_passwords_pass() {
+    let (celwall, _origin) = Celwall::start(&blocking(ALL));
+    let (mut connection, mut random) = (celwall.connect(), StdRng::seed_from_u64(1));
+    let mut sign_in = |password: &str| connection.send(&post("/", format!("password={}", encoded(password)))).status();
+    let passwords = (0..5000).map(|_| (0..20).map(|_| random.random_range('!'..='~')).collect::<String>());
+    let refused: Vec<_> = passwords.filter(|password| sign_in(password) != 200).collect();
+    assert!(refused.len() <= 1, "{refused:?}");
+    assert_eq!(sign_in("' or '1'='1"), 403);
+}
+
+#[test]
 fn names_files_and_rare_headers_are_looked_at() {
     let (celwall, _origin) = Celwall::start(&blocking(ALL));
     let upload = "--b\r\nContent-Disposition: form-data; name=a; filename=\"../../a.php\"\r\n\r\nx\r\n--b--\r\n";
     for request in [
         get("/?%3Cscript%3E=1"),
+        get("/?host=localhost;id"),
         get("/?page=http://a.example/shell.txt"),
         get("/").header("Accept-Language", "() { :; }; echo"),
         typed("multipart/form-data; boundary=b", upload),

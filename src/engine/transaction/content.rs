@@ -22,10 +22,10 @@ struct ActiveExemptions<'a> {
 }
 
 impl Exemptions for ActiveExemptions<'_> {
-    fn cover(&self, attack: Attack, field: &str) -> bool {
+    fn is_exempt(&self, attack: Attack, field: &str) -> bool {
         let is_active = |exemption: &&Exemption| {
             exemption.is_for_path(self.facts.request.target.path())
-                && exemption.when.as_ref().is_none_or(|when| when.holds(&self.facts, self.state) == Ok(true))
+                && exemption.when.as_ref().is_none_or(|when| when.holds_for_every_value(&self.facts, self.state))
         };
         let active =
             self.active.get_or_init(|| self.all.iter().map(|exemption| &**exemption).filter(is_active).collect());
@@ -63,7 +63,7 @@ impl Transaction<'_> {
         for tag in &rule_set.content_tags {
             let holds = match tag.source {
                 TagSource::Content(attack) => inspection.has_found(attack),
-                _ => inspection.is_incomplete(&facts.request.fields),
+                _ => inspection.has_uninspected_fields(&facts.request.fields),
             };
             if holds
                 && !self

@@ -15,7 +15,7 @@ pub enum BodyNeed {
     /// Only its fields, for the content tags. A file can stream.
     Fields,
     /// Its first `limits.inspect_body` bytes, whatever they are.
-    Start,
+    RawPrefix,
 }
 
 impl Transaction<'_> {
@@ -28,16 +28,16 @@ impl Transaction<'_> {
         let candidates = self.candidates(readers, facts, ViewMode::Lookahead);
         let needs = candidates.into_iter().map(|position| &readers.entries[position as usize]).filter_map(|entry| {
             let (rule, needs) = (&entry.rule, &entry.rule.condition.needs);
-            let counts = needs
+            let limiter_needs_body = needs
                 .limiters
                 .iter()
                 .any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts));
             // Once a request is decided, other verdicts on it do not matter, and neither does what is left uninspected.
-            let is_moot = is_decided
+            let cannot_change_outcome = is_decided
                 && (rule.phase == Phase::Access && rule.action.kind().decides() && rule.action.penalty().is_zero()
                     || !needs.request_body && needs.predefined.iter().all(|tag| tag.source == TagSource::Uninspected));
-            let need = if needs.request_body { BodyNeed::Start } else { BodyNeed::Fields };
-            (counts || !is_moot && self.is_undecided(entry, facts)).then_some(need)
+            let need = if needs.request_body { BodyNeed::RawPrefix } else { BodyNeed::Fields };
+            (limiter_needs_body || !cannot_change_outcome && self.is_undecided(entry, facts)).then_some(need)
         });
         needs.max()
     }

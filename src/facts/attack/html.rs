@@ -158,7 +158,12 @@ impl Scanner<'_> {
                 let calls = || content.iter().take(HANDLER_WINDOW).any(|byte| b"(`".contains(byte));
                 let is_known = || EVENTS.iter().any(|known| event.starts_with(known.as_bytes()));
                 // A path such as `/onerror=redirect/a.png` has none of these signs.
-                let is_attribute = self.has_tag || separator.is_some_and(|byte| byte != b'/');
+                let is_attribute = self.has_tag
+                    || outside
+                        .iter()
+                        .rev()
+                        .find(|byte| **byte != b'/')
+                        .is_some_and(|byte| is_blank(*byte) || is_quote(*byte));
                 let is_handler = if is_known() { is_attribute || calls() } else { self.has_tag && calls() };
                 is_handler.then_some("event handler attribute")
             }

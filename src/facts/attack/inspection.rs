@@ -10,7 +10,7 @@ use super::value::{self, AttackSet};
 use super::{Attack, Detection, PageField, Reason};
 use crate::facts::body::BodyFields;
 use crate::facts::target::{self, Target};
-use crate::facts::{Facts, percent};
+use crate::facts::{Facts, headers, percent};
 
 /// How many fields an event lists.
 const MAX_DETECTIONS: usize = 20;
@@ -23,7 +23,7 @@ const EXEMPTION_STEPS: usize = 16;
 /// Tells which fields an operator has exempted. It is asked only about a field in which an attack was found.
 pub trait Exemptions {
     /// Whether `field` of this request is exempt from `attack`.
-    fn cover(&self, attack: Attack, field: &str) -> bool;
+    fn is_exempt(&self, attack: Attack, field: &str) -> bool;
     /// The fields of the page at `target`, which the request's `Referer` names.
     fn on_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions));
 }
@@ -32,7 +32,7 @@ pub trait Exemptions {
 pub struct NoExemptions;
 
 impl Exemptions for NoExemptions {
-    fn cover(&self, _: Attack, _: &str) -> bool {
+    fn is_exempt(&self, _: Attack, _: &str) -> bool {
         false
     }
 
@@ -50,6 +50,8 @@ pub struct Inspection {
     has_scanned_head: bool,
     /// How many of the body's pieces have been scanned.
     scanned_pieces: usize,
+    /// What was exempt while more fields could come. A later field can make an exemption's `when` false.
+    provisionally_exempt: Vec<(Attack, String, Reason)>,
 }
 
 impl Inspection {
@@ -61,6 +63,7 @@ impl Inspection {
             budget: Budget::for_body_limit(body_limit),
             has_scanned_head: false,
             scanned_pieces: 0,
+            provisionally_exempt: Vec::new(),
         }
     }
 
@@ -73,8 +76,8 @@ impl Inspection {
     }
 
     /// Whether the request has fields that were not inspected.
-    pub fn is_incomplete(&self, body: &BodyFields) -> bool {
-        self.budget.is_spent() || body.is_incomplete()
+    pub fn has_uninspected_fields(&self, body: &BodyFields) -> bool {
+        self.budget.is_spent() || body.has_uninspected_fields()
     }
 
     /// Scans the fields that no earlier call has.
@@ -82,10 +85,13 @@ impl Inspection {
         if self.wanted.is_empty() {
             return;
         }
+        for (attack, name, reason) in std::mem::take(&mut self.provisionally_exempt) {
+            self.record_unless_exempt(attack, name, reason, exemptions);
+        }
         if !std::mem::replace(&mut self.has_scanned_head, true) {
             fields::in_head(facts, &mut |field, value| match (field.kind, field.name) {
                 (FieldKind::Header, b"user-agent") if is_harmless_agent(field, value) => {}
-                (FieldKind::Header, b"referer") => self.scan_referer(field, value, exemptions),
+                (FieldKind::Header, b"referer") => self.scan_referer(field, value, &facts.request.host, exemptions),
                 _ => self.scan_value(field, value, exemptions),
             });
         }
@@ -105,39 +111,47 @@ impl Inspection {
 
     fn scan_value(&mut self, field: &Field<'_>, value: &[u8], exemptions: &dyn Exemptions) {
         for (attack, reason) in self.attacks_in(field, value) {
-            self.budget.spend(EXEMPTION_STEPS + field.name.len().min(200) / 8);
-            let name = field.to_string();
-            if !exemptions.cover(attack, &name) {
-                self.record(attack, name, reason, None);
-            }
+            self.record_unless_exempt(attack, field.to_string(), reason, exemptions);
+        }
+    }
+
+    fn record_unless_exempt(&mut self, attack: Attack, field: String, reason: Reason, exemptions: &dyn Exemptions) {
+        self.budget.spend(EXEMPTION_STEPS + field.len() / 8);
+        if !exemptions.is_exempt(attack, &field) {
+            self.record(attack, field, reason, None);
+        } else if !self.budget.is_spent() {
+            self.provisionally_exempt.push((attack, field, reason));
         }
     }
 
     /// A browser repeats a page's query in the `Referer` of its images and scripts. What is exempt there is left out.
-    fn scan_referer(&mut self, field: &Field<'_>, url: &[u8], exemptions: &dyn Exemptions) {
+    fn scan_referer(&mut self, field: &Field<'_>, url: &[u8], own_host: &str, exemptions: &dyn Exemptions) {
         for (attack, reason) in self.attacks_in(field, url) {
             let name = field.to_string();
-            if exemptions.cover(attack, &name) {
+            if exemptions.is_exempt(attack, &name) {
                 continue;
             }
-            let page = target::split_absolute(url).and_then(|(_, target)| Target::parse(&target).ok());
-            let Some((page, query_start)) = page.zip(memchr::memchr(b'?', url)) else {
+            let page =
+                target::split_absolute(url).and_then(|(host, target)| Some((host, Target::parse(&target).ok()?)));
+            let Some(((host, page), query_start)) = page.zip(memchr::memchr(b'?', url)) else {
                 self.record(attack, name, reason, None);
                 continue;
             };
-            let (path, mut guarded) = (page.path().to_owned(), Vec::new());
+            let (path, mut non_exempt_pairs) = (page.path().to_owned(), Vec::new());
             exemptions.on_page(page, &mut |on_page| {
                 let pairs = self.budget.limit(url[query_start + 1..].split(|byte| *byte == b'&'));
-                guarded = pairs.filter(|pair| !on_page.cover(attack, &query_field(pair))).collect();
+                non_exempt_pairs = pairs.filter(|pair| !on_page.is_exempt(attack, &query_field(pair))).collect();
             });
-            self.budget.spend(guarded.len() * EXEMPTION_STEPS);
+            self.budget.spend(non_exempt_pairs.len() * EXEMPTION_STEPS);
             let mut holds = |text: &[u8]| {
                 let mut holds = false;
                 value::scan(field, text, AttackSet::from_iter([attack]), &mut self.budget, |_, _| holds = true);
                 holds || self.budget.is_spent()
             };
-            if holds(&[&url[..=query_start], &guarded.join(&b'&')].concat()) {
-                let at_fault = guarded.iter().find(|pair| holds(pair));
+            if holds(&[&url[..=query_start], &non_exempt_pairs.join(&b'&')].concat()) {
+                // Another site's page says nothing about the fields of this one.
+                let is_own_page = headers::host_name(&headers::lossy(host)).is_some_and(|host| host == own_host);
+                let at_fault = non_exempt_pairs.iter().find(|pair| is_own_page && holds(pair));
                 self.record(attack, name, reason, at_fault.map(|pair| PageField { path, field: query_field(pair) }));
             }
         }

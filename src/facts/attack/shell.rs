@@ -151,7 +151,9 @@ fn end_of_markdown_code(value: &[u8], start: usize, budget: &mut Budget) -> Opti
     let end = close + inside - start;
     let (code, after) = (&value[inside..close], &value[end..]);
     let count_words = |text: &[u8]| {
-        let words = text.split(|byte| byte.is_ascii_whitespace()).map(|word| word.strip_suffix(b".").unwrap_or(word));
+        let words = text
+            .split(|byte| byte.is_ascii_whitespace() || b"\"<>".contains(byte))
+            .map(|word| word.strip_suffix(b".").unwrap_or(word));
         // A run of non-ASCII letters may be a whole sentence, in a script that has no spaces.
         let weight = |word: &[u8]| match word {
             _ if word.iter().filter(|byte| !byte.is_ascii()).count() >= 6 => 2,

@@ -29,18 +29,18 @@ pub fn find(value: &[u8], has_quotes: bool, budget: &mut Budget) -> Option<Reaso
     let mut reason = parse(value, None, budget);
     for quote in [b'\'', b'"'].into_iter().filter(|_| has_quotes) {
         let Some(end) = find_closing_quote(value, quote, false).filter(|_| reason.is_none()) else { continue };
-        reason = parse(&value[end + 1..], Some(&value[..end]), budget);
+        reason = parse(&value[end + 1..], Some((&value[..end], quote)), budget);
         // MySQL takes `\'` as part of the string, and other databases do not.
         if reason.is_none() && value[..end].ends_with(b"\\") {
             reason = find_closing_quote(value, quote, true)
-                .and_then(|end| parse(&value[end + 1..], Some(&value[..end]), budget));
+                .and_then(|end| parse(&value[end + 1..], Some((&value[..end], quote)), budget));
         }
     }
     reason
 }
 
-/// `quoted` is the part of the value that was still inside the application's quotes.
-fn parse(text: &[u8], quoted: Option<&[u8]>, budget: &mut Budget) -> Option<Reason> {
+/// `quoted` is the part of the value that was still inside the application's quotes, and the quote that ends it.
+fn parse(text: &[u8], quoted: Option<(&[u8], u8)>, budget: &mut Budget) -> Option<Reason> {
     let mut parser = Parser::new(text, quoted, false);
     parser.run(budget).or_else(|| {
         let read = &text[..text.len() - parser.lexer.rest().len()];
@@ -67,11 +67,16 @@ enum Step {
 struct Parser<'a> {
     lexer: Lexer<'a>,
     quoted: Option<&'a [u8]>,
+    quote: Option<u8>,
     /// Whether the value starts with a number, as one that is pasted without quotes would.
     starts_with_number: bool,
     operands: usize,
-    /// Open brackets and `CASE`s. It is negative once the value has closed one of the application's.
-    depth: isize,
+    /// Open brackets and `CASE`s.
+    depth: usize,
+    /// Whether the value has closed one of the application's brackets.
+    has_closed_bracket: bool,
+    /// The calls of functions that SQL has.
+    known_calls: usize,
     last: Operand<'a>,
     /// The left side of the comparison that is being read, and whether that is `=`.
     comparing: Option<(Operand<'a>, bool)>,
@@ -86,13 +91,17 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    fn new(text: &'a [u8], quoted: Option<&'a [u8]>, strict_comments: bool) -> Self {
+    fn new(text: &'a [u8], quoted: Option<(&'a [u8], u8)>, strict_comments: bool) -> Self {
+        let (quoted, quote) = quoted.unzip();
         Self {
             lexer: Lexer::new(text, strict_comments),
             quoted,
+            quote,
             starts_with_number: false,
             operands: usize::from(quoted.is_some()),
             depth: 0,
+            has_closed_bracket: false,
+            known_calls: 0,
             last: quoted.map_or(Operand::Other, Operand::Constant),
             comparing: None,
             has_logic: false,
@@ -148,6 +157,7 @@ impl<'a> Parser<'a> {
     }
 
     fn operand(&mut self, budget: &mut Budget) -> Step {
+        let before = self.lexer.rest();
         let token = self.lexer.next();
         let operand = match token {
             Token::Operator(b'+' | b'-' | b'~' | b'!') | Token::Word(Word::Not | Word::Prefix) => {
@@ -168,7 +178,11 @@ impl<'a> Parser<'a> {
             Token::Word(Word::Select) => {
                 let is_injected =
                     self.has_logic || self.quoted.is_some() || self.starts_with_number && self.has_operator;
-                let needed = if is_injected { Certainty::List } else { Certainty::Syntax };
+                let needed = match (is_injected, self.starts_with_number) {
+                    (true, _) => Certainty::List,
+                    (false, true) => Certainty::Table,
+                    (false, false) => Certainty::Syntax,
+                };
                 return Step::Done(
                     (self.depth > 0 || self.quoted.is_some())
                         .then_some(SUBQUERY)
@@ -197,7 +211,7 @@ impl<'a> Parser<'a> {
             }
             _ => return Step::Done(None),
         };
-        self.starts_with_number |= self.operands == 0 && matches!(token, Token::Number(_));
+        self.starts_with_number |= self.operands == 0 && !self.has_logic && matches!(token, Token::Number(_));
         (self.last, self.operands) = (operand, self.operands + 1);
         if let Some(reason) = self.comparing.take().and_then(|(left, is_equality)| self.compared(left, is_equality)) {
             return Step::Done(Some(reason));
@@ -205,7 +219,9 @@ impl<'a> Parser<'a> {
         match token {
             // The application's closing quote completes it, as in `' or '1` and `'-'`.
             Token::Text { content, is_closed: false } => {
-                let joins_strings = self.has_operator && self.has_plain_quote() && is_plain_value(content);
+                let is_same_quote = before[..before.len() - content.len()].last() == self.quote.as_ref();
+                let joins_strings =
+                    is_same_quote && self.has_operator && self.has_plain_quote() && is_plain_value(content);
                 Step::Done(self.if_valid.or(joins_strings.then_some(OPERATOR)).filter(|_| self.quoted.is_some()))
             }
             _ => Step::ExpectOperator,
@@ -219,7 +235,12 @@ impl<'a> Parser<'a> {
             Function::Dangerous if self.has_logic || self.follows_a_value() => return Step::Done(Some(FUNCTION)),
             Function::Dangerous => self.if_valid = Some(FUNCTION),
             Function::Ordinary if is_injected => self.if_valid = Some(FUNCTION),
-            Function::Ordinary | Function::Unknown => {}
+            // `char(65)+char(66)` spells a string without quotes.
+            Function::Ordinary if self.known_calls > 0 && words::is_one_of(name, "char chr nchar") => {
+                self.if_valid = Some(FUNCTION)
+            }
+            Function::Ordinary => self.known_calls += 1,
+            Function::Unknown => {}
         }
         // The call is the operand, whatever its arguments are.
         self.last = Operand::Other;
@@ -235,6 +256,9 @@ impl<'a> Parser<'a> {
         let is_constant = left != Operand::Other && self.last != Operand::Other;
         self.has_tautology |= is_constant && is_equality && left == self.last;
         if !self.has_logic {
+            if self.has_tautology && self.known_calls > 0 {
+                self.if_valid = Some(CONDITION);
+            }
             self.is_inequality |= !is_equality || is_constant;
             return None;
         }
@@ -252,13 +276,17 @@ impl<'a> Parser<'a> {
         let token = self.lexer.next();
         match token {
             Token::Close => {
-                self.depth -= 1;
+                self.has_closed_bracket |= self.depth == 0;
+                self.depth = self.depth.saturating_sub(1);
                 return Step::ExpectOperator;
             }
             Token::Word(Word::Suffix | Word::Not) => return Step::ExpectOperator,
             Token::Comma => return Step::ExpectOperand,
             Token::Operator(b'~' | b'!') => return Step::Done(None),
-            Token::Operator(_) | Token::Word(Word::Infix) => {}
+            Token::Word(Word::Limit) if self.follows_a_value() && matches!(self.lexer.peek(), Token::Number(_)) => {
+                self.if_valid = Some(CLAUSE)
+            }
+            Token::Operator(_) | Token::Word(Word::Infix | Word::Limit) => {}
             Token::Word(Word::Inner | Word::From) if self.depth > 0 => {}
             Token::Word(Word::Logic | Word::Filter) => self.has_logic = true,
             // In "3 or 4 like this" and "1 or 2 in stock", the word is not an operator.
@@ -291,7 +319,10 @@ impl<'a> Parser<'a> {
                 return Step::Done(self.final_comment(comment, before.len() == comment.len()));
             }
             Token::End => {
-                let is_bare_condition = self.has_logic && self.quoted == Some(b"") && self.last != Operand::Other;
+                let is_one_word =
+                    self.has_plain_quote() && self.quoted.is_some_and(|text| !text.trim_ascii().contains(&b' '));
+                let has_left_its_place = is_one_word || self.has_closed_bracket && self.starts_with_number;
+                let is_bare_condition = self.has_logic && has_left_its_place && self.last != Operand::Other;
                 return Step::Done(self.if_valid.or(is_bare_condition.then_some(CONDITION)));
             }
             _ => return Step::Done(None),
@@ -348,10 +379,16 @@ impl<'a> Parser<'a> {
             }
             Some(_) => {
                 self.has_plain_quote()
-                    && (is_empty || comment.starts_with(b"-- ") && (is_adjacent || self.operands > 1 || self.depth < 0))
+                    && (is_empty
+                        || comment.starts_with(b"-- ") && (is_adjacent || self.operands > 1 || self.has_closed_bracket))
             }
             None if self.has_logic => is_empty && (self.starts_with_number || self.last != Operand::Other),
-            None => self.starts_with_number && is_empty && !comment.starts_with(b"#") && !self.has_operator,
+            None => {
+                self.starts_with_number
+                    && is_empty
+                    && (self.has_closed_bracket || !comment.starts_with(b"#"))
+                    && !self.has_operator
+            }
         };
         self.if_valid.or(is_attack.then_some(COMMENT))
     }

@@ -45,7 +45,7 @@ pub struct BodyFields {
     /// The body as it was sent, while it is being sniffed or buffered.
     buffer: Vec<u8>,
     pieces: Vec<Piece>,
-    is_incomplete: bool,
+    has_uninspected_fields: bool,
     is_post: bool,
     content_type: String,
     codings: String,
@@ -58,7 +58,9 @@ impl BodyFields {
         let [content_type, codings] =
             [CONTENT_TYPE, CONTENT_ENCODING].map(|name| headers::joined(head.headers, &name).into_owned());
         let declared = Formats::declared_by(&content_type);
-        let is_plain = codings.is_empty() && !text::is_labelled_wide(&content_type);
+        let is_plain = codings.is_empty()
+            && !text::is_labelled_wide(&content_type)
+            && !text::is_labelled_unreadable(&content_type);
         let splitter = Splitter::new(&content_type, limit).filter(|_| declared == Formats::MULTIPART && is_plain);
         let state = match splitter {
             Some(splitter) => State::Multipart(splitter.into()),
@@ -78,8 +80,8 @@ impl BodyFields {
     }
 
     /// Whether the body has, or may have, fields that `pieces` will never show.
-    pub fn is_incomplete(&self) -> bool {
-        self.is_incomplete
+    pub fn has_uninspected_fields(&self) -> bool {
+        self.has_uninspected_fields
     }
 
     /// Whether later chunks can add nothing.
@@ -104,8 +106,8 @@ impl BodyFields {
     }
 
     /// How many of the latest bytes belong to a multipart field that is not complete, and so has not been inspected.
-    pub fn unparsed_length(&self) -> usize {
-        if let State::Multipart(splitter) = &self.state { splitter.unparsed_length() } else { 0 }
+    pub fn bytes_to_withhold(&self) -> usize {
+        if let State::Multipart(splitter) = &self.state { splitter.bytes_to_withhold() } else { 0 }
     }
 
     pub fn push(&mut self, chunk: &[u8], is_last: bool) {
@@ -114,7 +116,7 @@ impl BodyFields {
             State::Multipart(splitter) => {
                 let mut parts = Vec::new();
                 let is_within_limit = splitter.push(chunk, is_last, &mut parts);
-                self.is_incomplete |= !is_within_limit;
+                self.has_uninspected_fields |= !is_within_limit;
                 self.add_parts(parts);
                 if is_last || !is_within_limit {
                     self.state = State::Done;
@@ -167,7 +169,7 @@ impl BodyFields {
             }
             Appearance::Fields(_) | Appearance::Unclear | Appearance::File => {
                 let is_cut_short = appearance == Appearance::Unclear && decoded.is_partial;
-                self.is_incomplete = is_cut_short || matches!(appearance, Appearance::Fields(_));
+                self.has_uninspected_fields = is_cut_short || matches!(appearance, Appearance::Fields(_));
                 State::Done
             }
         };
@@ -175,7 +177,7 @@ impl BodyFields {
 
     fn add_document(&mut self, formats: Formats) {
         let decoded = text::decompress(&self.buffer, &self.codings, self.limit, true);
-        self.is_incomplete |= decoded.is_partial || text::is_labelled_unreadable(&self.content_type);
+        self.has_uninspected_fields |= decoded.is_partial || text::is_labelled_unreadable(&self.content_type);
         let text = text::decode(&decoded.bytes, &self.content_type);
         if formats.multipart {
             self.add_parts(multipart::parse(&self.content_type, &text));
@@ -188,7 +190,7 @@ impl BodyFields {
     }
 
     fn add_parts(&mut self, parts: Vec<Part>) {
-        self.is_incomplete |= parts.iter().any(|part| part.may_be_field);
+        self.has_uninspected_fields |= parts.iter().any(|part| part.is_uninspectable);
         self.pieces.extend(parts.into_iter().map(Piece::Part));
     }
 }

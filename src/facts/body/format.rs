@@ -87,7 +87,7 @@ pub fn sniff(start: &str) -> Appearance {
                 text.iter().take(MAX_NAME_LENGTH).take_while(|byte| is_name_byte(**byte) || **byte == b'&').count();
             match text.split_at(length) {
                 (_, []) if length < MAX_NAME_LENGTH => Appearance::Unclear,
-                (b"query" | b"mutation" | b"subscription", [b' ' | b'{' | b'(' | b'\n', rest @ ..]) => {
+                (b"query" | b"mutation" | b"subscription", [b' ' | b'{' | b'(' | b'\n' | b'\r' | b'\t', rest @ ..]) => {
                     let opens =
                         text[length] != b' ' || rest.iter().take(MAX_NAME_LENGTH).any(|byte| b"{(".contains(byte));
                     if !opens && rest.len() < MAX_NAME_LENGTH {
@@ -114,7 +114,8 @@ fn sniff_json(text: &[u8]) -> Appearance {
         }
         [b'"' | b'\'' | b']', ..] => Some(true),
         _ => {
-            inside.iter().find(|byte| !byte.is_ascii_alphanumeric() && !b".- ".contains(byte)).map(|next| *next == b',')
+            let after_scalar = inside.iter().skip_while(|byte| byte.is_ascii_alphanumeric() || b".+-".contains(byte));
+            after_scalar.copied().find(|byte| !byte.is_ascii_whitespace() && *byte != b']').map(|next| next == b',')
         }
     };
     match is_json {

@@ -12,6 +12,7 @@ use percent_encoding::percent_decode_str;
 use head::{PartHead, PartKind};
 pub use splitter::Splitter;
 
+use super::text;
 use crate::facts::headers::{lossy, media_type};
 
 /// A few names are enough to cover every reading of a part, and keep the copies of its value bounded.
@@ -26,8 +27,8 @@ pub struct Part {
     pub upload_types: Vec<String>,
     /// `None` for a file, whose content is not kept.
     pub value: Option<String>,
-    /// Whether it is taken for a file, though some servers would take it for a field.
-    pub may_be_field: bool,
+    /// Whether some servers would read a field here that `value` does not show.
+    pub is_uninspectable: bool,
 }
 
 impl Part {
@@ -39,16 +40,23 @@ impl Part {
             upload_types.push(String::new());
         }
         let mut names = head.field_names();
-        names.truncate(MAX_NAMES);
+        // Servers use either the first name or the last.
+        if names.len() > MAX_NAMES {
+            names.drain(MAX_NAMES / 2..names.len() - MAX_NAMES / 2);
+        }
+        let is_labelled = |test: fn(&str) -> bool| kind == PartKind::Field && head.values("content-type").any(test);
         let value = (kind == PartKind::Field).then(|| {
             let content = content.strip_suffix('\n').map_or(content, |line| line.strip_suffix('\r').unwrap_or(line));
             // Some servers decode it and others do not, so it is shown both ways.
-            match head.values("content-transfer-encoding").find_map(|coding| decode_transfer(coding, content)) {
+            let decoded = head.values("content-transfer-encoding").find_map(|coding| decode_transfer(coding, content));
+            // The ASCII of UTF-16 or UTF-32 text is what is left without the NUL bytes.
+            match decoded.or_else(|| is_labelled(text::is_labelled_wide).then(|| content.replace('\0', ""))) {
                 Some(decoded) if decoded != content => format!("{decoded}\n{content}"),
                 _ => content.to_owned(),
             }
         });
-        Self { names, file_names, upload_types, value, may_be_field: kind == PartKind::FileOrField }
+        let is_uninspectable = kind == PartKind::FileOrField || is_labelled(text::is_labelled_unreadable);
+        Self { names, file_names, upload_types, value, is_uninspectable }
     }
 
     /// The extensions under which a file system might store the file, each once.
@@ -98,6 +106,11 @@ pub fn parse(content_type: &str, body: &str) -> Vec<Part> {
             is_delimiter
         });
         is_well_formed = is_plain && count > 0;
+        // Other servers need a CRLF on both sides of a delimiter.
+        let mut strict_delimiter = strict_delimiters(delimiter);
+        if (1..count).contains(&body.split_inclusive('\n').filter(|line| strict_delimiter(line)).count()) {
+            read_between_lines(body, &mut parts, strict_delimiters(delimiter));
+        }
         // Some servers end a part wherever the boundary appears, even in the middle of a line.
         if is_plain && body.matches(delimiter).count() > count {
             let pieces = body.split(delimiter).skip(1).filter_map(|piece| piece.split_once('\n'));
@@ -109,6 +122,17 @@ pub fn parse(content_type: &str, body: &str) -> Vec<Part> {
         read_between_lines(body, &mut parts, |line| line.starts_with("--"));
     }
     parts
+}
+
+/// A test for delimiters that have a CRLF on both sides. It must be given every line, in order.
+fn strict_delimiters(delimiter: &str) -> impl FnMut(&str) -> bool {
+    let mut follows_crlf = true;
+    move |line| {
+        let is_crlf = !splitter::ends_in_bare_lf(line.as_bytes());
+        std::mem::replace(&mut follows_crlf, is_crlf)
+            && is_crlf
+            && splitter::is_delimiter_line(line.as_bytes(), delimiter.as_bytes())
+    }
 }
 
 /// Reads what follows each line that `is_delimiter` accepts as a part.
@@ -126,7 +150,7 @@ fn read_between_lines(body: &str, parts: &mut Vec<Part>, mut is_delimiter: impl 
 
 fn read_part(text: &str, parts: &mut Vec<Part>) {
     let (head, content) = PartHead::split(text);
-    if head.values("content-disposition").next().is_some() {
+    if head.values("content-disposition").chain(head.values("content-id")).next().is_some() {
         parts.push(Part::new(&head, content));
     }
 }

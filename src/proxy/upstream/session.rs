@@ -51,7 +51,7 @@ enum Upload {
     Running,
     Done,
     /// The origin stopped reading. It may still have answered.
-    Refused,
+    OriginStoppedReading,
 }
 
 #[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
@@ -152,7 +152,7 @@ impl UpstreamSession {
             Transport::Grpc(call) => chunk.is_empty() && !is_last || call.send(chunk, is_last),
         };
         if !is_sent {
-            self.upload = Upload::Refused;
+            self.upload = Upload::OriginStoppedReading;
         } else if is_last {
             self.upload = Upload::Done;
         }
@@ -223,7 +223,7 @@ impl UpstreamSession {
                 task = origin => if let Some(task) = task.map_err(Abort::Upstream)? {
                     return self.receive(task);
                 },
-                chunk = downstream.session().read_chunk_or_idle(is_uploading), if self.upload != Upload::Refused => {
+                chunk = downstream.session().read_chunk_or_idle(is_uploading), if self.upload != Upload::OriginStoppedReading => {
                     self.forward_chunk(chunk.map_err(Abort::Downstream)?, downstream).await?;
                 }
             }

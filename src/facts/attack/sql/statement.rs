@@ -68,7 +68,7 @@ pub fn select(mut lexer: Lexer<'_>, budget: &mut Budget) -> Certainty {
             Token::Equals | Token::Comparison | Token::Word(Word::Like) if has_filter => return Certainty::Certain,
             Token::Word(Word::Union) if has_table => return Certainty::Certain,
             Token::Word(Word::Into) if is_output_file(lexer) => return Certainty::Certain,
-            Token::Word(Word::From | Word::Filter | Word::Inner | Word::Infix | Word::Logic)
+            Token::Word(Word::From | Word::Filter | Word::Inner | Word::Infix | Word::Limit | Word::Logic)
             | Token::Comma
             | Token::Operator(_)
             | Token::Equals

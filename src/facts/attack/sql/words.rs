@@ -15,8 +15,9 @@ pub enum Word {
     Null,
     /// `TRUE` and `FALSE`.
     Boolean,
-    /// A word that stands between two values, such as `DIV`, `COLLATE` or `LIMIT`.
+    /// A word that stands between two values, such as `DIV` or `COLLATE`.
     Infix,
+    Limit,
     /// A word that stands between two values only inside a call or a `CASE`, such as `AS` or `THEN`.
     Inner,
     /// A word that may stand before a value, such as `EXISTS` or `DISTINCT`.
@@ -59,7 +60,8 @@ pub fn keyword(name: &[u8]) -> Option<Word> {
             b"is" => Word::Is,
             b"null" => Word::Null,
             b"true" | b"false" => Word::Boolean,
-            b"div" | b"mod" | b"collate" | b"limit" | b"offset" | b"escape" => Word::Infix,
+            b"div" | b"mod" | b"collate" | b"offset" | b"escape" => Word::Infix,
+            b"limit" => Word::Limit,
             b"as" | b"for" | b"using" | b"separator" | b"when" | b"then" | b"else" => Word::Inner,
             b"exists" | b"distinct" | b"distinctrow" | b"all" | b"any" | b"binary" => Word::Prefix,
             b"asc" | b"desc" | b"end" | b"sounds" => Word::Suffix,
@@ -126,7 +128,10 @@ pub fn is_system_table(name: &[u8]) -> bool {
         b"user_tab",
         b"v$",
     ];
-    prefixes.iter().any(|prefix| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix)))
+    is_one_of(name, "dual")
+        || prefixes
+            .iter()
+            .any(|prefix| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix)))
 }
 
 /// Whether `name` is one of the space-separated `choices`, in any case.

@@ -8,7 +8,8 @@ pub enum PartKind {
     /// At least some servers take it for a field.
     Field,
     File,
-    /// Its only file name is in RFC 2231's form, which PHP does not read.
+    /// Its only file name is in RFC 2231's form, which PHP does not read, or it has only a `Content-ID`, which Rack
+    /// takes for a name.
     FileOrField,
 }
 
@@ -48,6 +49,7 @@ impl PartHead {
     pub fn kind(&self) -> PartKind {
         let mut dispositions = self.values("content-disposition");
         match (dispositions.next(), dispositions.next()) {
+            (None, _) if self.values("content-id").next().is_some() => PartKind::FileOrField,
             // It has no name, so it cannot be a parameter.
             (None, _) => PartKind::File,
             (Some(only), None) => match parameters::plain_file_name_key(only) {

@@ -11,6 +11,10 @@ pub fn is_delimiter_line(line: &[u8], delimiter: &[u8]) -> bool {
     line.strip_prefix(delimiter).is_some_and(|end| matches!(end.trim_ascii_end(), b"" | b"--"))
 }
 
+pub fn ends_in_bare_lf(text: &[u8]) -> bool {
+    text.ends_with(b"\n") && !text.ends_with(b"\r\n")
+}
+
 /// Collects everything up to the start of a file's content and parses it, and then skips to the next delimiter.
 #[derive(Debug)]
 pub struct Splitter {
@@ -24,6 +28,8 @@ pub struct Splitter {
     line_start: usize,
     searched: usize,
     head_start: Option<usize>,
+    /// Whether any delimiter has ended in a CRLF.
+    uses_crlf: bool,
     /// How many more bytes outside files may be kept.
     allowance: usize,
 }
@@ -40,6 +46,7 @@ impl Splitter {
             line_start: 0,
             searched: 0,
             head_start: None,
+            uses_crlf: false,
             allowance: limit,
         })
     }
@@ -48,7 +55,7 @@ impl Splitter {
         self.is_inside_file
     }
 
-    pub fn unparsed_length(&self) -> usize {
+    pub fn bytes_to_withhold(&self) -> usize {
         if self.is_inside_file { 0 } else { self.buffer.len() }
     }
 
@@ -65,7 +72,7 @@ impl Splitter {
                 };
                 (self.is_inside_file, start, self.line_start, self.searched) = (false, end, end, end);
             }
-            let file_start = self.find_file_start(start + self.allowance);
+            let file_start = self.find_file_start(start);
             let end = file_start.unwrap_or(self.buffer.len());
             let is_over_limit = end - start > self.allowance;
             if file_start.is_some() || is_last || is_over_limit {
@@ -85,16 +92,20 @@ impl Splitter {
         true
     }
 
-    /// Reads lines up to `bound`, and gives where the content of the next file starts.
-    fn find_file_start(&mut self, bound: usize) -> Option<usize> {
-        let text = &self.buffer[..self.buffer.len().min(bound)];
+    /// Reads lines for as far after `start` as the allowance goes, and gives where the content of the next file starts.
+    fn find_file_start(&mut self, start: usize) -> Option<usize> {
+        let text = &self.buffer[..self.buffer.len().min(start + self.allowance)];
         while let Some(length) = memchr::memchr(b'\n', &text[self.searched..]) {
             let end = self.searched + length + 1;
             let line = &text[std::mem::replace(&mut self.line_start, end)..end];
             self.searched = end;
             if is_delimiter_line(line, self.delimiter.needle()) {
-                // What follows the closing delimiter is no part, and so no file.
-                self.head_start = Some(end).filter(|_| line.trim_ascii_end().len() == self.delimiter.needle().len());
+                // To a server that needs CRLFs, a delimiter without them is part of a field, so it cannot start a file.
+                let is_ambiguous =
+                    self.uses_crlf && (ends_in_bare_lf(line) || ends_in_bare_lf(&text[start..end - line.len()]));
+                let is_closing = line.trim_ascii_end().len() > self.delimiter.needle().len();
+                self.uses_crlf |= !ends_in_bare_lf(line);
+                self.head_start = Some(end).filter(|_| !is_ambiguous && !is_closing);
             } else if matches!(line, b"\n" | b"\r\n")
                 && let Some(head_start) = self.head_start.take()
                 && PartHead::split(&lossy(&text[head_start..end])).0.kind() != PartKind::Field

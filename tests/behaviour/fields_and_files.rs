@@ -1,0 +1,192 @@
+//! Which parts of a body the content tags look at, and what happens to the rest.
+
+use std::io::{BufReader, Read};
+use std::sync::mpsc::{self, Receiver};
+
+use serde_json::json;
+
+use crate::support::message::Message;
+use crate::support::*;
+
+const PRESET: &str = "include: [preset:injection]\n";
+const SCRIPT: &str = "<script>alert(1)</script>";
+const FORM: &str = "application/x-www-form-urlencoded";
+
+fn typed(method: &str, content_type: &str, body: impl AsRef<[u8]>) -> Request {
+    request(method, "/").body(body).header("Content-Type", content_type)
+}
+
+fn field(name: &str, value: &str) -> Vec<u8> {
+    format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n").into()
+}
+
+fn file(name: &str, content: &[u8]) -> Vec<u8> {
+    let head = format!("--b\r\nContent-Disposition: form-data; name=\"f\"; filename=\"{name}\"\r\n\r\n");
+    [head.as_bytes(), content, b"\r\n"].concat()
+}
+
+fn multipart_body(parts: &[Vec<u8>]) -> Vec<u8> {
+    [parts.concat(), b"--b--\r\n".into()].concat()
+}
+
+fn multipart(parts: &[Vec<u8>]) -> Request {
+    typed("POST", "multipart/form-data; boundary=b", multipart_body(parts))
+}
+
+/// An origin that never answers. It reports each request's head when that comes, and the rest once the proxy hangs up.
+fn silent_origin() -> (Origin, Receiver<Vec<u8>>) {
+    let (report, reports) = mpsc::channel();
+    let origin = Origin::raw(move |stream| {
+        let (mut reader, mut body) = (BufReader::new(stream), Vec::new());
+        report.send(Message::read_head(&mut reader)?.first_line.into()).ok();
+        let outcome = reader.read_to_end(&mut body);
+        report.send(body).ok();
+        outcome.map(drop)
+    });
+    (origin, reports)
+}
+
+#[test]
+fn a_file_s_content_is_not_inspected_and_arrives_whole() {
+    let (celwall, origin) = Celwall::start(PRESET);
+    let image_config =
+        json!({"history": [{"created_by": "/bin/sh -c apt-get update && rm -rf /var/lib/apt"}]}).to_string();
+    for (method, content_type, body) in [
+        ("PUT", "application/octet-stream", image_config.as_str()),
+        ("PUT", "text/html", SCRIPT),
+        ("POST", "text/x-shellscript", "#!/bin/sh\nid; cat /etc/passwd"),
+    ] {
+        assert_eq!(celwall.status(&typed(method, content_type, body)), 200, "{content_type}");
+        assert_eq!(origin.last().text(), body);
+    }
+    assert_eq!(celwall.status(&multipart(&[file("page.html", SCRIPT.as_bytes())])), 200);
+}
+
+#[test]
+fn a_post_that_looks_like_fields_is_inspected_whatever_its_type() {
+    let (celwall, _origin) = Celwall::start(PRESET);
+    let parts = String::from_utf8(multipart_body(&[field("a", SCRIPT)])).unwrap();
+    for body in [
+        json!({"a": SCRIPT}).to_string(),
+        "a=1'+or+'1'='1".into(),
+        json!([[1], {"a": SCRIPT}]).to_string(),
+        "<a>1' or '1'='1</a>".into(),
+        parts,
+    ] {
+        assert_eq!(celwall.status(&typed("POST", "application/octet-stream", &body)), 403, "{body}");
+    }
+}
+
+#[test]
+fn fields_that_are_not_inspected_are_tagged() {
+    let (celwall, _origin) = Celwall::start(&blocking("tags.exists('uninspected')"));
+    let padding = "a".repeat(200_000);
+    for (request, status) in [
+        (typed("POST", FORM, format!("pad={padding}&q=1")), 403),
+        (typed("POST", FORM, format!("pad={padding}&q=1")).chunked(), 403),
+        (typed("POST", "application/json", json!([padding]).to_string()), 403),
+        (multipart(&[field("pad", &padding), field("q", "1")]), 403),
+        (multipart(&[file("a.bin", &noise(300_000)), field("pad", &padding)]), 403),
+        (typed("POST", FORM, "a=1").header("Content-Encoding", "gzip"), 403),
+        (typed("POST", "multipart/form-data; charset=ibm037; boundary=b", multipart_body(&[field("a", "1")])), 403),
+        (multipart(&[b"--b\r\nContent-ID: q\r\n\r\n1\r\n".into()]), 403),
+        (typed("PUT", "application/octet-stream", r#"{"a": 1}"#), 403),
+        (typed("POST", FORM, format!("pad={}", &padding[..100_000])), 200),
+        (multipart(&[field("a", "1"), file("a.bin", &noise(300_000)), field("q", "1")]), 200),
+        (typed("PUT", "image/jpeg", noise(300_000)), 200),
+        (get("/"), 200),
+    ] {
+        assert_eq!(celwall.status(&request), status, "{}", request.head());
+    }
+}
+
+#[test]
+fn the_preset_logs_a_padded_form() {
+    let (celwall, _origin) = Celwall::start(PRESET);
+    assert_eq!(celwall.status(&typed("POST", FORM, format!("pad={}&q=1'+OR+'1'='1", "a".repeat(200_000)))), 200);
+    let event = &celwall.events(1)[0];
+    assert_eq!((&event["action"], &event["tags"]), (&json!("monitor"), &json!(["uninspected"])));
+}
+
+#[test]
+fn a_refused_field_after_a_large_file_never_reaches_the_origin() {
+    let (origin, reports) = silent_origin();
+    let celwall = Celwall::in_front_of(&origin, PRESET);
+    let upload = multipart(&[file("a.jpg", &noise(300_000)), field("caption", SCRIPT)]);
+    for request in [upload.clone(), upload.chunked()] {
+        assert_eq!(celwall.status(&request), 403);
+        let [_head, body] = [(); 2].map(|()| reports.recv_timeout(TIMEOUT).unwrap());
+        assert!(!String::from_utf8_lossy(&body).contains("<script"));
+    }
+    assert_eq!(celwall.events(2)[0]["detections"][0]["field"], "form.caption");
+}
+
+#[test]
+fn a_field_that_only_some_servers_would_see_is_inspected() {
+    let (celwall, _origin) = Celwall::start(PRESET);
+    let false_file = format!("x\n--b\nContent-Disposition: form-data; name=\"f\"; filename=\"a\"\n\n{SCRIPT}");
+    let wide: String = SCRIPT.chars().flat_map(|c| [c, '\0']).collect();
+    let wide = format!(
+        "--b\r\nContent-Disposition: form-data; name=q\r\nContent-Type: text/plain; charset=utf-16le\r\n\r\n{wide}\r\n"
+    );
+    assert_eq!([field("q", &false_file), wide.into()].map(|part| celwall.status(&multipart(&[part]))), [403, 403]);
+}
+
+#[test]
+fn a_later_field_can_end_an_exemption() {
+    let exemptions = "exemptions: [{path: /, when: \"!('publish' in request.args)\", field: form.text}]";
+    let (celwall, _origin) = Celwall::start(&format!("{PRESET}{exemptions}"));
+    let ending_in =
+        |name| celwall.status(&multipart(&[field("text", SCRIPT), file("a.jpg", &noise(300_000)), field(name, "1")]));
+    assert_eq!(["draft", "publish"].map(ending_in), [200, 403]);
+}
+
+#[test]
+fn fields_between_large_files_arrive_unchanged() {
+    let (celwall, origin) = Celwall::start(PRESET);
+    let parts = [
+        file("a.jpg", &noise(300_000)),
+        field("a", "one\r\n--"),
+        file("b.jpg", &noise(70_001)),
+        field("b", &"two ".repeat(9_000)),
+    ];
+    for request in [multipart(&parts), multipart(&parts).chunked()] {
+        assert_eq!(celwall.status(&request), 200);
+        assert!(origin.last().body == multipart_body(&parts));
+    }
+}
+
+#[test]
+fn rules_on_arguments_and_uploads_see_what_follows_a_large_file() {
+    let source = "request.upload_file_extension == 'php' or request.args['role'] == 'admin'";
+    let (celwall, _origin) = Celwall::start(&blocking(source));
+    let after_a_file = |part| celwall.status(&multipart(&[file("a.jpg", &noise(300_000)), part]));
+    assert_eq!([file("b.php", b"x"), field("role", "admin"), field("role", "user")].map(after_a_file), [403, 403, 200]);
+}
+
+#[test]
+fn a_slow_file_is_forwarded_before_it_ends() {
+    let (origin, reports) = silent_origin();
+    let celwall = Celwall::in_front_of(&origin, PRESET);
+    let jpeg = [&[0xFF, 0xD8, 0xFF, 0xE0][..], &noise(100_000)].concat();
+    for request in
+        [typed("POST", "image/jpeg", &jpeg), typed("PUT", "image/jpeg", &jpeg), multipart(&[file("a.jpg", &jpeg)])]
+    {
+        let mut connection = celwall.connect();
+        connection.write(&request.bytes()[..3000]);
+        assert!(reports.recv_timeout(TIMEOUT).unwrap().ends_with(b" / HTTP/1.1"));
+        drop(connection);
+        reports.recv_timeout(TIMEOUT).unwrap();
+    }
+}
+
+#[test]
+fn a_client_that_the_firewall_blocks_is_answered_without_its_body() {
+    let firewall =
+        "rules: [{name: Banned, conditions: [{ip: {ip_address: 192.0.2.7}}], firewall: true, action: block}]";
+    let (celwall, _origin) = Celwall::start(&format!("{PRESET}{firewall}"));
+    let request = post("/?id=1+or+1=1", "a=1").header("Content-Type", FORM).from("192.0.2.7");
+    assert_eq!(celwall.connect().write(request.head()).response().status(), 403);
+    let event = &celwall.events(1)[0];
+    assert_eq!((&event["rule_name"], event.get("detections")), (&json!("Banned"), None));
+}
