@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance fuzz
+.PHONY: help run build test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance fuzz
 
 CONSOLE := src/admin/console
 
@@ -28,9 +28,13 @@ test: ## Check formatting, lint, and run every test
 	scripts/venv.sh tests/requirements.txt
 	.venv/bin/ruff check --config tests/ruff.toml
 	.venv/bin/ruff format --config tests/ruff.toml --check tests benches
-	.venv/bin/mypy --strict benches tests/released
+	.venv/bin/mypy --strict benches tests/released tests/apps
 	cargo test --locked
 	.venv/bin/pytest --quiet tests
+
+test-apps: build ## Use real WordPress and DokuWiki in Chromium, behind the starter policy; needs Debian
+	@scripts/setup.sh apps
+	python3 -m tests.apps $(ARGS)
 
 bench: ## Compare with nginx, HAProxy, ModSecurity and bare Pingora, as Debian packages them
 	@scripts/setup.sh compare
