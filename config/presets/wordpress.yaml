@@ -1,6 +1,6 @@
 # preset:wordpress lets WordPress's editors and administrators save HTML, CSS and code behind preset:injection.
 #
-# It holds only exemptions. Each names fields that WordPress accepts from signed-in users alone. Comments, the
+# It holds only exemptions. Each names fields that WordPress's own editing screens send. Comments, the
 # site's search, the login form and the routes of plugins stay guarded. For a plugin, use `celwall tune`.
 
 exemptions:
@@ -8,7 +8,7 @@ exemptions:
   # path would run another script. PHP reads `rest.route` and `rest route` as `rest_route` too.
   - path: "*/wp-json/*"
     when: >-
-      request.path.matches(r'^(/[\w-]+)*(/index\.php)?/wp-json/(batch/v1|wp/v2/(posts|pages|blocks|templates|template-parts|navigation|menu-items|widgets|widget-types|sidebars|global-styles|media|categories|tags|settings))(/[\w/-]*)?$')
+      request.path.matches(r'^(/[\w-]+)*(/index\.php)?/wp-json/(batch/v1|wp/v2/(posts|pages|blocks|templates|template-parts|navigation|menu-items|widgets|widget-types|sidebars|global-styles|media|categories|tags|settings|search))(/[\w/-]*)?$')
       and not request.args.exists(name, name.matches('rest.route'))
     field: &editor_fields
       - json.content*
@@ -30,7 +30,7 @@ exemptions:
   - path: "*"
     when: >-
       request.path.matches(r'^(/[\w-]+)*/(index\.php)?$')
-      and request.args['rest_route'].matches(r'^/(batch/v1|wp/v2/(posts|pages|blocks|templates|template-parts|navigation|menu-items|widgets|widget-types|sidebars|global-styles|media|categories|tags|settings))(/[\w/-]*)?$')
+      and request.args['rest_route'].matches(r'^/(batch/v1|wp/v2/(posts|pages|blocks|templates|template-parts|navigation|menu-items|widgets|widget-types|sidebars|global-styles|media|categories|tags|settings|search))(/[\w/-]*)?$')
       and not request.args.exists(name, name != 'rest_route' and name.matches('rest.route'))
     field: *editor_fields
 
@@ -56,7 +56,8 @@ exemptions:
       request.path.matches(r'^(/[\w-]+)*/wp-admin/admin-ajax\.php$')
       and request.args['action'] in ['heartbeat', 'inline-save', 'customize_save', 'save-widget', 'update-widget',
         'replyto-comment', 'edit-comment', 'edit-theme-plugin-file', 'save-attachment', 'parse-embed',
-        'parse-media-shortcode', 'send-attachment-to-editor', 'add-meta']
+        'parse-media-shortcode', 'send-attachment-to-editor', 'add-meta', 'add-tag', 'inline-save-tax',
+        'query-attachments']
       and not request.args.exists(name, name.matches(r'^ +action|^action\W|rest.route'))
     field:
       - form.data[wp_autosave]*
@@ -70,6 +71,8 @@ exemptions:
       - form.shortcode
       - form.html
       - form.meta*
+      - form.description
+      - form.query[s]
 
   # The customiser previews unsaved changes by posting them to a page of the site.
   - path: "*"

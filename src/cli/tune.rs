@@ -129,12 +129,15 @@ impl Tune {
         let (accepted, mut others): (Vec<_>, Vec<_>) =
             candidates.iter().partition(|(_, candidate)| candidate.is_accepted);
         note(if accepted.is_empty() { "Nothing to exempt." } else { "Exempted:" });
-        for (finding, candidate) in accepted {
+        for (finding, candidate) in &accepted {
             let reason = match candidate.trusted_clients {
                 0 => format!("{} that did nothing else wrong", pluralise(candidate.clean_clients, "client")),
                 trusted => pluralise(trusted, "trusted client"),
             };
             note(format!("{}, from {reason}", describe(finding)));
+        }
+        if !accepted.is_empty() {
+            note("Save the output and `include` it. For a field that holds any kind of code, delete its `tags`.");
         }
         if others.is_empty() {
             return;

@@ -3,6 +3,7 @@
 //! `fields` takes the request apart, `value` runs the detectors on each value, and there is one module for each detector.
 
 mod budget;
+mod classes;
 mod entities;
 mod fields;
 mod files;

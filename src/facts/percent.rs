@@ -8,31 +8,36 @@ pub fn decode_form(encoded: &[u8]) -> Cow<'_, [u8]> {
         return encoded.into();
     }
     // Written as a map so that it is vectorised.
-    let spaced: Vec<u8> = encoded.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
-    if memchr::memchr(b'%', encoded).is_none() { spaced } else { decode(&spaced, false) }.into()
+    let spaced = encoded.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+    decode_in_place(spaced, encoded, false).into()
 }
 
 /// Decodes `%XX`, and also the `%u00XX` of IIS and of JavaScript's `escape`.
 pub fn decode_leniently(encoded: &[u8]) -> Vec<u8> {
-    decode(encoded, true)
+    decode_in_place(encoded.to_vec(), encoded, true)
 }
 
-fn decode(mut rest: &[u8], accepts_unicode: bool) -> Vec<u8> {
-    let mut decoded = Vec::with_capacity(rest.len());
+/// `text` is a copy of `encoded`, with the same escapes in the same places.
+fn decode_in_place(mut text: Vec<u8>, encoded: &[u8], accepts_unicode: bool) -> Vec<u8> {
+    let (mut read, mut written) = (0, 0);
     // Escapes often come in runs, where calling `memchr` for each would be slow.
-    while let Some(at) = if rest.starts_with(b"%") { Some(0) } else { memchr::memchr(b'%', rest) } {
-        decoded.extend_from_slice(&rest[..at]);
-        let after = &rest[at + 1..];
-        let digits = match after {
-            [b'u' | b'U', b'0', b'0', digits @ ..] if accepts_unicode => digits,
-            digits => digits,
+    while let Some(run) =
+        if encoded.get(read) == Some(&b'%') { Some(0) } else { memchr::memchr(b'%', &encoded[read..]) }
+    {
+        if run > 0 {
+            text.copy_within(read..read + run, written);
+        }
+        (read, written) = (read + run + 1, written + run);
+        let digits = match encoded[read..] {
+            [b'u' | b'U', b'0', b'0', ..] if accepts_unicode => read + 3,
+            _ => read,
         };
-        let hex = |at: usize| char::from(*digits.get(at)?).to_digit(16);
-        let (byte, tail) =
-            hex(0).zip(hex(1)).map_or((b'%', after), |(high, low)| ((high * 16 + low) as u8, &digits[2..]));
-        decoded.push(byte);
-        rest = tail;
+        let hex = |at: usize| char::from(*encoded.get(at)?).to_digit(16);
+        (text[written], read) =
+            hex(digits).zip(hex(digits + 1)).map_or((b'%', read), |(high, low)| ((high * 16 + low) as u8, digits + 2));
+        written += 1;
     }
-    decoded.extend_from_slice(rest);
-    decoded
+    text.copy_within(read.., written);
+    text.truncate(written + encoded.len() - read);
+    text
 }

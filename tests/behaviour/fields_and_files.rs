@@ -101,6 +101,22 @@ fn fields_that_are_not_inspected_are_tagged() {
 }
 
 #[test]
+fn dense_but_ordinary_bodies_fit_the_step_limit() {
+    let (celwall, _origin) = Celwall::start(&format!("{PRESET}{}", blocking("tags.exists('uninspected')")));
+    let filled = |unit: &str| unit.repeat(120_000 / unit.len());
+    let row = json!({"id": 17, "at": "2026-12-20T09:30:00Z", "url": "https://a.example/b?c=1", "note": "It's fine."});
+    let html = filled("<tr><td class=\"price\">4.50 &euro;</td><td><a href=\"/shoes/17\">Shoes</a></td></tr>\n");
+    for request in [
+        typed("POST", FORM, filled("rows%5B17%5D%5Bname%5D=Blue+shoes&rows%5B17%5D%5Bsize%5D=42&")),
+        typed("POST", "application/json", format!("[{}1]", filled(&format!("{row},")))),
+        typed("POST", "application/json", json!({"html": html}).to_string()),
+        typed("POST", "text/xml", format!("<a>{}</a>", filled("<item id=\"17\"><name>Blue shoes</name></item>"))),
+    ] {
+        assert_eq!(celwall.status(&request), 200, "{}", request.head());
+    }
+}
+
+#[test]
 fn the_preset_logs_a_padded_form() {
     let (celwall, _origin) = Celwall::start(PRESET);
     assert_eq!(celwall.status(&typed("POST", FORM, format!("pad={}&q=1'+OR+'1'='1", "a".repeat(200_000)))), 200);

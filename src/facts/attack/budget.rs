@@ -1,9 +1,9 @@
 //! The limit on the work that inspecting one request may take.
 
-/// Steps for each byte of `limits.inspect_body`. Ordinary text takes about a tenth of a step a byte.
-const STEPS_PER_BYTE: usize = 1;
+/// Steps for each KiB of `limits.inspect_body`. Prose takes about 100, and dense markup about 500.
+const STEPS_PER_KIB: usize = 768;
 /// Steps for the request's head, which is inspected before the body.
-const STEPS_FOR_HEAD: usize = 32 << 10;
+const STEPS_FOR_HEAD: usize = 16 << 10;
 
 /// The steps that are left. A step is a token, a character that needs a closer look, or a few bytes of a search.
 ///
@@ -14,7 +14,7 @@ pub struct Budget(usize);
 
 impl Budget {
     pub fn for_body_limit(limit: usize) -> Self {
-        Self(STEPS_FOR_HEAD + limit.max(128 << 10) * STEPS_PER_BYTE)
+        Self(STEPS_FOR_HEAD + (limit >> 10).max(128) * STEPS_PER_KIB)
     }
 
     pub fn spend(&mut self, steps: usize) {

@@ -148,6 +148,13 @@ impl<'a> Parser<'a> {
             {
                 Step::Done(Some(STATEMENT))
             }
+            // Most text starts with two plain words, and this saves reading them again.
+            Token::Name(_)
+                if matches!(ahead.next(), Token::Name(_) | Token::Text { .. } | Token::Number(_) | Token::End) =>
+            {
+                self.lexer = ahead;
+                Step::Done(None)
+            }
             Token::Word(Word::Logic | Word::Union | Word::Order | Word::Filter)
             | Token::Semicolon
             | Token::Close
@@ -309,7 +316,7 @@ impl<'a> Parser<'a> {
             Token::Semicolon => return Step::Done(self.after_semicolon(budget)),
             // SQL Server needs no semicolon between statements.
             Token::Name(name) if self.follows_a_value() => {
-                let is_procedure = words::is_one_of(name, "procedure")
+                let is_procedure = name.eq_ignore_ascii_case(b"procedure")
                     && matches!(self.lexer.peek(), Token::Name(name) if words::is_one_of(name, "analyse"));
                 return Step::Done(
                     (is_procedure || statement::is_command(name, self.lexer, budget)).then_some(STATEMENT),

@@ -3,14 +3,13 @@
 use std::borrow::Cow;
 
 use super::budget::Budget;
+use super::classes::Classes;
 use super::fields::{Field, FieldKind};
 use super::{Attack, Reason, files, html, patterns, script, shell, sql};
 use crate::facts::percent;
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
 const MAX_DECODINGS: usize = 2;
-/// From this length on, a few SIMD searches are faster than looking each byte up in a table.
-const LONG_VALUE: usize = 128;
 
 /// A set of attacks, one bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,67 +43,10 @@ impl FromIterator<Attack> for AttackSet {
     }
 }
 
-/// The classes of byte that a value has. Each detector needs certain ones, and most values have none.
-#[derive(Clone, Copy)]
-struct Classes(u8);
-
-impl Classes {
-    /// Any byte but those of a name or a number.
-    const PUNCTUATION: u8 = 1;
-    const MARKUP: u8 = 2;
-    const SLASH: u8 = 4;
-    const SEPARATOR: u8 = 8;
-    const BRACKET: u8 = 16;
-    const COLON: u8 = 32;
-    const PERCENT: u8 = 64;
-    const QUOTE: u8 = 128;
-    /// The bytes of each class, in threes because that is how many `memchr` searches for at once.
-    const MEMBERS: [(u8, [u8; 3]); 8] = [
-        (Self::MARKUP, *b"<=="),
-        (Self::SLASH, *b"/\\\\"),
-        (Self::SEPARATOR, *b";|&"),
-        (Self::SEPARATOR, *b"`\n\r"),
-        (Self::BRACKET, *b"({{"),
-        (Self::COLON, *b":::"),
-        (Self::PERCENT, *b"%%%"),
-        (Self::QUOTE, *b"'\"`"),
-    ];
-
-    fn of(value: &[u8]) -> Self {
-        static BY_BYTE: [u8; 256] = {
-            let (mut table, mut index) = ([0; 256], 0);
-            while index < 128 {
-                let byte = index as u8;
-                let is_word = byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-' | b'.');
-                table[index] = if is_word { 0 } else { Classes::PUNCTUATION };
-                index += 1;
-            }
-            index = 0;
-            while index < Classes::MEMBERS.len() * 3 {
-                let (class, bytes) = Classes::MEMBERS[index / 3];
-                table[bytes[index % 3] as usize] |= class;
-                index += 1;
-            }
-            table
-        };
-        let class_of = |byte: &u8| BY_BYTE[usize::from(*byte)];
-        if value.len() < LONG_VALUE {
-            return Self(value.iter().fold(0, |classes, byte| classes | class_of(byte)));
-        }
-        let present = Self::MEMBERS.iter().filter(|(_, [a, b, c])| memchr::memchr3(*a, *b, *c, value).is_some());
-        let classes = present.fold(0, |classes, (class, _)| classes | class);
-        Self(classes | if classes != 0 || value.iter().any(|byte| class_of(byte) != 0) { Self::PUNCTUATION } else { 0 })
-    }
-
-    fn any(self, classes: u8) -> bool {
-        self.0 & classes != 0
-    }
-}
-
 fn detect(attack: Attack, value: &[u8], classes: Classes, field: &Field<'_>, budget: &mut Budget) -> Option<Reason> {
     let needs = |wanted| classes.any(wanted).then_some(());
     match (attack, field.kind) {
-        (Attack::Shellshock, _) => needs(Classes::BRACKET).and_then(|()| patterns::find_shellshock(value)),
+        (Attack::Shellshock, _) => needs(Classes::EXPANSION).and_then(|()| patterns::find_shellshock(value)),
         (Attack::XmlEntity, _) => needs(Classes::MARKUP).and_then(|()| patterns::find_xml_entity(value, budget)),
         (_, FieldKind::RareHeader | FieldKind::XmlDocument) => None,
         (Attack::Sql, _) => sql::find(value, classes.any(Classes::QUOTE), budget),
@@ -120,10 +62,10 @@ fn detect(attack: Attack, value: &[u8], classes: Classes, field: &Field<'_>, bud
         (Attack::RemoteFile, _) => {
             needs(Classes::SLASH | Classes::COLON).and_then(|()| files::find_remote_script(value, field.name, budget))
         }
-        (Attack::Shell, _) => needs(Classes::SEPARATOR | Classes::BRACKET | Classes::SLASH)
+        (Attack::Shell, _) => needs(Classes::SEPARATOR | Classes::EXPANSION | Classes::MARKUP | Classes::SLASH)
             .and_then(|()| shell::find(value, field.name, budget)),
         (Attack::Template, _) => {
-            needs(Classes::BRACKET | Classes::MARKUP).and_then(|()| patterns::find_template(value, budget))
+            needs(Classes::EXPANSION | Classes::MARKUP).and_then(|()| patterns::find_template(value, budget))
         }
     }
 }
@@ -171,5 +113,5 @@ pub fn assert_prefilter_changes_nothing(value: &[u8]) {
     let run = |classes| {
         Attack::ALL.map(|attack| detect(attack, value, classes, &field, &mut Budget::for_body_limit(64 << 20)))
     };
-    assert_eq!(run(Classes::of(value)), run(Classes(u8::MAX)), "{}", value.escape_ascii());
+    assert_eq!(run(Classes::of(value)), run(Classes::ALL), "{}", value.escape_ascii());
 }

@@ -4,7 +4,7 @@ use http::Method;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::format::{self, Appearance, Formats};
-use super::multipart::{self, Part, Splitter};
+use super::multipart::{Boundary, Part, Splitter};
 use super::text;
 use crate::facts::{Head, headers};
 
@@ -180,7 +180,7 @@ impl BodyFields {
         self.has_uninspected_fields |= decoded.is_partial || text::is_labelled_unreadable(&self.content_type);
         let text = text::decode(&decoded.bytes, &self.content_type);
         if formats.multipart {
-            self.add_parts(multipart::parse(&self.content_type, &text));
+            self.add_parts(Boundary::of(&self.content_type).parse(&text));
         }
         self.pieces.push(Piece::Document(Document {
             text,

@@ -5,8 +5,11 @@ mod head;
 mod parameters;
 mod splitter;
 
+use std::ops::Range;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
+use memchr::memmem::Finder;
 use percent_encoding::percent_decode_str;
 
 use head::{PartHead, PartKind};
@@ -32,10 +35,10 @@ pub struct Part {
 }
 
 impl Part {
-    fn new(head: &PartHead, content: &str) -> Self {
+    fn new(head: &PartHead<'_>, content: &str) -> Self {
         let (kind, file_names) = (head.kind(), head.file_names());
         let mut upload_types: Vec<_> =
-            head.values("content-type").filter(|_| !file_names.is_empty()).map(media_type).collect();
+            head.types.iter().filter(|_| !file_names.is_empty()).map(|value| media_type(value)).collect();
         if upload_types.is_empty() && !file_names.is_empty() {
             upload_types.push(String::new());
         }
@@ -44,11 +47,12 @@ impl Part {
         if names.len() > MAX_NAMES {
             names.drain(MAX_NAMES / 2..names.len() - MAX_NAMES / 2);
         }
-        let is_labelled = |test: fn(&str) -> bool| kind == PartKind::Field && head.values("content-type").any(test);
+        let is_labelled =
+            |test: fn(&str) -> bool| kind == PartKind::Field && head.types.iter().any(|value| test(value));
         let value = (kind == PartKind::Field).then(|| {
             let content = content.strip_suffix('\n').map_or(content, |line| line.strip_suffix('\r').unwrap_or(line));
             // Some servers decode it and others do not, so it is shown both ways.
-            let decoded = head.values("content-transfer-encoding").find_map(|coding| decode_transfer(coding, content));
+            let decoded = head.codings.iter().find_map(|coding| decode_transfer(coding, content));
             // The ASCII of UTF-16 or UTF-32 text is what is left without the NUL bytes.
             match decoded.or_else(|| is_labelled(text::is_labelled_wide).then(|| content.replace('\0', ""))) {
                 Some(decoded) if decoded != content => format!("{decoded}\n{content}"),
@@ -91,66 +95,77 @@ fn decode_transfer(coding: &str, content: &str) -> Option<String> {
     Some(lossy(&bytes).into_owned())
 }
 
-/// The parts of a body, or of a stretch of one that starts at a delimiter.
-pub fn parse(content_type: &str, body: &str) -> Vec<Part> {
-    let boundary =
-        parameters::values(content_type, "boundary").into_iter().next().filter(|boundary| !boundary.is_empty());
-    let delimiter = boundary.map(|boundary| format!("--{boundary}"));
-    let (is_plain, mut parts) = (parameters::plain_boundary(content_type).is_some(), Vec::new());
-    let mut is_well_formed = false;
-    if let Some(delimiter) = &delimiter {
-        let mut count = 0;
-        read_between_lines(body, &mut parts, |line| {
-            let is_delimiter = splitter::is_delimiter_line(line.as_bytes(), delimiter.as_bytes());
-            count += usize::from(is_delimiter);
-            is_delimiter
-        });
-        is_well_formed = is_plain && count > 0;
-        // Other servers need a CRLF on both sides of a delimiter.
-        let mut strict_delimiter = strict_delimiters(delimiter);
-        if (1..count).contains(&body.split_inclusive('\n').filter(|line| strict_delimiter(line)).count()) {
-            read_between_lines(body, &mut parts, strict_delimiters(delimiter));
-        }
-        // Some servers end a part wherever the boundary appears, even in the middle of a line.
-        if is_plain && body.matches(delimiter).count() > count {
-            let pieces = body.split(delimiter).skip(1).filter_map(|piece| piece.split_once('\n'));
-            pieces.for_each(|(_, part)| read_part(part, &mut parts));
-        }
-    }
-    // Without a boundary that all servers agree on, any line that starts with two dashes may be one.
-    if !is_well_formed {
-        read_between_lines(body, &mut parts, |line| line.starts_with("--"));
-    }
-    parts
+/// The boundary that a `Content-Type` gives.
+#[derive(Debug)]
+pub struct Boundary {
+    /// The boundary with two dashes before it, if there is one.
+    delimiter: Option<Finder<'static>>,
+    /// Whether every server reads the same one.
+    is_plain: bool,
 }
 
-/// A test for delimiters that have a CRLF on both sides. It must be given every line, in order.
-fn strict_delimiters(delimiter: &str) -> impl FnMut(&str) -> bool {
-    let mut follows_crlf = true;
-    move |line| {
-        let is_crlf = !splitter::ends_in_bare_lf(line.as_bytes());
-        std::mem::replace(&mut follows_crlf, is_crlf)
-            && is_crlf
-            && splitter::is_delimiter_line(line.as_bytes(), delimiter.as_bytes())
+impl Boundary {
+    pub fn of(content_type: &str) -> Self {
+        let plain = parameters::plain_boundary(content_type);
+        let boundary =
+            plain.map(str::to_owned).or_else(|| parameters::values(content_type, "boundary").into_iter().next());
+        let delimiter = boundary
+            .filter(|boundary| !boundary.is_empty())
+            .map(|boundary| Finder::new(&format!("--{boundary}")).into_owned());
+        Self { delimiter, is_plain: plain.is_some() }
+    }
+
+    /// The parts of a body, or of a stretch of one that starts at a delimiter.
+    pub fn parse(&self, body: &str) -> Vec<Part> {
+        let (bytes, mut parts) = (body.as_bytes(), Vec::new());
+        let mut is_well_formed = false;
+        if let Some(finder) = &self.delimiter {
+            let is_delimiter = |line: &Range<usize>| splitter::is_delimiter_line(&bytes[line.clone()], finder.needle());
+            let mut delimiters: Vec<_> = lines_starting_with(finder, bytes).filter(is_delimiter).collect();
+            let count = delimiters.len();
+            read_between(body, &delimiters, &mut parts);
+            is_well_formed = self.is_plain && count > 0;
+            // Some servers need a CRLF on both sides of a delimiter.
+            delimiters
+                .retain(|line| ![line.start, line.end].iter().any(|end| splitter::ends_in_bare_lf(&bytes[..*end])));
+            if (1..count).contains(&delimiters.len()) {
+                read_between(body, &delimiters, &mut parts);
+            }
+            // Others end a part wherever the boundary appears, even in the middle of a line.
+            if self.is_plain && finder.find_iter(bytes).nth(count).is_some() {
+                let starts: Vec<_> = finder.find_iter(bytes).chain([body.len()]).collect();
+                let pieces = starts.windows(2).filter_map(|pair| body[pair[0]..pair[1]].split_once('\n'));
+                pieces.for_each(|(_, part)| read_part(part, &mut parts));
+            }
+        }
+        // Without a boundary that all servers agree on, any line that starts with two dashes may be one.
+        if !is_well_formed {
+            read_between(body, &lines_starting_with(&Finder::new("--"), bytes).collect::<Vec<_>>(), &mut parts);
+        }
+        parts
     }
 }
 
-/// Reads what follows each line that `is_delimiter` accepts as a part.
-fn read_between_lines(body: &str, parts: &mut Vec<Part>, mut is_delimiter: impl FnMut(&str) -> bool) {
-    let (mut start, mut at) = (None, 0);
-    for line in body.split_inclusive('\n') {
-        if is_delimiter(line) {
-            start.into_iter().for_each(|start| read_part(&body[start..at], parts));
-            start = Some(at + line.len());
-        }
-        at += line.len();
-    }
-    start.into_iter().for_each(|start| read_part(&body[start..], parts));
+/// Each such line, with its line break.
+fn lines_starting_with<'a>(prefix: &'a Finder<'_>, text: &'a [u8]) -> impl Iterator<Item = Range<usize>> + 'a {
+    let mut from = 0;
+    let lines = std::iter::from_fn(move || {
+        let start = from + prefix.find(&text[from..])?;
+        from = memchr::memchr(b'\n', &text[start..]).map_or(text.len(), |length| start + length + 1);
+        Some(start..from)
+    });
+    lines.filter(|line| line.start == 0 || text[line.start - 1] == b'\n')
+}
+
+/// Reads what follows each delimiter as a part.
+fn read_between(body: &str, delimiters: &[Range<usize>], parts: &mut Vec<Part>) {
+    let ends = delimiters.iter().skip(1).map(|next| next.start).chain([body.len()]);
+    delimiters.iter().zip(ends).for_each(|(delimiter, end)| read_part(&body[delimiter.end..end], parts));
 }
 
 fn read_part(text: &str, parts: &mut Vec<Part>) {
     let (head, content) = PartHead::split(text);
-    if head.values("content-disposition").chain(head.values("content-id")).next().is_some() {
+    if !head.dispositions.is_empty() || head.has_id {
         parts.push(Part::new(&head, content));
     }
 }

@@ -59,7 +59,10 @@ pub fn is_labelled_unreadable(content_type: &str) -> bool {
 /// the label may be false.
 pub fn decode(content: &[u8], content_type: &str) -> String {
     let plain = headers::lossy(content);
-    decode_wide(content, content_type).map_or_else(|| plain.to_string(), |decoded| format!("{decoded}\n{plain}"))
+    match decode_wide(content, content_type) {
+        Some(decoded) => format!("{decoded}\n{plain}"),
+        None => plain.into_owned(),
+    }
 }
 
 /// The text of a body's first bytes, in the one encoding that they appear to be in.

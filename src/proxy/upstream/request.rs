@@ -17,6 +17,8 @@ use crate::facts::validation::HOP_BY_HOP;
 use crate::proxy::downstream::DownstreamSession;
 use crate::rule::HeaderEdit;
 
+/// A body of this size fits in a socket's buffer, so writing it cannot fail because the origin has answered early.
+const MAX_SERIALISED_BODY: usize = 32 << 10;
 /// We set these on every request, so the client's own are dropped.
 const SET_BY_US: [&str; 4] = ["x-forwarded-for", "x-forwarded-proto", "x-real-ip", "x-request-id"];
 /// Many frameworks believe these, so they are passed on only from a trusted proxy.
@@ -62,7 +64,8 @@ struct HeadBuilder<'a> {
 
 /// A request head that is ready to send.
 pub enum OutgoingHead {
-    /// A GET without a body is written straight to the socket, since Pingora's session needs to know nothing about it.
+    /// The whole request, which is written to the socket in one call. Pingora's session needs to know nothing about a
+    /// GET without a body, or about a request whose small body has been read in full.
     Serialised(Vec<u8>),
     Parsed(Box<RequestHeader>),
 }
@@ -95,17 +98,27 @@ impl<'a> HeadBuilder<'a> {
         }
     }
 
-    fn finish(self) -> Result<OutgoingHead> {
+    fn finish(self, buffered_body: &[u8]) -> Result<OutgoingHead> {
         let (method, count) = (&self.received.method, Some(self.fields.len()));
-        let is_bare =
-            ["content-length", "transfer-encoding", "upgrade"].iter().all(|name| self.values(name).next().is_none());
-        if method == Method::GET && is_bare && self.received.has_case() {
-            let mut wire = Vec::with_capacity(1000);
-            [b"GET ", self.target, b" HTTP/1.1\r\n"].iter().for_each(|part| wire.extend_from_slice(part));
+        let is_plain = ["transfer-encoding", "upgrade"].iter().all(|name| self.values(name).next().is_none());
+        let is_whole = match self.values("content-length").next() {
+            None => method == Method::GET,
+            Some(length) => {
+                method != Method::HEAD
+                    && (1..=MAX_SERIALISED_BODY).contains(&buffered_body.len())
+                    && length == buffered_body.len().to_string().as_bytes()
+            }
+        };
+        if is_plain && is_whole && self.received.has_case() {
+            let mut wire = Vec::with_capacity(1000 + buffered_body.len());
+            [method.as_str().as_bytes(), b" ", self.target, b" HTTP/1.1\r\n"]
+                .iter()
+                .for_each(|part| wire.extend_from_slice(part));
             for (name, value) in &self.fields {
                 [name, &b": "[..], value, b"\r\n"].iter().for_each(|part| wire.extend_from_slice(part));
             }
             wire.extend_from_slice(b"\r\n");
+            wire.extend_from_slice(buffered_body);
             return Ok(OutgoingHead::Serialised(wire));
         }
         let build = if self.received.has_case() { RequestHeader::build } else { RequestHeader::build_no_case };
@@ -137,7 +150,7 @@ impl UpstreamRequest<'_> {
         if self.buffered_body.is_some() {
             head.remove("expect");
         }
-        head.finish()
+        head.finish(self.buffered_body.as_deref().unwrap_or_default())
     }
 
     fn with_proxy_headers<'a>(

@@ -97,7 +97,7 @@ impl UpstreamSession {
     pub async fn open(
         acquired: AcquiredConnection,
         head: OutgoingHead,
-        buffered_body: Bytes,
+        mut buffered_body: Bytes,
         downstream: &mut DownstreamSession,
         timeout: Duration,
     ) -> Result<Self, Abort> {
@@ -110,6 +110,7 @@ impl UpstreamSession {
                 written
                     .and_then(|written| written.or_err(ErrorType::WriteError, "cannot send the request"))
                     .map_err(Abort::Upstream)?;
+                buffered_body.clear();
                 Transport::Http1(HttpSession::new(stream))
             }
             (Connection::Http1(stream), OutgoingHead::Parsed(head)) => {
@@ -122,7 +123,7 @@ impl UpstreamSession {
                 Box::pin(GrpcCall::start(requests, &head, &endpoint.origin)).await.map_err(Abort::Upstream)?,
             )),
             (Connection::Http2(_), OutgoingHead::Serialised(_)) => {
-                return Err(Abort::upstream(ErrorType::InternalError, "a GET is not gRPC"));
+                return Err(Abort::upstream(ErrorType::InternalError, "an HTTP/1 request is not gRPC"));
             }
         };
         let mut session = Self {

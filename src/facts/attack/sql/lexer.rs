@@ -41,7 +41,17 @@ pub struct Lexer<'a> {
 }
 
 fn is_name_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | b'.') || !byte.is_ascii() && byte != 0xA0
+    static BY_BYTE: [bool; 256] = {
+        let (mut table, mut index) = ([false; 256], 0);
+        while index < 256 {
+            let byte = index as u8;
+            table[index] =
+                byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | b'.') || !byte.is_ascii() && byte != 0xA0;
+            index += 1;
+        }
+        table
+    };
+    BY_BYTE[usize::from(byte)]
 }
 
 /// The position of the quote that ends a string. A doubled quote never ends it.
@@ -199,14 +209,14 @@ impl<'a> Lexer<'a> {
     }
 
     fn word(&mut self) -> Token<'a> {
-        let length = self.span(0, is_name_byte);
-        // In `or.1=.1` the dot starts a number.
-        let before_dot = self.rest[..length].iter().position(|byte| *byte == b'.');
-        if let Some(dot) = before_dot
-            && let Some(word @ (Word::Logic | Word::Select)) = words::keyword(&self.rest[..dot])
-        {
-            self.take(dot);
-            return Token::Word(word);
+        let mut length = self.span(0, |byte| is_name_byte(byte) && byte != b'.');
+        if self.rest.get(length) == Some(&b'.') {
+            // In `or.1=.1` the dot starts a number.
+            if let Some(word @ (Word::Logic | Word::Select)) = words::keyword(&self.rest[..length]) {
+                self.take(length);
+                return Token::Word(word);
+            }
+            length = self.span(length, is_name_byte);
         }
         let name = self.take(length);
         // A prefix such as the N of `N'text'` belongs to the string.

@@ -136,5 +136,5 @@ pub fn is_system_table(name: &[u8]) -> bool {
 
 /// Whether `name` is one of the space-separated `choices`, in any case.
 pub fn is_one_of(name: &[u8], choices: &str) -> bool {
-    choices.split(' ').any(|choice| name.eq_ignore_ascii_case(choice.as_bytes()))
+    choices.as_bytes().split(|byte| *byte == b' ').any(|choice| name.eq_ignore_ascii_case(choice))
 }

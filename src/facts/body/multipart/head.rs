@@ -1,5 +1,7 @@
 //! The headers of one multipart part.
 
+use std::borrow::Cow;
+
 use super::parameters;
 
 /// Whether a part's content is a field's value or an uploaded file.
@@ -13,46 +15,67 @@ pub enum PartKind {
     FileOrField,
 }
 
-/// A part's header lines, with folded lines joined.
-pub struct PartHead(String);
+/// The values of the headers that matter, with folded lines joined.
+#[derive(Default)]
+pub struct PartHead<'a> {
+    pub dispositions: Vec<Cow<'a, str>>,
+    pub types: Vec<Cow<'a, str>>,
+    /// The values of `Content-Transfer-Encoding`.
+    pub codings: Vec<Cow<'a, str>>,
+    pub has_id: bool,
+}
 
-impl PartHead {
+impl<'a> PartHead<'a> {
     /// Splits a part at its first blank line.
-    pub fn split(part: &str) -> (Self, &str) {
-        let (mut head, mut length) = (String::new(), 0);
-        for line in part.split_inclusive('\n') {
-            length += line.len();
-            match line.trim_end_matches(['\r', '\n']) {
-                "" => break,
-                folded if folded.starts_with([' ', '\t']) => head.push_str(folded),
-                line => head.extend(["\n", line]),
+    pub fn split(part: &'a str) -> (Self, &'a str) {
+        let (mut head, mut rest) = (Self::default(), part);
+        loop {
+            let mut ends = memchr::memchr_iter(b'\n', rest.as_bytes()).map(|at| at + 1);
+            let first_end = ends.next().unwrap_or(rest.len());
+            if rest[..first_end].bytes().all(|byte| matches!(byte, b'\r' | b'\n')) {
+                return (head, &rest[first_end..]);
             }
+            let end = [first_end]
+                .into_iter()
+                .chain(ends)
+                .find(|&end| !rest[end..].starts_with([' ', '\t']))
+                .unwrap_or(rest.len());
+            head.add(&rest[..end], end > first_end);
+            rest = &rest[end..];
         }
-        (Self(head), &part[length..])
     }
 
-    pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        let fields = self.0.split('\n').filter_map(|line| line.split_once(':'));
-        fields.filter(move |(found, _)| found.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    fn add(&mut self, header: &'a str, is_folded: bool) {
+        let Some(colon) = header.bytes().position(|byte| byte == b':') else { return };
+        let name = header[..colon].trim();
+        let is = |wanted: &str| name.eq_ignore_ascii_case(wanted);
+        self.has_id |= is("content-id");
+        let lists = [
+            ("content-disposition", &mut self.dispositions),
+            ("content-type", &mut self.types),
+            ("content-transfer-encoding", &mut self.codings),
+        ];
+        let Some((_, values)) = lists.into_iter().find(|(name, _)| is(name)) else { return };
+        let value = header[colon + 1..].trim_end_matches(['\r', '\n']);
+        values.push(if is_folded { value.lines().collect::<String>().into() } else { value.into() });
     }
 
     pub fn field_names(&self) -> Vec<String> {
-        self.values("content-disposition").flat_map(|value| parameters::values(value, "name")).collect()
+        self.dispositions.iter().flat_map(|value| parameters::values(value, "name")).collect()
     }
 
     pub fn file_names(&self) -> Vec<String> {
-        self.values("content-disposition").flat_map(parameters::file_names).collect()
+        self.dispositions.iter().flat_map(|value| parameters::file_names(value)).collect()
     }
 
     /// A part counts as a file only if no server could take it for a field. Otherwise a client could keep a field from
     /// being inspected by giving it a file name that the origin does not see.
     pub fn kind(&self) -> PartKind {
-        let mut dispositions = self.values("content-disposition");
-        match (dispositions.next(), dispositions.next()) {
-            (None, _) if self.values("content-id").next().is_some() => PartKind::FileOrField,
+        match &self.dispositions[..] {
+            [] if self.has_id => PartKind::FileOrField,
             // It has no name, so it cannot be a parameter.
-            (None, _) => PartKind::File,
-            (Some(only), None) => match parameters::plain_file_name_key(only) {
+            [] => PartKind::File,
+            [only] => match parameters::plain_file_name_key(only) {
                 Some("filename") => PartKind::File,
                 Some(_) => PartKind::FileOrField,
                 None => PartKind::Field,

@@ -3,8 +3,11 @@
 use memchr::memmem::Finder;
 
 use super::head::{PartHead, PartKind};
-use super::{Part, parameters, parse};
+use super::{Boundary, Part};
 use crate::facts::headers::lossy;
+
+/// The least that a file's headers count towards the limit. Real ones are longer, and this bounds the number of files.
+const MIN_FILE_COST: usize = 64;
 
 /// Whether a line is `--boundary` or `--boundary--` and nothing else. `delimiter` has the leading dashes.
 pub fn is_delimiter_line(line: &[u8], delimiter: &[u8]) -> bool {
@@ -18,7 +21,7 @@ pub fn ends_in_bare_lf(text: &[u8]) -> bool {
 /// Collects everything up to the start of a file's content and parses it, and then skips to the next delimiter.
 #[derive(Debug)]
 pub struct Splitter {
-    content_type: String,
+    boundary: Boundary,
     delimiter: Finder<'static>,
     /// Outside a file, the bytes that are not yet parsed. Inside one, the last few, in case they start a delimiter.
     buffer: Vec<u8>,
@@ -37,9 +40,10 @@ pub struct Splitter {
 impl Splitter {
     /// `None` if servers might disagree about the boundary. No content can then be skipped safely.
     pub fn new(content_type: &str, limit: usize) -> Option<Self> {
-        let delimiter = Finder::new(&format!("--{}", parameters::plain_boundary(content_type)?)).into_owned();
+        let boundary = Boundary::of(content_type);
+        let delimiter = boundary.delimiter.clone().filter(|_| boundary.is_plain)?;
         Some(Self {
-            content_type: content_type.to_owned(),
+            boundary,
             delimiter,
             buffer: Vec::new(),
             is_inside_file: false,
@@ -76,14 +80,15 @@ impl Splitter {
             let end = file_start.unwrap_or(self.buffer.len());
             let is_over_limit = end - start > self.allowance;
             if file_start.is_some() || is_last || is_over_limit {
-                parts.extend(parse(&self.content_type, &lossy(&self.buffer[start..end.min(start + self.allowance)])));
+                parts.extend(self.boundary.parse(&lossy(&self.buffer[start..end.min(start + self.allowance)])));
             }
             if is_over_limit {
                 return false;
             }
             let Some(end) = file_start else { break };
             // The last line break is kept, so that a delimiter straight after it is seen to start a line.
-            (self.is_inside_file, self.allowance, start) = (true, self.allowance - (end - start), end - 1);
+            self.allowance = self.allowance.saturating_sub((end - start).max(MIN_FILE_COST));
+            (self.is_inside_file, start) = (true, end - 1);
         }
         self.buffer.drain(..start);
         for position in [&mut self.line_start, &mut self.searched].into_iter().chain(&mut self.head_start) {
@@ -95,8 +100,8 @@ impl Splitter {
     /// Reads lines for as far after `start` as the allowance goes, and gives where the content of the next file starts.
     fn find_file_start(&mut self, start: usize) -> Option<usize> {
         let text = &self.buffer[..self.buffer.len().min(start + self.allowance)];
-        while let Some(length) = memchr::memchr(b'\n', &text[self.searched..]) {
-            let end = self.searched + length + 1;
+        let from = self.searched;
+        for end in memchr::memchr_iter(b'\n', &text[from..]).map(|at| from + at + 1) {
             let line = &text[std::mem::replace(&mut self.line_start, end)..end];
             self.searched = end;
             if is_delimiter_line(line, self.delimiter.needle()) {
