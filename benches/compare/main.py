@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
+import bodies
 import chart
 import peers
 import workload
@@ -46,19 +47,9 @@ def measure(servers: dict[Variant, Server], rounds: int, seconds: int) -> dict[t
     return {key: [median(column) for column in zip(*rows, strict=True)] for key, rows in samples.items()}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=2, help="of each trial")
-    parser.add_argument("--rate", type=int, default=500, help="requests a second for the latency trial; 0 skips it")
-    parser.add_argument("--only", action="append", choices=list(peers.FIREWALLS), help="may be repeated")
-    parser.add_argument("--chart", type=Path, help="where to write the chart, as SVG")
-    options = parser.parse_args()
-    os.environ["PATH"] += ":/usr/sbin"
+def compare_rules(origin: int, options: argparse.Namespace) -> None:
     firewalls = options.only or list(peers.FIREWALLS)
-
     with ExitStack() as stack:
-        origin = stack.enter_context(running(peers.origin, 1, 0, core=LOAD_CORE)).setup.port
         servers = {(name, 0): stack.enter_context(running(peer, origin, 0)) for name, peer in peers.BASELINES.items()}
         for name in firewalls:
             verify_limit(name, origin)
@@ -83,6 +74,26 @@ def main() -> None:
     if options.chart:
         costs = {name: {count: results[(name, count), False][0] for count in COUNTS} for name in firewalls}
         options.chart.write_text(chart.draw(costs, {name: results[(name, 0), False][0] for name in peers.BASELINES}))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=2, help="of each trial")
+    parser.add_argument("--rate", type=int, default=500, help="requests a second for the latency trial; 0 skips it")
+    parser.add_argument("--only", action="append", choices=list(peers.FIREWALLS), help="may be repeated")
+    parser.add_argument("--chart", type=Path, help="where to write the chart, as SVG")
+    parser.add_argument("--table", choices=["rules", "bodies"], help="make only this one")
+    options = parser.parse_args()
+    os.environ["PATH"] += ":/usr/sbin"
+
+    with running(peers.origin, 1, 0, core=LOAD_CORE) as origin:
+        if options.table != "bodies":
+            compare_rules(origin.setup.port, options)
+            print()
+        if options.table != "rules":
+            names = [name for name in peers.INSPECTORS if not options.only or name in options.only]
+            bodies.compare(origin.setup.port, names, options.rounds, options.seconds)
 
 
 if __name__ == "__main__":

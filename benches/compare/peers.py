@@ -33,7 +33,7 @@ def nginx_with(setup: Setup, server: str, http: str = "", modules: tuple[str, ..
 daemon off; master_process off; pid nginx.pid; error_log /dev/null emerg; pcre_jit on;
 events {{ worker_connections 4096; }}
 http {{
-    access_log off; keepalive_requests 1000000000; {temporary}
+    access_log off; keepalive_requests 1000000000; client_body_buffer_size 128k; {temporary}
     upstream origin {{ server 127.0.0.1:{setup.origin_port}; keepalive 256; keepalive_requests 1000000000; }}
     {http}
     server {{ listen 127.0.0.1:{setup.port} backlog=4096; location / {{ {server} }} }}
@@ -92,6 +92,34 @@ def modsecurity(setup: Setup) -> list[str]:
     return nginx_with(setup, server + PROXY, http, ("ngx_http_modsecurity_module",))
 
 
+def modsecurity_on_bodies(setup: Setup, *rules: str) -> list[str]:
+    lines = [
+        "SecRuleEngine On",
+        "SecAuditEngine Off",
+        "SecRequestBodyAccess On",
+        "SecResponseBodyAccess Off",
+        'SecRule REQUEST_HEADERS:Content-Type "json" "id:1,phase:1,pass,nolog,ctl:requestBodyProcessor=JSON"',
+    ]
+    path = setup.write("rules.conf", "\n".join([*lines, *rules]))
+    return nginx_with(
+        setup, f"modsecurity on; modsecurity_rules_file {path}; {PROXY}", "", ("ngx_http_modsecurity_module",)
+    )
+
+
+def libinjection(setup: Setup) -> list[str]:
+    return modsecurity_on_bodies(
+        setup,
+        'SecRule ARGS|ARGS_NAMES "@detectSQLi" "id:2,phase:2,deny,status:403,nolog"',
+        'SecRule ARGS|ARGS_NAMES "@detectXSS" "id:3,phase:2,deny,status:403,nolog"',
+    )
+
+
+def core_rule_set(setup: Setup) -> list[str]:
+    return modsecurity_on_bodies(
+        setup, "Include /etc/modsecurity/crs/crs-setup.conf", "Include /usr/share/modsecurity-crs/rules/*.conf"
+    )
+
+
 def haproxy(setup: Setup) -> list[str]:
     denials = "\n".join(f"    http-request deny if {rule['haproxy']}" for rule in workload.rules(setup.rules))
     config = f"""global
@@ -125,19 +153,26 @@ def redis(setup: Setup) -> list[str]:
     return ["redis-server", "--bind", "127.0.0.1", "--port", str(setup.port), "--save", "", "--dir", str(setup.folder)]
 
 
-def celwall(setup: Setup, store: str = "embedded") -> list[str]:
-    sources = [rule["celwall"] for rule in workload.rules(setup.rules)]
-    sources.append(workload.WORKLOAD["limit"].replace(str(UNREACHABLE_LIMIT), str(setup.limit)))
+def celwall_with(setup: Setup, **keys: object) -> list[str]:
     config = {
         "listen": f"127.0.0.1:{setup.port}",
         "admin": {"listen": "127.0.0.1:0"},
         "origin": f"http://127.0.0.1:{setup.origin_port}",
         "threads": 1,
-        "store": store,
         "client_ip": {"trusted_proxies": ["127.0.0.1"]},
-        "rules": [{"name": f"Rule {n}", "source": source, "action": "block"} for n, source in enumerate(sources)],
     }
-    return [str(BINARIES / "celwall"), "run", setup.write("celwall.json", json.dumps(config))]
+    return [str(BINARIES / "celwall"), "run", setup.write("celwall.json", json.dumps(config | keys))]
+
+
+def celwall(setup: Setup, store: str = "embedded") -> list[str]:
+    sources = [rule["celwall"] for rule in workload.rules(setup.rules)]
+    sources.append(workload.WORKLOAD["limit"].replace(str(UNREACHABLE_LIMIT), str(setup.limit)))
+    rules = [{"name": f"Rule {n}", "source": source, "action": "block"} for n, source in enumerate(sources)]
+    return celwall_with(setup, store=store, rules=rules)
+
+
+def injection_preset(setup: Setup) -> list[str]:
+    return celwall_with(setup, include=["preset:injection"])
 
 
 Peer = Callable[[Setup], list[str]]
@@ -147,4 +182,9 @@ FIREWALLS: dict[str, Peer] = {
     "nginx + LuaJIT": luajit,
     "HAProxy": haproxy,
     "nginx + ModSecurity": modsecurity,
+}
+INSPECTORS: dict[str, Peer] = {
+    "celwall": injection_preset,
+    "ModSecurity, libinjection alone": libinjection,
+    "ModSecurity, Core Rule Set": core_rule_set,
 }

@@ -18,6 +18,12 @@ from peers import UNREACHABLE_LIMIT, Peer, Setup
 
 LOAD_CORE, PROXY_CORE = sorted(os.sched_getaffinity(0))[:2]
 CONNECTIONS = 64
+WRK_REPORT = """
+function done(summary)
+    local errors = summary.errors
+    print(summary.requests, summary.duration, errors.status, errors.connect + errors.read + errors.write)
+end
+"""
 
 
 def pinned(core: int, command: list[str]) -> list[str]:
@@ -34,6 +40,7 @@ class Server:
         connection.request(
             changes.get("method", "GET"),
             changes.get("target", workload.REQUEST["target"]),
+            changes.get("body"),
             headers=workload.REQUEST["headers"] | changes.get("headers", {}),
         )
         status = connection.getresponse().status
@@ -49,13 +56,19 @@ class Server:
         return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmRSS:")[2].split()[0]) / 1024
 
     def saturate(self, seconds: int, blocked: bool = False) -> tuple[float, float]:
-        """Runs wrk at full speed. Returns microseconds of CPU for each request, and requests a second."""
+        """Sends the workload's request at full speed, or one that a rule blocks."""
         changes = workload.rules(2)[1]["match"]["headers"] if blocked else {}
-        script = self.setup.write("load.lua", workload.wrk_script(changes))
+        return self.run_wrk(workload.wrk_script(changes), seconds, blocked)
+
+    def run_wrk(
+        self, lua: str, seconds: int, blocked: bool = False, connections: int = CONNECTIONS
+    ) -> tuple[float, float]:
+        """Returns microseconds of CPU for each request, and requests a second."""
+        script = self.setup.write("load.lua", lua + WRK_REPORT)
         command = [
             "wrk",
             "-t1",
-            f"-c{CONNECTIONS}",
+            f"-c{connections}",
             f"-d{seconds}s",
             "-s",
             script,

@@ -34,8 +34,4 @@ function request()
     turn = turn % {ADDRESSES} + 1
     return requests[turn]
 end
-function done(summary)
-    local errors = summary.errors
-    print(summary.requests, summary.duration, errors.status, errors.connect + errors.read + errors.write)
-end
 """
