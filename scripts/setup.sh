@@ -27,6 +27,7 @@ bench,compare            wrk                            wrk                     
 compare                  haproxy                        haproxy                           haproxy      haproxy
 compare                  ngx_http_lua_module.so         libnginx-mod-http-lua             -            -
 compare                  ngx_http_modsecurity_module.so libnginx-mod-http-modsecurity     -            -
+compare                  /etc/modsecurity/crs           modsecurity-crs                   -            -
 apps                     mariadbd                       mariadb-server-core               -            -
 apps                     mariadb                        mariadb-client-core               -            -
 apps                     php                            php-cli                           -            -

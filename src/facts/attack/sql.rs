@@ -42,7 +42,9 @@ pub fn find(value: &[u8], has_quotes: bool, budget: &mut Budget) -> Option<Reaso
 /// `quoted` is the part of the value that was still inside the application's quotes, and the quote that ends it.
 fn parse(text: &[u8], quoted: Option<(&[u8], u8)>, budget: &mut Budget) -> Option<Reason> {
     let mut parser = Parser::new(text, quoted, false);
-    parser.run(budget).or_else(|| {
+    let reason = parser.run(budget);
+    budget.spend(parser.lexer.comments * 4);
+    reason.or_else(|| {
         let read = &text[..text.len() - parser.lexer.rest().len()];
         memchr::memchr2(b'#', b'-', read).and_then(|_| Parser::new(text, quoted, true).run(budget))
     })

@@ -38,6 +38,8 @@ pub struct Lexer<'a> {
     rest: &'a [u8],
     /// Whether `#` and a `--` with no space after it are operators. Each is a comment in only some databases.
     strict_comments: bool,
+    /// How many comments have been skipped. They are not tokens, so the parser pays for them separately.
+    pub comments: usize,
 }
 
 fn is_name_byte(byte: u8) -> bool {
@@ -72,7 +74,7 @@ pub fn find_closing_quote(text: &[u8], quote: u8, backslash_escapes: bool) -> Op
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a [u8], strict_comments: bool) -> Self {
-        Self { rest: text, strict_comments }
+        Self { rest: text, strict_comments, comments: 0 }
     }
 
     /// The text that has not been read yet.
@@ -153,6 +155,7 @@ impl<'a> Lexer<'a> {
                 },
                 _ => return None,
             };
+            self.comments += usize::from(length > 1);
             self.take(length);
         }
     }

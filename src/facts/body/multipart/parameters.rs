@@ -33,8 +33,12 @@ fn split_quoted(text: &str, quote: char) -> (&str, &str) {
 /// Every reading of the parameter `wanted`: plain, as an RFC 2047 encoded word, and in RFC 2231's forms, which are
 /// `name*=utf-8''a%20b` and the continuations `name*0=a; name*1=b`.
 pub fn values(header: &str, wanted: &str) -> Vec<String> {
+    values_among(each(header), wanted)
+}
+
+fn values_among<'a>(parameters: impl Iterator<Item = (&'a str, &'a str)>, wanted: &str) -> Vec<String> {
     let (mut values, mut sections) = (Vec::new(), Vec::new());
-    for (name, value) in each(header) {
+    for (name, value) in parameters {
         let (stem, suffix) = name.split_at(name.find('*').unwrap_or(name.len()));
         match suffix {
             _ if !stem.eq_ignore_ascii_case(wanted) => {}
@@ -135,7 +139,9 @@ pub fn file_names(disposition: &str) -> Vec<String> {
     let hidden = file_name_keys(disposition).filter(|&at| !disposition[..at].trim_end().ends_with(';'));
     for at in hidden.take(MAX_HIDDEN_NAMES) {
         names.extend(
-            values(&disposition[at..], "filename").into_iter().map(|name| name.trim_end_matches('"').to_owned()),
+            values_among(each(&disposition[at..]).take(1), "filename")
+                .into_iter()
+                .map(|name| name.trim_end_matches('"').to_owned()),
         );
     }
     names.retain(|name| !name.is_empty());
