@@ -67,6 +67,7 @@ rules:
     source: >-
       request.limit_rate(tag='login', status_list=[401, 403, 422], interval=60, requests=10)
       or request.limit_rate(tag='login', status_list=[200], content_type='text/html', interval=60, requests=10)
+      or request.limit_rate(tag='login', status_list=[200], path='/wp-login[.]php', interval=60, requests=10)
     action: {block: {status_code: 429, action_duration: 1m}}
 
   # Roomy enough for an office behind one address. Raise it before a load test.

@@ -25,6 +25,9 @@ pub use inspection::{Exemptions, Inspection, NoExemptions};
 #[cfg(any(test, feature = "fuzzing"))]
 pub use value::assert_prefilter_changes_nothing;
 
+/// No attack is shorter than this many bytes.
+const MIN_ATTACK_LENGTH: usize = 3;
+
 /// A kind of injection. Each has a content tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Attack {

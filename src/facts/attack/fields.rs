@@ -1,11 +1,12 @@
 //! Takes a request apart into the values that an application might use, each decoded and with its field's name.
 
+use std::cell::Cell;
 use std::fmt;
 
 use http::header::COOKIE;
 
 use super::trail::MAX_NAME_LENGTH;
-use super::{json, xml};
+use super::{MIN_ATTACK_LENGTH, json, xml};
 use crate::facts::body::{Document, Piece, is_form_name};
 use crate::facts::{Facts, headers, percent};
 
@@ -70,13 +71,15 @@ fn visit_pair(kind: FieldKind, name: &[u8], value: &[u8], visit: &mut Visitor<'_
     }
 }
 
-/// The names and values of a query or a URL-encoded form, still encoded.
+/// The names and values of a query or a URL-encoded form, still encoded. Pairs too short for an attack are left out.
 fn pairs(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let mut start = 0;
     let ends = memchr::memchr_iter(b'&', encoded).chain([encoded.len()]);
-    ends.map(move |end| &encoded[std::mem::replace(&mut start, end + 1)..end]).filter(|pair| !pair.is_empty()).map(
-        |pair| pair.iter().position(|byte| *byte == b'=').map_or((pair, &[][..]), |at| (&pair[..at], &pair[at + 1..])),
-    )
+    ends.map(move |end| &encoded[std::mem::replace(&mut start, end + 1)..end])
+        .filter(|pair| pair.len() >= MIN_ATTACK_LENGTH)
+        .map(|pair| {
+            pair.iter().position(|byte| *byte == b'=').map_or((pair, &[][..]), |at| (&pair[..at], &pair[at + 1..]))
+        })
 }
 
 pub fn in_head(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
@@ -98,9 +101,10 @@ pub fn in_head(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
     }
 }
 
-pub fn in_body(piece: &Piece, visit: &mut Visitor<'_>) {
+/// `is_done` lets the visitor stop a form from being decoded any further.
+pub fn in_body(piece: &Piece, is_done: &Cell<bool>, visit: &mut Visitor<'_>) {
     match piece {
-        Piece::Document(document) => in_document(document, visit),
+        Piece::Document(document) => in_document(document, is_done, visit),
         Piece::Part(part) => {
             for name in &part.names {
                 visit_pair(
@@ -117,7 +121,7 @@ pub fn in_body(piece: &Piece, visit: &mut Visitor<'_>) {
 }
 
 /// Applications often go by how a body looks and not by its type, so this goes by both.
-fn in_document(Document { text, formats, is_sniffed }: &Document, visit: &mut Visitor<'_>) {
+fn in_document(Document { text, formats, is_sniffed }: &Document, is_done: &Cell<bool>, visit: &mut Visitor<'_>) {
     let (text, whole) = (text.as_bytes(), Field { kind: FieldKind::Body, name: b"" });
     let start = json::skip_blanks(text);
     let is_json = json::starts_container(text) || formats.json && start.starts_with(b"\"");
@@ -137,7 +141,9 @@ fn in_document(Document { text, formats, is_sniffed }: &Document, visit: &mut Vi
     if formats.form {
         // `curl -d` labels JSON as a form. Read as one, it has no real names, unless a field is hidden in a string.
         let is_only_a_form = !is_json && !is_markup && !is_sniffed;
-        for (name, value) in pairs(text).filter(|(name, _)| is_only_a_form || is_form_name(name)) {
+        for (name, value) in
+            pairs(text).take_while(|_| !is_done.get()).filter(|(name, _)| is_only_a_form || is_form_name(name))
+        {
             visit_pair(FieldKind::Form, &percent::decode_form(name), &percent::decode_form(value), visit);
         }
     }

@@ -1,6 +1,6 @@
 //! The search for attacks in one request, and what it has found.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use foldhash::HashSet;
 
@@ -95,9 +95,12 @@ impl Inspection {
                 _ => self.scan_value(field, value, exemptions),
             });
         }
-        let pieces = facts.request.fields.pieces();
+        let (pieces, is_done) = (facts.request.fields.pieces(), Cell::new(false));
         for piece in &pieces[std::mem::replace(&mut self.scanned_pieces, pieces.len())..] {
-            fields::in_body(piece, &mut |field, value| self.scan_value(field, value, exemptions));
+            fields::in_body(piece, &is_done, &mut |field, value| {
+                self.scan_value(field, value, exemptions);
+                is_done.set(self.budget.is_spent());
+            });
         }
     }
 

@@ -28,7 +28,9 @@ const OPERATOR: Reason = "SQL operator outside the quotes";
 pub fn find(value: &[u8], has_quotes: bool, budget: &mut Budget) -> Option<Reason> {
     let mut reason = parse(value, None, budget);
     for quote in [b'\'', b'"'].into_iter().filter(|_| has_quotes) {
+        budget.spend(1);
         let Some(end) = find_closing_quote(value, quote, false).filter(|_| reason.is_none()) else { continue };
+        budget.spend(2 + end / 16);
         reason = parse(&value[end + 1..], Some((&value[..end], quote)), budget);
         // MySQL takes `\'` as part of the string, and other databases do not.
         if reason.is_none() && value[..end].ends_with(b"\\") {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::budget::Budget;
 use super::classes::Classes;
 use super::fields::{Field, FieldKind};
-use super::{Attack, Reason, files, html, patterns, script, shell, sql};
+use super::{Attack, MIN_ATTACK_LENGTH, Reason, files, html, patterns, script, shell, sql};
 use crate::facts::percent;
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
@@ -82,8 +82,11 @@ pub fn scan(
     for decodings in 0..=MAX_DECODINGS {
         budget.spend(1 + value.len() / 64);
         let classes = Classes::of(&value);
-        // No attack is shorter than three bytes.
-        if value.len() < 3 || !classes.any(Classes::PUNCTUATION) || wanted.is_empty() || budget.is_spent() {
+        if value.len() < MIN_ATTACK_LENGTH
+            || !classes.any(Classes::PUNCTUATION)
+            || wanted.is_empty()
+            || budget.is_spent()
+        {
             return;
         }
         budget.spend(3);
@@ -98,7 +101,7 @@ pub fn scan(
         if decodings == MAX_DECODINGS || !classes.any(Classes::PERCENT) {
             return;
         }
-        budget.spend(memchr::memchr_iter(b'%', &value).count() / 2);
+        budget.spend(4 + memchr::memchr_iter(b'%', &value).count() / 2);
         match percent::decode_leniently(&value) {
             decoded if decoded.len() < value.len() => value = decoded.into(),
             _ => return,

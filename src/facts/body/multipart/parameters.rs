@@ -52,11 +52,13 @@ fn values_among<'a>(parameters: impl Iterator<Item = (&'a str, &'a str)>, wanted
     if !sections.is_empty() {
         // Some servers join the sections as they are written, and others by their numbers.
         let as_written = join_sections(&sections);
-        sections.sort_by_key(|(number, ..)| *number);
-        let by_number = join_sections(&sections);
+        if !sections.is_sorted_by_key(|(number, ..)| *number) {
+            sections.sort_by_key(|(number, ..)| *number);
+            values.push(join_sections(&sections));
+        }
         // Some stop at the first number that is missing.
         let unbroken = sections.iter().zip(0..).take_while(|((number, ..), expected)| number == expected).count();
-        values.extend([by_number, as_written]);
+        values.push(as_written);
         values.extend((unbroken > 0).then(|| join_sections(&sections[..unbroken])));
     }
     values.dedup();
