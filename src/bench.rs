@@ -94,7 +94,9 @@ fn content(criterion: &mut Criterion) {
     let tags: Vec<_> = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name).collect();
     let file = file_of([format!("tags.any({tags:?})")].into_iter());
     criterion.bench_function("content/GET", |bencher| bencher.iter(evaluate(&file, "")));
-    for (name, field) in [("prose", "comment=It%27s+a+fine+shoe%2C+and+it+fits+%28mostly%29.&"), ("worst", "'+[&")] {
+    for (name, field) in
+        [("prose", "comment=It%27s+a+fine+shoe%2C+and+it+fits+%28mostly%29.&"), ("worst", "a=''''''''%2541&")]
+    {
         for kib in [1, 16, 128] {
             let form = field.repeat((kib << 10) / field.len());
             criterion
