@@ -82,16 +82,25 @@ struct Inner {
     written: HashMap<CountKey, u64>,
 }
 
+fn pragma(connection: &Connection, name: &str) -> Result<i32> {
+    connection.pragma_query_value(None, name, |row| row.get(0))
+}
+
+fn check_format(connection: &Connection) -> std::result::Result<(), Box<dyn std::error::Error>> {
+    match (pragma(connection, "application_id")?, pragma(connection, "user_version")?) {
+        (APPLICATION_ID, VERSION) => Ok(()),
+        _ => Err("it is damaged, or from a newer celwall".into()),
+    }
+}
+
 fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
-    let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
-    match (number("application_id")?, number("user_version")?, number("page_count")?) {
-        (APPLICATION_ID, VERSION, _) => {}
-        (0, 0, 0) => connection.execute_batch(&format!(
+    if pragma(&connection, "page_count")? == 0 {
+        connection.execute_batch(&format!(
             "PRAGMA auto_vacuum = INCREMENTAL;
             BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
-        ))?,
-        _ => return Err("it is damaged, or from a newer celwall".into()),
+        ))?;
     }
+    check_format(&connection)?;
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
         PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 1048576;",

@@ -103,9 +103,9 @@ impl Request {
 
     /// Takes a chunk of the body that arrives after the rules have first run. Tells whether it completes any field.
     pub fn push_body(&mut self, chunk: &[u8], is_last: bool) -> bool {
-        let known = self.fields.pieces().len();
+        let known = self.fields.sections().len();
         self.fields.push(chunk, is_last);
-        let has_new_fields = self.fields.pieces().len() > known;
+        let has_new_fields = self.fields.sections().len() > known;
         if has_new_fields {
             self.cache.form.take();
         }

@@ -122,7 +122,7 @@ fn multipart(input: &[u8]) {
             BodyFields::new(Head { method: &Method::POST, version: Version::HTTP_11, headers: &headers }, 1 << 20);
         input.chunks(size).for_each(|chunk| fields.push(chunk, false));
         fields.push(b"", true);
-        format!("{:?} {}", fields.pieces(), fields.has_uninspected_fields())
+        format!("{:?} {}", fields.sections(), fields.has_uninspected_fields())
     };
     let whole = fields_in_chunks_of(usize::MAX);
     for size in [1, 7] {

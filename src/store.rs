@@ -58,11 +58,13 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
 impl Store {
     /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {
-        Ok(self.rule_rows()?.into_iter().filter(|row| !row.is_exemption()).collect())
+        self.rule_rows(&format!("WHERE domain_id < {}", exemptions::DOMAIN_FLAG))
     }
 
-    fn rule_rows(&self) -> Result<Vec<StoredRule>> {
-        let mut query = self.connection.prepare("SELECT id, domain_id, body FROM rules ORDER BY id")?;
+    /// The rows of the rules table that `filter`, a `WHERE` clause or nothing, selects. Exemptions are rows of it too.
+    fn rule_rows(&self, filter: &str) -> Result<Vec<StoredRule>> {
+        let mut query =
+            self.connection.prepare(&format!("SELECT id, domain_id, body FROM rules {filter} ORDER BY id"))?;
         let rows = query.query_map([], |row| {
             let body: serde_json::Map<_, _> =
                 serde_json::from_str(row.get_ref(2)?.as_str()?).map_err(|error| unreadable(2, error))?;

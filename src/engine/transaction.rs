@@ -131,8 +131,7 @@ impl<'a> Transaction<'a> {
         if !facts.request.fields.is_done() {
             self.remember_reported(&verdict);
         }
-        self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
-        let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
+        let is_refused = self.record_decision(&verdict);
         self.next_phase = match phase {
             _ if is_refused || !self.rule_set.needs_response => None,
             Phase::Access => Some(Phase::HeaderFilter),
@@ -154,8 +153,7 @@ impl<'a> Transaction<'a> {
         self.tags.retain(|tag| tag.set_at.is_none_or(|(phase, _)| phase != Phase::Access));
         self.is_allowed = false;
         let mut verdict = self.run_phase(Phase::Access, facts, now);
-        self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
-        let is_refused = self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse);
+        let is_refused = self.record_decision(&verdict);
         self.next_phase.take_if(|_| is_refused);
 
         // The head has been forwarded, so it is too late to edit it.
@@ -169,6 +167,12 @@ impl<'a> Transaction<'a> {
             .take_if(|decision| self.reported.contains(&decision.rule.id) && !(is_refused && has_new_detections));
         self.remember_reported(&verdict);
         Some(verdict)
+    }
+
+    /// Keeps the verdict's decision, if it has one, and tells whether the request now stands refused.
+    fn record_decision(&mut self, verdict: &Verdict<'a>) -> bool {
+        self.decided_by = verdict.decision.map(|decision| decision.rule).or(self.decided_by);
+        self.decided_by.is_some_and(|rule| rule.action.effect() == Effect::Refuse)
     }
 
     fn remember_reported(&mut self, verdict: &Verdict<'_>) {

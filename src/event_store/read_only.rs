@@ -8,7 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags};
 use serde_json::Value;
 
-use super::{APPLICATION_ID, EventStore, FILE, Filter, Inner, Predicate, VERSION};
+use super::{EventStore, FILE, Filter, Inner, Predicate, check_format};
 
 const BATCH_SIZE: u64 = 1000;
 
@@ -34,10 +34,7 @@ fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Er
         percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
     );
     let connection = Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
-    let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
-    if (number("application_id")?, number("user_version")?) != (APPLICATION_ID, VERSION) {
-        return Err("it is damaged, or from a newer celwall".into());
-    }
+    check_format(&connection)?;
     let event_store =
         EventStore { inner: Mutex::new(Inner { connection, written: Default::default() }), is_on_disk: true };
     let mut next_id = 0;

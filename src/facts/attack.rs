@@ -5,6 +5,7 @@
 mod budget;
 mod classes;
 mod entities;
+mod field_path;
 mod fields;
 mod files;
 mod html;
@@ -14,7 +15,6 @@ mod patterns;
 mod script;
 mod shell;
 mod sql;
-mod trail;
 mod value;
 mod xml;
 

@@ -12,7 +12,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::headers;
 pub use coding::{Coding, Decoder};
-pub use fields::{BodyFields, Document, Piece};
+pub use fields::{BodyFields, Document, Section};
 pub use form::Form;
 pub use format::is_form_name;
 pub use text::is_labelled_wide;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Edit, Result, Store, StoredRule};
 
-const DOMAIN_FLAG: u32 = 1 << 31;
+pub(super) const DOMAIN_FLAG: u32 = 1 << 31;
 const FORMAT_VERSION: u64 = 1;
 
 /// An exemption that was made in the console.
@@ -16,12 +16,6 @@ pub struct StoredExemption {
     pub domain: u32,
     /// The exemption as it would be written in a file. It is `None` if a later release wrote it in a newer format.
     pub body: Option<Value>,
-}
-
-impl StoredRule {
-    pub(super) fn is_exemption(&self) -> bool {
-        self.domain & DOMAIN_FLAG != 0
-    }
 }
 
 impl Edit {
@@ -40,6 +34,6 @@ impl Store {
             domain: row.domain & !DOMAIN_FLAG,
             body: (row.body["version"] == FORMAT_VERSION).then(|| row.body["exemption"].take()),
         };
-        Ok(self.rule_rows()?.into_iter().filter(StoredRule::is_exemption).map(exemption).collect())
+        Ok(self.rule_rows(&format!("WHERE domain_id >= {DOMAIN_FLAG}"))?.into_iter().map(exemption).collect())
     }
 }

@@ -143,7 +143,7 @@ impl Store {
         let (ledger, mut entries, mut edits) = (self.ledger()?, Ledger::new(), Vec::new());
         let mut recorded: HashMap<_, _> =
             ledger.values().filter_map(|entry| Some((entry.live_rule_id()?, &entry.edit))).collect();
-        for rule in self.rule_rows()? {
+        for rule in self.rule_rows("")? {
             // The name is a hash of the content, so that copies of one data directory agree. The stamp is zero, so that
             // the fleet's edits win.
             let name = format!(

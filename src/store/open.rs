@@ -107,7 +107,7 @@ impl Store {
         if finding != "ok" {
             return Err(finding.into());
         }
-        self.rules().and(self.domains()).and(self.ledger()).and(self.penalties(Timestamp(0)))?;
+        self.rule_rows("").and(self.domains()).and(self.ledger()).and(self.penalties(Timestamp(0)))?;
         // `FULL` would not sync the directory, and a power cut could then undo a commit.
         Ok(self.connection.pragma_update(None, "synchronous", "EXTRA")?)
     }

@@ -32,7 +32,7 @@ impl Exemptions for ActiveExemptions<'_> {
         active.iter().any(|exemption| exemption.names(attack, field))
     }
 
-    fn on_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
+    fn with_referring_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
         let request = self.facts.request.for_page(target);
         let head = crate::facts::Head { method: &http::Method::GET, ..self.facts.head };
         let facts = Facts { head, request: &request, ..self.facts };

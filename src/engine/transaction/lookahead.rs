@@ -1,6 +1,8 @@
 //! Questions about rules that have not run yet. The proxy asks them so that it buffers and decodes a body only when
 //! a rule could depend on it.
 
+use std::cell::LazyCell;
+
 use super::view::ViewMode;
 use super::{Transaction, has_passed};
 use crate::engine::phase_rules::{PhaseRules, RuleEntry, Stage};
@@ -24,7 +26,9 @@ impl Transaction<'_> {
         if self.is_firewalled {
             return None;
         }
-        let (readers, is_decided) = (&self.rule_set.request_body_readers, self.is_decided_by_head(facts));
+        let readers = &self.rule_set.request_body_readers;
+        // This runs the deciding rules once more, so it is worked out only if some rule wants the body.
+        let is_decided = LazyCell::new(|| self.is_decided_by_head(facts));
         let candidates = self.candidates(readers, facts, ViewMode::Lookahead);
         let needs = candidates.into_iter().map(|position| &readers.entries[position as usize]).filter_map(|entry| {
             let (rule, needs) = (&entry.rule, &entry.rule.condition.needs);
@@ -33,11 +37,14 @@ impl Transaction<'_> {
                 .iter()
                 .any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts));
             // Once a request is decided, other verdicts on it do not matter, and neither does what is left uninspected.
-            let cannot_change_outcome = is_decided
-                && (rule.phase == Phase::Access && rule.action.kind().decides() && rule.action.penalty().is_zero()
-                    || !needs.request_body && needs.predefined.iter().all(|tag| tag.source == TagSource::Uninspected));
+            let cannot_change_outcome = || {
+                *is_decided
+                    && (rule.phase == Phase::Access && rule.action.kind().decides() && rule.action.penalty().is_zero()
+                        || !needs.request_body
+                            && needs.predefined.iter().all(|tag| tag.source == TagSource::Uninspected))
+            };
             let need = if needs.request_body { BodyNeed::RawPrefix } else { BodyNeed::Fields };
-            (limiter_needs_body || !cannot_change_outcome && self.is_undecided(entry, facts)).then_some(need)
+            (limiter_needs_body || self.is_undecided(entry, facts) && !cannot_change_outcome()).then_some(need)
         });
         needs.max()
     }

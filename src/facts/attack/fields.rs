@@ -5,9 +5,9 @@ use std::fmt;
 
 use http::header::COOKIE;
 
-use super::trail::MAX_NAME_LENGTH;
+use super::field_path::MAX_NAME_LENGTH;
 use super::{MIN_ATTACK_LENGTH, json, xml};
-use crate::facts::body::{Document, Piece, is_form_name};
+use crate::facts::body::{Document, Section, is_form_name};
 use crate::facts::{Facts, headers, percent};
 
 /// What a field's name can start with.
@@ -102,10 +102,10 @@ pub fn in_head(facts: &Facts<'_>, visit: &mut Visitor<'_>) {
 }
 
 /// `is_done` lets the visitor stop a form from being decoded any further.
-pub fn in_body(piece: &Piece, is_done: &Cell<bool>, visit: &mut Visitor<'_>) {
-    match piece {
-        Piece::Document(document) => in_document(document, is_done, visit),
-        Piece::Part(part) => {
+pub fn in_body(section: &Section, is_done: &Cell<bool>, visit: &mut Visitor<'_>) {
+    match section {
+        Section::Document(document) => in_document(document, is_done, visit),
+        Section::Part(part) => {
             for name in &part.names {
                 visit_pair(
                     FieldKind::Form,

@@ -24,8 +24,8 @@ const EXEMPTION_STEPS: usize = 16;
 pub trait Exemptions {
     /// Whether `field` of this request is exempt from `attack`.
     fn is_exempt(&self, attack: Attack, field: &str) -> bool;
-    /// The fields of the page at `target`, which the request's `Referer` names.
-    fn on_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions));
+    /// Calls `ask` with the exemptions of the page at `target`, which the request's `Referer` names.
+    fn with_referring_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions));
 }
 
 /// Exempts nothing.
@@ -36,7 +36,7 @@ impl Exemptions for NoExemptions {
         false
     }
 
-    fn on_page(&self, _: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
+    fn with_referring_page(&self, _: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
         ask(self);
     }
 }
@@ -48,9 +48,9 @@ pub struct Inspection {
     detections: Vec<Detection>,
     budget: Budget,
     has_scanned_head: bool,
-    /// How many of the body's pieces have been scanned.
-    scanned_pieces: usize,
-    /// What was exempt while more fields could come. A later field can make an exemption's `when` false.
+    /// How many of the body's sections have been scanned.
+    scanned_sections: usize,
+    /// The attacks that were exempt. The next scan asks again, because a later field can make a `when` false.
     provisionally_exempt: Vec<(Attack, String, Reason)>,
 }
 
@@ -62,7 +62,7 @@ impl Inspection {
             detections: Vec::new(),
             budget: Budget::for_body_limit(body_limit),
             has_scanned_head: false,
-            scanned_pieces: 0,
+            scanned_sections: 0,
             provisionally_exempt: Vec::new(),
         }
     }
@@ -95,9 +95,9 @@ impl Inspection {
                 _ => self.scan_value(field, value, exemptions),
             });
         }
-        let (pieces, is_done) = (facts.request.fields.pieces(), Cell::new(false));
-        for piece in &pieces[std::mem::replace(&mut self.scanned_pieces, pieces.len())..] {
-            fields::in_body(piece, &is_done, &mut |field, value| {
+        let (sections, is_done) = (facts.request.fields.sections(), Cell::new(false));
+        for section in &sections[std::mem::replace(&mut self.scanned_sections, sections.len())..] {
+            fields::in_body(section, &is_done, &mut |field, value| {
                 self.scan_value(field, value, exemptions);
                 is_done.set(self.budget.is_spent());
             });
@@ -141,7 +141,7 @@ impl Inspection {
                 continue;
             };
             let (path, mut non_exempt_pairs) = (page.path().to_owned(), Vec::new());
-            exemptions.on_page(page, &mut |on_page| {
+            exemptions.with_referring_page(page, &mut |on_page| {
                 let pairs = self.budget.limit(url[query_start + 1..].split(|byte| *byte == b'&'));
                 non_exempt_pairs = pairs.filter(|pair| !on_page.is_exempt(attack, &query_field(pair))).collect();
             });

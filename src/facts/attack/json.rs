@@ -1,7 +1,7 @@
 //! Walks the keys and values of JSON that may be cut short or malformed. A strict parser would stop at a flaw that the
 //! origin's parser forgives.
 
-use super::trail::Trail;
+use super::field_path::FieldPath;
 
 /// Skips white space and a byte order mark.
 pub fn skip_blanks(text: &[u8]) -> &[u8] {
@@ -16,14 +16,14 @@ pub fn starts_container(text: &[u8]) -> bool {
 
 /// Visits each key and value with the keys that lead to it. An array adds nothing to the name.
 pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
-    let (mut trail, mut unescaped) = (Trail::default(), Vec::new());
+    let (mut field_path, mut unescaped) = (FieldPath::default(), Vec::new());
     while let [first, tail @ ..] = rest {
         let (text, after) = match first {
             b'"' | b'\'' => quoted(tail, *first, &mut unescaped),
             b'{' | b'[' | b'}' | b']' | b',' | b':' | b' ' | b'\t' | b'\r' | b'\n' => {
                 match first {
-                    b'{' | b'[' => trail.enter(),
-                    b'}' | b']' => trail.leave(),
+                    b'{' | b'[' => field_path.enter(),
+                    b'}' | b']' => field_path.leave(),
                     _ => {}
                 }
                 rest = tail;
@@ -37,9 +37,9 @@ pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
         };
         rest = after.trim_ascii_start();
         if rest.starts_with(b":") {
-            trail.step(text);
+            field_path.step(text);
         }
-        visit(trail.name(), text);
+        visit(field_path.name(), text);
     }
 }
 

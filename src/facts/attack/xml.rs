@@ -1,11 +1,11 @@
 //! Walks the texts and attribute values of XML that may be cut short or malformed.
 
-use super::trail::Trail;
+use super::field_path::FieldPath;
 
 /// Visits each text and attribute value with the names of the elements around it.
 pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
     // Comments and CDATA sections do not split a text: the application gets it joined.
-    let (mut trail, mut text) = (Trail::default(), Vec::new());
+    let (mut field_path, mut text) = (FieldPath::default(), Vec::new());
     while !rest.is_empty() {
         let (plain, markup) = split(rest, b"<");
         unescape(plain, &mut text);
@@ -16,12 +16,12 @@ pub fn each(mut rest: &[u8], mut visit: impl FnMut(&[u8], &[u8])) {
         } else if markup.starts_with(b"!--") {
             rest = split(markup, b"-->").1;
         } else {
-            visit(trail.name(), text.trim_ascii());
-            rest = tag(markup, &mut trail, &mut text, &mut visit);
+            visit(field_path.name(), text.trim_ascii());
+            rest = tag(markup, &mut field_path, &mut text, &mut visit);
             text.clear();
         }
     }
-    visit(trail.name(), text.trim_ascii());
+    visit(field_path.name(), text.trim_ascii());
 }
 
 /// The text before and after the first `delimiter`. Without one, everything is before it.
@@ -33,14 +33,14 @@ fn split<'a>(text: &'a [u8], delimiter: &[u8]) -> (&'a [u8], &'a [u8]) {
 /// Reads on from a tag's `<`, and gives what follows its `>`.
 fn tag<'a>(
     markup: &'a [u8],
-    trail: &mut Trail,
+    field_path: &mut FieldPath,
     buffer: &mut Vec<u8>,
     visit: &mut impl FnMut(&[u8], &[u8]),
 ) -> &'a [u8] {
     let is_end = markup.starts_with(b"/");
     if !is_end {
-        trail.enter();
-        trail.step(
+        field_path.enter();
+        field_path.step(
             markup
                 .split(|byte| matches!(byte, 0..=b' ' | b'/' | b'>' | b'<' | b'"' | b'\''))
                 .next()
@@ -52,7 +52,7 @@ fn tag<'a>(
         let (mark, after) = rest[at..].split_at(1);
         if mark == b">" {
             if is_end || rest[..at].ends_with(b"/") || matches!(markup, [b'?' | b'!', ..]) {
-                trail.leave();
+                field_path.leave();
             }
             return after;
         }
@@ -60,7 +60,7 @@ fn tag<'a>(
         (written, rest) = split(after, mark);
         buffer.clear();
         unescape(written, buffer);
-        visit(trail.name(), buffer);
+        visit(field_path.name(), buffer);
     }
     &[]
 }

@@ -19,7 +19,7 @@ pub struct Document {
 
 /// A stretch of the body that is complete and can be inspected.
 #[derive(Debug)]
-pub enum Piece {
+pub enum Section {
     Document(Document),
     Part(Part),
 }
@@ -44,7 +44,7 @@ pub struct BodyFields {
     state: State,
     /// The body as it was sent, while it is being sniffed or buffered.
     buffer: Vec<u8>,
-    pieces: Vec<Piece>,
+    sections: Vec<Section>,
     has_uninspected_fields: bool,
     is_post: bool,
     content_type: String,
@@ -75,11 +75,11 @@ impl BodyFields {
     }
 
     /// What has been collected so far. The list only grows.
-    pub fn pieces(&self) -> &[Piece] {
-        &self.pieces
+    pub fn sections(&self) -> &[Section] {
+        &self.sections
     }
 
-    /// Whether the body has, or may have, fields that `pieces` will never show.
+    /// Whether the body has, or may have, fields that `sections` will never show.
     pub fn has_uninspected_fields(&self) -> bool {
         self.has_uninspected_fields
     }
@@ -182,7 +182,7 @@ impl BodyFields {
         if formats.multipart {
             self.add_parts(Boundary::of(&self.content_type).parse(&text));
         }
-        self.pieces.push(Piece::Document(Document {
+        self.sections.push(Section::Document(Document {
             text,
             formats,
             is_sniffed: Formats::declared_by(&self.content_type).is_empty(),
@@ -191,6 +191,6 @@ impl BodyFields {
 
     fn add_parts(&mut self, parts: Vec<Part>) {
         self.has_uninspected_fields |= parts.iter().any(|part| part.is_uninspectable);
-        self.pieces.extend(parts.into_iter().map(Piece::Part));
+        self.sections.extend(parts.into_iter().map(Section::Part));
     }
 }

@@ -1,6 +1,6 @@
 //! The named values of a request, as `request.args` and the `upload_file_` members show them.
 
-use super::fields::{BodyFields, Piece};
+use super::fields::{BodyFields, Section};
 use crate::facts::MultiMap;
 use crate::facts::target::decode_form;
 
@@ -25,8 +25,8 @@ impl Form {
         if kind.is_empty() || kind.contains("x-www-form-urlencoded") {
             form.add_pairs(body);
         }
-        for piece in fields.pieces() {
-            let Piece::Part(part) = piece else { continue };
+        for section in fields.sections() {
+            let Section::Part(part) = section else { continue };
             if let Some(value) = &part.value {
                 part.names.iter().for_each(|name| form.add(name.clone(), value.clone()));
             }

@@ -5,13 +5,13 @@ pub const MAX_NAME_LENGTH: usize = 200;
 
 /// Where a walk through JSON or XML is, as the keys or elements that lead there: `a.b.c`.
 #[derive(Default)]
-pub struct Trail {
+pub struct FieldPath {
     name: Vec<u8>,
     /// The length of the name outside each open level.
     lengths: Vec<usize>,
 }
 
-impl Trail {
+impl FieldPath {
     pub fn name(&self) -> &[u8] {
         &self.name
     }
