@@ -168,7 +168,7 @@ impl Config {
         let fields = root.fields(&KEYS, problems)?;
         let folder = files::folder_of(path);
         let settings = Settings::read(&fields, folder, files, overrides, problems);
-        let geo = settings::geo(&fields, folder, files, problems);
+        let databases = settings::geoip_databases(&fields, folder, files, problems);
         let data_dir = overrides.data_dir_in_use.as_ref().unwrap_or(&settings.data_dir);
         let mut list_loader = lists::ListLoader { folder, data_dir, files, overrides, remote_lists: Vec::new() };
         let mut lists = list_loader.read(&fields, problems);
@@ -179,6 +179,11 @@ impl Config {
         let published_ranges = list_loader.remote_lists;
         let tests =
             fields.get("tests").filter(|_| fields.get("domains").is_some()).map(|list| tests::read(list, problems));
+        let listed_networks = PREDEFINED_TAGS.iter().filter_map(|tag| match tag.source {
+            TagSource::Network(network) if lists.contains_key(tag.name) => Some(network),
+            _ => None,
+        });
+        let geo = Geo::new(databases, listed_networks.collect());
         let scope_id = rand::random();
         let scope = Scope { lists: &lists, geo: &geo, id: scope_id };
         let mut rule_loader = rules::RuleLoader::new(scope, path, files, tests.unwrap_or_default());

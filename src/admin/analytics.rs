@@ -132,7 +132,7 @@ fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
         let mut summary = json!({
             "id": event["reference_id"], "request_time": event["time"], "rule_id": event["rule_id"].to_string(), "result": result,
             "status_code": event["status"].as_u64().unwrap_or(0), "traffic_types": "",
-            "organization": address::parse(text("client_ip")).map(|ip| config.geo.org(ip)).unwrap_or_default(),
+            "organization": address::parse(text("client_ip")).map(|ip| config.geo.org_if_loaded(ip)).unwrap_or_default(),
             "user_agent_client": UserAgent::parse(text("user_agent")).client,
         });
         let same = "action client_ip country decision domain domain_id method optional_action path reference_id rule_name user_agent";

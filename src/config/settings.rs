@@ -14,7 +14,7 @@ use super::{Limits, Overrides, challenge, pages, store};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::client_ip::ClientIpConfig;
-use crate::facts::geo::{Database, Geo};
+use crate::facts::geo::Database;
 use crate::fleet::Fleet;
 use crate::pages::Pages;
 use crate::signing::Signer;
@@ -179,9 +179,14 @@ fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIpConfig {
     }
 }
 
-pub(super) fn geo(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Geo {
+pub(super) fn geoip_databases(
+    fields: &Fields<'_>,
+    folder: &Path,
+    files: &mut Files,
+    problems: &mut Problems,
+) -> Vec<Database> {
     let section = fields.section("geoip", &["databases"], problems);
-    let Some(list) = setting(&section, "databases", problems) else { return Geo::default() };
+    let Some(list) = setting(&section, "databases", problems) else { return Vec::new() };
     let databases = list.one_or_many().iter().filter_map(|name| {
         let path = folder.join(name.text(problems)?);
         let database = Database::new(files.bytes(&path, MAX_DATABASE_SIZE, Some(&name.location), problems)?);
@@ -190,5 +195,5 @@ pub(super) fn geo(fields: &Fields<'_>, folder: &Path, files: &mut Files, problem
             Some,
         )
     });
-    Geo::new(databases.collect())
+    databases.collect()
 }

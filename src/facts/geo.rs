@@ -3,6 +3,9 @@
 mod builtin;
 mod countries;
 mod database;
+mod labels;
+mod organisations;
+mod table;
 
 use std::net::IpAddr;
 use std::sync::LazyLock;
@@ -14,6 +17,9 @@ pub use database::Database;
 /// The values of `whois.owner_type`.
 pub const OWNER_TYPES: [&str; 8] =
     ["commercial", "educational", "government", "hosting services", "isp", "mobile network", "network", "reserved"];
+
+/// The owner types that need no database.
+pub const BUILT_IN_OWNER_TYPES: [&str; 2] = ["hosting services", "reserved"];
 
 /// Blocks that IANA keeps from the public internet.
 static RESERVED: LazyLock<IpSet> = LazyLock::new(|| {
@@ -49,25 +55,61 @@ pub enum Network {
     Cdn,
 }
 
-/// The operator's GeoIP databases, which are tried in order. The built-in country data comes last.
+/// The operator's GeoIP databases, which are tried in order, and the built-in data.
+///
+/// The built-in countries answer when no database knows an address. Any other built-in field is used only if the
+/// operator has no source for it, so that it never widens a rule that was written for that source.
 #[derive(Default)]
 pub struct Geo {
     databases: Vec<Database>,
+    /// The networks for which the operator has a list.
+    listed: Vec<Network>,
 }
 
 impl Geo {
-    pub fn new(databases: Vec<Database>) -> Self {
-        Self { databases }
+    pub fn new(databases: Vec<Database>, listed: Vec<Network>) -> Self {
+        Self { databases, listed }
     }
 
-    /// Unpacks the built-in data now, so that no request has to.
+    /// Unpacks the built-in countries now, so that no request has to.
     pub fn warm_up() {
         LazyLock::force(&builtin::COUNTRIES);
     }
 
-    /// Whether any database has this field.
+    /// Unpacks the built-in data that a rule needs to read this field, so that no request has to.
+    pub fn prepare(&self, field: GeoField) {
+        match field {
+            _ if !self.is_built_in(field) => {}
+            GeoField::Country => Self::warm_up(),
+            GeoField::Asn => _ = LazyLock::force(&builtin::ASNS),
+            GeoField::Org => {
+                LazyLock::force(&builtin::ASNS);
+                builtin::organisations();
+            }
+            GeoField::OwnerType | GeoField::Network(_) => {
+                LazyLock::force(&builtin::LABELS);
+                self.prepare(GeoField::Asn);
+            }
+        }
+    }
+
+    /// Whether a database or the built-in data has this field.
     pub fn supplies(&self, field: GeoField) -> bool {
-        field == GeoField::Country || self.databases.iter().any(|database| database.supplies(field))
+        self.is_in_database(field) || self.is_built_in(field)
+    }
+
+    fn is_in_database(&self, field: GeoField) -> bool {
+        self.databases.iter().any(|database| database.supplies(field))
+    }
+
+    /// Whether the built-in data is used for this field.
+    pub fn is_built_in(&self, field: GeoField) -> bool {
+        match field {
+            GeoField::Country => true,
+            GeoField::Network(Network::Proxy | Network::Vpn | Network::Tor) => false,
+            GeoField::Network(network) if self.listed.contains(&network) => false,
+            _ => !self.is_in_database(field),
+        }
     }
 
     fn find<'a, T>(&'a self, ip: IpAddr, read: impl Fn(&database::Record<'a>) -> Option<T>) -> Option<T> {
@@ -75,28 +117,46 @@ impl Geo {
     }
 
     pub fn country(&self, ip: IpAddr) -> String {
-        let code = self.find(ip, database::Record::country).or_else(|| builtin::COUNTRIES.find(ip));
+        let code = self.find(ip, database::Record::country).or_else(|| builtin::country(ip));
         code.unwrap_or_default().to_ascii_uppercase()
     }
 
     pub fn org(&self, ip: IpAddr) -> String {
-        self.find(ip, database::Record::org).unwrap_or_default().to_owned()
+        let built_in = || self.is_built_in(GeoField::Org).then(|| builtin::organisations().find(builtin::asn(ip)))?;
+        self.find(ip, database::Record::org).or_else(built_in).unwrap_or_default().to_owned()
+    }
+
+    /// The organisation for a report, which is not worth unpacking the built-in names for.
+    pub fn org_if_loaded(&self, ip: IpAddr) -> String {
+        if self.is_built_in(GeoField::Org) && !builtin::has_organisations() { String::new() } else { self.org(ip) }
     }
 
     /// The autonomous system's number, or zero if it is unknown.
     pub fn asn(&self, ip: IpAddr) -> u32 {
-        self.find(ip, database::Record::asn).unwrap_or(0)
+        let built_in = || self.is_built_in(GeoField::Asn).then(|| builtin::asn(ip));
+        self.find(ip, database::Record::asn).or_else(built_in).unwrap_or(0)
+    }
+
+    /// The built-in label of the address's autonomous system. The operator's AS numbers are used if there are any,
+    /// because they are likely to be newer.
+    fn label(&self, ip: IpAddr) -> Option<Network> {
+        builtin::LABELS.get(&self.asn(ip)).copied()
     }
 
     pub fn is_in(&self, network: Network, ip: IpAddr) -> bool {
+        if self.is_built_in(GeoField::Network(network)) {
+            return self.label(ip) == Some(network);
+        }
         let mut databases = self.databases.iter().filter(|database| database.supplies(GeoField::Network(network)));
         databases.any(|database| database.record(ip).and_then(|record| record.is_in(network)) == Some(true))
     }
 
     pub fn owner_type(&self, ip: IpAddr) -> &'static str {
+        let is_labelled = || self.is_built_in(GeoField::OwnerType) && self.label(ip) == Some(Network::Hosting);
         // If any database says that it is hosting, that wins over an earlier database's coarser answer.
         self.find(ip, |record| record.owner_type().filter(|kind| *kind == "hosting services"))
             .or_else(|| self.find(ip, database::Record::owner_type))
+            .or_else(|| is_labelled().then_some("hosting services"))
             .unwrap_or(if RESERVED.contains(ip) { "reserved" } else { "" })
     }
 }

@@ -10,7 +10,7 @@ rules:
   - name: Custom
     conditions:
       - country: {country_code: [UK]}  #! warning: `GB`
-      - organization: {organization: Example}  #! warning: no loaded database
+      - owner_types: {owner_types: [ISP, HOSTING_SERVICES], negation: true}  #! warning: `ISP` matches no client
       - url: {url: "/search?q="}  #! warning: does not include the query
     action: block
   - name: Not supplied

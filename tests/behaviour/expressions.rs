@@ -289,7 +289,7 @@ fn what_cannot_match_as_meant_gets_a_warning() {
         ("whois.country == 'UK'", "`GB`"),
         ("request.method in ['GET', 'OPTION']", "did you mean `OPTIONS`?"),
         ("request.method == 'get'", "did you mean `GET`?"),
-        ("whois.org == 'Example'", "no loaded database has `whois.org`"),
+        ("whois.owner_type == 'isp'", "no loaded database has `whois.owner_type`"),
         ("request.method == 'GET' or 'POST'", "the same for every request"),
         ("request.path.startsWith('admin')", "starts with a slash"),
         ("'%2e' in request.uri", "request.raw_uri"),

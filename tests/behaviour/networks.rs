@@ -9,6 +9,48 @@ use crate::support::*;
 
 const ALL: &str = "tags.any(['hostingservices', 'proxynetwork', 'vpnnetwork', 'tor', 'cdn'])";
 
+const AMAZON: &str = "52.95.110.1";
+const CLOUDFLARE: &str = "104.16.0.1";
+
+#[test]
+fn hosting_networks_and_cdns_need_no_set_up() {
+    let (hosting, _origin) = Celwall::start(&blocking("tags.exists('hostingservices')"));
+    let (cdn, _origin) = Celwall::start(&blocking("tags.exists('cdn')"));
+    for (network, client, expected) in [
+        ("Amazon", AMAZON, [403, 200]),
+        ("Google Cloud", "34.120.0.1", [403, 200]),
+        ("Hetzner", "2a01:4f8::1", [403, 200]),
+        ("Cloudflare", "2606:4700::1", [200, 403]),
+        ("Cloudflare, for WARP", "104.28.0.1", [200, 403]),
+        ("Akamai, for iCloud Private Relay", "172.224.226.1", [200, 403]),
+        ("Fastly", "151.101.1.1", [200, 403]),
+        ("Comcast", "73.15.0.1", [200, 200]),
+        ("Google Fiber", "136.32.0.1", [200, 200]),
+        ("T-Mobile", "172.56.0.1", [200, 200]),
+        ("T-Mobile", "2607:fb90::1", [200, 200]),
+        ("Zscaler", "165.225.0.1", [200, 200]),
+        ("a private network", "10.0.0.1", [200, 200]),
+    ] {
+        assert_eq!([&hosting, &cdn].map(|celwall| celwall.status(&get("/").from(client))), expected, "{network}");
+    }
+}
+
+#[test]
+fn the_operators_own_source_takes_the_place_of_the_built_in_one() {
+    for (source, expected) in [
+        ("lists: {cdn: [203.0.113.0/24]}", [403, 200, 403]),
+        ("lists: {hostingservices: [203.0.113.0/24]}", [200, 403, 403]),
+        ("geoip: {databases: [a.mmdb]}", [200, 403, 403]),
+    ] {
+        let database = mmdb::database("GeoIP2-Anonymous-IP", &json!({"is_hosting_provider": true}));
+        let folder = Folder::new(format!("{BEHIND_A_PROXY}{source}\n{}", blocking(ALL))).with("a.mmdb", database);
+        let origin = Origin::echo();
+        let celwall = folder.serve(&origin);
+        let statuses = [AMAZON, CLOUDFLARE, "203.0.113.9"].map(|ip| celwall.status(&get("/").from(ip)));
+        assert_eq!(statuses, expected, "{source}");
+    }
+}
+
 #[test]
 fn databases_supply_the_tags() {
     for (kind, record, tags) in [
@@ -42,8 +84,8 @@ fn a_list_supplies_the_tag_of_its_name() {
     assert_eq!(["192.0.2.9", "192.0.2.16"].map(|ip| celwall.status(&get("/").from(ip))), [403, 200]);
     let listed = celwall.api().column("/waap/v1/tags", "name").to_string();
     assert_eq!(
-        ["\"tor\"", "\"sql\"", "\"knownbot\"", "\"cdn\""].map(|tag| listed.contains(tag)),
-        [true, true, true, false]
+        ["\"tor\"", "\"sql\"", "\"knownbot\"", "\"cdn\"", "\"vpnnetwork\""].map(|tag| listed.contains(tag)),
+        [true, true, true, true, false]
     );
     assert!(!celwall.log().contains("warning"));
 }

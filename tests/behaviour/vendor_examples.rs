@@ -81,6 +81,13 @@ fn countries() {
 }
 
 #[test]
+fn owners() {
+    let (google, home) = ([get("/").from(US)], [get("/").from("73.15.0.1")]);
+    assert_matches("whois.org in ['Google Inc', 'Google Inc.', 'Google LLC', 'Google Incorporated']", &google, &home);
+    assert_matches("whois.owner_type != 'hosting services'", &home, &google);
+}
+
+#[test]
 fn addresses() {
     assert_matches(
         "request.ip == '117.20.32.5' or request.ip == '117.20.32.4' or request.ip_in_range('72.21.217.0', '72.21.217.255')",

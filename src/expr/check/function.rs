@@ -130,7 +130,7 @@ impl<'a> Checker<'a> {
                 let text = self.expect(text, &Type::Text);
                 let compiled = self.pattern(pattern, text.as_ref().map_or(Fold::Exact, |text| text.fold));
                 let (text, compiled) = text.zip(compiled)?;
-                self.lint_pattern(&text.term, &compiled.source, &pattern.span);
+                self.lint_pattern(&text.term, &compiled, &pattern.span);
                 Some(Test::Text(text.term, Matcher::Pattern(Arc::new(compiled))).into())
             }
             _ => self.standard_function(call, &operands),

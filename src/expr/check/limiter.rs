@@ -76,7 +76,7 @@ impl<'a> Checker<'a> {
     fn filter(&mut self, argument: Option<&'a Syntax>, field: TextField) -> Option<Option<Pattern>> {
         self.check_optional(argument, |this, pattern| {
             let compiled = this.pattern(pattern, Fold::Exact)?;
-            this.lint_pattern(&Term::Text(field), &compiled.source, &pattern.span);
+            this.lint_pattern(&Term::Text(field), &compiled, &pattern.span);
             Some(compiled)
         })
     }

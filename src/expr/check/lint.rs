@@ -4,8 +4,8 @@ use super::Checker;
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
 use crate::expr::tree::Term;
-use crate::expr::{Diagnostic, Span};
-use crate::facts::geo::{self, OWNER_TYPES};
+use crate::expr::{Diagnostic, List, Pattern, Span};
+use crate::facts::geo::{self, BUILT_IN_OWNER_TYPES, GeoField, OWNER_TYPES};
 use crate::facts::user_agent::{CLIENT_TYPES, DEVICE_TYPES};
 use crate::suggest;
 
@@ -43,7 +43,9 @@ pub enum MatchKind {
 }
 
 impl Checker<'_> {
-    pub(super) fn lint_pattern(&mut self, subject: &Term, pattern: &str, span: &Span) {
+    pub(super) fn lint_pattern(&mut self, subject: &Term, pattern: &Pattern, span: &Span) {
+        self.lint_owner_type(subject, &pattern.source, span, |known| pattern.is_match(known) == Ok(true));
+        let pattern: &str = &pattern.source;
         // A rule that looks for double-encoded path traversal uses these escapes on purpose.
         let is_intended = ["%2e", "%2f", "%5c"].iter().any(|escape| pattern.to_ascii_lowercase().contains(escape));
         if let Term::Text(field) = subject
@@ -69,8 +71,44 @@ impl Checker<'_> {
                 .or_else(|| impossible_value(field, match_kind, constant)),
             _ => None,
         };
-        if let Some((message, help)) = finding {
+        match finding {
+            Some((message, help)) => self.report(Diagnostic::warning(span, message).help(help)),
+            None => self.lint_owner_type_constant(subject, match_kind, constant, span),
+        }
+    }
+
+    pub(super) fn lint_list(&mut self, subject: &Term, match_kind: MatchKind, list: &List, span: &Span) {
+        if self.is_built_in_owner_type(subject) {
+            list.entries().for_each(|entry| self.lint_owner_type_constant(subject, match_kind, entry, span));
+        }
+    }
+
+    fn lint_owner_type_constant(&mut self, subject: &Term, match_kind: MatchKind, constant: &str, span: &Span) {
+        self.lint_owner_type(subject, constant, span, |known| {
+            let wanted = TextField::OwnerType.fold().apply(constant.into());
+            match match_kind {
+                MatchKind::Whole => wanted.is_empty() || known == wanted,
+                MatchKind::Start => known.starts_with(&*wanted),
+                MatchKind::Part => known.contains(&*wanted),
+            }
+        });
+    }
+
+    /// Warns if no client can have the owner type that is looked for. A negated test of it would match everyone.
+    fn lint_owner_type(&mut self, subject: &Term, written: &str, span: &Span, matches: impl Fn(&str) -> bool) {
+        if self.is_built_in_owner_type(subject) && !BUILT_IN_OWNER_TYPES.into_iter().any(matches) {
+            let message = format!("no loaded database has `whois.owner_type`, so `{written}` matches no client");
+            let help = "only `hosting services` and `reserved` are built in; add a database, as in \
+                        `geoip: {databases: [GeoIP2-Enterprise.mmdb]}`";
             self.report(Diagnostic::warning(span, message).help(help));
+        }
+    }
+
+    fn is_built_in_owner_type(&self, subject: &Term) -> bool {
+        match subject {
+            Term::Folded(_, inner) => self.is_built_in_owner_type(inner),
+            Term::Text(TextField::OwnerType) => self.scope.geo.is_built_in(GeoField::OwnerType),
+            _ => false,
         }
     }
 }

@@ -98,22 +98,19 @@ impl<'a> Checker<'a> {
                 .fail(Diagnostic::error(whole, message).help(format!("give the rule `phase: {}`", earliest.name())));
         }
         self.needs.response_body |= reads_response_body;
-        let field = match &member.kind {
-            Kind::Text(TextField::Org) => GeoField::Org,
-            Kind::Text(TextField::OwnerType) => GeoField::OwnerType,
-            Kind::Number(NumberField::Asn) => GeoField::Asn,
-            _ => GeoField::Country,
-        };
-        self.needs.scope |= field != GeoField::Country || !self.scope.geo.supplies(field);
-        if !self.scope.geo.supplies(field) {
-            let warning = Diagnostic::warning(
-                whole,
-                format!("no loaded database has `whois.{}`, so it is unknown for every client", name.text),
-            );
-            let example = if field == GeoField::OwnerType { "GeoIP2-Enterprise.mmdb" } else { "GeoLite2-ASN.mmdb" };
-            self.report(warning.help(format!("add one, as in `geoip: {{databases: [{example}]}}`")));
+        match &member.kind {
+            Kind::Text(TextField::Org) => self.prepare_geo(GeoField::Org),
+            Kind::Text(TextField::OwnerType) => self.prepare_geo(GeoField::OwnerType),
+            Kind::Number(NumberField::Asn) => self.prepare_geo(GeoField::Asn),
+            _ => {}
         }
         Some(member)
+    }
+
+    /// Loads the data for a field. Which data that is depends on the scope, so another scope must compile it again.
+    pub(super) fn prepare_geo(&mut self, field: GeoField) {
+        self.needs.scope = true;
+        self.scope.geo.prepare(field);
     }
 
     fn read(&mut self, member: &Member, whole: &Span) -> Option<Typed> {

@@ -98,7 +98,10 @@ impl<'a> Checker<'a> {
     pub(super) fn substring(&mut self, (written, needles): (&Syntax, Typed), text: Typed) -> Option<Test> {
         let fold = shared_fold(&text, &needles);
         let matcher = match &needles.term {
-            Term::NamedList(list) => list.matcher(SearchMode::Substring, fold),
+            Term::NamedList(list) => {
+                self.lint_list(&text.term, MatchKind::Part, list, &written.span);
+                list.matcher(SearchMode::Substring, fold)
+            }
             Term::Constant(constant) => {
                 let needles = self.constant_texts(constant, written)?;
                 for (index, needle) in needles.iter().enumerate() {
@@ -121,7 +124,10 @@ impl<'a> Checker<'a> {
             }
             (_, Type::Text, Term::NamedList(named)) => match named.addresses() {
                 Ok(addresses) => return Some(Test::Address(item.term, addresses)),
-                Err(_) => named.matcher(SearchMode::Whole, item.fold),
+                Err(_) => {
+                    self.lint_list(&item.term, MatchKind::Whole, named, &right.span);
+                    named.matcher(SearchMode::Whole, item.fold)
+                }
             },
             (_, Type::Text, Term::Constant(constant @ Value::List(_))) if !item.is_constant() => {
                 let texts = self.constant_texts(constant, right)?;

@@ -5,6 +5,7 @@ use crate::expr::syntax::Syntax;
 use crate::expr::tree::{Loop, LoopKind, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Span, TagUse, normalise_tag};
+use crate::facts::geo::GeoField;
 use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
 
 impl<'a> Checker<'a> {
@@ -21,7 +22,7 @@ impl<'a> Checker<'a> {
             return Some(if all { Test::All(tests.collect()) } else { Test::Any(tests.collect()) });
         }
         self.needs.computed_tags = true;
-        PREDEFINED_TAGS.iter().filter(|_| !user_defined).for_each(|tag| self.needs.add_predefined_tag(tag));
+        PREDEFINED_TAGS.iter().filter(|_| !user_defined).for_each(|tag| self.read_predefined_tag(tag));
         match checked.ty {
             Type::Text | Type::Dyn => Some(Test::Tag { name: checked.term, user_defined }),
             Type::List(_) => {
@@ -37,8 +38,7 @@ impl<'a> Checker<'a> {
     pub(super) fn tag(&mut self, written: &str, user_defined: bool, span: &Span) -> String {
         let tag = normalise_tag(written);
         if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
-            self.needs.add_predefined_tag(predefined);
-            self.needs.scope |= matches!(predefined.source, TagSource::Network(_));
+            self.read_predefined_tag(predefined);
             if let (TagSource::Network(_), Some(list)) = (predefined.source, self.scope.lists.get(&tag))
                 && let Err(entry) = list.addresses()
             {
@@ -48,5 +48,12 @@ impl<'a> Checker<'a> {
         }
         self.needs.tags.push(TagUse { tag: tag.clone(), user_defined, span: span.clone() });
         tag
+    }
+
+    fn read_predefined_tag(&mut self, tag: &'static PredefinedTag) {
+        self.needs.add_predefined_tag(tag);
+        if let TagSource::Network(network) = tag.source {
+            self.prepare_geo(GeoField::Network(network));
+        }
     }
 }
