@@ -17,7 +17,9 @@ pub enum Certainty {
     Table,
     /// It has `*` or a function that SQL knows.
     Syntax,
-    /// It has a condition, a system table, a variable or a dangerous function.
+    /// It compares with `<` or `>`, as the queries that people write in notebooks and reports do.
+    Range,
+    /// It tests for equality, or has a system table, a variable or a dangerous function.
     Certain,
 }
 
@@ -65,7 +67,11 @@ pub fn select(mut lexer: Lexer<'_>, budget: &mut Budget) -> Certainty {
                 continue;
             }
             _ if wants_value => break,
-            Token::Equals | Token::Comparison | Token::Word(Word::Like) if has_filter => return Certainty::Certain,
+            Token::Equals | Token::Word(Word::Like) if has_filter => return Certainty::Certain,
+            Token::Comparison if has_filter => {
+                (certainty, wants_value) = (Certainty::Range, true);
+                continue;
+            }
             Token::Word(Word::Union) if has_table => return Certainty::Certain,
             Token::Word(Word::Into) if is_output_file(lexer) => return Certainty::Certain,
             Token::Word(Word::From | Word::Filter | Word::Inner | Word::Infix | Word::Limit | Word::Logic)
