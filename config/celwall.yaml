@@ -20,10 +20,18 @@ client_ip:
 lists:
   trusted: []  # such as [192.0.2.0/24, "2001:db8::/32"]
 
-# Presets are rule files that are built in; read them in config/presets/. In
-# front of WordPress, add preset:wordpress, which lets editors save HTML. Two
-# more are a matter of choice: preset:ai-crawlers and preset:security-headers.
-include: [preset:scanners, preset:injection]
+# Presets are rule files that are built in; `celwall presets` lists them. In
+# front of WordPress, add preset:wordpress, which lets editors save HTML. If
+# your visitors all use browsers, add preset:behaviour and preset:bots too.
+include: [preset:scanners, preset:injection, preset:owasp]
+
+# Each rule of a preset is a policy, which is `active`, `monitor` or `off`. Some
+# sites expect forms from other sites or uploads of scripts, so those are only
+# logged here. A policy can be turned on without the rest of its preset.
+policies:
+  csrf: monitor
+  web-shell: monitor
+  brute-force: active
 
 # A field that rightly holds scripts or SQL, such as an editor's, will trip
 # preset:injection. After a day in `monitor`, `celwall tune` reads the events
@@ -127,6 +135,10 @@ tests:
         repeat: 10
         expect: pass
       - {request: {method: POST, url: /wp-login.php}, expect: {status: 429, rule: Stop password guessing}}
+  - name: Guessing slowly earns a captcha
+    steps:
+      - {request: {method: POST, url: /login}, response: {status: 401}, repeat: 16, every: 30s, expect: pass}
+      - {request: {method: POST, url: /login}, expect: {action: captcha, rule: Brute-force protection}}
   - name: A flood is cut off
     steps:
       - {request: {url: /}, repeat: 2000, expect: pass}

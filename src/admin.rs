@@ -13,6 +13,7 @@ mod listen;
 mod listing;
 mod openapi;
 mod operation;
+mod policies;
 mod reputation;
 mod request;
 mod response;
@@ -40,6 +41,7 @@ static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     [
         domains::operations(),
         rules::operations(),
+        policies::operations(),
         reputation::operations(),
         descriptor::operations(),
         analytics::operations(),

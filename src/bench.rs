@@ -56,7 +56,7 @@ fn evaluate(file: &str, form: &str) -> impl FnMut() + use<> {
     let header = |(name, value): (&String, &Value)| Some((name.parse().ok()?, value.as_str()?.parse().ok()?));
     let headers: HeaderMap = sample["headers"].as_object().into_iter().flatten().filter_map(header).collect();
     let target = sample["target"].as_str().unwrap_or_default().to_owned();
-    let (state, lookups) = (State::new(state::DEFAULT_MEMORY, Timestamp(0)), config.lookups(Arc::default()));
+    let (state, lookups) = (State::new(state::DEFAULT_MEMORY, Timestamp(0)), config.lookups(Arc::default(), &[]));
     let (form, mut turn) = (form.to_owned(), 0);
     move || {
         turn += 1;

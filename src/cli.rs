@@ -8,6 +8,7 @@ mod explain;
 mod export;
 mod health;
 mod offline;
+mod presets;
 mod replay;
 mod request;
 mod run;
@@ -58,8 +59,10 @@ enum Command {
     Replay(replay::Replay),
     /// Print the exemptions that would let honest requests through, from past events
     Tune(tune::Tune),
-    /// Print the rules and exemptions made through the API and the console, as YAML
+    /// Print the rules, exemptions and policy switches made through the API and the console, as YAML
     Export(export::Export),
+    /// List the built-in presets and their policies, or print one preset
+    Presets(presets::Presets),
     /// Exit 0 if the celwall that serves a file is healthy
     Health(health::Health),
     /// Print the file's JSON Schema, for editors
@@ -132,6 +135,7 @@ pub fn main() -> ExitCode {
         Command::Schema => describe::schema(),
         Command::Completions { shell } => describe::completions(shell),
         Command::Export(command) => command.execute(),
+        Command::Presets(command) => command.execute(),
         Command::Health(command) => command.execute(),
     };
     let thread = thread::Builder::new().name("control".into()).stack_size(STACK_SIZE).spawn(run);

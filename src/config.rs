@@ -10,6 +10,7 @@ mod domain;
 mod environment;
 mod files;
 mod index_groups;
+mod library;
 mod limits;
 mod listen;
 mod lists;
@@ -22,6 +23,7 @@ mod schema;
 mod settings;
 mod stamp;
 mod store;
+mod tag_rules;
 mod tests;
 mod tls;
 mod upstream;
@@ -32,28 +34,31 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::document::{Fields, Node, Problem, Problems, Source, Value};
-use crate::expr::{Lists, Scope};
+use crate::expr::{List, Lists, Scope};
 use crate::facts::Lookups;
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgentCache;
-use crate::rule::Rule;
+use crate::rule::{Exemption, IdAllocator, Rule};
 pub use cors::Cors;
 pub use domain::DomainConfig;
 pub use files::{Files, to_yaml};
+use library::CompiledPresets;
+pub use library::{Library, mode_of};
 pub use limits::Limits;
 pub use listen::parse_listen;
 pub use lists::{MAX_LIST_SIZE, parse_list_entries};
 pub use origin::Origin;
+pub use presets::{PRESETS, Preset, PresetPolicy};
 pub use remote_list::{RemoteList, Validators};
 pub use schema::schema;
 pub use settings::Settings;
-pub use tests::{Expectation, Step, Test, request_spec};
+pub use tests::{Expectation, Test, request_spec};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, UpstreamConfig};
 
-const KEYS: [&str; 26] = [
+const KEYS: [&str; 27] = [
     "api",
     "cors",
     "crawlers",
@@ -77,6 +82,7 @@ const KEYS: [&str; 26] = [
     "limits",
     "store",
     "include",
+    "policies",
     "rules",
     "domains",
     "tests",
@@ -107,11 +113,15 @@ pub struct Config {
     /// The crawlers' published address lists that the file does not replace. They are fetched only if a rule needs
     /// them.
     pub published_ranges: Vec<RemoteList>,
+    /// The published lists of the tags that nothing else supplies, with their last copies. Each is fetched and used
+    /// only while a policy that reads it is on.
+    pub published_lists: Vec<(RemoteList, List)>,
     pub domains: Vec<DomainConfig>,
     pub tests: Vec<Test>,
     /// The index in `domains` for each host name. A wildcard's key has no star: `.example.com`, or empty for `*`.
     hosts: foldhash::HashMap<String, usize>,
     scope_id: u64,
+    compiled_presets: CompiledPresets,
 }
 
 impl Config {
@@ -176,7 +186,7 @@ impl Config {
         if settings.downloads_crawler_ranges {
             list_loader.add_published_ranges(&mut lists);
         }
-        let published_ranges = list_loader.remote_lists;
+        let published_ranges = std::mem::take(&mut list_loader.remote_lists);
         let tests =
             fields.get("tests").filter(|_| fields.get("domains").is_some()).map(|list| tests::read(list, problems));
         let listed_networks = PREDEFINED_TAGS.iter().filter_map(|tag| match tag.source {
@@ -186,7 +196,10 @@ impl Config {
         let geo = Geo::new(databases, listed_networks.collect());
         let scope_id = rand::random();
         let scope = Scope { lists: &lists, geo: &geo, id: scope_id };
-        let mut rule_loader = rules::RuleLoader::new(scope, path, files, tests.unwrap_or_default());
+        let published_lists = list_loader.published_lists(scope);
+        let compiled_presets = CompiledPresets::default();
+        let library = Library { compiled: &compiled_presets, scope, is_shared: false };
+        let mut rule_loader = rules::RuleLoader::new(library, path, files, tests.unwrap_or_default());
         let mut domains = domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, problems);
         index_groups::assign(&mut domains);
         let tests = rule_loader.tests;
@@ -199,6 +212,8 @@ impl Config {
             lists,
             remote_lists,
             published_ranges,
+            published_lists,
+            compiled_presets,
             domains,
             tests,
             hosts,
@@ -219,10 +234,37 @@ impl Config {
         Scope { lists: &self.lists, geo: &self.geo, id: self.scope_id }
     }
 
-    pub fn lookups(&self, user_agents: Arc<UserAgentCache>) -> Lookups {
-        let tags = PREDEFINED_TAGS.iter().filter(|tag| matches!(tag.source, TagSource::Network(_))).map(|tag| tag.name);
+    pub fn library(&self) -> Library<'_> {
+        Library { compiled: &self.compiled_presets, scope: self.scope(), is_shared: self.domains.len() > 1 }
+    }
+
+    /// Every rule that runs for a domain that has `rules`. It adds the rules that replace its policies' challenges on
+    /// API paths, and the presets' tag rules.
+    pub fn rules_to_run(
+        &self,
+        domain: &DomainConfig,
+        rules: &[Arc<Rule>],
+        exemptions: &[Arc<Exemption>],
+    ) -> Vec<Arc<Rule>> {
+        let mut rules = rules.to_vec();
+        if domain.paths.is_api || !domain.paths.api_urls.is_empty() {
+            let mut ids = IdAllocator::beside(domain.id, rules.iter().map(|rule| rule.id));
+            let enabled = rules.iter().filter(|rule| rule.enabled);
+            let replacements: Vec<_> = enabled.filter_map(|rule| rule.for_api_paths(self.scope())).collect();
+            rules.extend(replacements.into_iter().map(|rule| Arc::new(Rule::new(ids.assign(&rule), rule.into()))));
+        }
+        self.library().with_tag_rules(domain.id, &rules, exemptions)
+    }
+
+    /// `published` names the tags whose published lists are in use.
+    pub fn lookups(&self, user_agents: Arc<UserAgentCache>, published: &[&'static str]) -> Lookups {
+        let list = |name: &str| {
+            let copy = self.published_lists.iter().find(|(remote, _)| remote.name == name && published.contains(&name));
+            self.lists.get(name).map(|list| &**list).or(copy.map(|(_, list)| list))
+        };
+        let tags = PREDEFINED_TAGS.iter().filter(|tag| tag.reads_list()).map(|tag| tag.name);
         let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));
-        let networks = names.filter_map(|name| Some((name, self.lists.get(name)?.addresses().ok()?))).collect();
+        let networks = names.filter_map(|name| Some((name, list(name)?.addresses().ok()?))).collect();
         Lookups { geo: self.geo.clone(), user_agents, networks }
     }
 

@@ -1,11 +1,12 @@
 //! The control plane. It combines the configuration file with the changes made through the API, and publishes the
 //! result to the proxy. Every change takes one lock, is stored, and is then published.
 
+mod client_state;
 mod downloads;
 mod event_writer;
 mod live_config;
 mod overlay;
-mod penalties;
+mod policies;
 mod reload;
 mod rule_sync;
 
@@ -35,7 +36,7 @@ pub struct ControlPlane {
 }
 
 impl ControlPlane {
-    /// Restores the stored penalties, but publishes no rules until [`start`](Self::start). It gives `None` if the store
+    /// Restores the stored penalties and lasting tags, but publishes no rules until [`start`](Self::start). It gives `None` if the store
     /// cannot be read.
     pub fn open(
         config: Arc<Config>,
@@ -59,6 +60,12 @@ impl ControlPlane {
         let penalties =
             live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(store_problem(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());
+        let tags = live_config
+            .store
+            .lasting_tags(Timestamp::now())
+            .map_err(|error| problems.add(store_problem(&error)))
+            .ok()?;
+        tags.iter().for_each(|tag| _ = gateway.state.restore_tag(tag, Timestamp::now()));
         Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config) }))
     }
 

@@ -40,14 +40,14 @@ use std::time::Duration;
 
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
+pub use crate::facts::tag_catalogue::normalise_tag;
 use crate::weak_cache::WeakCache;
 pub use diagnostic::{Diagnostic, Span};
 pub use error::{EvalError, Outcome};
 use eval::Evaluation;
 pub use eval::RuleState;
 pub use field::{MapField, NumberField, TextField, response};
-pub use fold::normalise_tag;
-pub use limiter::Limiter;
+pub use limiter::{Limiter, LimiterScope};
 pub use list::{List, Lists};
 pub use needs::{Needs, TagUse};
 pub use pattern::{Pattern, linear_syntax};
@@ -100,6 +100,11 @@ impl Condition {
     pub fn rate_threshold(&self, window: Duration) -> Option<u32> {
         let lowest = || self.test.lowest_bound(NumberField::Rate(window)).map_or(0, |bound| (bound - 1.0) as u32);
         self.needs.rates.contains(&window).then(lowest)
+    }
+
+    /// The warnings that compiling it gave.
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
     }
 
     pub fn guard(&self) -> guard::Guard {

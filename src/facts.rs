@@ -15,6 +15,7 @@ pub mod paths;
 mod percent;
 pub mod predefined;
 pub mod sample;
+pub mod tag_catalogue;
 pub mod target;
 pub mod user_agent;
 pub mod validation;
@@ -54,6 +55,12 @@ pub struct Request {
     pub fields: BodyFields,
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
+    /// The id that a session would get, if the client sent none and the response starts one.
+    pub new_session: Option<u128>,
+    /// Whether the request has a cookie of ours that we did not make.
+    pub has_invalid_cookie: bool,
+    /// The tags that a test has given the request.
+    pub given_tags: Vec<String>,
     /// The pass in the request's cookie.
     pub pass: Option<pass::Pass>,
     /// The challenge that this browser has passed before, if this is a request on which it would send no cookie.
@@ -95,6 +102,9 @@ impl Request {
             body: None,
             fields: BodyFields::default(),
             session: None,
+            new_session: None,
+            has_invalid_cookie: false,
+            given_tags: Vec::new(),
             pass: None,
             remembered_pass: None,
             is_api_path: false,

@@ -7,8 +7,10 @@ mod expression;
 mod header_edit;
 mod ids;
 pub mod lint;
+mod policy;
 mod read;
 mod redaction;
+mod tagging;
 pub mod tags;
 
 use std::ops::Deref;
@@ -22,7 +24,9 @@ pub use exemption::Exemption;
 pub use expression::Expression;
 pub use header_edit::HeaderEdit;
 pub use ids::IdAllocator;
+pub use policy::{Mode, Policy};
 pub use redaction::{Redaction, Redactor};
+pub use tagging::{TagScope, Tagging};
 use tags::PENALTY;
 
 /// A rule of one domain. It dereferences to its definition, which all the domains that include its file share.
@@ -31,12 +35,16 @@ pub struct Rule {
     pub id: u64,
     /// Rules with the same number are indexed together. It is 0 for those that are the domain's own.
     pub index_group: u64,
+    /// Whether it is a preset's tag rule, or a copy of one. Its tags are not user-defined.
+    pub is_built_in: bool,
     definition: Arc<RuleDefinition>,
+    /// For a policy that has been switched, the definition as it was written.
+    unswitched: Option<Arc<RuleDefinition>>,
 }
 
 impl Rule {
     pub fn new(id: u64, definition: Arc<RuleDefinition>) -> Self {
-        Self { id, index_group: 0, definition }
+        Self { id, index_group: 0, is_built_in: false, definition, unswitched: None }
     }
 }
 
@@ -49,7 +57,7 @@ impl Deref for Rule {
 }
 
 /// A compiled rule. Its action applies to the requests for which its condition holds.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct RuleDefinition {
     /// The id that the rule states for itself, if any.
     written_id: Option<u64>,
@@ -60,6 +68,7 @@ pub struct RuleDefinition {
     pub condition: Arc<Condition>,
     pub action: Action,
     pub source: Expression,
+    pub policy: Option<Policy>,
     /// The rule as it was written in YAML or JSON.
     pub written: Node,
 }

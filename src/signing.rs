@@ -81,6 +81,13 @@ impl Signer {
         BASE64.encode([payload, &self.derive(context, payload)[..TAG_LENGTH]].concat())
     }
 
+    /// What a token claims to hold. Anyone could have made it.
+    pub fn unverified_payload(token: &str) -> Option<Vec<u8>> {
+        let mut payload = BASE64.decode(token).ok()?;
+        payload.truncate(payload.len().checked_sub(TAG_LENGTH)?);
+        Some(payload)
+    }
+
     pub fn unseal(&self, context: &[&[u8]], token: &str) -> Option<Vec<u8>> {
         let mut payload = BASE64.decode(token).ok()?;
         let tag = payload.split_off(payload.len().checked_sub(TAG_LENGTH)?);

@@ -3,11 +3,12 @@
 
 pub mod explain;
 pub mod replay;
+mod sessions;
 pub mod test;
 
 use std::sync::Arc;
 
-use crate::config::{Config, DomainConfig};
+use crate::config::{Config, DomainConfig, Preset};
 use crate::engine::{RuleSet, Status, Transaction, Verdict};
 use crate::expr::Phase;
 use crate::facts::missing::Missing;
@@ -35,6 +36,8 @@ pub struct SimulationResult<'a> {
     pub status: Option<u16>,
     /// Whether later phases would have run if the sample had a response.
     pub lacks_response: bool,
+    /// The id of the session whose cookie the response would set.
+    started_session: Option<u128>,
 }
 
 impl SimulationResult<'_> {
@@ -80,8 +83,15 @@ impl<'a> Simulator<'a> {
         rules: Vec<Arc<Rule>>,
         exemptions: &[Arc<Exemption>],
     ) -> Self {
+        let rules = config.rules_to_run(domain, &rules, exemptions);
         let rule_set = RuleSet::new(domain.id, status, config.settings.client_ip.ipv6_prefix, &rules, exemptions);
-        Self { domain, status, rules, rule_set, lookups: config.lookups(Arc::default()) }
+        Self { domain, status, rules, lookups: config.lookups(Arc::default(), &rule_set.published_lists), rule_set }
+    }
+
+    /// Uses one preset's rules with every policy on, and none of the file's lists, databases or exemptions.
+    pub fn of_preset(config: &Config, domain: &'a DomainConfig, preset: &'static Preset) -> Self {
+        let rules = config.library().whole_preset(domain.id, preset);
+        Self { lookups: Lookups::default(), ..Self::new(config, domain, Status::Active, rules, &[]) }
     }
 
     /// Uses the status and the rules in the file, without the API's changes.
@@ -109,7 +119,9 @@ impl<'a> Simulator<'a> {
         let (rule, origin_status) =
             (transaction.decided_by(), sample.response.as_ref().map(|response| response.status));
         let status = rule.and_then(|rule| rule.action.status()).or(origin_status);
-        SimulationResult { rule, status, lacks_response: transaction.next_phase().is_some() }
+        let is_answered_by_origin = rule.is_none_or(|rule| rule.action.effect() != Effect::Refuse);
+        let started_session = transaction.session_to_start(&facts).filter(|_| is_answered_by_origin);
+        SimulationResult { rule, status, lacks_response: transaction.next_phase().is_some(), started_session }
     }
 }
 

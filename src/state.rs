@@ -1,7 +1,10 @@
-//! What is remembered about clients between requests: rate counters, penalties, sessions, used challenge tickets
-//! and the browsers that have passed.
+//! What is remembered about clients between requests: rate counters, penalties, lasting tags, sessions, used challenge
+//! tickets and the browsers that have passed.
 //! Nothing here reads a clock; the caller passes the time.
 
+mod challenges;
+mod distinct;
+mod lasting_tags;
 mod penalties;
 mod queue;
 mod replication;
@@ -16,6 +19,9 @@ use std::time::Duration;
 use crate::address;
 use crate::table::{AnyTable, Expiring, Table};
 use crate::time::Timestamp;
+pub use challenges::{ChallengeEvent, MAX_WRONG_ANSWERS};
+pub use distinct::{MAX_DISTINCT, SeenValue};
+pub use lasting_tags::{LastingTag, MAX_TAG_LENGTH, TagOwner};
 pub use penalties::{LIFT_RETENTION, Penalty};
 use queue::Queue;
 pub use replication::Ticket;
@@ -35,7 +41,7 @@ const SESSION_IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 pub struct CounterKey {
     pub limiter_id: u64,
     pub domain: u32,
-    /// The client's network, in bytes because a `u128` would pad every entry.
+    /// The client's network or its session's id, in bytes because a `u128` would pad every entry.
     pub subject: [u8; 16],
 }
 
@@ -69,6 +75,14 @@ pub enum SessionKey {
     Address(Client),
 }
 
+/// What `session.request_counter` and `session.idle_ms` read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SessionActivity {
+    pub requests: u64,
+    /// The time since the previous counted request, or zero if there was none.
+    pub idle: Duration,
+}
+
 struct Session {
     requests: u64,
     last: Timestamp,
@@ -97,6 +111,9 @@ pub struct State {
     since: AtomicU64,
     tickets: Table<[u8; 16], SpentTicket>,
     counters: Table<CounterKey, Window>,
+    values: Table<CounterKey, distinct::Values>,
+    tags: Table<(u32, TagOwner), lasting_tags::OwnedTags>,
+    unsaved_tags: Queue<LastingTag>,
     penalties: Table<Client, penalties::PenaltyEntry>,
     /// Clients whose penalty has changed since it was last saved.
     unsaved: Queue<Client>,
@@ -108,21 +125,26 @@ pub struct State {
 
 impl State {
     pub fn new(memory: usize, now: Timestamp) -> Self {
+        // The shares add up to just under the whole.
         let penalties = Table::with_memory_limit("penalties", memory / 8);
+        let tags = Table::with_memory_limit("tags", memory / 7);
         Self {
             since: now.0.into(),
-            tickets: Table::with_memory_limit("tickets", memory / 16),
+            tickets: Table::with_memory_limit("tickets", memory / 18),
             counters: Table::with_memory_limit("counters", memory / 2),
+            values: Table::with_memory_limit("distinct", memory / 16),
+            unsaved_tags: Queue::new(tags.capacity() / 2),
+            tags,
             unsaved: Queue::new(penalties.capacity()),
             penalties,
             outbox: None,
-            sessions: Table::with_memory_limit("sessions", memory / 8),
-            visitors: Table::with_memory_limit("visitors", memory / 8),
+            sessions: Table::with_memory_limit("sessions", memory / 20),
+            visitors: Table::with_memory_limit("visitors", memory / 16),
         }
     }
 
-    pub fn tables(&self) -> [&dyn AnyTable; 5] {
-        [&self.counters, &self.penalties, &self.sessions, &self.tickets, &self.visitors]
+    pub fn tables(&self) -> [&dyn AnyTable; 7] {
+        [&self.counters, &self.values, &self.tags, &self.penalties, &self.sessions, &self.tickets, &self.visitors]
     }
 
     /// Adjusts to a clock that has been set back by `step`. Until it had caught up, counters would not slide, penalties
@@ -130,7 +152,9 @@ impl State {
     pub fn follow_clock_back(&self, step: Duration, now: Timestamp) {
         self.since.store(self.since.load(Relaxed).saturating_sub(step.as_micros() as u64), Relaxed);
         self.counters.retain(|_, window| !window.is_ahead_of(now));
+        self.values.retain(|_, _| false);
         self.shift_penalties_back(step, now);
+        self.shift_tags_back(step, now);
     }
 
     /// Counts one request, and gives the window's new total.
@@ -154,8 +178,12 @@ impl State {
         self.counters.with_entry(&key, |window| window.total(now)).unwrap_or(0)
     }
 
-    /// Removes these clients' counters and address sessions, and gives the counters' keys.
-    pub fn clear_counters(&self, clients: &[Client]) -> Vec<CounterKey> {
+    /// Removes the counters, lasting tags and address sessions of clients whose penalty has been lifted, and gives the
+    /// counters' keys.
+    pub fn clear_clients(&self, clients: &[Client]) -> Vec<CounterKey> {
+        self.clear_tags(clients, |client| self.lifted_at(client));
+        let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
+        self.values.retain(|key, _| !owners.contains(&CounterKey { limiter_id: 0, ..*key }));
         let keys = self.counters_of(clients);
         keys.iter().for_each(|key| self.counters.remove(key));
         clients.iter().for_each(|client| self.sessions.remove(&SessionKey::Address(*client)));
@@ -181,16 +209,18 @@ impl State {
         is_fresh && issued.0 >= self.since.load(Relaxed)
     }
 
-    /// Gives the number of requests in a session so far. This request is added first if `counts` is true.
-    pub fn session_requests(&self, key: SessionKey, counts: bool, now: Timestamp) -> u64 {
+    /// Gives a session's activity so far. This request is added first if `counts` is true.
+    pub fn session_activity(&self, key: SessionKey, counts: bool, now: Timestamp) -> SessionActivity {
         // The request that earned a cookie came before the cookie's record.
         let earlier = u64::from(matches!(key, SessionKey::Cookie(_)));
         if !counts {
-            return self
-                .sessions
-                .with_entry(&key, |session| session.priority(now).map(|_| session.requests))
-                .flatten()
-                .unwrap_or(earlier);
+            let read = |session: &mut Session| {
+                session
+                    .priority(now)
+                    .map(|_| SessionActivity { requests: session.requests, idle: now.since(session.last) })
+            };
+            let unknown = SessionActivity { requests: earlier, idle: Duration::ZERO };
+            return self.sessions.with_entry(&key, read).flatten().unwrap_or(unknown);
         }
         let fresh = || Session { requests: earlier, last: now };
         self.sessions.upsert(key, now, fresh, |session| {
@@ -198,8 +228,7 @@ impl State {
                 *session = Session { requests: 0, last: now };
             }
             session.requests += 1;
-            session.last = now;
-            session.requests
+            SessionActivity { requests: session.requests, idle: now.since(std::mem::replace(&mut session.last, now)) }
         })
     }
 }

@@ -1,7 +1,8 @@
-//! The SQLite file that keeps the API's rules, the console's exemptions, the domains' statuses and penalties across
-//! restarts. A change is on disk before its method returns.
+//! The SQLite file that keeps the API's rules, exemptions and policy switches, the domains' statuses, penalties and
+//! lasting tags across restarts. A change is on disk before its method returns.
 
-mod exemptions;
+mod documents;
+mod lasting_tags;
 mod ledger;
 mod open;
 mod penalties;
@@ -12,6 +13,7 @@ use rusqlite::{Connection, params};
 use serde_json::Value;
 
 use crate::time::Timestamp;
+pub use documents::DocumentKind;
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 
@@ -58,10 +60,10 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
 impl Store {
     /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {
-        self.rule_rows(&format!("WHERE domain_id < {}", exemptions::DOMAIN_FLAG))
+        self.rule_rows(&format!("WHERE domain_id < {}", documents::DOMAIN_FLAG))
     }
 
-    /// The rows of the rules table that `filter`, a `WHERE` clause or nothing, selects. Exemptions are rows of it too.
+    /// The rows of the rules table that `filter`, a `WHERE` clause or nothing, selects. Documents are rows of it too.
     fn rule_rows(&self, filter: &str) -> Result<Vec<StoredRule>> {
         let mut query =
             self.connection.prepare(&format!("SELECT id, domain_id, body FROM rules {filter} ORDER BY id"))?;

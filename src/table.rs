@@ -11,8 +11,20 @@ use crate::time::Timestamp;
 
 /// A record in a [`Table`], which says when it expires and how important it is.
 pub trait Expiring {
+    /// For records that own memory of their own, such as a list: how many bytes of it take up one place in the table.
+    const HEAP_BYTES_PER_PLACE: usize = 0;
+
+    fn heap_bytes(&self) -> usize {
+        0
+    }
+
     /// The record's priority, or `None` once it has expired. The lowest priorities are evicted first.
     fn priority(&self, now: Timestamp) -> Option<u8>;
+}
+
+/// How many of the table's places a record takes up.
+fn places<V: Expiring>(record: &V) -> usize {
+    1 + record.heap_bytes().checked_div(V::HEAP_BYTES_PER_PLACE).unwrap_or(0)
 }
 
 /// A sharded map with a fixed capacity. When it is full it evicts the records of lowest priority, so that a flood of
@@ -23,6 +35,8 @@ pub struct Table<K, V> {
     capacity: usize,
     /// The number of entries. It is counted here because `DashMap::len` locks every shard.
     len: AtomicUsize,
+    /// The places that they take up, which is what `capacity` limits.
+    used: AtomicUsize,
     evictions: AtomicU64,
     sweep_lock: Mutex<()>,
 }
@@ -45,16 +59,17 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
             map: DashMap::with_hasher_and_shard_amount(Default::default(), 64),
             capacity: capacity.max(16),
             len: AtomicUsize::new(0),
+            used: AtomicUsize::new(0),
             evictions: AtomicU64::new(0),
             sweep_lock: Mutex::new(()),
         }
     }
 
-    /// Makes a table whose slots never take more than `bytes` of memory.
+    /// Makes a table whose records never take more than `bytes` of memory.
     pub fn with_memory_limit(name: &'static str, bytes: usize) -> Self {
         // Under churn a shard doubles until at most 7/16 of its slots are used.
         // Aiming a little lower leaves room for shards that are fuller than the mean.
-        let slots = (bytes / (size_of::<(K, V)>() + 1)).max(1);
+        let slots = (bytes / (size_of::<(K, V)>() + 1 + V::HEAP_BYTES_PER_PLACE * 2 / 5)).max(1);
         Self::new(name, (1usize << slots.ilog2()) * 2 / 5)
     }
 
@@ -64,22 +79,44 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
         K: Borrow<Q>,
         Q: Eq + Hash + ?Sized,
     {
-        self.map.get_mut(key).map(|mut record| action(&mut record))
+        self.map.get_mut(key).map(|mut record| self.update(&mut record, action))
+    }
+
+    /// Runs `action`, and accounts for any change in the record's size.
+    fn update<R>(&self, record: &mut V, action: impl FnOnce(&mut V) -> R) -> R {
+        let before = places(record);
+        let result = action(record);
+        let after = places(record);
+        if after != before {
+            self.used.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
+        result
+    }
+
+    fn note_removal(&self, record: &V) {
+        self.len.fetch_sub(1, Relaxed);
+        self.used.fetch_sub(places(record), Relaxed);
+    }
+
+    fn used(&self) -> usize {
+        self.used.load(Relaxed)
     }
 
     /// Like `with_entry`, but makes the record first if it is missing.
     pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, action: impl FnOnce(&mut V) -> R) -> R {
-        if self.entries() >= self.capacity && !self.map.contains_key(&key) {
+        if self.used() >= self.capacity && (V::HEAP_BYTES_PER_PLACE > 0 || !self.map.contains_key(&key)) {
             let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
-            if self.entries() >= self.capacity {
+            if self.used() >= self.capacity {
                 self.evict(now);
             }
         }
         match self.map.entry(key) {
-            Entry::Occupied(mut entry) => action(entry.get_mut()),
+            Entry::Occupied(mut entry) => self.update(entry.get_mut(), action),
             Entry::Vacant(entry) => {
+                let mut record = entry.insert(make());
                 self.len.fetch_add(1, Relaxed);
-                action(&mut entry.insert(make()))
+                self.used.fetch_add(places(&*record), Relaxed);
+                self.update(&mut record, action)
             }
         }
     }
@@ -89,8 +126,8 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     }
 
     pub fn remove(&self, key: &K) {
-        if self.map.remove(key).is_some() {
-            self.len.fetch_sub(1, Relaxed);
+        if let Some((_, record)) = self.map.remove(key) {
+            self.note_removal(&record);
         }
     }
 
@@ -100,9 +137,9 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
 
     pub fn retain(&self, mut keep: impl FnMut(&K, &mut V) -> bool) {
         self.map.retain(|key, record| {
-            let kept = keep(key, record);
+            let kept = self.update(record, |record| keep(key, record));
             if !kept {
-                self.len.fetch_sub(1, Relaxed);
+                self.note_removal(record);
             }
             kept
         });
@@ -110,11 +147,13 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
 
     fn evict(&self, now: Timestamp) {
         let mut histogram = [0usize; 256];
-        self.retain(|_, record| record.priority(now).map(|priority| histogram[usize::from(priority)] += 1).is_some());
+        self.retain(|_, record| {
+            record.priority(now).map(|priority| histogram[usize::from(priority)] += places(record)).is_some()
+        });
         if !self.is_nearly_full() {
             return;
         }
-        let mut excess = self.entries().saturating_sub(self.capacity / 4 * 3);
+        let mut excess = self.used().saturating_sub(self.capacity / 4 * 3);
         let mut threshold = 0;
         while threshold < 255 && histogram[threshold] < excess {
             excess -= histogram[threshold];
@@ -122,16 +161,16 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
         }
         // Records at the threshold are evicted at even intervals, or the first shards would empty and the last would
         // grow.
-        let mut remainder = 0;
+        let (mut seen, mut freed) = (0, 0);
         let mut evicted = 0;
         self.retain(|_, record| {
             let priority = usize::from(record.priority(now).unwrap_or(0));
             if priority == threshold {
-                remainder += excess;
-                if remainder < histogram[threshold] {
+                seen += places(record);
+                if freed * histogram[threshold] >= seen * excess {
                     return true;
                 }
-                remainder -= histogram[threshold];
+                freed += places(record);
             }
             evicted += u64::from(priority <= threshold);
             priority > threshold
@@ -154,7 +193,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> AnyTable for Table<K
     }
 
     fn is_nearly_full(&self) -> bool {
-        self.entries() > self.capacity / 8 * 7
+        self.used() > self.capacity / 8 * 7
     }
 
     fn sweep(&self, now: Timestamp) {
@@ -184,6 +223,28 @@ mod tests {
         }
         assert!((0..100).all(|key| table.with_entry(&key, |_| ()).is_some()));
         assert_eq!(table.evictions() as usize + table.entries(), 20_000);
+    }
+
+    impl Expiring for Vec<u8> {
+        const HEAP_BYTES_PER_PLACE: usize = 10;
+
+        fn heap_bytes(&self) -> usize {
+            self.len()
+        }
+
+        fn priority(&self, _: Timestamp) -> Option<u8> {
+            Some(1)
+        }
+    }
+
+    #[test]
+    fn records_that_grow_stay_under_the_cap() {
+        let table = Table::new("test", 1000);
+        for step in 0..20_000 {
+            table.upsert(step % 100, Timestamp(0), Vec::new, |record: &mut Vec<u8>| record.extend([0; 10]));
+            assert!(table.used() <= 1001);
+        }
+        assert_eq!(table.select(|_, record| Some(places(record))).into_iter().sum::<usize>(), table.used());
     }
 
     #[test]

@@ -114,6 +114,18 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     Ok(duration)
 }
 
+/// Writes a duration as `parse_duration` reads it, such as `1h30m`.
+pub fn format_duration(duration: Duration) -> String {
+    let (mut millis, mut text) = (duration.as_millis(), String::new());
+    for (scale, unit) in [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s"), (1, "ms")] {
+        if millis >= scale {
+            text += &format!("{}{unit}", millis / scale);
+            millis %= scale;
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -122,6 +134,7 @@ mod tests {
     fn durations_read_as_people_write_them() {
         for (text, seconds) in [("600", 600), ("10m", 600), ("1h30m", 5400), ("2d", 172_800), ("0s", 0)] {
             assert_eq!(parse_duration(text), Ok(Duration::from_secs(seconds)));
+            assert_eq!(parse_duration(&format_duration(Duration::from_secs(seconds))), parse_duration(text));
         }
         for text in ["", "m", "1h30", "-5", "1.5h", "10 minutes", "99999999999999d"] {
             assert!(parse_duration(text).is_err(), "{text}");

@@ -7,24 +7,50 @@
 #   exemptions:
 #     - {path: /admin/posts/*, field: form.content, tags: [xss]}
 
+x-rule-set:
+  id: 101
+  name: Injection
+  resource_slug: injection
+  group: Injection
+  description: Blocks the eight most common kinds of injection, and logs fields that were not inspected.
+
 rules:
   - name: Block SQL injection
+    policy: sql-injection
     source: tags.exists('sql')
     action: block
   - name: Block cross-site scripting
+    policy: xss
     source: tags.exists('xss')
     action: block
   - name: Block file inclusion
-    source: tags.any(['lfi', 'rfi'])
+    policy: local-file-inclusion
+    source: tags.exists('lfi')
+    action: block
+  - name: Block file inclusion
+    policy: remote-file-inclusion
+    source: tags.exists('rfi')
     action: block
   - name: Block command injection
-    source: tags.any(['shi', 'shs', 'ssti'])
+    policy: shell-injection
+    source: tags.exists('shi')
+    action: block
+  - name: Block command injection
+    policy: shellshock
+    source: tags.exists('shs')
+    action: block
+  - name: Block command injection
+    policy: template-injection
+    source: tags.exists('ssti')
     action: block
   - name: Block XML entities
+    policy: xxe
     source: tags.exists('xxe')
     action: block
   # Such a request has fields beyond `limits.inspect_body`, or fields that cannot be decoded.
   - name: Log uninspected fields
+    policy: uninspected
+    description: Logs a request with fields that are too long to inspect, or cannot be decoded.
     source: tags.exists('uninspected')
     action: monitor
 
@@ -41,9 +67,14 @@ tests:
   - name: Path traversal is blocked
     request: {url: "/view?page=../../etc/passwd"}
     expect: {action: block, rule: Block file inclusion}
+  - name: A remote script is blocked
+    request: {url: "/view?page=http://192.0.2.9/a.txt?"}
+    expect: {action: block, rule: Block file inclusion}
   - name: An appended command is blocked
-    request: {url: "/ping?host=192.0.2.1;whoami"}
-    expect: {action: block, rule: Block command injection}
+    steps:
+      - {request: {url: "/ping?host=192.0.2.1;whoami"}, expect: {action: block, rule: Block command injection}}
+      - {request: {url: /, headers: {X-Id: "() { :; }"}}, expect: {action: block, rule: Block command injection}}
+      - {request: {url: /, body: "name={{7*7}}"}, expect: {action: block, rule: Block command injection}}
   - name: An external entity is blocked
     request:
       method: POST

@@ -1,7 +1,15 @@
 # preset:scanners blocks the tools that probe every site for flaws and secrets.
 
+x-rule-set:
+  id: 102
+  name: Scanners
+  resource_slug: scanners
+  group: Scanners
+  description: Blocks the tools that probe every site for flaws and secrets.
+
 rules:
   - name: Block scanners that announce themselves
+    policy: vulnerability-scanner
     source: tags.exists('vulnerabilityscanner')
     action: block
 
@@ -9,6 +17,8 @@ rules:
   # Templates such as .env.example hold no secrets, and a code forge shows any
   # file of a repository under paths such as /owner/repo/src/branch/main/.
   - name: Block hunts for secrets
+    policy: secret-files
+    description: Blocks requests for files such as .env and .git.
     source: >-
       request.path.matches('/\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd)(/|$)')
       and not request.path.matches('/\.env\.(example|sample|dist|template)$')
@@ -17,6 +27,8 @@ rules:
 
   # The path is decoded once. An escape that is left was encoded twice.
   - name: Block twice-encoded path traversal
+    policy: double-encoding
+    description: Blocks a path in which `..` is encoded twice.
     source: request.path.matches('(?i)%2e%2e|\.\.%(2f|5c)')
     action: block
 

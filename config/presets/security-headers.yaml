@@ -1,19 +1,32 @@
 # preset:security-headers adds the protective headers that the origin leaves
 # out, and removes those that advertise its software.
 
+x-rule-set:
+  id: 104
+  name: Security headers
+  resource_slug: security-headers
+  group: Security headers
+  description: Adds the protective headers that the origin leaves out.
+
 rules:
   - name: Forbid guessing at content types
+    policy: nosniff
+    description: Adds X-Content-Type-Options.
     phase: header_filter
     source: "'X-Content-Type-Options' not in response.headers"
     action: {headers: {set: {X-Content-Type-Options: nosniff}}}
 
   - name: Keep paths out of referrers
+    policy: referrer-policy
+    description: Adds Referrer-Policy.
     phase: header_filter
     source: "'Referrer-Policy' not in response.headers"
     action: {headers: {set: {Referrer-Policy: strict-origin-when-cross-origin}}}
 
   # If other sites embed yours, have the origin send `frame-ancestors`.
   - name: Forbid framing by other sites
+    policy: frame-options
+    description: Adds X-Frame-Options.
     phase: header_filter
     source: >-
       'X-Frame-Options' not in response.headers
@@ -22,11 +35,15 @@ rules:
 
   # Browsers then refuse plain HTTP to this host for half a year.
   - name: Keep browsers on HTTPS
+    policy: hsts
+    description: Adds Strict-Transport-Security, for half a year.
     phase: header_filter
     source: request.scheme == 'https' and 'Strict-Transport-Security' not in response.headers
     action: {headers: {set: {Strict-Transport-Security: max-age=15552000}}}
 
   - name: Hide the origin's software
+    policy: hide-software
+    description: Removes X-Powered-By and X-AspNet-Version.
     phase: header_filter
     source: "'X-Powered-By' in response.headers or 'X-AspNet-Version' in response.headers"
     action: {headers: {remove: [X-Powered-By, X-AspNet-Version]}}

@@ -3,6 +3,9 @@
 # It holds only exemptions. Each names fields that WordPress's own editing screens send. Comments, the
 # site's search, the login form and the routes of plugins stay guarded. For a plugin, use `celwall tune`.
 
+x-rule-set:
+  description: Exempts from the injection policies what WordPress's editors and administrators save.
+
 exemptions:
   # The REST API with pretty permalinks. A `rest_route` parameter would override the path, and a `.php/` in the
   # path would run another script. PHP reads `rest.route` and `rest route` as `rest_route` too.

@@ -4,6 +4,7 @@
 
 mod dry_run;
 mod exemptions;
+mod policies;
 mod views;
 
 use std::sync::LazyLock;
@@ -21,7 +22,12 @@ const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
-    views::operations().into_iter().chain([dry_run::operation()]).chain(exemptions::operations()).collect()
+    views::operations()
+        .into_iter()
+        .chain([dry_run::operation()])
+        .chain(exemptions::operations())
+        .chain(policies::operations())
+        .collect()
 });
 
 macro_rules! embed {
@@ -46,7 +52,9 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "editor.js",
         "completion.js",
         "explanation.js",
-        "penalties.js"
+        "penalties.js",
+        "policies.js",
+        "lasting-tags.js"
     );
     files.into_iter().fold(Router::new(), |routes, (name, content)| {
         let (path, kind) = match name.rsplit('.').next() {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::schema::{Field, Schema, any_text, choice, defaulted, integer, list, matching, optional, required, text};
 use crate::expr::Phase;
-use crate::rule::{ActionKind, BLOCK_STATUSES, Kind};
+use crate::rule::{ActionKind, BLOCK_STATUSES, Kind, TagScope};
 
 const METHODS: [&str; 9] = ["CONNECT", "DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT", "TRACE"];
 const OWNER_TYPES: [&str; 8] =
@@ -24,15 +24,18 @@ pub fn actions(kind: Kind) -> Vec<Field> {
 /// An action's options, and an example of them for the console's editor. The example is null if there are no options,
 /// or if the editor has controls of its own for them.
 pub fn options(action: ActionKind) -> (Vec<Field>, Value) {
+    let duration = |name| optional(name, matching(1, 10, "^(0|[1-9][0-9]*)[smhd]?$"));
     match action {
         ActionKind::Allow | ActionKind::Captcha | ActionKind::Handshake | ActionKind::Monitor => {
             (Vec::new(), Value::Null)
         }
         ActionKind::Block => {
-            let duration = optional("action_duration", matching(1, 10, "^[1-9][0-9]*[smhd]?$"));
-            (vec![optional("status_code", choice(BLOCK_STATUSES)), duration], Value::Null)
+            (vec![defaulted("status_code", choice(BLOCK_STATUSES), 403), duration("action_duration")], Value::Null)
         }
-        ActionKind::Tag => (vec![required("tags", list(text(1, 100), 1, 5))], Value::Null),
+        ActionKind::Tag => {
+            let scope = optional("scope", choice(TagScope::NAMED.map(|(name, _)| name)));
+            (vec![required("tags", list(text(1, 100), 1, 5)), duration("duration"), scope], Value::Null)
+        }
         ActionKind::Headers => (
             vec![optional("set", Schema::Map(any_text().into())), optional("remove", list(any_text(), 0, 100))],
             json!({"set": {"Name": "value"}}),
@@ -101,7 +104,7 @@ pub fn rule(kind: Kind) -> Vec<Field> {
     let mut fields = vec![
         required("name", matching(1, 100, r#"^[A-Za-z0-9\s.:'";<>?&|\\]+$"#)),
         optional("description", text(0, 100)),
-        required("enabled", Schema::Boolean),
+        defaulted("enabled", Schema::Boolean, false),
         required("action", Schema::OneOf(actions(kind))),
     ];
     fields.extend(match kind {

@@ -8,8 +8,8 @@ use super::operation::Operation;
 use super::schema::{Schema, any_text, list, matching, optional, required};
 use crate::expr::Scope;
 use crate::expr::members::{self, Member};
-use crate::facts::predefined::PREDEFINED_TAGS;
-use crate::rule::tags::{MONITOR, PENALTY};
+use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
 
 pub fn operations() -> Vec<Operation> {
     let texts = |names: &[&'static str]| names.iter().map(|name| required(name, any_text())).collect::<Vec<_>>();
@@ -45,18 +45,15 @@ pub fn operations() -> Vec<Operation> {
     ]
 }
 
-/// A reserved tag is one that rules set and celwall acts on.
+/// The tags that this configuration can set or act on.
 fn tags(scope: Scope<'_>) -> Vec<Value> {
-    let own = [
-        (MONITOR, "Monitor", "Logs an event for the request, and changes nothing."),
-        (PENALTY, "Penalty", "A block with a duration has penalised the client's address."),
-    ];
-    let supplied = PREDEFINED_TAGS
-        .iter()
-        .filter(|tag| scope.supplies(tag))
-        .map(|tag| (tag.name, tag.readable_name, tag.description));
-    let show = |(name, readable_name, description)| json!({"name": name, "readable_name": readable_name, "description": description, "reserved": name == MONITOR});
-    own.into_iter().chain(supplied).map(show).collect()
+    let is_supplied = |tag: &&DocumentedTag| {
+        let has_data =
+            |tag: &PredefinedTag| scope.supplies(tag) || PUBLISHED_LISTS.iter().any(|(name, ..)| *name == tag.name);
+        tag.setter != Setter::Missing && PredefinedTag::named(tag.slug).is_none_or(has_data)
+    };
+    let show = |tag: &DocumentedTag| json!({"name": tag.slug, "readable_name": tag.readable_name, "description": tag.description, "reserved": tag.setter == Setter::Reserved});
+    CATALOGUE.iter().filter(is_supplied).map(show).collect()
 }
 
 fn attribute(member: &Member) -> Value {

@@ -35,9 +35,9 @@ fn describe_one(operation: &Operation, version: &str) -> Value {
 
 pub fn describe(operations: &[Operation]) -> Value {
     let mut paths = json!({});
-    for (version, operation) in
-        VERSIONS.into_iter().flat_map(|version| operations.iter().map(move |operation| (version, operation)))
-    {
+    for (version, operation) in VERSIONS.into_iter().flat_map(|version| {
+        operations.iter().filter(move |operation| operation.is_in(version)).map(move |operation| (version, operation))
+    }) {
         paths[format!("{version}{}", operation.path)][operation.method.as_str().to_lowercase()] =
             describe_one(operation, version);
     }

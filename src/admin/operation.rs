@@ -38,6 +38,10 @@ pub struct Operation {
     pub body: Option<Schema>,
     pub response: Option<Schema>,
     pub status: StatusCode,
+    /// The one version of the API that has it. Most operations are in both.
+    only_version: Option<&'static str>,
+    /// Whether version 1 answers with a body although this is a change.
+    answers_in_v1: bool,
     pub handler: Box<Handler>,
 }
 
@@ -75,6 +79,8 @@ impl Operation {
             body: None,
             response: None,
             status: StatusCode::OK,
+            only_version: None,
+            answers_in_v1: false,
             handler: Box::new(handler),
         }
     }
@@ -95,6 +101,19 @@ impl Operation {
         Self { response: Some(response), ..self }
     }
 
+    /// Like `returns`, for a change that both versions answer with a body.
+    pub fn always_returns(self, response: Schema) -> Self {
+        Self { answers_in_v1: true, ..self.returns(response) }
+    }
+
+    pub fn only_in(self, version: &'static str) -> Self {
+        Self { only_version: Some(version), ..self }
+    }
+
+    pub fn is_in(&self, version: &str) -> bool {
+        self.only_version.is_none_or(|only| only == version)
+    }
+
     pub fn creates(self, response: Schema) -> Self {
         Self { status: StatusCode::CREATED, ..self.returns(response) }
     }
@@ -102,7 +121,7 @@ impl Operation {
     /// The status and the body's schema of a successful response. Version 1 answers an update with 204.
     pub fn success(&self, version: &str) -> (StatusCode, Option<&Schema>) {
         let is_change = self.method != Method::GET && self.status != StatusCode::CREATED;
-        match self.response.as_ref().filter(|_| !is_change || version != VERSIONS[0]) {
+        match self.response.as_ref().filter(|_| !is_change || self.answers_in_v1 || version != VERSIONS[0]) {
             Some(response) => (self.status, Some(response)),
             None => (StatusCode::NO_CONTENT, None),
         }
@@ -113,6 +132,7 @@ impl Operation {
             required("domain_id", integer(1, i64::MAX)),
             required("rule_id", integer(1, i64::MAX)),
             required("exemption_id", integer(1, i64::MAX)),
+            required("policy_id", super::schema::any_text()),
             required("action", super::schema::choice(["enable", "disable"])),
         ];
         all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()

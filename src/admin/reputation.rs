@@ -1,5 +1,6 @@
-//! The `ip-reputation` endpoints, which list and lift a client's penalties.
+//! The `ip-reputation` endpoints, which list and clear a client's penalties and lasting tags.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use axum::http::Method;
@@ -27,18 +28,22 @@ pub fn operations() -> Vec<Operation> {
         number("rule_id"),
     ];
     vec![
-        Operation::new(Method::GET, "/ip-reputation", "List an address's penalties", |live_config, request| {
-            Ok(penalties(live_config, request))
-        })
+        Operation::new(
+            Method::GET,
+            "/ip-reputation",
+            "List an address's penalties and lasting tags",
+            |live_config, request| Ok(records(live_config, request)),
+        )
         .query(listing::query(vec![required("ip", Schema::Address)], &["date", "domain_name"]))
         .returns(listing::page_of(Schema::Object(record))),
-        Operation::new(Method::POST, "/ip-reputation/clear-local-tags", "Lift penalties and clear counters", clear)
-            .request_body(list(
-                Schema::ClosedObject(vec![required("ip", Schema::Address), number("domain_id")]),
-                1,
-                100,
-            ))
-            .returns(Schema::Object(vec![required("num_cleared", integer(0, 100))])),
+        Operation::new(
+            Method::POST,
+            "/ip-reputation/clear-local-tags",
+            "Lift penalties, and clear lasting tags and counters",
+            clear,
+        )
+        .request_body(list(Schema::ClosedObject(vec![required("ip", Schema::Address), number("domain_id")]), 1, 100))
+        .returns(Schema::Object(vec![required("num_cleared", integer(0, 100))])),
     ]
 }
 
@@ -46,32 +51,36 @@ fn ip_of(checked: &Value) -> IpAddr {
     checked.as_str().and_then(address::parse).unwrap_or(IpAddr::from([0; 4]))
 }
 
-fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
+/// One record for each domain in which the address has a penalty or a tag. `until` and `rule_id` are the penalty's, or
+/// else those of the tag that ends last.
+fn records(live_config: &LiveConfig, request: &ApiRequest) -> Value {
     let ip = ip_of(request.get("ip"));
-    let mut found: Vec<_> = live_config
-        .config
-        .domains
-        .iter()
-        .filter_map(|domain| Some((domain, live_config.penalty(domain, ip)?)))
-        .collect();
-    found.sort_by_key(|(_, penalty)| std::cmp::Reverse(penalty.last_seen));
-    let records = found.into_iter().map(|(domain, penalty)| {
-        json!({
-            "date": penalty.last_seen.seconds(),
+    let all_tags = live_config.lasting_tags(ip);
+    let records = live_config.config.domains.iter().filter_map(|domain| {
+        let (penalty, tags) = (live_config.penalty(domain, ip), all_tags.iter().filter(|tag| tag.domain == domain.id));
+        let last_tag = tags.clone().map(|tag| (tag.until, tag.rule_id)).max();
+        let (until, rule_id) = penalty.map(|penalty| (penalty.until, penalty.rule_id)).or(last_tag)?;
+        let date = tags.clone().map(|tag| tag.since).chain(penalty.map(|penalty| penalty.last_seen)).max()?;
+        let names: BTreeSet<&str> = tags.map(|tag| &*tag.name).chain(penalty.map(|_| PENALTY)).collect();
+        let record = json!({
+            "date": date.seconds(),
             "domain": {"id": domain.id, "name": domain.names[0]},
             "ip": ip,
-            "local_tags": [PENALTY],
+            "local_tags": names,
             "global_tags": [],
-            "until": penalty.until.seconds(),
-            "rule_id": penalty.rule_id,
-        })
+            "until": until.seconds(),
+            "rule_id": rule_id,
+        });
+        Some((date, record))
     });
+    let mut records: Vec<_> = records.collect();
+    records.sort_by_key(|(date, _)| std::cmp::Reverse(*date));
     let key = |record: &Value, name: &str| match name {
         "date" => Some(record["date"].clone()),
         "domain_name" => Some(record["domain"]["name"].clone()),
         _ => None,
     };
-    listing::page(request, records.collect(), key, Value::clone)
+    listing::page(request, records.into_iter().map(|(_, record)| record).collect(), key, Value::clone)
 }
 
 fn clear(live_config: &mut LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {

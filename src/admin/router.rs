@@ -22,7 +22,7 @@ const MAX_BODY_SIZE: usize = 1 << 20;
 /// Routes each operation's method and path, with `prefix` before the path.
 pub fn routes(prefix: &'static str, operations: &'static [Operation]) -> Router<Arc<ControlPlane>> {
     let mut by_path = BTreeMap::<_, Vec<_>>::new();
-    for operation in operations {
+    for operation in operations.iter().filter(|operation| operation.is_in(prefix)) {
         by_path.entry(&operation.path).or_default().push(operation);
     }
     let mut router = Router::new();

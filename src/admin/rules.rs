@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use axum::http::{Method, StatusCode};
 use regex::Regex;
 use serde_json::{Value, json};
+use tracing::warn;
 
 use super::error::{ApiError, FieldError};
 use super::operation::{ApiRequest, Operation};
@@ -12,13 +13,19 @@ use super::schema::{Field, Schema, any_text, choice, integer, list, optional, re
 use super::{contract, domains, listing};
 use crate::config::DomainConfig;
 use crate::control::{LiveConfig, MAX_RULES};
-use crate::rule::{Kind, Rule};
+use crate::document::Problem;
+use crate::rule::lint::Lint;
+use crate::rule::{Kind, Mode, Rule};
 
 static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> = LazyLock::new(|| {
     Kind::ALL.map(|kind| {
         Schema::Object(
-            [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), vec![optional("file", any_text())]]
-                .concat(),
+            [
+                vec![required("id", integer(1, i64::MAX))],
+                contract::rule(kind),
+                vec![optional("file", any_text()), optional("warnings", list(any_text(), 1, usize::MAX))],
+            ]
+            .concat(),
         )
     })
 });
@@ -40,7 +47,8 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     ];
     filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
     let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
-    let changes = contract::rule(kind).into_iter().map(|field| Field { required: false, ..field }).collect();
+    let changes =
+        contract::rule(kind).into_iter().map(|field| Field { required: false, default: None, ..field }).collect();
     let ids = |name, min| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), min, MAX_RULES))]);
     vec![
         Operation::new(Method::GET, &all, format!("List {name} rules"), move |live_config, request| {
@@ -59,7 +67,7 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
         .creates(response()),
         Operation::new(Method::GET, &one, format!("Get one of the {name} rules"), move |live_config, request| {
             let domain = domains::from_request(live_config, request)?;
-            Ok(to_json(live_config, domain, find_rule(kind, live_config, domain, request)?))
+            Ok(to_json(live_config, domain, &*find_rule(kind, live_config, domain, request)?))
         })
         .returns(response()),
         Operation::new(Method::PATCH, &one, format!("Change one of the {name} rules"), move |live_config, request| {
@@ -96,14 +104,14 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     ]
 }
 
-fn find_rule<'a>(
+fn find_rule(
     kind: Kind,
-    live_config: &'a LiveConfig,
-    domain: &'a DomainConfig,
+    live_config: &LiveConfig,
+    domain: &DomainConfig,
     request: &ApiRequest,
-) -> Result<&'a Arc<Rule>, ApiError> {
+) -> Result<Arc<Rule>, ApiError> {
     let id = request.number("rule_id");
-    let found = live_config.rules(domain).find(|rule| rule.id == id && rule.kind == kind);
+    let found = live_config.rules(domain).into_iter().find(|rule| rule.id == id && rule.kind == kind);
     found.ok_or_else(|| ApiError::not_found(format_args!("{} rule {id} in domain {}", kind.name(), domain.id)))
 }
 
@@ -111,6 +119,9 @@ pub fn to_json(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> 
     let mut json = RESPONSE_SCHEMAS[rule.kind as usize].coerce_node(&rule.written);
     (json["id"], json["enabled"], json["description"]) =
         (rule.id.into(), rule.enabled.into(), rule.description().into());
+    if rule.mode() == Mode::Monitor {
+        json["action"] = json!({"monitor": {}});
+    }
     if rule.kind == Kind::Advanced {
         json["phase"] = rule.phase.name().into();
     }
@@ -122,7 +133,7 @@ pub fn to_json(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> 
 
 fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
     let domain = domains::from_request(live_config, request)?;
-    let key = |rule: &&Arc<Rule>, name: &str| match name {
+    let key = |rule: &Arc<Rule>, name: &str| match name {
         "id" => Some(rule.id.into()),
         "name" => Some(rule.name.as_str().into()),
         "description" => Some(rule.description().into()),
@@ -131,9 +142,12 @@ fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Res
         "phase" => Some(rule.phase.name().into()),
         _ => None,
     };
-    Ok(listing::page(request, live_config.rules(domain).filter(|rule| rule.kind == kind).collect(), key, |rule| {
-        to_json(live_config, domain, rule)
-    }))
+    Ok(listing::page(
+        request,
+        live_config.rules(domain).into_iter().filter(|rule| rule.kind == kind).collect(),
+        key,
+        |rule| to_json(live_config, domain, rule),
+    ))
 }
 
 /// The rule's stored JSON. A rule from the configuration file has none, and editing it is a 409.
@@ -160,7 +174,7 @@ fn update_rule(
 ) -> Result<Value, ApiError> {
     let domain = domains::from_request(live_config, request)?;
     let rule = find_rule(kind, live_config, domain, request)?;
-    let mut body = editable_body(live_config, domain, rule)?.clone();
+    let mut body = editable_body(live_config, domain, &rule)?.clone();
     for (name, value) in changes.as_object().into_iter().flatten() {
         body[name] = value.clone();
     }
@@ -193,7 +207,14 @@ fn put_rule(
     let domain = domains::in_config(&config, request)?;
     check_plain_urls(&body)?;
     let rule = live_config.put_rule(domain, id, body)?;
-    Ok(to_json(live_config, domain, &rule))
+    let mut json = to_json(live_config, domain, &rule);
+    let rules = live_config.rules_to_run(domain);
+    let warnings: Vec<_> = Lint::new(&rules, config.scope()).all_warnings(&rule).iter().map(Problem::summary).collect();
+    warnings.iter().for_each(|warning| warn!(domain = domain.names[0], rule = rule.name, id = rule.id, "{warning}"));
+    if !warnings.is_empty() {
+        json["warnings"] = warnings.into();
+    }
+    Ok(json)
 }
 
 /// Deletes all of the rules or none. An id that does not exist is ignored.
@@ -205,9 +226,9 @@ fn delete_rules(
 ) -> Result<Value, ApiError> {
     let domain = domains::from_request(live_config, request)?;
     let ids: std::collections::HashSet<_> = ids.iter().collect();
-    let found = live_config.rules(domain).filter(|rule| rule.kind == kind && ids.contains(&rule.id));
+    let found = live_config.rules(domain).into_iter().filter(|rule| rule.kind == kind && ids.contains(&rule.id));
     let deleted =
-        found.map(|rule| editable_body(live_config, domain, rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
+        found.map(|rule| editable_body(live_config, domain, &rule).map(|_| rule.id)).collect::<Result<Vec<_>, _>>()?;
     live_config.delete_rules(domain.id, &deleted)?;
     Ok(json!({"deleted_ids": deleted}))
 }

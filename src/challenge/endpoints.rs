@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, Method};
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use tracing::warn;
 
 use super::captcha::Captcha;
@@ -14,16 +14,17 @@ use super::provider::Fault;
 use super::ticket::{LIFETIME, Ticket};
 use super::{Challenge, Challenger, Scope};
 use crate::address;
+use crate::facts::pass::{Pass, Signals};
+use crate::facts::user_agent::UserAgent;
 use crate::pages::LocalResponse;
 use crate::signing::stable_hash;
-use crate::state::{Client, CounterKey, Rate, State};
+use crate::state::{ChallengeEvent, Client, MAX_WRONG_ANSWERS, Rate, State};
 use crate::telemetry::LogThrottle;
 
 pub const MAX_BODY_SIZE: usize = 32 << 10;
 
-const WRONG_ANSWERS: (&str, Rate) = ("wrong answers", Rate { interval: Duration::from_secs(600), requests: 10 });
 /// Limits images, audio and calls to a provider, which cost us far more than they cost the client.
-const COSTLY_CALLS: (&str, Rate) = ("costly calls", Rate { interval: Duration::from_secs(60), requests: 60 });
+const COSTLY_CALLS: Rate = Rate { interval: Duration::from_secs(60), requests: 60 };
 
 /// A request to one of the endpoints.
 pub struct Call<'a> {
@@ -44,9 +45,30 @@ struct Solution {
     answer: String,
     /// What the script found out about the browser.
     fingerprint: Option<String>,
+    /// The tags that the script found to hold, such as `webdriver`.
+    #[serde(default)]
+    signals: Vec<String>,
+    /// `navigator.userAgent`
+    agent: Option<String>,
     /// Whether the page is in a frame of another origin.
     #[serde(default)]
     framed: bool,
+}
+
+impl Solution {
+    /// What the pass is to say about the browser, which sent `user_agent` as its header.
+    fn pass(&self, challenge: Challenge, user_agent: &str) -> Pass {
+        let browser_of = |agent: &str| UserAgent::parse(&agent[..agent.floor_char_boundary(1024)]).client;
+        let is_fake = self.agent.as_deref().is_some_and(|agent| browser_of(agent) != browser_of(user_agent));
+        let is_invalid =
+            self.fingerprint.as_deref().is_some_and(|facts| serde_json::from_str::<Vec<Value>>(facts).is_err());
+        let found = [is_fake.then_some("fakeuseragent"), is_invalid.then_some("invalidfp")].into_iter().flatten();
+        Pass {
+            challenge,
+            fingerprint: self.fingerprint.as_ref().map(|facts| stable_hash(&[facts.as_bytes()])),
+            signals: Signals::of(self.signals.iter().map(String::as_str).chain(found)),
+        }
+    }
 }
 
 /// Why an endpoint refuses a request.
@@ -129,17 +151,11 @@ struct EndpointHandler<'a> {
 }
 
 impl EndpointHandler<'_> {
-    fn key(&self, name: &str) -> CounterKey {
-        self.client.counter(stable_hash(&[name.as_bytes()]) as u64)
-    }
-
-    /// Counts one request against a limit, and fails if the client is now over it.
-    fn count_against(&self, (name, rate): (&str, Rate)) -> Result<(), EndpointError> {
-        if self.state.count(self.key(name), rate, self.challenger.now) > rate.requests.into() {
-            Err(EndpointError::Limited)
-        } else {
-            Ok(())
-        }
+    /// Fails if the client is now over its limit.
+    fn count_costly_call(&self) -> Result<(), EndpointError> {
+        let key = self.client.counter(stable_hash(&[b"costly calls"]) as u64);
+        let calls = self.state.count(key, COSTLY_CALLS, self.challenger.now);
+        if calls > COSTLY_CALLS.requests.into() { Err(EndpointError::Limited) } else { Ok(()) }
     }
 
     fn ticket(&self, token: &str) -> Result<Ticket, EndpointError> {
@@ -152,7 +168,7 @@ impl EndpointHandler<'_> {
         if ticket.challenge != Challenge::Captcha || self.challenger.settings.provider.is_some() {
             return Err(EndpointError::NotFound);
         }
-        self.count_against(COSTLY_CALLS)?;
+        self.count_costly_call()?;
         Ok(Captcha::of(&ticket, self.challenger.signer))
     }
 
@@ -166,25 +182,26 @@ impl EndpointHandler<'_> {
         if !self.state.redeem_ticket(ticket.id, ticket.issued, LIFETIME, self.challenger.now) {
             return Err(EndpointError::Expired);
         }
+        let pass = solution.pass(ticket.challenge, &self.challenger.user_agent);
         if ticket.challenge == Challenge::Captcha {
             self.check_answer(&ticket, solution.answer, call.host).await?;
         }
-        let fingerprint = solution.fingerprint.map(|facts| stable_hash(&[facts.as_bytes()]));
+        self.state.count_challenge(self.client, ChallengeEvent::Solved, self.challenger.now);
         let (challenger, scope) = (self.challenger, if solution.framed { Scope::Frame } else { Scope::Subresources });
         challenger.remember(ticket.challenge, challenger.new_pass_expiry(), scope, self.state);
-        Ok((ticket.challenge, challenger.grant(&ticket, fingerprint, call.host, call.headers)))
+        Ok((ticket.challenge, challenger.grant(&ticket, pass, call.host, call.headers)))
     }
 
     async fn check_answer(&self, ticket: &Ticket, answer: String, host: &str) -> Result<(), EndpointError> {
         static FAILURES: LogThrottle = LogThrottle::new();
         let challenger = self.challenger;
-        if self.state.current_count(self.key(WRONG_ANSWERS.0), challenger.now) >= WRONG_ANSWERS.1.requests.into() {
+        if self.state.challenges(self.client, ChallengeEvent::Failed, challenger.now) >= MAX_WRONG_ANSWERS.into() {
             return Err(EndpointError::Limited);
         }
         let is_right = match &challenger.settings.provider {
             None => Captcha::of(ticket, challenger.signer).is_answered_by(&answer),
             Some(provider) => {
-                self.count_against(COSTLY_CALLS)?;
+                self.count_costly_call()?;
                 provider.verify(answer, challenger.client, host).await.map_err(|(fault, error)| {
                     if FAILURES.allows() {
                         warn!(cause = fault.name(), error, "the captcha provider did not confirm a token");
@@ -193,6 +210,10 @@ impl EndpointHandler<'_> {
                 })?
             }
         };
-        if is_right { Ok(()) } else { self.count_against(WRONG_ANSWERS).and(Err(EndpointError::Wrong)) }
+        if is_right {
+            return Ok(());
+        }
+        let wrong_answers = self.state.count_challenge(self.client, ChallengeEvent::Failed, challenger.now);
+        Err(if wrong_answers > MAX_WRONG_ANSWERS.into() { EndpointError::Limited } else { EndpointError::Wrong })
     }
 }

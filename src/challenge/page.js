@@ -132,6 +132,39 @@ function fingerprint() {
 }
 
 /**
+ * The tags that hold for this browser.
+ * @returns {string[]}
+ */
+function signals() {
+  const { userAgent, vendor, platform } = navigator;
+  /** @type {(pattern: RegExp) => boolean} */
+  const hasVariable = (pattern) => [window, document].some((scope) => Object.getOwnPropertyNames(scope).some((name) => pattern.test(name)));
+  /** @type {Record<string, () => unknown>} */
+  const tests = {
+    webdriver: () => navigator.webdriver,
+    selenium: () => hasVariable(/^(\$?cdc_|\$wdc_|_selenium|__(selenium|webdriver|fxdriver|driver)_)/i),
+    domautomation: () => hasVariable(/^domAutomation/),
+    automationdriver: () => hasVariable(/^__(playwright|pwInit|puppeteer|nightmare)/),
+    headlessbrowserfp: () => /Headless/.test(navigator.appVersion + JSON.stringify(Reflect.get(navigator, "userAgentData"))),
+    nopluginsfp: () => !navigator.plugins.length,
+    touchdevice: () => navigator.maxTouchPoints,
+    mousedevice: () => matchMedia("(any-pointer: fine)").matches,
+    // A tool that replaces the user agent seldom replaces the vendor and the platform too.
+    fakeuseragent: () =>
+      (/ Firefox\//.test(userAgent) && vendor) ||
+      (/ Version\/[\d.]+ (Mobile\S* )?Safari\//.test(userAgent) && /Macintosh|iPhone/.test(userAgent) && /^(Linux|Win)/.test(platform)) ||
+      (/Windows NT/.test(userAgent) && vendor === "Google Inc." && /^(Linux x86|Mac)/.test(platform)),
+  };
+  return Object.keys(tests).filter((tag) => {
+    try {
+      return tests[tag]();
+    } catch {
+      return false;
+    }
+  });
+}
+
+/**
  * The address is built from the origin, since a `base` element or credentials in the URL would mislead `fetch`.
  * @param {string} path
  * @param {object} [body]
@@ -153,7 +186,8 @@ const passStatus = async () => (await call("pass/" + setup.challenge)).json();
  * @returns {Promise<Reply>}
  */
 async function verify(ticket, nonces, answer) {
-  return (await call("verify", { token: ticket.token, nonces, answer, framed, fingerprint: fingerprint() })).json();
+  const browser = { framed, fingerprint: fingerprint(), signals: signals(), agent: navigator.userAgent };
+  return (await call("verify", { token: ticket.token, nonces, answer, ...browser })).json();
 }
 
 function resubmit() {

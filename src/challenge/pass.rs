@@ -9,13 +9,25 @@ use http::header::COOKIE;
 use super::ticket::Ticket;
 use super::{Challenge, Challenger, is_within, take};
 use crate::facts::headers;
-use crate::facts::pass::Pass;
+use crate::facts::pass::{Pass, Signals};
+use crate::signing::{Signer, stable_hash};
 use crate::time::Timestamp;
 
 /// How many networks a pass lists. This covers IPv4 and IPv6 for a device that moves between two networks.
 const MAX_NETWORKS: usize = 4;
 /// How many cookies of the right name are tried. Each one costs a signature check.
 const MAX_CANDIDATES: usize = 4;
+
+/// A pass is a fingerprint and its networks, all of this length, and then a trailer. Version 0.1 writes no trailer, and
+/// ignores one because it is shorter than a network.
+const BLOCK_LENGTH: usize = 16;
+/// The trailer is its version, the browser's signals, and a hash of the domain and the user agent.
+const TRAILER_VERSION: u8 = 1;
+
+/// Splits a pass into its fingerprint and networks, and its trailer.
+fn split_trailer(payload: &[u8]) -> (&[u8], &[u8]) {
+    payload.split_at(payload.len() / BLOCK_LENGTH * BLOCK_LENGTH)
+}
 
 fn cookie_name(challenge: Challenge) -> &'static str {
     ["celwall_handshake", "celwall_captcha"][challenge as usize]
@@ -29,6 +41,7 @@ fn purpose(challenge: Challenge) -> &'static str {
 struct PassCookie {
     /// The hash of the browser's fingerprint, or zero if there is none.
     fingerprint: u128,
+    signals: Signals,
     /// Each network in which the pass was earned, with its expiry there, newest first.
     networks: Vec<([u8; 8], Timestamp)>,
 }
@@ -37,19 +50,48 @@ impl Challenger<'_> {
     /// The passes of one kind that are genuine and unexpired, wherever they were earned.
     fn valid_cookies(&self, challenge: Challenge, request_headers: &HeaderMap) -> Vec<PassCookie> {
         let read = |token: &str| {
-            let payload = &mut &self.unseal(purpose(challenge), token)?[..];
+            let unsealed = self.unseal(purpose(challenge), token)?;
+            let (mut blocks, trailer) = split_trailer(&unsealed);
+            let payload = &mut blocks;
+            let signals = match *trailer {
+                [TRAILER_VERSION, high, low, ..] => Signals(u16::from_be_bytes([high, low])),
+                _ => Signals::default(),
+            };
             let fingerprint = u128::from_be_bytes(take(payload)?);
             let networks = std::iter::from_fn(|| Some((take(payload)?, Timestamp(u64::from_be_bytes(take(payload)?)))));
             let networks: Vec<_> = networks.filter(|(_, expiry)| self.now < *expiry).collect();
-            (!networks.is_empty()).then_some(PassCookie { fingerprint, networks })
+            (!networks.is_empty()).then_some(PassCookie { fingerprint, signals, networks })
         };
-        let header = headers::joined(request_headers, &COOKIE);
-        let is_ours = |name: &str| {
+        self.tokens(challenge, &headers::joined(request_headers, &COOKIE)).filter_map(read).collect()
+    }
+
+    fn tokens<'h>(&self, challenge: Challenge, cookie_header: &'h str) -> impl Iterator<Item = &'h str> {
+        let is_ours = move |name: &str| {
             let suffix = name.strip_prefix(cookie_name(challenge));
             suffix.is_some_and(|suffix| suffix.is_empty() || suffix == format!("_{}", self.domain.id))
         };
-        let tokens = headers::cookies(&header).filter(|(name, _)| is_ours(name));
-        tokens.take(MAX_CANDIDATES).filter_map(|(_, token)| read(token)).collect()
+        let cookies = headers::cookies(cookie_header).filter(move |(name, _)| is_ours(name));
+        cookies.take(MAX_CANDIDATES).map(|(_, token)| token)
+    }
+
+    /// A signature covers the domain and the user agent. This hash of them tells a forged pass from one that has only
+    /// outlived an update of the browser.
+    fn holder_hash(&self) -> [u8; 4] {
+        (stable_hash(&[&self.domain.id.to_be_bytes(), self.user_agent.as_bytes()]) as u32).to_be_bytes()
+    }
+
+    /// Whether the request has a pass that is malformed, or that is meant for this client and has a wrong signature.
+    pub fn has_forged_pass(&self, request_headers: &HeaderMap) -> bool {
+        let is_forged = |challenge, token| match Signer::unverified_payload(token).as_deref().map(split_trailer) {
+            Some((blocks, trailer)) if blocks.len() >= 2 * BLOCK_LENGTH => {
+                trailer.ends_with(&self.holder_hash()) && self.unseal(purpose(challenge), token).is_none()
+            }
+            _ => true,
+        };
+        let header = headers::joined(request_headers, &COOKIE);
+        Challenge::ALL
+            .into_iter()
+            .any(|challenge| self.tokens(challenge, &header).any(|token| is_forged(challenge, token)))
     }
 
     /// The strongest pass that is good for this request, and when it expires.
@@ -61,7 +103,7 @@ impl Challenger<'_> {
         Challenge::ALL.into_iter().rev().find_map(|challenge| {
             self.valid_cookies(challenge, request_headers).into_iter().find_map(|cookie| {
                 let fingerprint = Some(cookie.fingerprint).filter(|hash| *hash != 0);
-                Some((Pass { challenge, fingerprint }, expiry_here(&cookie)?))
+                Some((Pass { challenge, fingerprint, signals: cookie.signals }, expiry_here(&cookie)?))
             })
         })
     }
@@ -79,7 +121,7 @@ impl Challenger<'_> {
     pub(super) fn grant(
         &self,
         ticket: &Ticket,
-        fingerprint: Option<u128>,
+        Pass { fingerprint, signals, .. }: Pass,
         host: &str,
         request_headers: &HeaderMap,
     ) -> String {
@@ -93,6 +135,7 @@ impl Challenger<'_> {
                 payload.extend([network, expiry.0.to_be_bytes()].concat());
             }
         }
+        payload.extend([&[TRAILER_VERSION][..], &signals.0.to_be_bytes(), &self.holder_hash()].concat());
         self.set_cookie(ticket.challenge, &self.seal(purpose(ticket.challenge), &payload), host)
     }
 

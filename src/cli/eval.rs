@@ -54,7 +54,7 @@ impl Eval {
         let mut sample = sample.map_err(|reason| format!("the proxy answers 400, because {reason}"))?;
         let domain = &config.domains[config.domain_index(&sample.request.host).unwrap_or(0)];
         domain.paths.classify(&sample.method, &mut sample.request);
-        let lookups = config.lookups(Default::default());
+        let lookups = config.lookups(Default::default(), &[]);
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });
         print(value.map_err(|error| format!("the expression has no value: {error}"))?);

@@ -2,7 +2,7 @@
 
 use clap::Args;
 
-use super::offline::{RuleFile, simulators};
+use super::offline::{RuleFile, simulators, store};
 use super::request::{RequestArgs, ResponseArgs};
 use super::style::Style::{self, Bad, Bold, Dim, Good, Plain, Warning};
 use super::style::print_json;
@@ -10,8 +10,9 @@ use super::{Failed, print};
 use crate::expr::parts::Part;
 use crate::facts::sample::{RequestSpec, Url};
 use crate::simulation::explain::{Explanation, explain};
+use crate::state::TagOwner;
 use crate::time::Timestamp;
-use crate::{simulation, suggest};
+use crate::{address, simulation, suggest};
 
 /// The arguments of `celwall explain`.
 #[derive(Args)]
@@ -41,7 +42,7 @@ impl Explain {
         let config = self.file.load()?;
         let request_spec =
             RequestSpec { response: self.response.response_spec(), ..self.request.request_spec(self.url) };
-        let (domain_index, sample) =
+        let (domain_index, mut sample) =
             simulation::route(&config, &request_spec, 0, Timestamp::now()).map_err(String::from)?;
         let simulator = &simulators(&config)?[domain_index];
         let asked = self.rule.map(|name| {
@@ -52,8 +53,18 @@ impl Explain {
             let names = simulator.rules.iter().map(|rule| rule.name.as_str());
             found.ok_or_else(|| format!("there is no rule `{name}`; {}", suggest::advice(&name, names)))
         });
-        let explanation =
-            explain(simulator, config.scope(), &sample, self.repeat, asked.transpose()?.map(|rule| &**rule));
+        let owner = TagOwner::Address(address::network(sample.request.client, config.settings.client_ip.ipv6_prefix));
+        let stored = store(&config)?.lasting_tags(sample.request.time);
+        let mut stored = stored.map_err(|error| format!("cannot read the store: {error}"))?;
+        stored.retain(|tag| (tag.domain, tag.owner) == (simulator.domain.id, owner));
+        let explanation = explain(
+            simulator,
+            config.scope(),
+            &mut sample,
+            self.repeat,
+            &stored,
+            asked.transpose()?.map(|rule| &**rule),
+        );
         if self.json {
             print_json(&explanation)
         } else {
@@ -81,6 +92,16 @@ fn show(explanation: &Explanation) {
     }
     if explanation.tags.is_empty() {
         print("  None.");
+    }
+
+    if !explanation.lasting_tags.is_empty() {
+        print(format_args!("\n{}", Bold.paint("Lasting tags")));
+    }
+    for tag in &explanation.lasting_tags {
+        let owner = if tag.scope == "ip" { "address" } else { "session" };
+        let source = if tag.is_stored { ", from live traffic" } else { "" };
+        let line = format!("{}, on the {owner} until {}{source}", tag.name, tag.until.to_display_string());
+        print(format_args!("  {}", Plain.paint(line)));
     }
 
     print(format_args!("\n{}", Bold.paint("Rules")));

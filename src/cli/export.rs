@@ -1,4 +1,4 @@
-//! `celwall export` prints the rules and exemptions that were made through the API and the console, as YAML.
+//! `celwall export` prints the rules, exemptions and policy switches that were made through the API and the console, as YAML.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Failed, FileArgs, print, report};
 use crate::config::{self, Config};
 use crate::document::Problems;
-use crate::store::Store;
+use crate::store::{DocumentKind, Store};
 
 /// The arguments of `celwall export`.
 #[derive(Args)]
@@ -33,12 +33,12 @@ impl Export {
             data_dir.display()
         ))?;
         let unreadable = |error| format!("cannot read the store: {error}");
-        let (mut rules, mut exemptions) = (store.rules().map_err(unreadable)?, store.exemptions().map_err(unreadable)?);
+        let (mut rules, mut documents) = (store.rules().map_err(unreadable)?, store.documents().map_err(unreadable)?);
         let is_chosen = |id| self.domain.is_none_or(|domain| domain == id);
         rules.retain(|rule| is_chosen(rule.domain));
-        exemptions.retain(|exemption| is_chosen(exemption.domain));
+        documents.retain(|document| is_chosen(document.domain));
         let domains: BTreeSet<_> =
-            rules.iter().map(|rule| rule.domain).chain(exemptions.iter().map(|exemption| exemption.domain)).collect();
+            rules.iter().map(|rule| rule.domain).chain(documents.iter().map(|document| document.domain)).collect();
         if domains.len() > 1 {
             return Err(format!(
                 "the domains {domains:?} all have rules, and a file of rules is for one; choose it with --domain"
@@ -46,8 +46,15 @@ impl Export {
             .into());
         }
         let mut file = json!({"rules": rules.into_iter().map(|rule| rule.body).collect::<Value>()});
-        if !exemptions.is_empty() {
-            file["exemptions"] = exemptions.into_iter().filter_map(|exemption| exemption.body).collect();
+        let of_kind = |wanted| {
+            let contents = documents.iter().filter_map(|document| document.content.as_ref());
+            contents.filter(move |(kind, _)| *kind == wanted).map(|(_, content)| content)
+        };
+        if of_kind(DocumentKind::Exemption).next().is_some() {
+            file["exemptions"] = of_kind(DocumentKind::Exemption).cloned().collect();
+        }
+        for switch in of_kind(DocumentKind::Policy) {
+            file["policies"][switch["slug"].as_str().unwrap_or_default()] = switch["mode"].clone();
         }
         print(config::to_yaml(&file)?.trim_end());
         Ok(())

@@ -44,11 +44,15 @@ impl RuleFile {
     }
 }
 
+/// The data directory's store, or an empty one if there is none.
+pub(super) fn store(config: &Config) -> Result<Store, String> {
+    Store::open_unlocked(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)
+}
+
 /// Each domain's status, rules and exemptions, with the API's changes if the data directory has any.
 pub(super) fn plans(config: &Config) -> Result<Vec<DomainPlan<'_>>, Failed> {
-    let store = Store::open_unlocked(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)?;
     let mut problems = Problems::default();
-    let plans = control::plans(config, &store, &mut problems);
+    let plans = control::plans(config, &store(config)?, &mut problems);
     report(&problems);
     plans.ok_or(Failed)
 }

@@ -7,6 +7,7 @@ use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use crate::address;
+use crate::expr::normalise_tag;
 use crate::facts::geo;
 use crate::facts::pass::Challenge;
 use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
@@ -39,6 +40,9 @@ pub struct RequestArgs {
     /// The client has passed this challenge: handshake or captcha
     #[arg(long, value_name = "CHALLENGE", value_parser = Challenge::named)]
     passed: Option<Challenge>,
+    /// The request has this tag from the start, such as tor; may be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -76,6 +80,8 @@ impl RequestArgs {
             country: self.country,
             is_verified: self.verified,
             passed: self.passed,
+            tags: self.tags.iter().map(|tag| normalise_tag(tag)).collect(),
+            session: None,
             response: None,
         }
     }

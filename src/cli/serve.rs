@@ -90,7 +90,7 @@ fn log_domains(control: &ControlPlane, is_token_in_data_dir: bool) {
     let live_config = control.lock();
     for domain in &live_config.config.domains {
         let origins: Vec<_> = domain.upstream.origins.iter().map(ToString::to_string).collect();
-        let rules = pluralise(live_config.rules(domain).filter(|rule| rule.enabled).count(), "rule");
+        let rules = pluralise(live_config.rules(domain).iter().filter(|rule| rule.enabled).count(), "rule");
         info!(
             "{} goes to {} behind {rules} ({})",
             domain.names.join(", "),
@@ -146,10 +146,10 @@ pub async fn serve(
     let control = control.filter(|_| has_started).ok_or(Failed)?;
     log_domains(&control, source.is_some());
 
-    let (sweeper, penalty_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());
+    let (sweeper, state_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());
     spawn_thread("event-writer", move || event_writer.run_event_writer())?;
     spawn_thread("sweeper", move || sweeper.run_sweeper())?;
-    spawn_thread("penalty-writer", move || penalty_writer.run_penalty_writer())?;
+    spawn_thread("state-writer", move || state_writer.run_state_writer())?;
     let (request_reload, reload_requests) = mpsc::channel();
     if let Some(ConfigSource { path, overrides, files }) = source {
         let watcher = Arc::new(Mutex::new(ConfigWatcher { control: control.clone(), path, overrides, files }));
@@ -178,7 +178,7 @@ pub async fn serve(
         () = stop_gracefully(&server, &gateway) => {}
         () = stop_signals.next() => {}
     }
-    control.save_penalties();
+    control.save_state();
     control.write_events();
     if gateway.state.is_replicated() {
         // This gives the replicator time to send the last counts and penalties.

@@ -15,7 +15,7 @@ use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 16] = [
     "api",
     "cors",
     "challenge",
@@ -31,10 +31,11 @@ const KEYS: [&str; 15] = [
     "status",
     "rules",
     "include",
+    "policies",
 ];
 /// The keys of a domain that may be at the top level only if there is no `domains:`.
-const TOP_LEVEL_DOMAIN_KEYS: [&str; 9] =
-    ["api", "cors", "exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include"];
+const TOP_LEVEL_DOMAIN_KEYS: [&str; 10] =
+    ["api", "cors", "exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include", "policies"];
 
 /// One protected site as the file describes it: its host names, its origins and its rules.
 #[derive(Debug)]

@@ -9,8 +9,9 @@ use super::environment::setting;
 use super::files::Files;
 use super::{Overrides, RemoteList};
 use crate::document::{Fields, Node, Problem, Problems, Value};
-use crate::expr::{List, Lists};
+use crate::expr::{List, Lists, Scope};
 use crate::facts::crawlers::CRAWLERS;
+use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
 
 pub const MAX_LIST_SIZE: u64 = 256 << 20;
 const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
@@ -54,6 +55,15 @@ impl ListLoader<'_> {
         for (name, url) in CRAWLERS.iter().filter_map(|crawler| Some((crawler.name, crawler.published_ranges?))) {
             lists.entry(name.to_owned()).or_insert_with(|| Arc::new(self.downloaded(name, url, CRAWLER_REFRESH)));
         }
+    }
+
+    /// Gives the published list of each tag that no list or database supplies.
+    pub fn published_lists(mut self, scope: Scope<'_>) -> Vec<(RemoteList, List)> {
+        let is_missing = |name| PredefinedTag::named(name).is_some_and(|tag| !scope.supplies(tag));
+        let missing = PUBLISHED_LISTS.into_iter().filter(|(name, ..)| is_missing(name));
+        let copies: Vec<_> =
+            missing.map(|(name, url, hours)| self.downloaded(name, url, Duration::from_secs(hours * 3600))).collect();
+        self.remote_lists.into_iter().zip(copies).collect()
     }
 
     fn list(&mut self, name: &str, node: &Node, problems: &mut Problems) -> Option<List> {

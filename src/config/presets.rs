@@ -1,22 +1,116 @@
 //! Presets are rule files that are built into the binary. A configuration includes one as `preset:NAME`.
+//!
+//! A preset's rule is a policy if it has a slug, and otherwise a tag rule.
+
+use std::sync::OnceLock;
 
 use super::files;
-use crate::document::{Node, Problem, Problems, Source};
+use crate::document::{Node, Problems, Source, Value};
 use crate::suggest;
 
-pub const PRESETS: [(&str, &str); 5] = [
-    ("ai-crawlers", include_str!("../../config/presets/ai-crawlers.yaml")),
-    ("injection", include_str!("../../config/presets/injection.yaml")),
-    ("scanners", include_str!("../../config/presets/scanners.yaml")),
-    ("security-headers", include_str!("../../config/presets/security-headers.yaml")),
-    ("wordpress", include_str!("../../config/presets/wordpress.yaml")),
+/// A built-in rule file. It is parsed when it is first needed.
+pub struct Preset {
+    pub name: &'static str,
+    pub text: &'static str,
+    root: OnceLock<Node>,
+}
+
+macro_rules! presets {
+    ($($name:literal),*) => {
+        [$(Preset {
+            name: $name,
+            text: include_str!(concat!("../../config/presets/", $name, ".yaml")),
+            root: OnceLock::new(),
+        }),*]
+    };
+}
+
+/// Where two presets have a policy with the same slug, the first one's is the one that the slug turns on.
+pub static PRESETS: [Preset; 11] = presets![
+    "owasp",
+    "behaviour",
+    "bots",
+    "reputation",
+    "api",
+    "injection",
+    "scanners",
+    "ai-crawlers",
+    "security-headers",
+    "wordpress",
+    "reserved-tags"
 ];
 
-pub fn document(name: &str, named_at: &Node, problems: &mut Problems) -> Option<Node> {
-    let Some((_, text)) = PRESETS.iter().find(|(known, _)| *known == name) else {
-        let advice = suggest::advice(name, PRESETS.map(|(known, _)| known));
-        problems.add(Problem::error(format!("there is no preset `{name}`")).at(&named_at.location).help(advice));
-        return None;
-    };
-    files::parse(&Source::new(format!("preset:{name}"), *text), problems)
+/// The text under `key` in a preset's map, or empty text.
+fn text_of(map: &'static Node, key: &str) -> &'static str {
+    map.peek(key).and_then(Node::as_text).unwrap_or_default()
+}
+
+/// A policy as its preset writes it.
+#[derive(Clone, Copy)]
+pub struct PresetPolicy {
+    pub slug: &'static str,
+    pub preset: &'static Preset,
+    pub(super) node: &'static Node,
+}
+
+impl Preset {
+    pub fn named(name: &str) -> Result<&'static Self, String> {
+        let found = PRESETS.iter().find(|preset| preset.name == name);
+        found.ok_or_else(|| suggest::advice(name, PRESETS.iter().map(|preset| preset.name)))
+    }
+
+    pub(super) fn root(&'static self) -> &'static Node {
+        self.root.get_or_init(|| {
+            let source = Source::new(format!("preset:{}", self.name), self.text);
+            files::parse(&source, &mut Problems::default()).expect("the presets are constant")
+        })
+    }
+
+    /// One of the keys under `x-rule-set`, which describes the preset as the vendor's API describes a rule set.
+    pub fn about(&'static self, key: &str) -> &'static str {
+        self.root().peek("x-rule-set").map_or("", |about| text_of(about, key))
+    }
+
+    pub(super) fn rules(&'static self) -> &'static [Node] {
+        self.root().peek("rules").map_or(&[], Node::one_or_many)
+    }
+
+    pub fn policies(&'static self) -> impl Iterator<Item = PresetPolicy> + Clone {
+        let policy = move |node| PresetPolicy { slug: text_of(node, "policy"), preset: self, node };
+        self.rules().iter().map(policy).filter(|policy| !policy.slug.is_empty())
+    }
+}
+
+impl PresetPolicy {
+    /// Every policy, each slug once.
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        let is_first =
+            |policy: &Self| Self::named(policy.slug).is_some_and(|first| std::ptr::eq(first.node, policy.node));
+        PRESETS.iter().flat_map(Preset::policies).filter(is_first)
+    }
+
+    pub fn named(slug: &str) -> Option<Self> {
+        PRESETS.iter().flat_map(Preset::policies).find(|policy| policy.slug == slug)
+    }
+
+    pub fn name(self) -> &'static str {
+        text_of(self.node, "name")
+    }
+
+    pub fn description(self) -> &'static str {
+        text_of(self.node, "description")
+    }
+
+    /// The name of its action.
+    pub fn action(self) -> &'static str {
+        match self.node.peek("action").map(|action| &action.value) {
+            Some(Value::Map(entries)) => entries.first().map_or("", |entry| &entry.key),
+            _ => text_of(self.node, "action"),
+        }
+    }
+
+    /// Whether including its preset turns it on.
+    pub fn is_on_by_default(self) -> bool {
+        text_of(self.node, "enabled") != "false"
+    }
 }

@@ -7,28 +7,42 @@ use std::sync::Arc;
 
 use super::environment::setting;
 use super::files::{Files, folder_of};
-use super::{Test, presets, tests};
-use crate::document::{Fields, Node, Problem, Problems, Value};
-use crate::expr::Scope;
-use crate::rule::{self, Exemption, IdAllocator, Rule, RuleDefinition};
+use super::{Library, Preset, PresetPolicy, Test, tests};
+use crate::document::{Fields, Node, Problem, Problems, Value, parse_boolean};
+use crate::rule::lint::Lint;
+use crate::rule::{Exemption, IdAllocator, Mode, Rule, RuleDefinition};
+use crate::suggest;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 /// The keys of an included file. The last four let it be a saved list reply from Gcore's API.
-const INCLUDED_KEYS: [&str; 8] = ["rules", "exemptions", "include", "tests", "results", "count", "limit", "offset"];
+const INCLUDED_KEYS: [&str; 9] =
+    ["rules", "exemptions", "policies", "include", "tests", "results", "count", "limit", "offset"];
 
 /// Loads and compiles each domain's rules, following includes.
 pub struct RuleLoader<'a> {
-    pub scope: Scope<'a>,
+    library: Library<'a>,
     /// The path of the main configuration file.
     pub main: &'a Path,
     pub files: &'a mut Files,
     /// The tests of every file that has been read so far.
     pub tests: Vec<Test>,
-    /// Each included file or preset is parsed once, however many domains include it. `None` if it has an error.
-    documents: HashMap<PathBuf, Option<Rc<Node>>>,
+    /// Each included file is parsed once, however many domains include it. `None` if it has an error.
+    documents: HashMap<PathBuf, Option<Rc<IncludedFile>>>,
     read_rules: ReadOnce<Option<Arc<RuleDefinition>>>,
     read_exemptions: ReadOnce<Option<Arc<Exemption>>>,
     read_tests: ReadOnce<Vec<Test>>,
+}
+
+struct IncludedFile {
+    root: Node,
+    /// Whether it began as the output of `celwall presets`. Its tag rules then count as built in, as the preset's do.
+    is_preset_copy: bool,
+}
+
+impl IncludedFile {
+    fn new(root: Node) -> Rc<Self> {
+        Rc::new(Self { is_preset_copy: root.peek("x-rule-set").is_some(), root: super::without_extensions(root) })
+    }
 }
 
 /// What has been read from each node, by the node's address. Every document outlives the loader's work.
@@ -48,19 +62,32 @@ impl<T: Clone> ReadOnce<T> {
 struct LoadedRules {
     rules: Vec<Arc<Rule>>,
     exemptions: Vec<Arc<Exemption>>,
+    /// Each file's `policies:`, which can be read only once all rules are known.
+    switches: Vec<Node>,
     domain: u32,
     ids: IdAllocator,
     /// The files and presets already included. Each is included once, however many patterns name it.
     seen: HashSet<PathBuf>,
+    /// The ids of the rules that came from presets.
+    from_presets: HashSet<u64>,
     depth: usize,
     /// Whether a rule or a file could not be read. The error may have been reported for an earlier domain.
     is_incomplete: bool,
 }
 
+impl LoadedRules {
+    /// Adds a rule, and gives its id.
+    fn push(&mut self, definition: Arc<RuleDefinition>) -> u64 {
+        let id = self.ids.assign(&definition);
+        self.rules.push(Arc::new(Rule::new(id, definition)));
+        id
+    }
+}
+
 impl<'a> RuleLoader<'a> {
-    pub fn new(scope: Scope<'a>, main: &'a Path, files: &'a mut Files, tests: Vec<Test>) -> Self {
+    pub fn new(library: Library<'a>, main: &'a Path, files: &'a mut Files, tests: Vec<Test>) -> Self {
         Self {
-            scope,
+            library,
             main,
             files,
             tests,
@@ -82,16 +109,26 @@ impl<'a> RuleLoader<'a> {
         let mut loaded = LoadedRules {
             rules: Vec::new(),
             exemptions: Vec::new(),
+            switches: Vec::new(),
             domain,
             ids: IdAllocator::new(domain),
             seen,
+            from_presets: HashSet::new(),
             depth: 0,
             is_incomplete: false,
         };
         self.load_keys(fields, self.main, &mut loaded, problems);
+        // The main file's switches come last, so they win over those of the files that it includes.
+        loaded.switches.extend(setting(fields, "policies", problems));
+        let modes: Vec<_> =
+            loaded.switches.iter().flat_map(|section| read_modes(section, &loaded.rules, problems)).collect();
+        let modes = modes.iter().map(|(slug, mode)| (slug.as_str(), *mode));
+        self.library.switch(domain, &mut loaded.rules, modes, problems);
         // A rule that failed to load may be the one that sets a tag.
         if problems.errors() == errors && !loaded.is_incomplete {
-            rule::lint::check(&loaded.rules, self.scope, problems);
+            let rules = self.library.with_tag_rules(domain, &loaded.rules, &loaded.exemptions);
+            let lint = Lint::new(&rules, self.library.scope);
+            rules.iter().flat_map(|rule| lint.warnings(rule)).for_each(|warning| problems.add(warning));
         }
         (loaded.rules, loaded.exemptions)
     }
@@ -100,16 +137,8 @@ impl<'a> RuleLoader<'a> {
         for entry in fields.present() {
             match entry.key.as_str() {
                 "rules" | "results" => self.add(&entry.node, loaded, problems),
-                "exemptions" => {
-                    for node in entry.node.list(problems) {
-                        let read = || Exemption::read(node, self.scope, problems).map(Arc::new);
-                        loaded.exemptions.extend(self.read_exemptions.get(node, read));
-                    }
-                }
-                "tests" => {
-                    let tests = self.read_tests.get(&entry.node, || tests::read(&entry.node, problems));
-                    self.tests.extend(tests.into_iter().map(|test| Test { domain: Some(loaded.domain), ..test }));
-                }
+                "exemptions" => self.add_exemptions(&entry.node, loaded, problems),
+                "tests" => self.add_tests(&entry.node, None, loaded, problems),
                 "include" => {
                     for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
                         if let Some(name) = pattern.as_text().and_then(|text| text.strip_prefix("preset:")) {
@@ -128,33 +157,66 @@ impl<'a> RuleLoader<'a> {
 
     fn add(&mut self, list: &Node, loaded: &mut LoadedRules, problems: &mut Problems) {
         for node in list.list(problems) {
-            match self.read_rules.get(node, || RuleDefinition::read(node, self.scope, problems).map(Arc::new)) {
-                Some(definition) => loaded.rules.push(Arc::new(Rule::new(loaded.ids.assign(&definition), definition))),
+            match self.read_rules.get(node, || RuleDefinition::read(node, self.library.scope, problems).map(Arc::new)) {
+                Some(definition) => {
+                    // The file's own version of a policy takes the place of a preset's.
+                    if definition.policy.is_some() {
+                        let is_replaced = |rule: &Rule| rule.policy_slug() == definition.policy_slug();
+                        loaded.rules.retain(|rule| !(is_replaced(rule) && loaded.from_presets.contains(&rule.id)));
+                    }
+                    loaded.push(definition);
+                }
                 None => loaded.is_incomplete = true,
             }
         }
     }
 
-    fn document(
-        &mut self,
-        key: PathBuf,
-        loaded: &mut LoadedRules,
-        parse: impl FnOnce(&mut Files) -> Option<Node>,
-    ) -> Option<Rc<Node>> {
-        let root = self.documents.entry(key).or_insert_with(|| parse(self.files).map(Rc::new)).clone();
-        loaded.is_incomplete |= root.is_none();
-        root
+    fn add_exemptions(&mut self, list: &Node, loaded: &mut LoadedRules, problems: &mut Problems) {
+        for node in list.list(problems) {
+            let read = || Exemption::read(node, self.library.scope, problems).map(Arc::new);
+            loaded.exemptions.extend(self.read_exemptions.get(node, read));
+        }
     }
 
-    fn preset(&mut self, name: &str, named_at: &Node, loaded: &mut LoadedRules, problems: &mut Problems) -> Option<()> {
+    fn add_tests(
+        &mut self,
+        list: &Node,
+        preset: Option<&'static Preset>,
+        loaded: &LoadedRules,
+        problems: &mut Problems,
+    ) {
+        let tests = self.read_tests.get(list, || tests::read(list, problems));
+        self.tests.extend(tests.into_iter().map(|test| Test { domain: Some(loaded.domain), preset, ..test }));
+    }
+
+    /// Adds a preset's policies, exemptions and tests. Its tag rules run whenever their tags are read, included or not.
+    fn preset(&mut self, name: &str, named_at: &Node, loaded: &mut LoadedRules, problems: &mut Problems) {
         // No canonical path is relative, so this cannot stand for a file.
-        loaded.seen.insert(name.into()).then_some(())?;
-        let root =
-            self.document(format!("preset:{name}").into(), loaded, |_| presets::document(name, named_at, problems))?;
-        let (first_rule, first_test) = (loaded.rules.len(), self.tests.len());
-        self.load_keys(&root.fields(&INCLUDED_KEYS, problems)?, self.main, loaded, problems);
-        self.tests[first_test..].iter_mut().for_each(|test| test.only_rules = Some(first_rule..loaded.rules.len()));
-        Some(())
+        if !loaded.seen.insert(name.into()) {
+            return;
+        }
+        let preset = match Preset::named(name) {
+            Ok(preset) => preset,
+            Err(advice) => {
+                loaded.is_incomplete = true;
+                return problems
+                    .add(Problem::error(format!("there is no preset `{name}`")).at(&named_at.location).help(advice));
+            }
+        };
+        for policy in preset.policies() {
+            if loaded.rules.iter().all(|rule| rule.policy_slug() != Some(policy.slug))
+                && let Some(definition) = self.library.compile(policy.node, problems)
+            {
+                let id = loaded.push(definition);
+                loaded.from_presets.insert(id);
+            }
+        }
+        if let Some(list) = preset.root().peek("exemptions") {
+            self.add_exemptions(list, loaded, problems);
+        }
+        if let Some(list) = preset.root().peek("tests") {
+            self.add_tests(list, Some(preset), loaded, problems);
+        }
     }
 
     fn include(
@@ -170,11 +232,12 @@ impl<'a> RuleLoader<'a> {
         if loaded.depth == MAX_INCLUDE_DEPTH {
             return problems.refuse(&named_at.location, format!("includes nest more than {MAX_INCLUDE_DEPTH} deep"));
         }
-        let root = self.document(path.to_owned(), loaded, |files| {
-            files.document(path, Some(&named_at.location), problems).map(super::without_extensions)
-        })?;
+        let parse = || self.files.document(path, Some(&named_at.location), problems).map(IncludedFile::new);
+        let file = self.documents.entry(path.to_owned()).or_insert_with(parse).clone();
+        loaded.is_incomplete |= file.is_none();
+        let IncludedFile { root, is_preset_copy } = &*file?;
         if matches!(root.value, Value::List(_)) {
-            self.add(&root, loaded, problems);
+            self.add(root, loaded, problems);
             return Some(());
         }
         let fields = root.fields(&INCLUDED_KEYS, problems)?;
@@ -188,8 +251,36 @@ impl<'a> RuleLoader<'a> {
         loaded.depth += 1;
         self.load_keys(&fields, path, loaded, problems);
         loaded.depth -= 1;
+        if *is_preset_copy {
+            let is_own_tag_rule = |rule: &&mut Arc<Rule>| {
+                !rule.action.tags().is_empty() && rule.written.location.source.name == root.location.source.name
+            };
+            loaded.rules.iter_mut().filter(is_own_tag_rule).for_each(|rule| Arc::make_mut(rule).is_built_in = true);
+        }
+        loaded.switches.extend(setting(&fields, "policies", problems));
         Some(())
     }
+}
+
+/// Reads `policies:`. A slug is that of a preset's policy, or of one among `rules`.
+fn read_modes(section: &Node, rules: &[Arc<Rule>], problems: &mut Problems) -> Vec<(String, Mode)> {
+    let slugs = PresetPolicy::all().map(|policy| policy.slug).chain(rules.iter().filter_map(|rule| rule.policy_slug()));
+    let slugs: Vec<&str> = slugs.collect();
+    let modes = section.entries(problems).unwrap_or_default().iter().filter_map(|entry| {
+        if !slugs.contains(&entry.key.as_str()) {
+            let help = match suggest::nearest(&entry.key, slugs.iter().copied()) {
+                Some(meant) => format!("did you mean `{meant}`?"),
+                None => "`celwall presets` lists them".into(),
+            };
+            problems.add(Problem::error(format!("there is no policy `{}`", entry.key)).at(&entry.location).help(help));
+            return None;
+        }
+        // A YAML 1.1 tool that rewrites the file turns `off` into `false`.
+        let is_false = entry.node.as_text().and_then(parse_boolean) == Some(false);
+        let mode = if is_false { Mode::Off } else { entry.node.choice(&Mode::NAMED, problems)? };
+        Some((entry.key.clone(), mode))
+    });
+    modes.collect()
 }
 
 /// The files that a pattern names, in alphabetical order.

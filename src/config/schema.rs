@@ -5,14 +5,14 @@
 
 use serde_json::{Value, json};
 
-use super::presets::PRESETS;
+use super::presets::{PRESETS, PresetPolicy};
 use crate::challenge::Service;
 use crate::engine::Status;
 use crate::expr::Phase;
 use crate::facts::pass::Challenge;
 use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::pages::TEXTS;
-use crate::rule::{ActionKind, BLOCK_STATUSES, CONDITION_KINDS, verdict_names};
+use crate::rule::{ActionKind, BLOCK_STATUSES, CONDITION_KINDS, Mode, TagScope, verdict_names};
 
 /// A property of an object: its name, its description and its schema.
 type Property = (&'static str, &'static str, Value);
@@ -94,7 +94,11 @@ fn action_options(kind: ActionKind) -> Property {
             let duration = ("action_duration", "How long the client has the tag `penalty`", amount());
             ("Answers with the block page", object([status, duration], &[]))
         }
-        ActionKind::Tag => ("Labels the request for other rules", object([("tags", "", scalars())], &["tags"])),
+        ActionKind::Tag => {
+            let duration = ("duration", "How long the tags stay on the client", amount());
+            let scope = ("scope", "What they stay on", choice(TagScope::NAMED.map(|(name, _)| name)));
+            ("Labels the request for other rules", object([("tags", "", scalars()), duration, scope], &["tags"]))
+        }
         ActionKind::Headers => {
             let mut options =
                 object([("set", "Values, by name", map_of(scalar())), ("remove", "Names", scalars())], &[]);
@@ -127,6 +131,8 @@ fn rule() -> Value {
             ("enabled", "", flag()),
             ("firewall", "A rule on the address alone, evaluated before all others", flag()),
             ("id", "By default it is made from the name", amount()),
+            ("policy", "A slug by which `policies` can switch the rule", scalar()),
+            ("api_rate", "The requests a minute above which a policy's challenge becomes a 429 on API paths", amount()),
         ]);
     object(keys, &["name", "action"])
 }
@@ -136,18 +142,23 @@ fn test() -> Value {
     let request = properties_of(scalar, "method:\nurl:\nip:\ncountry:").chain(message()).chain([
         ("verified", "DNS would confirm the crawler that it claims to be", flag()),
         ("passed", "The challenge that the client has passed", choice(Challenge::ALL.map(Challenge::name))),
+        ("tags", "Tags that the request has from the start", scalars()),
+        ("session", "A name for the browser that sends it, or `none` for one that keeps no cookies", scalar()),
     ]);
     let expectation = [
         ("action", "", choice(verdict_names())),
         ("rule", "", scalar()),
         ("status", "", amount()),
         ("tags", "", scalars()),
+        ("without_tags", "", scalars()),
     ];
     let step = [
         ("request", "", object(request, &[])),
         ("response", "", object([("status", "", amount())].into_iter().chain(message()), &[])),
         ("expect", "", any_of([choice(verdict_names()), object(expectation, &[])])),
         ("repeat", "", amount()),
+        ("every", "How far the clock moves between repeats", amount()),
+        ("numbered", "Whether `{n}` stands for the number of each repeat", flag()),
         ("wait", "How far the clock moves first", amount()),
     ];
     object([("name", "", scalar()), ("steps", "", list(object(step.clone(), &[])))].into_iter().chain(step), &["name"])
@@ -162,7 +173,7 @@ fn pages() -> Value {
 }
 
 /// The keys of a domain. A file without `domains` has them at its top level.
-fn domain_keys() -> [Property; 11] {
+fn domain_keys() -> [Property; 12] {
     let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
@@ -170,7 +181,10 @@ fn domain_keys() -> [Property; 11] {
         ("field", "Such as form.content", scalars()),
         ("tags", "", one_or_many(choice(content_tags))),
     ];
-    let included = json!({"type": "string", "examples": PRESETS.map(|(name, _)| format!("preset:{name}"))});
+    let included =
+        json!({"type": "string", "examples": PRESETS.each_ref().map(|preset| format!("preset:{}", preset.name))});
+    let mut policies = map_of(any_of([choice(Mode::NAMED.map(|(name, _)| name)), json!({"const": false})]));
+    policies["propertyNames"] = json!({"examples": PresetPolicy::all().map(|policy| policy.slug).collect::<Value>()});
     [
         ("origin", "Where clean traffic goes", scalars()),
         (
@@ -182,6 +196,7 @@ fn domain_keys() -> [Property; 11] {
         ("status", "`monitor` decides and logs, and enforces nothing", choice(Status::NAMED.map(|(name, _)| name))),
         ("rules", "", list(reference("rule"))),
         ("include", "Files, glob patterns and presets", one_or_many(included)),
+        ("policies", "Switches policies, by slug; `celwall presets` lists them", policies),
         ("exemptions", "Fields in which content tags are not looked for", list(object(exemption, &["path", "field"]))),
         ("tests", "What `celwall test` runs", list(reference("test"))),
         (

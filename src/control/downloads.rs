@@ -72,7 +72,10 @@ impl ListDownloader {
         loop {
             let (config, verifies) = (self.control.gateway.config(), self.control.gateway.verifies_crawlers());
             let crawlers = config.published_ranges.iter().filter(|_| verifies);
-            let wanted: Vec<_> = config.remote_lists.iter().chain(crawlers).cloned().collect();
+            let in_use = self.control.gateway.published_lists();
+            let published = config.published_lists.iter().map(|(remote, _)| remote);
+            let published = published.filter(|remote| in_use.contains(&remote.name.as_str()));
+            let wanted: Vec<_> = config.remote_lists.iter().chain(crawlers).chain(published).cloned().collect();
             drop(config);
             self.attempts.retain(|url, _| wanted.iter().any(|remote| remote.url == *url));
             self.refresh_due(&wanted);

@@ -11,9 +11,10 @@ use crate::document::{Problem, Problems};
 use crate::engine::Status;
 use crate::fleet::{FleetError, LedgerClient};
 use crate::proxy::Gateway;
+use crate::rule::lint::Lint;
 use crate::rule::{Exemption, Rule};
 use crate::signing::Signer;
-use crate::store::{self, Edit, Store, StoredRule};
+use crate::store::{self, DocumentKind, Edit, Store, StoredRule};
 use crate::time::Timestamp;
 
 /// The most rules that the API keeps for one domain.
@@ -62,7 +63,7 @@ impl From<store::Error> for ChangeError {
 impl LiveConfig {
     /// Serves `config` from now on, unless the stored rules do not fit it.
     pub(super) fn apply(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
-        let overlays =
+        let mut overlays =
             load_overlays(&config, &self.store, problems, |stored, problems| compile_rule(stored, &config, problems))
                 .map_err(|error| problems.add(store_problem(&error)))
                 .ok()?;
@@ -70,13 +71,17 @@ impl LiveConfig {
             return None;
         }
         let saved = self.store.domains().map_err(|error| problems.add(store_problem(&error))).ok()?;
+        let cancelled: Vec<_> = (config.domains.iter())
+            .filter_map(|domain| Some(overlays.get_mut(&domain.id)?.take_cancelled_switches(domain)))
+            .flatten()
+            .collect();
         let unsaved: Vec<_> =
             overlays.values().map(|overlay| &overlay.stored).filter(|own| !saved.contains(own)).collect();
-        if !unsaved.is_empty() {
+        if !unsaved.is_empty() || !cancelled.is_empty() {
             // This forces a full read of the ledger, which also sends the fleet this change.
             self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
             // A full disk is no reason to keep an old configuration in force.
-            if let Err(error) = self.store.put_domains(&unsaved) {
+            if let Err(error) = self.store.put_domains(&unsaved).and_then(|()| self.store.write(&cancelled)) {
                 problems.add(Problem::warning(format!("cannot write to the store: {error}")));
             }
         }
@@ -85,8 +90,19 @@ impl LiveConfig {
         }
         (self.config, self.overlays) = (config, overlays);
         self.gateway.status.set_broken_rules(0);
+        self.lint_api_rules(problems);
         self.publish(|_| true);
         Some(())
+    }
+
+    /// Adds the warnings about how the API's rules fit the others. The file's rules got theirs when it was loaded.
+    fn lint_api_rules(&self, problems: &mut Problems) {
+        for domain in self.config.domains.iter().filter(|domain| !self.overlays[&domain.id].rules.is_empty()) {
+            let rules = self.rules_to_run(domain);
+            let lint = Lint::new(&rules, self.config.scope());
+            let api_rules = self.overlays[&domain.id].rules.values();
+            api_rules.flat_map(|(rule, _)| lint.warnings(rule)).for_each(|warning| problems.add(warning));
+        }
     }
 
     /// In a fleet, the fleet's key signs. This node's own key still verifies what it signed before it joined.
@@ -99,7 +115,7 @@ impl LiveConfig {
     /// Gives the proxy the current rules of the domains whose id `has_changed` accepts.
     pub(super) fn publish(&self, has_changed: impl Fn(u32) -> bool) {
         let changed = self.config.domains.iter().filter(|domain| has_changed(domain.id));
-        let plans = changed.map(|domain| self.overlays[&domain.id].plan(domain));
+        let plans = changed.map(|domain| self.overlays[&domain.id].plan(&self.config, domain));
         self.gateway.publish(&self.config, plans.collect(), &self.signer);
     }
 
@@ -111,8 +127,14 @@ impl LiveConfig {
         self.overlays[&domain.id].stored.first_seen
     }
 
-    pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
-        self.overlays[&domain.id].rules(domain)
+    /// The file's rules, the policies and the API's rules.
+    pub fn rules(&self, domain: &DomainConfig) -> Vec<Arc<Rule>> {
+        self.overlays[&domain.id].rules(&self.config, domain)
+    }
+
+    /// The same, with the rules that celwall adds for them.
+    pub fn rules_to_run(&self, domain: &DomainConfig) -> Vec<Arc<Rule>> {
+        self.config.rules_to_run(domain, &self.rules(domain), &self.exemptions(domain))
     }
 
     /// The JSON of a rule that was made through the API. It gives `None` for a rule from the file.
@@ -130,7 +152,7 @@ impl LiveConfig {
         &self.overlays[&domain.id].exemptions
     }
 
-    fn update_domain(&mut self, domain: u32, change: impl FnOnce(&mut DomainOverlay)) {
+    pub(super) fn update_domain(&mut self, domain: u32, change: impl FnOnce(&mut DomainOverlay)) {
         self.overlays.get_mut(&domain).map(change);
         self.publish(|id| id == domain);
     }
@@ -174,13 +196,13 @@ impl LiveConfig {
         let exemption = compile_exemption(id, body, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
             .ok_or(ChangeError::Invalid(problems))?;
-        self.commit(vec![Edit::exemption(id, domain.id, Some(body))])?;
+        self.commit(vec![Edit::put_document(id, domain.id, DocumentKind::Exemption, body)])?;
         self.update_domain(domain.id, |overlay| drop(overlay.exemptions.insert(id, exemption)));
         Ok(id)
     }
 
     pub fn delete_exemption(&mut self, domain: u32, id: u64) -> Result<(), ChangeError> {
-        self.commit(vec![Edit::exemption(id, domain, None)])?;
+        self.commit(vec![Edit::delete_document(id, domain)])?;
         self.update_domain(domain, |overlay| drop(overlay.exemptions.remove(&id)));
         Ok(())
     }

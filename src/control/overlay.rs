@@ -1,23 +1,42 @@
-//! Lays the API's stored rules, exemptions and status changes over the domains in the configuration file.
+//! Lays the API's stored rules, exemptions, policy switches and status changes over the domains in the configuration file.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::config::{Config, DomainConfig};
+use crate::config::{Config, DomainConfig, mode_of};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::proxy::DomainPlan;
-use crate::rule::{Exemption, Rule, RuleDefinition};
-use crate::store::{self, Store, StoredDomain, StoredRule};
+use crate::rule::{Exemption, Mode, Rule, RuleDefinition};
+use crate::store::{self, DocumentKind, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 
-/// What the API has added to one domain: its rules and exemptions, and perhaps a change of status.
+/// What the API has added to one domain: its rules, exemptions and policy switches, and perhaps a change of status.
 pub struct DomainOverlay {
     pub stored: StoredDomain,
     pub rules: BTreeMap<u64, ApiRule>,
     pub exemptions: BTreeMap<u64, Arc<Exemption>>,
+    /// By the id under which each is stored.
+    pub switches: BTreeMap<u64, PolicySwitch>,
+}
+
+/// A change of a policy's mode through the API, as it is stored.
+#[derive(Clone, PartialEq, Deserialize, Serialize)]
+pub struct PolicySwitch {
+    pub slug: String,
+    pub mode: Mode,
+    /// The mode that the file gave the policy at the time.
+    pub file_mode: Mode,
+}
+
+impl PolicySwitch {
+    /// The more recent change wins, so editing the policy's mode in the file cancels the switch.
+    pub fn holds(&self, domain: &DomainConfig) -> bool {
+        self.file_mode == mode_of(&self.slug, &domain.rules)
+    }
 }
 
 /// A rule that was made through the API: compiled, and as the JSON that was sent.
@@ -56,7 +75,8 @@ pub fn load_overlays(
         if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
             *change = (in_file.to_owned(), in_file.to_owned());
         }
-        overlays.insert(domain.id, DomainOverlay { stored, rules: BTreeMap::new(), exemptions: BTreeMap::new() });
+        let (rules, exemptions, switches) = Default::default();
+        overlays.insert(domain.id, DomainOverlay { stored, rules, exemptions, switches });
     }
     let mut orphans = BTreeMap::<u32, usize>::new();
     for stored in store.rules()? {
@@ -65,18 +85,24 @@ pub fn load_overlays(
             None => *orphans.entry(stored.domain).or_default() += 1,
         }
     }
-    for stored in store.exemptions()? {
-        match (overlays.get_mut(&stored.domain), &stored.body) {
-            (Some(overlay), Some(body)) => {
-                overlay.exemptions.extend(
-                    compile_exemption(stored.id, body, config, problems).map(|exemption| (stored.id, exemption)),
-                );
+    for stored in store.documents()? {
+        let Some(overlay) = overlays.get_mut(&stored.domain) else {
+            *orphans.entry(stored.domain).or_default() += 1;
+            continue;
+        };
+        let id = stored.id;
+        match stored.content {
+            Some((DocumentKind::Exemption, body)) => {
+                overlay
+                    .exemptions
+                    .extend(compile_exemption(id, &body, config, problems).map(|exemption| (id, exemption)));
             }
-            (Some(_), None) => problems.add(Problem::warning(format!(
-                "a later release stored the exemption {}, so it is kept and not used",
-                stored.id
+            Some((DocumentKind::Policy, body)) => {
+                overlay.switches.extend(PolicySwitch::deserialize(&body).ok().map(|switch| (id, switch)));
+            }
+            None => problems.add(Problem::warning(format!(
+                "a later release stored the exemption or setting {id}, so it is kept and not used"
             ))),
-            (None, _) => {}
         }
     }
     for (domain, count) in orphans {
@@ -85,6 +111,7 @@ pub fn load_overlays(
         )));
     }
     for (domain, overlay) in config.domains.iter().filter_map(|domain| Some((domain, overlays.get(&domain.id)?))) {
+        config.library().switch(domain.id, &mut domain.rules.clone(), overlay.modes(domain), problems);
         for rule in domain.rules.iter().filter(|rule| overlay.rules.contains_key(&rule.id)) {
             let problem = Problem::error(format!("a rule made through the API has the id {} too", rule.id));
             problems.add(problem.at(&rule.written.location).in_rule(&rule.name).help("change or remove `id`"));
@@ -99,7 +126,9 @@ impl DomainOverlay {
         let rules = |overlay: &Self| overlay.rules.values().map(|(rule, _)| Arc::as_ptr(rule)).collect::<Vec<_>>();
         let exemptions =
             |overlay: &Self| overlay.exemptions.values().map(|own| own.written.clone()).collect::<Vec<_>>();
-        self.stored == other.stored && rules(self) == rules(other) && exemptions(self) == exemptions(other)
+        (&self.stored, &self.switches) == (&other.stored, &other.switches)
+            && rules(self) == rules(other)
+            && exemptions(self) == exemptions(other)
     }
 
     pub fn status(&self, domain: &DomainConfig) -> Status {
@@ -109,9 +138,17 @@ impl DomainOverlay {
             .map_or(domain.status, |(_, status)| *status)
     }
 
-    /// The file's rules, followed by the API's.
-    pub fn rules<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = &'a Arc<Rule>> {
-        domain.rules.iter().chain(self.rules.values().map(|(rule, _)| rule))
+    fn modes<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = (&'a str, Mode)> {
+        self.switches.values().filter(|switch| switch.holds(domain)).map(|switch| (switch.slug.as_str(), switch.mode))
+    }
+
+    /// The file's rules with the policies as they are switched, followed by the API's rules.
+    pub fn rules(&self, config: &Config, domain: &DomainConfig) -> Vec<Arc<Rule>> {
+        let mut rules = domain.rules.clone();
+        // Its problems were reported when the switch was made or loaded.
+        config.library().switch(domain.id, &mut rules, self.modes(domain), &mut Problems::default());
+        rules.extend(self.rules.values().map(|(rule, _)| rule.clone()));
+        rules
     }
 
     /// The file's exemptions, followed by the console's.
@@ -119,11 +156,11 @@ impl DomainOverlay {
         domain.exemptions.iter().chain(self.exemptions.values()).cloned().collect()
     }
 
-    pub fn plan<'a>(&self, domain: &'a DomainConfig) -> DomainPlan<'a> {
+    pub fn plan<'a>(&self, config: &Config, domain: &'a DomainConfig) -> DomainPlan<'a> {
         DomainPlan {
             domain,
             status: self.status(domain),
-            rules: self.rules(domain).cloned().collect(),
+            rules: self.rules(config, domain),
             exemptions: self.exemptions(domain),
         }
     }
@@ -134,7 +171,8 @@ pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> 
     let overlays = load_overlays(config, store, problems, |stored, problems| compile_rule(stored, config, problems))
         .map_err(|error| problems.add(store_problem(&error)))
         .ok()?;
-    (problems.errors() == 0).then(|| config.domains.iter().map(|domain| overlays[&domain.id].plan(domain)).collect())
+    (problems.errors() == 0)
+        .then(|| config.domains.iter().map(|domain| overlays[&domain.id].plan(config, domain)).collect())
 }
 
 pub fn store_problem(error: &store::Error) -> Problem {

@@ -53,19 +53,23 @@ impl Problem {
         Self { rule: Some(name.to_owned()), ..self }
     }
 
-    /// Gives the message and its advice on one line, and then the source line with a caret. It is for API clients,
-    /// which have no file to look at.
-    pub fn render_short(&self) -> String {
-        let summary = [Some(&self.message), self.help.as_ref()]
+    /// Gives the message and its advice on one line.
+    pub fn summary(&self) -> String {
+        [Some(&self.message), self.help.as_ref()]
             .into_iter()
             .flatten()
             .map(|text| printable(text))
             .collect::<Vec<_>>()
-            .join("; ");
+            .join("; ")
+    }
+
+    /// Gives the summary, and then the source line with a caret. It is for API clients,
+    /// which have no file to look at.
+    pub fn render_short(&self) -> String {
         let rendered = self.render(&Renderer::plain());
         let excerpt =
             rendered.lines().skip(1).filter_map(|line| line.split_once(" | ")).map(|(_, code)| format!("\n{code}"));
-        summary + &excerpt.take(2).collect::<String>()
+        self.summary() + &excerpt.take(2).collect::<String>()
     }
 
     fn render(&self, renderer: &Renderer) -> String {

@@ -5,6 +5,8 @@ use std::time::Duration;
 use crate::expr::{EvalError, Limiter, Outcome, RuleState};
 use crate::facts::Facts;
 use crate::facts::predefined::PredefinedTag;
+use crate::state::{ChallengeEvent, SessionActivity};
+use crate::time::Timestamp;
 
 /// Answers as for a new client: every counter is at one, and the request has only the tags that celwall sets itself.
 pub struct FirstRequest<'a> {
@@ -14,7 +16,8 @@ pub struct FirstRequest<'a> {
 
 impl RuleState for FirstRequest<'_> {
     fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
-        Ok(!user_defined && PredefinedTag::named(name).is_some_and(|tag| self.facts.has_tag(tag)))
+        let is_given = self.facts.request.given_tags.iter().any(|given| given == name);
+        Ok(is_given || !user_defined && PredefinedTag::named(name).is_some_and(|tag| self.facts.has_tag(tag)))
     }
 
     fn is_limited(&self, limiter: usize) -> Outcome {
@@ -29,7 +32,11 @@ impl RuleState for FirstRequest<'_> {
         Ok(1)
     }
 
-    fn session_requests(&self) -> Result<u64, EvalError> {
-        Ok((!self.facts.is_static()).into())
+    fn session(&self) -> SessionActivity {
+        SessionActivity { requests: (!self.facts.is_static()).into(), idle: Duration::ZERO }
+    }
+
+    fn challenges(&self, _: ChallengeEvent, _: Timestamp) -> u64 {
+        0
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::phase_rules::RuleEntry;
-use crate::expr::{EvalError, Limiter, Outcome, RuleState};
+use crate::expr::{EvalError, Limiter, LimiterScope, Outcome, RuleState};
 use crate::facts::{Facts, Response};
 use crate::signing::stable_hash;
 use crate::state::{Client, CounterKey, State};
@@ -39,11 +39,16 @@ pub enum LimiterState {
 
 /// The counters that one request counts in. There is nearly always just one, which needs no allocation.
 #[derive(Clone, Debug)]
-pub struct Keys(CounterKey, Vec<CounterKey>);
+pub struct Keys {
+    first: CounterKey,
+    others: Vec<CounterKey>,
+    /// The hashes of the request's values of `distinct`. It is empty if the limiter counts requests.
+    values: Vec<u64>,
+}
 
 impl Keys {
     fn iter(&self) -> impl Iterator<Item = CounterKey> {
-        [self.0].into_iter().chain(self.1.iter().copied())
+        [self.first].into_iter().chain(self.others.iter().copied())
     }
 }
 
@@ -76,18 +81,29 @@ impl RateLimiter {
 
     fn keys(&self, client: Client, facts: &Facts<'_>, view: &dyn RuleState) -> Result<Keys, EvalError> {
         let limiter = self.settings();
-        let counter = |limiter_id| {
-            if limiter.per_address { client.counter(limiter_id) } else { CounterKey::shared(client.domain, limiter_id) }
+        let counter = |limiter_id| match (limiter.scope, facts.request.session) {
+            (LimiterScope::Cluster, _) => CounterKey::shared(client.domain, limiter_id),
+            (LimiterScope::Session, Some(id)) => CounterKey { subject: id.to_be_bytes(), ..client.counter(limiter_id) },
+            (LimiterScope::Session | LimiterScope::Address, _) => client.counter(limiter_id),
         };
         // A `key=` value is hashed into the id, so that the subject stays the client and lifting its penalty finds this counter.
         let keys = limiter.keys(facts, view)?.into_iter();
         let mut counters = keys.map(|key| counter(stable_hash(&[&self.id.to_be_bytes(), key.as_bytes()]) as u64));
-        Ok(Keys(counters.next().unwrap_or(counter(self.id)), counters.collect()))
+        let values = limiter.distinct_values(facts, view)?;
+        Ok(Keys {
+            first: counters.next().unwrap_or(counter(self.id)),
+            others: counters.collect(),
+            values: values.iter().map(|value| stable_hash(&[value.as_bytes()]) as u64).collect(),
+        })
     }
 
     fn count(&self, keys: &Keys, state: &State, now: Timestamp) -> LimiterState {
         let rate = self.settings().rate;
-        LimiterState::Settled(Ok(keys.iter().map(|key| state.count(key, rate, now)).max() > Some(rate.requests.into())))
+        let count = |key| {
+            let distinct = keys.values.iter().map(|value| state.count_distinct(key, *value, rate, now));
+            distinct.max().unwrap_or_else(|| state.count(key, rate, now))
+        };
+        LimiterState::Settled(Ok(keys.iter().map(count).max() > Some(rate.requests.into())))
     }
 
     /// Counts the request if it passes the filters, unless that depends on the response.
@@ -121,7 +137,8 @@ impl RateLimiter {
         // A request of another type is held to the limit only if responses are what
         // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
         let limited = keys.iter().any(|key| {
-            state.current_count(key, now) >= limiter.rate.requests.into()
+            let distinct = keys.values.iter().map(|value| state.count_with_value(key, *value, now));
+            distinct.max().unwrap_or_else(|| state.current_count(key, now) + 1) > limiter.rate.requests.into()
                 && (type_matched || state.current_count(by_response_type(key), now) > 0)
         });
         LimiterState::AwaitingResponse { keys, type_matched, limited }

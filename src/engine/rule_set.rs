@@ -3,14 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::index::Available;
 use super::phase_rules::{PhaseRules, RuleEntry};
 use super::rate_limiter::{self, RateLimiter};
 use super::shared_index::{Indexed, SharedIndex};
 use crate::expr::{Condition, Limiter, Needs, Phase};
-use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag};
+use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::rule::tags::PENALTY;
-use crate::rule::{ActionKind, Exemption, Kind, Rule};
+use crate::rule::{ActionKind, Exemption, Kind, Rule, TagScope};
 use crate::state::Rate;
 
 /// A domain's `status` setting: whether its rules run, and whether their verdicts are enforced.
@@ -55,15 +57,40 @@ pub struct RuleSet {
     /// The predefined tags that some rule reads, with the content tags kept apart. No other is computed.
     pub(super) predefined: Vec<&'static PredefinedTag>,
     pub(super) content_tags: Vec<&'static PredefinedTag>,
+    /// Each tag that a rule reads or makes last, and whether it is user-defined.
+    pub(super) tag_names: HashMap<Arc<str>, bool>,
+    /// The tags that rules leave on sessions.
+    pub(super) session_tags: Vec<Arc<str>>,
+    /// Whether every client is given a session cookie, and not only one that a rule leaves a tag on.
+    pub(super) starts_sessions: bool,
+    pub(super) counts_sessions: bool,
+    pub(super) counts_challenges: bool,
     pub(super) exemptions: Vec<Arc<Exemption>>,
     /// Whether an exemption's `when` reads a tag that rules set.
     pub(super) exemptions_read_rule_tags: bool,
     /// Whether any rule runs after the access phase, or counts responses.
     pub needs_response: bool,
     pub needs_known_bot: bool,
-    pub needs_session: bool,
+    pub needs_session_cookie: bool,
+    /// Whether sessions are told apart by more than `session.request_counter`, which can go by the address.
+    pub needs_session_id: bool,
+    pub needs_invalid_cookie: bool,
+    /// The tags whose published lists a policy reads.
+    pub published_lists: Vec<&'static str>,
     pub needs_pass: bool,
     pub needs_origin_ip: bool,
+}
+
+fn tag_names<'a>(entries: &[RuleEntry], conditions: impl Iterator<Item = &'a Condition>) -> HashMap<Arc<str>, bool> {
+    let read = conditions.flat_map(|condition| &condition.needs.tags).map(|read| read.tag.as_str());
+    let mut names: HashMap<Arc<str>, _> =
+        read.map(|name| (name.into(), PredefinedTag::named(name).is_none())).collect();
+    for rule in entries.iter().map(|entry| &entry.rule) {
+        if rule.is_built_in || rule.action.lasting_tags().is_some() {
+            names.extend(rule.action.tags().iter().map(|name| (name.clone(), !rule.is_built_in)));
+        }
+    }
+    names
 }
 
 impl RuleSet {
@@ -115,7 +142,23 @@ impl RuleSet {
         let lookahead =
             |belongs: fn(&Rule) -> bool| PhaseRules::new(&entries, belongs, available.min(Available::RequestHead));
         let limiter_items = limiters.iter().map(|limiter| (&*limiter.entry.rule, Indexed::Limiter(limiter.index)));
+        let lasting = || entries.iter().filter_map(|entry| entry.rule.action.lasting_tags());
+        let session_tags: Vec<_> = lasting()
+            .filter(|tagging| tagging.scope == TagScope::Session)
+            .flat_map(|tagging| tagging.names.clone())
+            .collect();
+        let (counts_sessions, reads_session_id) =
+            (needs(&|needs| needs.session_counter), needs(&|needs| needs.session_id));
+        let needs_session_id = reads_session_id || !session_tags.is_empty();
+        let needs_invalid_cookie =
+            needs(&|needs| needs.predefined.iter().any(|tag| tag.source == TagSource::InvalidCookie));
         Self {
+            tag_names: tag_names(&entries, conditions()),
+            session_tags,
+            starts_sessions: counts_sessions || reads_session_id,
+            counts_sessions,
+            counts_challenges: needs(&|needs| needs.challenge_counts),
+            published_lists: entries.iter().flat_map(|entry| entry.rule.published_lists()).collect(),
             domain,
             enforced: status == Status::Active,
             ipv6_prefix,
@@ -139,7 +182,9 @@ impl RuleSet {
                 rule.phase != Phase::Access || rule.condition.needs.limiters.iter().any(Limiter::reads_response)
             }),
             needs_known_bot: needs(&|needs| needs.known_bot),
-            needs_session: needs(&|needs| needs.session_counter),
+            needs_session_cookie: counts_sessions || needs_session_id || needs_invalid_cookie,
+            needs_session_id,
+            needs_invalid_cookie,
             needs_pass: needs(&|needs| needs.pass) || any(|rule| rule.action.challenge().is_some()),
             needs_origin_ip: needs(&|needs| needs.origin_ip),
         }

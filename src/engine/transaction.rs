@@ -2,6 +2,7 @@
 //! the simulator only call it.
 
 mod content;
+mod lasting;
 mod lookahead;
 mod view;
 
@@ -21,7 +22,7 @@ use crate::facts::attack::{Detection, Inspection};
 use crate::facts::missing::Missing;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{ActionKind, Effect, Rule};
-use crate::state::{Client, SessionKey, State};
+use crate::state::{ChallengeEvent, Client, SessionActivity, SessionKey, State};
 use crate::time::Timestamp;
 pub use lookahead::BodyNeed;
 use view::{RuleView, Tag, ViewMode};
@@ -47,7 +48,8 @@ pub struct Transaction<'a> {
     limiter_states: Vec<(usize, LimiterState)>,
     /// The values of `session.rate`, in the order of the rule set's windows.
     rates: Vec<u64>,
-    session_requests: u64,
+    session: SessionActivity,
+    has_tagged_session: bool,
     /// The search for attacks in the request's fields, once it has begun.
     inspection: Option<Inspection>,
     /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
@@ -59,9 +61,11 @@ pub struct Transaction<'a> {
 }
 
 /// Whether the rule asks for a challenge that the client has passed, or on a path that skips challenges. It then does
-/// not match.
+/// not match. On API paths a policy's challenge gives way to the rule that replaces it, which is waived in the same way.
 fn is_challenge_waived(rule: &Rule, facts: &Facts<'_>) -> bool {
-    rule.action.challenge().is_some_and(|asked| facts.request.skips_challenges || facts.request.passed() >= Some(asked))
+    let request = facts.request;
+    rule.waived_by().is_some_and(|asked| request.skips_challenges || request.passed() >= Some(asked))
+        || request.is_api_path && rule.challenges_as_policy()
 }
 
 impl<'a> Transaction<'a> {
@@ -79,7 +83,8 @@ impl<'a> Transaction<'a> {
             tags: Vec::new(),
             limiter_states: Vec::new(),
             rates: Vec::new(),
-            session_requests: 0,
+            session: SessionActivity::default(),
+            has_tagged_session: false,
             inspection: None,
             is_firewalled: false,
             reported: Vec::new(),
@@ -87,7 +92,7 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Looks up the client's penalty, and counts the request in its session.
+    /// Looks up the client's penalty and lasting tags, and counts the request in its session.
     pub fn begin(&mut self, facts: &Facts<'_>) {
         let (rule_set, state, client, now) = (self.rule_set, self.state, self.client, facts.request.time);
         self.next_phase = Some(Phase::Access);
@@ -98,11 +103,12 @@ impl<'a> Transaction<'a> {
         } else if let Some(missing) = facts.request.missing.first(|| &[Missing::Penalty]) {
             self.tags.push(Tag { error: Some(EvalError::NotLogged(missing)), ..penalty });
         }
+        self.add_earlier_tags(facts);
         self.rates = rule_set.rates.iter().map(|&(rate, id)| state.count(client.counter(id), rate, now)).collect();
-        if rule_set.needs_session {
+        if rule_set.counts_sessions {
             let key =
                 facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
-            self.session_requests = state.session_requests(key, !facts.is_static(), now);
+            self.session = state.session_activity(key, !facts.is_static(), now);
         }
         self.is_firewalled = rule_set.reads_request_bodies() && self.is_blocked_by_firewall(facts);
         let tags = self.tags.iter().map(|tag| tag.name);
@@ -303,7 +309,7 @@ impl<'a> Transaction<'a> {
                 return;
             }
             self.count(entry.limiters(), facts, now);
-            self.run_tag_rule(entry, position, facts, verdict);
+            self.run_tag_rule(entry, position, facts, now, verdict);
             for at in known_tags..self.tags.len() {
                 let name = self.tags[at].name;
                 self.activate_limiters(self.rule_set.limiter_index.tagged(name));
@@ -316,7 +322,14 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    fn run_tag_rule(&mut self, entry: &'a RuleEntry, position: u32, facts: &Facts<'_>, verdict: &mut Verdict<'a>) {
+    fn run_tag_rule(
+        &mut self,
+        entry: &'a RuleEntry,
+        position: u32,
+        facts: &Facts<'_>,
+        now: Timestamp,
+        verdict: &mut Verdict<'a>,
+    ) {
         let outcome = self.run(entry, facts, ViewMode::Current);
         let error = outcome.clone().err();
         let matches = verdict.counts_as_match(&entry.rule, outcome);
@@ -324,12 +337,22 @@ impl<'a> Transaction<'a> {
             return;
         }
         let (names, from_penalty) = (entry.rule.action.tags(), self.matches_only_by_penalty(entry, facts));
-        let set_at = Some((entry.rule.phase, position));
-        self.tags.extend(names.iter().map(|name| Tag { name, error: error.clone(), set_at, from_penalty }));
+        let (set_at, is_user_defined) = (Some((entry.rule.phase, position)), !entry.rule.is_built_in);
+        self.tags.extend(names.iter().map(|name| Tag {
+            name,
+            error: error.clone(),
+            set_at,
+            is_user_defined,
+            from_penalty,
+        }));
         if !matches {
             return;
         }
-        let is_monitor = names.iter().any(|name| name == MONITOR);
+        // A rule that ran out of steps has not shown that the client has earned the tag.
+        if error.is_none() {
+            self.store_lasting_tags(&entry.rule, facts, now);
+        }
+        let is_monitor = names.iter().any(|name| &**name == MONITOR);
         if is_monitor { &mut verdict.monitored_by } else { &mut verdict.tagged_by }.push(&entry.rule);
     }
 
@@ -396,6 +419,11 @@ impl<'a> Transaction<'a> {
             }
         }
         self.is_allowed = winner.rule.action.effect() == Effect::Allow;
+        // One page can bring a challenge for each of its images, and a monitored domain shows none.
+        let is_shown = winner.rule.action.challenge().is_some() && self.client.enforced;
+        if is_shown && self.rule_set.counts_challenges && !facts.is_static() {
+            self.state.count_challenge(self.client, ChallengeEvent::Shown, now);
+        }
 
         let penalty_end = if penalty.is_zero() {
             self.penalty_end

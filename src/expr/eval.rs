@@ -10,13 +10,16 @@ use cel::objects::Key;
 
 use super::error::{EvalError, Outcome};
 use super::field::{self, NumberField, TextField};
-use super::fold::{Fold, normalise_tag};
+use super::fold::Fold;
 use super::matcher::Matcher;
 use super::operation::Operation;
 use super::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
+use crate::facts::tag_catalogue::normalise_tag;
+use crate::state::{ChallengeEvent, SessionActivity};
+use crate::time::Timestamp;
 
 /// The step limit of one evaluation. A step is one operation, one list item or 64 bytes of text. Native tests are free
 /// unless a loop or a repeating field runs them more than once.
@@ -33,7 +36,8 @@ pub trait RuleState {
     /// Whether the request is over a limit. `limiter` is an index into the expression's `Needs::limiters`.
     fn is_limited(&self, limiter: usize) -> Outcome;
     fn rate(&self, window: Duration) -> Result<u64, EvalError>;
-    fn session_requests(&self) -> Result<u64, EvalError>;
+    fn session(&self) -> SessionActivity;
+    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64;
 }
 
 /// One run of an expression. It tracks the steps used and the variables in scope.
@@ -240,14 +244,16 @@ impl<'a> Evaluation<'a> {
     fn number(&self, field: NumberField) -> Result<f64, EvalError> {
         field::require_logged(self.facts()?, || match field {
             NumberField::ClientVersion => &[Missing::Agent],
-            NumberField::SessionRequests => &[Missing::Session],
+            NumberField::SessionRequests | NumberField::SessionIdle | NumberField::Challenges(_) => &[Missing::Session],
             _ => &[],
         })?;
         Ok(match field {
             NumberField::Status => field::response(self.facts()?)?.status.into(),
             NumberField::Asn => self.facts()?.asn().into(),
             NumberField::ClientVersion => self.facts()?.user_agent().version_float,
-            NumberField::SessionRequests => self.rule_state()?.session_requests()? as f64,
+            NumberField::SessionRequests => self.rule_state()?.session().requests as f64,
+            NumberField::SessionIdle => self.rule_state()?.session().idle.as_millis() as f64,
+            NumberField::Challenges(event) => self.rule_state()?.challenges(event, self.facts()?.request.time) as f64,
             NumberField::Rate(window) => self.rule_state()?.rate(window)? as f64,
         })
     }

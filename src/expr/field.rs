@@ -12,6 +12,7 @@ use crate::facts::body::{Body, Form};
 use crate::facts::missing::Missing;
 use crate::facts::pass::Fingerprint;
 use crate::facts::{Facts, MultiMap, Response, headers};
+use crate::state::ChallengeEvent;
 
 /// A field whose value is text, such as `request.path` or one header.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -50,6 +51,7 @@ pub enum TextField {
     Engine,
     Fingerprint(Fingerprint),
     ProfilingStatus,
+    SessionId,
 }
 
 /// A field whose value is a number, such as `response.status`.
@@ -59,6 +61,8 @@ pub enum NumberField {
     Asn,
     ClientVersion,
     SessionRequests,
+    SessionIdle,
+    Challenges(ChallengeEvent),
     Rate(Duration),
 }
 
@@ -67,6 +71,7 @@ pub enum NumberField {
 pub enum Flag {
     IsAjax,
     IsApi,
+    IsApiPath,
     IsStatic,
     IsMobile,
     IsBot,
@@ -134,6 +139,7 @@ impl TextField {
             Ja3 | Ja4 => &[Missing::Handshake],
             Header(name) => Missing::of_header(name.as_str()),
             Cookie(_) | ProfilingStatus => &[Missing::Credentials],
+            SessionId => &[Missing::Session],
             Fingerprint(_) => Missing::ALL_HEADERS,
             ResponseHeader(_) => &[Missing::ResponseHeaders],
             Client | ClientType | ClientVersion | Os | Cpu | Device | DeviceType | Engine => &[Missing::Agent],
@@ -188,6 +194,7 @@ impl TextField {
             }
             Self::Method => return Ok(Fold::Upper.apply(facts.head.method.as_str().into())),
             Self::Fingerprint(part) => return Ok(facts.fingerprint(*part).into()),
+            Self::SessionId => return Ok(request.session.map(|id| format!("{id:032x}")).unwrap_or_default().into()),
             Self::ProfilingStatus => facts.profiling_status(),
             Self::Scheme => facts.scheme(),
             Self::Host => &request.host,
@@ -235,6 +242,7 @@ impl Flag {
         Ok(match self {
             Self::IsAjax => facts.is_ajax(),
             Self::IsApi => facts.is_api(),
+            Self::IsApiPath => facts.request.is_api_path,
             Self::IsStatic => facts.is_static(),
             Self::IsMobile => facts.user_agent().is_mobile(),
             Self::IsBot => facts.user_agent().is_bot,

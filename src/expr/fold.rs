@@ -27,8 +27,3 @@ impl Fold {
         }
     }
 }
-
-/// Gives a tag's canonical form. Tags ignore case and whitespace.
-pub fn normalise_tag(tag: &str) -> String {
-    tag.chars().filter(|c| !c.is_whitespace()).flat_map(char::to_lowercase).collect()
-}

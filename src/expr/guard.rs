@@ -89,6 +89,16 @@ impl Guard {
         GuardBuilder { limiters, may_probe: true }.guard(test, true)
     }
 
+    /// Whether it could fire for any request, if only the tags that `is_possible` accepts are ever set.
+    pub fn can_fire(&self, is_possible: &mut dyn FnMut(&str) -> bool) -> bool {
+        match self {
+            Self::Trigger(Trigger::Tag(name)) => is_possible(name),
+            Self::Trigger(_) => true,
+            Self::AllOf(parts) => parts.iter().all(|part| part.can_fire(is_possible)),
+            Self::AnyOf(parts) => parts.iter().any(|part| part.can_fire(is_possible)),
+        }
+    }
+
     fn text(subject: &Subject, anchor: Anchor, text: impl AsRef<[u8]>) -> Self {
         Self::Trigger(Trigger::Text(subject.clone(), anchor, text.as_ref().into()))
     }

@@ -16,13 +16,25 @@ use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};
 use crate::state::Rate;
 
+/// Who shares a counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LimiterScope {
+    Address,
+    /// A request without a session cookie is counted by its address.
+    Session,
+    Cluster,
+}
+
+/// A text expression that is an argument of a limiter, and the repeating fields that it reads.
+pub(super) type TextArgument = (Term, Vec<Repeating>);
+
 /// One rate limit in an expression: its rate, the filters that select the requests to count, and its key.
 #[derive(Debug)]
 pub struct Limiter {
     /// The call's source text, which identifies its counters.
     pub source: String,
     pub rate: Rate,
-    pub per_address: bool,
+    pub scope: LimiterScope,
     pub tag: Option<String>,
     pub statuses: Vec<u16>,
     pub(super) addresses: Option<Arc<IpSet>>,
@@ -30,8 +42,8 @@ pub struct Limiter {
     pub(super) url: Option<Pattern>,
     pub(super) path: Option<Pattern>,
     pub(super) content_type: Option<Pattern>,
-    /// The `key` expression, and the repeating fields that it reads.
-    pub(super) key: Option<(Term, Vec<Repeating>)>,
+    pub(super) key: Option<TextArgument>,
+    pub(super) distinct: Option<TextArgument>,
 }
 
 /// A filter whose regex exceeds its step limit counts as matched, so a client cannot use that to avoid being counted.
@@ -66,8 +78,9 @@ impl Limiter {
         !self.statuses.is_empty() || self.content_type.is_some()
     }
 
-    pub fn has_key(&self) -> bool {
-        self.key.is_some()
+    /// Whether it has a `key` or a `distinct`, which may read anything of the request.
+    pub fn has_text_argument(&self) -> bool {
+        self.key.is_some() || self.distinct.is_some()
     }
 
     /// The request's values of `key`, or none if the limiter has no key. The origin may use any value of a repeated
@@ -77,10 +90,27 @@ impl Limiter {
         facts: &'a Facts<'a>,
         rule_state: &'a dyn RuleState,
     ) -> Result<Vec<Cow<'a, str>>, EvalError> {
-        let mut keys = Vec::new();
-        if let Some((term, repeating)) = &self.key {
-            Evaluation::new(Some((facts, rule_state))).collect_keys(term, repeating, &mut keys)?;
-        }
-        Ok(keys)
+        values_of(self.key.as_ref(), facts, rule_state)
     }
+
+    /// The same for `distinct`.
+    pub fn distinct_values<'a>(
+        &'a self,
+        facts: &'a Facts<'a>,
+        rule_state: &'a dyn RuleState,
+    ) -> Result<Vec<Cow<'a, str>>, EvalError> {
+        values_of(self.distinct.as_ref(), facts, rule_state)
+    }
+}
+
+fn values_of<'a>(
+    argument: Option<&'a TextArgument>,
+    facts: &'a Facts<'a>,
+    rule_state: &'a dyn RuleState,
+) -> Result<Vec<Cow<'a, str>>, EvalError> {
+    let mut values = Vec::new();
+    if let Some((term, repeating)) = argument {
+        Evaluation::new(Some((facts, rule_state))).collect_keys(term, repeating, &mut values)?;
+    }
+    Ok(values)
 }

@@ -3,6 +3,7 @@
 
 use super::field::{Flag, MapField, NumberField, TextField};
 use crate::facts::pass::Fingerprint;
+use crate::state::ChallengeEvent;
 
 pub const OBJECTS: [&str; 9] =
     ["request", "response", "whois", "user_agent", "session", "client_data", "tags", "user_defined_tags", "lists"];
@@ -42,7 +43,7 @@ pub(super) const RANGE_PARAMETERS: [Parameter; 2] = [(&["from_ip", "from"], "IP"
 pub(super) const RATE_PARAMETERS: [Parameter; 1] = [(&["window"], "String")];
 pub(super) const TAG_PARAMETERS: [Parameter; 1] = [(&["tag"], "String")];
 pub(super) const TAG_LIST_PARAMETERS: [Parameter; 1] = [(&["tag_list"], "List")];
-pub(super) const LIMITER_PARAMETERS: [Parameter; 11] = [
+pub(super) const LIMITER_PARAMETERS: [Parameter; 12] = [
     (&["ip_list", "ip", "ips"], "List"),
     (&["url"], "String"),
     (&["interval", "time"], "Integer"),
@@ -54,13 +55,14 @@ pub(super) const LIMITER_PARAMETERS: [Parameter; 11] = [
     (&["tag"], "String"),
     (&["key"], "String"),
     (&["path"], "String"),
+    (&["distinct"], "String"),
 ];
 
 impl Member {
     /// The member's type, as the vendor's API names it.
     pub fn type_name(&self) -> &'static str {
         match self.kind {
-            Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsStatic) => "Function",
+            Kind::Function(_) | Kind::Flag(Flag::IsAjax | Flag::IsApi | Flag::IsApiPath | Flag::IsStatic) => "Function",
             Kind::Map(_) | Kind::Text(TextField::Fingerprint(_)) => "Dict",
             _ => "Var",
         }
@@ -106,7 +108,7 @@ const fn member(object: &'static str, name: &'static str, kind: Kind, descriptio
 }
 
 #[rustfmt::skip]
-pub static MEMBERS: [Member; 57] = [
+pub static MEMBERS: [Member; 63] = [
     member("request", "ip", Kind::Text(TextField::Ip), "The client's address"),
     member("request", "origin_ip", Kind::Text(TextField::OriginIp), "The address of the origin server chosen for the request"),
     member("request", "method", Kind::Text(TextField::Method), "The method, in upper case"),
@@ -129,6 +131,7 @@ pub static MEMBERS: [Member; 57] = [
     member("request", "ja4", Kind::Text(TextField::Ja4), "The JA4 fingerprint of the TLS handshake"),
     member("request", "is_ajax", Kind::Flag(Flag::IsAjax), "Whether a page's script made the request"),
     member("request", "is_api", Kind::Flag(Flag::IsApi), "Whether it looks like a call to an API"),
+    member("request", "is_api_path", Kind::Flag(Flag::IsApiPath), "Whether the domain's api setting covers the path"),
     member("request", "is_static", Kind::Flag(Flag::IsStatic), "Whether it fetches a static file"),
     member("request", "ip_in_range", Kind::Function(Function::IpInRange), "Whether the client is in an address range"),
     member("request", "rate_limit", Kind::Function(Function::RateLimit), "Whether the request is over a rate limit"),
@@ -156,6 +159,11 @@ pub static MEMBERS: [Member; 57] = [
     member("session", "rate", Kind::Function(Function::SessionRate), "The requests from the client's address in a window"),
     member("session", "request_counter", Kind::Number(NumberField::SessionRequests), "The requests in the session that are not static"),
     member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests), "The same as request_counter"),
+    member("session", "id", Kind::Text(TextField::SessionId), "The id in the session cookie, or empty text"),
+    member("session", "idle_ms", Kind::Number(NumberField::SessionIdle), "The milliseconds since the session's previous request that was not static"),
+    member("session", "challenges_shown", Kind::Number(NumberField::Challenges(ChallengeEvent::Shown)), "The challenges that the address was given in ten minutes"),
+    member("session", "challenges_solved", Kind::Number(NumberField::Challenges(ChallengeEvent::Solved)), "The challenges that the address solved in ten minutes"),
+    member("session", "challenges_failed", Kind::Number(NumberField::Challenges(ChallengeEvent::Failed)), "The captchas that the address answered wrongly in ten minutes"),
     member("session", "profiling_status", Kind::Text(TextField::ProfilingStatus), "Whether a challenge has gathered the fingerprint"),
     member("client_data", "fingerprint", Kind::Text(TextField::Fingerprint(Fingerprint::Hash)), "The client's fingerprint: hash, js, header or flash"),
     member("tags", "exists", Kind::Function(Function::TagExists), "Whether the request has the tag"),

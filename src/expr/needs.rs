@@ -13,7 +13,11 @@ pub struct Needs {
     pub request_body: bool,
     pub response_body: bool,
     pub origin_ip: bool,
+    /// Whether it reads the session's `request_counter` or `idle_ms`.
     pub session_counter: bool,
+    /// Whether it tells sessions apart by their id.
+    pub session_id: bool,
+    pub challenge_counts: bool,
     /// Whether it reads the pass, which a client gets for solving a challenge.
     pub pass: bool,
     pub known_bot: bool,
@@ -35,6 +39,7 @@ impl Needs {
 
     pub(super) fn add_predefined_tag(&mut self, tag: &'static PredefinedTag) {
         self.known_bot |= tag.source == TagSource::KnownBot;
+        self.pass |= tag.source == TagSource::Browser;
         if !self.predefined.contains(&tag) {
             self.predefined.push(tag);
         }

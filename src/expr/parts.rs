@@ -16,6 +16,8 @@ use super::syntax::{Syntax, SyntaxKind};
 use super::tree::{Term, Test};
 use super::{check, parser, value};
 use crate::facts::Facts;
+use crate::state::{ChallengeEvent, SessionActivity};
+use crate::time::Timestamp;
 
 /// The objects whose members have a value that is worth showing.
 const OBJECTS: [&str; 6] = ["request", "response", "whois", "user_agent", "session", "client_data"];
@@ -66,8 +68,12 @@ impl RuleState for RenumberedState<'_> {
         self.0.rule_state.rate(window)
     }
 
-    fn session_requests(&self) -> Result<u64, EvalError> {
-        self.0.rule_state.session_requests()
+    fn session(&self) -> SessionActivity {
+        self.0.rule_state.session()
+    }
+
+    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64 {
+        self.0.rule_state.challenges(event, now)
     }
 }
 

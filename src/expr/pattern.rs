@@ -97,6 +97,18 @@ impl Pattern {
         !matches!(self.engine, Engine::Linear(_))
     }
 
+    /// Whether it ends in a negative look-behind that cannot fail, because no `$` keeps the search from stopping early.
+    pub fn ends_in_idle_look_behind(&self) -> bool {
+        let Engine::Backtracking { source, .. } = &self.engine else { return false };
+        let Ok(tree) = Expr::parse_tree(source) else { return false };
+        let parts =
+            if let Expr::Concat(parts) = &tree.expr { parts.as_slice() } else { std::slice::from_ref(&tree.expr) };
+        let is_look_behind = |part: &&Expr| matches!(part, Expr::LookAround(_, LookAround::LookBehindNeg));
+        let start = &parts[..parts.len() - parts.iter().rev().take_while(is_look_behind).count()];
+        start.len() < parts.len()
+            && matches!(start.last(), None | Some(Expr::Empty | Expr::Repeat { hi: usize::MAX, .. }))
+    }
+
     pub fn is_match(&self, text: &str) -> Outcome {
         match &self.engine {
             Engine::Linear(regex) => Ok(regex.is_match(text)),

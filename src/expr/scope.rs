@@ -16,7 +16,8 @@ pub struct Scope<'a> {
 impl Scope<'_> {
     /// Whether any request could get the tag. A network tag needs a list, a database or built-in data.
     pub fn supplies(&self, tag: &PredefinedTag) -> bool {
-        let TagSource::Network(network) = tag.source else { return true };
-        self.lists.contains_key(tag.name) || self.geo.supplies(GeoField::Network(network))
+        !tag.reads_list()
+            || self.lists.contains_key(tag.name)
+            || matches!(tag.source, TagSource::Network(network) if self.geo.supplies(GeoField::Network(network)))
     }
 }

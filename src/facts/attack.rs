@@ -4,6 +4,7 @@
 
 mod budget;
 mod classes;
+mod code;
 mod entities;
 mod field_path;
 mod fields;
@@ -39,10 +40,14 @@ pub enum Attack {
     Template,
     XmlEntity,
     Shellshock,
+    Code,
+    Struts,
+    HeaderInjection,
+    WebShell,
 }
 
 impl Attack {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 12] = [
         Self::Sql,
         Self::Xss,
         Self::LocalFile,
@@ -51,10 +56,14 @@ impl Attack {
         Self::Template,
         Self::XmlEntity,
         Self::Shellshock,
+        Self::Code,
+        Self::Struts,
+        Self::HeaderInjection,
+        Self::WebShell,
     ];
 
     pub const fn tag(self) -> &'static str {
-        ["sql", "xss", "lfi", "rfi", "shi", "ssti", "xxe", "shs"][self as usize]
+        ["sql", "xss", "lfi", "rfi", "shi", "ssti", "xxe", "shs", "cij", "aps", "rhi", "wbs"][self as usize]
     }
 
     pub fn with_tag(tag: &str) -> Option<Self> {

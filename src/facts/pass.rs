@@ -33,6 +33,40 @@ pub struct Pass {
     pub challenge: Challenge,
     /// The hash of the browser's fingerprint. It is `None` if the page's script could not gather one.
     pub fingerprint: Option<u128>,
+    pub signals: Signals,
+}
+
+/// What the challenge page found out about a browser, as a set of tags.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Signals(pub u16);
+
+impl Signals {
+    /// A tag's position is its bit in every pass that has been issued, so new ones go at the end.
+    const TAGS: [&str; 10] = [
+        "webdriver",
+        "selenium",
+        "domautomation",
+        "automationdriver",
+        "headlessbrowserfp",
+        "nopluginsfp",
+        "touchdevice",
+        "mousedevice",
+        "fakeuseragent",
+        "invalidfp",
+    ];
+
+    fn bit(tag: &str) -> u16 {
+        Self::TAGS.iter().position(|known| *known == tag).map_or(0, |position| 1 << position)
+    }
+
+    /// Names that are no such tag are ignored.
+    pub fn of<'a>(tags: impl Iterator<Item = &'a str>) -> Self {
+        Self(tags.fold(0, |bits, tag| bits | Self::bit(tag)))
+    }
+
+    pub fn contains(self, tag: &str) -> bool {
+        self.0 & Self::bit(tag) != 0
+    }
 }
 
 /// The fingerprints that a rule can read: of the headers, from the challenge's script (`Js`), or of both (`Hash`).

@@ -12,8 +12,13 @@ pub enum TagSource {
     /// The request has fields that the content tags could not look at.
     Uninspected,
     Network(Network),
+    /// A list of addresses with the tag's name.
+    BlockList,
     Agent(Claim),
     KnownBot,
+    InvalidCookie,
+    /// What the challenge page found out about the browser, which the pass carries.
+    Browser,
 }
 
 /// What the `User-Agent` header says that the client is.
@@ -30,40 +35,64 @@ pub enum Claim {
 pub struct PredefinedTag {
     pub name: &'static str,
     pub source: TagSource,
-    pub readable_name: &'static str,
-    pub description: &'static str,
 }
 
-const fn tag(
-    name: &'static str,
-    source: TagSource,
-    readable_name: &'static str,
-    description: &'static str,
-) -> PredefinedTag {
-    PredefinedTag { name, source, readable_name, description }
+const fn tag(name: &'static str, source: TagSource) -> PredefinedTag {
+    PredefinedTag { name, source }
 }
 
-#[rustfmt::skip]
-pub static PREDEFINED_TAGS: [PredefinedTag; 19] = [
-    tag("sql", TagSource::Content(Attack::Sql), "SQL injection", "A value reads as a fragment of SQL."),
-    tag("xss", TagSource::Content(Attack::Xss), "Cross-site scripting", "A value would run script in a page."),
-    tag("lfi", TagSource::Content(Attack::LocalFile), "Local file inclusion", "A value climbs out of a folder, or names a system file."),
-    tag("rfi", TagSource::Content(Attack::RemoteFile), "Remote file inclusion", "A value names a script on another server."),
-    tag("shi", TagSource::Content(Attack::Shell), "Shell injection", "A value appends a shell command."),
-    tag("ssti", TagSource::Content(Attack::Template), "Template injection", "A value holds a template expression that runs code."),
-    tag("xxe", TagSource::Content(Attack::XmlEntity), "XML external entity", "XML declares an entity, or loads another document."),
-    tag("shs", TagSource::Content(Attack::Shellshock), "Shellshock", "A value starts as a Bash function does."),
-    tag("uninspected", TagSource::Uninspected, "Uninspected", "The request has fields that could not be inspected."),
-    tag("knownbot", TagSource::KnownBot, "Known bot", "A major crawler, whose address is verified."),
-    tag("headlessbrowser", TagSource::Agent(Claim::Headless), "Headless browser", "The user agent names a browser that a program drives."),
-    tag("vulnerabilityscanner", TagSource::Agent(Claim::Scanner), "Vulnerability scanner", "The user agent names a security scanner."),
-    tag("uag", TagSource::Agent(Claim::Invalid), "Invalid user agent", "The user agent is missing or malformed."),
-    tag("aicrawler", TagSource::Agent(Claim::AiCrawler), "AI crawler", "The user agent names a crawler or a fetcher of an AI service."),
-    tag("hostingservices", TagSource::Network(Network::Hosting), "Hosting services", "The client is in a data centre."),
-    tag("proxynetwork", TagSource::Network(Network::Proxy), "Proxy network", "The client is a public or residential proxy."),
-    tag("vpnnetwork", TagSource::Network(Network::Vpn), "VPN network", "The client is a VPN's exit."),
-    tag("tor", TagSource::Network(Network::Tor), "Tor", "The client is a Tor exit node."),
-    tag("cdn", TagSource::Network(Network::Cdn), "CDN", "The client is in a content delivery network."),
+const fn content(attack: Attack) -> PredefinedTag {
+    tag(attack.tag(), TagSource::Content(attack))
+}
+
+/// `tag_catalogue.tsv` describes each of these.
+pub static PREDEFINED_TAGS: [PredefinedTag; 37] = [
+    content(Attack::Sql),
+    content(Attack::Xss),
+    content(Attack::LocalFile),
+    content(Attack::RemoteFile),
+    content(Attack::Shell),
+    content(Attack::Template),
+    content(Attack::XmlEntity),
+    content(Attack::Shellshock),
+    content(Attack::Code),
+    content(Attack::Struts),
+    content(Attack::HeaderInjection),
+    content(Attack::WebShell),
+    tag("uninspected", TagSource::Uninspected),
+    tag("knownbot", TagSource::KnownBot),
+    tag("headlessbrowser", TagSource::Agent(Claim::Headless)),
+    tag("vulnerabilityscanner", TagSource::Agent(Claim::Scanner)),
+    tag("uag", TagSource::Agent(Claim::Invalid)),
+    tag("aicrawler", TagSource::Agent(Claim::AiCrawler)),
+    tag("hostingservices", TagSource::Network(Network::Hosting)),
+    tag("proxynetwork", TagSource::Network(Network::Proxy)),
+    tag("vpnnetwork", TagSource::Network(Network::Vpn)),
+    tag("tor", TagSource::Network(Network::Tor)),
+    tag("cdn", TagSource::Network(Network::Cdn)),
+    tag("spamhaus", TagSource::BlockList),
+    tag("blocklistde", TagSource::BlockList),
+    tag("stopforumspam", TagSource::BlockList),
+    tag("invalidcookie", TagSource::InvalidCookie),
+    tag("webdriver", TagSource::Browser),
+    tag("selenium", TagSource::Browser),
+    tag("domautomation", TagSource::Browser),
+    tag("automationdriver", TagSource::Browser),
+    tag("headlessbrowserfp", TagSource::Browser),
+    tag("nopluginsfp", TagSource::Browser),
+    tag("touchdevice", TagSource::Browser),
+    tag("mousedevice", TagSource::Browser),
+    tag("fakeuseragent", TagSource::Browser),
+    tag("invalidfp", TagSource::Browser),
+];
+
+/// The tags whose addresses somebody publishes: the tag, the list's URL, and the hours between downloads. Stop Forum
+/// Spam allows an address only two downloads a day.
+pub const PUBLISHED_LISTS: [(&str, &str, u64); 4] = [
+    ("tor", "https://check.torproject.org/torbulkexitlist", 1),
+    ("spamhaus", "https://www.spamhaus.org/drop/drop_v4.json", 12),
+    ("blocklistde", "https://lists.blocklist.de/lists/all.txt", 1),
+    ("stopforumspam", "https://www.stopforumspam.com/downloads/listed_ip_7.zip", 24),
 ];
 
 impl PredefinedTag {
@@ -76,7 +105,8 @@ impl PredefinedTag {
         facts.request.missing.first(|| match self.source {
             TagSource::Content(_) => &[Missing::Body, Missing::Credentials, Missing::OtherHeaders],
             TagSource::Uninspected => &[Missing::Body],
-            TagSource::Network(_) => &[],
+            TagSource::Network(_) | TagSource::BlockList => &[],
+            TagSource::InvalidCookie | TagSource::Browser => &[Missing::Credentials],
             TagSource::Agent(_) => &[Missing::Agent],
             TagSource::KnownBot => facts.known_bot_needs(),
         })
@@ -85,6 +115,11 @@ impl PredefinedTag {
     /// Whether it comes from inspecting the request's fields.
     pub fn is_about_content(&self) -> bool {
         matches!(self.source, TagSource::Content(_) | TagSource::Uninspected)
+    }
+
+    /// Whether a list of the same name supplies it.
+    pub fn reads_list(&self) -> bool {
+        matches!(self.source, TagSource::Network(_) | TagSource::BlockList)
     }
 
     pub fn attack(&self) -> Option<Attack> {
@@ -106,6 +141,9 @@ impl Facts<'_> {
             TagSource::Network(network) => {
                 self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
             }
+            TagSource::BlockList => self.lookups.is_listed(tag.name, client),
+            TagSource::InvalidCookie => self.request.has_invalid_cookie,
+            TagSource::Browser => self.request.pass.is_some_and(|pass| pass.signals.contains(tag.name)),
             TagSource::Agent(_) if tag.missing_input(self).is_some() => false,
             TagSource::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
             TagSource::Agent(Claim::Scanner) => self.user_agent().is_scanner,

@@ -83,6 +83,10 @@ pub struct RequestSpec {
     /// Whether DNS would confirm the crawler that it claims to be.
     pub is_verified: bool,
     pub passed: Option<Challenge>,
+    /// Tags that the request has from the start, as if celwall had set them.
+    pub tags: Vec<String>,
+    /// The name of the browser session that sends it. By default each address is one session.
+    pub session: Option<String>,
     pub response: Option<ResponseSpec>,
 }
 
@@ -117,7 +121,9 @@ impl RequestSpec {
         let head = Head { method: &method, version: Version::HTTP_11, headers: &map };
         request.set_whole_body(head, self.body.as_deref().unwrap_or_default(), inspect_body);
         request.is_confirmed_by_dns = self.is_verified;
-        request.pass = self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0) });
+        request.pass =
+            self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0), signals: Default::default() });
+        request.given_tags.clone_from(&self.tags);
         self.country.iter().for_each(|code| _ = request.cache.country.set(code.to_ascii_uppercase()));
         let response = self.response.as_ref().map(|ResponseSpec { status, headers, body }| {
             let status = status.unwrap_or(200);

@@ -1,12 +1,12 @@
 -- Applies one node's batch, broadcasts what every node needs to know, and returns the totals of the batch's counters.
--- messages.rs describes the records. KEYS: seven fixed keys, a counter for each count record, and the counters to delete.
-local feed, penalties, penalty_ends, solutions, tripped, visitors, last_batch = unpack(KEYS, 1, 7)
+-- messages.rs describes the records. KEYS: nine fixed keys, a counter for each count record, and the counters to delete.
+local feed, penalties, penalty_ends, solutions, tripped, visitors, tags, tag_ends, last_batch = unpack(KEYS, 1, 9)
 local batch, now = tonumber(ARGV[1]), tonumber(ARGV[2])
-local max_penalties, max_visitors = tonumber(ARGV[3]), tonumber(ARGV[4])
+local max_penalties, max_visitors, max_tags = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
 local COUNTS, PENALTY = ">dI4I4I4I4I4I4I4I4I4I4I4", ">ddc8d"
 local LIFT_RETENTION, FEED_RETENTION_MS, TRIM_BATCH = 7 * 86400 * 1e6, 10000, 1000
 local MAX_CLOCK_SKEW, redis_now = 5e6, redis.call("TIME")[1] * 1e6
-local broadcast, totals, key_at = {}, {}, 7
+local broadcast, totals, key_at = {}, {}, 9
 
 -- A batch is sent again if its answer was lost. It must not count twice.
 local is_repeat = batch > 0 and batch <= tonumber(redis.call("GET", last_batch) or 0)
@@ -98,8 +98,43 @@ local function remember(record)
     end
 end
 
-local handlers = { c = count, p = penalise, t = spend, v = remember }
-for at = 5, #ARGV do
+-- The version that ends last wins. A record that ends at zero deletes a tag that was set no later than it.
+local function tag(record)
+    local id = record:sub(42)
+    local stored = redis.call("HGET", tags, id)
+    local since, ends = struct.unpack(">dd", record, 2)
+    local old_since, old_ends = 0, 0
+    if stored then
+        old_since, old_ends = struct.unpack(">dd", stored, 2)
+    end
+    if ends == 0 and old_since <= since then
+        redis.call("HDEL", tags, id)
+        redis.call("ZREM", tag_ends, id)
+    elseif ends > old_ends then
+        redis.call("HSET", tags, id, record)
+        redis.call("ZADD", tag_ends, ends, id)
+    else
+        return
+    end
+    table.insert(broadcast, record)
+end
+
+-- Each node keeps the values of limiters with `distinct`, so Redis only passes them on.
+local function pass_on(record)
+    table.insert(broadcast, record)
+end
+
+-- Deletes the fields of `hash` that have ended, and all but the `max` that end last.
+local function trim(hash, ends, max)
+    local excess = math.max(redis.call("ZCOUNT", ends, 0, now), redis.call("ZCARD", ends) - max)
+    local ended = redis.call("ZPOPMIN", ends, math.min(excess, TRIM_BATCH + #broadcast))
+    for at = 1, #ended, 2 do
+        redis.call("HDEL", hash, ended[at])
+    end
+end
+
+local handlers = { c = count, p = penalise, t = spend, v = remember, g = tag, d = pass_on }
+for at = 6, #ARGV do
     handlers[ARGV[at]:sub(1, 1)](ARGV[at])
 end
 for at = key_at + 1, #KEYS do
@@ -115,10 +150,7 @@ if #broadcast > 0 then
     redis.call("ZREMRANGEBYRANK", visitors, 0, -max_visitors - 1)
     redis.call("ZREMRANGEBYSCORE", tripped, 0, now)
     redis.call("ZREMRANGEBYRANK", tripped, 0, -max_penalties)
-    local excess = math.max(redis.call("ZCOUNT", penalty_ends, 0, now), redis.call("ZCARD", penalty_ends) - max_penalties)
-    local ended = redis.call("ZPOPMIN", penalty_ends, math.min(excess, TRIM_BATCH + #broadcast))
-    for at = 1, #ended, 2 do
-        redis.call("HDEL", penalties, ended[at])
-    end
+    trim(penalties, penalty_ends, max_penalties)
+    trim(tags, tag_ends, max_tags)
 end
 return table.concat(totals)

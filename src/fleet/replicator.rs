@@ -1,4 +1,4 @@
-//! Exchanges counts, penalties, used challenge tickets and visitors who have passed with the fleet, ten times a second.
+//! Exchanges what is known about clients with the fleet, ten times a second.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::Fleet;
 use super::messages::{self, Batch};
 use crate::node_status::NodeStatus;
-use crate::state::{Client, CounterKey, Penalty, State, Visitor};
+use crate::state::{Client, CounterKey, LastingTag, Penalty, State, Visitor};
 use crate::time::Timestamp;
 
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(100);
@@ -42,6 +42,7 @@ pub struct Replicator {
     counters_to_restore: Vec<CounterKey>,
     penalties_to_restore: Vec<(Client, Penalty)>,
     visitors_to_restore: Vec<Visitor>,
+    tags_to_restore: Vec<LastingTag>,
 }
 
 /// One connection to Redis.
@@ -81,6 +82,7 @@ impl Replicator {
             counters_to_restore: Vec::new(),
             penalties_to_restore: Vec::new(),
             visitors_to_restore: Vec::new(),
+            tags_to_restore: Vec::new(),
         }
     }
 
@@ -130,8 +132,10 @@ impl Replicator {
         if redis_time.abs_diff(Timestamp::now().0) > 1_000_000 {
             warn!("this clock and Redis's differ by over a second; shared rate limits need the nodes' clocks to agree");
         }
+        // The penalties come first, because their lifts cancel older tags.
+        let hashes = ["penalties", "tags"].map(|name| ("HSCAN", name, 1));
         let sorted_sets = ["solutions", "tripped", "visitors"].map(|name| ("ZSCAN", name, 0));
-        for (command, name, column) in [("HSCAN", "penalties", 1)].into_iter().chain(sorted_sets) {
+        for (command, name, column) in hashes.into_iter().chain(sorted_sets) {
             let mut cursor = 0;
             loop {
                 let page: Vec<Vec<u8>>;
@@ -152,11 +156,12 @@ impl Replicator {
         Ok(Session { connection, script, position: format!("{}-0", (redis_time / 1000).saturating_sub(1)), last_sync })
     }
 
-    /// Queues every counter, penalty and visitor to be sent again, because Redis may have lost some.
+    /// Queues every counter, penalty, visitor and tag to be sent again, because Redis may have lost some.
     fn queue_full_resend(&mut self) {
         self.counters_to_restore = self.state.counter_keys();
         self.penalties_to_restore = self.state.penalties_and_lifts(Timestamp::now());
         self.visitors_to_restore = self.state.all_visitors(Timestamp::now());
+        self.tags_to_restore = self.state.find_lasting_tags(Timestamp::now(), |_| true);
     }
 
     /// Moves queued changes into the batch, and gives whether more are waiting.
@@ -177,7 +182,12 @@ impl Replicator {
         let mut visitors = take_batch(&mut self.visitors_to_restore);
         visitors.extend(state.take_unsent_visitors(MAX_BATCH_SIZE));
         visitors.iter().for_each(|visitor| batch.add_visitor(*visitor));
-        [restored.len(), counts.len(), penalties.len(), tickets.len(), visitors.len()]
+        let mut tags = take_batch(&mut self.tags_to_restore);
+        tags.extend(state.take_unsent_tags(MAX_BATCH_SIZE));
+        tags.iter().for_each(|tag| batch.add_tag(tag));
+        let values = state.take_unsent_values(MAX_BATCH_SIZE);
+        values.iter().for_each(|value| batch.add_value(*value));
+        [restored.len(), counts.len(), penalties.len(), tickets.len(), visitors.len(), tags.len(), values.len()]
             .iter()
             .any(|length| *length >= MAX_BATCH_SIZE)
     }

@@ -118,7 +118,7 @@ fn parse_celwall(parser: &Parser<'_>, record: &Record<'_>) -> Result<Line, Parse
         request.fingerprints =
             record.ja3.clone().zip(record.ja4.clone()).map(|(ja3, ja4)| TlsFingerprints { ja3, ja4 }.into());
         let challenge = record.passed.as_ref().and_then(|name| Challenge::named(name).ok());
-        request.pass = challenge.map(|challenge| Pass { challenge, fingerprint: None });
+        request.pass = challenge.map(|challenge| Pass { challenge, fingerprint: None, signals: Default::default() });
     })
 }
 

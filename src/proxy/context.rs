@@ -194,8 +194,13 @@ impl<'a> RequestContext<'a> {
             Box::pin(self.verify_crawler()).await;
         }
         let headers = &self.session.req_header().headers;
-        if rule_set.needs_session {
+        if rule_set.needs_session_cookie {
             self.request.session = session_cookie::read(&self.snapshot.signer, self.domain.id, headers);
+            self.request.new_session = self.request.session.is_none().then(rand::random);
+        }
+        if rule_set.needs_invalid_cookie {
+            self.request.has_invalid_cookie = self.request.session.is_none() && session_cookie::is_present(headers)
+                || self.challenger().has_forged_pass(headers);
         }
     }
 
@@ -209,7 +214,7 @@ impl<'a> RequestContext<'a> {
         self.log.replay_details.known_bot = facts.user_agent().crawler.map(|_| facts.is_known_bot());
     }
 
-    /// Looks up the client's penalty, and counts the request in its session.
+    /// Looks up the client's penalty and lasting tags, and counts the request in its session.
     pub fn begin_transaction(&mut self) {
         self.transaction.begin(&facts(self.session, &self.request, None, self.snapshot));
     }

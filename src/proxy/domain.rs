@@ -8,7 +8,7 @@ use prometheus::{Histogram, IntCounter};
 
 use super::upstream::Origins;
 use crate::challenge;
-use crate::config::{Cors, DomainConfig, Settings};
+use crate::config::{Config, Cors, DomainConfig};
 use crate::engine::{RuleSet, Status};
 use crate::event_store::CountKey;
 use crate::facts::paths::PathSettings;
@@ -57,7 +57,7 @@ impl Domain {
     /// `before` is the version that this replaces. Unchanged rules keep their counts.
     pub fn new(
         plan: &DomainPlan<'_>,
-        settings: &Settings,
+        config: &Config,
         before: Option<&Self>,
         metrics: &Metrics,
         origins: Arc<Origins>,
@@ -65,10 +65,11 @@ impl Domain {
         let domain = plan.domain;
         let name = domain.names.first().cloned().unwrap_or_default();
         metrics.rules.with_label_values(&[&name]).set(plan.rules.iter().filter(|rule| rule.enabled).count() as i64);
+        let rules = config.rules_to_run(domain, &plan.rules, &plan.exemptions);
         let mut rule_series = HashMap::default();
         if let Some(before) = before.filter(|before| before.name == name) {
             let known = before.rule_series();
-            rule_series.extend(plan.rules.iter().filter_map(|rule| {
+            rule_series.extend(rules.iter().filter_map(|rule| {
                 let series = known.get(&rule.id).filter(|series| has_same_labels(&series.rule, rule))?;
                 Some((rule.id, RuleSeries { rule: Rule::clone(rule), matches: series.matches.clone() }))
             }));
@@ -78,8 +79,8 @@ impl Domain {
             rule_set: RuleSet::new(
                 domain.id,
                 plan.status,
-                settings.client_ip.ipv6_prefix,
-                &plan.rules,
+                config.settings.client_ip.ipv6_prefix,
+                &rules,
                 &plan.exemptions,
             ),
             origins,

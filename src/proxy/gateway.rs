@@ -95,6 +95,11 @@ impl Gateway {
         self.snapshot.load().all().any(|domain| domain.rule_set.needs_known_bot)
     }
 
+    /// The tags whose published lists are to be downloaded.
+    pub fn published_lists(&self) -> Vec<&'static str> {
+        self.snapshot.load().published_lists.clone()
+    }
+
     /// The request and match counters, for the event store. A rule that has been removed is included one last time.
     pub fn take_counts(&self) -> HashMap<CountKey, u64> {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
@@ -140,7 +145,7 @@ impl Gateway {
                 .remove(&domain.id)
                 .map(|plan| {
                     let origins = self.origins_for(&domain.upstream);
-                    Arc::new(Domain::new(&plan, &config.settings, old.map(|old| &**old), metrics, origins))
+                    Arc::new(Domain::new(&plan, config, old.map(|old| &**old), metrics, origins))
                 })
                 .or(old.cloned())
         });

@@ -110,9 +110,8 @@ struct Edits<'a> {
 }
 
 fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edits<'a>, Abort> {
-    // Static files get no session cookie, since a cookie would keep them out of caches.
-    let starts_session = ctx.domain.rule_set.needs_session && ctx.request.session.is_none() && !ctx.facts().is_static();
-    if !starts_session && ctx.response_edits.is_empty() && ctx.redactions.is_empty() {
+    let new_session = ctx.transaction.session_to_start(&ctx.facts());
+    if new_session.is_none() && ctx.response_edits.is_empty() && ctx.redactions.is_empty() {
         return Ok(Edits::default());
     }
     let (is_hop_by_hop, mut head) = (hop_by_hop_in(head), Box::new(head.clone()));
@@ -125,8 +124,8 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edit
             head.insert_header(name.clone(), value).map_err(Abort::Upstream)?;
         }
     }
-    if starts_session {
-        let cookie = session_cookie::issue(&ctx.snapshot.signer, ctx.domain.id, ctx.request.secure);
+    if let Some(id) = new_session {
+        let cookie = session_cookie::issue(&ctx.snapshot.signer, ctx.domain.id, id, ctx.request.secure);
         head.append_header(SET_COOKIE, cookie).map_err(Abort::Upstream)?;
     }
     Ok(Edits { head: Some(head), redactor: redactor.map(Box::new) })

@@ -1,4 +1,4 @@
-//! The signed cookie by which `session.request_counter` tells clients apart.
+//! The signed cookie that identifies a session.
 
 use http::HeaderMap;
 use http::header::COOKIE;
@@ -20,8 +20,13 @@ pub fn read(signer: &Signer, domain: u32, request_headers: &HeaderMap) -> Option
     })
 }
 
+/// Whether the request has a cookie of this name, valid or not.
+pub fn is_present(request_headers: &HeaderMap) -> bool {
+    headers::cookies(&headers::joined(request_headers, &COOKIE)).any(|(name, _)| name == NAME)
+}
+
 /// The `Set-Cookie` value that starts a session.
-pub fn issue(signer: &Signer, domain: u32, secure: bool) -> String {
-    let token = signer.seal(&[PURPOSE, &domain.to_be_bytes()], &rand::random::<[u8; 16]>());
+pub fn issue(signer: &Signer, domain: u32, id: u128, secure: bool) -> String {
+    let token = signer.seal(&[PURPOSE, &domain.to_be_bytes()], &id.to_be_bytes());
     format!("{NAME}={token}; Path=/; HttpOnly; SameSite=Lax{}", if secure { "; Secure" } else { "" })
 }

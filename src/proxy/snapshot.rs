@@ -16,6 +16,8 @@ use crate::telemetry::Metrics;
 pub struct Snapshot {
     pub config: Arc<Config>,
     pub lookups: Lookups,
+    /// The tags whose published lists some domain's policies read.
+    pub published_lists: Vec<&'static str>,
     pub signer: Signer,
     by_id: HashMap<u32, Arc<Domain>>,
 }
@@ -27,9 +29,14 @@ impl Snapshot {
         signer: &Signer,
         user_agents: &Arc<UserAgentCache>,
     ) -> Self {
+        let mut published_lists: Vec<_> =
+            domains.iter().flat_map(|domain| domain.rule_set.published_lists.clone()).collect();
+        published_lists.sort_unstable();
+        published_lists.dedup();
         Self {
             by_id: domains.into_iter().map(|domain| (domain.id, domain)).collect(),
-            lookups: config.lookups(user_agents.clone()),
+            lookups: config.lookups(user_agents.clone(), &published_lists),
+            published_lists,
             signer: config.settings.signer.as_ref().unwrap_or(signer).clone(),
             config: config.clone(),
         }

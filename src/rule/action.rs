@@ -3,13 +3,14 @@
 //! To add an action, add a variant to [`Action`]. Every place that has to know about it matches on `Action` or
 //! [`ActionKind`] without a `_` arm, so the compiler lists them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
 
-use super::{HeaderEdit, Redaction};
+use super::{HeaderEdit, Redaction, Tagging};
 use crate::document::{Node, Problem, Problems, Value};
-use crate::expr::{Phase, normalise_tag};
+use crate::expr::Phase;
 use crate::facts::pass::Challenge;
 use crate::suggest;
 
@@ -18,7 +19,7 @@ pub const BLOCK_STATUSES: [u16; 4] = [403, 405, 418, 429];
 
 /// A rule's action with its options; [`ActionKind`] is the same list without them.
 /// When several rules could decide a request, the variant listed first wins.
-#[derive(Debug, EnumDiscriminants)]
+#[derive(Clone, Debug, EnumDiscriminants)]
 #[strum_discriminants(name(ActionKind), derive(PartialOrd, Ord, IntoStaticStr, VariantArray))]
 #[strum_discriminants(strum(serialize_all = "snake_case"))]
 pub enum Action {
@@ -31,8 +32,7 @@ pub enum Action {
     Captcha,
     Handshake,
     Monitor,
-    /// The tags are in lower case and without spaces.
-    Tag(Vec<String>),
+    Tag(Tagging),
     Headers(HeaderEdit),
     Redact(Redaction),
 }
@@ -122,7 +122,7 @@ impl Action {
                 "Decides: it is the strongest match.".into()
             }
             Self::Monitor => "Logs an event, and changes nothing.".into(),
-            Self::Tag(tags) => format!("Adds the tags: {}.", tags.join(", ")),
+            Self::Tag(tagging) => tagging.describe(),
             Self::Headers(_) => "Edits the headers.".into(),
             Self::Redact(_) => "Redacts the response.".into(),
         }
@@ -134,8 +134,13 @@ impl Action {
     }
 
     /// The tags that it sets, if any.
-    pub fn tags(&self) -> &[String] {
-        if let Self::Tag(tags) = self { tags } else { &[] }
+    pub fn tags(&self) -> &[Arc<str>] {
+        if let Self::Tag(tagging) = self { &tagging.names } else { &[] }
+    }
+
+    /// The tags that it sets, if they outlast the request.
+    pub fn lasting_tags(&self) -> Option<&Tagging> {
+        if let Self::Tag(tagging) = self { Some(tagging).filter(|tagging| !tagging.duration.is_zero()) } else { None }
     }
 
     /// How long it penalises the client for, which is zero unless it is a block with a duration.
@@ -181,7 +186,7 @@ impl Action {
             ActionKind::Captcha => options.fields(&[], problems).map(|_| Self::Captcha),
             ActionKind::Handshake => options.fields(&[], problems).map(|_| Self::Handshake),
             ActionKind::Monitor => options.fields(&[], problems).map(|_| Self::Monitor),
-            ActionKind::Tag => Self::read_tag(options, problems),
+            ActionKind::Tag => Tagging::read(options, problems).map(Self::Tag),
             ActionKind::Headers => HeaderEdit::read(options, problems).map(Self::Headers),
             ActionKind::Redact => Redaction::read(options, problems).map(Self::Redact),
         }
@@ -195,15 +200,6 @@ impl Action {
         let penalty =
             fields.get("action_duration").map_or(Some(Duration::ZERO), |duration| duration.duration(problems));
         Some(Self::Block { status: status?, penalty: penalty? })
-    }
-
-    fn read_tag(options: &Node, problems: &mut Problems) -> Option<Self> {
-        let list = options.fields(&["tags"], problems)?.require("tags", problems)?;
-        let tags = list.each(problems, |tag, problems| tag.text(problems).map(normalise_tag))?;
-        if tags.is_empty() || tags.iter().any(String::is_empty) {
-            return problems.refuse(&list.location, "`tags` needs at least one tag, and none that is empty");
-        }
-        Some(Self::Tag(tags))
     }
 }
 

@@ -10,7 +10,7 @@ const FRAMING_HEADERS: [&str; 7] =
     ["content-length", "transfer-encoding", "content-encoding", "content-range", "connection", "upgrade", "expect"];
 
 /// The headers that one `headers` action sets and removes.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct HeaderEdit {
     /// Each name is kept as it was written, because HTTP/1 preserves its case.
     pub set: Vec<(String, HeaderValue)>,

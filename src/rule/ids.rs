@@ -20,6 +20,11 @@ impl IdAllocator {
         Self { domain, taken: HashSet::default() }
     }
 
+    /// An allocator that gives none of these ids.
+    pub fn beside(domain: u32, ids: impl Iterator<Item = u64>) -> Self {
+        Self { domain, taken: ids.collect() }
+    }
+
     pub fn assign(&mut self, rule: &RuleDefinition) -> u64 {
         if let Some(id) = rule.written_id.filter(|id| self.taken.insert(*id)) {
             return id;

@@ -1,69 +1,136 @@
 //! Warns about problems that show only when a domain's rules are read together, such as a tag that no rule sets.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::tags::PENALTY;
 use super::{Action, Rule};
-use crate::document::{Problem, Problems};
+use crate::document::Problem;
 use crate::expr::{Phase, Scope, TagUse};
-use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag};
+use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
 use crate::suggest;
 
-pub fn check(rules: &[Arc<Rule>], scope: Scope<'_>, problems: &mut Problems) {
-    let enabled = || rules.iter().enumerate().filter(|(_, rule)| rule.enabled);
-    // For each tag, the phase and the position of the first rule that sets it.
-    let mut first_set_at: HashMap<&str, (Phase, usize)> = HashMap::new();
-    for (index, rule) in enabled() {
-        for tag in rule.action.tags() {
-            let first = first_set_at.entry(tag).or_insert((rule.phase, index));
-            *first = (*first).min((rule.phase, index));
-        }
-    }
-    let sets_penalty = enabled().any(|(_, rule)| !rule.action.penalty().is_zero());
-    let reads_penalty = enabled().any(|(_, rule)| rule.reads_penalty());
-
-    for (index, rule) in enabled() {
-        for read in &rule.condition.needs.tags {
-            // Deciding rules run after every tag rule of their phase.
-            let runs_at = (rule.phase, if matches!(rule.action, Action::Tag(_)) { index } else { usize::MAX });
-            let problem = match first_set_at.get(read.tag.as_str()) {
-                _ if read.tag == PENALTY && !read.user_defined && sets_penalty => continue,
-                _ if !read.user_defined && PredefinedTag::named(&read.tag).is_some_and(|tag| scope.supplies(tag)) => {
-                    continue;
-                }
-                Some(first) if *first < runs_at => continue,
-                Some(_) => Problem::warning(format!("the tag `{}` is set only after this rule has run", read.tag))
-                    .help("tag rules run in order, phase by phase; move this rule after the one that sets the tag"),
-                None => unset_tag_warning(read, &first_set_at),
-            };
-            problems.add(problem.at(&rule.source.location_of(&read.span)).in_rule(&rule.name));
-        }
-        if !rule.action.penalty().is_zero() && !reads_penalty {
-            let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
-                .help("add a rule that blocks on `tags.exists('penalty')`");
-            problems
-                .add(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location).in_rule(&rule.name));
-        }
-    }
+/// What a domain's enabled rules set and read, against which each of them is checked.
+pub struct Lint<'a> {
+    scope: Scope<'a>,
+    /// For each tag, the phase and the position of the first rule that sets it. It is `None` for a tag that lasts,
+    /// since that is there before any rule runs on a later request.
+    first_set_at: HashMap<&'a str, Option<(Phase, usize)>>,
+    positions: HashMap<u64, usize>,
+    /// The tags that the presets' tag rules set.
+    built_in: HashSet<&'a str>,
+    /// The tags whose published lists are downloaded.
+    downloaded: HashSet<&'static str>,
+    sets_penalty: bool,
+    reads_penalty: bool,
 }
 
-fn unset_tag_warning(read: &TagUse, first_set_at: &HashMap<&str, (Phase, usize)>) -> Problem {
-    let help = match read.tag.as_str() {
-        tag if read.user_defined && (tag == PENALTY || PredefinedTag::named(tag).is_some()) => {
-            format!("`{tag}` is not user-defined; read it with `tags.exists`")
+impl<'a> Lint<'a> {
+    /// `rules` are all that would run, with the presets' tag rules.
+    pub fn new(rules: &'a [Arc<Rule>], scope: Scope<'a>) -> Self {
+        let enabled = || rules.iter().filter(|rule| rule.enabled);
+        let mut first_set_at = HashMap::new();
+        for (position, rule) in enabled().enumerate() {
+            let set_at = rule.action.lasting_tags().is_none().then_some((rule.phase, position));
+            for tag in rule.action.tags() {
+                let first = first_set_at.entry(&**tag).or_insert(set_at);
+                *first = set_at.min(*first);
+            }
         }
-        tag if PredefinedTag::named(tag).is_some() => {
-            format!("add a list named `{tag}`, or a database that has it, such as GeoIP2 Anonymous IP")
+        Self {
+            scope,
+            first_set_at,
+            positions: enabled().enumerate().map(|(position, rule)| (rule.id, position)).collect(),
+            built_in: enabled()
+                .filter(|rule| rule.is_built_in)
+                .flat_map(|rule| rule.action.tags())
+                .map(|tag| &**tag)
+                .collect(),
+            downloaded: enabled().flat_map(|rule| rule.published_lists()).collect(),
+            sets_penalty: enabled().any(|rule| !rule.action.penalty().is_zero()),
+            reads_penalty: enabled().any(|rule| rule.reads_penalty()),
         }
-        PENALTY => "give a block action an `action_duration`".into(),
-        tag => match suggest::nearest(
-            tag,
-            first_set_at.keys().copied().take(500).chain([PENALTY]).chain(PREDEFINED_TAGS.iter().map(|tag| tag.name)),
-        ) {
-            Some(meant) => format!("did you mean `{meant}`?"),
-            None => "set it with a `tag` action in an enabled rule".into(),
-        },
-    };
-    Problem::warning(format!("nothing sets the tag `{}`", read.tag)).help(help)
+    }
+
+    /// The warnings about how one of the rules fits the others. A disabled rule has none.
+    pub fn warnings(&self, rule: &Rule) -> Vec<Problem> {
+        let Some(&position) = self.positions.get(&rule.id) else { return Vec::new() };
+        // Deciding rules run after every tag rule of their phase.
+        let runs_at = (rule.phase, if matches!(rule.action, Action::Tag(_)) { position } else { usize::MAX });
+        // A preset reads reserved tags in case the operator sets them, so there it is no mistake if nothing does.
+        let is_checked = |read: &&TagUse| {
+            let is_set_in_phase =
+                matches!(self.first_set_at.get(&*read.tag), Some(Some((phase, _))) if *phase == rule.phase);
+            rule.policy.is_none() && !rule.is_built_in || is_set_in_phase || PredefinedTag::named(&read.tag).is_some()
+        };
+        let reads = rule.condition.needs.tags.iter().filter(is_checked);
+        let mut warnings: Vec<_> = reads
+            .filter_map(|read| Some(self.check_read(read, rule, runs_at)?.at(&rule.source.location_of(&read.span))))
+            .collect();
+        if !rule.action.penalty().is_zero() && !self.reads_penalty {
+            let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
+                .help("add a rule that blocks on `tags.exists('penalty')`");
+            warnings.push(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location));
+        }
+        warnings.into_iter().map(|problem| problem.in_rule(&rule.name)).collect()
+    }
+
+    /// The same, after the warnings that compiling the rule gave.
+    pub fn all_warnings(&self, rule: &Rule) -> Vec<Problem> {
+        let of_compiler = rule.condition.warnings().iter().cloned().map(|diagnostic| {
+            let location = rule.source.location_of(&diagnostic.span);
+            diagnostic.into_problem(&location).in_rule(&rule.name)
+        });
+        of_compiler.chain(self.warnings(rule)).collect()
+    }
+
+    fn check_read(&self, read: &TagUse, rule: &Rule, runs_at: (Phase, usize)) -> Option<Problem> {
+        let tag = read.tag.as_str();
+        let is_computed = tag == PENALTY && self.sets_penalty
+            || self.downloaded.contains(tag)
+            || PredefinedTag::named(tag).is_some_and(|tag| self.scope.supplies(tag));
+        match self.first_set_at.get(tag).filter(|_| !(read.user_defined && self.built_in.contains(tag))) {
+            _ if is_computed && !read.user_defined => None,
+            Some(first) if *first < Some(runs_at) => None,
+            Some(first) => {
+                let help = match first.filter(|_| self.built_in.contains(tag)) {
+                    Some((phase, _)) => format!("it comes from the response; give this rule `phase: {}`", phase.name()),
+                    None if rule.is_built_in => "move the rule that sets it before your other tag rules".into(),
+                    None => {
+                        "tag rules run in order, phase by phase; move this rule after the one that sets the tag".into()
+                    }
+                };
+                Some(Problem::warning(format!("the tag `{tag}` is set only after this rule has run")).help(help))
+            }
+            None => Some(Problem::warning(format!("nothing sets the tag `{tag}`")).help(self.how_to_set(read))),
+        }
+    }
+
+    fn how_to_set(&self, read: &TagUse) -> String {
+        let (tag, set_it) = (read.tag.as_str(), "set it with a `tag` action in an enabled rule");
+        let Some(known) = DocumentedTag::named(tag) else {
+            let documented = CATALOGUE.iter().filter(|known| known.setter != Setter::Missing).map(|known| known.slug);
+            let meant = suggest::nearest(tag, self.first_set_at.keys().copied().take(500).chain(documented));
+            return meant.map_or(set_it.into(), |meant| format!("did you mean `{meant}`?"));
+        };
+        match known.setter {
+            Setter::Computed | Setter::Preset if read.user_defined => {
+                format!("`{tag}` is not user-defined; read it with `tags.exists`")
+            }
+            Setter::Computed if tag == PENALTY => "give a block action an `action_duration`".into(),
+            Setter::Computed if PUBLISHED_LISTS.iter().any(|(name, ..)| *name == tag) => {
+                let policy = if tag == "tor" { "tor" } else { "external-block-lists" };
+                format!(
+                    "add a list named `{tag}`, or write `policies: {{{policy}: monitor}}` to download the published one"
+                )
+            }
+            Setter::Computed => {
+                format!("add a list named `{tag}`, or a database that has it, such as GeoIP2 Anonymous IP")
+            }
+            Setter::Preset => format!("it follows from a reserved tag that no rule sets: {}", known.description),
+            Setter::Reserved => set_it.into(),
+            Setter::Missing => format!("this is one of Gcore's tags that celwall lacks. {}", known.description),
+        }
+    }
 }

@@ -1,11 +1,23 @@
 //! Reads a rule from YAML or JSON, checks it, and compiles its condition.
 
 use super::expression::{Expression, SourceMap};
-use super::{Action, Kind, RuleDefinition, conditions};
+use super::{Action, Kind, Policy, RuleDefinition, conditions};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
 
-const KEYS: [&str; 9] = ["firewall", "name", "description", "enabled", "phase", "source", "conditions", "action", "id"];
+const KEYS: [&str; 11] = [
+    "firewall",
+    "name",
+    "description",
+    "enabled",
+    "phase",
+    "source",
+    "conditions",
+    "action",
+    "id",
+    "policy",
+    "api_rate",
+];
 
 impl RuleDefinition {
     pub fn read(node: &Node, scope: Scope<'_>, problems: &mut Problems) -> Option<Self> {
@@ -16,6 +28,7 @@ impl RuleDefinition {
             let id = fields.get("id").and_then(|id| id.integer(1..=i64::MAX as u64, problems));
             let enabled = fields.get("enabled").map_or(Some(true), |enabled| enabled.boolean(problems));
             let action = fields.require("action", problems).and_then(|action| Action::read(action, problems));
+            let policy = Policy::read(&fields, problems);
             let source = read_expression(&fields, problems);
 
             let reads_response = source.as_ref().is_some_and(|(_, reads_response)| *reads_response);
@@ -40,6 +53,7 @@ impl RuleDefinition {
                 condition: condition?,
                 action: action?,
                 source,
+                policy,
                 written: node.clone(),
             })
         })

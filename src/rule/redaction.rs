@@ -14,7 +14,7 @@ const MAX_REPLACEMENT_LENGTH: usize = 256;
 const CONTEXT_LENGTH: usize = 4;
 
 /// A compiled `redact` action: a regex, and the text that replaces its matches.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Redaction {
     pattern: Regex,
     /// Matches where the text ends in the middle of what could become a match.

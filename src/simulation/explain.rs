@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+use super::sessions::Sessions;
 use super::{PhaseResult, Simulator};
 use crate::engine::{FirstRequest, Status};
 use crate::expr::parts::{self, Explainer, Part};
@@ -10,7 +11,8 @@ use crate::expr::{Phase, RuleState, Scope};
 use crate::facts::attack::Detection;
 use crate::facts::sample::Sample;
 use crate::rule::{Kind, Rule};
-use crate::state::{self, State};
+use crate::state::{self, LastingTag, State};
+use crate::time::Timestamp;
 
 /// The output of `celwall explain`. Its JSON form is a public interface.
 #[derive(Default, Serialize)]
@@ -22,9 +24,21 @@ pub struct Explanation {
     pub notes: Vec<String>,
     pub facts: Map<String, Value>,
     pub tags: Vec<String>,
+    /// The tags that stay on the client after this request.
+    pub lasting_tags: Vec<ShownTag>,
     pub detections: Vec<Detection>,
     /// The rules that matched or failed, and the one that was asked about, in the order in which they ran.
     pub rules: Vec<Finding>,
+}
+
+/// A tag that stays on the client's address or session.
+#[derive(Serialize)]
+pub struct ShownTag {
+    pub name: String,
+    pub scope: &'static str,
+    pub until: Timestamp,
+    /// Whether live traffic has set it, and not this simulation.
+    pub is_stored: bool,
 }
 
 /// What one rule did, and the value of each part of its condition.
@@ -54,18 +68,22 @@ impl Finding {
     }
 }
 
-/// Explains the last of `repeat` identical requests. The `asked` rule is shown even if it does not match.
+/// Explains the last of `repeat` identical requests. The `asked` rule is shown even if it does not match. The client
+/// starts with the `stored` tags.
 pub fn explain(
     simulator: &Simulator<'_>,
     scope: Scope<'_>,
-    sample: &Sample,
+    sample: &mut Sample,
     repeat: u32,
+    stored: &[LastingTag],
     asked: Option<&Rule>,
 ) -> Explanation {
-    let state = State::new(state::DEFAULT_MEMORY, sample.request.time);
-    (1..repeat).for_each(|_| _ = simulator.run(&state, sample, |_| {}));
+    let now = sample.request.time;
+    let (state, mut sessions) = (State::new(state::DEFAULT_MEMORY, now), Sessions::default());
+    stored.iter().for_each(|tag| _ = state.restore_tag(tag, now));
+    (1..repeat).for_each(|_| _ = sessions.run(simulator, &state, (sample, None), |_| {}));
     let (mut explanation, mut allowed_by) = (Explanation::default(), None);
-    let result = simulator.run(&state, sample, |phase_result| {
+    let result = sessions.run(simulator, &state, (sample, None), |phase_result| {
         phase_result.transaction.review(
             phase_result.verdict.phase,
             phase_result.facts,
@@ -80,6 +98,14 @@ pub fn explain(
         explanation.tags = phase_result.transaction.tags().into_iter().map(str::to_owned).collect();
         explanation.detections = phase_result.transaction.detections().to_vec();
     });
+    let shown = state.find_lasting_tags(now, |_| true).into_iter().map(|tag| ShownTag {
+        name: tag.name.to_string(),
+        scope: tag.scope(),
+        until: tag.until,
+        is_stored: stored.iter().any(|known| (&known.name, known.owner) == (&tag.name, tag.owner)),
+    });
+    explanation.lasting_tags = shown.collect();
+    explanation.lasting_tags.sort_by(|a, b| a.name.cmp(&b.name));
     if let Some(rule) = asked.filter(|rule| explanation.rules.iter().all(|found| found.id != rule.id)) {
         let reason = match result.rule {
             _ if !rule.enabled => "it is disabled".into(),
@@ -140,9 +166,12 @@ fn effect_of(rule: &Rule) -> String {
 /// Why a rule that matches has no effect.
 fn why_not(rule: &Rule, phase_result: &PhaseResult<'_, '_>, allowed_by: Option<&Rule>) -> String {
     let request = phase_result.facts.request;
-    let winner = match (phase_result.verdict.decision, allowed_by, rule.action.challenge()) {
+    let winner = match (phase_result.verdict.decision, allowed_by, rule.waived_by()) {
         (_, _, Some(_)) if request.skips_challenges => {
             return "Has no effect: the path is in `challenge.skip_paths`.".into();
+        }
+        (_, _, Some(_)) if rule.challenges_as_policy() && request.is_api_path => {
+            return "Has no effect: a policy never challenges on an API path.".into();
         }
         (_, _, Some(asked)) if request.passed() >= Some(asked) => {
             return "Has no effect: the client has passed this challenge.".into();

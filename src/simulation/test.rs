@@ -1,12 +1,13 @@
 //! Runs a file's `tests:`. Each starts from empty state.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
+use super::sessions::Sessions;
 use super::{Simulator, route, sample_for};
-use crate::config::{Config, Expectation, Step, Test};
-use crate::engine::Status;
+use crate::config::{Config, Expectation, Test};
+use crate::facts::paths::PathSettings;
 use crate::rule::Rule;
 use crate::state::{self, State};
 use crate::suggest;
@@ -66,6 +67,7 @@ impl Actual<'_> {
             && expected.status.is_none_or(|status| Some(status) == self.status)
             && expected.rule.as_ref().is_none_or(|name| self.effective.iter().any(|rule| rule.name == *name))
             && expected.tags.as_ref().is_none_or(has_tags)
+            && expected.without_tags.iter().all(|tag| !self.tags.contains(&tag.as_str()))
     }
 
     fn describe(&self) -> String {
@@ -88,12 +90,20 @@ fn describe(expected: &Expectation, simulator: &Simulator<'_>) -> String {
     });
     let status = expected.status.map(|status| format!("status {status}"));
     let tags = expected.tags.as_ref().map(|tags| format!("tags [{}]", tags.join(", ")));
-    [expected.action.map(str::to_owned), rule, status, tags].into_iter().flatten().collect::<Vec<_>>().join(", ")
+    let without =
+        (!expected.without_tags.is_empty()).then(|| format!("none of the tags [{}]", expected.without_tags.join(", ")));
+    [expected.action.map(str::to_owned), rule, status, tags, without]
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 struct Runner<'a> {
     config: &'a Config,
     simulators: Vec<Simulator<'a>>,
+    /// The simulators for the presets' own tests, by the domain's index and the preset's name.
+    presets: HashMap<(usize, &'static str), Simulator<'a>>,
     /// The rules that some test has made match, by domain id and rule id.
     matched: HashSet<(u32, u64)>,
 }
@@ -102,44 +112,50 @@ impl Runner<'_> {
     fn run(&mut self, test: &Test) -> Result<(), Failure> {
         let config = self.config;
         let home = config.domains.iter().position(|domain| Some(domain.id) == test.domain).unwrap_or(0);
-        let alone = test.only_rules.clone().map(|range| {
-            let domain = &config.domains[home];
-            Simulator::new(config, domain, Status::Active, domain.rules[range].to_vec(), &[])
+        let domain = &config.domains[home];
+        let of_preset = test.preset.map(|preset| {
+            &*self.presets.entry((home, preset.name)).or_insert_with(|| Simulator::of_preset(config, domain, preset))
         });
-        let (state, mut now) = (State::new(state::DEFAULT_MEMORY, START), START);
-        for (step @ Step { wait, request, expect, .. }, number) in test.steps.iter().zip(1..) {
-            now = now + *wait;
-            let Some(request_spec) = request else { continue };
-            let failure = |repeat, request, expected, got| Failure {
-                file: step.location.source.name.clone(),
-                line: step.location.line(),
-                step: number,
-                repeat,
-                request,
-                expected,
-                got,
-            };
-            let routed = match &alone {
-                Some(_) => sample_for(config, &config.domains[home], request_spec, now).map(|sample| (home, sample)),
-                None => route(config, request_spec, home, now),
-            };
-            let expects_only_status = expect.action.is_none() && expect.rule.is_none() && expect.tags.is_none();
-            let (domain_index, sample) = match routed {
-                Ok(routed) => routed,
-                Err(not_evaluated) if expects_only_status && not_evaluated.status == expect.status => continue,
-                Err(not_evaluated) => {
-                    return Err(failure(
-                        1,
-                        String::new(),
-                        describe(expect, &self.simulators[home]),
-                        not_evaluated.into(),
-                    ));
-                }
-            };
-            let simulator = alone.as_ref().unwrap_or(&self.simulators[domain_index]);
+        let (state, mut sessions, mut now) = (State::new(state::DEFAULT_MEMORY, START), Sessions::default(), START);
+        for (step, number) in test.steps.iter().zip(1..) {
+            now = now + step.wait;
+            let (Some(first_request), expect) = (&step.request, &step.expect) else { continue };
             for repeat in 1..=step.repeat {
+                now = if repeat > 1 { now + step.every } else { now };
+                let failure = |request, expected, got| Failure {
+                    file: step.location.source.name.clone(),
+                    line: step.location.line(),
+                    step: number,
+                    repeat,
+                    request,
+                    expected,
+                    got,
+                };
+                let numbered = step.numbered_request(repeat);
+                let request_spec = numbered.as_ref().unwrap_or(first_request);
+                let routed = match of_preset {
+                    Some(simulator) => sample_for(config, domain, request_spec, now).map(|mut sample| {
+                        PathSettings::default().classify(&sample.method, &mut sample.request);
+                        (simulator, sample)
+                    }),
+                    None => {
+                        route(config, request_spec, home, now).map(|(index, sample)| (&self.simulators[index], sample))
+                    }
+                };
+                let (simulator, mut sample) = match routed {
+                    Ok(routed) => routed,
+                    Err(not_evaluated) if !expect.needs_rules() && not_evaluated.status == expect.status => continue,
+                    Err(not_evaluated) => {
+                        return Err(failure(
+                            String::new(),
+                            describe(expect, &self.simulators[home]),
+                            not_evaluated.into(),
+                        ));
+                    }
+                };
                 let (mut effective, mut tags) = (Vec::new(), Vec::new());
-                let result = simulator.run(&state, &sample, |phase_result| {
+                let in_session = (&mut sample, request_spec.session.as_deref());
+                let result = sessions.run(simulator, &state, in_session, |phase_result| {
                     self.matched.extend(phase_result.matches().iter().map(|rule| (simulator.domain.id, rule.id)));
                     effective.extend(phase_result.verdict.matches());
                     tags = phase_result.transaction.tags();
@@ -149,7 +165,7 @@ impl Runner<'_> {
                 if !actual.meets(expect) {
                     let request =
                         format!("{} {} from {}", sample.method, sample.request.target.raw(), sample.request.client);
-                    return Err(failure(repeat, request, describe(expect, simulator), actual.describe()));
+                    return Err(failure(request, describe(expect, simulator), actual.describe()));
                 }
             }
         }
@@ -159,7 +175,7 @@ impl Runner<'_> {
 
 pub fn run(config: &Config) -> Report {
     let simulators = config.domains.iter().map(|domain| Simulator::of_file(config, domain)).collect();
-    let mut runner = Runner { config, simulators, matched: HashSet::new() };
+    let mut runner = Runner { config, simulators, presets: HashMap::new(), matched: HashSet::new() };
     let outcomes = config.tests.iter().map(|test| {
         let failure = runner.run(test).err();
         Outcome { name: test.name.to_string(), passed: failure.is_none(), failure }

@@ -97,11 +97,18 @@ impl State {
         )
     }
 
-    /// Lifts these clients' penalties, and clears their counters.
+    /// Lifts these clients' penalties, and clears their counters and lasting tags.
     pub fn lift_penalties(&self, clients: &[Client], now: Timestamp) {
-        self.clear_counters(clients);
         let lifted = || PenaltyEntry::new(Penalty::lifted(now));
         clients.iter().for_each(|client| self.penalties.upsert(*client, now, lifted, |entry| *entry = lifted()));
+        // This includes a tag that a node with a fast clock has dated in the future.
+        self.clear_tags(clients, |_| Timestamp(u64::MAX));
+        self.clear_clients(clients);
+    }
+
+    /// When the client's penalty was last lifted, or zero.
+    pub(super) fn lifted_at(&self, client: Client) -> Timestamp {
+        self.penalties.with_entry(&client, |entry| entry.penalty.lifted_at).unwrap_or_default()
     }
 
     /// Merges the fleet's version of a client's penalty. It gives whether that has a lift that is new to this node.

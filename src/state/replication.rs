@@ -2,7 +2,7 @@
 
 use super::queue::Queue;
 use super::window::{Counts, Window};
-use super::{Client, CounterKey, SpentTicket, State, Visitor};
+use super::{Client, CounterKey, LastingTag, SeenValue, SpentTicket, State, Visitor};
 use crate::time::Timestamp;
 
 /// The id of a used challenge ticket, and when it expires.
@@ -14,6 +14,8 @@ pub struct Outbox {
     pub penalties: Queue<Client>,
     pub tickets: Queue<Ticket>,
     pub visitors: Queue<Visitor>,
+    pub tags: Queue<LastingTag>,
+    pub values: Queue<SeenValue>,
 }
 
 impl State {
@@ -24,6 +26,8 @@ impl State {
             penalties: Queue::new(self.penalties.capacity()),
             tickets: Queue::new(self.tickets.capacity()),
             visitors: Queue::new(self.visitors.capacity()),
+            tags: Queue::new(self.tags.capacity() / 2),
+            values: Queue::new(self.values.capacity()),
         };
         Self { outbox: Some(outbox), ..self }
     }

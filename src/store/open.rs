@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags};
 
-use super::Store;
+use super::{Store, lasting_tags};
 use crate::time::Timestamp;
 
 const FILE: &str = "celwall.db";
@@ -30,7 +30,8 @@ const SCHEMA: &str = "
 
 fn initialise(connection: &Connection) -> rusqlite::Result<()> {
     connection.execute_batch(&format!(
-        "BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
+        "BEGIN; {SCHEMA} {} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;",
+        lasting_tags::SCHEMA
     ))
 }
 
@@ -62,6 +63,7 @@ impl Store {
         if store.connection.is_readonly(rusqlite::MAIN_DB).unwrap_or(true) {
             return Err(format!("cannot write to {}", path.display()));
         }
+        store.connection.execute_batch(lasting_tags::SCHEMA).map_err(|error| cannot_write(&error))?;
         Ok(Self { _lock: Some(lock), ..store })
     }
 
@@ -110,6 +112,7 @@ impl Store {
             return Err(finding.into());
         }
         self.rule_rows("").and(self.domains()).and(self.ledger()).and(self.penalties(Timestamp(0)))?;
+        self.lasting_tags(Timestamp(0))?;
         // `FULL` would not sync the directory, and a power cut could then undo a commit.
         Ok(self.connection.pragma_update(None, "synchronous", "EXTRA")?)
     }

@@ -128,7 +128,8 @@ fn the_contracts_limits_are_enforced_and_name_the_field() {
         (ADVANCED, json!({"action": {}}), "action"),
         (ADVANCED, json!({"action": {"allow": {}, "block": {}}}), "action"),
         (ADVANCED, json!({"action": {"block": {"status_code": 500}}}), "action.block.status_code"),
-        (ADVANCED, json!({"action": {"block": {"action_duration": "0m"}}}), "action.block.action_duration"),
+        (ADVANCED, json!({"action": {"block": {"action_duration": "soon"}}}), "action.block.action_duration"),
+        (ADVANCED, json!({"action": {"tag": {"tags": ["a"], "scope": "cookie"}}}), "action.tag.scope"),
         (ADVANCED, json!({"action": {"tag": {"tags": []}}}), "action.tag.tags"),
         (ADVANCED, json!({"source": "response.status == 500"}), "source"),
         (CUSTOM, json!({"conditions": []}), "conditions"),
@@ -260,6 +261,39 @@ fn editing_other_rules_keeps_a_limiters_count() {
     api.create(ADVANCED, &blocking_path("/other"));
     api.expect(204, "PATCH", &limited, &json!({"name": "Renamed"}));
     assert_eq!(celwall.status(&get("/")), 403);
+}
+
+#[test]
+fn a_rule_gets_the_vendors_defaults() {
+    let (celwall, _origin) = Celwall::start("rules: [{name: In the file, source: 'false', action: block}]");
+    let api = celwall.api();
+    let path = api.create(ADVANCED, &with(blocking_path("/"), json!({"enabled": null})));
+    assert_eq!((&api.get(&path)["enabled"], celwall.status(&get("/"))), (&json!(false), 200));
+    assert_eq!(
+        api.column(ADVANCED, "action"),
+        json!([{"block": {"status_code": 403}}, {"block": {"status_code": 403}}])
+    );
+
+    api.expect(204, "PATCH", &path, &json!({"enabled": true}));
+    api.expect(204, "PATCH", &path, &json!({"action": {"block": {"action_duration": "0s"}}}));
+    assert_eq!(celwall.status(&get("/")), 403);
+    assert_eq!(api.get("/waap/v1/ip-reputation?ip=127.0.0.1")["count"], 0);
+}
+
+#[test]
+fn a_rule_s_warnings_are_returned_logged_and_listed_for_the_console() {
+    let (celwall, _origin) = Celwall::start("");
+    let api = celwall.api();
+    let source = "whois.country == 'UK' or tags.exists('botnetclient')";
+    let created = api.expect(201, "POST", ADVANCED, &with(blocking_path("/"), json!({"source": source})));
+    assert_contains(created["warnings"][0].as_str().unwrap(), "`UK` is not a country code");
+    assert_contains(created["warnings"][1].as_str().unwrap(), "one of Gcore's tags that celwall lacks");
+    celwall.wait_for_log("nothing sets the tag `botnetclient`");
+    assert_eq!(api.get("/console/api/domains/1/rules")[0]["warnings"], created["warnings"]);
+
+    let mended =
+        api.expect(200, "PATCH", "/waap/v2/domains/1/advanced-rules/1", &json!({"source": "tags.exists('scanner')"}));
+    assert_eq!(mended.get("warnings"), None);
 }
 
 #[test]

@@ -18,15 +18,15 @@ pub fn config(options: &str) -> String {
     format!("signing_keys: {KEY}\nchallenge: {{difficulty: 8, {options}}}\nrules:\n{}", rules())
 }
 
-fn ticket(celwall: &Celwall, request: &Request) -> Value {
+pub fn ticket(celwall: &Celwall, request: &Request) -> Value {
     setup_of(&celwall.send(request))["ticket"].take()
 }
 
-fn earn_pass(celwall: &Celwall, path: &str) -> String {
+pub fn earn_pass(celwall: &Celwall, path: &str) -> String {
     cookie_of(&celwall.send(&verify(&solution(&ticket(celwall, &get(path))))))
 }
 
-fn outcome(celwall: &Celwall, request: &Request) -> String {
+pub fn outcome(celwall: &Celwall, request: &Request) -> String {
     celwall.send(request).header("x-celwall-action").unwrap_or("pass").to_owned()
 }
 

@@ -119,6 +119,33 @@ fn rules_are_made_toggled_and_deleted_and_penalties_lifted() {
 }
 
 #[test]
+fn policies_are_switched_and_lasting_tags_cleared() {
+    let (celwall, _origin) = Celwall::start(&blocking("request.path == '/' and tags.exists('marked')"));
+    let browser = signed_in(&celwall);
+    open(&browser, "policies", "WAF and OWASP top threats");
+    for (mode, said, status) in [("active", "is active", 403), ("monitor", "is monitored", 200)] {
+        browser.click(&format!("[data-key='sql-injection {mode}']"));
+        browser.wait_for_text(said);
+        assert_eq!(celwall.status(&get("/a?id=1+or+1=1")), status);
+    }
+    browser.wait_until("document.querySelector('td.number').innerText == '2'");
+
+    open(&browser, "rules", "nothing sets the tag `marked`");
+    browser.click("#new");
+    browser.type_into("[name=name]", "Mark");
+    browser.type_into("[name=source]", "request.path == '/trap'");
+    browser.type_into("[name=action]", "tag");
+    browser.type_into("[name=tags]", "marked");
+    browser.type_into("[name=duration]", "1h\n");
+    browser.wait_for_text("is saved and in force.");
+    assert_eq!([get("/trap"), get("/")].map(|request| celwall.status(&request)), [200, 403]);
+    open(&browser, "penalties", "The address");
+    browser.click("#lasting-tags button");
+    browser.wait_for_text("No lasting tags");
+    assert_eq!((celwall.status(&get("/")), browser.console_errors()), (200, vec![]));
+}
+
+#[test]
 fn untrusted_text_is_escaped_in_every_view_and_fits_a_phone() {
     let (celwall, _origin) = Celwall::start(&blocking("tags.exists('xss')"));
     let browser = signed_in(&celwall);

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use crate::support::*;
 
-const ALL: &str = "tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', 'shs'])";
+const ALL: &str = "tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', 'shs', 'cij', 'aps', 'rhi', 'wbs'])";
 
 #[rustfmt::skip]
-const ATTACKS: [(&str, &[&str]); 8] = [
+const ATTACKS: [(&str, &[&str]); 10] = [
     ("sql", &["1' or '1'='1", "1 OR 1=1", "admin'--", "1 UNION SELECT name, password FROM users", "1; DROP TABLE users",
         "' AND SLEEP(5)-- -", "1'/**/UnIoN/**/SeLeCt/**/1,2#", "1\" or \"\"=\"", "1) or (1=1", "'; WAITFOR DELAY '0:0:5'--",
         "1 AND (SELECT COUNT(*) FROM users) > 0", "' AND extractvalue(1,concat(0x7e,version()))--", "1' ORDER BY 3--", "1' or 1",
@@ -30,6 +30,9 @@ const ATTACKS: [(&str, &[&str]); 8] = [
     ("xxe", &["<!DOCTYPE a [<!ENTITY b SYSTEM \"file:///etc/passwd\">]><a>&b;</a>", "<!DOCTYPE a SYSTEM \"http://a.example/a.dtd\"><a/>",
         "<!DOCTYPE a PUBLIC \"b\" \"http://a.example/a.dtd\"><a/>", "<a xmlns:i=\"http://www.w3.org/2001/XInclude\"><i:include href=\"b\"/></a>"]),
     ("shs", &["() { :; }; /bin/eject", "() { _; } >_[$($())] { id; }"]),
+    ("cij", &["<?php system($_GET['c']); ?>", "';phpinfo();//", "eval(base64_decode('aWQ='));", "system('id')",
+        "__import__('os').system('id')", "require('child_process').execSync('id')", "O:6:\"Logger\":1:{s:4:\"file\";s:1:\"a\";}"]),
+    ("aps", &["%{(#a='multipart/form-data').(#b=1)}", "(#_memberAccess['allowStaticMethodAccess']=true)", "redirect:${1+a}"]),
 ];
 
 fn encoded(text: &str) -> String {
@@ -104,7 +107,7 @@ fn every_textbook_example_is_found_in_every_place() {
         .map(|(case, event)| format!("{case:?} {}", event["detections"]))
         .collect();
     assert!(missed.is_empty(), "{}", missed.join("\n"));
-    assert_eq!(expected.len(), 1348, "docs/tags.md gives this number");
+    assert_eq!(expected.len(), 1528, "docs/injection.md gives this number");
 }
 
 #[test]
@@ -114,6 +117,12 @@ fn ordinary_values_pass_in_every_place() {
     for value in [
         "Siobhan O'Brien-D'Arcy",
         "Select a size, or ask us; we don't mind",
+        "SELECT name, total FROM orders WHERE total > 100 ORDER BY total;",
+        "<?php echo esc_html($title); ?>",
+        "our system (version 2) is down",
+        "result = eval(expression)",
+        "call phpinfo() to see the settings",
+        "100%{ish} #context @java",
         "rock & roll; cat and dog",
         "a < b and c > d",
         "name|id",
@@ -187,6 +196,40 @@ fn names_files_and_rare_headers_are_looked_at() {
 }
 
 #[test]
+fn injected_headers_are_found_outside_the_body() {
+    let (celwall, _origin) = Celwall::start(&blocking("tags.exists('rhi')"));
+    let (header, response) = ("en%0d%0aSet-Cookie:%20a=b", "en%250d%250a%250d%250aHTTP/1.1%20200%20OK");
+    let attacks = [
+        get(&format!("/?a={header}")),
+        get(&format!("/?a={response}")),
+        get("/").header("Cookie", &format!("a={header}")),
+    ];
+    assert_eq!(attacks.map(|request| celwall.status(&request)), [403; 3]);
+    let ordinary = [get("/?address=1+Main+St%0d%0aTown:+Leeds"), post("/", format!("pasted={header}"))];
+    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 2]);
+}
+
+#[test]
+fn web_shells_are_found_by_their_path_and_in_uploads() {
+    let exemptions = "exemptions: [{path: /code, field: form.f, tags: [wbs]}]\n";
+    let (celwall, _origin) = Celwall::start(&(exemptions.to_owned() + &blocking("tags.exists('wbs')")));
+    let upload = |path, name| {
+        let part = format!("--b\r\nContent-Disposition: form-data; name=f; filename=\"{name}\"\r\n\r\nx\r\n--b--\r\n");
+        post(path, part).header("Content-Type", "multipart/form-data; boundary=b")
+    };
+    let attacks = [get("/files/c99.php"), upload("/", "a.php"), upload("/", "a.PHP.jpg"), upload("/", ".htaccess")];
+    assert_eq!(attacks.map(|request| celwall.status(&request)), [403; 4]);
+    let ordinary = [
+        get("/seashell.php"),
+        get("/?q=c99.php"),
+        upload("/", "php.jpg"),
+        upload("/", "a.aspect.png"),
+        upload("/code", "a.php"),
+    ];
+    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 5]);
+}
+
+#[test]
 fn an_exemption_covers_one_field_on_one_path_for_its_tags() {
     let exemptions = "exemptions: [{path: /posts/*, field: [form.content, json.*.html], tags: [xss]}, {path: /caf%C3%A9, field: form.a}]\n";
     let (celwall, _origin) = Celwall::start(&(blocking(ALL) + exemptions));
@@ -240,5 +283,5 @@ fn presets_are_enforced_and_load_once() {
         .send(&get("/").header("Reply-Header", "X-Frame-Options: DENY").header("Reply-Header", "X-Powered-By: PHP"));
     let headers = ["x-content-type-options", "x-frame-options", "x-powered-by", "strict-transport-security"];
     assert_eq!(headers.map(|name| response.header(name)), [Some("nosniff"), Some("DENY"), None, None]);
-    assert_contains(&Folder::new(config).check().stdout, "15 rules in 1 domain, 0 warnings");
+    assert_contains(&Folder::new(config).check().stdout, "18 rules in 1 domain, 0 warnings");
 }

@@ -384,3 +384,20 @@ fn more_repeating_fields_than_can_be_tried_in_turn_get_a_warning() {
     assert_eq!((within.stdout.trim(), within.stderr.as_str(), beyond.stdout.trim()), ("true", "", "true"));
     assert_contains(&beyond.stderr, "more than 8 arguments");
 }
+
+#[test]
+fn the_fingerprint_s_parts_are_in_it() {
+    let values =
+        ["header", "js", "other"].map(|part| run(&["eval", &format!("'{part}' in client_data.fingerprint")]).stdout);
+    assert_eq!(values, ["true\n", "true\n", "false\n"]);
+}
+
+#[test]
+fn a_look_behind_that_excludes_nothing_gets_a_warning() {
+    let warns = |pattern: &str| {
+        let source = format!("request.limit_rate(url='{pattern}', interval=1, requests=1)");
+        Folder::new(blocking(&source)).check().stderr.contains("this look-behind excludes nothing")
+    };
+    assert_eq!([".*(?<!jpg|css)", "^/a/.*(?<!js)(?<!css)", "(?i).*(?<!js)"].map(warns), [true; 3]);
+    assert_eq!([".*(?<!jpg|css)$", "(?<!/api)/admin", "admin(?<!/api/admin)"].map(warns), [false; 3]);
+}

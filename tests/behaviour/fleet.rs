@@ -31,7 +31,7 @@ fn fleet() -> (Redis, Origin, [Celwall; 3]) {
     (redis, origin, nodes)
 }
 
-fn stop(node: &mut Celwall) {
+pub fn stop(node: &mut Celwall) {
     node.signal(Signal::TERM);
     node.exit();
 }
@@ -40,7 +40,7 @@ pub fn lift_penalty(node: &Celwall, ip: &str) {
     node.api().expect(200, "POST", CLEAR, &json!([{"ip": ip, "domain_id": 1}]));
 }
 
-fn restart(node: &mut Celwall, origin: &Origin) {
+pub fn restart(node: &mut Celwall, origin: &Origin) {
     node.signal(Signal::KILL);
     node.exit();
     *node = node.folder.clone().serve(origin);

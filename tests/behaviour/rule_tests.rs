@@ -76,7 +76,7 @@ tests:
   - {name: First domain, request: {url: /b}, expect: captcha}";
     let included = blocking("request.path == '/b'") + "tests: [{name: Included, request: {url: /b}, expect: block}]";
     let report = Folder::new(config).with("b.yaml", included).json(&["test", "celwall.yaml"]);
-    assert_eq!((&report["passed"], &report["unmatched_rules"]), (&json!(10), &json!([])));
+    assert_eq!((&report["passed"], &report["unmatched_rules"]), (&json!(11), &json!([])));
 }
 
 #[test]

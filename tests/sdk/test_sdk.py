@@ -108,7 +108,21 @@ def test_reputation(celwall):
 def test_the_descriptor_and_the_tags(celwall):
     objects = {each.name: each for each in celwall.waap.advanced_rules.list().objects}
     assert "country" in [attribute.name for attribute in objects["whois"].attrs]
-    assert "penalty" in [tag.name for tag in celwall.waap.tags.list(limit=1)]
+    assert "penalty" in [tag.name for tag in celwall.waap.tags.list(limit=20)]
+    assert [tag.name for tag in celwall.waap.tags.list(readable_name="Cross-Site Scripting")] == ["xss"]
+
+
+def test_rule_sets_and_policies(celwall):
+    domains = celwall.waap.domains
+    [owasp] = [
+        each for each in domains.list_rule_sets(1, limit=2) if each.resource_slug == "core-waf-owasp-top-threats"
+    ]
+    [sql] = [each for each in domains.policies.list(1, rule_set_id=owasp.id) if each.name == "SQL injection"]
+    assert (owasp.is_active, sql.mode, sql.group, sql.action) == (False, False, "WAF", "Block")
+    for mode, status in [(True, 403), (True, 403), (False, 200)]:
+        assert domains.policies.update(sql.id, domain_id=1, mode=mode).mode == mode
+        assert celwall.status("/?id=1+or+1=1") == status
+        assert [each.id for each in domains.policies.list(1) if each.mode] == [sql.id] * mode
 
 
 # The SDK marks `get_requests` as deprecated, but scripts still call it.

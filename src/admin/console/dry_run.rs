@@ -15,7 +15,8 @@ use crate::control::ControlPlane;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
-use crate::rule::{Rule, RuleDefinition, lint};
+use crate::rule::lint::Lint;
+use crate::rule::{Rule, RuleDefinition};
 use crate::simulation::explain::explain;
 use crate::simulation::{self, Simulator};
 use crate::time::Timestamp;
@@ -62,7 +63,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let live_config = control.lock();
     let (config, mut problems) = (live_config.config.clone(), Problems::default());
     let domain = domains::in_config(&config, request)?;
-    let mut rules: Vec<_> = live_config.rules(domain).cloned().collect();
+    let mut rules: Vec<_> = live_config.rules(domain);
     let exemptions = live_config.exemptions(domain);
     drop(live_config);
 
@@ -75,7 +76,8 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
         let rule = Arc::new(Rule::new(position.map_or(0, |position| rules[position].id), definition.into()));
         let at = position.unwrap_or(rules.len());
         rules.splice(at..position.map_or(at, |position| position + 1), [rule.clone()]);
-        lint::check(&rules, config.scope(), &mut problems);
+        let all = config.rules_to_run(domain, &rules, &exemptions);
+        Lint::new(&all, config.scope()).warnings(&rule).into_iter().for_each(|warning| problems.add(warning));
         rule
     });
     for problem in problems
@@ -99,12 +101,12 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
         simulation::sample_for(&config, domain, &request_spec, Timestamp::now()).map_err(String::from)
     });
     Ok(match sample {
-        Ok(sample) => {
+        Ok(mut sample) => {
             let (simulator, repeat) = (
                 Simulator::new(&config, domain, Status::Active, rules, &exemptions),
                 request.body["repeat"].as_u64().unwrap_or(1),
             );
-            json!({"problems": reported, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &sample, repeat as u32, Some(&draft))})
+            json!({"problems": reported, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &mut sample, repeat as u32, &[], Some(&draft))})
         }
         Err(reason) => json!({"problems": reported, "sample_error": reason}),
     })

@@ -1,6 +1,7 @@
 //! The endpoints from which the console's views read their data.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 
 use axum::http::Method;
 use serde::Deserialize;
@@ -11,9 +12,11 @@ use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
 use crate::admin::{contract, domains, rules};
+use crate::config::DomainConfig;
 use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
 use crate::event_store::{Filter, Predicate};
+use crate::rule::lint::Lint;
 use crate::rule::{ActionKind, Effect};
 use crate::time::Timestamp;
 use crate::tuning;
@@ -35,7 +38,11 @@ pub fn operations() -> Vec<Operation> {
         Operation::unlocked(Method::GET, "/events", "", events).query(events_query),
         Operation::unlocked(Method::GET, "/domains/{domain_id}/rules", "", rule_list),
         Operation::new(Method::GET, "/penalties", "", |live_config, request| Ok(penalties(live_config, request)))
-            .query(vec![domain, search]),
+            .query(vec![domain, search.clone()]),
+        Operation::new(Method::GET, "/domains/{domain_id}/lasting-tags", "", |live_config, request| {
+            lasting_tags(live_config, request)
+        })
+        .query(vec![search]),
     ]
     .map(|operation| operation.returns(Schema::Null))
     .into()
@@ -46,7 +53,7 @@ fn in_domain(id: &Value) -> Filter {
 }
 
 fn domain_list(live_config: &LiveConfig) -> Value {
-    let to_json = |domain: &crate::config::DomainConfig| json!({"id": domain.id, "name": domain.names[0], "status": live_config.status(domain).name()});
+    let to_json = |domain: &DomainConfig| json!({"id": domain.id, "name": domain.names[0], "status": live_config.status(domain).name()});
     live_config.config.domains.iter().map(to_json).collect()
 }
 
@@ -127,25 +134,69 @@ fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErro
     Ok(events.into())
 }
 
-fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+/// How often each rule of the request's domain has matched in the last day, by the rule's id.
+pub(super) fn recent_hits(control: &ControlPlane, request: &ApiRequest) -> Result<HashMap<u64, u64>, ApiError> {
     let since = Timestamp(Timestamp::now().0.saturating_sub(HITS_MINUTES * 60_000_000));
     let hits = control.event_store.hits(&in_domain(request.get("domain_id")), since).map_err(ApiError::unreadable)?;
-    let hits: HashMap<_, _> = hits.iter().map(|row| (row["rule_id"].as_u64(), &row["count"])).collect();
+    let mut by_rule = HashMap::new();
+    // A rule has a row for each name and action that it has had.
+    for (id, count) in hits.iter().filter_map(|row| row["rule_id"].as_u64().zip(row["count"].as_u64())) {
+        *by_rule.entry(id).or_default() += count;
+    }
+    Ok(by_rule)
+}
+
+fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    let hits = recent_hits(control, request)?;
     let live_config = control.lock();
     let domain = domains::from_request(&live_config, request)?;
-    let json = live_config.rules(domain).map(|rule| {
+    let all = live_config.rules_to_run(domain);
+    let lint = Lint::new(&all, live_config.config.scope());
+    let json = all.iter().map(|rule| {
         let mut json = rules::to_json(&live_config, domain, rule);
         (json["kind"], json["expression"], json["phase"]) =
             (rule.kind.name().into(), rule.source.text.as_str().into(), rule.phase.name().into());
-        json["hits"] = hits.get(&Some(rule.id)).map_or(json!(0), |&count| count.clone());
+        json["hits"] = hits.get(&rule.id).copied().unwrap_or(0).into();
+        json["warnings"] = lint.all_warnings(rule).iter().map(|warning| warning.summary()).collect();
+        json["is_built_in"] = rule.is_built_in.into();
         json
     });
     Ok(json.collect())
 }
 
+/// Accepts the network of the address that is searched for, or else those whose text contains the search.
+fn network_filter(live_config: &LiveConfig, request: &ApiRequest) -> impl Fn(IpAddr) -> bool {
+    let search = request.get("search").as_str().unwrap_or_default().trim();
+    let exact =
+        address::parse(search).map(|ip| address::network(ip, live_config.config.settings.client_ip.ipv6_prefix));
+    move |network| {
+        exact.map_or_else(|| search.is_empty() || network.to_string().contains(search), |exact| exact == network)
+    }
+}
+
+fn rule_names(live_config: &LiveConfig, domain: &DomainConfig) -> HashMap<u64, String> {
+    live_config.rules_to_run(domain).iter().map(|rule| (rule.id, rule.name.clone())).collect()
+}
+
+fn lasting_tags(live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
+    let (domain, is_wanted) = (domains::from_request(live_config, request)?, network_filter(live_config, request));
+    let (now, names) = (Timestamp::now(), rule_names(live_config, domain));
+    let mut found =
+        live_config.gateway.state.find_lasting_tags(now, |tag| tag.domain == domain.id && is_wanted(tag.network));
+    found.sort_unstable_by_key(|tag| (std::cmp::Reverse(tag.since), tag.name.clone()));
+    let results = found.iter().take(PAGE_SIZE).map(|tag| {
+        json!({
+            "ip": tag.network,
+            "prefix": tag.network.is_ipv6().then_some(live_config.config.settings.client_ip.ipv6_prefix),
+            "domain_id": domain.id, "name": tag.name, "scope": tag.scope(),
+            "rule_id": tag.rule_id, "rule_name": names.get(&tag.rule_id), "until": tag.until.0 / 1000,
+        })
+    });
+    Ok(json!({"count": found.len(), "now": now.0 / 1000, "results": results.collect::<Value>()}))
+}
+
 fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
-    let (config, search) = (&live_config.config, request.get("search").as_str().unwrap_or_default().trim());
-    let network = address::parse(search).map(|ip| address::network(ip, config.settings.client_ip.ipv6_prefix));
+    let (config, is_wanted) = (&live_config.config, network_filter(live_config, request));
     let domains = config
         .domains
         .iter()
@@ -153,14 +204,9 @@ fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
     let domains: HashMap<_, _> =
         domains.map(|domain| ((domain.id, live_config.status(domain) == Status::Active), domain)).collect();
     let mut found = live_config.gateway.state.penalties(Timestamp::now());
-    found.retain(|(client, _)| {
-        domains.contains_key(&(client.domain, client.enforced))
-            && network.map_or_else(
-                || search.is_empty() || client.network.to_string().contains(search),
-                |network| network == client.network,
-            )
-    });
+    found.retain(|(client, _)| domains.contains_key(&(client.domain, client.enforced)) && is_wanted(client.network));
     found.sort_unstable_by_key(|(_, penalty)| std::cmp::Reverse(penalty.since));
+    let mut names = HashMap::new();
     let results = found.iter().take(PAGE_SIZE).map(|(client, penalty)| {
         let domain = domains[&(client.domain, client.enforced)];
         json!({
@@ -169,7 +215,7 @@ fn penalties(live_config: &LiveConfig, request: &ApiRequest) -> Value {
             "country": config.geo.country(client.network),
             "domain_id": domain.id, "domain": domain.names[0], "enforced": client.enforced,
             "rule_id": penalty.rule_id,
-            "rule_name": live_config.rules(domain).find(|rule| rule.id == penalty.rule_id).map(|rule| &rule.name),
+            "rule_name": names.entry(domain.id).or_insert_with(|| rule_names(live_config, domain)).get(&penalty.rule_id),
             "since": penalty.since.0 / 1000, "until": penalty.until.0 / 1000,
         })
     });

@@ -6,6 +6,12 @@ use super::{Field, Schema};
 use crate::document::{self, Node};
 use crate::time;
 
+/// An object with just the field `name`, which was written without its options. `bare` is what stands in their place.
+fn with_defaults(fields: &[Field], name: &str, bare: &Node) -> Value {
+    let options = fields.iter().find(|field| field.name == name).map(|field| field.schema.coerce_node(bare));
+    json!({name: options.unwrap_or(json!({}))})
+}
+
 impl Schema {
     /// Converts text to this schema's type. Text that cannot be converted stays a string.
     pub fn coerce_text(&self, text: &str) -> Value {
@@ -35,9 +41,9 @@ impl Schema {
             (Self::Map(item), Entries(entries)) => {
                 entries.iter().map(|entry| (&entry.key, item.coerce_node(&entry.node))).collect()
             }
-            (Self::OneOf(_), Text(name)) => json!({name: {}}),
-            (Self::OneOf(_), Entries(entries)) if entries.len() == 1 && matches!(entries[0].node.value, Null) => {
-                json!({&entries[0].key: {}})
+            (Self::OneOf(fields), Text(name)) => with_defaults(fields, name, node),
+            (Self::OneOf(fields), Entries(entries)) if entries.len() == 1 && matches!(entries[0].node.value, Null) => {
+                with_defaults(fields, &entries[0].key, &entries[0].node)
             }
             (Self::Object(fields) | Self::OneOf(fields) | Self::ClosedObject(fields), _) => {
                 let given = |field: &Field| {

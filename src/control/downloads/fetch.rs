@@ -58,7 +58,7 @@ pub fn fetch(remote: &RemoteList) -> Result<Option<Download>, Failure> {
     }
     let validators = Validators { etag: header(ETAG), last_modified: header(LAST_MODIFIED) };
     let text = read_all(reply.into_body().into_reader()).and_then(unpack).map_err(|error| error.to_string())?;
-    Ok(Some(Download { entries: parse_list(&remote.name, &String::from_utf8_lossy(&text))?, validators }))
+    Ok(Some(Download { entries: parse_list(&remote.name, &remote.url, &String::from_utf8_lossy(&text))?, validators }))
 }
 
 /// Reads `Retry-After`, which is a number of seconds or a date.

@@ -6,12 +6,13 @@ use super::table;
 use crate::address::IpRange;
 use crate::config::parse_list_entries;
 use crate::facts::crawlers::CRAWLERS;
+use crate::facts::predefined::PUBLISHED_LISTS;
 
 /// The most lines and commas in a list. Each costs up to 70 bytes while it is read, however well it compresses.
 const MAX_SEPARATORS: usize = 5_000_000;
 
 /// Gives the entries of the list called `name`, one on each line, or the reason that `text` is not such a list.
-pub fn parse_list(name: &str, text: &str) -> Result<String, String> {
+pub fn parse_list(name: &str, url: &str, text: &str) -> Result<String, String> {
     if memchr::memchr2_iter(b'\n', b',', text.as_bytes()).count() > MAX_SEPARATORS {
         return Err(format!("it has more than {MAX_SEPARATORS} lines and commas"));
     }
@@ -23,7 +24,9 @@ pub fn parse_list(name: &str, text: &str) -> Result<String, String> {
     } else {
         json_entries(text)?.unwrap_or_else(|| text_entries(name, text))
     };
-    match entries.iter().find(|entry| is_for_crawler && IpRange::parse(entry).is_none()) {
+    let holds_addresses =
+        is_for_crawler || PUBLISHED_LISTS.iter().any(|(tag, published, _)| (*tag, *published) == (name, url));
+    match entries.iter().find(|entry| holds_addresses && IpRange::parse(entry).is_none()) {
         _ if entries.is_empty() => Err("it has no entries".into()),
         Some(_) => Err("it has an entry that is not an address".into()),
         None => Ok(entries.join("\n")),

@@ -83,7 +83,8 @@ impl Transaction<'_> {
         let entries = self.rule_set.phases[Phase::Access as usize].entries.iter();
         for (entry, position) in entries.take_while(|entry| entry.stage == Stage::Tag).zip(0..) {
             if self.run(entry, facts, ViewMode::Current) == Ok(true) {
-                let tag = |name| Tag { set_at: Some((Phase::Access, position)), ..Tag::built_in(name) };
+                let (set_at, is_user_defined) = (Some((Phase::Access, position)), !entry.rule.is_built_in);
+                let tag = |name| Tag { set_at, is_user_defined, ..Tag::built_in(name) };
                 self.tags.extend(entry.rule.action.tags().iter().map(|name| tag(name)));
             }
         }

@@ -35,7 +35,7 @@ impl Transaction<'_> {
             let limiter_needs_body = needs
                 .limiters
                 .iter()
-                .any(|limiter| (limiter.has_key() || limiter.tag.is_some()) && limiter.applies_to(facts));
+                .any(|limiter| (limiter.has_text_argument() || limiter.tag.is_some()) && limiter.applies_to(facts));
             // Once a request is decided, other verdicts on it do not matter, and neither does what is left uninspected.
             let cannot_change_outcome = || {
                 *is_decided

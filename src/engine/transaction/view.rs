@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::Transaction;
 use crate::expr::{EvalError, Outcome, Phase, RuleState};
+use crate::state::{ChallengeEvent, SessionActivity};
+use crate::time::Timestamp;
 
 /// A tag on the request.
 #[derive(Clone, Debug)]
@@ -11,8 +13,10 @@ pub struct Tag<'a> {
     pub name: &'a str,
     /// Set if it is unknown whether the tag applies, as when the rule that sets it exceeded its step limit.
     pub error: Option<EvalError>,
-    /// The rule that set it. `None` for a tag that celwall sets itself.
+    /// The rule that set it. `None` for a tag that was there before any rule ran.
     pub set_at: Option<RulePosition>,
+    /// Whether one of the operator's rules set it, on this request or an earlier one.
+    pub is_user_defined: bool,
     /// Whether the request has it only because its client has a penalty.
     pub from_penalty: bool,
 }
@@ -20,7 +24,7 @@ pub struct Tag<'a> {
 impl<'a> Tag<'a> {
     /// A tag that celwall sets itself.
     pub fn built_in(name: &'a str) -> Self {
-        Self { name, error: None, set_at: None, from_penalty: false }
+        Self { name, error: None, set_at: None, is_user_defined: false, from_penalty: false }
     }
 }
 
@@ -57,7 +61,7 @@ impl RuleState for RuleView<'_> {
     fn has_tag(&self, name: &str, user_defined: bool) -> Outcome {
         let is_visible = |tag: &&Tag<'_>| {
             tag.name == name
-                && (tag.set_at.is_some() || !user_defined)
+                && (tag.is_user_defined || !user_defined)
                 && !matches!(self.mode, ViewMode::At(position) if tag.set_at >= Some(position))
                 && !(tag.from_penalty && self.mode == ViewMode::WithoutPenalty)
         };
@@ -82,7 +86,11 @@ impl RuleState for RuleView<'_> {
         index.map(|index| self.transaction.rates[index]).ok_or(EvalError::NotYetKnown)
     }
 
-    fn session_requests(&self) -> Result<u64, EvalError> {
-        Ok(self.transaction.session_requests)
+    fn session(&self) -> SessionActivity {
+        self.transaction.session
+    }
+
+    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64 {
+        self.transaction.state.challenges(self.transaction.client, event, now)
     }
 }

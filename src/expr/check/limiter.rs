@@ -7,13 +7,14 @@ use super::membership::items;
 use super::{Checker, item_span};
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
+use crate::expr::limiter::TextArgument;
 use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Syntax, SyntaxKind};
-use crate::expr::tree::{Repeating, Term, Test};
+use crate::expr::tree::{Term, Test};
 use crate::expr::types::Type;
-use crate::expr::{Diagnostic, Limiter, Phase};
-use crate::state::Rate;
+use crate::expr::{Diagnostic, Limiter, LimiterScope, Phase};
+use crate::state::{MAX_DISTINCT, Rate};
 
 /// The vendor's way to leave out a filter is `[]` or `''`.
 fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
@@ -26,13 +27,15 @@ fn unless_empty(argument: Option<&Syntax>) -> Option<&Syntax> {
 
 impl<'a> Checker<'a> {
     pub(super) fn limiter(&mut self, call: &'a Call, whole: &Syntax, usage: &str) -> Option<Test> {
-        let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path] =
+        let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path, distinct] =
             self.bind_optional(call, LIMITER_PARAMETERS, usage)?.map(unless_empty);
 
         let interval =
             self.require_argument(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
-        let requests =
-            self.require_argument(requests, "requests", call, usage).and_then(|requests| self.request_limit(requests));
+        let max_requests = if distinct.is_some() { MAX_DISTINCT } else { u32::MAX };
+        let requests = self
+            .require_argument(requests, "requests", call, usage)
+            .and_then(|requests| self.request_limit(requests, max_requests));
         let addresses = self.check_optional(addresses, |this, list| {
             this.expression(list).and_then(|checked| this.addresses(checked, list))
         });
@@ -41,17 +44,24 @@ impl<'a> Checker<'a> {
         let content_type = self.check_optional(content_type, |this, pattern| this.pattern(pattern, Fold::Lower));
         let methods = self.check_optional(methods, Self::methods);
         let statuses = self.check_optional(statuses, Self::statuses);
-        let per_address = self.check_optional(scope, Self::is_per_address);
+        let scope = self.check_optional(scope, Self::limiter_scope);
         let tag = self.check_optional(tag, |this, tag| {
             this.constant_text(tag, "the tag").map(|text| this.tag(&text, false, &tag.span))
         });
-        let key = self.check_optional(key, Self::key);
+        let key = self.check_optional(key, Self::text_argument);
+        let distinct = self.check_optional(distinct, Self::text_argument);
 
         let tag = tag?;
+        let scope = match scope?.unwrap_or(LimiterScope::Cluster) {
+            // The vendor counts tagged requests by address, whatever the scope says.
+            LimiterScope::Cluster if tag.is_some() => LimiterScope::Address,
+            scope => scope,
+        };
+        self.needs.session_id |= scope == LimiterScope::Session;
         self.needs.limiters.push(Limiter {
             source: self.source[whole.span.clone()].to_owned(),
             rate: Rate { interval: interval?, requests: requests? },
-            per_address: per_address?.unwrap_or(false) || tag.is_some(),
+            scope,
             tag,
             statuses: statuses?.unwrap_or_default(),
             addresses: addresses?,
@@ -60,6 +70,7 @@ impl<'a> Checker<'a> {
             path: path?,
             content_type: content_type?,
             key: key?,
+            distinct: distinct?,
         });
         Some(Test::Limiter(self.needs.limiters.len() - 1))
     }
@@ -81,11 +92,14 @@ impl<'a> Checker<'a> {
         })
     }
 
-    fn request_limit(&mut self, syntax: &'a Syntax) -> Option<u32> {
+    fn request_limit(&mut self, syntax: &'a Syntax, max: u32) -> Option<u32> {
         match self.constant(syntax, "the number of requests")? {
             Value::Int(count) => self.or_report(
                 &syntax.span,
-                count.try_into().map_err(|_| format!("`requests` must be from 0 to {}", u32::MAX)),
+                u32::try_from(count)
+                    .ok()
+                    .filter(|count| *count <= max)
+                    .ok_or(format!("`requests` must be from 0 to {max}")),
             ),
             other => self.type_error(syntax, &Type::of(&other), "a whole number"),
         }
@@ -112,19 +126,20 @@ impl<'a> Checker<'a> {
         })
     }
 
-    fn is_per_address(&mut self, syntax: &'a Syntax) -> Option<bool> {
+    fn limiter_scope(&mut self, syntax: &'a Syntax) -> Option<LimiterScope> {
         match self.constant_text(syntax, "the scope")?.to_ascii_lowercase().as_str() {
-            "ip" => Some(true),
-            "cluster" => Some(false),
+            "ip" => Some(LimiterScope::Address),
+            "session" => Some(LimiterScope::Session),
+            "cluster" => Some(LimiterScope::Cluster),
             other => {
                 let error = Diagnostic::error(&syntax.span, format!("unknown scope `{other}`"));
-                self.fail(error.help("write 'ip' to count each address apart, or 'cluster' for one counter; `key=` counts by anything else"))
+                self.fail(error.help("write 'ip' to count each address apart, 'session' for each session, or 'cluster' for one counter; `key=` counts by anything else"))
             }
         }
     }
 
-    /// Requests are counted before any rule runs, so a key can depend only on the request.
-    fn key(&mut self, syntax: &'a Syntax) -> Option<(Term, Vec<Repeating>)> {
+    /// Requests are counted before any rule runs, so `key` and `distinct` can depend only on the request.
+    fn text_argument(&mut self, syntax: &'a Syntax) -> Option<TextArgument> {
         let (phase, mark, limiters) =
             (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
         let key = self.expect(syntax, &Type::Text);
@@ -133,7 +148,7 @@ impl<'a> Checker<'a> {
         if self.loop_depth > 0 || self.needs.limiters.len() > limiters {
             return self.fail(Diagnostic::error(
                 &syntax.span,
-                "a key cannot depend on a macro's variable or on another limiter",
+                "a key or a distinct value cannot depend on a macro's variable or on another limiter",
             ));
         }
         key.map(|key| (key.term.folded(key.fold), repeating))

@@ -125,7 +125,10 @@ impl<'a> Checker<'a> {
         self.needs.pass |= matches!(kind, Kind::Text(TextField::Fingerprint(_) | TextField::ProfilingStatus));
         self.needs.known_bot |= matches!(kind, Kind::Flag(Flag::IsKnownBot));
         self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
-        self.needs.session_counter |= matches!(kind, Kind::Number(NumberField::SessionRequests));
+        self.needs.session_counter |=
+            matches!(kind, Kind::Number(NumberField::SessionRequests | NumberField::SessionIdle));
+        self.needs.session_id |= matches!(kind, Kind::Text(TextField::SessionId));
+        self.needs.challenge_counts |= matches!(kind, Kind::Number(NumberField::Challenges(_)));
         let name = format!("{}.{}", member.object, member.name);
         match kind {
             Kind::Text(field) => Some(self.text_field(field.clone())),
@@ -321,7 +324,7 @@ impl<'a> Checker<'a> {
 }
 
 /// Whether this is `client_data.fingerprint`. Alone it means the hash, but it can also be indexed like a map.
-fn is_fingerprint(typed: &Typed) -> bool {
+pub(super) fn is_fingerprint(typed: &Typed) -> bool {
     matches!(typed.term, Term::Text(TextField::Fingerprint(Fingerprint::Hash)))
 }
 

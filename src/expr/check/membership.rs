@@ -8,6 +8,7 @@ use cel::common::ast::operators;
 
 use super::compare::{is_address, number_for, shared_fold};
 use super::lint::MatchKind;
+use super::member::is_fingerprint;
 use super::{Checker, Typed, item_span};
 use crate::address::{IpRange, IpSet};
 use crate::expr::Diagnostic;
@@ -16,6 +17,7 @@ use crate::expr::list::SearchMode;
 use crate::expr::syntax::{Syntax, SyntaxKind};
 use crate::expr::tree::{Comparison, Term, Test};
 use crate::expr::types::Type;
+use crate::facts::pass::Fingerprint;
 
 /// Gives a constant list's items. A single value counts as a list of one.
 pub fn items(constant: &Value) -> &[Value] {
@@ -39,6 +41,10 @@ impl<'a> Checker<'a> {
             return self.tags(left, object, false);
         }
         let (needle, mut haystack) = self.check_pair(left, right)?;
+        // The vendor's fingerprint is a map, so the name of one of its parts is in it.
+        if is_fingerprint(&haystack) && Fingerprint::NAMED.iter().any(|(name, _)| needle.term.as_text() == Some(name)) {
+            return Some(Test::Constant(true));
+        }
         if let Term::Number(NumberField::ClientVersion) = haystack.term {
             haystack = Typed::new(Term::Text(TextField::ClientVersion), Type::Text);
         }

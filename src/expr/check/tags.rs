@@ -39,7 +39,7 @@ impl<'a> Checker<'a> {
         let tag = normalise_tag(written);
         if let Some(predefined) = PredefinedTag::named(&tag).filter(|_| !user_defined) {
             self.read_predefined_tag(predefined);
-            if let (TagSource::Network(_), Some(list)) = (predefined.source, self.scope.lists.get(&tag))
+            if let Some(list) = self.scope.lists.get(&tag).filter(|_| predefined.reads_list())
                 && let Err(entry) = list.addresses()
             {
                 let message = format!("the list `{tag}` supplies this tag, and its entry `{entry}` is not an address");
@@ -52,6 +52,7 @@ impl<'a> Checker<'a> {
 
     fn read_predefined_tag(&mut self, tag: &'static PredefinedTag) {
         self.needs.add_predefined_tag(tag);
+        self.needs.scope |= tag.reads_list();
         if let TagSource::Network(network) = tag.source {
             self.prepare_geo(GeoField::Network(network));
         }

@@ -26,6 +26,8 @@ pub enum FieldKind {
     /// Any other header. Its syntax is too close to SQL's and a shell's for most detectors, as in `Accept: */*; q=0.8`.
     RareHeader,
     Form,
+    /// The name of a file that is uploaded in a form's field.
+    FileName,
     Json,
     Xml,
     /// A whole XML document, which is searched for entities. Its values are looked at one by one.
@@ -47,7 +49,7 @@ impl fmt::Display for Field<'_> {
             FieldKind::Query => "query",
             FieldKind::Cookie => "cookie",
             FieldKind::Header | FieldKind::RareHeader => "header",
-            FieldKind::Form => "form",
+            FieldKind::Form | FieldKind::FileName => "form",
             FieldKind::Json => "json",
             FieldKind::Xml => "xml",
         };
@@ -114,7 +116,8 @@ pub fn in_body(section: &Section, is_done: &Cell<bool>, visit: &mut Visitor<'_>)
                     visit,
                 );
             }
-            let field = Field { kind: FieldKind::Form, name: part.names.first().map_or(b"", |name| name.as_bytes()) };
+            let field =
+                Field { kind: FieldKind::FileName, name: part.names.first().map_or(b"", |name| name.as_bytes()) };
             part.file_names.iter().for_each(|file_name| visit(&field, file_name.as_bytes()));
         }
     }

@@ -1,4 +1,4 @@
-//! Finds the attacks that have a fixed shape: Shellshock, XML entities and template expressions.
+//! Finds the attacks that have a fixed shape: Shellshock, injected headers, XML entities and template expressions.
 
 use std::sync::LazyLock;
 
@@ -20,6 +20,19 @@ pub fn compile(pattern: &str) -> Regex {
 pub fn find_shellshock(value: &[u8]) -> Option<Reason> {
     let body = value.trim_ascii_start().strip_prefix(b"()")?;
     body.trim_ascii_start().starts_with(b"{").then_some("Bash function definition")
+}
+
+/// An application that copies the value into a response's header would start a header of the client's choosing.
+pub fn find_injected_header(value: &[u8], budget: &mut Budget) -> Option<Reason> {
+    static HEADER: Pattern = LazyLock::new(|| {
+        compile(
+            r"[\r\n] (?: (?: set-cookie | location | refresh | content-[a-z-]+ | transfer-encoding | access-control-[a-z-]+ | x-[a-z-]+ ) :
+                | HTTP/1\.[01] \s \d{3} | (?:GET|POST) \s /\S* \s HTTP/1 )",
+        )
+    });
+    memchr::memchr2(b'\r', b'\n', value)?;
+    budget.spend(1 + value.len() / 16);
+    HEADER.is_match(value).then_some("line break that starts a header")
 }
 
 pub fn find_xml_entity(value: &[u8], budget: &mut Budget) -> Option<Reason> {

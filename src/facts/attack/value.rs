@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::budget::Budget;
 use super::classes::Classes;
 use super::fields::{Field, FieldKind};
-use super::{Attack, MIN_ATTACK_LENGTH, Reason, files, html, patterns, script, shell, sql};
+use super::{Attack, MIN_ATTACK_LENGTH, Reason, code, files, html, patterns, script, shell, sql};
 use crate::facts::percent;
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
@@ -13,10 +13,10 @@ const MAX_DECODINGS: usize = 2;
 
 /// A set of attacks, one bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct AttackSet(u8);
+pub struct AttackSet(u16);
 
 impl AttackSet {
-    pub const ALL: Self = Self(u8::MAX);
+    pub const ALL: Self = Self(u16::MAX);
 
     pub fn contains(self, attack: Attack) -> bool {
         self.0 & 1 << attack as u8 != 0
@@ -49,6 +49,15 @@ fn detect(attack: Attack, value: &[u8], classes: Classes, field: &Field<'_>, bud
         (Attack::Shellshock, _) => needs(Classes::EXPANSION).and_then(|()| patterns::find_shellshock(value)),
         (Attack::XmlEntity, _) => needs(Classes::MARKUP).and_then(|()| patterns::find_xml_entity(value, budget)),
         (_, FieldKind::RareHeader | FieldKind::XmlDocument) => None,
+        (Attack::WebShell, FieldKind::Path) => code::find_web_shell(value, budget),
+        (Attack::WebShell, FieldKind::FileName) => code::find_script_upload(value, budget),
+        (Attack::HeaderInjection, FieldKind::Path | FieldKind::Query | FieldKind::Cookie | FieldKind::Header) => {
+            needs(Classes::SEPARATOR).and_then(|()| patterns::find_injected_header(value, budget))
+        }
+        // People paste whole HTTP messages into forms.
+        (Attack::WebShell | Attack::HeaderInjection, _) => None,
+        (Attack::Code, _) => code::find_injection(value, budget),
+        (Attack::Struts, _) => code::find_ognl(value, budget),
         (Attack::Sql, _) => sql::find(value, classes.any(Classes::QUOTE), budget),
         (Attack::Xss, _) => (needs(Classes::MARKUP).and_then(|()| html::find(value, budget)))
             .or_else(|| needs(Classes::COLON).and_then(|()| script::find_url(value, budget)))
@@ -83,7 +92,7 @@ pub fn scan(
         budget.spend(1 + value.len() / 64);
         let classes = Classes::of(&value);
         if value.len() < MIN_ATTACK_LENGTH
-            || !classes.any(Classes::PUNCTUATION)
+            || !classes.any(Classes::PUNCTUATION) && field.kind != FieldKind::FileName
             || wanted.is_empty()
             || budget.is_spent()
         {

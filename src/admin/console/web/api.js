@@ -8,7 +8,7 @@
  */
 /**
  * @typedef {{id: number, kind: string, name: string, description: string, enabled: boolean, phase: string, expression: string,
- *   source?: string, conditions?: unknown[], action: Record<string, any>, file?: string, hits: number}} Rule
+ *   source?: string, conditions?: unknown[], action: Record<string, any>, file?: string, hits: number, warnings: string[], is_built_in?: boolean}} Rule
  */
 /**
  * @typedef {{id: number, time: number, weight: number, reference_id: string, domain: string, domain_id: number, rule_id: number,
@@ -56,5 +56,5 @@ export const rulesOf = (domain) => read(`domains/${domain}/rules`);
 /** @param {number} domain @param {string} kind @param {number} [id] */
 export const rulePath = (domain, kind, id) => `waap/v2/domains/${domain}/${kind}-rules${id ? `/${id}` : ""}`;
 
-/** @param {Penalty} penalty */
+/** Lifts a penalty, and clears the tags and counters of its address. @param {{ip: string, domain_id: number}} client */
 export const lift = ({ ip, domain_id }) => call("POST", "waap/v2/ip-reputation/clear-local-tags", [{ ip, domain_id }]);

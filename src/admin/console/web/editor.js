@@ -9,7 +9,7 @@ import { explanation } from "./explanation.js";
 /** @typedef {{is_error: boolean, message: string, help: string | null, excerpt?: string[]}} Problem */
 
 /** @type {Rule} */
-const BLANK = { id: 0, kind: "advanced", name: "", description: "", enabled: true, phase: "access", expression: "", action: { block: {} }, hits: 0 };
+const BLANK = { id: 0, kind: "advanced", name: "", description: "", enabled: true, phase: "access", expression: "", action: { block: {} }, hits: 0, warnings: [] };
 
 /** @param {string[]} values @returns {[string, string][]} */
 const named = (values) => values.map((value) => [value, value]);
@@ -30,11 +30,13 @@ function actionForm(rule, examples) {
   const status = select(named(["403", "405", "418", "429"]), String(given.status_code ?? 403), { name: "status" });
   const penalty = el("input", { name: "penalty", value: given.action_duration ?? "", placeholder: "None, or 10m" });
   const tags = el("input", { name: "tags", value: (given.tags ?? []).join(", "), placeholder: "first, second" });
+  const duration = el("input", { name: "duration", value: given.duration ?? "", placeholder: "This request, or 1h" });
+  const scope = select([["ip", "The address"], ["session", "The session"]], given.scope ?? "ip", { name: "scope" });
   const options = el("textarea", { name: "options", rows: 3, spellcheck: "false" });
   const node = el("div", "row");
   const arrange = () => {
     options.value = JSON.stringify(action.value === kind ? given : (examples[action.value] ?? {}));
-    const extra = { block: [field("Status", status), field("Penalty", penalty)], tag: [field("Tags", tags)] }[action.value];
+    const extra = { block: [field("Status", status), field("Penalty", penalty)], tag: [field("Tags", tags), field("Lasts for", duration), field("Stays on", scope)] }[action.value];
     node.querySelectorAll(".field:not(:first-child)").forEach((old) => old.remove());
     node.append(...(extra ?? (examples[action.value] ? [field("Options, as JSON", options)] : [])));
   };
@@ -43,7 +45,8 @@ function actionForm(rule, examples) {
   arrange();
   const optionsOf = () => {
     if (action.value === "block") return { status_code: Number(status.value), action_duration: penalty.value.trim() || undefined };
-    if (action.value === "tag") return { tags: tags.value.split(",").map((tag) => tag.trim()).filter(Boolean) };
+    const lasting = duration.value.trim() ? { duration: duration.value.trim(), scope: scope.value } : {};
+    if (action.value === "tag") return { tags: tags.value.split(",").map((tag) => tag.trim()).filter(Boolean), ...lasting };
     return examples[action.value] ? parsed(options.value, "The options") : {};
   };
   return { node, value: () => ({ [action.value]: optionsOf() }) };
@@ -147,8 +150,8 @@ export async function editor({ query, domain, node }) {
     location.hash = link("rules");
   };
   const save = async () => {
-    await call(rule.id ? "PATCH" : "POST", rulePath(domain.id, rule.kind, rule.id), draft());
-    leave(`“${name.value}” is saved${enabled.checked ? " and in force" : ""}.`);
+    const { warnings } = await call(rule.id ? "PATCH" : "POST", rulePath(domain.id, rule.kind, rule.id), draft());
+    leave(`“${name.value}” is saved${enabled.checked ? " and in force" : ""}${warnings ? ", with a warning" : ""}.`);
   };
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();

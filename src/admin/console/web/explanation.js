@@ -4,7 +4,8 @@ import { badge, el, facts, notice } from "./dom.js";
 
 /** @typedef {{text: string, holds: boolean | null, error?: string, values?: Record<string, unknown>, parts?: Part[]}} Part */
 /** @typedef {{id: number, name: string, action: string, matched: boolean, effect: string, condition: Part | null}} Finding */
-/** @typedef {{action: string, rule: string | null, status: number | null, notes: string[], facts: Record<string, unknown>, tags: string[], rules: Finding[]}} Explanation */
+/** @typedef {{action: string, rule: string | null, status: number | null, notes: string[], facts: Record<string, unknown>, tags: string[],
+ *   lasting_tags: {name: string, scope: string}[], rules: Finding[]}} Explanation */
 
 /** @param {Part[]} list @returns {HTMLElement} */
 function parts(list) {
@@ -38,6 +39,7 @@ export function explanation(result, draft) {
   return [
     notice(result.action === "pass" ? "good" : result.action, el("strong", { id: "verdict" }, `Verdict: ${verdict}`), result.rule && `, by “${result.rule}”`),
     result.tags.length > 0 && el("div", "row", el("span", "soft", "Tags"), result.tags.map((tag) => badge("tag", tag))),
+    result.lasting_tags.length > 0 && el("div", "row", el("span", "soft", "Tags that stay"), result.lasting_tags.map(({ name, scope }) => badge("tag", `${name} (${scope})`))),
     ...result.rules.map(finding),
     ...result.notes.map((note) => el("p", "soft small", note)),
     el("details", {}, el("summary", {}, "The facts, as the rules saw them"), facts(seen)),

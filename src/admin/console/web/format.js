@@ -25,3 +25,6 @@ const regions = new Intl.DisplayNames("en", { type: "region" });
 
 /** @param {string} code */
 export const country = (code) => (/^[A-Z]{2}$/.test(code) && regions.of(code)) || "Unknown";
+
+/** Formats a client's address, or its IPv6 network. @param {{ip: string, prefix: number | null}} client */
+export const network = ({ ip, prefix }) => (prefix ? `${ip}/${prefix}` : ip);

@@ -6,13 +6,14 @@ import { editor } from "./editor.js";
 import { events } from "./events.js";
 import { overview } from "./overview.js";
 import { penalties } from "./penalties.js";
+import { policies } from "./policies.js";
 import { rules } from "./rules.js";
 
 /** @import {Context, Domain, NodeInfo} from "./api.js" */
 
 /** @type {Record<string, (context: Context) => Promise<Node[]>>} */
-const VIEWS = { overview, events, rules, penalties, rule: editor };
-const TITLES = { overview: "Overview", events: "Events", rules: "Rules", penalties: "Penalties" };
+const VIEWS = { overview, events, rules, policies, penalties, rule: editor };
+const TITLES = { overview: "Overview", events: "Events", rules: "Rules", policies: "Policies", penalties: "Penalties" };
 
 /** Stops the current view's polling when the user leaves it. */
 let viewController = new AbortController();

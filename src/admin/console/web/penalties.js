@@ -1,8 +1,9 @@
-// The Penalties view: the clients that are penalised now, each with a button that lifts its penalty.
+// The Penalties view: the clients that are penalised now, each with a button that lifts its penalty, and the lasting tags.
 
 import { lift, read } from "./api.js";
 import { clipped, el, empty, heading, link, redrawer, withErrorToast, table, toast } from "./dom.js";
-import { clock, country, duration, number } from "./format.js";
+import { clock, country, duration, network, number } from "./format.js";
+import { lastingTagList } from "./lasting-tags.js";
 
 /** @import {Context, Penalty} from "./api.js" */
 
@@ -10,14 +11,13 @@ import { clock, country, duration, number } from "./format.js";
 export async function penalties({ domain, every }) {
   const search = el("input", { type: "search", placeholder: "Address", "aria-label": "Filter by address" });
   const body = el("section", "card flush");
-  const who = (/** @type {Penalty} */ { ip, prefix }) => (prefix ? `${ip}/${prefix}` : ip);
   const liftButton = (/** @type {Penalty} */ penalty) => {
     const click = withErrorToast(async () => {
       await lift(penalty);
-      toast(`The penalty on ${who(penalty)} is lifted.`);
+      toast(`The penalty on ${network(penalty)} is lifted.`);
       await load();
     });
-    return el("button", { click, "aria-label": `Lift the penalty on ${who(penalty)}`, "data-key": `lift ${penalty.ip}` }, "Lift");
+    return el("button", { click, "aria-label": `Lift the penalty on ${network(penalty)}`, "data-key": `lift ${penalty.ip}` }, "Lift");
   };
   const ruleLink = (/** @type {Penalty} */ { rule_id, rule_name }) =>
     rule_name ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name)) : el("span", "soft", "A deleted rule");
@@ -30,7 +30,7 @@ export async function penalties({ domain, every }) {
     }
     const list = table(
       [
-        { title: "Client", cell: (penalty) => [el("a", { href: eventsOf(penalty), "data-key": penalty.ip }, clipped(who(penalty), "mono")), el("span", "narrow soft small", ruleLink(penalty))] },
+        { title: "Client", cell: (penalty) => [el("a", { href: eventsOf(penalty), "data-key": penalty.ip }, clipped(network(penalty), "mono")), el("span", "narrow soft small", ruleLink(penalty))] },
         { title: "Country", class: "wide", width: 170, cell: (penalty) => clipped(country(penalty.country), "soft") },
         { title: "Rule", class: "wide", cell: ruleLink },
         { title: "Since", class: "wide", width: 140, cell: (penalty) => clock(penalty.since) },
@@ -41,8 +41,10 @@ export async function penalties({ domain, every }) {
     );
     return [list, count > results.length && el("p", "more soft", `The newest ${results.length} of ${number(count)}. Filter by address to find another.`)];
   });
-  const load = async () => redraw(await read("penalties", { domain: domain.id, search: search.value }));
+  /** @type {() => Promise<unknown>} */
+  const load = () => Promise.all([read("penalties", { domain: domain.id, search: search.value }).then(redraw), tags.load(search.value)]);
+  const tags = lastingTagList(domain.id, load);
   search.addEventListener("input", withErrorToast(load));
   await every(3000, load);
-  return [heading("Penalties", search), body];
+  return [heading("Penalties", search), body, ...tags.nodes];
 }

@@ -32,6 +32,7 @@ export async function rules({ domain, node, every }) {
   const name = (/** @type {Rule} */ rule) => [
     el("a", { href: link("rule", { id: rule.id }), "data-key": rule.id }, clipped(rule.name)),
     clipped(rule.expression, "mono soft"),
+    ...rule.warnings.map((warning) => el("div", "warning small", warning)),
     el("span", "narrow soft small", badge(Object.keys(rule.action)[0]), Boolean(rule.file) && " Read-only"),
   ];
   const redraw = redrawer(body, (/** @type {Rule[]} */ shown) => {
@@ -52,7 +53,8 @@ export async function rules({ domain, node, every }) {
   });
   const draw = () => redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
   const load = async () => {
-    all = await rulesOf(domain.id);
+    // The presets' tag rules can be many, so they go last.
+    all = (await rulesOf(domain.id)).sort((a, b) => Number(a.is_built_in) - Number(b.is_built_in));
     draw();
   };
   search.addEventListener("input", draw);

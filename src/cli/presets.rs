@@ -1,0 +1,44 @@
+//! `celwall presets` lists the presets and their policies, or prints one preset.
+
+use clap::Args;
+
+use super::style::Style::{self, Bold, Dim};
+use super::{Failed, print};
+use crate::config::{PRESETS, Preset};
+
+/// The arguments of `celwall presets`.
+#[derive(Args)]
+pub struct Presets {
+    /// The preset to print, as a file that can be edited and included
+    name: Option<String>,
+}
+
+impl Presets {
+    pub(super) fn execute(self) -> Result<(), Failed> {
+        let Some(name) = self.name else {
+            PRESETS.iter().for_each(list);
+            print(
+                "Including a preset turns on the policies that are marked `on`. Switch any policy under `policies:`.",
+            );
+            return Ok(());
+        };
+        let name = name.trim_start_matches("preset:");
+        let preset = Preset::named(name).map_err(|advice| format!("there is no preset `{name}`; {advice}"))?;
+        print(preset.text.trim_end());
+        Ok(())
+    }
+}
+
+fn list(preset: &'static Preset) {
+    print(format_args!(
+        "{}\n{}",
+        Bold.paint(format_args!("preset:{}", preset.name)),
+        Dim.paint(preset.about("description"))
+    ));
+    for policy in preset.policies() {
+        let default = if policy.is_on_by_default() { "on" } else { "off" };
+        let action = Style::of_action(policy.action()).paint(format!("{:10}", policy.action()));
+        print(format_args!("  {:28} {default:4} {action} {}", policy.slug, policy.name()));
+    }
+    print("");
+}

@@ -1,0 +1,41 @@
+//! Switches policies for the API.
+
+use serde_json::json;
+
+use super::overlay::{DomainOverlay, PolicySwitch};
+use super::{ChangeError, LiveConfig};
+use crate::config::{DomainConfig, mode_of};
+use crate::document::Problems;
+use crate::rule::Mode;
+use crate::store::{DocumentKind, Edit};
+
+impl LiveConfig {
+    /// Gives a policy a mode. If that is the file's, nothing stays stored.
+    pub fn switch_policy(&mut self, domain: &DomainConfig, slug: &str, mode: Mode) -> Result<(), ChangeError> {
+        let mut problems = Problems::default();
+        self.config.library().switch(domain.id, &mut domain.rules.clone(), [(slug, mode)], &mut problems);
+        if problems.errors() > 0 {
+            return Err(ChangeError::Invalid(problems));
+        }
+        let switch = PolicySwitch { slug: slug.to_owned(), mode, file_mode: mode_of(slug, &domain.rules) };
+        let earlier = self.overlays[&domain.id].switches.iter().filter(|(_, known)| known.slug == slug);
+        let mut edits: Vec<_> = earlier.map(|(id, _)| Edit::delete_document(*id, domain.id)).collect();
+        let new_id = (mode != switch.file_mode).then_some(self.store.last_rule_id()? + 1);
+        edits.extend(new_id.map(|id| Edit::put_document(id, domain.id, DocumentKind::Policy, &json!(switch))));
+        self.commit(edits)?;
+        self.update_domain(domain.id, |overlay| {
+            overlay.switches.retain(|_, known| known.slug != slug);
+            overlay.switches.extend(new_id.map(|id| (id, switch)));
+        });
+        Ok(())
+    }
+}
+
+impl DomainOverlay {
+    /// Forgets the switches that an edit of the file has cancelled, and gives the edits that delete them. Otherwise
+    /// they would come back if the file were changed back.
+    pub(super) fn take_cancelled_switches(&mut self, domain: &DomainConfig) -> Vec<Edit> {
+        let cancelled = self.switches.extract_if(.., |_, switch| !switch.holds(domain));
+        cancelled.map(|(id, _)| Edit::delete_document(id, domain.id)).collect()
+    }
+}
