@@ -14,7 +14,7 @@ from urllib.parse import quote_plus
 
 import corpora
 
-CONTENT = "tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', 'shs'])"
+CONTENT = "tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', 'shs', 'cij', 'aps', 'rhi', 'wbs'])"
 # Every request is blocked, so none needs an origin. The status says what was found.
 CONFIG = {
     "listen": "127.0.0.1:0",

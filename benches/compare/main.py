@@ -12,6 +12,7 @@ import bodies
 import chart
 import domains
 import peers
+import presets
 import workload
 import workloads
 from server import LOAD_CORE, Server, running
@@ -85,7 +86,8 @@ def main() -> None:
     parser.add_argument("--rate", type=int, default=500, help="requests a second for the latency trial; 0 skips it")
     parser.add_argument("--only", action="append", choices=list(peers.FIREWALLS), help="may be repeated")
     parser.add_argument("--chart", type=Path, help="where to write the chart, as SVG")
-    parser.add_argument("--table", choices=["workloads", "rules", "domains", "bodies"], help="make only this one")
+    tables = ["workloads", "rules", "presets", "domains", "bodies"]
+    parser.add_argument("--table", choices=tables, help="make only this one")
     parser.add_argument("--workload", action="append", choices=list(workloads.WORKLOADS), help="may be repeated")
     options = parser.parse_args()
     os.environ["PATH"] += ":/usr/sbin"
@@ -97,6 +99,9 @@ def main() -> None:
             print()
         if options.table in (None, "rules"):
             compare_rules(origin.setup.port, options)
+            print()
+        if options.table in (None, "presets"):
+            presets.compare(origin.setup.port, options.rounds, options.seconds)
             print()
         if options.table in (None, "domains"):
             domains.compare(origin.setup.port)
