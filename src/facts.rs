@@ -15,6 +15,7 @@ pub mod paths;
 mod percent;
 pub mod predefined;
 pub mod sample;
+mod session;
 pub mod tag_catalogue;
 pub mod target;
 pub mod user_agent;
@@ -55,7 +56,7 @@ pub struct Request {
     pub fields: BodyFields,
     /// The signed session cookie's id, if the client sent a valid one.
     pub session: Option<u128>,
-    /// The id that a session would get, if the client sent none and the response starts one.
+    /// The id that the cookie would get, if the response starts a session or renews this one's id.
     pub new_session: Option<u128>,
     /// Whether the request has a cookie of ours that we did not make.
     pub has_invalid_cookie: bool,

@@ -26,6 +26,7 @@ rules:
   - name: Service protocol validation
     policy: forged-cookies
     description: Asks for a captcha at an address that forges celwall's cookies.
+    api_rate: 60
     source: tags.exists('multipleinvalidcookies')
     action: captcha
   - name: Prevent malformed request methods
@@ -49,12 +50,12 @@ rules:
 
   - name: Request with credentials
     source: request.headers['Authorization'] and not tags.any(['ignoredautomation', 'legitimateactivity'])
-    action: {tag: {tags: [credentials]}}
+    action: {tag: {tags: [celwall-credentials]}}
 
   # A client that retries with one expired token counts once.
   - name: Many rejected tokens
     source: >-
-      request.limit_rate(tag='credentials', status_list=[401], distinct=request.headers['Authorization'], interval='5m', requests=30)
+      request.limit_rate(tag='celwall-credentials', status_list=[401], distinct=request.headers['Authorization'], interval='5m', requests=30)
     action: {tag: {tags: [multipleinvalidauthtoken]}}
 
   # So does a browser whose cookie was signed with a key that has been replaced.

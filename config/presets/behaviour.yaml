@@ -17,30 +17,32 @@ rules:
   - name: Persistent brute force
     policy: persistent-brute-force
     description: Refuses sign-ins from an address that fails 200 times in ten minutes, captcha or not.
-    source: tags.all(['signinflood', 'signinattempt'])
+    source: tags.all(['celwall-signinflood', 'signinattempt'])
     action: {block: {status_code: 429}}
   - name: Probing and forced browsing
     policy: probing
     description: Checks the browser at an address that asks for many missing or forbidden pages.
     api_rate: 120
-    source: tags.any(['multipleerrors', 'multipleforbiddenaccessattempts', 'scanner']) and not tags.exists('spared')
+    source: tags.any(['multipleerrors', 'multipleforbiddenaccessattempts', 'scanner']) and not tags.exists('celwall-spared')
     action: handshake
   - name: Obfuscated attacks and zero-day mitigation
     policy: repeated-injection
     description: Asks for a captcha at an address that has sent many injections.
-    source: tags.exists('injectionattack') and not tags.exists('spared')
+    api_rate: 120
+    source: tags.exists('injectionattack') and not tags.exists('celwall-spared')
     action: captcha
   - name: Malicious activity
     policy: malicious-activity
     description: Asks for a captcha at an address that your rules have tagged `maliciousactivity` three times.
-    source: tags.exists('repeatedabuse') and not tags.exists('spared')
+    api_rate: 60
+    source: tags.exists('celwall-repeatedabuse') and not tags.exists('celwall-spared')
     action: captcha
   - name: Repeated violations
     policy: repeated-violations
     description: Asks for a captcha on every page, at an address that fails or ignores its challenges.
     enabled: false
     api_rate: 120
-    source: tags.any(['multiplerepeatedviolations', 'multiplecaptchavalidationfails']) and not tags.exists('spared')
+    source: tags.any(['multiplerepeatedviolations', 'multiplecaptchavalidationfails']) and not tags.exists('celwall-spared')
     action: captcha
   # This one gives every visitor the session cookie.
   - name: Shared sessions
@@ -52,15 +54,16 @@ rules:
     action: captcha
 
   # The rules below set tags. Each runs only while a rule or a policy reads its
-  # tag, and a rule of yours that sets the same tag takes its place.
+  # tag, and a rule of yours that sets the same tag takes its place. The tags that
+  # only presets use start with `celwall-`, so that none of yours does so by chance.
 
   - name: Spared client
     source: tags.any(['ignoredautomation', 'legitimateactivity', 'loggedinuser', 'knownbot'])
-    action: {tag: {tags: [spared]}}
+    action: {tag: {tags: [celwall-spared]}}
 
   # Most of the limits count only these, so a page with broken images counts once.
   - name: Request for something other than a static file
-    source: not request.is_static() and not tags.any(['ignoredautomation', 'legitimateactivity'])
+    source: not request.is_static() and not tags.any(['ignoredautomation', 'legitimateactivity', 'loggedinuser'])
     action: {tag: {tags: [dynamicrequest]}}
 
   - name: Sign-in page
@@ -86,29 +89,33 @@ rules:
         or response.status == 200 and (request.path.endsWith('/wp-login.php') or 'text/html' in response.headers['Content-Type']))
     action: {tag: {tags: [failedsignin]}}
 
+  - name: Successful sign-in
+    phase: header_filter
+    source: tags.exists('signinattempt') and response.status < 400 and not tags.exists('failedsignin')
+    action: {tag: {tags: [celwall-signedin]}}
+
   # In an office people mistype their passwords, but most of them get in.
   - name: Many successful sign-ins
-    source: >-
-      request.limit_rate(tag='signinattempt', status_list=[204, 302, 303], interval='10m', requests=5)
-      or request.limit_rate(tag='signinattempt', status_list=[200, 201], content_type='json', interval='10m', requests=5)
-    action: {tag: {tags: [manysignins]}}
+    phase: header_filter
+    source: request.limit_rate(tag='celwall-signedin', interval='10m', requests=4)
+    action: {tag: {tags: [celwall-manysignins], duration: 10m}}
 
   - name: Several failed sign-ins
     phase: header_filter
-    source: request.limit_rate(tag='failedsignin', interval='10m', requests=5) and not tags.exists('manysignins')
+    source: request.limit_rate(tag='failedsignin', interval='10m', requests=5) and not tags.exists('celwall-manysignins')
     action: {tag: {tags: [multiplefailedauthattempts], duration: 10m}}
 
   - name: Password guessing
     phase: header_filter
     source: >-
-      request.limit_rate(tag='failedsignin', interval='10m', requests=15) and not tags.exists('manysignins')
+      request.limit_rate(tag='failedsignin', interval='10m', requests=15) and not tags.exists('celwall-manysignins')
       or request.limit_rate(tag='failedsignin', interval='1h', requests=100)
     action: {tag: {tags: [bruteforceattempt], duration: 1h}}
 
   - name: Flood of failed sign-ins
     phase: header_filter
     source: request.limit_rate(tag='failedsignin', interval='10m', requests=199)
-    action: {tag: {tags: [signinflood], duration: 10m}}
+    action: {tag: {tags: [celwall-signinflood], duration: 10m}}
 
   - name: Many different missing pages
     source: >-
@@ -132,10 +139,10 @@ rules:
 
   - name: Request from a script
     source: tags.exists('dynamicrequest') and request.is_ajax()
-    action: {tag: {tags: [scriptrequest]}}
+    action: {tag: {tags: [celwall-scriptrequest]}}
 
   - name: Many forbidden requests from scripts
-    source: request.limit_rate(tag='scriptrequest', status_list=[403], interval='1m', requests=30)
+    source: request.limit_rate(tag='celwall-scriptrequest', status_list=[403], interval='1m', requests=30)
     action: {tag: {tags: [multipleforbiddenajaxrequests], duration: 15m}}
 
   - name: Admin pages of products that the site does not run
@@ -145,11 +152,11 @@ rules:
     action: {tag: {tags: [cmsscanner], duration: 1h}}
 
   - name: Probe for an exploit or a secret
-    source: tags.any(['vuln', 'cfg', 'wps']) and not tags.any(['ignoredautomation', 'legitimateactivity'])
-    action: {tag: {tags: [probe]}}
+    source: tags.any(['vuln', 'cfg', 'wps']) and not tags.any(['ignoredautomation', 'legitimateactivity', 'loggedinuser'])
+    action: {tag: {tags: [celwall-probe]}}
 
   - name: Scanner
-    source: request.limit_rate(tag='probe', distinct=request.path, interval='10m', requests=4)
+    source: request.limit_rate(tag='celwall-probe', distinct=request.path, interval='10m', requests=4)
     action: {tag: {tags: [scanner], duration: 1h}}
 
   - name: CMS scanner
@@ -159,21 +166,21 @@ rules:
   - name: Request with an injection
     source: >-
       tags.any(['sql', 'xss', 'lfi', 'rfi', 'shi', 'ssti', 'xxe', 'shs', 'cij', 'aps', 'rhi']) and tags.exists('dynamicrequest')
-    action: {tag: {tags: [injection]}}
+    action: {tag: {tags: [celwall-injection]}}
 
   - name: Several injections
-    source: request.limit_rate(tag='injection', interval='10m', requests=4)
+    source: request.limit_rate(tag='celwall-injection', interval='10m', requests=4)
     action: {tag: {tags: [injectionattempt], duration: 15m}}
 
   # An editor whose article trips a detector tries a few times, and not twenty.
   - name: Many injections
-    source: request.limit_rate(tag='injection', interval='10m', requests=19)
+    source: request.limit_rate(tag='celwall-injection', interval='10m', requests=19)
     action: {tag: {tags: [injectionattack], duration: 1h}}
 
   - &abuse
     name: Repeated malicious activity
     source: request.limit_rate(tag='maliciousactivity', interval='1h', requests=2)
-    action: {tag: {tags: [repeatedabuse], duration: 1h}}
+    action: {tag: {tags: [celwall-repeatedabuse], duration: 1h}}
   - {<<: *abuse, name: "Repeated malicious activity, by the response", phase: header_filter}
 
   # These counts are for the address, over ten minutes. One solved challenge shows
@@ -226,6 +233,10 @@ tests:
         repeat: 30
         every: 10s
         expect: {action: pass, without_tags: [multiplefailedauthattempts, bruteforceattempt]}
+  - name: A redirect that is tagged as a failure is no success
+    steps:
+      - {request: {<<: *login, tags: [failedsignin]}, response: {status: 302}, repeat: 16}
+      - {request: *login, expect: captcha}
   - name: The reserved tags name other sign-in pages
     steps:
       - {request: {url: /enter, body: a=b}, response: *wrong, repeat: 20, expect: {without_tags: [bruteforceattempt]}}
@@ -247,6 +258,10 @@ tests:
       - {request: {url: "/photos/{n}.jpg"}, response: *missing, repeat: 100, numbered: true}
       - {request: {url: /old-page}, response: *missing, repeat: 100}
       - {request: {url: /}, expect: {action: pass, without_tags: [multipleerrors, multipleclienterrors]}}
+  - name: A signed-in person's missing pages are not held against the office
+    steps:
+      - {request: {url: "/doc{n}", tags: [loggedinuser]}, response: *missing, repeat: 50, numbered: true, expect: pass}
+      - {request: {url: /}, expect: pass}
   - name: A link checker of yours is not counted
     steps:
       - {request: {url: "/a{n}", tags: [ignoredautomation]}, response: *missing, repeat: 50, numbered: true, expect: pass}

@@ -15,12 +15,12 @@ rules:
   - name: Invalid user agent
     policy: invalid-user-agent
     description: Blocks a request whose user agent is missing or malformed, apart from API paths.
-    source: tags.exists('uag') and not request.is_api_path() and not tags.exists('spared')
+    source: tags.exists('uag') and not request.is_api_path() and not tags.exists('celwall-spared')
     action: block
   - name: Vulnerability Scanner
     policy: vulnerability-scanner
     description: Blocks security scanners that give their name.
-    source: tags.exists('vulnerabilityscanner') and not tags.exists('spared')
+    source: tags.exists('vulnerabilityscanner') and not tags.exists('celwall-spared')
     action: block
   - name: Headless browsers
     policy: headless-browsers
@@ -28,45 +28,45 @@ rules:
     api_rate: 60
     source: >-
       tags.any(['headlessbrowser', 'headlessbrowserfp', 'webdriver', 'selenium', 'domautomation', 'automationdriver'])
-      and not tags.exists('spared')
+      and not tags.exists('celwall-spared')
     action: captcha
   - name: Denial of inventory
     policy: denial-of-inventory
     description: Asks for a captcha from a client that fills carts and never checks out. It needs the reserved tags for both.
-    source: tags.exists('hoarderbot') and not tags.exists('spared')
+    source: tags.exists('hoarderbot') and not tags.exists('celwall-spared')
     action: captcha
   - name: Traffic anomaly
     policy: traffic-anomaly
     description: Asks for a captcha from a browser that keeps no cookies, or is not the one that it claims to be.
     enabled: false
     api_rate: 60
-    source: tags.any(['sessionlessclient', 'fakeuseragent', 'invalidfp']) and not tags.exists('spared')
+    source: tags.any(['sessionlessclient', 'fakeuseragent', 'invalidfp']) and not tags.exists('celwall-spared')
     action: captcha
   - name: Automated clients
     policy: automated-clients
     description: Checks the browser of a client that is too fast or too regular for a person.
     enabled: false
     api_rate: 600
-    source: tags.exists('suspectedautomation') and not tags.exists('spared')
+    source: tags.exists('suspectedautomation') and not tags.exists('celwall-spared')
     action: handshake
   - name: Anti-scraping
     policy: anti-scraping
     description: Asks for a captcha from a client that fetches a great many different pages.
     enabled: false
     api_rate: 120
-    source: tags.any(['contentscraper', 'ajaxscraper']) and not tags.exists('spared')
+    source: tags.any(['contentscraper', 'ajaxscraper']) and not tags.exists('celwall-spared')
     action: captcha
   - name: Anti-spam
     policy: anti-spam
     description: Asks for a captcha from a client that posts many forms without filling them in.
     enabled: false
     api_rate: 60
-    source: tags.any(['spamclient', 'spambot']) and request.method == 'POST' and not tags.exists('spared')
+    source: tags.any(['spamclient', 'spambot']) and request.method == 'POST' and not tags.exists('celwall-spared')
     action: captcha
 
   # The rules below set tags. Each runs only while a rule or a policy reads its
   # tag, and a rule of yours that sets the same tag takes its place.
-  # preset:behaviour sets `spared`, `dynamicrequest` and `scriptrequest`.
+  # preset:behaviour sets `celwall-spared`, `dynamicrequest` and `celwall-scriptrequest`.
 
   - name: PhantomJS
     source: request.headers['User-Agent'].contains('PhantomJS/')
@@ -90,19 +90,19 @@ rules:
     action: {tag: {tags: [multiplefakeuasessions], duration: 1h}}
 
   - name: Script request from a program
-    source: tags.exists('scriptrequest') and user_agent.client_type == 'lib'
+    source: tags.exists('celwall-scriptrequest') and user_agent.client_type == 'lib'
     action: {tag: {tags: [nobrowserajaxcalls]}}
 
   - name: Page view
     source: >-
       tags.exists('dynamicrequest') and request.method == 'GET' and not request.is_ajax() and not request.is_api()
-    action: {tag: {tags: [pageview]}}
+    action: {tag: {tags: [celwall-pageview]}}
 
   # The second limiter is true once any session has been seen at the address.
   - name: Browser that keeps no cookies
     source: >-
-      request.limit_rate(tag='pageview', interval='10m', requests=30)
-      and not request.limit_rate(tag='pageview', distinct=session.id, interval='10m', requests=1)
+      request.limit_rate(tag='celwall-pageview', interval='10m', requests=30)
+      and not request.limit_rate(tag='celwall-pageview', distinct=session.id, interval='10m', requests=1)
       and not session.id and user_agent.client_type == 'major browser'
     action: {tag: {tags: [sessionlessclient]}}
 
@@ -114,12 +114,12 @@ rules:
   # Many page views, with no more than three different pauses to the nearest 250 ms.
   - name: Requests at fixed intervals
     source: >-
-      request.limit_rate(tag='pageview', scope='session', interval='15m', requests=20) and session.idle_ms >= 500
+      request.limit_rate(tag='celwall-pageview', scope='session', interval='15m', requests=20) and session.idle_ms >= 500
       and not request.limit_rate(tag='dynamicrequest', scope='session', distinct=string(session.idle_ms / 250), interval='15m', requests=3)
     action: {tag: {tags: [mechanicalrequests]}}
 
   - name: One page, over and over
-    source: request.limit_rate(tag='pageview', scope='session', key=request.uri, interval='1m', requests=30)
+    source: request.limit_rate(tag='celwall-pageview', scope='session', key=request.uri, interval='1m', requests=30)
     action: {tag: {tags: [multiplerefreshedpages]}}
 
   - name: A great many pages
@@ -129,7 +129,7 @@ rules:
 
   - name: A great many URLs for scripts
     source: >-
-      request.limit_rate(tag='scriptrequest', scope='session', distinct=request.uri, interval='5m', requests=600)
+      request.limit_rate(tag='celwall-scriptrequest', scope='session', distinct=request.uri, interval='5m', requests=600)
     action: {tag: {tags: [ajaxscraper]}}
 
   # Webhooks post forms too, but do not claim to be browsers.
@@ -138,18 +138,18 @@ rules:
       tags.exists('dynamicrequest') and request.method == 'POST' and user_agent.client_type == 'major browser'
       and request.headers['Content-Type'].matches('(?i)^(application/x-www-form-urlencoded|multipart/form-data)')
       and not request.is_ajax()
-    action: {tag: {tags: [browserform]}}
+    action: {tag: {tags: [celwall-browserform]}}
 
   - name: Form from no page
-    source: tags.exists('browserform') and not request.headers['Referer'] and not request.headers['Origin']
-    action: {tag: {tags: [unreferredform]}}
+    source: tags.exists('celwall-browserform') and not request.headers['Referer'] and not request.headers['Origin']
+    action: {tag: {tags: [celwall-unreferredform]}}
 
   - name: Many forms from no page
-    source: request.limit_rate(tag='unreferredform', interval='10m', requests=5)
+    source: request.limit_rate(tag='celwall-unreferredform', interval='10m', requests=5)
     action: {tag: {tags: [spamclient], duration: 1h}}
 
   - name: Form sent at once
-    source: tags.exists('browserform') and session.id and session.idle_ms > 0 and session.idle_ms < 300
+    source: tags.exists('celwall-browserform') and session.id and session.idle_ms > 0 and session.idle_ms < 300
     action: {tag: {tags: [fastformsubmission]}}
 
   - name: Many forms sent at once
@@ -159,12 +159,22 @@ rules:
   - &checkout
     name: Checkout
     source: tags.exists('cartcheckout')
-    action: {tag: {tags: [checkedout], duration: 1h, scope: session}}
+    action: {tag: {tags: [celwall-checkedout], duration: 1h, scope: session}}
   - {<<: *checkout, name: "Checkout, by the response", phase: header_filter}
 
   - name: Full carts and no checkout
     source: >-
-      request.limit_rate(tag='itemaddedtocart', scope='session', interval='10m', requests=60) and not tags.exists('checkedout')
+      request.limit_rate(tag='itemaddedtocart', scope='session', interval='10m', requests=60) and not tags.exists('celwall-checkedout')
+    action: {tag: {tags: [hoarderbot]}}
+
+  # This one is for a site that sets `itemaddedtocart` on the origin's response.
+  - name: Full carts, by the response
+    phase: header_filter
+    source: request.limit_rate(tag='itemaddedtocart', scope='session', interval='10m', requests=60)
+    action: {tag: {tags: [celwall-fullcarts], duration: 10m, scope: session}}
+
+  - name: Full carts earlier, and no checkout since
+    source: tags.exists('celwall-fullcarts') and not tags.exists('celwall-checkedout')
     action: {tag: {tags: [hoarderbot]}}
 
   - name: Suspected automation

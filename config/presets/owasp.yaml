@@ -76,15 +76,16 @@ rules:
     description: Blocks the paths of well-known exploits, and of files that hold secrets.
     source: tags.any(['vuln', 'cfg', 'wps'])
     action: block
-  # A browser asks the origin before it sends any other method or type. Sign-in
-  # and payment services post to a callback by design; tag yours `ignorecsrf`
-  # if its path has none of these words.
+  # A browser asks the origin before it sends any other method or type, a token or
+  # X-Requested-With. Sign-in and payment services post to a callback by design;
+  # tag yours `ignorecsrf` if its path has none of these words.
   - name: Cross-site request forgery (CSRF)
     policy: csrf
     description: Blocks forms that a page on another site posts to this one.
     source: >-
       tags.exists('csrf') and request.method == 'POST'
       and request.headers['Content-Type'].matches('(?i)^($|text/plain|multipart/form-data|application/x-www-form-urlencoded)')
+      and not request.headers['Authorization'].matches('(?i)^bearer ') and not request.headers['X-Requested-With'].matches('(?i)^XMLHttpRequest$')
       and not request.path.matches('(?i)[/_.-](saml2?|acs|sso|oidc|oauth2?|callback|return|signin-\w+)([/_.-]|$)')
     action: block
   - name: Open redirect
@@ -113,15 +114,15 @@ rules:
   # tag, and a rule of yours that sets the same tag takes its place.
 
   # Browsers send Sec-Fetch-Site only over HTTPS. Without it, the Origin has to
-  # be the host, or a name above or below it.
+  # be the host, or a name above or below it. An Origin of `null` says nothing,
+  # since a site's own forms send that under `Referrer-Policy: no-referrer`.
   - name: Cross-site request
     source: >-
       request.method not in ['GET', 'HEAD', 'OPTIONS'] and not tags.exists('ignorecsrf')
       and (request.headers['Sec-Fetch-Site'] == 'cross-site'
-        or not request.headers['Sec-Fetch-Site'] and (request.headers['Origin'] == 'null'
-          or request.headers['Origin'].matches('^https?://[^/]')
+        or not request.headers['Sec-Fetch-Site'] and request.headers['Origin'].matches('^https?://[^/]')
           and not (request.headers['Origin'].replace('://', '.') + ':').contains('.' + request.host + ':')
-          and not request.host.endsWith('.' + request.headers['Origin'].split('/')[2].split(':')[0])))
+          and not request.host.endsWith('.' + request.headers['Origin'].split('/')[2].split(':')[0]))
     action: {tag: {tags: [csrf]}}
 
   # OAuth's `redirect_uri` names another site by design, so it is not among these.
@@ -136,15 +137,17 @@ rules:
   - name: Path of a known exploit
     source: >-
       request.path.matches('(?i)/(phpunit/.*eval-stdin\.php|_ignition/execute-solution|actuator/gateway/routes/.+)$')
-      or request.path.matches('(?i)^/(wls-wsat/|boaform/|GponForm/|HNAP1|mgmt/tm/util/bash|remote/fgt_lang|cgi-bin/luci/;|autodiscover/autodiscover\.json/.*@)')
-      or request.path.matches('(?i)/(invoker/(JMX|EJB)InvokerServlet|uddiexplorer/SearchPublicRegistries\.jsp|php-cgi(\.exe)?)$')
+      or request.path.matches('(?i)^/(wls-wsat/|boaform/|GponForm/|HNAP1|mgmt/tm/util/bash|remote/fgt_lang|cgi-bin/luci/;)')
+      or request.uri.matches('(?i)^/autodiscover/autodiscover\.json\?[^&]*@[^&]*/(mapi|powershell|ews)')
+      or request.path.matches('(?i)/(invoker/(JMX|EJB)InvokerServlet|uddiexplorer/SearchPublicRegistries\.jsp|(cgi-bin|php-cgi)/php-cgi(\.exe)?)$')
       or request.query_params.matches('(?i)^[-\x{ad}]d.*(allow_url_include|auto_prepend_file)=|think.app/invokefunction')
     action: {tag: {tags: [vuln]}}
 
   # Templates hold no secrets, and a code forge shows any file of a repository.
   - name: Path of a secret file
     source: >-
-      request.path.matches('(?i)/(\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd|npmrc|netrc|bash_history)|id_(rsa|ed25519)|web\.config|WEB-INF)(/|$)')
+      request.path.matches('(?i)/(\.(env(\.\w+)?|git|svn|hg|aws|ssh|htpasswd|npmrc|netrc|bash_history)|id_(rsa|ed25519)|WEB-INF)(/|$)|^/web\.config$')
+      and not request.path.matches('^/api/v\d/(projects/.+/repository/files|repos/[^/]+/[^/]+/(contents|raw))/')
       and not request.path.matches('/\.env\.(example|sample|dist|template)$')
       and not request.path.matches('^(/[\w-][\w.-]*){2,}/(src/(branch|tag|commit)|blob|tree|raw|blame|commits)/[^/]+/')
     action: {tag: {tags: [cfg]}}
@@ -220,7 +223,7 @@ tests:
         expect: {action: block, tags: [csrf]}
       - request: {url: "http://shop.example/transfer", body: to=me, headers: {Origin: "http://notshop.example"}}
         expect: {action: block, tags: [csrf]}
-      - {request: {url: /transfer, body: to=me, headers: {Origin: "null"}}, expect: {action: block, tags: [csrf]}}
+      - {request: {url: /transfer, body: to=me, headers: {Origin: "null"}}, expect: {without_tags: [csrf]}}
       - request: {url: /transfer, body: to=me, headers: {Sec-Fetch-Site: same-site, Origin: "https://www.shop.example"}}
         expect: {without_tags: [csrf]}
       - request: {url: "http://shop.example:8080/transfer", body: to=me, headers: {Origin: "http://shop.example:8080"}}
@@ -233,6 +236,7 @@ tests:
     steps:
       - {request: {url: /saml/acs, body: a=b, headers: {Sec-Fetch-Site: cross-site}}, expect: pass}
       - {request: {url: /v1/cart, body: "{}", headers: {Sec-Fetch-Site: cross-site, Content-Type: application/json}}, expect: pass}
+      - {request: {url: /v1/files, method: POST, headers: {Sec-Fetch-Site: cross-site, Authorization: Bearer a}}, expect: pass}
       - request: {url: /paid, body: a=b, headers: {Sec-Fetch-Site: cross-site}, tags: [ignorecsrf]}
         expect: {without_tags: [csrf]}
   - name: A redirect may not leave the site
@@ -247,8 +251,14 @@ tests:
     steps:
       - {request: {url: /vendor/phpunit/phpunit/src/Util/PHP/eval-stdin.php}, expect: {action: block, tags: [vuln]}}
       - {request: {url: "/docs/phpunit?q=allow_url_include"}, expect: {without_tags: [vuln]}}
+      - {request: {url: "/autodiscover/autodiscover.json?@other.example/mapi/nspi/"}, expect: {tags: [vuln]}}
+      - {request: {url: "/autodiscover/autodiscover.json/v1.0/anna@shop.example?Protocol=Ews"}, expect: pass}
+      - {request: {url: /tags/php-cgi}, expect: pass}
+      - {request: {url: /web.config}, expect: {tags: [cfg]}}
+      - {request: {url: /wiki/Web.config}, expect: pass}
+      - {request: {url: /api/v4/projects/1/repository/files/.npmrc/raw}, expect: pass}
       - {request: {url: /app/.git/config}, expect: {action: block, tags: [cfg]}}
-      - {request: {url: /team/repo/-/blob/main/web.config}, expect: {without_tags: [cfg]}}
+      - {request: {url: /team/repo/-/blob/main/.npmrc}, expect: {without_tags: [cfg]}}
       - {request: {url: /wp-config.php.bak}, expect: {action: block, tags: [wps]}}
       - {request: {url: /wp-content/uploads/2026/01/photo.jpg}, expect: {without_tags: [wps]}}
   - name: Malformed headers are tagged

@@ -18,42 +18,42 @@ rules:
     description: Checks the browser of a visitor from a data centre.
     api_rate: 600
     source: >-
-      tags.exists('hostingservices') and not tags.exists('spared')
+      tags.exists('hostingservices') and not tags.exists('celwall-spared')
       and (request.method in ['GET', 'HEAD'] or user_agent.client_type == 'major browser')
     action: handshake
   - name: Traffic via TOR network
     policy: tor
     description: Blocks Tor exit nodes. Turning it on downloads their list.
     enabled: false
-    source: tags.exists('tor') and not tags.exists('spared')
+    source: tags.exists('tor') and not tags.exists('celwall-spared')
     action: block
   - name: External reputation block list
     policy: external-block-lists
     description: Checks the browser of a client that Spamhaus, blocklist.de or Stop Forum Spam lists. Turning it on downloads their lists.
     enabled: false
     api_rate: 60
-    source: tags.any(['spamhaus', 'blocklistde', 'stopforumspam']) and not tags.exists('spared')
+    source: tags.any(['spamhaus', 'blocklistde', 'stopforumspam']) and not tags.exists('celwall-spared')
     action: handshake
   - name: Traffic via proxy networks
     policy: proxy-networks
     description: Checks the browser behind a public proxy. It needs a list or a database.
     enabled: false
     api_rate: 600
-    source: tags.exists('proxynetwork') and not tags.exists('spared')
+    source: tags.exists('proxynetwork') and not tags.exists('celwall-spared')
     action: handshake
   - name: Traffic via VPNs
     policy: vpn
     description: Checks the browser behind a VPN. It needs a list or a database.
     enabled: false
     api_rate: 600
-    source: tags.exists('vpnnetwork') and not tags.exists('spared')
+    source: tags.exists('vpnnetwork') and not tags.exists('celwall-spared')
     action: handshake
   - name: Traffic via CDNs
     policy: cdn
     description: Checks the browser of a client in a CDN's network, where iCloud Private Relay's users are too.
     enabled: false
     api_rate: 600
-    source: tags.exists('cdn') and not tags.exists('spared')
+    source: tags.exists('cdn') and not tags.exists('celwall-spared')
     action: handshake
 
 tests:

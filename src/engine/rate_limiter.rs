@@ -81,7 +81,7 @@ impl RateLimiter {
 
     fn keys(&self, client: Client, facts: &Facts<'_>, view: &dyn RuleState) -> Result<Keys, EvalError> {
         let limiter = self.settings();
-        let counter = |limiter_id| match (limiter.scope, facts.request.session) {
+        let counter = |limiter_id| match (limiter.scope, facts.request.stable_session_id()) {
             (LimiterScope::Cluster, _) => CounterKey::shared(client.domain, limiter_id),
             (LimiterScope::Session, Some(id)) => CounterKey { subject: id.to_be_bytes(), ..client.counter(limiter_id) },
             (LimiterScope::Session | LimiterScope::Address, _) => client.counter(limiter_id),

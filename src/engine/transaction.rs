@@ -49,7 +49,8 @@ pub struct Transaction<'a> {
     /// The values of `session.rate`, in the order of the rule set's windows.
     rates: Vec<u64>,
     session: SessionActivity,
-    has_tagged_session: bool,
+    /// Set once a tag has been left on the request's `new_session`.
+    has_tagged_new_session: bool,
     /// The search for attacks in the request's fields, once it has begun.
     inspection: Option<Inspection>,
     /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
@@ -84,7 +85,7 @@ impl<'a> Transaction<'a> {
             limiter_states: Vec::new(),
             rates: Vec::new(),
             session: SessionActivity::default(),
-            has_tagged_session: false,
+            has_tagged_new_session: false,
             inspection: None,
             is_firewalled: false,
             reported: Vec::new(),
@@ -106,8 +107,8 @@ impl<'a> Transaction<'a> {
         self.add_earlier_tags(facts);
         self.rates = rule_set.rates.iter().map(|&(rate, id)| state.count(client.counter(id), rate, now)).collect();
         if rule_set.counts_sessions {
-            let key =
-                facts.request.session.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
+            let id = facts.request.stable_session_id();
+            let key = id.map_or(SessionKey::Address(client), |id| SessionKey::Cookie(id.to_be_bytes()));
             self.session = state.session_activity(key, !facts.is_static(), now);
         }
         self.is_firewalled = rule_set.reads_request_bodies() && self.is_blocked_by_firewall(facts);

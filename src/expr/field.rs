@@ -194,7 +194,13 @@ impl TextField {
             }
             Self::Method => return Ok(Fold::Upper.apply(facts.head.method.as_str().into())),
             Self::Fingerprint(part) => return Ok(facts.fingerprint(*part).into()),
-            Self::SessionId => return Ok(request.session.map(|id| format!("{id:032x}")).unwrap_or_default().into()),
+            Self::SessionId => {
+                return Ok(request
+                    .stable_session_id()
+                    .map(|id| format!("{:016x}", id >> 64))
+                    .unwrap_or_default()
+                    .into());
+            }
             Self::ProfilingStatus => facts.profiling_status(),
             Self::Scheme => facts.scheme(),
             Self::Host => &request.host,

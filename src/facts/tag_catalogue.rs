@@ -44,14 +44,15 @@ impl DocumentedTag {
     }
 }
 
-fn fold(tag: &str) -> String {
+/// Puts a tag in lower case, and removes its whitespace.
+pub fn fold_tag(tag: &str) -> String {
     tag.chars().filter(|c| !c.is_whitespace()).flat_map(char::to_lowercase).collect()
 }
 
 /// Gives a tag's canonical form. Tags ignore case and whitespace, and a readable name stands for its slug.
 pub fn normalise_tag(tag: &str) -> String {
     static SLUGS: LazyLock<HashMap<String, &str>> =
-        LazyLock::new(|| CATALOGUE.iter().map(|tag| (fold(tag.readable_name), tag.slug)).collect());
-    let folded = fold(tag);
+        LazyLock::new(|| CATALOGUE.iter().map(|tag| (fold_tag(tag.readable_name), tag.slug)).collect());
+    let folded = fold_tag(tag);
     SLUGS.get(&folded).map_or(folded, |slug| (*slug).to_owned())
 }

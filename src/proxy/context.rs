@@ -195,8 +195,8 @@ impl<'a> RequestContext<'a> {
         }
         let headers = &self.session.req_header().headers;
         if rule_set.needs_session_cookie {
-            self.request.session = session_cookie::read(&self.snapshot.signer, self.domain.id, headers);
-            self.request.new_session = self.request.session.is_none().then(rand::random);
+            let session = session_cookie::read(&self.snapshot.signer, self.domain.id, headers);
+            self.request.set_session(session, rand::random());
         }
         if rule_set.needs_invalid_cookie {
             self.request.has_invalid_cookie = self.request.session.is_none() && session_cookie::is_present(headers)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, SET_COOKIE};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use pingora::http::ResponseHeader;
 
@@ -127,6 +127,10 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edit
     if let Some(id) = new_session {
         let cookie = session_cookie::issue(&ctx.snapshot.signer, ctx.domain.id, id, ctx.request.secure);
         head.append_header(SET_COOKIE, cookie).map_err(Abort::Upstream)?;
+        // A shared cache would give everybody this session, and with it the session's tags.
+        if ctx.domain.rule_set.needs_session_id {
+            head.append_header(CACHE_CONTROL, "private").map_err(Abort::Upstream)?;
+        }
     }
     Ok(Edits { head: Some(head), redactor: redactor.map(Box::new) })
 }

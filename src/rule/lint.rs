@@ -20,10 +20,17 @@ pub struct Lint<'a> {
     positions: HashMap<u64, usize>,
     /// The tags that the presets' tag rules set.
     built_in: HashSet<&'a str>,
+    /// For each tag that a preset reads, the last phase in which any rule reads it.
+    last_read_in: HashMap<&'a str, Phase>,
     /// The tags whose published lists are downloaded.
     downloaded: HashSet<&'static str>,
     sets_penalty: bool,
     reads_penalty: bool,
+}
+
+/// A policy of the operator's own counts too.
+fn is_from_preset(rule: &Rule) -> bool {
+    rule.policy.is_some() || rule.is_built_in
 }
 
 impl<'a> Lint<'a> {
@@ -38,9 +45,16 @@ impl<'a> Lint<'a> {
                 *first = set_at.min(*first);
             }
         }
+        let reads = || enabled().flat_map(|rule| rule.condition.needs.tags.iter().map(move |read| (&*read.tag, rule)));
+        let mut last_read_in: HashMap<_, _> =
+            reads().filter(|(_, rule)| is_from_preset(rule)).map(|(tag, rule)| (tag, rule.phase)).collect();
+        for (tag, rule) in reads() {
+            last_read_in.entry(tag).and_modify(|phase| *phase = rule.phase.max(*phase));
+        }
         Self {
             scope,
             first_set_at,
+            last_read_in,
             positions: enabled().enumerate().map(|(position, rule)| (rule.id, position)).collect(),
             built_in: enabled()
                 .filter(|rule| rule.is_built_in)
@@ -62,7 +76,7 @@ impl<'a> Lint<'a> {
         let is_checked = |read: &&TagUse| {
             let is_set_in_phase =
                 matches!(self.first_set_at.get(&*read.tag), Some(Some((phase, _))) if *phase == rule.phase);
-            rule.policy.is_none() && !rule.is_built_in || is_set_in_phase || PredefinedTag::named(&read.tag).is_some()
+            !is_from_preset(rule) || is_set_in_phase || PredefinedTag::named(&read.tag).is_some()
         };
         let reads = rule.condition.needs.tags.iter().filter(is_checked);
         let mut warnings: Vec<_> = reads
@@ -73,7 +87,21 @@ impl<'a> Lint<'a> {
                 .help("add a rule that blocks on `tags.exists('penalty')`");
             warnings.push(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location));
         }
+        warnings.extend(self.check_set_too_late(rule));
         warnings.into_iter().map(|problem| problem.in_rule(&rule.name)).collect()
+    }
+
+    /// Finds a tag that the rule sets for a preset, in a later phase than the preset reads it in.
+    fn check_set_too_late(&self, rule: &Rule) -> Option<Problem> {
+        if rule.is_built_in || rule.action.lasting_tags().is_some() {
+            return None;
+        }
+        let (tag, phase) = rule.action.tags().iter().find_map(|tag| {
+            self.last_read_in.get(&**tag).filter(|phase| **phase < rule.phase).map(|phase| (tag, phase.name()))
+        })?;
+        let problem = Problem::warning(format!("the presets read the tag `{tag}` before this rule sets it"))
+            .help(format!("set it in the phase `{phase}`, or give it a `duration`"));
+        Some(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location))
     }
 
     /// The same, after the warnings that compiling the rule gave.

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::document::{Node, Problems};
-use crate::expr::normalise_tag;
+use crate::document::{Node, Problem, Problems};
+use crate::facts::tag_catalogue::{fold_tag, normalise_tag};
 use crate::state::MAX_TAG_LENGTH;
 use crate::time::format_duration;
 
@@ -34,14 +34,14 @@ impl Tagging {
         let fields = options.fields(&["tags", "duration", "scope"], problems)?;
         let duration = fields.get("duration").map_or(Some(Duration::ZERO), |duration| duration.duration(problems));
         let scope = match fields.get("scope") {
-            Some(scope) if fields.get("duration").is_none() => {
+            Some(scope) if duration == Some(Duration::ZERO) => {
                 problems.refuse(&scope.location, "`scope` needs a `duration`, or the tags end with the request")
             }
             Some(scope) => scope.choice(&TagScope::NAMED, problems),
             None => Some(TagScope::Address),
         };
         let list = fields.require("tags", problems)?;
-        let names = list.each(problems, |tag, problems| tag.text(problems).map(|tag| Arc::from(normalise_tag(tag))))?;
+        let names = list.each(problems, read_name)?;
         if names.is_empty() || names.iter().any(|name: &Arc<str>| name.is_empty()) {
             return problems.refuse(&list.location, "`tags` needs at least one tag, and none that is empty");
         }
@@ -60,4 +60,15 @@ impl Tagging {
             duration => format!("Adds the tags: {names}. They stay on the {owner} for {}.", format_duration(duration)),
         }
     }
+}
+
+fn read_name(node: &Node, problems: &mut Problems) -> Option<Arc<str>> {
+    let written = node.text(problems)?;
+    let name = normalise_tag(written);
+    if name != fold_tag(written) {
+        let problem = Problem::warning(format!("this is Gcore's name for the tag `{name}`, so the rule sets that tag"))
+            .help(format!("write `{name}` if you mean that, or else choose another name"));
+        problems.add(problem.at(&node.location));
+    }
+    Some(name.into())
 }

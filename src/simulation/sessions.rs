@@ -31,8 +31,7 @@ impl Sessions {
         }
         let key = (simulator.domain.id, name.map_or_else(|| sample.request.client.to_string(), str::to_owned));
         self.last_id += 1;
-        sample.request.session = self.ids.get(&key).copied();
-        sample.request.new_session = sample.request.session.is_none().then_some(self.last_id);
+        sample.request.set_session(self.ids.get(&key).copied(), self.last_id << 64 | self.last_id);
         let result = simulator.run(state, sample, on_phase);
         self.ids.extend(result.started_session.filter(|_| name != Some(NO_SESSION)).map(|id| (key, id)));
         result

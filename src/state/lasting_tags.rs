@@ -98,19 +98,24 @@ impl State {
         if self.tags.entries() > 0 {
             self.tags.with_entry(&(domain, owner), |owned| {
                 owned.hits = owned.hits.saturating_add(1);
-                owned.tags.iter().filter(|(tag, _)| now < tag.until).for_each(|(tag, _)| visit(tag));
+                for (tag, published) in owned.tags.iter_mut().filter(|(tag, _)| now < tag.until) {
+                    if *published == Timestamp(0) && self.publish_tag(tag) {
+                        *published = tag.until;
+                    }
+                    visit(tag);
+                }
             });
         }
     }
 
-    /// Sets a tag that starts at `tag.since`, which is now.
-    pub fn set_lasting_tag(&self, mut tag: LastingTag) {
+    /// Sets a tag that starts at `tag.since`, which is now. If `is_deferred`, it is published only when it is first read.
+    pub fn set_lasting_tag(&self, mut tag: LastingTag, is_deferred: bool) {
         let (now, duration) = (tag.since, tag.until.since(tag.since));
         // The lift may have come from a node whose clock runs ahead.
         tag.since = now.max(Timestamp(self.lifted_at(tag.client()).0 + 1));
         self.tags.upsert((tag.domain, tag.owner), now, OwnedTags::default, |owned| {
             let (tag, published) = owned.insert(tag, now);
-            if tag.until > *published + duration / UPDATES_PER_DURATION && self.publish_tag(tag) {
+            if !is_deferred && tag.until > *published + duration / UPDATES_PER_DURATION && self.publish_tag(tag) {
                 *published = tag.until;
             }
         });

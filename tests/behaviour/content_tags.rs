@@ -202,11 +202,17 @@ fn injected_headers_are_found_outside_the_body() {
     let attacks = [
         get(&format!("/?a={header}")),
         get(&format!("/?a={response}")),
+        get("/?a=en%0d%0aLocation:+https://other.example/"),
         get("/").header("Cookie", &format!("a={header}")),
     ];
-    assert_eq!(attacks.map(|request| celwall.status(&request)), [403; 3]);
-    let ordinary = [get("/?address=1+Main+St%0d%0aTown:+Leeds"), post("/", format!("pasted={header}"))];
-    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 2]);
+    assert_eq!(attacks.map(|request| celwall.status(&request)), [403; 4]);
+    let ordinary = [
+        get("/?address=1+Main+St%0d%0aTown:+Leeds"),
+        get("/?details=Lunch%0aLocation:+Room+4%0aX-ray:+no%0aContent-warning:+none"),
+        get("/?details=Team+call%0aLocation:+https://meet.example/1"),
+        post("/", format!("pasted={header}")),
+    ];
+    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 4]);
 }
 
 #[test]
@@ -224,9 +230,11 @@ fn web_shells_are_found_by_their_path_and_in_uploads() {
         get("/?q=c99.php"),
         upload("/", "php.jpg"),
         upload("/", "a.aspect.png"),
+        upload("/", "Learning.ASP.NET.pdf"),
+        get("/cars/alfa.php"),
         upload("/code", "a.php"),
     ];
-    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 5]);
+    assert_eq!(ordinary.map(|request| celwall.status(&request)), [200; 7]);
 }
 
 #[test]

@@ -53,6 +53,38 @@ fn a_tag_stays_on_its_address_or_its_session_and_on_nobody_else() {
 }
 
 #[test]
+fn a_copy_of_the_cookie_from_before_the_sign_in_gains_nothing() {
+    let rules = RULES.to_owned()
+        + "  - {name: Visit, source: request.path == '/visit', action: {tag: {tags: [seen], duration: 1h, scope: session}}}
+  - {name: Seen, source: request.path == '/seen' and tags.exists('seen') and session.request_counter > 3, action: block}";
+    let (celwall, _origin) = Celwall::start(&rules);
+    let first = celwall.send(&get("/visit"));
+    assert_eq!(first.header("cache-control"), Some("private"));
+    let old = cookie_of(&first);
+    celwall.send(&get("/").header("Cookie", &old));
+    let new = cookie_of(&celwall.send(&login().header("Cookie", &old)));
+    // The session keeps its earlier tags and its count.
+    assert_eq!(celwall.status(&get("/seen").header("Cookie", &new)), 403);
+    assert_eq!([&old, &new].map(|cookie| celwall.status(&get("/club").header("Cookie", cookie))), [403, 200]);
+    let again = celwall.send(&login().header("Cookie", &new));
+    assert_eq!((again.header("set-cookie"), again.header("cache-control")), (None, None));
+}
+
+#[test]
+fn sessions_that_are_never_used_do_not_fill_the_store() {
+    let origin = Origin::echo();
+    let mut celwall = Folder::new(config("embedded")).serve(&origin);
+    let mut connection = celwall.connect();
+    let cookies: Vec<_> = (0..202).map(|_| cookie_of(&connection.send(&login()))).collect();
+    let status = |celwall: &Celwall, at: usize| celwall.status(&get("/club").header("Cookie", &cookies[at]));
+    assert_eq!(status(&celwall, 200), 200);
+    drop(connection);
+    stop(&mut celwall);
+    celwall = celwall.folder.clone().serve(&origin);
+    assert_eq!([199, 200, 201].map(|at| status(&celwall, at)), [200, 200, 403]);
+}
+
+#[test]
 fn a_tag_ends_on_time_and_a_match_starts_the_time_again() {
     let tests = "tests:
   - name: Address

@@ -215,3 +215,27 @@ fn behaviour_can_be_replayed_on_a_log() {
     let folder = Folder::new("policies: {probing: active}").with("access.log", lines.collect::<String>());
     assert_eq!(folder.json(&["replay", "celwall.yaml", "access.log"])["actions"]["handshake"], 10);
 }
+
+#[test]
+fn a_tag_that_a_rule_sets_too_late_or_under_a_name_of_gcore_s_gets_a_warning() {
+    let warnings = |tag: &str| {
+        let action = format!("phase: header_filter, action: {{tag: {{tags: [{tag}]}}}}");
+        let rules = rule("Mine", "response.status == 200", &action);
+        Folder::new(format!("include: [preset:behaviour, preset:bots]\nrules:\n{rules}")).check().stderr
+    };
+    assert_contains(&warnings("loginpage"), "the presets read the tag `loginpage` before this rule sets it");
+    assert_contains(&warnings("SQL injection"), "this is Gcore's name for the tag `sql`");
+    for tag in ["Logged In", "itemaddedtocart", "failedsignin", "maliciousactivity", "probe"] {
+        assert!(!warnings(tag).contains("warning"), "{}", warnings(tag));
+    }
+}
+
+#[test]
+fn carts_are_counted_when_the_response_shows_that_they_were_filled() {
+    let rules =
+        rule("Added", "request.path == '/add'", "phase: header_filter, action: {tag: {tags: [itemaddedtocart]}}");
+    let steps = "[{request: {url: /add}, repeat: 62}, {request: {url: /add}, expect: captcha}]";
+    let config =
+        format!("policies: {{denial-of-inventory: active}}\ntests: [{{name: Carts, steps: {steps}}}]\nrules:\n{rules}");
+    assert_eq!(Folder::new(config).json(&["test", "celwall.yaml"])["passed"], 1);
+}

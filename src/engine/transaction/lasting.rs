@@ -1,13 +1,21 @@
 //! Puts the client's lasting tags on its request, and stores those that the rules set.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use super::Transaction;
 use super::view::Tag;
-use crate::expr::EvalError;
+use crate::expr::{EvalError, Phase};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::rule::{Rule, TagScope};
-use crate::state::{LastingTag, TagOwner};
+use crate::state::{LastingTag, Rate, TagOwner};
 use crate::time::Timestamp;
+
+/// How often an address may tag a new session and have that saved at once. Further ones are saved when they are used.
+const NEW_SESSIONS: Rate = Rate { interval: Duration::from_secs(600), requests: 200 };
+/// The id of the counters for that. The other limiters' ids are hashes.
+const NEW_SESSIONS_ID: u64 = 1;
 
 fn session_owner(id: u128) -> TagOwner {
     TagOwner::Session(id.to_be_bytes())
@@ -38,33 +46,52 @@ impl Transaction<'_> {
     pub(super) fn store_lasting_tags(&mut self, rule: &Rule, facts: &Facts<'_>, now: Timestamp) {
         let Some(tagging) = rule.action.lasting_tags() else { return };
         let (domain, network) = (self.client.domain, self.client.network);
-        let owner = match (tagging.scope, facts.request.session.or(facts.request.new_session)) {
-            (TagScope::Address, _) => TagOwner::Address(network),
-            (TagScope::Session, Some(id)) => session_owner(id),
-            // The address is no substitute, because all who share it would count as signed in.
-            (TagScope::Session, None) => return,
+        let (owner, mut tags) = match tagging.scope {
+            TagScope::Address => (TagOwner::Address(network), Vec::new()),
+            TagScope::Session => match self.session_to_tag(rule, facts, now) {
+                Some(found) => found,
+                // The address is no substitute, because all who share it would count as signed in.
+                None => return,
+            },
         };
-        self.has_tagged_session |= tagging.scope == TagScope::Session;
-        for name in tagging.names.iter().cloned() {
-            let until = now + tagging.duration;
-            self.state.set_lasting_tag(LastingTag {
-                domain,
-                owner,
-                name,
-                network,
-                since: now,
-                until,
-                rule_id: rule.id,
-            });
-        }
+        let (until, rule_id) = (now + tagging.duration, rule.id);
+        let new_tag = |name| LastingTag { domain, owner, name, network, since: now, until, rule_id };
+        tags.extend(tagging.names.iter().cloned().map(new_tag));
+        // A client that keeps no cookies starts a session with each request, and those would fill the store.
+        let is_deferred = tagging.scope == TagScope::Session
+            && self.has_tagged_new_session
+            && self.state.count(self.client.counter(NEW_SESSIONS_ID), NEW_SESSIONS, now) > NEW_SESSIONS.requests.into();
+        tags.into_iter()
+            .for_each(|tag| self.state.set_lasting_tag(LastingTag { owner, since: now, ..tag }, is_deferred));
     }
 
-    /// The id of the session that the origin's response is to start, if the client has none and a rule needs one.
+    /// Gives the session that is to get the rule's tags, and the tags that it takes over from its earlier id.
+    ///
+    /// A session that the origin's response gives a new tag, as at a sign-in, gets a new id. Whoever has a copy of the
+    /// old cookie then does not gain the tag.
+    fn session_to_tag(
+        &mut self,
+        rule: &Rule,
+        facts: &Facts<'_>,
+        now: Timestamp,
+    ) -> Option<(TagOwner, Vec<LastingTag>)> {
+        let mut earlier_tags = Vec::new();
+        if let Some(current) = facts.request.session.map(session_owner).filter(|_| !self.has_tagged_new_session) {
+            self.state.lasting_tags(self.client.domain, current, now, |tag| earlier_tags.push(tag.clone()));
+            let is_known = |name: &Arc<str>| earlier_tags.iter().any(|tag| tag.name == *name);
+            if rule.phase == Phase::Access || rule.action.tags().iter().all(is_known) {
+                return Some((current, Vec::new()));
+            }
+        }
+        let owner = session_owner(facts.request.new_session?);
+        self.has_tagged_new_session = true;
+        Some((owner, earlier_tags))
+    }
+
+    /// The id of the session cookie that the origin's response is to set, if any.
     pub fn session_to_start(&self, facts: &Facts<'_>) -> Option<u128> {
         // A static file starts none unless it has to, since a cookie would keep it out of caches.
-        facts
-            .request
-            .new_session
-            .filter(|_| self.has_tagged_session || self.rule_set.starts_sessions && !facts.is_static())
+        let needs_one = || self.rule_set.starts_sessions && facts.request.session.is_none() && !facts.is_static();
+        facts.request.new_session.filter(|_| self.has_tagged_new_session || needs_one())
     }
 }

@@ -57,7 +57,7 @@ pub fn find_ognl(value: &[u8], budget: &mut Budget) -> Option<Reason> {
 pub fn find_web_shell(path: &[u8], budget: &mut Budget) -> Option<Reason> {
     static NAME: LazyLock<Regex> = LazyLock::new(|| {
         compile(
-            r"(?:^|/) (?: c99 | c100 | r57 | wso\d* | b374k | alfa(?:-?rex)? | indoxploit | p0wny(?:-?shell)? | weevely
+            r"(?:^|/) (?: c99 | c100 | r57 | wso\d* | b374k | alfa-?(?:rex|shell) | indoxploit | p0wny(?:-?shell)? | weevely
                 | (?:web|mini_?|c99)?shell | backdoor | cmd(?:asp|jsp)? ) \. (?: php\d? | phtml | jspx? | aspx? ) (?:/|$)",
         )
     });
@@ -74,5 +74,7 @@ pub fn find_script_upload(file_name: &[u8], budget: &mut Budget) -> Option<Reaso
         )
     });
     budget.spend(1 + file_name.len() / 32);
-    EXTENSION.is_match(file_name).then_some("upload of a server-side script")
+    // `ASP.NET` and `php.net` are names.
+    let is_extension = |end: usize| !file_name[end..].get(..3).is_some_and(|next| next.eq_ignore_ascii_case(b"net"));
+    EXTENSION.find_iter(file_name).any(|found| is_extension(found.end())).then_some("upload of a server-side script")
 }

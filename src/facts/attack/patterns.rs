@@ -24,10 +24,13 @@ pub fn find_shellshock(value: &[u8]) -> Option<Reason> {
 
 /// An application that copies the value into a response's header would start a header of the client's choosing.
 pub fn find_injected_header(value: &[u8], budget: &mut Budget) -> Option<Reason> {
+    // A line of prose may start with `Location:`, `Content-warning:` or `X-ray:`.
     static HEADER: Pattern = LazyLock::new(|| {
         compile(
-            r"[\r\n] (?: (?: set-cookie | location | refresh | content-[a-z-]+ | transfer-encoding | access-control-[a-z-]+ | x-[a-z-]+ ) :
-                | HTTP/1\.[01] \s \d{3} | (?:GET|POST) \s /\S* \s HTTP/1 )",
+            r"[\r\n] (?: (?: set-cookie | content-(?:type|length|disposition|encoding|location|security-policy) | transfer-encoding
+                    | access-control-[a-z-]+ | x-[a-z-]{4,} ) :
+                | location:(?:https?:|/) | refresh:\s*\d+\s*; | HTTP/1\.[01] \s \d{3} | (?:GET|POST) \s /\S* \s HTTP/1 )
+            | ^ \S* [\r\n]+ location: \s* (?:https?:|/)",
         )
     });
     memchr::memchr2(b'\r', b'\n', value)?;
