@@ -9,6 +9,9 @@ import { number } from "./format.js";
 
 const MAX_SHOWN = 300;
 
+/** The presets have many rules, so the operator's own come first. @param {Rule} rule */
+const rank = (rule) => (rule.is_built_in ? 2 : Number(rule.file?.startsWith("preset:") ?? false));
+
 /** @param {Context} context */
 export async function rules({ domain, node, every }) {
   const search = el("input", { type: "search", placeholder: "Filter", "aria-label": "Filter rules" });
@@ -36,7 +39,7 @@ export async function rules({ domain, node, every }) {
     el("span", "narrow soft small", badge(Object.keys(rule.action)[0]), Boolean(rule.file) && " Read-only"),
   ];
   const redraw = redrawer(body, (/** @type {Rule[]} */ shown) => {
-    if (!all.length) return empty("No rules yet", "Make one here, or add `include: [preset:injection]` to the file.");
+    if (!all.length) return empty("No rules yet", "Make one here, or add `include: [preset:owasp]` to the file.");
     if (!shown.length) return empty("No rule matches", "The filter looks at names and conditions.");
     const list = table(
       [
@@ -53,8 +56,7 @@ export async function rules({ domain, node, every }) {
   });
   const draw = () => redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
   const load = async () => {
-    // The presets' tag rules can be many, so they go last.
-    all = (await rulesOf(domain.id)).sort((a, b) => Number(a.is_built_in) - Number(b.is_built_in));
+    all = (await rulesOf(domain.id)).sort((a, b) => rank(a) - rank(b));
     draw();
   };
   search.addEventListener("input", draw);
