@@ -24,6 +24,7 @@ use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{ActionKind, Effect, Rule};
 use crate::state::{ChallengeEvent, Client, SessionActivity, SessionKey, State};
 use crate::time::Timestamp;
+use lasting::NewSession;
 pub use lookahead::BodyNeed;
 use view::{RuleView, Tag, ViewMode};
 
@@ -49,8 +50,7 @@ pub struct Transaction<'a> {
     /// The values of `session.rate`, in the order of the rule set's windows.
     rates: Vec<u64>,
     session: SessionActivity,
-    /// Set once a tag has been left on the request's `new_session`.
-    has_tagged_new_session: bool,
+    new_session: NewSession,
     /// The search for attacks in the request's fields, once it has begun.
     inspection: Option<Inspection>,
     /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
@@ -85,7 +85,7 @@ impl<'a> Transaction<'a> {
             limiter_states: Vec::new(),
             rates: Vec::new(),
             session: SessionActivity::default(),
-            has_tagged_new_session: false,
+            new_session: NewSession::Untagged,
             inspection: None,
             is_firewalled: false,
             reported: Vec::new(),

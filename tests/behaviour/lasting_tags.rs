@@ -73,7 +73,10 @@ fn a_copy_of_the_cookie_from_before_the_sign_in_gains_nothing() {
 #[test]
 fn sessions_that_are_never_used_do_not_fill_the_store() {
     let origin = Origin::echo();
-    let mut celwall = Folder::new(config("embedded")).serve(&origin);
+    // A session counts once, however many rules tag it.
+    let second =
+        "  - {name: Also, source: request.path == '/login', action: {tag: {tags: [a], duration: 1h, scope: session}}}";
+    let mut celwall = Folder::new(config("embedded") + second).serve(&origin);
     let mut connection = celwall.connect();
     let cookies: Vec<_> = (0..202).map(|_| cookie_of(&connection.send(&login()))).collect();
     let status = |celwall: &Celwall, at: usize| celwall.status(&get("/club").header("Cookie", &cookies[at]));

@@ -1,6 +1,5 @@
 //! Puts the client's lasting tags on its request, and stores those that the rules set.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Transaction;
@@ -16,6 +15,13 @@ use crate::time::Timestamp;
 const NEW_SESSIONS: Rate = Rate { interval: Duration::from_secs(600), requests: 200 };
 /// The id of the counters for that. The other limiters' ids are hashes.
 const NEW_SESSIONS_ID: u64 = 1;
+
+/// Whether a rule has left a tag on the session that the response would start or renew.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum NewSession {
+    Untagged,
+    Tagged { is_deferred: bool },
+}
 
 fn session_owner(id: u128) -> TagOwner {
     TagOwner::Session(id.to_be_bytes())
@@ -46,8 +52,8 @@ impl Transaction<'_> {
     pub(super) fn store_lasting_tags(&mut self, rule: &Rule, facts: &Facts<'_>, now: Timestamp) {
         let Some(tagging) = rule.action.lasting_tags() else { return };
         let (domain, network) = (self.client.domain, self.client.network);
-        let (owner, mut tags) = match tagging.scope {
-            TagScope::Address => (TagOwner::Address(network), Vec::new()),
+        let (owner, is_deferred) = match tagging.scope {
+            TagScope::Address => (TagOwner::Address(network), false),
             TagScope::Session => match self.session_to_tag(rule, facts, now) {
                 Some(found) => found,
                 // The address is no substitute, because all who share it would count as signed in.
@@ -55,43 +61,45 @@ impl Transaction<'_> {
             },
         };
         let (until, rule_id) = (now + tagging.duration, rule.id);
-        let new_tag = |name| LastingTag { domain, owner, name, network, since: now, until, rule_id };
-        tags.extend(tagging.names.iter().cloned().map(new_tag));
-        // A client that keeps no cookies starts a session with each request, and those would fill the store.
-        let is_deferred = tagging.scope == TagScope::Session
-            && self.has_tagged_new_session
-            && self.state.count(self.client.counter(NEW_SESSIONS_ID), NEW_SESSIONS, now) > NEW_SESSIONS.requests.into();
-        tags.into_iter()
-            .for_each(|tag| self.state.set_lasting_tag(LastingTag { owner, since: now, ..tag }, is_deferred));
+        for name in tagging.names.iter().cloned() {
+            let tag = LastingTag { domain, owner, name, network, since: now, until, rule_id };
+            self.state.set_lasting_tag(tag, is_deferred);
+        }
     }
 
-    /// Gives the session that is to get the rule's tags, and the tags that it takes over from its earlier id.
+    /// Gives the session that is to get the rule's tags, and whether saving them waits until its cookie comes back.
     ///
-    /// A session that the origin's response gives a new tag, as at a sign-in, gets a new id. Whoever has a copy of the
-    /// old cookie then does not gain the tag.
-    fn session_to_tag(
-        &mut self,
-        rule: &Rule,
-        facts: &Facts<'_>,
-        now: Timestamp,
-    ) -> Option<(TagOwner, Vec<LastingTag>)> {
+    /// A session that the origin's response gives a new tag, as at a sign-in, gets a new id and takes its tags along.
+    /// Whoever has a copy of the old cookie then does not gain the tag.
+    fn session_to_tag(&mut self, rule: &Rule, facts: &Facts<'_>, now: Timestamp) -> Option<(TagOwner, bool)> {
+        let owner = session_owner(facts.request.new_session?);
+        if let NewSession::Tagged { is_deferred } = self.new_session {
+            return Some((owner, is_deferred));
+        }
         let mut earlier_tags = Vec::new();
-        if let Some(current) = facts.request.session.map(session_owner).filter(|_| !self.has_tagged_new_session) {
+        if let Some(current) = facts.request.session.map(session_owner) {
+            if rule.phase == Phase::Access {
+                return Some((current, false));
+            }
             self.state.lasting_tags(self.client.domain, current, now, |tag| earlier_tags.push(tag.clone()));
-            let is_known = |name: &Arc<str>| earlier_tags.iter().any(|tag| tag.name == *name);
-            if rule.phase == Phase::Access || rule.action.tags().iter().all(is_known) {
-                return Some((current, Vec::new()));
+            if rule.action.tags().iter().all(|name| earlier_tags.iter().any(|tag| tag.name == *name)) {
+                return Some((current, false));
             }
         }
-        let owner = session_owner(facts.request.new_session?);
-        self.has_tagged_new_session = true;
-        Some((owner, earlier_tags))
+        // A client that keeps no cookies starts a session with each request, and those would fill the store.
+        let started = self.state.count(self.client.counter(NEW_SESSIONS_ID), NEW_SESSIONS, now);
+        let is_deferred = started > NEW_SESSIONS.requests.into();
+        self.new_session = NewSession::Tagged { is_deferred };
+        for tag in earlier_tags {
+            self.state.set_lasting_tag(LastingTag { owner, since: now, ..tag }, is_deferred);
+        }
+        Some((owner, is_deferred))
     }
 
     /// The id of the session cookie that the origin's response is to set, if any.
     pub fn session_to_start(&self, facts: &Facts<'_>) -> Option<u128> {
         // A static file starts none unless it has to, since a cookie would keep it out of caches.
         let needs_one = || self.rule_set.starts_sessions && facts.request.session.is_none() && !facts.is_static();
-        facts.request.new_session.filter(|_| self.has_tagged_new_session || needs_one())
+        facts.request.new_session.filter(|_| self.new_session != NewSession::Untagged || needs_one())
     }
 }
