@@ -68,6 +68,12 @@ impl Client {
     }
 }
 
+/// Gives a test of whether a counter is one of these clients'.
+fn belongs_to(clients: &[Client]) -> impl Fn(&CounterKey) -> bool {
+    let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
+    move |key| owners.contains(&CounterKey { limiter_id: 0, ..*key })
+}
+
 /// Identifies a session by its cookie, or by the client's address if it sent none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SessionKey {
@@ -182,8 +188,8 @@ impl State {
     /// counters' keys.
     pub fn clear_clients(&self, clients: &[Client]) -> Vec<CounterKey> {
         self.clear_tags(clients, |client| self.lifted_at(client));
-        let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
-        self.values.retain(|key, _| !owners.contains(&CounterKey { limiter_id: 0, ..*key }));
+        let is_theirs = belongs_to(clients);
+        self.values.retain(|key, _| !is_theirs(key));
         let keys = self.counters_of(clients);
         keys.iter().for_each(|key| self.counters.remove(key));
         clients.iter().for_each(|client| self.sessions.remove(&SessionKey::Address(*client)));
@@ -191,8 +197,8 @@ impl State {
     }
 
     pub fn counters_of(&self, clients: &[Client]) -> Vec<CounterKey> {
-        let owners: HashSet<_> = clients.iter().map(|client| client.counter(0)).collect();
-        self.counters.select(|key, _| owners.contains(&CounterKey { limiter_id: 0, ..*key }).then_some(*key))
+        let is_theirs = belongs_to(clients);
+        self.counters.select(|key, _| is_theirs(key).then_some(*key))
     }
 
     /// Marks a challenge ticket as used. It gives false if it was used already, or may have been before a restart.

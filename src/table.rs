@@ -11,8 +11,8 @@ use crate::time::Timestamp;
 
 /// A record in a [`Table`], which says when it expires and how important it is.
 pub trait Expiring {
-    /// For records that own memory of their own, such as a list: how many bytes of it take up one place in the table.
-    const HEAP_BYTES_PER_PLACE: usize = 0;
+    /// For records that own memory of their own, such as a list: how many bytes of it add one to the record's weight.
+    const HEAP_BYTES_PER_WEIGHT: usize = 0;
 
     fn heap_bytes(&self) -> usize {
         0
@@ -22,9 +22,9 @@ pub trait Expiring {
     fn priority(&self, now: Timestamp) -> Option<u8>;
 }
 
-/// How many of the table's places a record takes up.
-fn places<V: Expiring>(record: &V) -> usize {
-    1 + record.heap_bytes().checked_div(V::HEAP_BYTES_PER_PLACE).unwrap_or(0)
+/// How much of the table's capacity a record uses.
+fn weight<V: Expiring>(record: &V) -> usize {
+    1 + record.heap_bytes().checked_div(V::HEAP_BYTES_PER_WEIGHT).unwrap_or(0)
 }
 
 /// A sharded map with a fixed capacity. When it is full it evicts the records of lowest priority, so that a flood of
@@ -35,7 +35,7 @@ pub struct Table<K, V> {
     capacity: usize,
     /// The number of entries. It is counted here because `DashMap::len` locks every shard.
     len: AtomicUsize,
-    /// The places that they take up, which is what `capacity` limits.
+    /// The sum of their weights, which is what `capacity` limits.
     used: AtomicUsize,
     evictions: AtomicU64,
     sweep_lock: Mutex<()>,
@@ -69,7 +69,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     pub fn with_memory_limit(name: &'static str, bytes: usize) -> Self {
         // Under churn a shard doubles until at most 7/16 of its slots are used.
         // Aiming a little lower leaves room for shards that are fuller than the mean.
-        let slots = (bytes / (size_of::<(K, V)>() + 1 + V::HEAP_BYTES_PER_PLACE * 2 / 5)).max(1);
+        let slots = (bytes / (size_of::<(K, V)>() + 1 + V::HEAP_BYTES_PER_WEIGHT * 2 / 5)).max(1);
         Self::new(name, (1usize << slots.ilog2()) * 2 / 5)
     }
 
@@ -84,9 +84,9 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
 
     /// Runs `action`, and accounts for any change in the record's size.
     fn update<R>(&self, record: &mut V, action: impl FnOnce(&mut V) -> R) -> R {
-        let before = places(record);
+        let before = weight(record);
         let result = action(record);
-        let after = places(record);
+        let after = weight(record);
         if after != before {
             self.used.fetch_add(after.wrapping_sub(before), Relaxed);
         }
@@ -95,7 +95,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
 
     fn note_removal(&self, record: &V) {
         self.len.fetch_sub(1, Relaxed);
-        self.used.fetch_sub(places(record), Relaxed);
+        self.used.fetch_sub(weight(record), Relaxed);
     }
 
     fn used(&self) -> usize {
@@ -104,7 +104,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
 
     /// Like `with_entry`, but makes the record first if it is missing.
     pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, action: impl FnOnce(&mut V) -> R) -> R {
-        if self.used() >= self.capacity && (V::HEAP_BYTES_PER_PLACE > 0 || !self.map.contains_key(&key)) {
+        if self.used() >= self.capacity && (V::HEAP_BYTES_PER_WEIGHT > 0 || !self.map.contains_key(&key)) {
             let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
             if self.used() >= self.capacity {
                 self.evict(now);
@@ -115,7 +115,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
             Entry::Vacant(entry) => {
                 let mut record = entry.insert(make());
                 self.len.fetch_add(1, Relaxed);
-                self.used.fetch_add(places(&*record), Relaxed);
+                self.used.fetch_add(weight(&*record), Relaxed);
                 self.update(&mut record, action)
             }
         }
@@ -148,7 +148,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     fn evict(&self, now: Timestamp) {
         let mut histogram = [0usize; 256];
         self.retain(|_, record| {
-            record.priority(now).map(|priority| histogram[usize::from(priority)] += places(record)).is_some()
+            record.priority(now).map(|priority| histogram[usize::from(priority)] += weight(record)).is_some()
         });
         if !self.is_nearly_full() {
             return;
@@ -166,11 +166,11 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
         self.retain(|_, record| {
             let priority = usize::from(record.priority(now).unwrap_or(0));
             if priority == threshold {
-                seen += places(record);
+                seen += weight(record);
                 if freed * histogram[threshold] >= seen * excess {
                     return true;
                 }
-                freed += places(record);
+                freed += weight(record);
             }
             evicted += u64::from(priority <= threshold);
             priority > threshold
@@ -226,7 +226,7 @@ mod tests {
     }
 
     impl Expiring for Vec<u8> {
-        const HEAP_BYTES_PER_PLACE: usize = 10;
+        const HEAP_BYTES_PER_WEIGHT: usize = 10;
 
         fn heap_bytes(&self) -> usize {
             self.len()
@@ -244,7 +244,7 @@ mod tests {
             table.upsert(step % 100, Timestamp(0), Vec::new, |record: &mut Vec<u8>| record.extend([0; 10]));
             assert!(table.used() <= 1001);
         }
-        assert_eq!(table.select(|_, record| Some(places(record))).into_iter().sum::<usize>(), table.used());
+        assert_eq!(table.select(|_, record| Some(weight(record))).into_iter().sum::<usize>(), table.used());
     }
 
     #[test]

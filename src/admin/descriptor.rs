@@ -8,7 +8,7 @@ use super::operation::Operation;
 use super::schema::{Schema, any_text, list, matching, optional, required};
 use crate::expr::Scope;
 use crate::expr::members::{self, Member};
-use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use crate::facts::predefined::{PredefinedTag, has_published_list};
 use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
 
 pub fn operations() -> Vec<Operation> {
@@ -48,8 +48,7 @@ pub fn operations() -> Vec<Operation> {
 /// The tags that this configuration can set or act on.
 fn tags(scope: Scope<'_>) -> Vec<Value> {
     let is_supplied = |tag: &&DocumentedTag| {
-        let has_data =
-            |tag: &PredefinedTag| scope.supplies(tag) || PUBLISHED_LISTS.iter().any(|(name, ..)| *name == tag.name);
+        let has_data = |tag: &PredefinedTag| scope.supplies(tag) || has_published_list(tag.name);
         tag.setter != Setter::Missing && PredefinedTag::named(tag.slug).is_none_or(has_data)
     };
     let show = |tag: &DocumentedTag| json!({"name": tag.slug, "readable_name": tag.readable_name, "description": tag.description, "reserved": tag.setter == Setter::Reserved});

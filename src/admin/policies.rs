@@ -63,9 +63,8 @@ pub fn operations() -> Vec<Operation> {
 
 /// The presets that have policies of their own, each with those policies.
 pub fn by_preset() -> impl Iterator<Item = (&'static Preset, Vec<PresetPolicy>)> {
-    let all: Vec<_> = PresetPolicy::all().collect();
-    let with_policies = move |preset: &'static Preset| {
-        let own: Vec<_> = all.iter().copied().filter(|policy| policy.preset.name == preset.name).collect();
+    let with_policies = |preset: &'static Preset| {
+        let own: Vec<_> = PresetPolicy::all().filter(|policy| policy.preset.name == preset.name).collect();
         (!own.is_empty()).then_some((preset, own))
     };
     PRESETS.iter().filter_map(with_policies)

@@ -2,7 +2,8 @@
 //!
 //! A preset's rule is a policy if it has a slug, and otherwise a tag rule.
 
-use std::sync::OnceLock;
+use std::collections::HashSet;
+use std::sync::{LazyLock, OnceLock};
 
 use super::files;
 use crate::document::{Node, Problems, Source, Value};
@@ -84,9 +85,11 @@ impl Preset {
 impl PresetPolicy {
     /// Every policy, each slug once.
     pub fn all() -> impl Iterator<Item = Self> + Clone {
-        let is_first =
-            |policy: &Self| Self::named(policy.slug).is_some_and(|first| std::ptr::eq(first.node, policy.node));
-        PRESETS.iter().flat_map(Preset::policies).filter(is_first)
+        static ALL: LazyLock<Vec<PresetPolicy>> = LazyLock::new(|| {
+            let mut slugs = HashSet::new();
+            PRESETS.iter().flat_map(Preset::policies).filter(|policy| slugs.insert(policy.slug)).collect()
+        });
+        ALL.iter().copied()
     }
 
     pub fn named(slug: &str) -> Option<Self> {

@@ -98,7 +98,7 @@ impl Pattern {
     }
 
     /// Whether it ends in a negative look-behind that cannot fail, because no `$` keeps the search from stopping early.
-    pub fn ends_in_idle_look_behind(&self) -> bool {
+    pub fn ends_in_unanchored_look_behind(&self) -> bool {
         let Engine::Backtracking { source, .. } = &self.engine else { return false };
         let Ok(tree) = Expr::parse_tree(source) else { return false };
         let parts =

@@ -95,6 +95,10 @@ pub const PUBLISHED_LISTS: [(&str, &str, u64); 4] = [
     ("stopforumspam", "https://www.stopforumspam.com/downloads/listed_ip_7.zip", 24),
 ];
 
+pub fn has_published_list(tag: &str) -> bool {
+    PUBLISHED_LISTS.iter().any(|(name, ..)| *name == tag)
+}
+
 impl PredefinedTag {
     pub fn named(name: &str) -> Option<&'static Self> {
         PREDEFINED_TAGS.iter().find(|tag| tag.name == name)

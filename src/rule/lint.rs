@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::tags::PENALTY;
 use super::{Action, Rule};
-use crate::document::Problem;
+use crate::document::{Location, Problem};
 use crate::expr::{Phase, Scope, TagUse};
-use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use crate::facts::predefined::{PredefinedTag, has_published_list};
 use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
 use crate::suggest;
 
@@ -31,6 +31,10 @@ pub struct Lint<'a> {
 /// A policy of the operator's own counts too.
 fn is_from_preset(rule: &Rule) -> bool {
     rule.policy.is_some() || rule.is_built_in
+}
+
+fn action_location(rule: &Rule) -> &Location {
+    &rule.written.peek("action").unwrap_or(&rule.written).location
 }
 
 impl<'a> Lint<'a> {
@@ -85,7 +89,7 @@ impl<'a> Lint<'a> {
         if !rule.action.penalty().is_zero() && !self.reads_penalty {
             let problem = Problem::warning("`action_duration` has no effect, because no rule reads the tag `penalty`")
                 .help("add a rule that blocks on `tags.exists('penalty')`");
-            warnings.push(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location));
+            warnings.push(problem.at(action_location(rule)));
         }
         warnings.extend(self.check_set_too_late(rule));
         warnings.into_iter().map(|problem| problem.in_rule(&rule.name)).collect()
@@ -101,10 +105,10 @@ impl<'a> Lint<'a> {
         })?;
         let problem = Problem::warning(format!("the presets read the tag `{tag}` before this rule sets it"))
             .help(format!("set it in the phase `{phase}`, or give it a `duration`"));
-        Some(problem.at(&rule.written.peek("action").unwrap_or(&rule.written).location))
+        Some(problem.at(action_location(rule)))
     }
 
-    /// The same, after the warnings that compiling the rule gave.
+    /// The warnings that compiling the rule gave, and then those of [`warnings`](Self::warnings).
     pub fn all_warnings(&self, rule: &Rule) -> Vec<Problem> {
         let of_compiler = rule.condition.warnings().iter().cloned().map(|diagnostic| {
             let location = rule.source.location_of(&diagnostic.span);
@@ -147,7 +151,7 @@ impl<'a> Lint<'a> {
                 format!("`{tag}` is not user-defined; read it with `tags.exists`")
             }
             Setter::Computed if tag == PENALTY => "give a block action an `action_duration`".into(),
-            Setter::Computed if PUBLISHED_LISTS.iter().any(|(name, ..)| *name == tag) => {
+            Setter::Computed if has_published_list(tag) => {
                 let policy = if tag == "tor" { "tor" } else { "external-block-lists" };
                 format!(
                     "add a list named `{tag}`, or write `policies: {{{policy}: monitor}}` to download the published one"

@@ -9,7 +9,7 @@ use super::{Action, Expression, Rule, RuleDefinition};
 use crate::document::{Fields, Problems};
 use crate::expr::{Condition, Scope};
 use crate::facts::pass::Challenge;
-use crate::facts::predefined::PUBLISHED_LISTS;
+use crate::facts::predefined::has_published_list;
 
 /// What makes a rule a policy.
 #[derive(Clone, Debug)]
@@ -69,7 +69,7 @@ impl RuleDefinition {
     /// The tags whose published lists are to be downloaded for it. Only turning a policy on asks for a download.
     pub fn published_lists(&self) -> impl Iterator<Item = &'static str> {
         let read = self.condition.needs.predefined.iter().map(|tag| tag.name).filter(|_| self.policy.is_some());
-        read.filter(|tag| PUBLISHED_LISTS.iter().any(|(name, ..)| name == tag))
+        read.filter(|tag| has_published_list(tag))
     }
 
     /// A program cannot solve a challenge, so on API paths this rule answers with 429 where the policy would ask for

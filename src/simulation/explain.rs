@@ -81,9 +81,9 @@ pub fn explain(
     let now = sample.request.time;
     let (state, mut sessions) = (State::new(state::DEFAULT_MEMORY, now), Sessions::default());
     stored.iter().for_each(|tag| _ = state.restore_tag(tag, now));
-    (1..repeat).for_each(|_| _ = sessions.run(simulator, &state, (sample, None), |_| {}));
+    (1..repeat).for_each(|_| _ = sessions.run(simulator, &state, sample, None, |_| {}));
     let (mut explanation, mut allowed_by) = (Explanation::default(), None);
-    let result = sessions.run(simulator, &state, (sample, None), |phase_result| {
+    let result = sessions.run(simulator, &state, sample, None, |phase_result| {
         phase_result.transaction.review(
             phase_result.verdict.phase,
             phase_result.facts,

@@ -22,7 +22,8 @@ impl Sessions {
         &mut self,
         simulator: &'s Simulator<'_>,
         state: &'s State,
-        (sample, name): (&mut Sample, Option<&str>),
+        sample: &mut Sample,
+        name: Option<&str>,
         on_phase: impl FnMut(&PhaseResult<'s, '_>),
     ) -> SimulationResult<'s> {
         // `session.request_counter` alone goes by the address, unless the test names a session.

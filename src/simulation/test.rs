@@ -154,8 +154,8 @@ impl Runner<'_> {
                     }
                 };
                 let (mut effective, mut tags) = (Vec::new(), Vec::new());
-                let in_session = (&mut sample, request_spec.session.as_deref());
-                let result = sessions.run(simulator, &state, in_session, |phase_result| {
+                let session = request_spec.session.as_deref();
+                let result = sessions.run(simulator, &state, &mut sample, session, |phase_result| {
                     self.matched.extend(phase_result.matches().iter().map(|rule| (simulator.domain.id, rule.id)));
                     effective.extend(phase_result.verdict.matches());
                     tags = phase_result.transaction.tags();

@@ -43,7 +43,7 @@ impl Values {
 }
 
 impl Expiring for Values {
-    const HEAP_BYTES_PER_PLACE: usize = 128;
+    const HEAP_BYTES_PER_WEIGHT: usize = 128;
 
     fn heap_bytes(&self) -> usize {
         self.seen.capacity() * size_of::<(u64, Timestamp)>()

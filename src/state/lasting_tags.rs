@@ -58,7 +58,7 @@ pub(super) struct OwnedTags {
 }
 
 impl Expiring for OwnedTags {
-    const HEAP_BYTES_PER_PLACE: usize = 160;
+    const HEAP_BYTES_PER_WEIGHT: usize = 160;
 
     fn heap_bytes(&self) -> usize {
         let names: usize = self.tags.iter().map(|(tag, _)| tag.name.len()).sum();

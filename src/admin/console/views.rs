@@ -138,12 +138,7 @@ fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErro
 pub(super) fn recent_hits(control: &ControlPlane, request: &ApiRequest) -> Result<HashMap<u64, u64>, ApiError> {
     let since = Timestamp(Timestamp::now().0.saturating_sub(HITS_MINUTES * 60_000_000));
     let hits = control.event_store.hits(&in_domain(request.get("domain_id")), since).map_err(ApiError::unreadable)?;
-    let mut by_rule = HashMap::new();
-    // A rule has a row for each name and action that it has had.
-    for (id, count) in hits.iter().filter_map(|row| row["rule_id"].as_u64().zip(row["count"].as_u64())) {
-        *by_rule.entry(id).or_default() += count;
-    }
-    Ok(by_rule)
+    Ok(hits.iter().filter_map(|row| row["rule_id"].as_u64().zip(row["count"].as_u64())).collect())
 }
 
 fn rule_list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {

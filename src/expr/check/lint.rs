@@ -45,7 +45,7 @@ pub enum MatchKind {
 impl Checker<'_> {
     pub(super) fn lint_pattern(&mut self, subject: &Term, pattern: &Pattern, span: &Span) {
         self.lint_owner_type(subject, &pattern.source, span, |known| pattern.is_match(known) == Ok(true));
-        if pattern.ends_in_idle_look_behind() {
+        if pattern.ends_in_unanchored_look_behind() {
             let message = "this look-behind excludes nothing, because the match can end before the end of the text";
             self.report(Diagnostic::warning(span, message).help("put `$` after it"));
         }

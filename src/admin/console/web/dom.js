@@ -106,3 +106,7 @@ export function link(view, parameters = {}) {
   const given = Object.entries(parameters).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
   return `#/${view}${given.length ? "?" : ""}${new URLSearchParams(given)}`;
 }
+
+/** Links to the rule that set a penalty or a tag. @param {{rule_id: number, rule_name: string | null}} record */
+export const ruleLink = ({ rule_id, rule_name }) =>
+  rule_name ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name)) : el("span", "soft", "A deleted rule");

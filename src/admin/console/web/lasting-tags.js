@@ -1,7 +1,7 @@
 // The list of lasting tags in the Penalties view, each with a button that clears its address.
 
 import { lift, read } from "./api.js";
-import { badge, clipped, el, empty, link, redrawer, table, toast, withErrorToast } from "./dom.js";
+import { badge, clipped, el, empty, redrawer, ruleLink, table, toast, withErrorToast } from "./dom.js";
 import { duration, network, number } from "./format.js";
 
 /** @typedef {{ip: string, prefix: number | null, domain_id: number, name: string, scope: string, rule_id: number, rule_name: string | null, until: number}} LastingTag */
@@ -17,8 +17,6 @@ export function lastingTagList(domain, onCleared) {
     });
     return el("button", { click, "aria-label": `Clear ${network(tag)}`, "data-key": `clear ${tag.ip} ${tag.name}` }, "Clear");
   };
-  const ruleLink = (/** @type {LastingTag} */ { rule_id, rule_name }) =>
-    rule_name ? el("a", { href: link("rule", { id: rule_id }) }, clipped(rule_name)) : el("span", "soft", "A deleted rule");
 
   const redraw = redrawer(body, (/** @type {{count: number, now: number, results: LastingTag[]}} */ { count, now, results }) => {
     if (!count) return empty("No lasting tags", "A tag with a duration shows here, until the time is up or you clear its address.");

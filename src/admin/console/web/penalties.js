@@ -1,7 +1,7 @@
 // The Penalties view: the clients that are penalised now, each with a button that lifts its penalty, and the lasting tags.
 
 import { lift, read } from "./api.js";
-import { clipped, el, empty, heading, link, redrawer, withErrorToast, table, toast } from "./dom.js";
+import { clipped, el, empty, heading, link, redrawer, ruleLink, withErrorToast, table, toast } from "./dom.js";
 import { clock, country, duration, network, number } from "./format.js";
 import { lastingTagList } from "./lasting-tags.js";
 
@@ -19,8 +19,6 @@ export async function penalties({ domain, every }) {
     });
     return el("button", { click, "aria-label": `Lift the penalty on ${network(penalty)}`, "data-key": `lift ${penalty.ip}` }, "Lift");
   };
-  const ruleLink = (/** @type {Penalty} */ { rule_id, rule_name }) =>
-    rule_name ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name)) : el("span", "soft", "A deleted rule");
   const eventsOf = (/** @type {Penalty} */ { ip, prefix }) => link("events", { search: prefix ? ip.replace(/:$/, "") : ip });
 
   const redraw = redrawer(body, (/** @type {{count: number, now: number, results: Penalty[]}} */ { count, now, results }) => {
