@@ -27,6 +27,11 @@ CONFIG = {
             "action": {"block": {"status_code": 418}},
         },
         {
+            "name": "Outside a form's values",
+            "source": "request.path == '/elsewhere' and tags.any(['rhi', 'wbs'])",
+            "action": {"block": {"status_code": 418}},
+        },
+        {
             "name": "Robot",
             "source": "request.path == '/robot' and user_agent.is_bot",
             "action": {"block": {"status_code": 418}},
@@ -37,13 +42,23 @@ CONFIG = {
 SAMPLES_PER_GROUP = 4000
 
 
-def is_flagged(connection: IO[bytes], path: str, agent: str = "a", body: str = "") -> bool:
+def is_flagged(connection: IO[bytes], path: str, agent: str = "a", body: str = "", header: str = "") -> bool:
     head = f"POST {path} HTTP/1.1\r\nHost: a\r\nAccept: application/json\r\nUser-Agent: {agent}\r\n"
-    connection.write(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
+    connection.write(f"{head}{header}Content-Length: {len(body.encode())}\r\n\r\n{body}".encode())
     connection.flush()
     lines = list(iter(connection.readline, b"\r\n"))
     connection.readline()
     return b" 418 " in lines[0]
+
+
+def is_flagged_as_query(connection: IO[bytes], value: str) -> bool:
+    return is_flagged(connection, f"/elsewhere?text={quote_plus(value[:500])}")
+
+
+def is_flagged_as_file_name(connection: IO[bytes], value: str) -> bool:
+    name = " ".join(re.sub(r'["\\\x00-\x1f]', " ", value[:100]).split())
+    part = f'--b\r\nContent-Disposition: form-data; name=f; filename="{name}.pdf"\r\n\r\nx\r\n--b--\r\n'
+    return is_flagged(connection, "/elsewhere", body=part, header="Content-Type: multipart/form-data; boundary=b\r\n")
 
 
 def count(name: str, values: list[str], flagged: list[str], shown: list[str]) -> float:
@@ -64,6 +79,10 @@ def measure(connection: IO[bytes], folder: Path, seed: int, verbose: bool) -> bo
         sampled += values
         alarms += flagged
     is_good = count("All", sampled, alarms, []) < 0.001
+    # These two tags are never set by a form's value.
+    for name, test in {"rhi in a query": is_flagged_as_query, "wbs in a file's name": is_flagged_as_file_name}.items():
+        flagged = [value for value in sampled if test(connection, value)]
+        is_good &= count(name, sampled, flagged, flagged if verbose else []) < 0.001
     robots, browsers = corpora.user_agents(folder)
     for name, group in (robots | browsers).items():
         agents = sorted(set(group))
