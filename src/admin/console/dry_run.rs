@@ -6,17 +6,17 @@ use std::sync::Arc;
 use axum::http::Method;
 use serde_json::{Value, json};
 
-use crate::admin::domains;
-use crate::admin::error::ApiError;
+use crate::admin::error::{ApiError, FieldError};
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, defaulted, integer, optional, required};
+use crate::admin::schema::{Schema, Validator, defaulted, integer, optional, required};
+use crate::admin::{contract, domains};
 use crate::config::{self, Config};
 use crate::control::ControlPlane;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
 use crate::rule::lint::Lint;
-use crate::rule::{Rule, RuleDefinition};
+use crate::rule::{Kind, Rule, RuleDefinition};
 use crate::simulation::explain::explain;
 use crate::simulation::{self, Simulator};
 use crate::time::Timestamp;
@@ -59,6 +59,32 @@ fn expression_problems(draft: &Value, config: &Config) -> Vec<Value> {
     found.into_iter().map(|diagnostic| diagnostic_json(source, diagnostic)).collect()
 }
 
+/// The keys and indexes that lead to what is written at `offset`, so that the form can point at a condition.
+fn path_to(node: &Node, offset: usize) -> Vec<Value> {
+    let step = match &node.value {
+        document::Value::Map(entries) => {
+            let entry = entries.iter().rfind(|entry| entry.location.span.start <= offset);
+            entry.map(|entry| (entry.key.as_str().into(), &entry.node))
+        }
+        document::Value::List(items) => {
+            let item = items.iter().enumerate().rfind(|(_, item)| item.location.span.start <= offset);
+            item.map(|(index, item)| (index.into(), item))
+        }
+        _ => None,
+    };
+    step.map_or_else(Vec::new, |(step, inner)| [vec![step], path_to(inner, offset)].concat())
+}
+
+/// Where the draft's conditions exceed the API's limits. Such a draft may compile, but it cannot be saved.
+fn limit_errors(draft: &Value) -> Vec<FieldError> {
+    let (Some(conditions), mut validator) = (draft.get("conditions"), Validator::new()) else { return Vec::new() };
+    let kind = if draft["firewall"] == true { Kind::Firewall } else { Kind::Custom };
+    for field in contract::rule(kind).iter().filter(|field| field.name == "conditions") {
+        validator.check(field.name, &field.schema, conditions);
+    }
+    validator.errors
+}
+
 fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let live_config = control.lock();
     let (config, mut problems) = (live_config.config.clone(), Problems::default());
@@ -68,8 +94,8 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     drop(live_config);
 
     let mut reported = expression_problems(&request.body["rule"], &config);
-    let draft = node_of(&request.body["rule"], &mut problems)
-        .and_then(|node| RuleDefinition::read(&node, config.scope(), &mut problems));
+    let written = node_of(&request.body["rule"], &mut problems);
+    let draft = written.as_ref().and_then(|node| RuleDefinition::read(node, config.scope(), &mut problems));
     let draft = draft.filter(|_| problems.errors() == 0).map(|mut definition| {
         definition.enabled = true;
         let position = rules.iter().position(|known| request.body["replaces"] == known.id);
@@ -80,17 +106,24 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
         Lint::new(&all, config.scope()).warnings(&rule).into_iter().for_each(|warning| problems.add(warning));
         rule
     });
-    for problem in problems
-        .iter()
-        .filter(|problem| problem.location.as_ref().is_some_and(|location| location.source.name == "draft"))
-    {
-        if reported.iter().all(|known| known["message"] != problem.message) {
-            reported.push(json!({"is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help}));
+    let in_expression = reported.len();
+    for problem in problems.iter() {
+        let Some(location) = problem.location.as_ref().filter(|location| location.source.name == "draft") else {
+            continue;
+        };
+        if reported[..in_expression].iter().all(|known| known["message"] != problem.message) {
+            reported.push(json!({
+                "is_error": problem.severity == Severity::Error, "message": problem.message, "help": problem.help,
+                "loc": written.as_ref().map(|node| path_to(node, location.span.start)),
+            }));
         }
     }
-    let Some(draft) = draft.filter(|_| !request.body["sample"].is_null()) else {
-        return Ok(json!({"problems": reported}));
-    };
+    let mut reply = json!({"problems": reported, "limit_errors": limit_errors(&request.body["rule"])});
+    let Some(draft) = draft else { return Ok(reply) };
+    (reply["expression"], reply["phase"]) = (draft.source.text.as_str().into(), draft.phase.name().into());
+    if request.body["sample"].is_null() {
+        return Ok(reply);
+    }
 
     let mut problems = Problems::default();
     let node = node_of(&request.body["sample"], &mut problems);
@@ -100,14 +133,17 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let sample = request_spec.filter(|_| error.is_none()).ok_or(error.unwrap_or_default()).and_then(|request_spec| {
         simulation::sample_for(&config, domain, &request_spec, Timestamp::now()).map_err(String::from)
     });
-    Ok(match sample {
+    match sample {
         Ok(mut sample) => {
             let (simulator, repeat) = (
                 Simulator::new(&config, domain, Status::Active, rules, &exemptions),
                 request.body["repeat"].as_u64().unwrap_or(1),
             );
-            json!({"problems": reported, "draft_id": draft.id, "explanation": explain(&simulator, config.scope(), &mut sample, repeat as u32, &[], Some(&draft))})
+            reply["draft_id"] = draft.id.into();
+            reply["explanation"] =
+                json!(explain(&simulator, config.scope(), &mut sample, repeat as u32, &[], Some(&draft)));
         }
-        Err(reason) => json!({"problems": reported, "sample_error": reason}),
-    })
+        Err(reason) => reply["sample_error"] = reason.into(),
+    }
+    Ok(reply)
 }
