@@ -7,24 +7,38 @@ use crate::support::browser::Browser;
 use crate::support::celwall::command;
 use crate::support::*;
 
-fn signed_in(celwall: &Celwall) -> Browser {
+pub fn signed_in(celwall: &Celwall) -> Browser {
     let browser = Browser::open();
     browser.visit(&format!("http://{}/#token={}", celwall.admin, celwall.api().token));
     browser.wait_for_text("Top rules");
     browser
 }
 
-fn open(browser: &Browser, view: &str, text: &str) {
+pub fn open(browser: &Browser, view: &str, text: &str) {
     browser.click(&format!("header nav a[href='#/{view}']"));
     browser.wait_for_text(text);
 }
 
-fn replace(browser: &Browser, selector: &str, text: &str) {
+pub fn replace(browser: &Browser, selector: &str, text: &str) {
     browser.eval(&format!("document.querySelector({}).value = ''", json!(selector)));
     browser.type_into(selector, text);
 }
 
-fn wait_for_events(celwall: &Celwall, count: usize) {
+pub fn use_a_phone(browser: &Browser) {
+    browser.devtools(
+        "Emulation.setDeviceMetricsOverride",
+        json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false}),
+    );
+}
+
+/// Checks that the only image is the logo, so no text became markup, and that nothing is wider than the window.
+#[track_caller]
+pub fn assert_harmless(browser: &Browser) {
+    let state = browser.eval("[document.images.length, document.documentElement.scrollWidth <= innerWidth]");
+    assert_eq!(state, json!([1, true]));
+}
+
+pub fn wait_for_events(celwall: &Celwall, count: usize) {
     wait_for("the events", || {
         (celwall.api().get("/console/api/events").as_array().unwrap().len() == count).then_some(())
     });
@@ -86,9 +100,10 @@ fn rules_are_made_toggled_and_deleted_and_penalties_lifted() {
 
     browser.click("#new");
     browser.type_into("[name=name]", "Trap!");
+    browser.click("[name=kind][value=advanced]");
     browser.type_into("[name=source]", "request.path == '/trap'");
     browser.type_into("[name=penalty]", "10m\n");
-    browser.wait_for_text("body.name: must match");
+    browser.wait_for_text("Name: must be letters, digits, spaces");
     replace(&browser, "[name=name]", "Trap\n");
     browser.wait_for_text("New rule");
     browser.wait_for_text("is saved");
@@ -104,7 +119,7 @@ fn rules_are_made_toggled_and_deleted_and_penalties_lifted() {
     assert_eq!(celwall.status(&get("/trap").from("2001:db8::7")), 200);
 
     browser.click("tbody tr:nth-child(2) a");
-    browser.wait_for_text("Conditions, as JSON");
+    browser.wait_for_text("As an expression");
     browser.type_into("[name=description]", "Described\n");
     browser.wait_for_text("“Custom” is saved");
     assert_eq!(
@@ -133,6 +148,7 @@ fn policies_are_switched_and_lasting_tags_cleared() {
     open(&browser, "rules", "nothing sets the tag `marked`");
     browser.click("#new");
     browser.type_into("[name=name]", "Mark");
+    browser.click("[name=kind][value=advanced]");
     browser.type_into("[name=source]", "request.path == '/trap'");
     browser.type_into("[name=action]", "tag");
     browser.type_into("[name=tags]", "marked");
@@ -149,17 +165,9 @@ fn policies_are_switched_and_lasting_tags_cleared() {
 fn untrusted_text_is_escaped_in_every_view_and_fits_a_phone() {
     let (celwall, _origin) = Celwall::start(&blocking("tags.exists('xss')"));
     let browser = signed_in(&celwall);
-    browser.devtools(
-        "Emulation.setDeviceMetricsOverride",
-        json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false}),
-    );
+    use_a_phone(&browser);
     let markup = "<img src=x onerror=alert(1)>";
-    let is_harmless = || {
-        assert_eq!(
-            browser.eval("[document.images.length, document.documentElement.scrollWidth <= innerWidth]"),
-            json!([1, true])
-        )
-    };
+    let is_harmless = || assert_harmless(&browser);
     open(&browser, "events", "No events yet");
     celwall.send(&get(&format!("/{}{}", markup.replace(' ', "%20"), "a".repeat(900))).header("User-Agent", markup));
     browser.wait_for_text(markup);

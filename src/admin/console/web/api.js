@@ -8,13 +8,20 @@
  */
 /**
  * @typedef {{id: number, kind: string, name: string, description: string, enabled: boolean, phase: string, expression: string,
- *   source?: string, conditions?: unknown[], action: Record<string, any>, file?: string, hits: number, warnings: string[], is_built_in?: boolean}} Rule
+ *   source?: string, conditions?: Condition[], action: Record<string, any>, file?: string, hits: number, warnings: string[], is_built_in?: boolean}} Rule
  */
 /**
  * @typedef {{id: number, time: number, weight: number, reference_id: string, domain: string, domain_id: number, rule_id: number,
  *   rule_name: string, phase: string, action: string, enforced: boolean, client_ip: string, country: string, method: string,
  *   host: string, path: string, status: number | null, user_agent: string, tags: string[],
  *   detections: {tag: string, field: string, reason?: string}[], exemptions: Exemption[]}} WafEvent
+ */
+/** @typedef {Record<string, Record<string, any>>} Condition the fields of one kind of condition, or of several kinds */
+/** @typedef {{loc: (string | number)[], detail: string}} FieldError */
+/**
+ * The parts of JSON Schema that the API's description uses.
+ * @typedef {{type: string, properties: Record<string, Schema>, required: string[], items: Schema, enum?: string[], default?: unknown,
+ *   minLength?: number, minimum?: number, maximum?: number, maxItems?: number}} Schema
  */
 /** @typedef {{path: string, when?: string, field: string | string[], tags?: string | string[]}} Exemption */
 /** @typedef {{ip: string, prefix: number | null, country: string, domain_id: number, enforced: boolean, rule_id: number, rule_name: string | null, since: number, until: number}} Penalty */
@@ -29,7 +36,7 @@ export function setToken(token) {
   else sessionStorage.setItem(TOKEN, token.trim());
 }
 
-/** @param {string} method @param {string} path @param {unknown} [body] @returns {Promise<any>} */
+/** If fields are refused, the error has them as `errors`. @param {string} method @param {string} path @param {unknown} [body] @returns {Promise<any>} */
 export async function call(method, path, body) {
   // A header holds bytes, so a token beyond ASCII goes as its UTF-8.
   const token = String.fromCharCode(...new TextEncoder().encode(sessionStorage.getItem(TOKEN) ?? ""));
@@ -40,7 +47,7 @@ export async function call(method, path, body) {
     dispatchEvent(new Event("token-refused"));
   }
   const reply = await response.json().catch(() => null);
-  if (!response.ok) throw new Error(reply?.detail ?? `celwall answered ${response.status}.`);
+  if (!response.ok) throw Object.assign(new Error(reply?.detail ?? `celwall answered ${response.status}.`), { errors: reply?.errors });
   return reply;
 }
 

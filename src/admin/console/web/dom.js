@@ -60,6 +60,9 @@ export const heading = (title, ...controls) => el("div", "row", el("h1", { class
 /** @param {[string, Child | Child[]][]} rows those without a value are left out */
 export const facts = (rows) => el("dl", "facts", rows.flatMap(([name, value]) => (value ? [el("dt", {}, name), el("dd", {}, value)] : [])));
 
+/** Choices that are labelled with their own values. @param {string[]} values @returns {[string, string][]} */
+export const named = (values) => values.map((value) => [value, value]);
+
 /** @param {[string, string][]} choices value and label @param {string} chosen @param {Attributes} [attributes] */
 export function select(choices, chosen, attributes = {}) {
   return el("select", attributes, choices.map(([value, label]) => el("option", { value, selected: value === chosen }, label)));
@@ -106,6 +109,9 @@ export function link(view, parameters = {}) {
   const given = Object.entries(parameters).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
   return `#/${view}${given.length ? "?" : ""}${new URLSearchParams(given)}`;
 }
+
+/** Links to an address's page. @param {string} ip @param {string} [text] @param {string} [key] which of a list's links this is */
+export const addressLink = (ip, text = ip, key = ip) => el("a", { href: link("address", { ip }), "data-key": `address ${key}` }, clipped(text, "mono"));
 
 /** Links to the rule that set a penalty or a tag. @param {{rule_id: number, rule_name: string | null}} record */
 export const ruleLink = ({ rule_id, rule_name }) =>

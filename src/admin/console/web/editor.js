@@ -1,148 +1,126 @@
 // The rule editor: a form that shows a rule's errors as it is typed, and tries it on a sample request.
 
+import { actionForm } from "./action-form.js";
 import { call, read, rulePath, rulesOf } from "./api.js";
 import { completer } from "./completion.js";
-import { el, field, fill, heading, link, notice, withErrorToast, select, toast } from "./dom.js";
+import { conditionsForm } from "./conditions-form.js";
+import { el, field, fill, heading, link, named, notice, withErrorToast, select, toast } from "./dom.js";
 import { explanation } from "./explanation.js";
+import { asProblem, problemList } from "./problems.js";
+import { sampleForm } from "./sample-form.js";
 
-/** @import {Context, NodeInfo, Rule, WafEvent} from "./api.js" */
-/** @typedef {{is_error: boolean, message: string, help: string | null, excerpt?: string[]}} Problem */
+/** @import {Context, FieldError, Rule, Schema} from "./api.js" */
+/** @import {Problem} from "./problems.js" */
 
 /** @type {Rule} */
-const BLANK = { id: 0, kind: "advanced", name: "", description: "", enabled: true, phase: "access", expression: "", action: { block: {} }, hits: 0, warnings: [] };
+const BLANK = { id: 0, kind: "custom", name: "", description: "", enabled: true, phase: "access", expression: "", action: { block: {} }, hits: 0, warnings: [] };
+const KINDS = { custom: "Conditions (custom rule)", advanced: "An expression (advanced rule)", firewall: "An address (firewall rule)" };
 
-/** @param {string[]} values @returns {[string, string][]} */
-const named = (values) => values.map((value) => [value, value]);
+/** @param {any} openapi @param {string} kind @returns {Schema} */
+const conditionsSchema = (openapi, kind) => openapi.paths[`/waap/v2/domains/{domain_id}/${kind}-rules`].post.requestBody.content["application/json"].schema.properties.conditions;
 
-/** @param {string} text @param {string} what */
-function parsed(text, what) {
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    throw new Error(`${what} must be JSON: ${/** @type {Error} */ (error).message}`);
-  }
+/** @param {Rule} rule @returns {Rule} */
+const copyOf = ({ kind, name, expression, conditions, action, phase }) => ({ ...BLANK, kind, name: `Copy of ${name}`, expression, conditions, action, phase });
+
+/** @param {string} chosen @param {(kind: string) => void} onChoice */
+function kindChooser(chosen, onChoice) {
+  const choice = (/** @type {string[]} */ [value, label]) =>
+    el("label", {}, el("input", { type: "radio", name: "kind", value, checked: value === chosen, change: () => onChoice(value) }), label);
+  return el("fieldset", {}, el("legend", {}, "Match requests by"), el("div", "choices", Object.entries(KINDS).map(choice)));
 }
 
-/** Builds the action's controls. `value` reads them. @param {Rule} rule @param {NodeInfo["actions"]} examples */
-function actionForm(rule, examples) {
-  const [[kind, given]] = Object.entries(rule.action);
-  const action = select(named(rule.kind === "firewall" ? ["block", "allow"] : Object.keys(examples)), kind, { name: "action" });
-  const status = select(named(["403", "405", "418", "429"]), String(given.status_code ?? 403), { name: "status" });
-  const penalty = el("input", { name: "penalty", value: given.action_duration ?? "", placeholder: "None, or 10m" });
-  const tags = el("input", { name: "tags", value: (given.tags ?? []).join(", "), placeholder: "first, second" });
-  const duration = el("input", { name: "duration", value: given.duration ?? "", placeholder: "This request, or 1h" });
-  const scope = select([["ip", "The address"], ["session", "The session"]], given.scope ?? "ip", { name: "scope" });
-  const options = el("textarea", { name: "options", rows: 3, spellcheck: "false" });
-  const node = el("div", "row");
-  const arrange = () => {
-    options.value = JSON.stringify(action.value === kind ? given : (examples[action.value] ?? {}));
-    const extra = { block: [field("Status", status), field("Penalty", penalty)], tag: [field("Tags", tags), field("Lasts for", duration), field("Stays on", scope)] }[action.value];
-    node.querySelectorAll(".field:not(:first-child)").forEach((old) => old.remove());
-    node.append(...(extra ?? (examples[action.value] ? [field("Options, as JSON", options)] : [])));
-  };
-  node.append(field("Action", action));
-  action.addEventListener("input", arrange);
-  arrange();
-  const optionsOf = () => {
-    if (action.value === "block") return { status_code: Number(status.value), action_duration: penalty.value.trim() || undefined };
-    const lasting = duration.value.trim() ? { duration: duration.value.trim(), scope: scope.value } : {};
-    if (action.value === "tag") return { tags: tags.value.split(",").map((tag) => tag.trim()).filter(Boolean), ...lasting };
-    return examples[action.value] ? parsed(options.value, "The options") : {};
-  };
-  return { node, value: () => ({ [action.value]: optionsOf() }) };
-}
-
-/** @param {string} text lines of `Name: value` */
-function headersOf(text) {
-  /** @type {Record<string, string[]>} */
-  const headers = Object.create(null);
-  for (const [, name, value] of text.matchAll(/^\s*([^:\n]+):?(.*)$/gm)) (headers[name.trim()] ??= []).push(value.trim());
-  return headers;
-}
-
-/** Builds the sample request's controls. `value` reads them. @param {WafEvent | undefined} event */
-function sampleForm(event) {
-  const path = event?.path.split("/").map(encodeURIComponent).join("/") ?? "/";
-  const method = el("input", { name: "method", value: event?.method ?? "GET" });
-  const url = el("input", { name: "url", class: "mono", value: path, spellcheck: "false" });
-  const ip = el("input", { name: "ip", class: "mono", value: event?.client_ip ?? "192.0.2.1" });
-  const repeat = el("input", { name: "repeat", type: "number", min: 1, max: 10000, value: 1 });
-  const known = [event?.host && `Host: ${event.host}`, `User-Agent: ${event?.user_agent ?? navigator.userAgent}`];
-  const headers = el("textarea", { name: "headers", rows: 3, spellcheck: "false" }, known.filter(Boolean).join("\n"));
-  const [body, responseHeaders, responseBody] = ["body", "response-headers", "response-body"].map((name) => el("textarea", { name, rows: 2, spellcheck: "false" }));
-  const status = el("input", { name: "response-status", type: "number", min: 100, max: 999, value: 200 });
-  const rest = el("div", "stack", field("Headers", headers), field("Body", body), field("Response status", status), field("Response headers", responseHeaders), field("Response body", responseBody));
-  const node = el(
-    "div",
-    "stack",
-    field("URL", url),
-    el("div", "row", field("Method", method), field("Client address", ip), field("Times sent", repeat)),
-    el("details", {}, el("summary", {}, "Headers, body and response"), rest),
-    event && el("p", "soft small", "Filled in from the event, which holds no query, cookies or body."),
-  );
-  const value = () => ({
-    repeat: Math.min(10000, Math.max(1, Math.round(repeat.valueAsNumber) || 1)),
-    sample: {
-      request: { method: method.value.trim(), url: url.value.trim() || "/", ip: ip.value, headers: headersOf(headers.value), body: body.value || undefined },
-      response: { status: status.value || 200, headers: headersOf(responseHeaders.value), body: responseBody.value },
-    },
-  });
-  return { node, value };
-}
+/** The fields that differ. Sending only those leaves the rest exactly as they are stored. @param {object} draft @param {Record<string, unknown>} opened */
+const changes = (draft, opened) => Object.fromEntries(Object.entries(draft).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(opened[key])));
 
 /** @param {Problem} problem */
-function problemNotice({ is_error, message, help, excerpt }) {
-  const snippet = excerpt?.[1] && el("pre", {}, excerpt[0], el("mark", {}, excerpt[1]), excerpt[2]);
-  return notice(is_error ? "bad" : "wary", message, help && el("span", "soft", ` — ${help}`), snippet);
-}
+const isError = (problem) => problem.is_error;
 
 /** @param {Context} context */
 export async function editor({ query, domain, node }) {
-  const [all, descriptor, events] = await Promise.all([
+  const [all, descriptor, openapi, events] = await Promise.all([
     rulesOf(domain.id),
     call("GET", "waap/v1/advanced-rules/descriptor"),
+    call("GET", "openapi.json"),
     query.has("event") ? read("events", { search: query.get("event") }) : [],
   ]);
   const find = (/** @type {string} */ key) => all.find(({ id }) => String(id) === query.get(key));
   const copied = find("copy");
-  const rule = query.has("id") ? find("id") : { ...BLANK, ...(copied && { name: `Copy of ${copied.name}`, expression: copied.expression, action: copied.action, phase: copied.phase }) };
+  const rule = query.has("id") ? find("id") : copied ? copyOf(copied) : BLANK;
   if (!rule) throw new Error("That rule no longer exists.");
 
-  const isAdvanced = rule.kind === "advanced";
+  let kind = rule.kind;
   const name = el("input", { name: "name", value: rule.name, required: true, maxlength: 100, autocomplete: "off" });
   const description = el("input", { name: "description", value: rule.description, maxlength: 100, autocomplete: "off" });
-  const written = isAdvanced ? rule.expression : JSON.stringify(rule.conditions, null, 2);
-  const source = el("textarea", { name: "source", rows: isAdvanced ? 5 : 12, required: true, spellcheck: "false", autocapitalize: "off", placeholder: "request.path.startsWith('/admin')" }, written);
+  const source = el("textarea", { name: "source", rows: 5, required: true, spellcheck: "false", autocapitalize: "off", placeholder: "request.path.startsWith('/admin')" }, rule.expression);
+  const sourceField = el("div", "completing", field("Condition", source), completer(source, descriptor.objects));
   const phase = select(named(["access", "header_filter", "body_filter"]), rule.phase, { name: "phase" });
+  const phaseField = field("Phase", phase);
   const enabled = el("input", { class: "switch", type: "checkbox", role: "switch", checked: rule.enabled });
-  const [action, sample] = [actionForm(rule, node.actions), sampleForm(events[0])];
-  const [problems, outcome] = [el("div", { class: "stack", id: "problems", "aria-live": "polite" }), el("div", "stack")];
+  const forms = Object.fromEntries(["custom", "firewall"].map((each) => [each, conditionsForm(conditionsSchema(openapi, each), each === rule.kind ? rule.conditions : [])]));
+  // A firewall rule has fewer actions, so it has controls of its own.
+  const actionFor = (/** @type {string} */ each) => actionForm({ kind: each, action: each === "firewall" && rule.kind !== each ? BLANK.action : rule.action }, node.actions);
+  const [firewallAction, otherAction] = [actionFor("firewall"), actionFor("custom")];
+  const action = () => (kind === "firewall" ? firewallAction : otherAction);
+  const form = el("form", "card stack");
+  const [problems, sample] = [problemList(form, (path) => forms[kind]?.locate(path)), sampleForm(events[0])];
+  const [conditionSlot, actionSlot, outcome, expression] = [el("div"), el("div"), el("div", "stack"), el("pre", "source")];
+  const compiled = el("div", { class: "field", id: "compiled" }, el("span", {}, "As an expression"), expression);
 
+  const arrange = () => {
+    fill(conditionSlot, forms[kind]?.node ?? sourceField);
+    fill(actionSlot, action().node);
+    phaseField.hidden = kind !== "advanced";
+  };
   const draft = () => ({
     name: name.value,
     description: description.value,
     enabled: enabled.checked,
-    action: action.value(),
-    ...(isAdvanced ? { source: source.value, phase: phase.value } : { conditions: parsed(source.value, "The conditions") }),
+    action: action().value(),
+    ...(kind === "advanced" ? { source: source.value, phase: phase.value } : { conditions: forms[kind].value() }),
   });
-  const showError = (/** @type {Error} */ error) => fill(problems, notice("bad", error.message));
-  let latest = 0;
+  const opened = draft();
+
+  let [latest, debounce, isSourceEdited] = [0, 0, rule.kind === "advanced"];
+  source.addEventListener("input", () => (isSourceEdited = true));
+  /** Shows what conditions compile to. It is also where an expression starts from, until one is typed. @param {{expression?: string, phase?: string}} reply */
+  const showCompiled = (reply) => {
+    compiled.hidden = kind === "advanced" || !reply.expression;
+    expression.textContent = reply.expression ?? "";
+    if (compiled.hidden || isSourceEdited) return;
+    source.value = expression.textContent;
+    phase.selectedIndex = Math.max(...[rule.phase, reply.phase].map((each) => [...phase.options].findIndex(({ value }) => value === each)));
+  };
+  /** @param {{problems: Problem[], limit_errors: FieldError[], phase?: string}} reply @returns {Problem[]} */
+  const problemsOf = (reply) => {
+    // The file is not held to the API's limits. Where both refuse a value, the limit says it more plainly.
+    if (reply.limit_errors.length && !rule.file) return reply.limit_errors.map(asProblem);
+    const isMoved = copied && kind !== "advanced" && reply.phase && reply.phase !== phase.value && !isSourceEdited;
+    const moved = { is_error: false, message: `The original runs in ${rule.phase}, and this copy would run in ${reply.phase}`, help: "choose an expression to set the phase" };
+    return isMoved ? [...reply.problems, moved] : reply.problems;
+  };
+  /** Tries the draft, and shows and returns its problems. @returns {Promise<Problem[]>} */
   const trial = async () => {
     const requestNumber = ++latest;
-    if (!source.value.trim()) {
-      fill(outcome, el("p", "soft", "Write a condition, and the verdict appears here."));
-      return fill(problems);
+    if (!(forms[kind]?.isComplete() ?? source.value.trim())) {
+      fill(outcome, el("p", "soft", `${kind === "advanced" ? "Write a condition" : "Fill in each condition"}, and the verdict appears here.`));
+      showCompiled({});
+      problems.show([]);
+      return [];
     }
-    const tried = { ...draft(), name: name.value.trim() || "This draft", firewall: rule.kind === "firewall" };
+    const tried = { ...(rule.file && { phase: rule.phase }), ...draft(), name: name.value.trim() || "This draft", firewall: kind === "firewall" };
     const reply = await call("POST", `console/api/domains/${domain.id}/trial`, { rule: tried, replaces: rule.id || undefined, ...sample.value() });
-    if (requestNumber !== latest) return;
-    fill(problems, reply.problems.length ? reply.problems.map(problemNotice) : el("p", "soft small", "It compiles."));
+    if (requestNumber !== latest) return [];
+    showCompiled(reply);
+    const found = problemsOf(reply);
+    problems.show(found, kind === "advanced" ? "It compiles." : "The conditions are valid.");
     if (reply.explanation) fill(outcome, explanation(reply.explanation, reply.draft_id));
-    else fill(outcome, reply.sample_error ? notice("bad", reply.sample_error) : el("p", "soft", "The verdict appears here once the rule compiles."));
+    else fill(outcome, reply.sample_error ? notice("bad", reply.sample_error) : el("p", "soft", "The verdict appears here once the rule has no errors."));
+    return found;
   };
-  let debounce = 0;
+  const showError = (/** @type {Error} */ error) => problems.show([{ is_error: true, message: error.message }]);
   const input = () => {
     clearTimeout(debounce);
+    latest++;
     debounce = setTimeout(() => trial().catch(showError), 200);
   };
   const leave = (/** @type {string} */ message) => {
@@ -150,14 +128,23 @@ export async function editor({ query, domain, node }) {
     location.hash = link("rules");
   };
   const save = async () => {
-    const { warnings } = await call(rule.id ? "PATCH" : "POST", rulePath(domain.id, rule.kind, rule.id), draft());
+    const { warnings } = await call(rule.id ? "PATCH" : "POST", rulePath(domain.id, kind, rule.id), rule.id ? changes(draft(), opened) : draft());
     leave(`“${name.value}” is saved${enabled.checked ? " and in force" : ""}${warnings ? ", with a warning" : ""}.`);
+  };
+  const showRefusal = async (/** @type {Error & {errors?: FieldError[]}} */ error) => {
+    if (!error.errors) throw error;
+    // The API does not say which condition fails to compile, and the trial does.
+    const found = (await trial()).filter(isError);
+    const isFound = (/** @type {Problem} */ { loc }) => found.some((other) => (other.loc?.[0] ?? "source") === loc?.[0]);
+    problems.show([...error.errors.map(asProblem).filter((problem) => !isFound(problem)), ...found]);
+    /** @type {HTMLElement | null} */ (form.querySelector("[aria-invalid]"))?.focus();
   };
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();
+    if (rule.file) return;
     clearTimeout(debounce);
     latest++;
-    if (!rule.file) save().catch(showError);
+    save().catch(showRefusal).catch(showError);
   };
   const remove = withErrorToast(async () => {
     if (!confirm(`Delete “${rule.name}”? This cannot be undone.`)) return;
@@ -165,21 +152,27 @@ export async function editor({ query, domain, node }) {
     leave(`“${rule.name}” is deleted.`);
   });
 
-  const buttons = rule.file
-    ? [el("a", { class: "button", href: link("rule", { copy: rule.id, event: query.get("event") ?? "" }) }, "Copy to a new rule")]
-    : [el("button", { class: "primary", id: "save" }, "Save"), rule.id > 0 && el("button", { class: "danger", id: "delete", type: "button", click: remove }, "Delete")];
-  const form = el(
-    "form",
-    { class: "card stack", input, submit },
+  const copy = rule.id > 0 && el("a", { class: "button", id: "copy", href: link("rule", { copy: rule.id, event: query.get("event") ?? "" }) }, "Copy to a new rule");
+  const buttons = rule.file ? [] : [el("button", { class: "primary", id: "save" }, "Save"), rule.id > 0 && el("button", { class: "danger", id: "delete", type: "button", click: remove }, "Delete")];
+  fill(
+    form,
     rule.file && notice("", "This rule is read-only here, because it comes from ", el("code", {}, rule.file), ". You can still try changes to it."),
     field("Name", name),
-    el("div", "completing", field(isAdvanced ? "Condition" : "Conditions, as JSON", source), isAdvanced && completer(source, descriptor.objects)),
-    problems,
-    action.node,
-    el("div", "row", isAdvanced && field("Phase", phase), field("Description", description)),
-    el("div", "row", el("label", "row grow", enabled, "Enabled"), el("a", { class: "button", href: link("rules") }, "Cancel"), buttons),
+    !rule.id && kindChooser(kind, (chosen) => ((kind = chosen), arrange())),
+    conditionSlot,
+    problems.node,
+    compiled,
+    actionSlot,
+    el("div", "row", phaseField, field("Description", description)),
+    el("div", "row", el("label", "row enabled", enabled, "Enabled"), el("a", { class: "button", href: link("rules") }, "Cancel"), buttons),
   );
+  form.addEventListener("input", input);
+  // Some assistive tools choose an option without an input event.
+  form.addEventListener("change", ({ target }) => target instanceof HTMLSelectElement && input());
+  form.addEventListener("submit", submit);
+  form.noValidate = Boolean(rule.file);
+  arrange();
   await trial().catch(showError);
   const tryOut = el("section", { class: "card stack", input }, el("div", {}, el("h2", {}, "Try it"), el("p", "soft small", "Among the other rules, on a new client. No live counter moves.")), sample.node, outcome);
-  return [heading(rule.id ? rule.name : "New rule"), el("div", "editor", form, tryOut)];
+  return [heading(rule.id ? rule.name : "New rule", copy), el("div", "editor", form, tryOut)];
 }
