@@ -2,6 +2,7 @@
 //!
 //! The page sends the token as a header and there is no cookie, so no other site can act through a signed-in browser.
 
+mod address;
 mod dry_run;
 mod exemptions;
 mod policies;
@@ -24,7 +25,7 @@ const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-
 pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     views::operations()
         .into_iter()
-        .chain([dry_run::operation()])
+        .chain([address::operation(), dry_run::operation()])
         .chain(exemptions::operations())
         .chain(policies::operations())
         .collect()
@@ -61,7 +62,9 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "explanation.js",
         "penalties.js",
         "policies.js",
-        "lasting-tags.js"
+        "lasting-tags.js",
+        "address.js",
+        "firewall.js"
     );
     files.into_iter().fold(Router::new(), |routes, (name, content)| {
         let (path, kind) = match name.rsplit('.').next() {

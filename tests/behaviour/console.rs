@@ -200,7 +200,7 @@ fn another_site_cannot_use_a_signed_in_browser() {
     assert_eq!(celwall.api().get(ADVANCED)["count"], 0);
     let page = Connection::open(celwall.admin).send(&get("/"));
     assert_contains(page.header("content-security-policy").unwrap(), "frame-ancestors 'none'");
-    for path in ["node", "events", "overview", "penalties", "domains/1/rules"] {
+    for path in ["node", "events", "overview", "penalties", "domains/1/rules", "domains/1/address?ip=192.0.2.7"] {
         assert_eq!(Connection::open(celwall.admin).send(&get(&format!("/console/api/{path}"))).status(), 401);
     }
 }

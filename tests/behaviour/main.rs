@@ -11,6 +11,7 @@ mod clock;
 mod command_line;
 mod configuration;
 mod console;
+mod console_address;
 mod console_conditions;
 mod content_tags;
 mod crawlers;

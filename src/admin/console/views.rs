@@ -48,7 +48,7 @@ pub fn operations() -> Vec<Operation> {
     .into()
 }
 
-fn in_domain(id: &Value) -> Filter {
+pub(super) fn in_domain(id: &Value) -> Filter {
     if id.is_null() { Filter::default() } else { Filter::default().with(Predicate::Is("domain_id"), id.clone()) }
 }
 

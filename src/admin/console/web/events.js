@@ -1,7 +1,7 @@
 // The Events view: a live, searchable list of events, and a dialog with the details of one.
 
 import { lift, read, rulesOf } from "./api.js";
-import { badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, withErrorToast, table, tabs } from "./dom.js";
+import { addressLink, badge, clipped, el, empty, facts, fill, heading, link, notice, redrawer, withErrorToast, table, tabs } from "./dom.js";
 import { detectionsNotice } from "./exemptions.js";
 import { clock, country, duration, number } from "./format.js";
 
@@ -58,7 +58,7 @@ async function openDetail(event) {
     facts([
       ["Reference", el("code", {}, event.reference_id)],
       ["Time", `${clock(event.time)} (${new Date(event.time).toISOString()})`],
-      ["Client", el("a", { class: "mono", href: link("events", { search: event.client_ip }) }, event.client_ip)],
+      ["Client", el("a", { class: "mono", href: link("address", { domain: event.domain_id, ip: event.client_ip }) }, event.client_ip)],
       ["Country", event.country && country(event.country)],
       ["Request", el("code", {}, `${event.method} ${event.path}`)],
       ["Host", event.host],
@@ -74,18 +74,25 @@ async function openDetail(event) {
   dialog.showModal();
 }
 
-/** @param {WafEvent[]} rows */
-function list(rows) {
+/** A table of events, each of which opens its details. @param {WafEvent[]} rows */
+export function eventTable(rows) {
+  const client = (/** @type {WafEvent} */ { id, client_ip }, text = client_ip) => addressLink(client_ip, text, `${id} ${text}`);
+  const open = (/** @type {WafEvent} */ event) =>
+    withErrorToast(async (click) => {
+      if (click.target.closest("a[href^='#/address']")) return;
+      click.preventDefault();
+      await openDetail(event);
+    });
   return table(
     [
       { title: "Time", width: 92, cell: (event) => el("a", { href: link("events", { search: event.reference_id }), "data-key": event.id }, clock(event.time)) },
       { title: "Action", width: 110, cell: (event) => [actionBadge(event), event.weight > 1 && el("span", "soft small", ` ×${number(event.weight)}`)] },
       { title: "Rule", class: "wide", cell: (event) => clipped(event.rule_name) },
-      { title: "Client", class: "wide", width: 190, cell: (event) => clipped(`${event.client_ip} ${event.country}`, "mono") },
-      { title: "Request", cell: (event) => [clipped(`${event.method} ${event.path}`, "mono"), el("span", "narrow", clipped(event.client_ip, "mono soft"))] },
+      { title: "Client", class: "wide", width: 190, cell: (event) => client(event, `${event.client_ip} ${event.country}`) },
+      { title: "Request", cell: (event) => [clipped(`${event.method} ${event.path}`, "mono"), el("span", "narrow soft", client(event))] },
     ],
     rows,
-    (event) => ({ class: "opens", click: withErrorToast(async (click) => (click.preventDefault(), openDetail(event))) }),
+    (event) => ({ class: "opens", click: open(event) }),
   );
 }
 
@@ -109,7 +116,7 @@ export async function events({ query, domain, node, every }) {
   let hasMore = false;
   const redraw = redrawer(body, () => {
     const more = hasMore && el("div", "more", el("button", { "data-key": "more", click: withErrorToast(() => ((live.checked = false), load(rows.at(-1)?.id))) }, "Show older"));
-    return rows.length ? [list(rows), more] : emptyState(search.value.trim(), Boolean(search.value || action), node);
+    return rows.length ? [eventTable(rows), more] : emptyState(search.value.trim(), Boolean(search.value || action), node);
   });
   const load = async (/** @type {number | undefined} */ before) => {
     const asked = search.value;

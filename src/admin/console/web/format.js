@@ -1,4 +1,4 @@
-// Formats numbers, times, durations and country names.
+// Formats numbers, times, durations, addresses and country names.
 
 /** @param {number} count */
 export const number = (count) => count.toLocaleString("en");
@@ -25,6 +25,14 @@ const regions = new Intl.DisplayNames("en", { type: "region" });
 
 /** @param {string} code */
 export const country = (code) => (/^[A-Z]{2}$/.test(code) && regions.of(code)) || "Unknown";
+
+/** Whether the text is one IPv4 or IPv6 address. @param {string} text */
+export function isAddress(text) {
+  // The URL parser knows IPv6. It also takes IPv4 in short and octal forms, which it then writes differently.
+  const isIpv6 = text.includes(":");
+  const url = `http://${isIpv6 ? `[${text}]` : text}`;
+  return (isIpv6 ? /^[\da-f:.]+$/i : /^[\d.]+$/).test(text) && URL.canParse(url) && (isIpv6 || new URL(url).host === text);
+}
 
 /** Formats a client's address, or its IPv6 network. @param {{ip: string, prefix: number | null}} client */
 export const network = ({ ip, prefix }) => (prefix ? `${ip}/${prefix}` : ip);

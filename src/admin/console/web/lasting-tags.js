@@ -1,7 +1,7 @@
 // The list of lasting tags in the Penalties view, each with a button that clears its address.
 
 import { lift, read } from "./api.js";
-import { badge, clipped, el, empty, redrawer, ruleLink, table, toast, withErrorToast } from "./dom.js";
+import { addressLink, badge, el, empty, redrawer, ruleLink, table, toast, withErrorToast } from "./dom.js";
 import { duration, network, number } from "./format.js";
 
 /** @typedef {{ip: string, prefix: number | null, domain_id: number, name: string, scope: string, rule_id: number, rule_name: string | null, until: number}} LastingTag */
@@ -22,7 +22,7 @@ export function lastingTagList(domain, onCleared) {
     if (!count) return empty("No lasting tags", "A tag with a duration shows here, until the time is up or you clear its address.");
     const list = table(
       [
-        { title: "Client", cell: (tag) => [clipped(network(tag), "mono"), el("span", "narrow", badge("tag", tag.name))] },
+        { title: "Client", cell: (tag) => [addressLink(tag.ip, network(tag), `${tag.ip} ${tag.name}`), el("span", "narrow", badge("tag", tag.name))] },
         { title: "Tag", class: "wide", width: 260, cell: (tag) => badge("tag", tag.name) },
         { title: "Stays on", class: "wide", width: 110, cell: (tag) => el("span", "soft", tag.scope === "ip" ? "The address" : "A session") },
         { title: "Rule", class: "wide", cell: ruleLink },

@@ -1,9 +1,11 @@
 // The console's entry point: the sign-in form, the layout around the views, and routing by the URL's fragment.
 
+import { address } from "./address.js";
 import { isSignedIn, read, setToken } from "./api.js";
 import { el, field, fill, link, notice, redrawer, select } from "./dom.js";
 import { editor } from "./editor.js";
 import { events } from "./events.js";
+import { isAddress } from "./format.js";
 import { overview } from "./overview.js";
 import { penalties } from "./penalties.js";
 import { policies } from "./policies.js";
@@ -12,7 +14,7 @@ import { rules } from "./rules.js";
 /** @import {Context, Domain, NodeInfo} from "./api.js" */
 
 /** @type {Record<string, (context: Context) => Promise<Node[]>>} */
-const VIEWS = { overview, events, rules, policies, penalties, rule: editor };
+const VIEWS = { overview, events, rules, policies, penalties, rule: editor, address };
 const TITLES = { overview: "Overview", events: "Events", rules: "Rules", policies: "Policies", penalties: "Penalties" };
 
 /** Stops the current view's polling when the user leaves it. */
@@ -44,24 +46,25 @@ function signIn(error) {
   token.focus();
 }
 
-/** @param {string} view @param {Domain[]} domains @param {Domain} domain */
-function header(view, domains, domain) {
-  const search = el("input", { id: "find", type: "search", placeholder: "Reference id or address", "aria-label": "Find events by reference id or address", "aria-keyshortcuts": "/" });
+/** @param {string} view @param {URLSearchParams} query @param {Domain[]} domains @param {Domain} domain */
+function header(view, query, domains, domain) {
+  const search = el("input", { id: "find", type: "search", placeholder: "Reference id or address", "aria-label": "Find a reference id or an address", "aria-keyshortcuts": "/" });
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();
-    go(link("events", { search: search.value.trim() }));
+    const text = search.value.trim();
+    go(isAddress(text) ? link("address", { ip: text }) : link("events", { search: text }));
   };
   const section = view === "rule" ? "rules" : view;
-  const change = (/** @type {{target: HTMLSelectElement}} */ event) => go(link(section, { domain: event.target.value }));
+  const change = (/** @type {{target: HTMLSelectElement}} */ event) => go(link(section, { domain: event.target.value, ip: query.get("ip") ?? "" }));
   const links = Object.entries(TITLES).map(([name, title]) => el("a", { href: link(name), "aria-current": name === section && "page" }, title));
   const chooser = domains.length > 1 && select(domains.map(({ id, name }) => [String(id), name]), String(domain.id), { "aria-label": "Domain", change });
   return el("header", {}, el("div", {}, brand(), el("nav", { "aria-label": "Views" }, links), el("form", { role: "search", submit }, search), chooser));
 }
 
-/** @param {string} address */
-function go(address) {
-  if (location.hash === address) show();
-  else location.hash = address;
+/** @param {string} hash */
+function go(hash) {
+  if (location.hash === hash) show();
+  else location.hash = hash;
 }
 
 /** @param {{node: NodeInfo, domain: Domain, failure: string}} state */
@@ -115,7 +118,7 @@ async function show() {
     const signOut = el("button", { click: () => (setToken(null), signIn()) }, "Sign out");
     const footer = el("footer", "soft small", `celwall ${node.version} on ${node.name} · `, signOut);
     const wasShown = document.querySelector("header") !== null;
-    fill(document.body, header(view, domains, domain), el("main", "stack", banners, content), footer, document.querySelector(".toast"));
+    fill(document.body, header(view, query, domains, domain), el("main", "stack", banners, content), footer, document.querySelector(".toast"));
     /** @type {HTMLElement | null} */ (document.querySelector(".toast"))?.showPopover();
     document.title = `${document.querySelector("h1")?.textContent} · celwall`;
     if (wasShown) document.querySelector("h1")?.focus();

@@ -24,10 +24,10 @@ function barsOf({ start, step, bars, traffic }) {
   return all;
 }
 
-/** @param {string} title @param {Top[]} rows @param {(name: string) => string} [label] */
-function top(title, rows, label = (name) => name) {
+/** @param {string} title @param {Top[]} rows @param {{label?: (name: string) => string, href?: (name: string) => string}} [options] */
+function top(title, rows, { label = (name) => name, href = (search) => link("events", { search }) } = {}) {
   const items = rows.map(({ name, count }) => {
-    const item = el("a", { href: link("events", { search: name }), "data-key": title + name }, clipped(label(name), "name grow"), el("span", "number", number(count)));
+    const item = el("a", { href: href(name), "data-key": title + name }, clipped(label(name), "name grow"), el("span", "number", number(count)));
     item.style.setProperty("--share", `${(100 * count) / rows[0].count}%`);
     return el("li", {}, item);
   });
@@ -56,10 +56,11 @@ function draw(data) {
     ],
     data.origins,
   );
+  const addresses = top("Top addresses", data.addresses, { href: (ip) => link("address", { ip }) });
   return [
     el("div", "tiles", requests, [2, 0, 1].map(tile)),
     chart(bars),
-    el("div", "tops", top("Top rules", data.rules), top("Top addresses", data.addresses), top("Top countries", data.countries, country), top("Top paths", data.paths)),
+    el("div", "tops", top("Top rules", data.rules), addresses, top("Top countries", data.countries, { label: country }), top("Top paths", data.paths)),
     el("section", { class: "card flush", "aria-label": "Origins" }, origins),
   ];
 }

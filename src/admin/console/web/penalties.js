@@ -1,7 +1,7 @@
 // The Penalties view: the clients that are penalised now, each with a button that lifts its penalty, and the lasting tags.
 
 import { lift, read } from "./api.js";
-import { clipped, el, empty, heading, link, redrawer, ruleLink, withErrorToast, table, toast } from "./dom.js";
+import { addressLink, clipped, el, empty, heading, redrawer, ruleLink, withErrorToast, table, toast } from "./dom.js";
 import { clock, country, duration, network, number } from "./format.js";
 import { lastingTagList } from "./lasting-tags.js";
 
@@ -19,7 +19,6 @@ export async function penalties({ domain, every }) {
     });
     return el("button", { click, "aria-label": `Lift the penalty on ${network(penalty)}`, "data-key": `lift ${penalty.ip}` }, "Lift");
   };
-  const eventsOf = (/** @type {Penalty} */ { ip, prefix }) => link("events", { search: prefix ? ip.replace(/:$/, "") : ip });
 
   const redraw = redrawer(body, (/** @type {{count: number, now: number, results: Penalty[]}} */ { count, now, results }) => {
     if (!count) {
@@ -28,7 +27,7 @@ export async function penalties({ domain, every }) {
     }
     const list = table(
       [
-        { title: "Client", cell: (penalty) => [el("a", { href: eventsOf(penalty), "data-key": penalty.ip }, clipped(network(penalty), "mono")), el("span", "narrow soft small", ruleLink(penalty))] },
+        { title: "Client", cell: (penalty) => [addressLink(penalty.ip, network(penalty)), el("span", "narrow soft small", ruleLink(penalty))] },
         { title: "Country", class: "wide", width: 170, cell: (penalty) => clipped(country(penalty.country), "soft") },
         { title: "Rule", class: "wide", cell: ruleLink },
         { title: "Since", class: "wide", width: 140, cell: (penalty) => clock(penalty.since) },
