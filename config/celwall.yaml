@@ -15,6 +15,13 @@ status: active
 client_ip:
   trusted_proxies: []
 
+# Flood mode starts when traffic surges, and then checks the browser of every
+# visitor. It stops a flood from thousands of addresses, which no rate limit
+# can. It is off here, because a load test would start it, and because it
+# refuses clients that are not browsers unless `api:` lists their paths.
+# `celwall replay` shows when these thresholds would have started it.
+# ddos: {global_threshold: 5000, burst_threshold: 1000, sub_second_threshold: 50, duration: 10m}
+
 # A list holds addresses, networks or text. A long one can live in a file:
 # `tor: {file: tor-exits.txt}`, or be downloaded: `tor: {url: ..., refresh: 1h}`.
 lists:
@@ -141,7 +148,7 @@ tests:
       - {request: {method: POST, url: /login}, expect: {action: captcha, rule: Brute-force protection}}
   - name: A flood is cut off
     steps:
-      - {request: {url: /}, repeat: 2000, expect: pass}
+      - {request: {url: /}, repeat: 2000, every: 4ms, expect: pass}
       - {request: {url: /}, expect: {action: block, rule: Limit floods}}
   - name: A challenge is asked until it is passed
     steps:

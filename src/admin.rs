@@ -2,6 +2,7 @@
 //!
 //! The API is compatible with Gcore's WAAP API. In these modules, "the vendor" is Gcore.
 
+mod account;
 mod analytics;
 mod auth;
 mod console;
@@ -9,10 +10,12 @@ mod contract;
 mod descriptor;
 mod domains;
 mod error;
+mod ip_info;
 mod listen;
 mod listing;
 mod openapi;
 mod operation;
+mod page_sets;
 mod policies;
 mod reputation;
 mod request;
@@ -20,6 +23,7 @@ mod response;
 mod router;
 mod rules;
 mod schema;
+mod settings;
 
 use std::sync::{Arc, LazyLock};
 
@@ -39,7 +43,11 @@ use response::json_response;
 /// The management API's operations. Each is served under every prefix in [`VERSIONS`].
 static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
     [
+        account::operations(),
         domains::operations(),
+        settings::operations(),
+        page_sets::operations(),
+        ip_info::operations(),
         rules::operations(),
         policies::operations(),
         reputation::operations(),

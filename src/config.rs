@@ -9,6 +9,7 @@ mod cors;
 mod domain;
 mod environment;
 mod files;
+mod flood;
 mod index_groups;
 mod library;
 mod limits;
@@ -16,6 +17,7 @@ mod listen;
 mod lists;
 mod origin;
 mod pages;
+mod plan;
 mod presets;
 mod remote_list;
 mod rules;
@@ -40,7 +42,8 @@ use crate::facts::crawlers::CRAWLERS;
 use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgentCache;
-use crate::rule::{Exemption, IdAllocator, Rule};
+use crate::rule::Rule;
+pub use api::api_url;
 pub use cors::Cors;
 pub use domain::DomainConfig;
 pub use files::{Files, to_yaml};
@@ -50,6 +53,7 @@ pub use limits::Limits;
 pub use listen::parse_listen;
 pub use lists::{MAX_LIST_SIZE, parse_list_entries};
 pub use origin::Origin;
+pub use plan::DomainPlan;
 pub use presets::{PRESETS, Preset, PresetPolicy};
 pub use remote_list::{RemoteList, Validators};
 pub use schema::schema;
@@ -58,8 +62,9 @@ pub use tests::{Expectation, Test, request_spec};
 pub use tls::Redirect;
 pub use upstream::{HealthCheck, UpstreamConfig};
 
-const KEYS: [&str; 27] = [
+const KEYS: [&str; 28] = [
     "api",
+    "ddos",
     "cors",
     "crawlers",
     "exemptions",
@@ -236,24 +241,6 @@ impl Config {
 
     pub fn library(&self) -> Library<'_> {
         Library { compiled: &self.compiled_presets, scope: self.scope(), is_shared: self.domains.len() > 1 }
-    }
-
-    /// Every rule that runs for a domain that has `rules`. It adds the rules that replace its policies' challenges on
-    /// API paths, and the presets' tag rules.
-    pub fn rules_to_run(
-        &self,
-        domain: &DomainConfig,
-        rules: &[Arc<Rule>],
-        exemptions: &[Arc<Exemption>],
-    ) -> Vec<Arc<Rule>> {
-        let mut rules = rules.to_vec();
-        if domain.paths.is_api || !domain.paths.api_urls.is_empty() {
-            let mut ids = IdAllocator::beside(domain.id, rules.iter().map(|rule| rule.id));
-            let enabled = rules.iter().filter(|rule| rule.enabled);
-            let replacements: Vec<_> = enabled.filter_map(|rule| rule.for_api_paths(self.scope())).collect();
-            rules.extend(replacements.into_iter().map(|rule| Arc::new(Rule::new(ids.assign(&rule), rule.into()))));
-        }
-        self.library().with_tag_rules(domain.id, &rules, exemptions)
     }
 
     /// `published` names the tags whose published lists are in use.

@@ -6,9 +6,11 @@ mod downloads;
 mod event_writer;
 mod live_config;
 mod overlay;
+mod page_sets;
 mod policies;
 mod reload;
 mod rule_sync;
+mod settings;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -25,13 +27,15 @@ pub use downloads::ListDownloader;
 pub use live_config::{ChangeError, LiveConfig, MAX_EXEMPTIONS, MAX_RULES};
 pub use overlay::plans;
 use overlay::store_problem;
+pub use page_sets::MAX_PAGE_SETS;
 pub use reload::ConfigWatcher;
 pub use rule_sync::MAX_ATTEMPTS;
+pub use settings::{ApiSettings, SettingChange};
 
 /// What the admin port and the background threads share: the live configuration, the gateway and the event store.
 pub struct ControlPlane {
     pub gateway: Arc<Gateway>,
-    pub event_store: EventStore,
+    pub event_store: Arc<EventStore>,
     live_config: Mutex<LiveConfig>,
 }
 
@@ -46,6 +50,9 @@ impl ControlPlane {
         gateway: Arc<Gateway>,
         problems: &mut Problems,
     ) -> Option<Arc<Self>> {
+        let (event_store, for_lookups) = (Arc::new(event_store), gateway.clone());
+        let defined = event_store.define_functions(move |ip| for_lookups.config().geo.org(ip));
+        defined.map_err(|error| problems.add(store_problem(&error))).ok()?;
         let ledger = config.settings.fleet.clone().map(LedgerClient::new);
         let mut live_config = LiveConfig {
             config,
@@ -55,6 +62,7 @@ impl ControlPlane {
             signer: Signer::ephemeral(),
             overlays: HashMap::new(),
             gateway: gateway.clone(),
+            event_store: event_store.clone(),
         };
         live_config.signer = live_config.load_signer().map_err(|error| problems.add(store_problem(&error))).ok()?;
         let penalties =

@@ -1,8 +1,10 @@
 //! The events and the totals that the console shows, in a SQLite file of their own.
 //! Losing it loses no rule, so trouble with it never stops the proxy.
 
+mod floods;
 mod query;
 mod read_only;
+mod traffic;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -16,7 +18,9 @@ use tracing::warn;
 
 use crate::telemetry::SampledEvent;
 use crate::time::Timestamp;
+pub use floods::StoredFlood;
 pub use query::{Filter, Predicate};
+pub use traffic::TrafficBucket;
 
 const FILE: &str = "events.db";
 /// The letters `CELE`, which mark the file as ours.
@@ -105,6 +109,7 @@ fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn st
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
         PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 1048576;",
     )?;
+    connection.execute_batch(&(traffic::schema() + floods::SCHEMA))?;
     Ok(connection)
 }
 
@@ -187,12 +192,18 @@ impl EventStore {
         let cutoff = Timestamp(now.0.saturating_sub(age.as_micros() as u64));
         connection.execute("DELETE FROM events WHERE time < ?", [cutoff.0.cast_signed()])?;
         connection.execute("DELETE FROM totals WHERE minute < ?", [minute(cutoff)])?;
+        let floods = "DELETE FROM floods_v1 WHERE end_time < ?
+            OR start_time <= (SELECT start_time FROM floods_v1 ORDER BY start_time DESC LIMIT 1 OFFSET ?)";
+        connection.execute(floods, [cutoff.0.cast_signed(), floods::MAX_FLOODS])?;
+        let traffic = "DELETE FROM traffic_v1 WHERE minute < coalesce((SELECT min(minute) FROM totals), ?)";
+        connection.execute(traffic, [minute(now)])?;
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         while connection.query_row(used, [], |row| row.get::<_, i64>(0))? > size {
             let totals =
                 "DELETE FROM totals WHERE minute <= (SELECT minute FROM totals ORDER BY minute DESC LIMIT 1 OFFSET ?)";
             let events = "DELETE FROM events WHERE id IN (SELECT id FROM events ORDER BY id LIMIT ?)";
-            if connection.execute(totals, [size / 10 / 100])? + connection.execute(events, [size / 20 / 500])? == 0 {
+            let totals = connection.execute(totals, [size / 10 / 100])? + connection.execute(traffic, [minute(now)])?;
+            if totals + connection.execute(events, [size / 20 / 500])? == 0 {
                 break;
             }
         }

@@ -30,6 +30,7 @@ use std::sync::Arc;
 use http::{HeaderMap, Method, Version, header};
 
 use crate::address::IpSet;
+use crate::state::FloodStatus;
 use crate::time::Timestamp;
 use body::{Body, BodyFields, Form};
 use geo::Geo;
@@ -70,6 +71,8 @@ pub struct Request {
     pub is_api_path: bool,
     /// Whether `challenge.skip_paths` covers the request.
     pub skips_challenges: bool,
+    /// Whether the domain, or the client's address alone, is in flood mode.
+    pub flood: FloodStatus,
     /// Whether DNS ties the client's address to the crawler that it claims to be.
     pub is_confirmed_by_dns: bool,
     /// What is unknown about a request that is replayed from a log.
@@ -110,6 +113,7 @@ impl Request {
             remembered_pass: None,
             is_api_path: false,
             skips_challenges: false,
+            flood: FloodStatus::Off,
             is_confirmed_by_dns: false,
             missing: missing::MissingSet::default(),
             cache: Cache::default(),

@@ -55,6 +55,7 @@ mod store;
 mod suggest;
 mod table;
 mod telemetry;
+mod thread_counters;
 mod time;
 mod tuning;
 mod weak_cache;

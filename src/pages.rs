@@ -1,5 +1,6 @@
 //! Renders the pages that celwall itself shows to a visitor (blocks, challenges and errors), as HTML or JSON.
 
+mod custom;
 mod language;
 mod template;
 mod text;
@@ -15,6 +16,7 @@ use serde_json::{Value, json};
 
 use crate::facts::headers;
 use crate::time::Timestamp;
+pub use custom::{CustomPage, CustomPageKind};
 use language::Language;
 use template::fill;
 pub use template::{check_template, escape};
@@ -55,9 +57,14 @@ impl LocalResponse {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Page {
     Blocked,
+    /// A block by the policy `csrf`, to which a custom page set can give a page of its own.
+    CsrfBlocked,
     RateLimited,
     Handshake,
     Captcha,
+    /// Visitors see these two within a challenge page. They are pages of their own only in a preview.
+    CookiesOff,
+    JavascriptOff,
     OriginDown,
     /// The request is malformed, for this reason.
     BadRequest(&'static str),
@@ -70,10 +77,12 @@ impl Page {
         const ALERT: [&str; 2] = [CIRCLE, "M12 7.5v5.5M12 16.4v.1"];
         const CHECK: [&str; 2] = [SHIELD, "M9 12l2.2 2.2L15.2 10"];
         match self {
-            Self::Blocked => ("blocked", [SHIELD, "M9 12h6"]),
+            Self::Blocked | Self::CsrfBlocked => ("blocked", [SHIELD, "M9 12h6"]),
             Self::RateLimited => ("rate_limited", [CIRCLE, "M12 7.5V12l3 2"]),
             Self::Handshake => ("handshake", CHECK),
             Self::Captcha => ("captcha", CHECK),
+            Self::CookiesOff => ("cookies_off", CHECK),
+            Self::JavascriptOff => ("javascript_off", CHECK),
             Self::OriginDown => ("origin_down", ALERT),
             Self::BadRequest(_) => ("bad_request", ALERT),
             Self::UnknownHost => ("unknown_host", ALERT),
@@ -104,7 +113,11 @@ pub struct Pages {
     /// A `data:` URL.
     pub logo: Option<Arc<str>>,
     pub template: Option<Arc<str>>,
-    pub texts: HashMap<&'static str, String>,
+    pub texts: HashMap<String, String>,
+    /// The logos that a custom page set gives single pages, by the page's name.
+    page_logos: HashMap<&'static str, Arc<str>>,
+    /// The pages for `Page::CsrfBlocked`, if they differ.
+    csrf: Option<Arc<Pages>>,
     /// The layouts of the block and rate-limit pages in each language. They are cached, because a flood gets these pages.
     cached_layouts: OnceLock<Box<[[OnceLock<Layout>; 2]; language::COUNT]>>,
 }
@@ -131,6 +144,10 @@ pub struct Renderer<'a> {
 }
 
 impl Renderer<'_> {
+    fn for_csrf(&self) -> Self {
+        Self { pages: self.pages.csrf.as_deref().unwrap_or(self.pages), ..*self }
+    }
+
     /// The operator's own text comes first, then the translation, and then English.
     fn text(&self, key: &str) -> &str {
         let english = || TEXTS.iter().find(|(known, _)| *known == key).map_or("", |(_, text)| text);
@@ -199,11 +216,11 @@ impl Renderer<'_> {
                 "language" => escape(self.tag()),
                 "dir_attribute" => self.dir_attribute().to_owned(),
                 "page" => name.to_owned(),
-                "title" => title.clone(),
+                "title" => self.pages.texts.get(&format!("{name}.tab_title")).map_or(title.clone(), |own| escape(own)),
                 "content" => self.content(page, &title, widget),
                 "style" => [STYLE, if widget.is_some() { CHALLENGE_STYLE } else { "" }].concat(),
-                "logo" => match &self.pages.logo {
-                    Some(logo) => format!("<img class=\"celwall-logo\" src=\"{logo}\" alt=\"\">"),
+                "logo" => match self.pages.page_logos.get(name).or(self.pages.logo.as_ref()) {
+                    Some(logo) => format!("<img class=\"celwall-logo\" src=\"{}\" alt=\"\">", escape(logo)),
                     None => format!(
                         "<svg class=\"celwall-icon\" viewBox=\"0 0 24 24\" aria-hidden=\"true\"><path d=\"{}\"/></svg>",
                         icon.concat()
@@ -221,6 +238,9 @@ impl Renderer<'_> {
     }
 
     pub fn html(&self, page: Page, details: &PageDetails<'_>, widget: Option<Widget<'_>>) -> LocalResponse {
+        if page == Page::CsrfBlocked {
+            return self.for_csrf().html(Page::Blocked, details, widget);
+        }
         let lay_out = || self.lay_out(page, widget.as_ref());
         let cached = &self.pages.cached_layouts.get_or_init(Box::default)[self.language.0];
         let layout = match page {
@@ -252,6 +272,9 @@ impl Renderer<'_> {
     }
 
     pub fn json(&self, page: Page, details: &PageDetails<'_>) -> LocalResponse {
+        if page == Page::CsrfBlocked {
+            return self.for_csrf().json(Page::Blocked, details);
+        }
         let is_challenge = matches!(page, Page::Handshake | Page::Captcha);
         let message = if is_challenge { self.text("notice.open_page").to_owned() } else { self.message(page) };
         let body = json!({

@@ -11,6 +11,7 @@ mod crawlers;
 mod domain;
 mod downstream;
 mod enforce;
+mod flood;
 mod forward;
 mod gateway;
 mod http1;
@@ -31,7 +32,6 @@ mod tunnel;
 mod upstream;
 mod worker;
 
-pub use domain::DomainPlan;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use downstream::proxy_protocol;
 pub use downstream::{Listener, bind};

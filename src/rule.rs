@@ -35,8 +35,11 @@ pub struct Rule {
     pub id: u64,
     /// Rules with the same number are indexed together. It is 0 for those that are the domain's own.
     pub index_group: u64,
-    /// Whether it is a preset's tag rule, or a copy of one. Its tags are not user-defined.
+    /// Whether celwall has added it, as it does a preset's tag rule, or it is a copy of such a rule. Its tags are not
+    /// user-defined.
     pub is_built_in: bool,
+    /// Whether it is one of the rules of flood mode.
+    pub is_for_floods: bool,
     definition: Arc<RuleDefinition>,
     /// For a policy that has been switched, the definition as it was written.
     unswitched: Option<Arc<RuleDefinition>>,
@@ -44,7 +47,7 @@ pub struct Rule {
 
 impl Rule {
     pub fn new(id: u64, definition: Arc<RuleDefinition>) -> Self {
-        Self { id, index_group: 0, is_built_in: false, definition, unswitched: None }
+        Self { id, index_group: 0, is_built_in: false, is_for_floods: false, definition, unswitched: None }
     }
 }
 

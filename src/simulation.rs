@@ -8,14 +8,15 @@ pub mod test;
 
 use std::sync::Arc;
 
-use crate::config::{Config, DomainConfig, Preset};
+use crate::config::{Config, DomainConfig, DomainPlan, Preset};
 use crate::engine::{RuleSet, Status, Transaction, Verdict};
 use crate::expr::Phase;
 use crate::facts::missing::Missing;
+use crate::facts::paths::PathSettings;
 use crate::facts::sample::{RequestSpec, Sample};
 use crate::facts::{Facts, Lookups};
-use crate::rule::{Effect, Exemption, Rule, verdict_name};
-use crate::state::State;
+use crate::rule::{Effect, Rule, verdict_name};
+use crate::state::{EarlierTraffic, Flood, FloodDetector, FloodRequest, FloodSettings, Rates, State};
 use crate::time::Timestamp;
 
 /// Runs one domain's rules on sample requests.
@@ -24,7 +25,18 @@ pub struct Simulator<'a> {
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
     pub rule_set: RuleSet,
+    pub flood: Option<FloodSettings>,
+    paths: PathSettings,
     lookups: Lookups,
+}
+
+/// Where a sample comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    /// A test or a command line. The domain had no traffic before it.
+    Described,
+    /// An access log, whose times may be whole seconds.
+    Log,
 }
 
 /// What the rules did to one sample.
@@ -75,31 +87,45 @@ impl<'a> PhaseResult<'a, '_> {
 }
 
 impl<'a> Simulator<'a> {
-    /// A monitored domain gives the verdicts that it would enforce.
-    pub fn new(
-        config: &Config,
-        domain: &'a DomainConfig,
-        status: Status,
-        rules: Vec<Arc<Rule>>,
-        exemptions: &[Arc<Exemption>],
-    ) -> Self {
-        let rules = config.rules_to_run(domain, &rules, exemptions);
-        let rule_set = RuleSet::new(domain.id, status, config.settings.client_ip.ipv6_prefix, &rules, exemptions);
-        Self { domain, status, rules, lookups: config.lookups(Arc::default(), &rule_set.published_lists), rule_set }
+    /// A monitored domain gives the verdicts that it would enforce. The switch for flood mode is taken to be off.
+    pub fn new(config: &Config, plan: DomainPlan<'a>) -> Self {
+        let plan = DomainPlan { is_flood_forced: false, ..plan };
+        let (rules, prefix) = (plan.rules_to_run(config), config.settings.client_ip.ipv6_prefix);
+        let DomainPlan { domain, status, paths, flood, exemptions, .. } = plan;
+        let rule_set = RuleSet::new(domain.id, status, prefix, &rules, &exemptions);
+        let lookups = config.lookups(Arc::default(), &rule_set.published_lists);
+        Self { domain, status, rules, rule_set, flood: flood.filter(|_| status != Status::Bypass), paths, lookups }
     }
 
-    /// Uses one preset's rules with every policy on, and none of the file's lists, databases or exemptions.
+    /// Uses one preset's rules with every policy on, and none of the file's lists, databases, exemptions or settings.
     pub fn of_preset(config: &Config, domain: &'a DomainConfig, preset: &'static Preset) -> Self {
-        let rules = config.library().whole_preset(domain.id, preset);
-        Self { lookups: Lookups::default(), ..Self::new(config, domain, Status::Active, rules, &[]) }
+        let plan = DomainPlan {
+            status: Status::Active,
+            rules: config.library().whole_preset(domain.id, preset),
+            exemptions: Vec::new(),
+            paths: PathSettings::default(),
+            flood: None,
+            ..DomainPlan::of_file(domain)
+        };
+        Self { lookups: Lookups::default(), ..Self::new(config, plan) }
     }
 
-    /// Uses the status and the rules in the file, without the API's changes.
-    pub fn of_file(config: &Config, domain: &'a DomainConfig) -> Self {
-        Self::new(config, domain, domain.status, domain.rules.clone(), &domain.exemptions)
+    /// Does what the proxy does before the rules run: it classifies the path, and counts the request for flood mode.
+    /// If the domain has a `ddos` setting, it gives the domain's traffic and its flood.
+    pub fn prepare(&self, state: &State, sample: &mut Sample, source: Source) -> Option<(Rates, Option<Flood>)> {
+        self.paths.classify(&sample.method, &mut sample.request);
+        let (settings, id, now) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
+        let earlier = if source == Source::Log { EarlierTraffic::Unknown } else { EarlierTraffic::Rate(0.0) };
+        let detector = state.flood_detector(id, || FloodDetector::new(id, 1, earlier));
+        let has_exact_time = source != Source::Log || !now.0.is_multiple_of(1_000_000);
+        let request = FloodRequest { has_exact_time, ..self.rule_set.flood_request(&sample.facts(&self.lookups)) };
+        // The first update ends a flood that has run out since the last request.
+        detector.update(state, settings, now);
+        sample.request.flood = detector.on_request(state, settings, &request);
+        Some(detector.update(state, settings, now))
     }
 
-    /// Takes the sample through its phases, and calls `on_phase` after each. Without a response it stops after `access`.
+    /// Takes a prepared sample through its phases, and calls `on_phase` after each. Without a response it stops after `access`.
     pub fn run<'s>(
         &'s self,
         state: &'s State,
@@ -171,7 +197,6 @@ pub fn sample_for(
             reason: "the proxy answers this path itself, and runs no rule".into(),
         });
     }
-    domain.paths.classify(&sample.method, request);
     let chain = config.settings.client_ip.trace(request.client, &request_spec.headers);
     (request.client, request.secure) = (chain.client, chain.claims_https.unwrap_or(request.secure));
     request.origin_ip = match &domain.upstream.origins[..] {

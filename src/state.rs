@@ -4,6 +4,7 @@
 
 mod challenges;
 mod distinct;
+mod flood;
 mod lasting_tags;
 mod penalties;
 mod queue;
@@ -11,9 +12,10 @@ mod replication;
 mod visitors;
 mod window;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::address;
@@ -21,6 +23,10 @@ use crate::table::{AnyTable, Expiring, Table};
 use crate::time::Timestamp;
 pub use challenges::{ChallengeEvent, MAX_WRONG_ANSWERS};
 pub use distinct::{MAX_DISTINCT, SeenValue};
+pub use flood::{
+    EarlierTraffic, Flood, FloodCause, FloodDetector, FloodRequest, FloodSettings, FloodStatus, Rates, SHARE_INTERVAL,
+    flood_record,
+};
 pub use lasting_tags::{LastingTag, MAX_TAG_LENGTH, TagOwner};
 pub use penalties::{LIFT_RETENTION, Penalty};
 use queue::Queue;
@@ -127,6 +133,8 @@ pub struct State {
     outbox: Option<replication::Outbox>,
     sessions: Table<SessionKey, Session>,
     visitors: Table<[u8; 16], visitors::Remembered>,
+    /// By the id of each domain that has a `ddos` setting.
+    flood_detectors: Mutex<HashMap<u32, Arc<FloodDetector>>>,
 }
 
 impl State {
@@ -146,6 +154,7 @@ impl State {
             outbox: None,
             sessions: Table::with_memory_limit("sessions", memory / 20),
             visitors: Table::with_memory_limit("visitors", memory / 16),
+            flood_detectors: Mutex::default(),
         }
     }
 
@@ -165,18 +174,36 @@ impl State {
 
     /// Counts one request, and gives the window's new total.
     pub fn count(&self, key: CounterKey, rate: Rate, now: Timestamp) -> u64 {
+        self.add_to_count(key, rate, 1, now, now)
+    }
+
+    /// Counts requests that were made at `time`, which may be earlier than `now`.
+    fn add_to_count(&self, key: CounterKey, rate: Rate, requests: u32, time: Timestamp, now: Timestamp) -> u64 {
         self.counters.upsert(
             key,
             now,
             || Window::new(rate),
             |window| {
-                let total = window.add(now);
-                if self.outbox.as_ref().is_some_and(|outbox| window.mark_unsent() && !outbox.counters.push(key)) {
+                let age = window.age_of(time, now);
+                let total = window.add(requests, age, now);
+                if let Some(outbox) = &self.outbox
+                    && window.mark_unsent(requests, age)
+                    && !outbox.counters.push(key)
+                {
                     window.take_unsent();
                 }
                 total
             },
         )
+    }
+
+    /// Counts requests without telling the fleet.
+    fn count_on_this_node(&self, key: CounterKey, rate: Rate, requests: u32, now: Timestamp) -> u64 {
+        self.counters.upsert(key, now, || Window::new(rate), |window| window.add(requests, 0, now))
+    }
+
+    fn counts(&self, key: &CounterKey) -> Option<Counts> {
+        self.counters.with_entry(key, |window| window.all())
     }
 
     /// Gives the window's total without counting a request.

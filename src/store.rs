@@ -1,5 +1,5 @@
-//! The SQLite file that keeps the API's rules, exemptions and policy switches, the domains' statuses, penalties and
-//! lasting tags across restarts. A change is on disk before its method returns.
+//! The SQLite file that keeps what has been changed through the API and the console, and the clients' penalties and
+//! lasting tags, across restarts. A change is on disk before its method returns.
 
 mod documents;
 mod lasting_tags;
@@ -13,7 +13,7 @@ use rusqlite::{Connection, params};
 use serde_json::Value;
 
 use crate::time::Timestamp;
-pub use documents::DocumentKind;
+pub use documents::{DocumentKind, NO_DOMAIN};
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 

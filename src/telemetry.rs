@@ -6,6 +6,7 @@ mod metrics;
 mod sampler;
 mod sink;
 mod throttle;
+mod traffic;
 
 use std::io::{self, IsTerminal};
 use std::time::Duration;
@@ -16,11 +17,12 @@ use tracing_subscriber::prelude::*;
 
 use access::LogFile;
 pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
-pub use event::Event;
+pub use event::{Event, FloodEvent};
 pub use metrics::Metrics;
 pub use sampler::{EventPriority, SampledEvent, Sampler};
 pub use sink::Sink;
 pub use throttle::LogThrottle;
+pub use traffic::{Measure, Traffic, TrafficCounts};
 
 /// The process's metrics and log outputs. Writing to it never waits for an output's reader.
 pub struct Telemetry {
@@ -68,6 +70,13 @@ impl Telemetry {
     pub fn emit(&self, event: &Event<'_>, priority: EventPriority) {
         let line = self.write(&self.events, event);
         self.sampler.offer(crate::address::network(event.client_ip, 64), priority, line);
+    }
+
+    /// Writes the event to stdout, even if a flood of other events has filled the queue.
+    pub fn emit_flood(&self, event: &FloodEvent<'_>) {
+        if !self.events.send_urgent(format!("{}\n", serde_json::json!(event)).as_bytes()) {
+            self.metrics.events_dropped.inc();
+        }
     }
 
     /// This may wait for the disk.

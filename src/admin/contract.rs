@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::schema::{Field, Schema, any_text, choice, defaulted, integer, list, matching, optional, required, text};
+use super::schema::{
+    Field, Schema, any_text, choice, defaulted, integer, list, matching, optional, or_zero, required, text,
+};
 use crate::expr::Phase;
 use crate::rule::{ActionKind, BLOCK_STATUSES, Kind, TagScope};
 
@@ -24,17 +26,18 @@ pub fn actions(kind: Kind) -> Vec<Field> {
 /// An action's options, and an example of them for the console's editor. The example is null if there are no options,
 /// or if the editor has controls of its own for them.
 pub fn options(action: ActionKind) -> (Vec<Field>, Value) {
-    let duration = |name| optional(name, matching(1, 10, "^(0|[1-9][0-9]*)[smhd]?$"));
+    let duration = || matching(1, 10, "^(0|[1-9][0-9]*)[smhd]?$");
     match action {
         ActionKind::Allow | ActionKind::Captcha | ActionKind::Handshake | ActionKind::Monitor => {
             (Vec::new(), Value::Null)
         }
         ActionKind::Block => {
-            (vec![defaulted("status_code", choice(BLOCK_STATUSES), 403), duration("action_duration")], Value::Null)
+            let status = defaulted("status_code", or_zero(choice(BLOCK_STATUSES)), 403);
+            (vec![status, optional("action_duration", or_zero(duration()))], Value::Null)
         }
         ActionKind::Tag => {
             let scope = optional("scope", choice(TagScope::NAMED.map(|(name, _)| name)));
-            (vec![required("tags", list(text(1, 100), 1, 5)), duration("duration"), scope], Value::Null)
+            (vec![required("tags", list(text(1, 100), 1, 5)), optional("duration", duration()), scope], Value::Null)
         }
         ActionKind::Headers => (
             vec![optional("set", Schema::Map(any_text().into())), optional("remove", list(any_text(), 0, 100))],

@@ -1,4 +1,4 @@
-//! The `domains` endpoints. Domains come from the configuration file, and the API can change only their status.
+//! The `domains` endpoints. Domains come from the configuration file, so the API cannot add or delete one.
 
 use axum::http::Method;
 use serde_json::{Value, json};
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::error::ApiError;
 use super::listing;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Schema, any_text, choice, integer, list, optional, required};
+use super::schema::{Schema, any_text, choice, integer, list, nullable, optional, required};
 use crate::config::{Config, DomainConfig};
 use crate::control::LiveConfig;
 use crate::engine::Status;
@@ -23,7 +23,7 @@ pub fn operations() -> Vec<Operation> {
         required("aliases", list(any_text(), 0, usize::MAX)),
         required("status", status.clone()),
         required("created_at", any_text()),
-        required("custom_page_set", Schema::Null),
+        required("custom_page_set", nullable(integer(1, i64::MAX))),
         required(
             "stats",
             Schema::Object(vec![count("total_requests"), count("attacks_detected"), count("attacks_blocked")]),
@@ -98,7 +98,7 @@ fn to_json(live_config: &LiveConfig, domain: &DomainConfig) -> Value {
         "aliases": domain.names[1..],
         "status": live_config.status(domain).name(),
         "created_at": live_config.first_seen(domain).to_string(),
-        "custom_page_set": null,
+        "custom_page_set": live_config.page_set_id(domain),
         "stats": stats,
     })
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tracing::error;
 
 use super::response::json_response;
-use crate::control::{ChangeError, MAX_EXEMPTIONS, MAX_RULES};
+use crate::control::{ChangeError, MAX_EXEMPTIONS, MAX_PAGE_SETS, MAX_RULES};
 use crate::document::{Location, Problems};
 use crate::fleet::FleetError;
 use crate::store;
@@ -81,6 +81,11 @@ impl ApiError {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, format!("The events cannot be read: {error}."))
     }
 
+    /// `path` leads from the body to the field.
+    pub fn in_body(path: impl IntoIterator<Item = Value>, detail: String) -> Self {
+        Self::invalid(vec![FieldError { loc: ["body".into()].into_iter().chain(path).collect(), detail }])
+    }
+
     pub fn in_query(name: &str, detail: &str) -> Self {
         Self::invalid(vec![FieldError { loc: vec!["query".into(), name.into()], detail: detail.into() }])
     }
@@ -98,6 +103,9 @@ impl From<ChangeError> for ApiError {
                     "A domain can have at most {MAX_EXEMPTIONS} exemptions made in the console. Move some to the file."
                 ),
             ),
+            ChangeError::TooManyPageSets => {
+                Self::new(StatusCode::CONFLICT, format!("There can be at most {MAX_PAGE_SETS} custom page sets."))
+            }
             ChangeError::Full => Self::new(
                 StatusCode::CONFLICT,
                 format!("A domain can have at most {MAX_RULES} rules made through the API."),

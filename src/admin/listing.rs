@@ -11,12 +11,12 @@ use crate::wildcard;
 /// A list's query parameters: its `filters`, an ordering by one of `keys`, and paging.
 pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {
     let orderings = keys.iter().flat_map(|key| [(*key).to_owned(), format!("-{key}")]);
-    filters.extend([
-        optional("ordering", choice(orderings)),
-        defaulted("limit", integer(0, 100), 100),
-        defaulted("offset", integer(0, 100_000), 0),
-    ]);
-    filters
+    filters.push(optional("ordering", choice(orderings)));
+    [filters, paging(100)].concat()
+}
+
+pub fn paging(default_limit: u64) -> Vec<Field> {
+    vec![defaulted("limit", integer(0, 100), default_limit), defaulted("offset", integer(0, 100_000), 0)]
 }
 
 pub fn page_of(item: Schema) -> Schema {

@@ -32,6 +32,8 @@ pub struct Operation {
     /// The path after the prefix, such as `/waap/v1`, with `{name}` for a parameter.
     pub path: String,
     pub summary: String,
+    /// A parameter in the path that no other operation has.
+    own_path_parameter: Option<Field>,
     pub query: Vec<Field>,
     /// Whether an unknown parameter is refused. The vendor ignores one.
     pub is_query_closed: bool,
@@ -74,6 +76,7 @@ impl Operation {
             method,
             path,
             summary,
+            own_path_parameter: None,
             query: Vec::new(),
             is_query_closed: false,
             body: None,
@@ -83,6 +86,10 @@ impl Operation {
             answers_in_v1: false,
             handler: Box::new(handler),
         }
+    }
+
+    pub fn path_parameter(self, field: Field) -> Self {
+        Self { own_path_parameter: Some(field), ..self }
     }
 
     pub fn query(self, query: Vec<Field>) -> Self {
@@ -132,10 +139,15 @@ impl Operation {
             required("domain_id", integer(1, i64::MAX)),
             required("rule_id", integer(1, i64::MAX)),
             required("exemption_id", integer(1, i64::MAX)),
+            required("set_id", integer(1, i64::MAX)),
+            required("request_id", super::schema::any_text()),
             required("policy_id", super::schema::any_text()),
             required("action", super::schema::choice(["enable", "disable"])),
         ];
-        all.into_iter().filter(|field| self.path.contains(&format!("{{{}}}", field.name))).collect()
+        all.into_iter()
+            .chain(self.own_path_parameter.clone())
+            .filter(|field| self.path.contains(&format!("{{{}}}", field.name)))
+            .collect()
     }
 }
 

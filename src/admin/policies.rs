@@ -48,7 +48,12 @@ pub fn operations() -> Vec<Operation> {
             Ok(listing::page(request, policies, key, Value::clone))
         })
         .query(listing::query(vec![optional("rule_set_id", integer(1, i64::MAX))], &["id", "name"]))
-        .returns(listing::page_of(policy)),
+        .returns(listing::page_of(policy.clone())),
+        Operation::new(Method::GET, POLICY, "Get a policy", |live_config, request| {
+            let rules = live_config.rules(domains::from_request(live_config, request)?);
+            Ok(policy_json(from_request(request)?, &rules))
+        })
+        .returns(policy),
         Operation::new(Method::PATCH, POLICY, "Turn a policy on or off", |live_config, request| {
             turn(live_config, request, |_| request.body["mode"] == true)
         })

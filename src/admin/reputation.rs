@@ -47,7 +47,7 @@ pub fn operations() -> Vec<Operation> {
     ]
 }
 
-fn ip_of(checked: &Value) -> IpAddr {
+pub fn ip_of(checked: &Value) -> IpAddr {
     checked.as_str().and_then(address::parse).unwrap_or(IpAddr::from([0; 4]))
 }
 

@@ -37,18 +37,39 @@ pub fn routes(prefix: &'static str, operations: &'static [Operation]) -> Router<
 /// Completes the routes with a 404, and with the steps that come before routing.
 pub fn into_service(routes: Router<Arc<ControlPlane>>, control: Arc<ControlPlane>) -> MethodRouter {
     // A layer on the router itself would run after routing, which is too late to change the path.
-    any_service(routes.fallback(async || no_such_route()).with_state(control)).layer(middleware::map_request(prepare))
+    any_service(routes.fallback(async |uri: Uri| no_such_route(uri.path())).with_state(control))
+        .layer(middleware::map_request(prepare))
 }
 
-fn no_such_route() -> ApiError {
-    ApiError::not_found("such route; /openapi.json lists them all")
+/// The parts of the vendor's API that celwall lacks, each by a word in its paths.
+const UNSERVED: [(&str, &str); 9] = [
+    ("/api-path", "API discovery"),
+    ("/api-discovery", "API discovery"),
+    ("insight", "security insights"),
+    ("/filter-templates", "filter templates"),
+    ("/ip-info/attack-map", "the map of attacked countries"),
+    ("/ip-info/top-sessions", "statistics by session"),
+    ("/prebilling", "billing"),
+    ("override", "policy overrides; use exemptions"),
+    ("/analytics/events", "analytics/events; use analytics/requests"),
+];
+
+/// A script must be able to tell a route that is not served from an object that does not exist.
+fn no_such_route(path: &str) -> ApiError {
+    let feature = UNSERVED.iter().find(|(word, _)| path.contains(word));
+    let reason = feature.map(|(_, feature)| format!(", because it does not support {feature}")).unwrap_or_default();
+    let detail = format!("celwall does not serve this route{reason}. /openapi.json lists the routes that it serves.");
+    ApiError::new(StatusCode::NOT_FOUND, detail)
 }
 
 /// Answers 405 to every method but those of `operations`. HEAD is named because axum would otherwise treat it as GET.
 fn method_not_allowed(operations: &[&Operation]) -> MethodRouter<Arc<ControlPlane>> {
     let allowed = operations.iter().map(|operation| operation.method.as_str()).collect::<Vec<_>>().join(", ");
     let refuse = async move || {
-        let error = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, format!("This route takes {allowed}."));
+        let error = ApiError::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            format!("celwall does not serve this method. The route takes {allowed}."),
+        );
         ([(ALLOW, allowed)], error)
     };
     on(MethodFilter::HEAD, refuse.clone()).fallback(refuse)
@@ -64,7 +85,7 @@ async fn prepare(request: Request) -> Result<Request, ApiError> {
     // Trailing slashes are ignored. Path parameters are taken as written, so `%` is hidden from axum's decoding.
     let path = head.uri.path().trim_end_matches('/').replace('%', "%25");
     let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-    head.uri = Uri::builder().path_and_query(path + &query).build().map_err(|_| no_such_route())?;
+    head.uri = Uri::builder().path_and_query(path + &query).build().map_err(|_| no_such_route(""))?;
     Ok(Request::from_parts(head, Body::from(body)))
 }
 

@@ -7,9 +7,9 @@ use regex::Regex;
 use serde_json::{Value, json};
 use tracing::warn;
 
-use super::error::{ApiError, FieldError};
+use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Field, Schema, any_text, choice, integer, list, optional, required};
+use super::schema::{Field, Schema, any_text, choice, integer, list, list_of, optional, record, required};
 use super::{contract, domains, listing};
 use crate::config::DomainConfig;
 use crate::control::{LiveConfig, MAX_RULES};
@@ -17,36 +17,57 @@ use crate::document::Problem;
 use crate::rule::lint::Lint;
 use crate::rule::{Kind, Mode, Rule};
 
-static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> = LazyLock::new(|| {
-    Kind::ALL.map(|kind| {
-        Schema::Object(
-            [
-                vec![required("id", integer(1, i64::MAX))],
-                contract::rule(kind),
-                vec![optional("file", any_text()), optional("warnings", list(any_text(), 1, usize::MAX))],
-            ]
-            .concat(),
-        )
-    })
-});
+static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> =
+    LazyLock::new(|| Kind::ALL.map(|kind| Schema::Object(response_fields(kind))));
+
+fn response_fields(kind: Kind) -> Vec<Field> {
+    let ours = vec![optional("file", any_text()), optional("warnings", list(any_text(), 1, usize::MAX))];
+    [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), ours].concat()
+}
 
 pub fn operations() -> Vec<Operation> {
-    Kind::ALL.into_iter().flat_map(operations_on).collect()
+    Kind::ALL.into_iter().flat_map(operations_on).chain([all_firewall_rules()]).collect()
+}
+
+/// The filters, the orderings and the paging of a list of rules.
+fn list_query(kind: Kind) -> Vec<Field> {
+    let mut filters = vec![
+        optional("name", any_text()),
+        optional("description", any_text()),
+        optional("enabled", Schema::Boolean),
+        optional("action", choice(contract::actions(kind).iter().map(|action| action.name))),
+    ];
+    filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
+    let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
+    listing::query(filters, &keys)
+}
+
+fn all_firewall_rules() -> Operation {
+    let list_all = |live_config: &mut LiveConfig, request: &ApiRequest| {
+        let rules = live_config.config.domains.iter().flat_map(|domain| {
+            let own = live_config.rules(domain).into_iter().filter(|rule| rule.kind == Kind::Firewall);
+            own.map(move |rule| (domain, rule))
+        });
+        let key = |(domain, rule): &(&DomainConfig, Arc<Rule>), name: &str| match name {
+            "domain_ids" => Some(domain.id.into()),
+            _ => list_key(rule, name),
+        };
+        Ok(listing::page(request, rules.collect(), key, |(domain, rule)| {
+            let mut json = to_json(live_config, domain, rule);
+            json["domain"] = json!({"id": domain.id, "name": domain.names[0]});
+            json
+        }))
+    };
+    let fields = [response_fields(Kind::Firewall), vec![required("domain", record("name", "id", []))]].concat();
+    Operation::new(Method::GET, "/firewall-rules", "List every domain's firewall rules", list_all)
+        .query([list_query(Kind::Firewall), vec![optional("domain_ids", list_of(integer(1, i64::MAX)))]].concat())
+        .returns(listing::page_of(Schema::Object(fields)))
 }
 
 fn operations_on(kind: Kind) -> Vec<Operation> {
     let (name, response) = (kind.name(), || RESPONSE_SCHEMAS[kind as usize].clone());
     let all = format!("/domains/{{domain_id}}/{name}-rules");
     let one = format!("{all}/{{rule_id}}");
-    let actions = choice(contract::actions(kind).iter().map(|action| action.name));
-    let mut filters = vec![
-        optional("name", any_text()),
-        optional("description", any_text()),
-        optional("enabled", Schema::Boolean),
-        optional("action", actions),
-    ];
-    filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
-    let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
     let changes =
         contract::rule(kind).into_iter().map(|field| Field { required: false, default: None, ..field }).collect();
     let ids = |name, min| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), min, MAX_RULES))]);
@@ -54,7 +75,7 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
         Operation::new(Method::GET, &all, format!("List {name} rules"), move |live_config, request| {
             list_rules(kind, live_config, request)
         })
-        .query(listing::query(filters, &keys))
+        .query(list_query(kind))
         .returns(listing::page_of(response())),
         Operation::new(Method::POST, &all, format!("Create one of the {name} rules"), move |live_config, request| {
             let mut body = request.body.clone();
@@ -131,9 +152,9 @@ pub fn to_json(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> 
     json
 }
 
-fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
-    let domain = domains::from_request(live_config, request)?;
-    let key = |rule: &Arc<Rule>, name: &str| match name {
+/// A rule's value for a filter or an ordering.
+fn list_key(rule: &Arc<Rule>, name: &str) -> Option<Value> {
+    match name {
         "id" => Some(rule.id.into()),
         "name" => Some(rule.name.as_str().into()),
         "description" => Some(rule.description().into()),
@@ -141,13 +162,13 @@ fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Res
         "action" => Some(rule.action.name().into()),
         "phase" => Some(rule.phase.name().into()),
         _ => None,
-    };
-    Ok(listing::page(
-        request,
-        live_config.rules(domain).into_iter().filter(|rule| rule.kind == kind).collect(),
-        key,
-        |rule| to_json(live_config, domain, rule),
-    ))
+    }
+}
+
+fn list_rules(kind: Kind, live_config: &LiveConfig, request: &ApiRequest) -> Result<Value, ApiError> {
+    let domain = domains::from_request(live_config, request)?;
+    let rules = live_config.rules(domain).into_iter().filter(|rule| rule.kind == kind).collect();
+    Ok(listing::page(request, rules, list_key, |rule| to_json(live_config, domain, rule)))
 }
 
 /// The rule's stored JSON. A rule from the configuration file has none, and editing it is a 409.
@@ -189,11 +210,8 @@ fn check_plain_urls(body: &Value) -> Result<(), ApiError> {
         |url: &Value| url["match_type"] != "Regex" && url["url"].as_str().is_some_and(|text| !PLAIN.is_match(text));
     let wrong = body["conditions"].as_array().into_iter().flatten().position(|condition| is_wrong(&condition["url"]));
     wrong.map_or(Ok(()), |index| {
-        let loc = vec!["body".into(), "conditions".into(), index.into(), "url".into(), "url".into()];
-        Err(ApiError::invalid(vec![FieldError {
-            loc,
-            detail: format!("must match the pattern {}, unless `match_type` is Regex", *PLAIN),
-        }]))
+        let path = ["conditions".into(), index.into(), "url".into(), "url".into()];
+        Err(ApiError::in_body(path, format!("must match the pattern {}, unless `match_type` is Regex", *PLAIN)))
     })
 }
 
@@ -201,8 +219,12 @@ fn put_rule(
     live_config: &mut LiveConfig,
     request: &ApiRequest,
     id: Option<u64>,
-    body: Value,
+    mut body: Value,
 ) -> Result<Value, ApiError> {
+    if let Some(block) = body.pointer_mut("/action/block").and_then(Value::as_object_mut) {
+        // Terraform sends these for the options that are not set.
+        block.retain(|_, value| *value != 0 && *value != "");
+    }
     let config = live_config.config.clone();
     let domain = domains::in_config(&config, request)?;
     check_plain_urls(&body)?;

@@ -40,6 +40,10 @@ pub enum Schema {
     Map(Box<Schema>),
     /// Any value. The handler has to validate it.
     Any,
+    /// A value of this schema, or null. In a request, a field of any other schema is left out if it is null.
+    Nullable(Box<Schema>),
+    /// A value of this schema, or the empty text or zero that a Go client sends for a field that is not set.
+    OrZero(Box<Schema>),
     /// A value that is always null.
     Null,
 }
@@ -83,6 +87,33 @@ pub fn integer(min: i64, max: i64) -> Schema {
 
 pub fn choice<T: Into<Value>>(values: impl IntoIterator<Item = T>) -> Schema {
     Schema::Choice(values.into_iter().map(Into::into).collect())
+}
+
+pub fn count() -> Schema {
+    integer(0, i64::MAX)
+}
+
+pub fn nullable(schema: Schema) -> Schema {
+    Schema::Nullable(schema.into())
+}
+
+pub fn or_zero(schema: Schema) -> Schema {
+    Schema::OrZero(schema.into())
+}
+
+/// An object in a response. `texts` and `counts` are the names of such fields, with spaces between.
+pub fn record(
+    texts: &'static str,
+    counts: &'static str,
+    others: impl IntoIterator<Item = (&'static str, Schema)>,
+) -> Schema {
+    let typed = |names: &'static str, schema: Schema| names.split_whitespace().map(move |name| (name, schema.clone()));
+    let fields = typed(texts, any_text()).chain(typed(counts, count())).chain(others);
+    Schema::Object(fields.map(|(name, schema)| required(name, schema)).collect())
+}
+
+pub fn list_of(item: Schema) -> Schema {
+    list(item, 0, usize::MAX)
 }
 
 pub fn list(item: Schema, min: usize, max: usize) -> Schema {

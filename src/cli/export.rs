@@ -36,7 +36,11 @@ impl Export {
         let (mut rules, mut documents) = (store.rules().map_err(unreadable)?, store.documents().map_err(unreadable)?);
         let is_chosen = |id| self.domain.is_none_or(|domain| domain == id);
         rules.retain(|rule| is_chosen(rule.domain));
-        documents.retain(|document| is_chosen(document.domain));
+        // An included file cannot hold settings or page sets.
+        documents.retain(|document| {
+            is_chosen(document.domain)
+                && matches!(document.content, Some((DocumentKind::Exemption | DocumentKind::Policy, _)))
+        });
         let domains: BTreeSet<_> =
             rules.iter().map(|rule| rule.domain).chain(documents.iter().map(|document| document.domain)).collect();
         if domains.len() > 1 {

@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::{Failed, load, report};
-use crate::config::{Config, Files, Overrides};
+use crate::config::{Config, DomainPlan, Files, Overrides};
 use crate::control;
 use crate::document::{Problem, Problems};
-use crate::proxy::DomainPlan;
 use crate::simulation::Simulator;
 use crate::store::Store;
 
@@ -49,7 +48,7 @@ pub(super) fn store(config: &Config) -> Result<Store, String> {
     Store::open_unlocked(&config.settings.data_dir)?.map_or_else(Store::in_memory, Ok)
 }
 
-/// Each domain's status, rules and exemptions, with the API's changes if the data directory has any.
+/// Each domain, with the API's changes if the data directory has any.
 pub(super) fn plans(config: &Config) -> Result<Vec<DomainPlan<'_>>, Failed> {
     let mut problems = Problems::default();
     let plans = control::plans(config, &store(config)?, &mut problems);
@@ -58,8 +57,5 @@ pub(super) fn plans(config: &Config) -> Result<Vec<DomainPlan<'_>>, Failed> {
 }
 
 pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {
-    let simulators = plans(config)?
-        .into_iter()
-        .map(|plan| Simulator::new(config, plan.domain, plan.status, plan.rules, &plan.exemptions));
-    Ok(simulators.collect())
+    Ok(plans(config)?.into_iter().map(|plan| Simulator::new(config, plan)).collect())
 }

@@ -1,5 +1,6 @@
 //! `celwall replay` runs access logs through the rules, and reports what they would do.
 
+mod floods;
 mod reader;
 mod report;
 
@@ -139,6 +140,8 @@ impl ReplayRun<'_> {
             difference.old_undecided = old.rules().into_iter().filter(|rule| rule.undecided > 0).collect();
         }
         let (rules, actions) = (self.new.rules(), self.new.actions);
-        Report { requests: actions.values().sum(), actions, rules, ..self.report }
+        let mut ddos: Vec<_> = self.new.floods.into_iter().flatten().collect();
+        ddos.iter_mut().for_each(|report| report.settle_peaks(Timestamp(u64::MAX)));
+        Report { ddos, requests: actions.values().sum(), actions, rules, ..self.report }
     }
 }

@@ -149,6 +149,10 @@ pub async fn serve(
     let (sweeper, state_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());
     spawn_thread("event-writer", move || event_writer.run_event_writer())?;
     spawn_thread("sweeper", move || sweeper.run_sweeper())?;
+    // A flood that was going on before a restart is taken up before the first request.
+    gateway.check_floods();
+    let flood_monitor = gateway.clone();
+    spawn_thread("flood-monitor", move || flood_monitor.run_flood_monitor())?;
     spawn_thread("state-writer", move || state_writer.run_state_writer())?;
     let (request_reload, reload_requests) = mpsc::channel();
     if let Some(ConfigSource { path, overrides, files }) = source {

@@ -12,7 +12,8 @@ pub fn read(fields: &Fields<'_>, paths: &mut PathSettings, problems: &mut Proble
     paths.api_urls = urls.unwrap_or_default();
 }
 
-fn api_url(text: &str) -> Result<String, String> {
+/// Checks an entry of `api_urls`.
+pub fn api_url(text: &str) -> Result<String, String> {
     let prefix = api_prefix(text);
     if !prefix.contains(char::is_alphanumeric) {
         return Err(format!("`{text}` would match the whole domain; write `is_api: true` for that"));

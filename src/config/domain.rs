@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::challenge::PerDomain;
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Cors, Overrides, UpstreamConfig, api, cors, pages, rules};
+use super::{Cors, Overrides, UpstreamConfig, api, cors, flood, pages, rules};
 use crate::challenge::{DomainSettings, is_within};
 use crate::document::{Fields, Location, Node, Problem, Problems, Value};
 use crate::engine::Status;
@@ -14,9 +14,11 @@ use crate::facts::headers;
 use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
+use crate::state::FloodSettings;
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 17] = [
     "api",
+    "ddos",
     "cors",
     "challenge",
     "tests",
@@ -34,8 +36,19 @@ const KEYS: [&str; 16] = [
     "policies",
 ];
 /// The keys of a domain that may be at the top level only if there is no `domains:`.
-const TOP_LEVEL_DOMAIN_KEYS: [&str; 10] =
-    ["api", "cors", "exemptions", "origin", "origin_tls", "health_check", "status", "rules", "include", "policies"];
+const TOP_LEVEL_DOMAIN_KEYS: [&str; 11] = [
+    "api",
+    "ddos",
+    "cors",
+    "exemptions",
+    "origin",
+    "origin_tls",
+    "health_check",
+    "status",
+    "rules",
+    "include",
+    "policies",
+];
 
 /// One protected site as the file describes it: its host names, its origins and its rules.
 #[derive(Debug)]
@@ -50,6 +63,7 @@ pub struct DomainConfig {
     pub has_explicit_empty_rules: bool,
     pub pages: Arc<Pages>,
     pub paths: PathSettings,
+    pub flood: Option<FloodSettings>,
     pub challenge: DomainSettings,
     pub cors: Option<Cors>,
     pub exemptions: Vec<Arc<Exemption>>,
@@ -165,6 +179,7 @@ fn read(
     let cookie_domain = challenge.cookie_domain.map(|(name, _)| name);
     DomainConfig {
         paths,
+        flood: flood::read(fields, problems),
         challenge: DomainSettings { id, cookie_domain, shares_cookie_domain: false },
         cors: cors::read(fields, problems),
         id,

@@ -44,9 +44,9 @@ pub fn read(
     if let Some(texts) = setting(&section, "text", problems)
         && let Some(texts) = texts.fields(&TEXTS.map(|(key, _)| key), problems)
     {
-        pages
-            .texts
-            .extend(TEXTS.iter().filter_map(|(key, _)| Some((*key, texts.get(key)?.text(problems)?.to_owned()))));
+        pages.texts.extend(
+            TEXTS.iter().filter_map(|(key, _)| Some((key.to_string(), texts.get(key)?.text(problems)?.to_owned()))),
+        );
     }
     pages.into()
 }

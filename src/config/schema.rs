@@ -173,7 +173,7 @@ fn pages() -> Value {
 }
 
 /// The keys of a domain. A file without `domains` has them at its top level.
-fn domain_keys() -> [Property; 12] {
+fn domain_keys() -> [Property; 13] {
     let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
@@ -203,6 +203,19 @@ fn domain_keys() -> [Property; 12] {
             "api",
             "Where the domain's API is",
             object([("api_urls", "Path prefixes", scalars()), ("is_api", "The whole domain is an API", flag())], &[]),
+        ),
+        (
+            "ddos",
+            "When flood mode starts. `{}` gives the defaults.",
+            object(
+                [
+                    ("global_threshold", "Requests in 10 s", amount()),
+                    ("burst_threshold", "Requests in 2 s", amount()),
+                    ("sub_second_threshold", "Requests from one address in 0.1 s", amount()),
+                    ("duration", "The least time for which it lasts", amount()),
+                ],
+                &[],
+            ),
         ),
         (
             "cors",

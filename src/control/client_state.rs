@@ -94,12 +94,18 @@ impl LiveConfig {
         // Both the enforced and the monitored penalty are lifted, because the domain's status may change.
         let both: Vec<_> =
             clients.iter().flat_map(|client| [true, false].map(|enforced| Client { enforced, ..*client })).collect();
-        if let Some(ledger) = &mut self.ledger {
-            ledger.lift_penalties(&both, &self.gateway.state, now)?;
-        }
-        self.store.put_penalties(&both.iter().map(|client| (*client, Penalty::lifted(now))).collect::<Vec<_>>())?;
-        self.gateway.state.lift_penalties(&both, now);
+        self.lift(&both, now)?;
         self.save_lasting_tags()?;
         Ok(cleared)
+    }
+
+    /// Lifts penalties in the fleet, in the store and in memory.
+    pub(super) fn lift(&mut self, clients: &[Client], now: Timestamp) -> Result<(), ChangeError> {
+        if let Some(ledger) = &mut self.ledger {
+            ledger.lift_penalties(clients, &self.gateway.state, now)?;
+        }
+        self.store.put_penalties(&clients.iter().map(|client| (*client, Penalty::lifted(now))).collect::<Vec<_>>())?;
+        self.gateway.state.lift_penalties(clients, now);
+        Ok(())
     }
 }

@@ -1,14 +1,16 @@
 //! The configuration in force, and the changes that the API can make to it.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::overlay::{DomainOverlay, compile_exemption, compile_rule, load_overlays, store_problem};
-use crate::config::{Config, DomainConfig};
+use crate::config::{Config, DomainConfig, DomainPlan};
 use crate::document::{Problem, Problems};
 use crate::engine::Status;
+use crate::event_store::EventStore;
 use crate::fleet::{FleetError, LedgerClient};
 use crate::proxy::Gateway;
 use crate::rule::lint::Lint;
@@ -34,6 +36,7 @@ pub struct LiveConfig {
     pub(super) signer: Signer,
     pub(super) overlays: HashMap<u32, DomainOverlay>,
     pub gateway: Arc<Gateway>,
+    pub(super) event_store: Arc<EventStore>,
 }
 
 /// Why a change through the API failed.
@@ -44,6 +47,8 @@ pub enum ChangeError {
     Full,
     /// The domain already has [`MAX_EXEMPTIONS`] exemptions.
     TooManyExemptions,
+    /// There are already [`MAX_PAGE_SETS`](super::MAX_PAGE_SETS) custom page sets.
+    TooManyPageSets,
     Store(store::Error),
     Fleet(FleetError),
 }
@@ -72,7 +77,7 @@ impl LiveConfig {
         }
         let saved = self.store.domains().map_err(|error| problems.add(store_problem(&error))).ok()?;
         let cancelled: Vec<_> = (config.domains.iter())
-            .filter_map(|domain| Some(overlays.get_mut(&domain.id)?.take_cancelled_switches(domain)))
+            .filter_map(|domain| Some(overlays.get_mut(&domain.id)?.take_cancelled_changes(domain)))
             .flatten()
             .collect();
         let unsaved: Vec<_> =
@@ -115,8 +120,14 @@ impl LiveConfig {
     /// Gives the proxy the current rules of the domains whose id `has_changed` accepts.
     pub(super) fn publish(&self, has_changed: impl Fn(u32) -> bool) {
         let changed = self.config.domains.iter().filter(|domain| has_changed(domain.id));
-        let plans = changed.map(|domain| self.overlays[&domain.id].plan(&self.config, domain));
-        self.gateway.publish(&self.config, plans.collect(), &self.signer);
+        let usual_rates = LazyCell::new(|| self.event_store.usual_rates(Timestamp::now()).unwrap_or_default());
+        let usual_rate = |id| usual_rates.get(&id).copied().unwrap_or_default();
+        self.gateway.publish(&self.config, changed.map(|domain| self.plan(domain)).collect(), &self.signer, usual_rate);
+    }
+
+    /// The domain as it is served.
+    pub fn plan<'a>(&self, domain: &'a DomainConfig) -> DomainPlan<'a> {
+        self.overlays[&domain.id].plan(&self.config, domain)
     }
 
     pub fn status(&self, domain: &DomainConfig) -> Status {
@@ -134,17 +145,12 @@ impl LiveConfig {
 
     /// The same, with the rules that celwall adds for them.
     pub fn rules_to_run(&self, domain: &DomainConfig) -> Vec<Arc<Rule>> {
-        self.config.rules_to_run(domain, &self.rules(domain), &self.exemptions(domain))
+        self.plan(domain).rules_to_run(&self.config)
     }
 
     /// The JSON of a rule that was made through the API. It gives `None` for a rule from the file.
     pub fn stored_body(&self, domain: u32, id: u64) -> Option<&Value> {
         self.overlays.get(&domain)?.rules.get(&id).map(|(_, body)| body)
-    }
-
-    /// Every exemption in force: the file's, and then the console's.
-    pub fn exemptions(&self, domain: &DomainConfig) -> Vec<Arc<Exemption>> {
-        self.overlays[&domain.id].exemptions(domain)
     }
 
     /// The exemptions that were made in the console, by id.

@@ -1,4 +1,4 @@
-//! Lays the API's stored rules, exemptions, policy switches and status changes over the domains in the configuration file.
+//! Lays what the API has stored over the domains in the configuration file.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -6,21 +6,24 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::config::{Config, DomainConfig, mode_of};
+use super::page_sets::{PageSet, domains_of};
+use super::settings::SettingChange;
+use crate::config::{Config, DomainConfig, DomainPlan, mode_of};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
-use crate::proxy::DomainPlan;
 use crate::rule::{Exemption, Mode, Rule, RuleDefinition};
-use crate::store::{self, DocumentKind, Store, StoredDomain, StoredRule};
+use crate::store::{self, DocumentKind, Edit, NO_DOMAIN, Store, StoredDomain, StoredRule};
 use crate::time::Timestamp;
 
-/// What the API has added to one domain: its rules, exemptions and policy switches, and perhaps a change of status.
+/// What the API has added to one domain, or changed in it.
 pub struct DomainOverlay {
     pub stored: StoredDomain,
     pub rules: BTreeMap<u64, ApiRule>,
     pub exemptions: BTreeMap<u64, Arc<Exemption>>,
-    /// By the id under which each is stored.
+    /// This and `settings` are by the id under which each is stored.
     pub switches: BTreeMap<u64, PolicySwitch>,
+    pub settings: BTreeMap<u64, SettingChange>,
+    pub page_set: Option<Arc<PageSet>>,
 }
 
 /// A change of a policy's mode through the API, as it is stored.
@@ -75,8 +78,8 @@ pub fn load_overlays(
         if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
             *change = (in_file.to_owned(), in_file.to_owned());
         }
-        let (rules, exemptions, switches) = Default::default();
-        overlays.insert(domain.id, DomainOverlay { stored, rules, exemptions, switches });
+        let (rules, exemptions, switches, settings, page_set) = Default::default();
+        overlays.insert(domain.id, DomainOverlay { stored, rules, exemptions, switches, settings, page_set });
     }
     let mut orphans = BTreeMap::<u32, usize>::new();
     for stored in store.rules()? {
@@ -86,6 +89,13 @@ pub fn load_overlays(
         }
     }
     for stored in store.documents()? {
+        if let (NO_DOMAIN, Some((DocumentKind::PageSet, body))) = (stored.domain, &stored.content) {
+            let set = Arc::new(PageSet::new(stored.id, body));
+            for id in domains_of(body) {
+                overlays.entry(id).and_modify(|overlay| overlay.page_set = Some(set.clone()));
+            }
+            continue;
+        }
         let Some(overlay) = overlays.get_mut(&stored.domain) else {
             *orphans.entry(stored.domain).or_default() += 1;
             continue;
@@ -100,7 +110,10 @@ pub fn load_overlays(
             Some((DocumentKind::Policy, body)) => {
                 overlay.switches.extend(PolicySwitch::deserialize(&body).ok().map(|switch| (id, switch)));
             }
-            None => problems.add(Problem::warning(format!(
+            Some((DocumentKind::Setting, body)) => {
+                overlay.settings.extend(SettingChange::deserialize(&body).ok().map(|change| (id, change)));
+            }
+            Some((DocumentKind::PageSet, _)) | None => problems.add(Problem::warning(format!(
                 "a later release stored the exemption or setting {id}, so it is kept and not used"
             ))),
         }
@@ -126,7 +139,8 @@ impl DomainOverlay {
         let rules = |overlay: &Self| overlay.rules.values().map(|(rule, _)| Arc::as_ptr(rule)).collect::<Vec<_>>();
         let exemptions =
             |overlay: &Self| overlay.exemptions.values().map(|own| own.written.clone()).collect::<Vec<_>>();
-        (&self.stored, &self.switches) == (&other.stored, &other.switches)
+        (&self.stored, &self.switches, &self.settings, &self.page_set)
+            == (&other.stored, &other.switches, &other.settings, &other.page_set)
             && rules(self) == rules(other)
             && exemptions(self) == exemptions(other)
     }
@@ -157,16 +171,29 @@ impl DomainOverlay {
     }
 
     pub fn plan<'a>(&self, config: &Config, domain: &'a DomainConfig) -> DomainPlan<'a> {
-        DomainPlan {
-            domain,
+        let mut plan = DomainPlan {
             status: self.status(domain),
             rules: self.rules(config, domain),
             exemptions: self.exemptions(domain),
+            ..DomainPlan::of_file(domain)
+        };
+        self.settings.values().filter(|change| change.holds(domain)).for_each(|change| change.apply_to(&mut plan));
+        if let Some(set) = &self.page_set {
+            plan.pages = domain.pages.with_custom(&set.pages).into();
         }
+        plan
+    }
+
+    /// Forgets the switches and settings that an edit of the file has cancelled, and gives the edits that delete them.
+    /// Otherwise they would come back if the file were changed back.
+    pub fn take_cancelled_changes(&mut self, domain: &DomainConfig) -> Vec<Edit> {
+        let switches = self.switches.extract_if(.., |_, switch| !switch.holds(domain)).map(|(id, _)| id);
+        let settings = self.settings.extract_if(.., |_, change| !change.holds(domain)).map(|(id, _)| id);
+        switches.chain(settings).map(|id| Edit::delete_document(id, domain.id)).collect()
     }
 }
 
-/// Each domain's status and rules, as they would be served. It gives `None` if `problems` has an error.
+/// Each domain as it would be served. It gives `None` if `problems` has an error.
 pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<DomainPlan<'a>>> {
     let overlays = load_overlays(config, store, problems, |stored, problems| compile_rule(stored, config, problems))
         .map_err(|error| problems.add(store_problem(&error)))

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::overlay::{DomainOverlay, PolicySwitch};
+use super::overlay::PolicySwitch;
 use super::{ChangeError, LiveConfig};
 use crate::config::{DomainConfig, mode_of};
 use crate::document::Problems;
@@ -28,14 +28,5 @@ impl LiveConfig {
             overlay.switches.extend(new_id.map(|id| (id, switch)));
         });
         Ok(())
-    }
-}
-
-impl DomainOverlay {
-    /// Forgets the switches that an edit of the file has cancelled, and gives the edits that delete them. Otherwise
-    /// they would come back if the file were changed back.
-    pub(super) fn take_cancelled_switches(&mut self, domain: &DomainConfig) -> Vec<Edit> {
-        let cancelled = self.switches.extract_if(.., |_, switch| !switch.holds(domain));
-        cancelled.map(|(id, _)| Edit::delete_document(id, domain.id)).collect()
     }
 }

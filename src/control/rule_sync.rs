@@ -74,7 +74,7 @@ impl LiveConfig {
 
     /// Publishes what the store now holds. Another node's rule cannot be refused, so one that does not compile here is
     /// reported.
-    fn refresh(&mut self) -> Result<(), ChangeError> {
+    pub(super) fn refresh(&mut self) -> Result<(), ChangeError> {
         let (mut problems, mut broken) = (Problems::default(), 0);
         let overlays = load_overlays(&self.config, &self.store, &mut problems, |stored, problems| {
             let known = self.overlays.get(&stored.domain).and_then(|overlay| overlay.rules.get(&stored.id));

@@ -148,6 +148,11 @@ impl<'a> Fields<'a> {
         self.present().find(|entry| entry.key == key)
     }
 
+    /// The entry, if the key is there without a value.
+    pub fn empty_entry(&self, key: &str) -> Option<&'a Entry> {
+        self.entries.iter().find(|entry| entry.key == key && matches!(entry.node.value, Value::Null))
+    }
+
     pub fn get(&self, key: &str) -> Option<&'a Node> {
         self.entry(key).map(|entry| &entry.node)
     }

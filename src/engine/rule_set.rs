@@ -1,6 +1,7 @@
 //! One domain's rules, sorted and indexed so that they are cheap to run.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -9,11 +10,13 @@ use super::index::Available;
 use super::phase_rules::{PhaseRules, RuleEntry};
 use super::rate_limiter::{self, RateLimiter};
 use super::shared_index::{Indexed, SharedIndex};
+use crate::address;
 use crate::expr::{Condition, Limiter, Needs, Phase};
-use crate::facts::predefined::{PREDEFINED_TAGS, PredefinedTag, TagSource};
+use crate::facts::Facts;
+use crate::facts::predefined::{FLOOD_MODE, PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::rule::tags::PENALTY;
 use crate::rule::{ActionKind, Exemption, Kind, Rule, TagScope};
-use crate::state::Rate;
+use crate::state::{Client, FloodRequest, Rate};
 
 /// A domain's `status` setting: whether its rules run, and whether their verdicts are enforced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +43,7 @@ impl Status {
 pub struct RuleSet {
     pub(super) domain: u32,
     enforced: bool,
-    pub(super) ipv6_prefix: u8,
+    ipv6_prefix: u8,
     pub(super) phases: [PhaseRules; 3],
     /// Every `limit_rate` call in every rule, and the index that finds those whose filters a request may pass.
     pub(super) limiters: Vec<RateLimiter>,
@@ -59,6 +62,8 @@ pub struct RuleSet {
     pub(super) content_tags: Vec<&'static PredefinedTag>,
     /// Each tag that a rule reads or makes last, and whether it is user-defined.
     pub(super) tag_names: HashMap<Arc<str>, bool>,
+    /// False if only the rules of flood mode read tags, which saves every request a lookup.
+    pub(super) reads_lasting_tags: bool,
     /// The tags that rules leave on sessions.
     pub(super) session_tags: Vec<Arc<str>>,
     /// Whether every client is given a session cookie, and not only one that a rule leaves a tag on.
@@ -70,6 +75,7 @@ pub struct RuleSet {
     pub(super) exemptions_read_rule_tags: bool,
     /// Whether any rule runs after the access phase, or counts responses.
     pub needs_response: bool,
+    /// This and `needs_pass` leave out the rules of flood mode, which need both only for a request in flood mode.
     pub needs_known_bot: bool,
     pub needs_session_cookie: bool,
     /// Whether sessions are told apart by more than `session.request_counter`, which can go by the address.
@@ -124,16 +130,21 @@ impl RuleSet {
             || exemptions.iter().filter_map(|exemption| exemption.when.as_deref()).filter(|_| !entries.is_empty());
         windows.extend(whens().flat_map(|when| &when.needs.rates));
         let conditions = || entries.iter().map(|entry| &*entry.rule.condition).chain(whens());
-        let needs = |test: &dyn Fn(&Needs) -> bool| conditions().any(|condition| test(&condition.needs));
+        let sets_flood_tag = entries.iter().flat_map(|entry| entry.rule.action.tags()).any(|tag| &**tag == FLOOD_MODE);
+        let always_run =
+            || entries.iter().map(|entry| &entry.rule).filter(|rule| !rule.is_for_floods || sets_flood_tag);
+        let needs = |test: &dyn Fn(&Needs) -> bool| {
+            always_run().map(|rule| &*rule.condition).chain(whens()).any(|condition| test(&condition.needs))
+        };
         let (content_tags, predefined) = PREDEFINED_TAGS
             .iter()
-            .filter(|tag| needs(&|needs| needs.predefined.contains(tag)))
+            .filter(|tag| conditions().any(|condition| condition.needs.predefined.contains(tag)))
             .partition(|tag| tag.is_about_content());
         let reads_rule_tags = |when: &Condition| {
             let is_built_in = |name: &str| name == PENALTY || PredefinedTag::named(name).is_some();
             when.needs.computed_tags || when.needs.tags.iter().any(|read| read.user_defined || !is_built_in(&read.tag))
         };
-        let any = |test: fn(&Rule) -> bool| entries.iter().any(|entry| test(&entry.rule));
+        let any = |test: fn(&Rule) -> bool| always_run().any(|rule| test(rule));
         let rate = |interval| {
             let thresholds = conditions().filter_map(|condition| condition.rate_threshold(interval));
             let rate = Rate { interval, requests: thresholds.min().unwrap_or(0) };
@@ -154,6 +165,7 @@ impl RuleSet {
             needs(&|needs| needs.predefined.iter().any(|tag| tag.source == TagSource::InvalidCookie));
         Self {
             tag_names: tag_names(&entries, conditions()),
+            reads_lasting_tags: needs(&|needs| !needs.tags.is_empty()) || any(|rule| !rule.action.tags().is_empty()),
             session_tags,
             starts_sessions: counts_sessions || reads_session_id,
             counts_sessions,
@@ -193,6 +205,23 @@ impl RuleSet {
     /// False for a domain whose status is `monitor` or `bypass`.
     pub fn is_enforced(&self) -> bool {
         self.enforced
+    }
+
+    /// The client as this domain counts it.
+    pub fn client(&self, ip: IpAddr) -> Client {
+        Client { domain: self.domain, network: address::network(ip, self.ipv6_prefix), enforced: self.enforced }
+    }
+
+    /// Describes a request for flood mode, which looks at it before any rule does.
+    pub fn flood_request(&self, facts: &Facts<'_>) -> FloodRequest {
+        let request = facts.request;
+        FloodRequest {
+            client: self.client(request.client),
+            time: request.time,
+            has_exact_time: true,
+            is_static: facts.is_static(),
+            can_be_challenged: !request.is_api_path && !request.skips_challenges,
+        }
     }
 
     pub fn reads_request_bodies(&self) -> bool {

@@ -15,14 +15,13 @@ use super::phase_rules::{PhaseRules, RuleEntry, Stage};
 use super::rate_limiter::LimiterState;
 use super::rule_set::RuleSet;
 use super::verdict::{Decision, Verdict};
-use crate::address;
 use crate::expr::{EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
 use crate::facts::attack::{Detection, Inspection};
 use crate::facts::missing::Missing;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{ActionKind, Effect, Rule};
-use crate::state::{ChallengeEvent, Client, SessionActivity, SessionKey, State};
+use crate::state::{ChallengeEvent, Client, SHARE_INTERVAL, SessionActivity, SessionKey, State};
 use crate::time::Timestamp;
 use lasting::NewSession;
 pub use lookahead::BodyNeed;
@@ -72,11 +71,10 @@ fn is_challenge_waived(rule: &Rule, facts: &Facts<'_>) -> bool {
 impl<'a> Transaction<'a> {
     /// This counts nothing, so it can be made for a request that the rules may never see.
     pub fn new(rule_set: &'a RuleSet, state: &'a State, client_ip: IpAddr) -> Self {
-        let network = address::network(client_ip, rule_set.ipv6_prefix);
         Self {
             rule_set,
             state,
-            client: Client { domain: rule_set.domain, network, enforced: rule_set.is_enforced() },
+            client: rule_set.client(client_ip),
             next_phase: None,
             decided_by: None,
             is_allowed: false,
@@ -436,6 +434,7 @@ impl<'a> Transaction<'a> {
             .map(|(limiter, _)| limiter.rate.interval);
         let waits = exceeded_intervals
             .chain(winner.rule.condition.needs.rates.iter().copied())
+            .chain(winner.rule.is_for_floods.then_some(SHARE_INTERVAL))
             .chain(penalty_end.map(|end| end.since(now)));
         Some(Decision {
             rule: &winner.rule,

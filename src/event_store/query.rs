@@ -1,10 +1,15 @@
 //! Queries on the event store. Text from a user is always bound as a parameter, and never put in the SQL.
 
+use std::net::IpAddr;
+
+use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value as Sql, ValueRef};
 use rusqlite::{Result, params_from_iter};
 use serde_json::{Value, json};
 
 use super::{EventStore, minute};
+use crate::address;
+use crate::facts::user_agent::UserAgent;
 use crate::time::Timestamp;
 
 const TOP_ROWS: usize = 8;
@@ -13,6 +18,8 @@ const TOP_ROWS: usize = 8;
 #[derive(Clone, Copy)]
 pub enum Predicate {
     Is(&'static str),
+    /// The same, ignoring ASCII case.
+    IsAnyCase(&'static str),
     /// The column contains the value, ignoring ASCII case.
     Contains(&'static str),
     /// The column matches a pattern in which `*` stands for any text.
@@ -39,6 +46,7 @@ impl Filter {
         {
             alternatives.push(match predicate {
                 Predicate::Is(column) => format!("({column}) IS ?"),
+                Predicate::IsAnyCase(column) => format!("lower({column}) = lower(?)"),
                 Predicate::Contains(column) => format!("instr(lower({column}), lower(?)) > 0"),
                 Predicate::Matches(column) => format!("{column} GLOB replace(replace(?, '[', '[[]'), '?', '[?]')"),
                 Predicate::HasTag => "EXISTS (SELECT 1 FROM json_each(tags) WHERE value = ?)".into(),
@@ -52,6 +60,12 @@ impl Filter {
         }
     }
 
+    /// Keeps only the last event of each request, which is the one that says what became of it.
+    pub fn once_per_request(mut self) -> Self {
+        self.clauses += " AND NOT EXISTS (SELECT 1 FROM events AS later WHERE later.reference_id = events.reference_id AND later.id > events.id)";
+        self
+    }
+
     pub fn with(mut self, predicate: Predicate, value: impl Into<Value>) -> Self {
         self.require(true, &[predicate], &[value.into()]);
         self
@@ -59,8 +73,22 @@ impl Filter {
 }
 
 impl EventStore {
+    /// Lets queries use what is not stored with an event: `organization(client_ip)`, `agent_client(user_agent)` and
+    /// `agent_device(user_agent)`.
+    pub fn define_functions(&self, organization: impl Fn(IpAddr) -> String + Send + 'static) -> Result<()> {
+        self.define_function("organization", move |ip| address::parse(ip).map(&organization).unwrap_or_default())?;
+        self.define_function("agent_client", |agent| UserAgent::parse(agent).client.to_string())?;
+        self.define_function("agent_device", |agent| UserAgent::parse(agent).device.to_string())
+    }
+
+    fn define_function(&self, name: &str, function: impl Fn(&str) -> String + Send + 'static) -> Result<()> {
+        self.lock().connection.create_scalar_function(name, 1, FunctionFlags::SQLITE_UTF8, move |call| {
+            Ok(function(call.get_raw(0).as_str().unwrap_or_default()))
+        })
+    }
+
     /// Runs a query, and gives each row as a JSON object. The filter is inserted after `WHERE` in the statement.
-    fn select(&self, statement: &str, filter: &Filter) -> Result<Vec<Value>> {
+    pub(super) fn select(&self, statement: &str, filter: &Filter) -> Result<Vec<Value>> {
         let inner = self.lock();
         let mut query =
             inner.connection.prepare(&statement.replace("WHERE", &format!("WHERE true{}", filter.clauses)))?;
@@ -70,7 +98,7 @@ impl EventStore {
                 let value = match (name.as_str(), row.get_ref(at)?) {
                     ("enforced", ValueRef::Integer(flag)) => json!(flag != 0),
                     ("time", ValueRef::Integer(micros)) => json!(micros / 1000),
-                    ("tags" | "detections", cell) => {
+                    (name, cell) if matches!(name, "tags" | "detections") || name.ends_with("_list") => {
                         serde_json::from_slice(cell.as_bytes().unwrap_or(b"[]")).unwrap_or_default()
                     }
                     (_, ValueRef::Integer(number)) => json!(number),
@@ -98,6 +126,12 @@ impl EventStore {
             ),
             filter,
         )
+    }
+
+    /// Selects `columns`, which may be aggregates, and ends the statement with `rest`. A column whose name ends in
+    /// `_list` is read as JSON.
+    pub fn aggregate(&self, columns: &str, filter: &Filter, rest: &str) -> Result<Vec<Value>> {
+        self.select(&format!("SELECT {columns} FROM events WHERE {rest}"), filter)
     }
 
     pub fn count(&self, filter: &Filter) -> Result<Value> {

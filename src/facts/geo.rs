@@ -126,9 +126,9 @@ impl Geo {
         self.find(ip, database::Record::org).or_else(built_in).unwrap_or_default().to_owned()
     }
 
-    /// The organisation for a report, which is not worth unpacking the built-in names for.
-    pub fn org_if_loaded(&self, ip: IpAddr) -> String {
-        if self.is_built_in(GeoField::Org) && !builtin::has_organisations() { String::new() } else { self.org(ip) }
+    /// The built-in organisations, each with the number of its autonomous system.
+    pub fn built_in_organisations() -> impl Iterator<Item = (u32, &'static str)> {
+        builtin::organisations().all()
     }
 
     /// The autonomous system's number, or zero if it is unknown.

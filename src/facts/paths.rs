@@ -25,9 +25,12 @@ impl Default for PathSettings {
     }
 }
 
-/// The prefix that an entry of `api_urls` stands for, without a leading slash. Gcore's own examples end in `.*`.
+/// The prefix that an entry of `api_urls` stands for, without a leading slash. Gcore's own examples end in `.*`, and
+/// some start with a scheme and a host.
 pub fn api_prefix(url: &str) -> &str {
-    let url = url.trim().trim_start_matches('/');
+    let after_scheme = ["https://", "http://"].into_iter().find_map(|scheme| url.trim().strip_prefix(scheme));
+    let url = after_scheme.map_or(url.trim(), |rest| rest.split_once('/').map_or("", |(_, path)| path));
+    let url = url.trim_start_matches('/');
     url.strip_suffix(".*").or(url.strip_suffix('*')).unwrap_or(url)
 }
 

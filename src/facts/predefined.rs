@@ -1,9 +1,15 @@
 //! The tags that celwall sets itself, under the vendor's names.
 
-use super::Facts;
+use std::net::IpAddr;
+
 use super::attack::{Attack, Inspection, NoExemptions};
 use super::geo::Network;
 use super::missing::Missing;
+use super::{Facts, Lookups};
+use crate::state::FloodStatus;
+
+/// The tag on every request in flood mode.
+pub const FLOOD_MODE: &str = "ddosmode";
 
 /// What a predefined tag is computed from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +25,8 @@ pub enum TagSource {
     InvalidCookie,
     /// What the challenge page found out about the browser, which the pass carries.
     Browser,
+    FloodMode,
+    OverFairShare,
 }
 
 /// What the `User-Agent` header says that the client is.
@@ -46,7 +54,7 @@ const fn content(attack: Attack) -> PredefinedTag {
 }
 
 /// `tag_catalogue.tsv` describes each of these.
-pub static PREDEFINED_TAGS: [PredefinedTag; 37] = [
+pub static PREDEFINED_TAGS: [PredefinedTag; 39] = [
     content(Attack::Sql),
     content(Attack::Xss),
     content(Attack::LocalFile),
@@ -84,6 +92,8 @@ pub static PREDEFINED_TAGS: [PredefinedTag; 37] = [
     tag("mousedevice", TagSource::Browser),
     tag("fakeuseragent", TagSource::Browser),
     tag("invalidfp", TagSource::Browser),
+    tag(FLOOD_MODE, TagSource::FloodMode),
+    tag("overfairshare", TagSource::OverFairShare),
 ];
 
 /// The tags whose addresses somebody publishes: the tag, the list's URL, and the hours between downloads. Stop Forum
@@ -109,7 +119,7 @@ impl PredefinedTag {
         facts.request.missing.first(|| match self.source {
             TagSource::Content(_) => &[Missing::Body, Missing::Credentials, Missing::OtherHeaders],
             TagSource::Uninspected => &[Missing::Body],
-            TagSource::Network(_) | TagSource::BlockList => &[],
+            TagSource::Network(_) | TagSource::BlockList | TagSource::FloodMode | TagSource::OverFairShare => &[],
             TagSource::InvalidCookie | TagSource::Browser => &[Missing::Credentials],
             TagSource::Agent(_) => &[Missing::Agent],
             TagSource::KnownBot => facts.known_bot_needs(),
@@ -131,10 +141,20 @@ impl PredefinedTag {
     }
 }
 
+impl Lookups {
+    /// Whether an address has a tag that depends on nothing else. It is false for every other tag.
+    pub fn has_address_tag(&self, tag: &PredefinedTag, ip: IpAddr) -> bool {
+        match tag.source {
+            TagSource::Network(network) => self.is_listed(tag.name, ip) || self.geo.is_in(network, ip),
+            TagSource::BlockList => self.is_listed(tag.name, ip),
+            _ => false,
+        }
+    }
+}
+
 impl Facts<'_> {
     /// Whether the request has a tag, with no exemptions. The engine finds the content tags itself, all in one scan.
     pub fn has_tag(&self, tag: &PredefinedTag) -> bool {
-        let client = self.request.client;
         match tag.source {
             TagSource::Content(attack) => {
                 let mut inspection = Inspection::new([attack], self.request.fields.limit());
@@ -142,12 +162,11 @@ impl Facts<'_> {
                 inspection.has_found(attack)
             }
             TagSource::Uninspected => self.request.fields.has_uninspected_fields(),
-            TagSource::Network(network) => {
-                self.lookups.is_listed(tag.name, client) || self.lookups.geo.is_in(network, client)
-            }
-            TagSource::BlockList => self.lookups.is_listed(tag.name, client),
+            TagSource::Network(_) | TagSource::BlockList => self.lookups.has_address_tag(tag, self.request.client),
             TagSource::InvalidCookie => self.request.has_invalid_cookie,
             TagSource::Browser => self.request.pass.is_some_and(|pass| pass.signals.contains(tag.name)),
+            TagSource::FloodMode => self.request.flood != FloodStatus::Off,
+            TagSource::OverFairShare => self.request.flood == FloodStatus::OverShare && self.request.passed().is_none(),
             TagSource::Agent(_) if tag.missing_input(self).is_some() => false,
             TagSource::Agent(Claim::Headless) => self.user_agent().client_type == "headless browser",
             TagSource::Agent(Claim::Scanner) => self.user_agent().is_scanner,

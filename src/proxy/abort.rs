@@ -6,6 +6,7 @@ use std::time::Duration;
 use pingora::{Error, ErrorType};
 
 use crate::pages::{LocalResponse, Page};
+use crate::rule::Rule;
 
 /// Why the pipeline stopped. `local_response::send_for` turns each of these into what the client gets.
 #[derive(Debug)]
@@ -46,9 +47,10 @@ impl ErrorPage {
     }
 
     /// The page for a `block` action. Only a 429 says when to try again.
-    pub fn block(status: u16, retry_after: Duration) -> Self {
+    pub fn block(rule: &Rule, status: u16, retry_after: Duration) -> Self {
         match status {
             429 => Self { status, page: Page::RateLimited, retry_after: Some(retry_after) },
+            _ if rule.policy_slug() == Some("csrf") => Self::new(status, Page::CsrfBlocked),
             _ => Self::new(status, Page::Blocked),
         }
     }

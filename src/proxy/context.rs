@@ -22,6 +22,7 @@ use crate::facts::client_ip::ForwardedChain;
 use crate::facts::{Facts, Head, Request, Response, headers};
 use crate::pages::Page;
 use crate::rule::{HeaderEdit, Redaction};
+use crate::state::FloodStatus;
 use crate::telemetry::{LogThrottle, ReplayDetails};
 use crate::time::Timestamp;
 
@@ -42,11 +43,13 @@ pub struct LogFields {
     /// or `pass`.
     pub verdict: &'static str,
     pub replay_details: ReplayDetails,
+    /// Whether a rule has logged the request without acting on it.
+    pub is_monitored: bool,
 }
 
 impl Default for LogFields {
     fn default() -> Self {
-        Self { verdict: "refused", replay_details: ReplayDetails::default() }
+        Self { verdict: "refused", replay_details: ReplayDetails::default(), is_monitored: false }
     }
 }
 
@@ -190,7 +193,7 @@ impl<'a> RequestContext<'a> {
     /// Verifies a crawler's claim, and reads the session cookie, where a rule needs them.
     pub async fn identify_client(&mut self) {
         let rule_set = &self.domain.rule_set;
-        if rule_set.needs_known_bot {
+        if rule_set.needs_known_bot || self.request.flood != FloodStatus::Off {
             Box::pin(self.verify_crawler()).await;
         }
         let headers = &self.session.req_header().headers;

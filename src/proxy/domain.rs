@@ -6,23 +6,16 @@ use std::time::Duration;
 use foldhash::HashMap;
 use prometheus::{Histogram, IntCounter};
 
+use super::flood::FloodTriggers;
 use super::upstream::Origins;
 use crate::challenge;
-use crate::config::{Config, Cors, DomainConfig};
-use crate::engine::{RuleSet, Status};
+use crate::config::{Config, Cors, DomainPlan};
+use crate::engine::RuleSet;
 use crate::event_store::CountKey;
 use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
-use crate::rule::{Exemption, Rule, verdict_names};
-use crate::telemetry::Metrics;
-
-/// How one domain is to be served: its settings from the file, with the status, rules and exemptions that the API adds.
-pub struct DomainPlan<'a> {
-    pub domain: &'a DomainConfig,
-    pub status: Status,
-    pub rules: Vec<Arc<Rule>>,
-    pub exemptions: Vec<Arc<Exemption>>,
-}
+use crate::rule::{Rule, verdict_names};
+use crate::telemetry::{Metrics, Traffic};
 
 /// A domain that is ready to serve, like a `server` block in nginx.
 pub struct Domain {
@@ -34,6 +27,8 @@ pub struct Domain {
     pub paths: PathSettings,
     pub challenge: challenge::DomainSettings,
     pub cors: Option<Cors>,
+    pub flood: FloodTriggers,
+    pub traffic: Arc<Traffic>,
     /// The request counter of each verdict.
     requests: Vec<(&'static str, IntCounter)>,
     durations: Histogram,
@@ -61,11 +56,12 @@ impl Domain {
         before: Option<&Self>,
         metrics: &Metrics,
         origins: Arc<Origins>,
+        flood: FloodTriggers,
     ) -> Self {
         let domain = plan.domain;
         let name = domain.names.first().cloned().unwrap_or_default();
         metrics.rules.with_label_values(&[&name]).set(plan.rules.iter().filter(|rule| rule.enabled).count() as i64);
-        let rules = config.rules_to_run(domain, &plan.rules, &plan.exemptions);
+        let rules = plan.rules_to_run(config);
         let mut rule_series = HashMap::default();
         if let Some(before) = before.filter(|before| before.name == name) {
             let known = before.rule_series();
@@ -84,8 +80,11 @@ impl Domain {
                 &plan.exemptions,
             ),
             origins,
-            pages: domain.pages.clone(),
-            paths: domain.paths.clone(),
+            pages: plan.pages.clone(),
+            paths: plan.paths.clone(),
+            flood,
+            traffic: before
+                .map_or_else(|| Traffic::new(config.settings.threads).into(), |before| before.traffic.clone()),
             challenge: domain.challenge.clone(),
             cors: domain.cors.clone(),
             requests: verdict_names()

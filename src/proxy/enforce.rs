@@ -24,7 +24,7 @@ pub async fn enforce<'a>(ctx: &mut RequestContext<'a>, verdict: Option<Verdict<'
             Action::Headers(edit) if verdict.phase == Phase::Access => ctx.request_edits.push(edit),
             Action::Headers(edit) => ctx.response_edits.push(edit),
             Action::Redact(redaction) => ctx.redactions.push(redaction),
-            Action::Block { status, .. } => return Err(Abort::ErrorPage(ErrorPage::block(*status, retry_after))),
+            Action::Block { status, .. } => return Err(Abort::ErrorPage(ErrorPage::block(rule, *status, retry_after))),
             Action::Captcha => return Box::pin(challenge(ctx, Challenge::Captcha, verdict.phase)).await,
             Action::Handshake => return Box::pin(challenge(ctx, Challenge::Handshake, verdict.phase)).await,
         }

@@ -1,5 +1,7 @@
 //! Sends an accepted request to the origin, asking for a response that the later rules can read.
 
+use std::time::Instant;
+
 use http::StatusCode;
 use http::header::RANGE;
 use pingora::ErrorType::InvalidHTTPHeader;
@@ -7,14 +9,16 @@ use pingora::ErrorType::InvalidHTTPHeader;
 use super::abort::Abort;
 use super::context::RequestContext;
 use super::upstream::{UpstreamRequest, UpstreamResponse, cdn_loop};
-use super::{redact, request_body};
+use super::{redact, report, request_body};
+use crate::telemetry::Measure;
 
 /// Forwards the request, and waits for the head of the origin's response.
 pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse, Abort> {
     let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
-    let upstream = ctx.upstream;
+    let (upstream, started) = (ctx.upstream, Instant::now());
+    ctx.domain.traffic.add(Measure::PassedToOrigin, 1);
     let mut request = UpstreamRequest {
         buffered_body: request_body::take_buffered(ctx),
         target: ctx.request.target.rewritten().map(Vec::from),
@@ -49,6 +53,6 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
         response = Box::pin(upstream.send(&request, None, ctx)).await?;
     }
     ctx.request.origin_ip = Some(response.session.endpoint.ip());
-    ctx.log.replay_details.origin_status = Some(response.head().status.as_u16());
+    report::count_response(ctx, response.head().status, started.elapsed());
     Ok(response)
 }

@@ -1,18 +1,19 @@
 //! Everything that the worker threads share.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use tracing::warn;
 
 use super::crawlers::Verifier;
-use super::domain::{Domain, DomainPlan};
+use super::domain::Domain;
+use super::flood::{self, FloodMonitor, FloodPeriod, FloodTriggers};
 use super::runtime;
 use super::snapshot::Snapshot;
 use super::upstream::Origins;
-use crate::config::{Config, Limits, UpstreamConfig};
+use crate::config::{Config, DomainPlan, Limits, UpstreamConfig};
 use crate::event_store::CountKey;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgentCache;
@@ -20,7 +21,7 @@ use crate::node_status::NodeStatus;
 use crate::signing::Signer;
 use crate::state::State;
 use crate::table::AnyTable;
-use crate::telemetry::Telemetry;
+use crate::telemetry::{Telemetry, TrafficCounts};
 use crate::time::Timestamp;
 use crate::weak_cache::WeakCache;
 
@@ -49,6 +50,7 @@ pub struct Gateway {
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
     retired_counts: Mutex<HashMap<CountKey, u64>>,
+    floods: Mutex<FloodMonitor>,
     user_agents: Arc<UserAgentCache>,
     upstreams: WeakCache<UpstreamConfig, Origins>,
     pub(super) crawlers: Verifier,
@@ -71,6 +73,7 @@ impl Gateway {
             status: Arc::new(NodeStatus::healthy()),
             snapshot,
             retired_counts: Mutex::default(),
+            floods: Mutex::default(),
             user_agents,
             upstreams: WeakCache::default(),
             crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
@@ -90,7 +93,7 @@ impl Gateway {
         self.snapshot.load_full()
     }
 
-    /// Whether any rule reads the tag `knownbot`.
+    /// Whether any rule reads the tag `knownbot`. Flood mode alone asks for no download.
     pub fn verifies_crawlers(&self) -> bool {
         self.snapshot.load().all().any(|domain| domain.rule_set.needs_known_bot)
     }
@@ -105,6 +108,36 @@ impl Gateway {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
         retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.counts()));
         std::mem::take(&mut retired_counts)
+    }
+
+    /// What each domain's traffic counters have gained since the last call.
+    pub fn take_traffic(&self) -> Vec<(u32, TrafficCounts)> {
+        self.snapshot.load().all().filter_map(|domain| Some((domain.id, domain.traffic.take()?))).collect()
+    }
+
+    fn floods(&self) -> MutexGuard<'_, FloodMonitor> {
+        self.floods.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Starts and ends flood mode, for ever. It has a thread of its own, so that nothing slow can delay it.
+    pub fn run_flood_monitor(&self) {
+        loop {
+            self.check_floods();
+            std::thread::sleep(flood::CHECK_INTERVAL);
+        }
+    }
+
+    pub fn check_floods(&self) {
+        self.floods().check(&self.snapshot.load(), &self.state, &self.telemetry, Timestamp::now());
+    }
+
+    /// The domains that are in flood mode now.
+    pub fn current_floods(&self) -> Vec<FloodPeriod> {
+        self.floods().current.values().cloned().collect()
+    }
+
+    pub fn take_flood_periods(&self) -> Vec<FloodPeriod> {
+        self.floods().take_periods()
     }
 
     /// How many requests a domain has had since start-up, by verdict.
@@ -135,8 +168,14 @@ impl Gateway {
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
-    /// `signer` is used unless the configuration has keys of its own.
-    pub fn publish(&self, config: &Arc<Config>, plans: Vec<DomainPlan<'_>>, signer: &Signer) {
+    /// `signer` is used unless the configuration has keys of its own. `usual_rate` gives a domain's requests a second.
+    pub fn publish(
+        &self,
+        config: &Arc<Config>,
+        plans: Vec<DomainPlan<'_>>,
+        signer: &Signer,
+        usual_rate: impl Fn(u32) -> f64,
+    ) {
         let (before, metrics) = (self.snapshot.load_full(), &self.telemetry.metrics);
         let mut plans: HashMap<_, _> = plans.into_iter().map(|plan| (plan.domain.id, plan)).collect();
         let domains = config.domains.iter().filter_map(|domain| {
@@ -145,7 +184,9 @@ impl Gateway {
                 .remove(&domain.id)
                 .map(|plan| {
                     let origins = self.origins_for(&domain.upstream);
-                    Arc::new(Domain::new(&plan, config, old.map(|old| &**old), metrics, origins))
+                    let flood =
+                        FloodTriggers::new(&plan, &self.state, config.settings.threads, || usual_rate(domain.id));
+                    Arc::new(Domain::new(&plan, config, old.map(|old| &**old), metrics, origins, flood))
                 })
                 .or(old.cloned())
         });
@@ -154,6 +195,9 @@ impl Gateway {
         self.snapshot.store(after.clone());
         retired_counts.extend(before.all().flat_map(|domain| domain.counts()));
         before.remove_stale_metrics(&after, metrics);
+        for removed in before.all().filter(|domain| after.with_id(domain.id).is_none()) {
+            self.state.remove_flood_detector(removed.id);
+        }
     }
 
     /// Domains with the same origin settings share their lookups, health checks and idle connections, which also
@@ -170,6 +214,12 @@ impl Gateway {
             let address = address.map(|address| address.to_string()).unwrap_or_default();
             metrics.origin_up.with_label_values(&[domain, origin, address]).set(is_up.into());
         }
+        let floods = self.floods();
+        metrics.ddos_mode.reset();
+        for domain in self.snapshot.load().all() {
+            metrics.ddos_mode.with_label_values(&[&domain.name]).set(floods.current.contains_key(&domain.id).into());
+        }
+        drop(floods);
         metrics.render(&self.status, self.telemetry.sampler.unkept(), &self.tables())
     }
 

@@ -167,7 +167,7 @@ fn render(
     }
     let details = PageDetails { status, reference_id, client, time: Timestamp::now() };
     let mut response = if as_json { pages.json(page, &details) } else { pages.html(page, &details, None) };
-    if matches!(page, Page::Blocked | Page::RateLimited) {
+    if matches!(page, Page::Blocked | Page::CsrfBlocked | Page::RateLimited) {
         response = response.with("X-Celwall-Action", "block");
     }
     match retry_after {

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use super::context::RequestContext;
 use crate::challenge::{Challenge, Scope};
+use crate::state::FloodStatus;
 
 /// How long a new record takes to reach the other nodes of a fleet: one exchange with Redis on each side, and a margin.
 const FLEET_DELAY: Duration = Duration::from_millis(250);
 
 /// Reads the pass cookie and remembers its browser. Without one, it looks for that record.
 pub async fn identify(ctx: &mut RequestContext<'_>) {
-    if !ctx.domain.rule_set.needs_pass {
+    if !ctx.domain.rule_set.needs_pass && ctx.request.flood == FloodStatus::Off {
         return;
     }
     let (challenger, state) = (ctx.challenger(), &ctx.worker.gateway.state);

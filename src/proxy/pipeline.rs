@@ -11,8 +11,9 @@ use super::forward::proxy_pass;
 use super::relay::relay;
 use super::upstream::{PinnedConnections, UpstreamResponse};
 use super::worker::Worker;
-use super::{local_response, passes, report, request_body};
+use super::{flood, local_response, passes, report, request_body};
 use crate::expr::Phase;
+use crate::telemetry::Measure;
 
 /// Serves one request. The HTTP/1 and HTTP/2 connection loops call this once they have read its head.
 pub async fn serve(
@@ -42,6 +43,7 @@ pub async fn serve(
             local_response::send_for(abort, session, pages, cors, &info, &worker.gateway.telemetry.metrics).await
         }
     };
+    domain.iter().for_each(|domain| domain.traffic.add(Measure::Bytes, session.body_bytes_sent));
     log(worker, session, &info, &log_fields);
     sent
 }
@@ -68,6 +70,7 @@ async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
 /// Uploaded files are not buffered. If a field follows one, `request_body` runs these rules again during `proxy_pass`,
 /// and a refusal then cuts the upload short.
 async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
+    flood::classify(ctx);
     ctx.identify_client().await;
     passes::identify(ctx).await;
     ctx.begin_transaction();

@@ -1,5 +1,8 @@
 //! What a request leaves behind for the operator: events, metrics, warnings and the access log.
 
+use std::time::Duration;
+
+use http::StatusCode;
 use http::header::{HOST, REFERER, USER_AGENT};
 use tracing::warn;
 
@@ -9,14 +12,14 @@ use super::downstream::DownstreamSession;
 use crate::engine::Verdict;
 use crate::facts::{Head, headers, target};
 use crate::rule::{Effect, Rule, verdict_name};
-use crate::telemetry::{AccessLogEntry, Event, EventPriority, LogThrottle, Telemetry};
+use crate::telemetry::{AccessLogEntry, Event, EventPriority, LogThrottle, Measure, Telemetry};
 use crate::time::Timestamp;
 
 /// As in nginx, the status logged for a client that left before it was answered.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
 
 /// Counts one phase's matches and errors, and emits an event for each rule that monitored or decided.
-pub fn log_verdict(ctx: &RequestContext<'_>, verdict: &Verdict<'_>) {
+pub fn log_verdict(ctx: &mut RequestContext<'_>, verdict: &Verdict<'_>) {
     static ERRORS: LogThrottle = LogThrottle::new();
     let (domain, metrics) = (ctx.domain, &ctx.worker.gateway.telemetry.metrics);
     for (rule, error) in &verdict.errors {
@@ -29,6 +32,7 @@ pub fn log_verdict(ctx: &RequestContext<'_>, verdict: &Verdict<'_>) {
     for rule in verdict.matches() {
         domain.count_match(rule, metrics);
     }
+    ctx.log.is_monitored |= !verdict.monitored_by.is_empty();
     for rule in &verdict.monitored_by {
         emit_event(ctx, rule, "monitor", false, EventPriority::Passed);
     }
@@ -72,6 +76,7 @@ pub fn count_request(ctx: &mut RequestContext<'_>, abort: Option<&Abort>) {
     static FAILURES: LogThrottle = LogThrottle::new();
     let domain = ctx.domain;
     if let Some(Abort::Upstream(error)) = abort {
+        domain.traffic.add(Measure::OriginTimeouts, is_timeout(error).into());
         let kind = if is_timeout(error) { "timeout" } else { "failure" };
         ctx.worker.gateway.telemetry.metrics.origin_errors.with_label_values(&[&domain.name, kind]).inc();
         if FAILURES.allows() {
@@ -81,6 +86,38 @@ pub fn count_request(ctx: &mut RequestContext<'_>, abort: Option<&Abort>) {
     let enforced = ctx.transaction.decided_by().filter(|_| domain.rule_set.is_enforced());
     ctx.log.verdict = verdict_name(enforced.map(|rule| rule.action.kind()));
     domain.count_request(ctx.log.verdict, Timestamp::now().since(ctx.info.time));
+
+    let facts = ctx.facts();
+    let kinds =
+        [(Measure::Ajax, facts.is_ajax()), (Measure::Api, facts.is_api()), (Measure::Static, facts.is_static())];
+    let kinds = kinds.into_iter().filter_map(|(kind, applies)| applies.then_some(kind));
+    kinds.chain(outcome(ctx)).for_each(|measure| domain.traffic.add(measure, 1));
+}
+
+/// What the rules did with a request, as the traffic statistics count it. It is `None` if they did nothing.
+fn outcome(ctx: &RequestContext<'_>) -> Option<Measure> {
+    let Some(rule) = ctx.transaction.decided_by() else { return ctx.log.is_monitored.then_some(Measure::Monitored) };
+    Some(match (rule.action.effect(), rule.policy.is_some()) {
+        _ if !ctx.domain.rule_set.is_enforced() => Measure::Monitored,
+        _ if rule.is_for_floods => Measure::DdosBlocked,
+        (Effect::Refuse, true) => Measure::PolicyBlocked,
+        (Effect::Refuse, false) => Measure::CustomBlocked,
+        (_, true) => Measure::PolicyAllowed,
+        (_, false) => Measure::CustomAllowed,
+    })
+}
+
+/// Notes the status of the origin's response, and how long it took to begin.
+pub fn count_response(ctx: &mut RequestContext<'_>, status: StatusCode, wait: Duration) {
+    ctx.log.replay_details.origin_status = Some(status.as_u16());
+    let class = match status.as_u16() {
+        ..300 => Measure::Origin2xx,
+        300..400 => Measure::Origin3xx,
+        400..500 => Measure::Origin4xx,
+        500.. => Measure::Origin5xx,
+    };
+    ctx.domain.traffic.add(class, 1);
+    ctx.domain.traffic.add(Measure::OriginMicros, wait.as_micros() as u64);
 }
 
 pub fn write_access_log(telemetry: &Telemetry, session: &DownstreamSession, info: &RequestInfo, fields: &LogFields) {

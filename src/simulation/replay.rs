@@ -1,5 +1,6 @@
 //! Runs a log's requests through the rules, on the log's own clock.
 
+mod floods;
 mod tally;
 
 use std::collections::BTreeMap;
@@ -9,16 +10,17 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::Simulator;
+use super::{Simulator, Source};
 use crate::address;
 use crate::config::Config;
 use crate::expr::EvalError;
 use crate::facts::missing::Missing;
 use crate::facts::sample::Sample;
 use crate::rule::verdict_names;
-use crate::state::State;
+use crate::state::{FloodStatus, State};
 use crate::table::{Expiring, Table};
 use crate::time::Timestamp;
+pub use floods::{FloodReport, Peak, ReplayedFlood};
 use tally::{Distinct, Frequent};
 
 /// How many example requests, and how many paths, are reported for each rule.
@@ -112,6 +114,8 @@ pub struct Replay<'a> {
     /// By the domain's index and the rule's id.
     tallies: HashMap<(usize, u64), Tally>,
     pub actions: BTreeMap<&'static str, u64>,
+    /// By the domain's index. Only a domain with a `ddos` setting has one.
+    pub floods: Vec<Option<FloodReport>>,
     /// By the domain's index and the client's network.
     possible_penalties: Table<(usize, IpAddr), PossiblePenalty>,
 }
@@ -124,6 +128,7 @@ impl<'a> Replay<'a> {
             state,
             tallies: HashMap::default(),
             actions: verdict_names().map(|name| (name, 0)).collect(),
+            floods: simulators.iter().map(|each| Some(FloodReport::new(&each.domain.names[0], each.flood?))).collect(),
             possible_penalties: Table::new("suspicions", state.max_penalties()),
         }
     }
@@ -140,8 +145,11 @@ impl<'a> Replay<'a> {
             return ReplayVerdict { action: "refused", rule: None, is_uncertain: false };
         };
         let (simulator, tallies, mut is_uncertain) = (&self.simulators[domain_index], &mut self.tallies, false);
-        simulator.domain.paths.classify(&sample.method, &mut sample.request);
         let (now, logged_gaps) = (sample.request.time, sample.request.missing);
+        sample.request.flood = FloodStatus::Off;
+        if let Some((rates, flood)) = simulator.prepare(self.state, sample, Source::Log) {
+            self.floods[domain_index].iter_mut().for_each(|report| report.observe(rates, flood, now));
+        }
         let client =
             (domain_index, address::network(sample.request.client, self.config.settings.client_ip.ipv6_prefix));
         if self.possible_penalties.with_entry(&client, |until| now < until.0) == Some(true) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{PhaseResult, SimulationResult, Simulator};
+use super::{PhaseResult, SimulationResult, Simulator, Source};
 use crate::facts::sample::Sample;
 use crate::state::State;
 
@@ -26,6 +26,7 @@ impl Sessions {
         name: Option<&str>,
         on_phase: impl FnMut(&PhaseResult<'s, '_>),
     ) -> SimulationResult<'s> {
+        simulator.prepare(state, sample, Source::Described);
         // `session.request_counter` alone goes by the address, unless the test names a session.
         if name.is_none() && !simulator.rule_set.needs_session_id {
             return simulator.run(state, sample, on_phase);

@@ -6,8 +6,7 @@ use serde::Serialize;
 
 use super::sessions::Sessions;
 use super::{Simulator, route, sample_for};
-use crate::config::{Config, Expectation, Test};
-use crate::facts::paths::PathSettings;
+use crate::config::{Config, DomainPlan, Expectation, Test};
 use crate::rule::Rule;
 use crate::state::{self, State};
 use crate::suggest;
@@ -134,10 +133,7 @@ impl Runner<'_> {
                 let numbered = step.numbered_request(repeat);
                 let request_spec = numbered.as_ref().unwrap_or(first_request);
                 let routed = match of_preset {
-                    Some(simulator) => sample_for(config, domain, request_spec, now).map(|mut sample| {
-                        PathSettings::default().classify(&sample.method, &mut sample.request);
-                        (simulator, sample)
-                    }),
+                    Some(simulator) => sample_for(config, domain, request_spec, now).map(|sample| (simulator, sample)),
                     None => {
                         route(config, request_spec, home, now).map(|(index, sample)| (&self.simulators[index], sample))
                     }
@@ -174,7 +170,7 @@ impl Runner<'_> {
 }
 
 pub fn run(config: &Config) -> Report {
-    let simulators = config.domains.iter().map(|domain| Simulator::of_file(config, domain)).collect();
+    let simulators = config.domains.iter().map(|domain| Simulator::new(config, DomainPlan::of_file(domain))).collect();
     let mut runner = Runner { config, simulators, presets: HashMap::new(), matched: HashSet::new() };
     let outcomes = config.tests.iter().map(|test| {
         let failure = runner.run(test).err();

@@ -1,4 +1,4 @@
-//! What the API and the console store for a domain besides rules: exemptions and policy switches.
+//! What the API and the console store besides rules: exemptions, policy switches, settings and custom page sets.
 //!
 //! They are rows of the rules table, so the ledger shares them with a fleet as it shares rules. Their domain id has its
 //! top bit set, which no real domain's has. A 0.1.0 node therefore keeps them and passes them on, but does not use them.
@@ -9,6 +9,8 @@ use strum::{IntoStaticStr, VariantArray};
 use super::{Edit, Result, Store, StoredRule};
 
 pub(super) const DOMAIN_FLAG: u32 = 1 << 31;
+/// The domain of a document that belongs to none.
+pub const NO_DOMAIN: u32 = 0;
 const FORMAT_VERSION: u64 = 1;
 
 /// What a document is. Its name is the key under which its row holds the content.
@@ -19,6 +21,10 @@ pub enum DocumentKind {
     Exemption,
     /// A policy's `slug`, the `mode` that the API gave it, and its `file_mode` at that time.
     Policy,
+    /// A change to one of a domain's settings.
+    Setting,
+    /// A custom page set, as the API takes it. It is stored under [`NO_DOMAIN`].
+    PageSet,
 }
 
 impl DocumentKind {

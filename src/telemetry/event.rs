@@ -6,6 +6,7 @@ use serde::{Serialize, Serializer};
 
 use crate::expr::Phase;
 use crate::facts::attack::Detection;
+use crate::state::{FloodCause, Rates};
 use crate::time::Timestamp;
 
 /// Longer methods, hosts, paths and user agents are cut to this many bytes.
@@ -39,6 +40,21 @@ pub struct Event<'a> {
     pub tags: &'a [&'a str],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub detections: &'a [Detection],
+}
+
+/// The record of a domain's flood mode starting or ending. It has a `rule_name`, since that is how a reader of stdout
+/// tells an event from a line of the access log.
+#[derive(Serialize)]
+pub struct FloodEvent<'a> {
+    pub time: Timestamp,
+    pub domain: &'a str,
+    pub domain_id: u32,
+    pub rule_name: &'static str,
+    pub action: &'static str,
+    pub enforced: bool,
+    pub cause: FloodCause,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub requests: Option<Rates>,
 }
 
 fn truncated<S: Serializer>(text: &&str, serializer: S) -> Result<S::Ok, S::Error> {

@@ -33,6 +33,7 @@ pub struct Metrics {
     pub connections: IntGauge,
     pub connections_shed: IntCounterVec,
     pub origin_up: IntGaugeVec,
+    pub ddos_mode: IntGaugeVec,
     pub events_dropped: IntCounter,
     events_unkept: IntCounter,
     table_entries: IntGaugeVec,
@@ -100,6 +101,7 @@ impl Metrics {
                 "Whether an origin's address is thought to be healthy.",
                 &["domain", "origin", "address"],
             ),
+            ddos_mode: gauges("ddos_mode", "1 while the domain is in flood mode.", &["domain"]),
             events_dropped: register(
                 &registry,
                 IntCounter::with_opts(opts(

@@ -10,6 +10,7 @@ use tracing::warn;
 use super::LogThrottle;
 
 const CAPACITY: usize = 4 << 20;
+const URGENT_RESERVE: usize = 64 << 10;
 /// The pause after a write, which turns a flood of lines into a few large writes.
 const BATCH_DELAY: Duration = Duration::from_millis(10);
 
@@ -72,8 +73,17 @@ impl Sink {
 
     /// Queues all of `line` or none of it, and gives whether it was queued.
     pub fn send(&self, line: &[u8]) -> bool {
+        self.send_within(line, CAPACITY)
+    }
+
+    /// Like `send`, for a rare line that must not be crowded out by the others.
+    pub fn send_urgent(&self, line: &[u8]) -> bool {
+        self.send_within(line, CAPACITY + URGENT_RESERVE)
+    }
+
+    fn send_within(&self, line: &[u8], capacity: usize) -> bool {
         let mut queue = self.0.lock();
-        if queue.is_closed || queue.bytes.len() + line.len() > CAPACITY {
+        if queue.is_closed || queue.bytes.len() + line.len() > capacity {
             return false;
         }
         if queue.bytes.is_empty() && !queue.is_writing {

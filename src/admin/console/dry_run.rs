@@ -10,7 +10,7 @@ use crate::admin::error::{ApiError, FieldError};
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, Validator, defaulted, integer, optional, required};
 use crate::admin::{contract, domains};
-use crate::config::{self, Config};
+use crate::config::{self, Config, DomainPlan};
 use crate::control::ControlPlane;
 use crate::document::{self, Node, Problems, Severity, Source};
 use crate::engine::Status;
@@ -89,8 +89,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let live_config = control.lock();
     let (config, mut problems) = (live_config.config.clone(), Problems::default());
     let domain = domains::in_config(&config, request)?;
-    let mut rules: Vec<_> = live_config.rules(domain);
-    let exemptions = live_config.exemptions(domain);
+    let mut plan = DomainPlan { status: Status::Active, ..live_config.plan(domain) };
     drop(live_config);
 
     let mut reported = expression_problems(&request.body["rule"], &config);
@@ -98,11 +97,12 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     let draft = written.as_ref().and_then(|node| RuleDefinition::read(node, config.scope(), &mut problems));
     let draft = draft.filter(|_| problems.errors() == 0).map(|mut definition| {
         definition.enabled = true;
+        let rules = &mut plan.rules;
         let position = rules.iter().position(|known| request.body["replaces"] == known.id);
         let rule = Arc::new(Rule::new(position.map_or(0, |position| rules[position].id), definition.into()));
         let at = position.unwrap_or(rules.len());
         rules.splice(at..position.map_or(at, |position| position + 1), [rule.clone()]);
-        let all = config.rules_to_run(domain, &rules, &exemptions);
+        let all = plan.rules_to_run(&config);
         Lint::new(&all, config.scope()).warnings(&rule).into_iter().for_each(|warning| problems.add(warning));
         rule
     });
@@ -135,10 +135,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     });
     match sample {
         Ok(mut sample) => {
-            let (simulator, repeat) = (
-                Simulator::new(&config, domain, Status::Active, rules, &exemptions),
-                request.body["repeat"].as_u64().unwrap_or(1),
-            );
+            let (simulator, repeat) = (Simulator::new(&config, plan), request.body["repeat"].as_u64().unwrap_or(1));
             reply["draft_id"] = draft.id.into();
             reply["explanation"] =
                 json!(explain(&simulator, config.scope(), &mut sample, repeat as u32, &[], Some(&draft)));

@@ -23,6 +23,11 @@ impl Schema {
             Self::Integer { min, max } => (json!({"type": "integer"}), json!({"minimum": min, "maximum": max})),
             Self::Boolean => (json!({"type": "boolean"}), json!({})),
             Self::Any => (json!({}), json!({})),
+            Self::Nullable(inner) => (json!({"anyOf": [inner.schema(limits), {"type": "null"}]}), json!({})),
+            Self::OrZero(inner) if limits => {
+                (json!({"anyOf": [inner.schema(limits), {"const": inner.zero()}]}), json!({}))
+            }
+            Self::OrZero(inner) => (inner.schema(limits), json!({})),
             Self::Null => (json!({"type": "null"}), json!({})),
             Self::Choice(values) => (
                 json!({"type": if values.iter().all(Value::is_string) { "string" } else { "integer" }}),

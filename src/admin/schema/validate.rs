@@ -55,6 +55,9 @@ impl Validator {
             (Schema::Integer { min, max }, _)
                 if value.as_i64().is_some_and(|number| (*min..=*max).contains(&number)) => {}
             (Schema::Boolean, Value::Bool(_)) | (Schema::Any, _) => {}
+            (Schema::Nullable(_), Value::Null) => {}
+            (Schema::OrZero(inner), _) if *value == inner.zero() => {}
+            (Schema::Nullable(inner) | Schema::OrZero(inner), _) => return self.validate(inner, value),
             (Schema::Choice(values), _) if values.contains(value) => {}
             (Schema::List { item, min, max }, Value::Array(items)) => {
                 check_length(items.len(), *min, *max, "item")?;
@@ -89,11 +92,12 @@ impl Validator {
                 self.at::<()>(&**key, |_| Err(format!("is unknown; {}", suggest::advice(key, known.iter().copied()))));
             }
         }
-        let values = fields.iter().filter_map(|field| match map.get(field.name).filter(|value| !value.is_null()) {
-            Some(value) => Some((field.name.to_owned(), self.check(field.name, &field.schema, value))),
-            None if field.required => self.at(field.name, |_| Err("is required".into())),
-            None => Some((field.name.to_owned(), field.default.clone()?)),
-        });
+        let values =
+            fields.iter().filter_map(|field| match map.get(field.name).filter(|value| field.is_given(value)) {
+                Some(value) => Some((field.name.to_owned(), self.check(field.name, &field.schema, value))),
+                None if field.required => self.at(field.name, |_| Err("is required".into())),
+                None => Some((field.name.to_owned(), field.default.clone()?)),
+            });
         values.collect()
     }
 }
@@ -102,7 +106,18 @@ fn names(fields: &[Field]) -> Vec<&'static str> {
     fields.iter().map(|field| field.name).collect()
 }
 
+impl Field {
+    fn is_given(&self, value: &Value) -> bool {
+        !value.is_null() || matches!(self.schema, Schema::Nullable(_))
+    }
+}
+
 impl Schema {
+    /// Go's zero value for the type.
+    pub(super) fn zero(&self) -> Value {
+        if matches!(self, Self::Text { .. }) { "".into() } else { 0.into() }
+    }
+
     fn expectation(&self) -> String {
         match self {
             Self::Text { .. } => "a string".into(),
@@ -113,6 +128,7 @@ impl Schema {
             Self::Choice(values) => format!("one of {}", Value::from(values.clone())),
             Self::List { .. } => "a list".into(),
             Self::Object(_) | Self::OneOf(_) | Self::ClosedObject(_) | Self::Map(_) => "an object".into(),
+            Self::Nullable(inner) | Self::OrZero(inner) => inner.expectation(),
             Self::Any => "a value".into(),
             Self::Null => "null".into(),
         }

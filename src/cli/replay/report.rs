@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::cli::style::Style::{self, Bold, Dim, Plain, Warning};
 use crate::cli::style::grouped;
 use crate::cli::{pluralise, print};
-use crate::simulation::replay::{Example, ReplayVerdict, RuleReport};
+use crate::simulation::replay::{Example, FloodReport, ReplayVerdict, RuleReport};
 use crate::time::Timestamp;
 
 /// The result of a replay. `--json` prints it as it is.
@@ -24,6 +24,8 @@ pub struct Report {
     /// How many verdicts could have differed if the log had recorded more.
     pub uncertain: u64,
     pub rules: Vec<RuleReport>,
+    /// What flood mode would have done in each domain that has a `ddos` setting.
+    pub ddos: Vec<FloodReport>,
     #[serde(flatten)]
     pub difference: Option<Difference>,
 }
@@ -111,6 +113,7 @@ impl Report {
                 self.show_verdicts();
             }
         }
+        self.ddos.iter().for_each(|report| super::floods::show(report, self.ddos.len() > 1));
         self.show_caveats();
     }
 

@@ -39,7 +39,8 @@ impl Transaction<'_> {
                 self.tags.push(Tag { is_user_defined, error, ..Tag::built_in(name) });
             }
         };
-        for owner in [TagOwner::Address(self.client.network)].into_iter().chain(request.session.map(session_owner)) {
+        let owners = [TagOwner::Address(self.client.network)].into_iter().chain(request.session.map(session_owner));
+        for owner in owners.filter(|_| rule_set.reads_lasting_tags) {
             self.state.lasting_tags(rule_set.domain, owner, request.time, |tag| add(&tag.name, None));
         }
         request.given_tags.iter().for_each(|name| add(name, None));

@@ -34,11 +34,6 @@ pub fn organisations() -> &'static Organisations {
     })
 }
 
-/// Whether the organisations have been unpacked.
-pub fn has_organisations() -> bool {
-    ORGANISATIONS.get().is_some()
-}
-
 fn unpack<T>(packed: &[u8], magic: &[u8], read: fn(&mut dyn Read) -> io::Result<T>) -> T {
     let (mut data, mut start) = (GzDecoder::new(packed), vec![0; magic.len()]);
     assert!(data.read_exact(&mut start).is_ok() && start == magic, "the built-in data has another format");

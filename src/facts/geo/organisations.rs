@@ -11,6 +11,10 @@ impl Organisations {
         io::read_to_string(data).map(Self)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = (u32, &str)> {
+        self.0.lines().filter_map(|line| line.split_once('\t').and_then(|(asn, name)| Some((asn.parse().ok()?, name))))
+    }
+
     pub fn find(&self, asn: u32) -> Option<&str> {
         let mut lines = self.0.as_str();
         while !lines.is_empty() {
