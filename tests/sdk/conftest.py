@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import gcore
@@ -30,8 +31,9 @@ domains:
 
 class Origin(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
-        self.send_response(200)
+        self.send_response(int(self.headers.get("Reply-Status", 200)))
         self.end_headers()
+        self.wfile.write(b"origin")
 
 
 class Celwall:
@@ -43,10 +45,23 @@ class Celwall:
     def client(self, token):
         return gcore.Gcore(api_key=token, base_url=self.admin, _strict_response_validation=True)
 
-    def status(self, path, ip="192.0.2.1"):
+    def send(self, path, ip="192.0.2.1", method="GET", **headers):
         connection = http.client.HTTPConnection(self.proxy, timeout=30)
-        connection.request("GET", path, headers={"Host": "shop.test", "X-Forwarded-For": ip})
-        return connection.getresponse().status
+        named = {name.replace("_", "-"): value for name, value in headers.items()}
+        connection.request(method, path, headers={"Host": "shop.test", "X-Forwarded-For": ip, **named})
+        return connection.getresponse()
+
+    def status(self, path, ip="192.0.2.1", **headers):
+        return self.send(path, ip, **headers).status
+
+    @staticmethod
+    def wait_for(probe):
+        """Polls until `probe` gives something true. Events and totals are written in the background."""
+        deadline = time.monotonic() + 30
+        while not (found := probe()):
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        return found
 
 
 @pytest.fixture(params=["embedded", "redis"])

@@ -1,7 +1,8 @@
 """Gcore's own SDK, validating every response, with each effect checked on live traffic."""
 
 import functools
-import time
+import re
+from pathlib import Path
 
 import gcore
 import pytest
@@ -132,12 +133,11 @@ def test_events_are_listed_and_an_unsupported_filter_is_refused(celwall):
     for ip in ["8.8.8.8", "192.0.2.1", "192.0.2.2"]:
         assert celwall.status("/trap", ip) == 403
     requests = functools.partial(celwall.waap.analytics.get_requests, start="2020-01-01T00:00:00Z")
-    deadline = time.monotonic() + 30
-    while requests().count < 3:
-        assert time.monotonic() < deadline
+    celwall.wait_for(lambda: requests().count == 3)
     assert [each.client_ip for each in requests(limit=2)] == ["192.0.2.2", "192.0.2.1", "8.8.8.8"]
     [found] = requests(countries=["US"], decision=["blocked"], domains=[1])
     assert (found.rule_name, found.path, found.status_code, found.domain) == ("Trap", "/trap", 403, "shop.test")
+    assert [each.client_ip for each in requests(organizations=[found.organization.upper()])] == ["8.8.8.8"]
     with pytest.raises(gcore.UnprocessableEntityError, match="session_ids"):
         requests(session_ids=["a"])
 
@@ -152,3 +152,57 @@ def test_errors_become_the_sdks_exceptions(celwall):
     with pytest.raises(gcore.ConflictError, match=r"celwall\.yaml"):
         rules.delete(in_file.id, domain_id=2)
     assert [rule.name for rule in celwall.waap.domains.custom_rules.list(2)] == ["Norway"]
+
+
+def test_the_account_and_its_firewall_rules(celwall):
+    celwall.waap.custom_page_sets.create(name="One")
+    account = celwall.waap.get_account_overview()
+    assert (account.service.enabled, account.quotas["custom_page_sets"].current) == (True, 1)
+    for domain_id in [1, 2]:
+        rule = {**BLOCK, "domain_id": domain_id, **KINDS["firewall_rules"]("192.0.2.1")}
+        celwall.waap.domains.firewall_rules.create(name=f"In {domain_id}", **rule)
+    celwall.waap.domains.custom_rules.create(name="Not a firewall rule", **BLOCK, **KINDS["custom_rules"]("192.0.2.1"))
+    rules = celwall.waap.firewall_rules.list
+    assert [rule.domain.name for rule in rules(ordering="-name", limit=1)] == ["blog.test", "shop.test"]
+    assert [rule.name for rule in rules(domain_ids=[2], action="block")] == ["In 2"]
+
+
+def test_organizations_are_those_that_rules_can_match(celwall):
+    [google] = [each for each in celwall.waap.organizations.list(name="google*", ordering="name") if each.id == 15169]
+    conditions = [{"organization": {"organization": google.name}}]
+    celwall.waap.domains.custom_rules.create(name="Google", conditions=conditions, **BLOCK)
+    assert [celwall.status("/", ip) for ip in ["8.8.8.8", "1.1.1.1"]] == [403, 200]
+
+
+def test_settings(celwall):
+    settings = celwall.waap.domains.settings
+    celwall.waap.domains.advanced_rules.create(name="API", source="request.is_api()", **BLOCK)
+    assert settings.get(1).to_dict() == {"api": {"is_api": False, "api_urls": []}, "ddos": {}}
+
+    settings.update(1, api={"api_urls": ["v1/.*", "https://shop.test/v2"]})
+    assert [celwall.status(path) for path in ["/v1/a", "/v2/a", "/v3/a"]] == [403, 403, 200]
+    changed = settings.update(1, api={"is_api": True}, ddos={"global_threshold": 250})
+    assert (len(changed.api.api_urls), changed.ddos.global_threshold, changed.ddos.burst_threshold) == (2, 250, 1000)
+    assert (celwall.status("/v3/a"), settings.get(2).api.is_api) == (403, False)
+
+    for wrong, message in [
+        ({"ddos": {"global_threshold": 249}}, "from 250 to 50000"),
+        ({"ddos": {"burst_threshold": 10001}, "api": {"is_api": False}}, "from 30 to 10000"),
+        ({"api": {"api_urls": ["v[12]/*/x"]}}, "not the start of a path"),
+    ]:
+        with pytest.raises(gcore.UnprocessableEntityError, match=message):
+            settings.update(1, **wrong)
+    assert settings.get(1) == changed
+
+
+def test_each_route_that_the_manual_lists_as_missing_says_so(celwall):
+    section = (
+        (Path(__file__).parents[2] / "docs/gcore.md").read_text().split("## Routes that celwall does not serve")[1]
+    )
+    paths = re.findall(r"`(/[^`]+)`", "".join(line for line in section.splitlines() if line.startswith("|")))
+    assert len(paths) > 15
+    for path in paths:
+        with pytest.raises(gcore.NotFoundError, match="does not serve this route, because"):
+            celwall.client("secret").get("/waap/v1" + re.sub(r"{\w+}", "1", path), cast_to=object)
+    with pytest.raises(gcore.APIStatusError, match="does not serve this method"):
+        celwall.waap.domains.delete(1)
