@@ -83,6 +83,8 @@ CASES = [
     Case("CelwallAbsent", "one target is left", [series("up", "1x40 stale"), series("up", ONE, instance="b:9090")]),
     Case("CelwallConfigRefused", "an edit stays refused", [series("celwall_config_valid", ZERO)], NODE),
     Case("CelwallConfigRefused", "an edit was corrected", [series("celwall_config_valid", "0x57 1x2")]),
+    Case("CelwallFloodMode", "a flood has begun", [series("celwall_ddos_mode", BRIEFLY_ONE, **SHOP)], SHOP),
+    Case("CelwallFloodMode", "it has ended", [series("celwall_ddos_mode", BRIEFLY_ZERO, **SHOP)]),
     Case("CelwallRedisDown", "Redis stays down", fleet(ZERO, ZERO), NODE),
     Case("CelwallRedisDown", "Redis restarts", fleet(BRIEFLY_ZERO, BRIEFLY_ZERO)),
     Case("CelwallRulesOutOfSync", "the node stays behind", fleet(ONE, ZERO), NODE),

@@ -28,6 +28,16 @@ groups:
             Check that celwall is deployed and that service discovery finds it. If your job has another name, put that
             name in this alert and in CelwallDown.
 
+      - alert: CelwallFloodMode
+        expr: max by (domain) (celwall_ddos_mode) == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: celwall has {{ $labels.domain }} in flood mode.
+          description: >-
+            Visitors without a pass get the handshake, and clients that are not browsers may be refused. If the surge is
+            honest, switch flood mode off on the console's Overview, and raise the thresholds under `ddos`.
+
       - alert: CelwallConfigRefused
         expr: celwall_config_valid == 0
         for: 5m
