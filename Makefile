@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance fuzz
+.PHONY: help run build test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance bench-flood fuzz
 
 CONSOLE := src/admin/console
 
@@ -73,6 +73,11 @@ bench-api: build ## Kill the server during writes, time the 1,000th rule, and fu
 bench-endurance: build ## Reloads, a flood of addresses, idle connections and a dying origin, under wrk
 	@scripts/setup.sh bench
 	benches/endurance.sh
+
+bench-flood: build ## Flood a small origin from 10,000 addresses while Chromium visitors load pages
+	@scripts/setup.sh test
+	@scripts/setup.sh bench
+	PYTHONPATH=tests python3 benches/flood.py $(ARGS)
 
 fuzz: ## Fuzz each of our parsers for five minutes
 	@scripts/setup.sh build

@@ -5,6 +5,7 @@
 mod address;
 mod dry_run;
 mod exemptions;
+mod flood;
 mod policies;
 mod views;
 
@@ -27,6 +28,7 @@ pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(|| {
         .into_iter()
         .chain([address::operation(), dry_run::operation()])
         .chain(exemptions::operations())
+        .chain(flood::operations())
         .chain(policies::operations())
         .collect()
 });
@@ -46,6 +48,7 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "dom.js",
         "format.js",
         "overview.js",
+        "flood.js",
         "chart.js",
         "events.js",
         "exemptions.js",

@@ -8,8 +8,17 @@ pub fn read(fields: &Fields<'_>, paths: &mut PathSettings, problems: &mut Proble
     let section = fields.section("api", &["api_urls", "is_api"], problems);
     paths.is_api = setting(&section, "is_api", problems).and_then(|flag| flag.boolean(problems)).unwrap_or(false);
     let urls = setting(&section, "api_urls", problems);
-    let urls = urls.and_then(|urls| urls.each(problems, |url, problems| url.parse(problems, api_url)));
+    let urls = urls.and_then(|urls| urls.each(problems, |url, problems| url.parse(problems, path_only)));
     paths.api_urls = urls.unwrap_or_default();
+}
+
+/// The API takes a URL, because Terraform's examples have them. In a file its host would be ignored unnoticed.
+fn path_only(text: &str) -> Result<String, String> {
+    if text.contains("://") { Err(not_a_path(text)) } else { api_url(text) }
+}
+
+fn not_a_path(text: &str) -> String {
+    format!("`{text}` is not the start of a path, such as api/")
 }
 
 /// Checks an entry of `api_urls`.
@@ -19,7 +28,7 @@ pub fn api_url(text: &str) -> Result<String, String> {
         return Err(format!("`{text}` would match the whole domain; write `is_api: true` for that"));
     }
     if prefix.contains(['*', '?', '#', '^', '\\', '|']) || prefix.contains("://") {
-        return Err(format!("`{text}` is not the start of a path, such as api/"));
+        return Err(not_a_path(text));
     }
     Ok(text.to_owned())
 }

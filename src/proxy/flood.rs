@@ -74,6 +74,7 @@ pub struct FloodPeriod {
     pub enforced: bool,
     pub start: Timestamp,
     /// The last time at which it was known to be on.
+    #[serde(skip)]
     pub end: Timestamp,
 }
 

@@ -315,11 +315,11 @@ fn the_descriptor_and_the_description_match_the_product() {
     assert_eq!(api.column("/waap/v1/tags?name=pen*", "name"), json!(["penalty"]));
 
     let description = api.get("/openapi.json");
-    let manual = include_str!("../../docs/api.md");
+    let manual = concat!(include_str!("../../docs/api.md"), include_str!("../../docs/analytics.md"));
     for path in description["paths"].as_object().unwrap().keys() {
         let short = ["advanced", "custom", "firewall"]
             .iter()
             .fold(path[8..].to_owned(), |path, kind| path.replace(&format!("}}/{kind}-"), "}/KIND-"));
-        assert_contains(manual, &format!("`{short}`"));
+        assert!(manual.contains(&format!("`{short}`")), "the manual lacks {short}");
     }
 }

@@ -27,6 +27,8 @@ mod expressions;
 mod failover;
 mod fields_and_files;
 mod fleet;
+mod flood_mode;
+mod flood_thresholds;
 mod forwarding;
 mod geoip;
 mod http2;

@@ -67,6 +67,7 @@ fn node(control: &ControlPlane) -> Value {
         "in_fleet": gateway.state.is_replicated(),
         "trouble": gateway.status.degraded_reason(),
         "config_valid": gateway.status.is_config_valid(),
+        "floods": gateway.current_floods(),
         "events_on_disk": control.event_store.is_on_disk,
         "events_unkept": gateway.telemetry.sampler.unkept(),
     })

@@ -1,10 +1,13 @@
 // The API client, and the types of its responses. The token is kept in this tab only, and is sent only in a header.
 
 /** @typedef {{id: number, name: string, status: string}} Domain */
-/** @typedef {{name: string, version: string, actions: Record<string, unknown>, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number}} NodeInfo */
+/** @typedef {{name: string, version: string, actions: Record<string, unknown>, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number,
+ *   floods: {domain: string, domain_id: number, start: string, enforced: boolean}[]}} NodeInfo */
 /**
  * What a view is given. `every` runs its work at once, and then repeats it until the user leaves the view.
- * @typedef {{query: URLSearchParams, domain: Domain, node: NodeInfo, every: (millis: number, work: () => Promise<unknown>) => Promise<void>}} Context
+ * `reloadNode` updates the banners.
+ * @typedef {{query: URLSearchParams, domain: Domain, node: NodeInfo, every: (millis: number, work: () => Promise<unknown>) => Promise<void>,
+ *   reloadNode: () => Promise<void>}} Context
  */
 /**
  * @typedef {{id: number, kind: string, name: string, description: string, enabled: boolean, phase: string, expression: string,

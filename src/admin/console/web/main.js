@@ -6,6 +6,7 @@ import { el, field, fill, link, notice, redrawer, select } from "./dom.js";
 import { editor } from "./editor.js";
 import { events } from "./events.js";
 import { isAddress } from "./format.js";
+import { floodBanners } from "./flood.js";
 import { overview } from "./overview.js";
 import { penalties } from "./penalties.js";
 import { policies } from "./policies.js";
@@ -71,6 +72,7 @@ function go(hash) {
 function warnings({ node, domain, failure }) {
   return [
     failure && notice("bad", `${failure} What is shown may be out of date.`),
+    ...floodBanners(node.floods),
     node.trouble && notice("bad", `This node is degraded: ${node.trouble}.`),
     !node.config_valid && notice("wary", "The last edit to the file was refused, so the earlier rules are in force. The log says why."),
     domain.status === "monitor" && notice("wary", "This domain is in monitor: rules decide and log, and nothing is enforced."),
@@ -111,8 +113,12 @@ async function show() {
       };
       setTimeout(again, millis);
     };
+    const reloadNode = async () => {
+      state.node = await read("node");
+      report("");
+    };
     report("");
-    const [content] = await Promise.all([VIEWS[view]({ query, domain, node, every }), every(5000, async () => (state.node = await read("node")))]);
+    const [content] = await Promise.all([VIEWS[view]({ query, domain, node, every, reloadNode }), every(5000, reloadNode)]);
     if (signal.aborted) return;
 
     const signOut = el("button", { click: () => (setToken(null), signIn()) }, "Sign out");

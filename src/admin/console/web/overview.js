@@ -4,6 +4,7 @@ import { read } from "./api.js";
 import { SERIES, chart } from "./chart.js";
 import { badge, clipped, el, heading, link, redrawer, table, tabs } from "./dom.js";
 import { fleetNotice } from "./events.js";
+import { floodCard } from "./flood.js";
 import { country, number } from "./format.js";
 
 /** @typedef {{name: string, count: number}} Top */
@@ -66,11 +67,13 @@ function draw(data) {
 }
 
 /** @param {import("./api.js").Context} context */
-export async function overview({ query, domain, node, every }) {
+export async function overview(context) {
+  const { query, domain, node, every } = context;
   const [minutes] = RANGES.find(([range]) => String(range) === query.get("minutes")) ?? RANGES[0];
   const body = el("div", "stack");
   const redraw = redrawer(body, draw);
-  await every(minutes === 60 ? 3000 : 30000, async () => redraw(await read("overview", { domain: domain.id, minutes })));
+  const flood = floodCard(context);
+  await Promise.all([every(minutes === 60 ? 3000 : 30000, async () => redraw(await read("overview", { domain: domain.id, minutes }))), every(3000, flood.load)]);
   const ranges = tabs("Period", RANGES.map(([range, text]) => [link("overview", { minutes: range }), text, range === minutes]));
-  return [heading("Overview", ranges), ...fleetNotice(node), body];
+  return [heading("Overview", ranges), ...fleetNotice(node), flood.section, body];
 }
