@@ -146,8 +146,10 @@ def run(folder: Path, binary: Path, duration: int) -> bool:
             proxy.wait_for_mode(1)
             refused_before, counted_from = proxy.metric('requests_total{action="handshake"'), time.time()
             while len(new_visits) < VISITS or time.time() < began + 2 * duration:
-                new.forget_cookies()
                 new_visits.append(visit(new, f"{url}/?{len(new_visits)}"))
+                # The challenge page counts a tab's recent challenges there, to stop a loop.
+                new.evaluate("sessionStorage.clear()")
+                new.forget_cookies()
                 returning_visits.append(visit(returning, f"{url}/?{len(returning_visits)}"))
             refused = proxy.metric('requests_total{action="handshake"') - refused_before
         stopped = time.time()

@@ -30,6 +30,11 @@ const CHALLENGE_STYLE: &str = include_str!("pages/challenge.css");
 const SHIELD: &str = "M12 3l7.5 3v5.5c0 4.5-3 8-7.5 9.5-4.5-1.5-7.5-5-7.5-9.5V6z";
 const CIRCLE: &str = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
 
+/// Writes JSON that cannot end the `script` element that holds it.
+pub fn json_for_script(value: &Value) -> String {
+    value.to_string().replace('<', "\\u003c")
+}
+
 /// A complete response that celwall generates, as opposed to one from the origin.
 #[derive(Debug)]
 pub struct LocalResponse {
@@ -118,11 +123,19 @@ pub struct Pages {
     page_logos: HashMap<&'static str, Arc<str>>,
     /// The pages for `Page::CsrfBlocked`, if they differ.
     csrf: Option<Arc<Pages>>,
-    /// The layouts of the block and rate-limit pages in each language. They are cached, because a flood gets these pages.
-    cached_layouts: OnceLock<Box<[[OnceLock<Layout>; 2]; language::COUNT]>>,
+    cache: OnceLock<Box<[LanguageCache; language::COUNT]>>,
 }
 
-/// A page with everything filled in but its `PageDetails`. Each item is a text and the name of the detail that follows it.
+/// The parts of one language's pages that never change. They are cached, because a flood gets these pages.
+#[derive(Clone, Debug, Default)]
+struct LanguageCache {
+    /// The layouts of the pages for a block, a rate limit, the handshake and the captcha.
+    layouts: [OnceLock<Layout>; 4],
+    texts_for_script: OnceLock<String>,
+}
+
+/// A page with everything filled in but its `PageDetails` and its widget. Each item is a text and the name of the detail
+/// that follows it.
 type Layout = Vec<(String, String)>;
 
 impl Pages {
@@ -167,8 +180,12 @@ impl Renderer<'_> {
         fill(markup, |key| escape(self.text(key)))
     }
 
-    /// The texts that a challenge page's script may need to show.
-    pub fn texts_for_script(&self) -> Value {
+    fn cache(&self) -> &LanguageCache {
+        &self.pages.cache.get_or_init(Box::default)[self.language.0]
+    }
+
+    /// The texts that a challenge page's script may need to show, as JSON that is safe inside a `script` element.
+    pub fn texts_for_script(&self) -> &str {
         let groups = [
             "cookies_off.",
             "failed.",
@@ -179,11 +196,11 @@ impl Renderer<'_> {
             "label.back",
             "label.retry",
         ];
-        TEXTS
-            .iter()
-            .filter(|(key, _)| groups.iter().any(|group| key.starts_with(group)))
-            .map(|(key, _)| (*key, self.text(key)))
-            .collect()
+        self.cache().texts_for_script.get_or_init(|| {
+            let keys =
+                TEXTS.iter().map(|(key, _)| *key).filter(|key| groups.iter().any(|group| key.starts_with(group)));
+            json_for_script(&keys.map(|key| (key, self.text(key))).collect())
+        })
     }
 
     fn tag(&self) -> &str {
@@ -194,31 +211,38 @@ impl Renderer<'_> {
         if language::is_right_to_left(self.tag()) { " dir=\"rtl\"" } else { "" }
     }
 
-    fn content(&self, page: Page, title: &str, widget: Option<&Widget<'_>>) -> String {
+    /// The heading and the message. With a widget, this opens an element that is closed after the widget.
+    fn content(&self, page: Page, title: &str, has_widget: bool) -> String {
         // An operator's template may not set the direction itself.
         let dir = self.dir_attribute();
         let text = format!(
             "<h1 id=\"celwall-title\" tabindex=\"-1\"{dir}>{title}</h1>\n<p id=\"celwall-message\"{dir}>{}</p>",
             escape(&self.message(page))
         );
-        let Some(widget) = widget else { return text };
+        if !has_widget {
+            return text;
+        }
         let without_script = self.fill_texts("<style>#celwall-live{display:none}</style><h1>{{javascript_off.title}}</h1><p>{{javascript_off.message}}</p>");
-        format!("<noscript>{without_script}</noscript>\n<div id=\"celwall-live\">\n{text}\n{}\n</div>", widget.markup)
+        format!("<noscript>{without_script}</noscript>\n<div id=\"celwall-live\">\n{text}\n")
     }
 
-    fn lay_out(&self, page: Page, widget: Option<&Widget<'_>>) -> Layout {
+    fn lay_out(&self, page: Page, has_widget: bool) -> Layout {
         let (name, icon) = page.name_and_icon();
         let title = escape(self.text(&format!("{name}.title")));
         let (mut layout, mut text) = (Layout::new(), String::new());
         for (before, key) in template::segments(self.pages.template.as_deref().unwrap_or(LAYOUT)) {
             text += before;
-            text += &match key.unwrap_or_default() {
+            let filled = match key.unwrap_or_default() {
                 "language" => escape(self.tag()),
                 "dir_attribute" => self.dir_attribute().to_owned(),
                 "page" => name.to_owned(),
                 "title" => self.pages.texts.get(&format!("{name}.tab_title")).map_or(title.clone(), |own| escape(own)),
-                "content" => self.content(page, &title, widget),
-                "style" => [STYLE, if widget.is_some() { CHALLENGE_STYLE } else { "" }].concat(),
+                "content" if has_widget => {
+                    layout.push((std::mem::take(&mut text) + &self.content(page, &title, true), "widget".to_owned()));
+                    "\n</div>".to_owned()
+                }
+                "content" => self.content(page, &title, false),
+                "style" => [STYLE, if has_widget { CHALLENGE_STYLE } else { "" }].concat(),
                 "logo" => match self.pages.page_logos.get(name).or(self.pages.logo.as_ref()) {
                     Some(logo) => format!("<img class=\"celwall-logo\" src=\"{}\" alt=\"\">", escape(logo)),
                     None => format!(
@@ -232,6 +256,7 @@ impl Renderer<'_> {
                 }
                 key => escape(self.text(key)),
             };
+            text += &filled;
         }
         layout.push((text, String::new()));
         layout
@@ -241,17 +266,21 @@ impl Renderer<'_> {
         if page == Page::CsrfBlocked {
             return self.for_csrf().html(Page::Blocked, details, widget);
         }
-        let lay_out = || self.lay_out(page, widget.as_ref());
-        let cached = &self.pages.cached_layouts.get_or_init(Box::default)[self.language.0];
-        let layout = match page {
-            Page::Blocked => cached[0].get_or_init(lay_out),
-            Page::RateLimited => cached[1].get_or_init(lay_out),
+        let (lay_out, cached) = (|| self.lay_out(page, widget.is_some()), &self.cache().layouts);
+        let layout = match (page, &widget) {
+            (Page::Blocked, None) => cached[0].get_or_init(lay_out),
+            (Page::RateLimited, None) => cached[1].get_or_init(lay_out),
+            (Page::Handshake, Some(_)) => cached[2].get_or_init(lay_out),
+            (Page::Captcha, Some(_)) => cached[3].get_or_init(lay_out),
             _ => &lay_out(),
         };
-        let mut body = String::with_capacity(layout.iter().map(|(text, _)| text.len() + 40).sum());
+        let markup = widget.as_ref().map_or("", |widget| widget.markup);
+        let mut body =
+            String::with_capacity(markup.len() + layout.iter().map(|(text, _)| text.len() + 40).sum::<usize>());
         for (text, detail) in layout {
             body += text;
             match detail.as_str() {
+                "widget" => body += markup,
                 "status" => body += &details.status.to_string(),
                 "reference_id" => body += details.reference_id,
                 "client_ip" => crate::address::append(&mut body, details.client),

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Challenge, Challenger};
 use crate::facts::target::INTERNAL_PREFIX;
 use crate::facts::{Facts, headers};
-use crate::pages::{LocalResponse, Page, PageDetails, Renderer, Widget, escape};
+use crate::pages::{LocalResponse, Page, PageDetails, Renderer, Widget, escape, json_for_script};
 
 /// The largest form that is resubmitted after a challenge.
 pub const MAX_FORM_SIZE: usize = 64 << 10;
@@ -108,8 +108,9 @@ impl Challenger<'_> {
             "resume": resume,
             "fields": fields,
             "provider": provider.map(|provider| &provider.script_url),
-            "text": pages.texts_for_script(),
         });
+        // The texts are the same for every visitor, so they are added as they have already been written.
+        let setup = json_for_script(&setup).replacen('{', &["{\"text\":", pages.texts_for_script(), ","].concat(), 1);
         let controls = match (challenge, provider) {
             (Challenge::Handshake, _) => {
                 "<progress id=\"celwall-progress\" aria-labelledby=\"celwall-title\" value=\"0\"></progress>".to_owned()
@@ -126,9 +127,7 @@ impl Challenger<'_> {
         let nonce = format!("{:032x}", rand::random::<u128>());
         let markup = format!(
             "<div id=\"celwall-controls\">{controls}</div>\n<p id=\"celwall-notice\" role=\"alert\"></p>\n<button id=\"celwall-exit\" hidden></button>\n\
-             <script type=\"application/json\" id=\"celwall-setup\">{}</script>\n<script type=\"module\" nonce=\"{nonce}\">{}</script>",
-            // A form's field may hold `</script>`.
-            setup.to_string().replace('<', "\\u003c"),
+             <script type=\"application/json\" id=\"celwall-setup\">{setup}</script>\n<script type=\"module\" nonce=\"{nonce}\">{}</script>",
             *SCRIPT,
         );
         let csp_directives = match provider {

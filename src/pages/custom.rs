@@ -62,7 +62,7 @@ impl CustomPageKind {
 impl Pages {
     /// These pages, with the changes that the enabled pages of a set make.
     pub fn with_custom(&self, set: &BTreeMap<CustomPageKind, CustomPage>) -> Self {
-        let mut pages = Self { cached_layouts: Default::default(), ..self.clone() };
+        let mut pages = Self { cache: Default::default(), ..self.clone() };
         // `Block` comes first, so the page for CSRF takes from it what it does not set itself.
         for (kind, page) in set.iter().filter(|(_, page)| page.enabled) {
             if *kind == CustomPageKind::BlockCsrf {
