@@ -23,9 +23,12 @@ from apps.servers import free_port, request, serve
 REPOSITORY = Path(__file__).resolve().parents[1]
 ADDRESSES = 10_000
 VISITS = 10
+THUMBNAILS = 1500
 MEMORY_CAP_MIB = 256
+CHALLENGES = 'requests_total{action="handshake"'
 
-# The origin serves 200 requests a second and queues 200 more. It answers the rest with 503.
+# The origin serves 200 requests a second and queues 200 more. It answers the rest with 503. The thumbnails of
+# the heavy page are not limited, so that they can come fast enough to look like a surge.
 ORIGIN = """
 daemon off; master_process off; pid nginx.pid; error_log stderr emerg;
 events { worker_connections 8192; }
@@ -36,7 +39,11 @@ http {
     uwsgi_temp_path uwsgi; scgi_temp_path scgi;
     types { text/html html; image/svg+xml svg; }
     limit_req_zone $server_port zone=all:1m rate=200r/s;
-    server { listen 127.0.0.1:PORT backlog=4096; root www; expires -1; limit_req zone=all burst=200; }
+    server {
+        listen 127.0.0.1:PORT backlog=4096; root www; expires -1;
+        location / { limit_req zone=all burst=200; }
+        location /thumbnail { try_files /dot.svg =404; }
+    }
 }
 """
 
@@ -61,6 +68,7 @@ def origin(folder: Path) -> Iterator[int]:
     (folder / "www").mkdir()
     images = "".join(f'<img src="/dot.svg?{number}">' for number in range(5))
     (folder / "www/index.html").write_text(f'<link rel="icon" href="data:,"><h1>The shop</h1>{images}')
+    (folder / "www/heavy.html").write_text("".join(f'<img src="/thumbnail/{n}">' for n in range(THUMBNAILS)))
     (folder / "www/dot.svg").write_text('<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9"/>')
     (folder / "nginx.conf").write_text(ORIGIN.replace("PORT", str(port)))
     with serve(["nginx", "-p", folder, "-c", "nginx.conf", "-e", "stderr"], port, folder / "nginx.log"):
@@ -109,7 +117,7 @@ def visit(browser: Browser, url: str) -> float:
     """Loads the page with all of its images, and gives how long that took."""
     started = time.monotonic()
     browser.visit(url)
-    browser.wait_until("document.images.length == 5 && [...document.images].every((image) => image.naturalWidth)")
+    browser.wait_until("document.images.length && [...document.images].every((image) => image.naturalWidth)")
     return time.monotonic() - started
 
 
@@ -134,24 +142,26 @@ def run(folder: Path, binary: Path, duration: int) -> bool:
     with ExitStack() as stack:
         stack.enter_context(proxy.running(binary, stack.enter_context(origin(folder))))
         returning, new = (stack.enter_context(open_browser(folder)) for _ in range(2))
-        visit(returning, url)
+        heavy_seconds, heavy_refusals = visit(returning, f"{url}/heavy.html"), proxy.metric(CHALLENGES)
         # The returning visitor has a pass from before the flood. The origin has no such page.
         returning.visit(f"{url}/celwall-demo/handshake")
         returning.wait_for_text("404")
+        # The flood is to be compared with a quiet time.
+        time.sleep(4)
 
         new_visits: list[float] = []
         returning_visits: list[float] = []
         began = time.time()
         with flooding(folder, url):
             proxy.wait_for_mode(1)
-            refused_before, counted_from = proxy.metric('requests_total{action="handshake"'), time.time()
+            refused_before, counted_from = proxy.metric(CHALLENGES), time.time()
             while len(new_visits) < VISITS or time.time() < began + 2 * duration:
                 new_visits.append(visit(new, f"{url}/?{len(new_visits)}"))
                 # The challenge page counts a tab's recent challenges there, to stop a loop.
                 new.evaluate("sessionStorage.clear()")
                 new.forget_cookies()
                 returning_visits.append(visit(returning, f"{url}/?{len(returning_visits)}"))
-            refused = proxy.metric('requests_total{action="handshake"') - refused_before
+            refused = proxy.metric(CHALLENGES) - refused_before
         stopped = time.time()
         proxy.wait_for_mode(0)
         status_afterwards, memory = request(proxy.port, "GET", "/")[0], proxy.peak_memory_mib()
@@ -164,6 +174,7 @@ def run(folder: Path, binary: Path, duration: int) -> bool:
     share = 100 * late / (late + refused)
     print(f"The flood sent {refused / (stopped - counted_from):,.0f} requests a second for {stopped - began:.0f} s.")
     results = [
+        (heavy_refusals == 0, f"Before it, a page with {THUMBNAILS:,} images loaded in {heavy_seconds:.1f} s."),
         (start - began < 2, f"Flood mode started after {start - began:.2f} s and {len(reached) - late:,} requests."),
         (share < 1, f"After that, the origin answered {late:,} of {late + refused:,} requests ({share:.3f}%)."),
         (True, f"{len(new_visits)} new visitors got their page: {spread(new_visits)}."),

@@ -115,7 +115,7 @@ impl<'a> Simulator<'a> {
     pub fn prepare(&self, state: &State, sample: &mut Sample, source: Source) -> Option<(Rates, Option<Flood>)> {
         self.paths.classify(&sample.method, &mut sample.request);
         let (settings, id, now) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
-        let earlier = if source == Source::Log { EarlierTraffic::Unknown } else { EarlierTraffic::Rate(0.0) };
+        let earlier = EarlierTraffic { rate: 0.0, is_complete: source != Source::Log };
         let detector = state.flood_detector(id, || FloodDetector::new(id, 1, earlier));
         let has_exact_time = source != Source::Log || !now.0.is_multiple_of(1_000_000);
         let request = FloodRequest { has_exact_time, ..self.rule_set.flood_request(&sample.facts(&self.lookups)) };

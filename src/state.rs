@@ -174,21 +174,17 @@ impl State {
 
     /// Counts one request, and gives the window's new total.
     pub fn count(&self, key: CounterKey, rate: Rate, now: Timestamp) -> u64 {
-        self.add_to_count(key, rate, 1, now, now)
+        self.add_to_count(key, rate, 1, now)
     }
 
-    /// Counts requests that were made at `time`, which may be earlier than `now`.
-    fn add_to_count(&self, key: CounterKey, rate: Rate, requests: u32, time: Timestamp, now: Timestamp) -> u64 {
+    fn add_to_count(&self, key: CounterKey, rate: Rate, requests: u32, now: Timestamp) -> u64 {
         self.counters.upsert(
             key,
             now,
             || Window::new(rate),
             |window| {
-                let age = window.age_of(time, now);
-                let total = window.add(requests, age, now);
-                if let Some(outbox) = &self.outbox
-                    && window.mark_unsent(requests, age)
-                    && !outbox.counters.push(key)
+                let total = window.add(requests, now);
+                if self.outbox.as_ref().is_some_and(|outbox| window.mark_unsent(requests) && !outbox.counters.push(key))
                 {
                     window.take_unsent();
                 }
@@ -199,7 +195,7 @@ impl State {
 
     /// Counts requests without telling the fleet.
     fn count_on_this_node(&self, key: CounterKey, rate: Rate, requests: u32, now: Timestamp) -> u64 {
-        self.counters.upsert(key, now, || Window::new(rate), |window| window.add(requests, 0, now))
+        self.counters.upsert(key, now, || Window::new(rate), |window| window.add(requests, now))
     }
 
     fn counts(&self, key: &CounterKey) -> Option<Counts> {

@@ -66,12 +66,7 @@ pub fn is_same_origin_form(facts: &Facts<'_>) -> bool {
 /// Whether a page would go unseen: the request is for an image or a style sheet, or made by a script.
 fn is_subresource(facts: &Facts<'_>) -> bool {
     match &*facts.header(&HeaderName::from_static("sec-fetch-dest")) {
-        "" => {
-            let accept = facts.header(&ACCEPT);
-            let wants_asset =
-                (accept.starts_with("image/") || accept.starts_with("text/css")) && !accept.contains("text/html");
-            wants_asset || facts.is_ajax() || headers::prefers_json(facts.head.headers)
-        }
+        "" => facts.is_for_asset() || facts.is_ajax() || headers::prefers_json(facts.head.headers),
         // A service worker passes a navigation on with an empty destination.
         destination => {
             !matches!(destination, "document" | "iframe" | "frame") && !facts.header(&ACCEPT).starts_with("text/html")

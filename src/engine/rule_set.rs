@@ -219,8 +219,9 @@ impl RuleSet {
             client: self.client(request.client),
             time: request.time,
             has_exact_time: true,
-            is_static: facts.is_static(),
-            can_be_challenged: !request.is_api_path && !request.skips_challenges,
+            is_static: facts.is_static() || facts.head.method == http::Method::GET && facts.is_for_asset(),
+            is_api_path: request.is_api_path,
+            skips_challenges: request.skips_challenges,
         }
     }
 

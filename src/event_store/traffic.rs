@@ -86,11 +86,13 @@ impl EventStore {
         Ok(buckets)
     }
 
-    /// How many requests a second each domain has let through in the last hour, while it had any traffic.
+    /// Each domain's requests a second in the last hour, while it had any. Those that flood mode refused are left out.
     pub fn usual_rates(&self, now: Timestamp) -> Result<HashMap<u32, f64>> {
         // The first and the last minute are only partly covered.
-        let statement = "SELECT domain_id, sum(count) / 60.0 / max(count(DISTINCT minute) - 1, 1) FROM totals
-            WHERE minute >= ? AND rule_id = 0 AND action IN ('pass', 'allow') GROUP BY 1";
+        let statement = "SELECT domain_id, max(sum(count), 0) / 60.0 / max(count(DISTINCT minute) - 1, 1) FROM (
+                SELECT domain_id, minute, count FROM totals WHERE minute >= ?1 AND rule_id = 0
+                UNION ALL SELECT domain_id, minute, -ddos_blocked FROM traffic_v1 WHERE minute >= ?1
+            ) GROUP BY 1";
         let inner = self.lock();
         let mut query = inner.connection.prepare(statement)?;
         query.query_map([minute(now) - USUAL_MINUTES], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()

@@ -2,7 +2,7 @@
 //! client controls everything that the guesses about a request look at.
 
 use http::Method;
-use http::header::{CONTENT_TYPE, HeaderName};
+use http::header::{ACCEPT, CONTENT_TYPE, HeaderName};
 
 use super::{Facts, headers};
 
@@ -57,6 +57,18 @@ impl Facts<'_> {
         let extension = self.request.target.path().rsplit_once('.').map_or("", |(_, extension)| extension);
         matches!(*self.head.method, Method::GET | Method::HEAD)
             && STATIC_EXTENSIONS.iter().any(|known| known.eq_ignore_ascii_case(extension))
+    }
+
+    /// Whether the headers say that a page wants an image, a style sheet, a font or a script.
+    pub fn is_for_asset(&self) -> bool {
+        match &*self.header(&HeaderName::from_static("sec-fetch-dest")) {
+            // Browsers send it only over HTTPS.
+            "" => {
+                let accept = self.header(&ACCEPT);
+                (accept.starts_with("image/") || accept.starts_with("text/css")) && !accept.contains("text/html")
+            }
+            destination => matches!(destination, "image" | "style" | "font" | "script"),
+        }
     }
 
     pub fn is_ajax(&self) -> bool {

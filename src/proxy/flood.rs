@@ -29,13 +29,18 @@ impl FloodTriggers {
     /// `usual_rate` gives the domain's requests a second on this node. It is called only if counting begins now.
     pub fn new(plan: &DomainPlan<'_>, state: &State, threads: usize, usual_rate: impl FnOnce() -> f64) -> Self {
         let (id, runs_rules) = (plan.domain.id, plan.status != Status::Bypass);
-        let detector = || FloodDetector::new(id, threads, EarlierTraffic::Rate(usual_rate()));
         let settings = plan.flood.filter(|_| runs_rules);
         if settings.is_none() {
             state.remove_flood_detector(id);
         }
+        let detector = |settings: FloodSettings| {
+            let rate = usual_rate();
+            // In a fleet that is one node's share. It is as good as the whole only if it is far below the thresholds.
+            let is_complete = !state.is_replicated() || rate * 100.0 < settings.lower_threshold() as f64;
+            FloodDetector::new(id, threads, EarlierTraffic { rate, is_complete })
+        };
         Self {
-            detection: settings.map(|settings| (settings, state.flood_detector(id, detector))),
+            detection: settings.map(|settings| (settings, state.flood_detector(id, || detector(settings)))),
             is_forced: plan.is_flood_forced && runs_rules,
         }
     }
@@ -84,9 +89,20 @@ pub struct FloodMonitor {
     pub current: BTreeMap<u32, FloodPeriod>,
     /// The periods that have ended since they were last taken.
     ended: Vec<FloodPeriod>,
+    was_redis_down: bool,
 }
 
 impl FloodMonitor {
+    /// When Redis returns, the other nodes' traffic reappears in the counts. That must not look like a surge.
+    pub fn follow_redis(&mut self, is_up: bool, snapshot: &Snapshot) {
+        if std::mem::replace(&mut self.was_redis_down, !is_up) && is_up {
+            snapshot
+                .all()
+                .flat_map(|domain| &domain.flood.detection)
+                .for_each(|(_, detector)| detector.forget_history());
+        }
+    }
+
     /// Looks at every domain, and reports each start and end.
     pub fn check(&mut self, snapshot: &Snapshot, state: &State, telemetry: &Telemetry, now: Timestamp) {
         let mut before = std::mem::take(&mut self.current);

@@ -128,7 +128,9 @@ impl Gateway {
     }
 
     pub fn check_floods(&self) {
-        self.floods().check(&self.snapshot.load(), &self.state, &self.telemetry, Timestamp::now());
+        let (mut floods, snapshot) = (self.floods(), self.snapshot.load());
+        floods.follow_redis(self.status.is_redis_up(), &snapshot);
+        floods.check(&snapshot, &self.state, &self.telemetry, Timestamp::now());
     }
 
     /// The domains that are in flood mode now.
@@ -208,7 +210,9 @@ impl Gateway {
     }
 
     pub fn render_metrics(&self) -> String {
-        let metrics = &self.telemetry.metrics;
+        // Two gauges are emptied and filled again, which another scrape must not see.
+        static SCRAPE: Mutex<()> = Mutex::new(());
+        let (_scrape, metrics) = (SCRAPE.lock().unwrap_or_else(PoisonError::into_inner), &self.telemetry.metrics);
         metrics.origin_up.reset();
         for OriginHealth { domain, origin, address, is_up, .. } in self.origins() {
             let address = address.map(|address| address.to_string()).unwrap_or_default();

@@ -45,7 +45,7 @@ impl FloodSettings {
     }
 
     /// The lower of the domain's two thresholds, as requests in 10 s.
-    fn lower_threshold(&self) -> u64 {
+    pub fn lower_threshold(&self) -> u64 {
         u64::from(self.global_threshold).min(u64::from(self.burst_threshold) * 5)
     }
 }

@@ -77,22 +77,17 @@ impl Window {
         self.newest = self.newest.max(bucket);
     }
 
-    /// How many buckets before the present one `time` is, up to the oldest.
-    pub fn age_of(&self, time: Timestamp, now: Timestamp) -> u64 {
-        (now.since(time).as_micros() as u64 / self.bucket_micros).min(BUCKETS - 1)
-    }
-
-    /// Counts requests in the bucket of this age, and gives the window's total.
-    pub fn add(&mut self, requests: u32, age: u64, now: Timestamp) -> u64 {
+    /// Counts requests, and gives the window's total.
+    pub fn add(&mut self, requests: u32, now: Timestamp) -> u64 {
         self.advance(now.0 / self.bucket_micros);
-        let count = &mut self.counts[self.slot(age)];
+        let count = &mut self.counts[self.slot(0)];
         *count = count.saturating_add(requests);
         self.counts.iter().copied().map(u64::from).sum()
     }
 
     /// Notes requests for the fleet, and tells whether they are the first since the last `take_unsent`.
-    pub fn mark_unsent(&mut self, requests: u32, age: u64) -> bool {
-        let unsent = &mut self.unsent[self.slot(age)];
+    pub fn mark_unsent(&mut self, requests: u32) -> bool {
+        let unsent = &mut self.unsent[self.slot(0)];
         *unsent = unsent.saturating_add(requests.try_into().unwrap_or(u16::MAX));
         !std::mem::replace(&mut self.is_queued, true)
     }
@@ -157,8 +152,8 @@ mod tests {
     fn after_a_long_outage_only_a_node_s_own_requests_are_sent() {
         let mut window = Window::new(Rate { interval: Duration::from_secs(10), requests: 100 });
         for second in 100..130 {
-            window.add(1, 0, Timestamp(second * 1_000_000));
-            window.mark_unsent(1, 0);
+            window.add(1, Timestamp(second * 1_000_000));
+            window.mark_unsent(1);
         }
         window.merge(&Counts { by_age: [5; BUCKETS as usize], ..window.sent() });
         assert_eq!(window.total(Timestamp(129_000_000)), 66);
@@ -178,7 +173,7 @@ mod tests {
                 times.push(now);
                 let within = |span| times.iter().filter(|&&time| now - time <= span).count() as u64;
                 let before = window.total(Timestamp(now));
-                let counted = window.add(1, 0, Timestamp(now));
+                let counted = window.add(1, Timestamp(now));
                 assert_eq!(counted, before + 1);
                 assert!((within(interval)..=within(interval + interval / 10)).contains(&counted));
             }

@@ -208,17 +208,36 @@ fn a_fleet_counts_together_and_a_new_node_joins_in() {
     wait_for_status(&nodes, &visitor(), 403);
 }
 
+/// Gives a stopped node a record of 10,000 requests a second.
+fn record_busy_hour(celwall: &Celwall) {
+    let events = rusqlite::Connection::open(celwall.folder.path("celwall-data/events.db")).unwrap();
+    events.execute("INSERT INTO totals VALUES (unixepoch() / 60 - 1, 1, 0, 'block', '', 600000)", []).unwrap();
+}
+
 #[test]
 fn a_busy_site_is_not_taken_for_flooded_when_counting_begins() {
     let (mut celwall, origin) = Celwall::start("rules: []");
     stop(&mut celwall);
-    let events = rusqlite::Connection::open(celwall.folder.path("celwall-data/events.db")).unwrap();
-    events.execute("INSERT INTO totals VALUES (unixepoch() / 60 - 1, 1, 0, 'pass', '', 600000)", []).unwrap();
+    record_busy_hour(&celwall);
     let celwall = celwall.folder.clone().with("celwall.yaml", format!("{BEHIND_A_PROXY}{DDOS}")).serve(&origin);
     assert_eq!(send_from_many(&celwall, "/", 500), [200; 500]);
     // The switch makes the node look at its traffic at once.
     switch(&celwall, false);
     assert_eq!(celwall.api().get(ATTACKS)["count"], 0);
+}
+
+#[test]
+fn a_node_s_earlier_traffic_is_no_surge_for_the_fleet() {
+    let (redis, origin) = (Redis::start(), Origin::echo());
+    let config = format!("{BEHIND_A_PROXY}store: {}\n{DDOS}", redis.url());
+    let [other, mut restarted] = [(); 2].map(|()| Folder::new(&config).serve(&origin));
+    stop(&mut restarted);
+    record_busy_hour(&restarted);
+    let restarted = restarted.folder.clone().serve(&origin);
+    assert_eq!(send_from_many(&restarted, "/", 5), [200; 5]);
+    wait_for("the counts", || (other.metric(&["celwall_table_entries{table=\"counters"]) > 0).then_some(()));
+    switch(&other, false);
+    assert_eq!(other.api().get(ATTACKS)["count"], 0);
 }
 
 #[test]

@@ -62,6 +62,13 @@ fn steady_traffic_does_not_start_it_however_high() {
 }
 
 #[test]
+fn traffic_that_returns_after_an_outage_does_not_start_it() {
+    for during_outage in [0, 1] {
+        assert_eq!(floods(&log(150, |second| if (100..125).contains(&second) { during_outage } else { 80 })), [""; 0]);
+    }
+}
+
+#[test]
 fn traffic_that_is_usually_over_the_thresholds_does_not_keep_it_on() {
     assert_eq!(floods(&log(80, |second| if second == 25 { 1000 } else { 80 })), ["00:25 00:45 burst_threshold"]);
 }
@@ -73,6 +80,7 @@ fn one_heavy_page_does_not_start_it_but_a_flood_of_static_files_does() {
     };
     assert_eq!(floods(&with_files(1500, |_| "192.0.2.1".into())), [""; 0]);
     assert_eq!(floods(&with_files(2500, |_| "192.0.2.1".into())).len(), 1);
+    assert_eq!(floods(&with_files(2500, |at| format!("192.0.2.{}", at % 5))).len(), 1);
     assert_eq!(floods(&with_files(200, |at| format!("192.0.2.{at}"))).len(), 1);
 }
 
@@ -100,6 +108,15 @@ tests:
       - {wait: 50s, request: {url: /}, expect: handshake}
       - {request: {url: /, passed: handshake}, expect: pass}
       - {wait: 20s, request: {url: /}, expect: pass}
+  - name: A page's images need no extension
+    steps:
+      - {request: {url: /avatar/1, headers: {Sec-Fetch-Dest: image}}, repeat: 700, expect: pass}
+      - {request: {url: /avatar/1, headers: {Accept: 'image/avif,*/*'}}, repeat: 700, expect: pass}
+  - name: Many addresses cannot get around it on a path that skips challenges
+    steps:
+      - {request: {url: /}, repeat: 1000}
+      - {request: {url: /robots.txt, ip: '2001:db8:{n}::1'}, numbered: true, repeat: 500, expect: pass}
+      - {request: {url: /robots.txt, ip: 192.0.2.99}, expect: {status: 429}}
   - name: A test can give the tag
     request: {url: /, tags: [ddosmode]}
     expect: handshake",

@@ -28,9 +28,9 @@ pub fn operations() -> Vec<Operation> {
     ]
 }
 
-/// Keeps the events that were logged or refused in flood mode.
+/// Keeps the events of the requests that were refused in flood mode, or would have been.
 pub fn in_floods(mut filter: Filter) -> Filter {
-    filter.require(false, &[Predicate::Is("action")], &["allow".into()]);
+    filter.require(false, &[Predicate::Is("action")], &["allow".into(), "monitor".into()]);
     filter.with(Predicate::HasTag, FLOOD_MODE)
 }
 

@@ -147,10 +147,14 @@ pub fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, Ap
     Ok(untimed(control, request)?.with(Predicate::AtLeast("time"), start.0).with(Predicate::Below("time"), end.0 + 1))
 }
 
-/// The same with one event for each request, for counting requests. A rule's events are all kept if the request names it.
+/// The same with one event for each request, for counting requests. All are kept if it asks for certain rules or actions.
 pub fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, ApiError> {
     let filter = events(control, request)?;
-    Ok(if request.get("security_rule_names").is_null() { filter.once_per_request() } else { filter })
+    Ok(if ["security_rule_names", "action", "actions"].iter().all(|name| request.get(name).is_null()) {
+        filter.once_per_request()
+    } else {
+        filter
+    })
 }
 
 /// SQL that adds up the events with this decision. A stored event may stand for several.

@@ -102,8 +102,13 @@ fn top_ten(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
 }
 
 fn domain_statistics(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let (filter, mut json) = (filters::events(control, request)?, json!({}));
+    let mut json = json!({});
     for (name, column) in DOMAIN_DIMENSIONS {
+        let filter = if matches!(name, "country" | "org") {
+            filters::requests(control, request)?
+        } else {
+            filters::events(control, request)?
+        };
         let rows = count_by(control, column, &filter, "total", MAX_VALUES)?;
         let mut blocked: Vec<_> = rows.iter().filter(|row| row["blocked"] != 0).collect();
         blocked.sort_by_key(|row| std::cmp::Reverse(row["blocked"].as_u64()));

@@ -45,33 +45,17 @@ pub struct FloodReport {
     recent: VecDeque<(Timestamp, Rates)>,
     #[serde(skip)]
     until: Timestamp,
-    #[serde(skip)]
-    first_request: Option<Timestamp>,
 }
 
 impl FloodReport {
     pub fn new(domain: &str, settings: FloodSettings) -> Self {
-        let (floods, busiest_2s, busiest_10s, recent, until, first_request) = Default::default();
-        Self {
-            domain: domain.to_owned(),
-            settings,
-            starts: 0,
-            floods,
-            busiest_2s,
-            busiest_10s,
-            recent,
-            until,
-            first_request,
-        }
+        let (floods, busiest_2s, busiest_10s, recent, until) = Default::default();
+        Self { domain: domain.to_owned(), settings, starts: 0, floods, busiest_2s, busiest_10s, recent, until }
     }
 
     pub fn observe(&mut self, rates: Rates, flood: Option<Flood>, now: Timestamp) {
         self.settle_peaks(Timestamp(now.0.saturating_sub(RUN_UP.as_micros() as u64)));
-        let elapsed = now.since(*self.first_request.get_or_insert(now));
         let Some(flood) = flood else {
-            // Until a whole span has been seen, its count is partly an estimate.
-            let seen = |requests, seconds| if elapsed.as_secs() >= seconds { requests } else { 0 };
-            let rates = Rates { last_2s: seen(rates.last_2s, 2), last_10s: seen(rates.last_10s, 10), ..rates };
             match self.recent.back_mut().filter(|(time, _)| time.seconds() >= now.seconds()) {
                 Some((_, peak)) => {
                     (peak.last_2s, peak.last_10s) = (peak.last_2s.max(rates.last_2s), peak.last_10s.max(rates.last_10s))

@@ -15,19 +15,21 @@ pub const SHARE_INTERVAL: Duration = Duration::from_secs(10);
 /// The requests that an address may always make in that interval, and those that it may make while there is room.
 const MIN_SHARE: u32 = 10;
 const MAX_SHARE: u64 = 100;
+/// The requests that all addresses together may make in that interval on the paths that challenges skip.
+const MAX_SKIPPED: u32 = 500;
 
 const SUB_SECOND: Duration = Duration::from_millis(100);
 /// The longest that an address stays in flood mode on its own after it has slowed down. It is long enough for a browser
 /// to load its next page, and so to earn a pass.
 const MAX_ADDRESS_DURATION: Duration = Duration::from_secs(60);
-/// The most static files that one page is taken to load in `PAGE_INTERVAL`.
-const MAX_PAGE_FILES: u32 = 2000;
+/// The time in which a page is taken to load its static files.
 const PAGE_INTERVAL: Duration = Duration::from_secs(2);
 
 // The counters' ids. The limiters' ids are hashes, so small numbers are free.
 const SUB_SECOND_ID: u64 = 3;
 const FLOODING_ID: u64 = 4;
 const SHARE_ID: u64 = 5;
+const SKIPPED_ID: u64 = 6;
 
 const THREAD_SLOTS: usize = 4096;
 
@@ -44,7 +46,7 @@ pub enum FloodStatus {
 impl FloodStatus {
     /// The status of a request in flood mode. It counts the request in its address's share, if it has one.
     pub fn in_flood(state: &State, settings: &FloodSettings, request: &FloodRequest) -> Self {
-        if request.can_be_challenged {
+        if !request.is_api_path && !request.skips_challenges {
             return Self::On;
         }
         let (client, now) = (request.client, request.time);
@@ -52,6 +54,14 @@ impl FloodStatus {
         // Such requests are left out of the total, so that one greedy address cannot shrink the others' shares.
         if own > MAX_SHARE {
             return Self::OverShare;
+        }
+        // Every site has such paths, and a flood could otherwise aim at them with a share for each of its addresses.
+        if !request.is_api_path {
+            let (key, rate) = (
+                CounterKey::shared(client.domain, SKIPPED_ID),
+                Rate { interval: SHARE_INTERVAL, requests: MAX_SKIPPED },
+            );
+            return if state.count(key, rate, now) > MAX_SKIPPED.into() { Self::OverShare } else { Self::On };
         }
         let room = Rate { interval: SHARE_INTERVAL, requests: settings.lower_threshold() as u32 };
         let total = state.count(CounterKey::shared(client.domain, SHARE_ID), room, now);
@@ -72,7 +82,7 @@ fn count_in_thread(detector: &FloodDetector, request: &FloodRequest, period: Dur
     })
 }
 
-/// Whether a request for a static file is to be left out of the domain's count, so that one visitor's page with hundreds
+/// Whether a request for a static file may be left out of the domain's count, so that one visitor's page with hundreds
 /// of images cannot start flood mode.
 pub(super) fn is_part_of_heavy_page(
     detector: &FloodDetector,
@@ -80,8 +90,7 @@ pub(super) fn is_part_of_heavy_page(
     request: &FloodRequest,
 ) -> bool {
     let counted = (settings.lower_threshold() / 100).max(1);
-    let files = count_in_thread(detector, request, PAGE_INTERVAL);
-    u64::from(files) > counted && files <= MAX_PAGE_FILES
+    u64::from(count_in_thread(detector, request, PAGE_INTERVAL)) > counted
 }
 
 /// Counts the request against `sub_second_threshold`, and tells whether its address is in flood mode on its own.

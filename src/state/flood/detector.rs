@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -14,6 +14,13 @@ use super::history::{EarlierTraffic, History, Rates};
 use crate::state::{Client, State};
 use crate::thread_counters::ThreadCounters;
 use crate::time::Timestamp;
+
+/// The detector's counters: requests that count in full, and those for the later static files of a page.
+const COUNTED: usize = 0;
+const PAGE_FILES: usize = 1;
+/// How many of the latter may be left out at once, and in each second. Beyond that they are a flood too.
+const MAX_PAGE_FILES: u64 = 2000;
+const PAGE_FILES_PER_SECOND: u64 = 1000;
 
 /// What started flood mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, IntoStaticStr)]
@@ -44,9 +51,10 @@ pub struct FloodRequest {
     pub time: Timestamp,
     /// False for a line of a log that records whole seconds.
     pub has_exact_time: bool,
+    /// Whether it is for a static file, or for an image or the like by its headers.
     pub is_static: bool,
-    /// False on API paths, and on those that challenges skip.
-    pub can_be_challenged: bool,
+    pub is_api_path: bool,
+    pub skips_challenges: bool,
 }
 
 /// One domain's request counts, and whether its flood mode is on.
@@ -54,7 +62,7 @@ pub struct FloodDetector {
     domain: u32,
     /// Keeps this detector's entries apart from others' in each thread's table of addresses.
     pub(super) seed: u64,
-    requests: ThreadCounters<1>,
+    requests: ThreadCounters<2>,
     is_on: AtomicBool,
     /// The last time at which some address may still be in flood mode on its own. After it, none is looked up.
     pub(super) addresses_until: AtomicU64,
@@ -63,9 +71,23 @@ pub struct FloodDetector {
 
 struct Progress {
     history: History,
-    /// How many of the requests are in the history.
-    recorded: u64,
+    /// The counters' values at the last update, and its time.
+    recorded: [u64; 2],
+    updated: Timestamp,
+    /// How many more of a page's files may be left out.
+    allowance: u64,
     flood: Option<Flood>,
+}
+
+impl Progress {
+    /// Gives how many requests there have been since the last call, without those that are left out.
+    fn new_requests(&mut self, totals: [u64; 2], now: Timestamp) -> u64 {
+        let [counted, page_files] = [COUNTED, PAGE_FILES].map(|counter| totals[counter] - self.recorded[counter]);
+        let refill = now.since(self.updated).as_millis() as u64 * PAGE_FILES_PER_SECOND / 1000;
+        let allowance = (self.allowance + refill).min(MAX_PAGE_FILES);
+        (self.recorded, self.updated, self.allowance) = (totals, now, allowance.saturating_sub(page_files));
+        counted + page_files.saturating_sub(allowance)
+    }
 }
 
 impl FloodDetector {
@@ -76,15 +98,20 @@ impl FloodDetector {
             requests: ThreadCounters::new(threads),
             is_on: false.into(),
             addresses_until: 0.into(),
-            progress: Mutex::new(Progress { history: History::new(earlier), recorded: 0, flood: None }),
+            progress: Mutex::new(Progress {
+                history: History::new(earlier),
+                recorded: [0; 2],
+                updated: Timestamp::default(),
+                allowance: MAX_PAGE_FILES,
+                flood: None,
+            }),
         }
     }
 
     /// Counts a request, and says how to treat it. Outside a flood, an ordinary request writes to no shared memory.
     pub fn on_request(&self, state: &State, settings: &FloodSettings, request: &FloodRequest) -> FloodStatus {
-        if !request.is_static || !addresses::is_part_of_heavy_page(self, settings, request) {
-            self.requests.add(0, 1);
-        }
+        let is_page_file = request.is_static && addresses::is_part_of_heavy_page(self, settings, request);
+        self.requests.add(if is_page_file { PAGE_FILES } else { COUNTED }, 1);
         if self.is_on.load(Relaxed) || addresses::is_flooding(self, state, settings, request) {
             FloodStatus::in_flood(state, settings, request)
         } else {
@@ -92,11 +119,20 @@ impl FloodDetector {
         }
     }
 
+    fn progress(&self) -> MutexGuard<'_, Progress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Discards the recent counts, for when they have covered only part of the fleet.
+    pub fn forget_history(&self) {
+        self.progress().history.forget();
+    }
+
     /// Takes in the requests since the last call, and starts, prolongs or ends the mode.
     pub fn update(&self, state: &State, settings: &FloodSettings, now: Timestamp) -> (Rates, Option<Flood>) {
-        let progress = &mut *self.progress.lock().unwrap_or_else(PoisonError::into_inner);
-        let [total] = self.requests.totals();
-        progress.history.record(state, self.domain, total - std::mem::replace(&mut progress.recorded, total), now);
+        let progress = &mut *self.progress();
+        let requests = progress.new_requests(self.requests.totals(), now);
+        progress.history.record(state, self.domain, requests, now);
         let rates = progress.history.rates();
         progress.flood = match (state.flood(self.domain, now), progress.flood) {
             (Some((until, baseline)), known) => {
@@ -108,11 +144,14 @@ impl FloodDetector {
                 progress.history.forget();
                 None
             }
-            (None, _) => surge(settings, rates).filter(|_| progress.history.has_baseline()).map(|(cause, baseline)| {
-                let until = state.prolong_flood(self.domain, settings.min_duration(), baseline, now);
-                Flood { cause, until, baseline }
-            }),
+            (None, _) => surge(settings, rates, progress.history.usual())
+                .filter(|_| progress.history.has_baseline())
+                .map(|(cause, baseline)| {
+                    let until = state.prolong_flood(self.domain, settings.min_duration(), baseline, now);
+                    Flood { cause, until, baseline }
+                }),
         };
+        progress.flood.inspect(|_| progress.history.mark_flooded());
         // A write would take the flag out of every worker's cache.
         if self.is_on.load(Relaxed) != progress.flood.is_some() {
             self.is_on.store(progress.flood.is_some(), Relaxed);
@@ -137,13 +176,15 @@ impl FloodDetector {
 }
 
 /// The threshold that the traffic has surged past, if any, and the requests in 10 s before it did.
-fn surge(settings: &FloodSettings, rates: Rates) -> Option<(FloodCause, u64)> {
+///
+/// The time just before may have been a lull, such as an outage. So a surge must also be twice the `usual` traffic.
+fn surge(settings: &FloodSettings, rates: Rates, usual: u64) -> Option<(FloodCause, u64)> {
     let Rates { last_2s, previous_2s, last_10s, previous_10s } = rates;
-    if last_2s >= u64::from(settings.burst_threshold).max(5 * previous_2s) {
-        // The last 2 s may have been a lull, such as a short outage.
-        Some((FloodCause::BurstThreshold, previous_10s.max(5 * previous_2s)))
-    } else if last_10s >= u64::from(settings.global_threshold).max(2 * previous_10s) {
-        Some((FloodCause::GlobalThreshold, previous_10s))
+    let baseline = previous_10s.max(usual);
+    if last_2s >= u64::from(settings.burst_threshold).max(5 * previous_2s) && 5 * last_2s >= 2 * usual {
+        Some((FloodCause::BurstThreshold, baseline.max(5 * previous_2s)))
+    } else if last_10s >= u64::from(settings.global_threshold).max(2 * baseline) {
+        Some((FloodCause::GlobalThreshold, baseline))
     } else {
         None
     }
