@@ -42,7 +42,7 @@ http {
     server {
         listen 127.0.0.1:PORT backlog=4096; root www; expires -1;
         location / { limit_req zone=all burst=200; }
-        location /thumbnail { try_files /dot.svg =404; }
+        location /thumbnail { empty_gif; }
     }
 }
 """
@@ -141,8 +141,9 @@ def run(folder: Path, binary: Path, duration: int) -> bool:
     url = f"http://127.0.0.1:{proxy.port}"
     with ExitStack() as stack:
         stack.enter_context(proxy.running(binary, stack.enter_context(origin(folder))))
+        with open_browser(folder) as browser:
+            heavy_seconds, heavy_refusals = visit(browser, f"{url}/heavy.html"), proxy.metric(CHALLENGES)
         returning, new = (stack.enter_context(open_browser(folder)) for _ in range(2))
-        heavy_seconds, heavy_refusals = visit(returning, f"{url}/heavy.html"), proxy.metric(CHALLENGES)
         # The returning visitor has a pass from before the flood. The origin has no such page.
         returning.visit(f"{url}/celwall-demo/handshake")
         returning.wait_for_text("404")

@@ -19,6 +19,8 @@ pub enum Schema {
         pattern: Option<Regex>,
     },
     Address,
+    /// An ISO 8601 time. The handler reads it, and takes more forms than the description names.
+    Time,
     Integer {
         min: i64,
         max: i64,

@@ -8,7 +8,7 @@ use super::statistics::{chosen, page_of_counts};
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{any_text, choice, nullable, optional, record, required};
+use crate::admin::schema::{Schema, any_text, choice, nullable, optional, record, required};
 use crate::control::ControlPlane;
 use crate::event_store::{Filter, Predicate, StoredFlood};
 use crate::facts::predefined::FLOOD_MODE;
@@ -16,7 +16,7 @@ use crate::facts::predefined::FLOOD_MODE;
 const GROUPS: [(&str, &str); 3] = [("IP", "client_ip"), ("URL", "path"), ("User-Agent", "user_agent")];
 
 pub fn operations() -> Vec<Operation> {
-    let times = vec![optional("start_time", any_text()), optional("end_time", any_text())];
+    let times = vec![optional("start_time", Schema::Time), optional("end_time", Schema::Time)];
     let group_by = required("group_by", choice(GROUPS.map(|(name, _)| name)));
     vec![
         Operation::unlocked(Method::GET, "/domains/{domain_id}/ddos-attacks", "List a domain's floods", attacks)

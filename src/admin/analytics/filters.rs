@@ -6,7 +6,7 @@ use crate::address;
 use crate::admin::domains;
 use crate::admin::error::ApiError;
 use crate::admin::operation::ApiRequest;
-use crate::admin::schema::{Field, Schema, any_text, choice, integer, list, optional, required, text};
+use crate::admin::schema::{Field, Schema, choice, integer, list, optional, required, text};
 use crate::control::ControlPlane;
 use crate::event_store::{Filter, Predicate};
 use crate::time::Timestamp;
@@ -69,7 +69,7 @@ fn filters() -> [EventFilter; 17] {
 
 /// The parameters `start` and `end`, and the filters whose name `is_wanted` accepts.
 fn query_with(is_wanted: impl Fn(&EventFilter, &str) -> bool) -> Vec<Field> {
-    let mut query = vec![required("start", any_text()), optional("end", any_text())];
+    let mut query = vec![required("start", Schema::Time), optional("end", Schema::Time)];
     for filter in filters() {
         let names = filter.names.iter().chain([&filter.excluding]).filter(|name| is_wanted(&filter, name));
         query.extend(names.map(|name| optional(name, list(filter.value.clone(), 0, 100))));

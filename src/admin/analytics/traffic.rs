@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::filters::{self, sum_of};
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Field, Schema, any_text, choice, count, list, list_of, optional, record, required};
+use crate::admin::schema::{Field, Schema, choice, count, list, list_of, optional, record, required};
 use crate::control::ControlPlane;
 use crate::event_store::{Filter, TrafficBucket};
 use crate::rule::{ActionKind, Effect};
@@ -49,8 +49,8 @@ pub fn operations() -> Vec<Operation> {
         list_of(record("", "timestamp total uncategorized responseTime", MEASURES.map(|(name, _)| (name, count()))));
     let (series_names, points) = (["total_bytes", "total_requests"], list_of(record("date_time", "value", [])));
     let series_query = vec![
-        required("from", any_text()),
-        required("to", any_text()),
+        required("from", Schema::Time),
+        required("to", Schema::Time),
         required("granularity", choice(["1h", "1d"])),
         required("metrics", list(choice(series_names), 1, 100)),
     ];

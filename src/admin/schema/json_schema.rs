@@ -20,6 +20,7 @@ impl Schema {
                 (json!({"type": "string"}), constraints)
             }
             Self::Address => (json!({"type": "string"}), json!({"anyOf": [{"format": "ipv4"}, {"format": "ipv6"}]})),
+            Self::Time => (json!({"type": "string"}), json!({"format": "date-time"})),
             Self::Integer { min, max } => (json!({"type": "integer"}), json!({"minimum": min, "maximum": max})),
             Self::Boolean => (json!({"type": "boolean"}), json!({})),
             Self::Any => (json!({}), json!({})),

@@ -54,7 +54,7 @@ impl Validator {
             (Schema::Address, Value::String(text)) if address::parse(text).is_some() => {}
             (Schema::Integer { min, max }, _)
                 if value.as_i64().is_some_and(|number| (*min..=*max).contains(&number)) => {}
-            (Schema::Boolean, Value::Bool(_)) | (Schema::Any, _) => {}
+            (Schema::Boolean, Value::Bool(_)) | (Schema::Time, Value::String(_)) | (Schema::Any, _) => {}
             (Schema::Nullable(_), Value::Null) => {}
             (Schema::OrZero(inner), _) if *value == inner.zero() => {}
             (Schema::Nullable(inner) | Schema::OrZero(inner), _) => return self.validate(inner, value),
@@ -120,7 +120,7 @@ impl Schema {
 
     fn expectation(&self) -> String {
         match self {
-            Self::Text { .. } => "a string".into(),
+            Self::Text { .. } | Self::Time => "a string".into(),
             Self::Address => "an IPv4 or IPv6 address".into(),
             Self::Integer { min, max: i64::MAX } => format!("a whole number, at least {min}"),
             Self::Integer { min, max } => format!("a whole number from {min} to {max}"),
