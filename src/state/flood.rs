@@ -72,7 +72,7 @@ impl State {
 
     /// When the domain's flood mode is due to end, and its requests in 10 s before the flood.
     fn flood(&self, domain: u32, now: Timestamp) -> Option<(Timestamp, u64)> {
-        // Looking it up as a request would keeps a full table from evicting it.
+        // This counts as a hit, so that a full table does not evict the record.
         self.penalty(flood_record(domain), now)?;
         self.penalty_record(flood_record(domain), now).map(|record| (record.until, record.rule_id))
     }
