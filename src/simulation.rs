@@ -16,7 +16,7 @@ use crate::facts::paths::PathSettings;
 use crate::facts::sample::{RequestSpec, Sample};
 use crate::facts::{Facts, Lookups};
 use crate::rule::{Effect, Rule, verdict_name};
-use crate::state::{EarlierTraffic, Flood, FloodDetector, FloodRequest, FloodSettings, Rates, State};
+use crate::state::{EarlierTraffic, Flood, FloodDetector, FloodRequest, FloodSettings, FloodStatus, Rates, State};
 use crate::time::Timestamp;
 
 /// Runs one domain's rules on sample requests.
@@ -35,8 +35,8 @@ pub struct Simulator<'a> {
 pub enum Source {
     /// A test or a command line. The domain had no traffic before it.
     Described,
-    /// An access log, whose times may be whole seconds.
-    Log,
+    /// An access log, whose times may be whole seconds. It holds the latest time that the log has reached.
+    Log(Timestamp),
 }
 
 /// What the rules did to one sample.
@@ -114,11 +114,17 @@ impl<'a> Simulator<'a> {
     /// If the domain has a `ddos` setting, it gives the domain's traffic and its flood.
     pub fn prepare(&self, state: &State, sample: &mut Sample, source: Source) -> Option<(Rates, Option<Flood>)> {
         self.paths.classify(&sample.method, &mut sample.request);
-        let (settings, id, now) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
-        let earlier = EarlierTraffic { rate: 0.0, is_complete: source != Source::Log };
+        sample.request.flood = FloodStatus::Off;
+        let (settings, id, time) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
+        // A late line counts at the log's latest time. The detector would take its own for a clock that was set back.
+        let (now, has_exact_time) = match source {
+            Source::Described => (time, true),
+            Source::Log(latest) => (latest, time == latest && !time.0.is_multiple_of(1_000_000)),
+        };
+        let earlier = EarlierTraffic { rate: 0.0, is_complete: source == Source::Described };
         let detector = state.flood_detector(id, || FloodDetector::new(id, 1, earlier));
-        let has_exact_time = source != Source::Log || !now.0.is_multiple_of(1_000_000);
-        let request = FloodRequest { has_exact_time, ..self.rule_set.flood_request(&sample.facts(&self.lookups)) };
+        let request =
+            FloodRequest { time: now, has_exact_time, ..self.rule_set.flood_request(&sample.facts(&self.lookups)) };
         // The first update ends a flood that has run out since the last request.
         detector.update(state, settings, now);
         sample.request.flood = detector.on_request(state, settings, &request);

@@ -17,7 +17,7 @@ use crate::expr::EvalError;
 use crate::facts::missing::Missing;
 use crate::facts::sample::Sample;
 use crate::rule::verdict_names;
-use crate::state::{FloodStatus, State};
+use crate::state::State;
 use crate::table::{Expiring, Table};
 use crate::time::Timestamp;
 pub use floods::{FloodReport, Peak, ReplayedFlood};
@@ -116,6 +116,8 @@ pub struct Replay<'a> {
     pub actions: BTreeMap<&'static str, u64>,
     /// By the domain's index. Only a domain with a `ddos` setting has one.
     pub floods: Vec<Option<FloodReport>>,
+    /// The latest time of any request so far.
+    latest: Timestamp,
     /// By the domain's index and the client's network.
     possible_penalties: Table<(usize, IpAddr), PossiblePenalty>,
 }
@@ -129,6 +131,7 @@ impl<'a> Replay<'a> {
             tallies: HashMap::default(),
             actions: verdict_names().map(|name| (name, 0)).collect(),
             floods: simulators.iter().map(|each| Some(FloodReport::new(&each.domain.names[0], each.flood?))).collect(),
+            latest: Timestamp::default(),
             possible_penalties: Table::new("suspicions", state.max_penalties()),
         }
     }
@@ -146,9 +149,9 @@ impl<'a> Replay<'a> {
         };
         let (simulator, tallies, mut is_uncertain) = (&self.simulators[domain_index], &mut self.tallies, false);
         let (now, logged_gaps) = (sample.request.time, sample.request.missing);
-        sample.request.flood = FloodStatus::Off;
-        if let Some((rates, flood)) = simulator.prepare(self.state, sample, Source::Log) {
-            self.floods[domain_index].iter_mut().for_each(|report| report.observe(rates, flood, now));
+        self.latest = self.latest.max(now);
+        if let Some((rates, flood)) = simulator.prepare(self.state, sample, Source::Log(self.latest)) {
+            self.floods[domain_index].iter_mut().for_each(|report| report.observe(rates, flood, self.latest));
         }
         let client =
             (domain_index, address::network(sample.request.client, self.config.settings.client_ip.ipv6_prefix));

@@ -56,6 +56,18 @@ fn a_slower_surge_starts_it_and_it_lasts_as_long_as_the_flood() {
 }
 
 #[test]
+fn lines_that_are_too_late_to_be_sorted_do_not_hide_a_surge() {
+    let surge = log(270, |second| if second < 250 { 20 } else { 70 });
+    // A log that records when requests began has such a line for each long download.
+    let late = line("192.0.2.1", 0, "/download");
+    let with_late_lines = surge.split_inclusive('\n').enumerate().map(|(at, line)| match at >= 5000 && at % 100 == 0 {
+        true => format!("{late}{line}"),
+        false => line.to_owned(),
+    });
+    assert_eq!(floods(&with_late_lines.collect::<String>()), ["04:15 04:35 global_threshold"]);
+}
+
+#[test]
 fn steady_traffic_does_not_start_it_however_high() {
     assert_eq!(floods(&log(120, |second| 10 + second * 2)), [""; 0]);
     assert_eq!(floods(&log(30, |_| 200)), [""; 0]);
