@@ -10,10 +10,10 @@ use super::analytics::in_floods;
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation, VERSIONS};
 use super::reputation::ip_of;
-use super::schema::{Schema, any_text, defaulted, integer, list_of, nullable, optional, record, required};
+use super::schema::{Schema, any_text, count, defaulted, integer, list_of, nullable, optional, record, required};
 use crate::control::ControlPlane;
 use crate::event_store::{Filter, Predicate};
-use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
+use crate::facts::predefined::TagSource;
 use crate::rule::tags::PENALTY;
 use crate::time::Timestamp;
 
@@ -151,7 +151,7 @@ impl Report {
     fn operation(&'static self) -> Operation {
         let fields = self.fields.split(' ').map(|field| match field.strip_suffix("_list") {
             Some(name) => (name, list_of(any_text())),
-            None => (field, if field == "date" { any_text() } else { integer(0, i64::MAX) }),
+            None => (field, if field == "date" { any_text() } else { count() }),
         });
         let row = record("", "", self.keys.iter().map(|(name, _)| (*name, any_text())).chain(fields));
         let summary = format!("List an address's {}", self.path.replace('-', " "));
@@ -208,14 +208,16 @@ fn ddos_series(control: &ControlPlane, request: &ApiRequest) -> Result<Value, Ap
 }
 
 fn about(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let (ip, counts, live_config) = (ip_of(request.get("ip")), counts(control, request)?, control.lock());
-    let (config, lasting) = (&live_config.config, live_config.lasting_tags(ip));
+    let (ip, counts, config) = (ip_of(request.get("ip")), counts(control, request)?, control.gateway.config());
+    let live_config = control.lock();
+    let lasting = live_config.lasting_tags(ip);
+    let is_penalised = live_config.config.domains.iter().any(|domain| live_config.penalty(domain, ip).is_some());
+    // Address data is unpacked on first use, and no change should wait for that.
+    drop(live_config);
     let lookups = config.lookups(Default::default(), &control.gateway.published_lists());
-    let of_network = PREDEFINED_TAGS.iter().filter(|tag| lookups.has_address_tag(tag, ip));
-    let is_listed = of_network.clone().any(|tag| tag.source == TagSource::BlockList);
-    let is_penalised = config.domains.iter().any(|domain| live_config.penalty(domain, ip).is_some());
-    let tags: BTreeSet<_> = of_network
-        .map(|tag| tag.name)
+    let of_network: Vec<_> = lookups.address_tags(ip).collect();
+    let is_listed = of_network.iter().any(|tag| tag.source == TagSource::BlockList);
+    let tags: BTreeSet<_> = (of_network.iter().map(|tag| tag.name))
         .chain(lasting.iter().map(|tag| &*tag.name))
         .chain(is_penalised.then_some(PENALTY))
         .collect();

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde_json::{Value, json};
 
 use super::operation::ApiRequest;
-use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, required};
+use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, record};
 use crate::wildcard;
 
 /// A list's query parameters: its `filters`, an ordering by one of `keys`, and paging.
@@ -20,8 +20,7 @@ pub fn paging(default_limit: u64) -> Vec<Field> {
 }
 
 pub fn page_of(item: Schema) -> Schema {
-    let count = |name| required(name, integer(0, i64::MAX));
-    Schema::Object(vec![count("limit"), count("offset"), count("count"), required("results", list(item, 0, 100))])
+    record("", "limit offset count", [("results", list(item, 0, 100))])
 }
 
 fn compare(left: &Value, right: &Value) -> Ordering {

@@ -35,20 +35,14 @@ const KEYS: [&str; 17] = [
     "include",
     "policies",
 ];
-/// The keys of a domain that may be at the top level only if there is no `domains:`.
-const TOP_LEVEL_DOMAIN_KEYS: [&str; 11] = [
-    "api",
-    "ddos",
-    "cors",
-    "exemptions",
-    "origin",
-    "origin_tls",
-    "health_check",
-    "status",
-    "rules",
-    "include",
-    "policies",
-];
+/// The keys that only an item of `domains:` has, and those that the top level may have beside `domains:` too.
+const ITEM_KEYS: [&str; 3] = ["id", "name", "aliases"];
+const SHARED_KEYS: [&str; 3] = ["challenge", "tests", "pages"];
+
+/// Whether a key may be at the top level only if there is no `domains:`.
+fn is_for_single_domain(key: &str) -> bool {
+    KEYS.contains(&key) && !ITEM_KEYS.contains(&key) && !SHARED_KEYS.contains(&key)
+}
 
 /// One protected site as the file describes it: its host names, its origins and its rules.
 #[derive(Debug)]
@@ -89,7 +83,7 @@ pub fn read_all(
         let inherited = (shared_pages.clone(), shared_challenge);
         return vec![read(fields, 1, vec!["*".into()], inherited, loader, overrides, problems)];
     };
-    for entry in fields.present().filter(|entry| TOP_LEVEL_DOMAIN_KEYS.contains(&entry.key.as_str())) {
+    for entry in fields.present().filter(|entry| is_for_single_domain(&entry.key)) {
         let problem = Problem::error(format!("`{}` cannot stand beside `domains`", entry.key));
         problems.add(problem.at(&entry.location).help("move it into each domain that it is for"));
     }

@@ -142,8 +142,12 @@ impl PredefinedTag {
 }
 
 impl Lookups {
-    /// Whether an address has a tag that depends on nothing else. It is false for every other tag.
-    pub fn has_address_tag(&self, tag: &PredefinedTag, ip: IpAddr) -> bool {
+    /// The tags that an address has whatever it asks for.
+    pub fn address_tags(&self, ip: IpAddr) -> impl Iterator<Item = &'static PredefinedTag> {
+        PREDEFINED_TAGS.iter().filter(move |tag| self.has_address_tag(tag, ip))
+    }
+
+    fn has_address_tag(&self, tag: &PredefinedTag, ip: IpAddr) -> bool {
         match tag.source {
             TagSource::Network(network) => self.is_listed(tag.name, ip) || self.geo.is_in(network, ip),
             TagSource::BlockList => self.is_listed(tag.name, ip),

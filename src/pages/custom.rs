@@ -1,6 +1,7 @@
 //! Applies the vendor's custom page sets to a domain's pages.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
@@ -24,7 +25,7 @@ pub enum CustomPageKind {
 pub struct CustomPage {
     pub enabled: bool,
     /// A `data:` URL, which the API has checked.
-    logo: String,
+    logo: Arc<str>,
     /// The heading on the page.
     header: String,
     /// The title of the browser's tab.
@@ -87,7 +88,7 @@ impl Pages {
             self.texts
                 .extend(texts.into_iter().filter(|(_, text)| !text.is_empty()).map(|(key, text)| (key, text.clone())));
             if !page.logo.is_empty() {
-                self.page_logos.insert(name, page.logo.as_str().into());
+                self.page_logos.insert(name, page.logo.clone());
             }
         }
     }

@@ -4,24 +4,23 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use axum::http::{HeaderMap, Method, Version};
-use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::views::in_domain;
+use super::views::{add_exemptions, in_domain};
+use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
+use crate::admin::reputation::ip_of;
 use crate::admin::schema::{Schema, required};
 use crate::admin::{domains, rules};
 use crate::config::Config;
 use crate::control::ControlPlane;
 use crate::engine::FirstRequest;
 use crate::event_store::{Filter, Predicate};
-use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
 use crate::rule::{Kind, Rule};
 use crate::time::Timestamp;
-use crate::{address, tuning};
 
 const MAX_EVENTS: usize = 20;
 /// How many of the latest events with a similar address are searched for those of an IPv6 network.
@@ -34,16 +33,15 @@ pub fn operation() -> Operation {
 }
 
 fn describe(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let ip = request.get("ip").as_str().and_then(address::parse).expect("the schema has checked the address");
+    let ip = ip_of(request.get("ip"));
     // Address data and lists are unpacked on first use, so the lock is not held while they are read.
-    let config = control.lock().config.clone();
+    let config = control.gateway.config();
     let lookups = config.lookups(Arc::default(), &control.gateway.published_lists());
     let sample = Request::new(Timestamp::now(), ip, String::new(), Target::parse(b"/").expect("the path is constant"));
     let head = Head { method: &Method::GET, version: Version::HTTP_11, headers: &HeaderMap::new() };
     let facts = Facts { head, request: &sample, response: None, lookups: &lookups };
 
     let prefix = config.settings.client_ip.ipv6_prefix;
-    let tags = PREDEFINED_TAGS.iter().filter(|tag| tag.reads_list() && facts.has_tag(tag)).map(|tag| tag.name);
     Ok(json!({
         "ip": ip,
         "prefix": ip.is_ipv6().then_some(prefix),
@@ -51,7 +49,7 @@ fn describe(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
         "last": last_in_network(ip, prefix),
         "country": facts.country(), "organization": facts.org(), "asn": facts.asn(), "owner_type": facts.owner_type(),
         "lists": lists_holding(&config, ip),
-        "tags": tags.collect::<Value>(),
+        "tags": lookups.address_tags(ip).map(|tag| tag.name).collect::<Value>(),
         "firewall_rules": firewall_rules(control, request, &facts)?,
         "events": recent_events(control, in_domain(request.get("domain_id")), ip, prefix)?,
     }))
@@ -93,9 +91,7 @@ fn recent_events(control: &ControlPlane, domain: Filter, ip: IpAddr, prefix: u8)
         client.is_some_and(|client| address::network(client, prefix) == network)
     });
     events.truncate(MAX_EVENTS);
-    for event in &mut events {
-        event["exemptions"] = tuning::Event::deserialize(&*event).iter().flat_map(tuning::Event::exemptions).collect();
-    }
+    events.iter_mut().for_each(add_exemptions);
     Ok(events)
 }
 

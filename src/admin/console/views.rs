@@ -129,10 +129,13 @@ fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErro
     filter.require(true, &[Predicate::Below("id")], request.parameters.get("before").cloned().as_slice());
     let mut events =
         control.event_store.events("", &filter, "id DESC", PAGE_SIZE as u64, 0).map_err(ApiError::unreadable)?;
-    for event in &mut events {
-        event["exemptions"] = tuning::Event::deserialize(&*event).iter().flat_map(tuning::Event::exemptions).collect();
-    }
+    events.iter_mut().for_each(add_exemptions);
     Ok(events.into())
+}
+
+/// Adds the exemptions that the event's "False alarm" button offers.
+pub(super) fn add_exemptions(event: &mut Value) {
+    event["exemptions"] = tuning::Event::deserialize(&*event).iter().flat_map(tuning::Event::exemptions).collect();
 }
 
 /// How often each rule of the request's domain has matched in the last day, by the rule's id.
