@@ -57,8 +57,9 @@ fn a_slower_surge_starts_it_and_it_lasts_as_long_as_the_flood() {
 
 #[test]
 fn lines_that_are_too_late_to_be_sorted_do_not_hide_a_surge() {
-    let surge = log(270, |second| if second < 250 { 20 } else { 70 });
-    // A log that records when requests began has such a line for each long download.
+    let surge = log(500, |second| if (250..270).contains(&second) { 70 } else { 20 });
+    // A log that records when requests began has such a line for each long download. Sorting moves it up by 4,096 lines
+    // at most, so the log must go on for that long after the surge.
     let late = line("192.0.2.1", 0, "/download");
     let with_late_lines = surge.split_inclusive('\n').enumerate().map(|(at, line)| match at >= 5000 && at % 100 == 0 {
         true => format!("{late}{line}"),
