@@ -50,7 +50,8 @@ fn survives(nodes: &[Celwall; 2], new_master: &Redis, fail_over: impl FnOnce()) 
         let mut numbers = 4..;
         wait_for("both nodes to use the new master", || {
             let are_created = [(); 2].map(|()| create(numbers.next().unwrap()));
-            let clients = new_master.call::<String>(&["CLIENT", "LIST"]);
+            // Sentinel closes every client's connection when it promotes a replica, and that may be this one.
+            let clients = new_master.try_call::<String>(&["CLIENT", "LIST"]).ok()?;
             (are_created == [true; 2] && clients.matches("cmd=hmget").count() >= 2).then_some(())
         });
         is_done.store(true, SeqCst);

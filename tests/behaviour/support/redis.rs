@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use redis::FromRedisValue;
+use redis::{FromRedisValue, RedisResult};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::Folder;
@@ -69,11 +69,13 @@ impl Redis {
         format!("redis://{}", self.address)
     }
 
+    pub fn try_call<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
+        redis::cmd(words[0]).arg(&words[1..]).query(&mut redis::Client::open(self.url())?.get_connection()?)
+    }
+
+    #[track_caller]
     pub fn call<T: FromRedisValue>(&self, words: &[&str]) -> T {
-        redis::cmd(words[0])
-            .arg(&words[1..])
-            .query(&mut redis::Client::open(self.url()).unwrap().get_connection().unwrap())
-            .unwrap()
+        self.try_call(words).unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {
