@@ -26,7 +26,7 @@ use std::thread;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, Files, Origin, Overrides, parse_listen};
+use crate::config::{Config, Files, Origin, Overrides, SocketAddress, parse_listen};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
@@ -92,8 +92,8 @@ struct FileArgs {
     #[arg(long, value_name = "URL", env = "CELWALL_ORIGIN", value_delimiter = ',')]
     origin: Vec<Origin>,
     /// The address to serve on, in place of the file's
-    #[arg(long, value_name = "ADDR", env = "CELWALL_LISTEN", value_delimiter = ',', value_parser = parse_listen)]
-    listen: Vec<SocketAddr>,
+    #[arg(long, value_name = "ADDR", env = "CELWALL_LISTEN", value_delimiter = ',')]
+    listen: Vec<SocketAddress>,
     /// The address of the admin port, in place of the file's
     #[arg(long, value_name = "ADDR", env = "CELWALL_ADMIN_LISTEN", value_parser = parse_listen)]
     admin_listen: Option<SocketAddr>,

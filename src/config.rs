@@ -17,9 +17,11 @@ mod listen;
 mod lists;
 mod origin;
 mod pages;
+mod pem;
 mod plan;
 mod presets;
 mod remote_list;
+mod routes;
 mod rules;
 mod schema;
 mod settings;
@@ -50,26 +52,30 @@ pub use files::{Files, to_yaml};
 use library::CompiledPresets;
 pub use library::{Library, mode_of};
 pub use limits::Limits;
-pub use listen::parse_listen;
+pub use listen::{SocketAddress, UNIX_PEER, parse_listen};
 pub use lists::{MAX_LIST_SIZE, parse_list_entries};
-pub use origin::Origin;
+pub use origin::{Origin, OriginAddress};
 pub use plan::DomainPlan;
 pub use presets::{PRESETS, Preset, PresetPolicy};
 pub use remote_list::{RemoteList, Validators};
+pub use routes::{Route, Routes};
 pub use schema::schema;
 pub use settings::Settings;
 pub use tests::{Expectation, Test, request_spec};
 pub use tls::Redirect;
-pub use upstream::{HealthCheck, UpstreamConfig};
+pub use upstream::{HealthCheck, OriginTlsConfig, Protocol, UpstreamConfig};
 
-const KEYS: [&str; 28] = [
+const KEYS: [&str; 31] = [
     "api",
     "ddos",
     "cors",
     "crawlers",
     "exemptions",
     "tls",
+    "origin_host",
+    "origin_protocol",
     "origin_tls",
+    "routes",
     "health_check",
     "access_log",
     "challenge",
@@ -99,7 +105,7 @@ pub struct Overrides {
     pub origins: Vec<Origin>,
     /// Set by commands that serve no traffic. An origin that cannot be read is then ignored, and is not an error.
     pub is_offline: bool,
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<SocketAddress>,
     pub admin_listen: Option<SocketAddr>,
     pub admin_token: Option<String>,
     pub data_dir: Option<PathBuf>,
@@ -159,10 +165,12 @@ impl Config {
 
     /// Reports each domain that has no origin. `celwall check` accepts such a file, but it cannot be served.
     pub fn check_servable(&self, problems: &mut Problems) {
-        for domain in self.domains.iter().filter(|domain| domain.upstream.origins.is_empty()) {
+        let lacks_origin = |route: &Route| route.upstream.origins.is_empty();
+        for domain in self.domains.iter().filter(|domain| domain.routes.iter().any(lacks_origin)) {
+            let paths = if domain.routes.len() > 1 { " outside the routes" } else { "" };
             let whose = if self.domains.len() > 1 { format!(" for {}", domain.names[0]) } else { String::new() };
             problems.add(
-                Problem::error(format!("there is no origin{whose}"))
+                Problem::error(format!("there is no origin{whose}{paths}"))
                     .help("set `origin:` in the file, or pass --origin or CELWALL_ORIGIN"),
             );
         }

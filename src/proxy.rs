@@ -34,7 +34,7 @@ mod worker;
 
 #[cfg(any(test, feature = "fuzzing"))]
 pub use downstream::proxy_protocol;
-pub use downstream::{Listener, bind};
+pub use downstream::{Listener, bind_port};
 pub use gateway::Gateway;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use http1::{request_head, response_head, trailers};

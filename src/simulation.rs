@@ -193,9 +193,9 @@ pub fn sample_for(
     request_spec: &RequestSpec,
     now: Timestamp,
 ) -> Result<Sample, NotEvaluated> {
-    let mut sample = request_spec
-        .sample(&domain.example_host(), config.settings.limits.inspect_body, now)
-        .map_err(|reason| NotEvaluated { status: Some(400), reason: reason.into() })?;
+    let bad_request = |reason: &str| NotEvaluated { status: Some(400), reason: reason.into() };
+    let mut sample =
+        request_spec.sample(&domain.example_host(), config.settings.limits.inspect_body, now).map_err(bad_request)?;
     let request = &mut sample.request;
     if request.target.is_internal() {
         return Err(NotEvaluated {
@@ -205,8 +205,9 @@ pub fn sample_for(
     }
     let chain = config.settings.client_ip.trace(request.client, &request_spec.headers);
     (request.client, request.secure) = (chain.client, chain.claims_https.unwrap_or(request.secure));
-    request.origin_ip = match &domain.upstream.origins[..] {
-        [only] => crate::address::parse(&only.host),
+    let route = domain.routes.find(&request.target).map_err(bad_request)?;
+    request.origin_ip = match &domain.routes[route].upstream.origins[..] {
+        [only] => only.ip(),
         _ => None,
     };
     if request.origin_ip.is_none() {

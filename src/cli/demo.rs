@@ -11,10 +11,11 @@ use axum::routing::get;
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::serve::{Listeners, Storage, bind, runtime, serve, url_of};
+use super::serve::{Listeners, Storage, cannot_listen, runtime, serve, url_of};
 use super::{Failed, report};
-use crate::config::{Config, Overrides, parse_listen};
+use crate::config::{Config, Overrides, SocketAddress, parse_listen};
 use crate::document::Problems;
+use crate::proxy::{Listener, bind_port};
 use crate::signing;
 use crate::store::Store;
 
@@ -35,14 +36,10 @@ pub struct Demo {
 impl Demo {
     pub(super) fn execute(self) -> Result<(), Failed> {
         runtime()?.block_on(async {
-            let loopback = |port| bind((Ipv4Addr::LOCALHOST, port).into(), &[], "--listen");
-            let open = |chosen: Option<SocketAddr>, usual, flag| match chosen {
-                Some(address) => bind(address, &[], flag),
-                None => loopback(usual).or_else(|_| loopback(0)),
-            };
-            let (proxy, admin) =
-                (open(self.listen, 8080, "--listen")?, open(self.admin_listen, 9090, "--admin-listen")?);
-            let site = loopback(0)?;
+            let listen = |address| Listener::bind(&SocketAddress::Tcp(address), &[], false);
+            let proxy = open(listen, self.listen, 8080, "--listen")?;
+            let admin = open(bind_port, self.admin_listen, 9090, "--admin-listen")?;
+            let site = open(bind_port, None, 0, "--listen")?;
             let overrides = Overrides {
                 origins: vec![url_of(&site).parse()?],
                 admin_token: super::admin_token(),
@@ -55,17 +52,23 @@ impl Demo {
             report(&problems);
             let config = config.ok_or(Failed)?;
             let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::generate_token);
-            let _ = io::stderr().write_all(welcome_text(&url_of(&proxy), &url_of(&admin), &admin_token).as_bytes());
+            let _ = io::stderr().write_all(welcome_text(&proxy.to_string(), &url_of(&admin), &admin_token).as_bytes());
             let storage = Storage { store: Store::in_memory()?, signing_key: signing::generate_token(), admin_token };
-            serve(
-                config,
-                storage,
-                Listeners { proxy: vec![crate::proxy::Listener { socket: proxy, is_tls: false }], admin },
-                None,
-            )
-            .await
+            serve(config, storage, Listeners { proxy: vec![proxy], admin }, None).await
         })
     }
+}
+
+/// Listens on the `chosen` address. Without one it takes the `usual` port on loopback, or else any free one.
+fn open<T>(
+    bind: impl Fn(SocketAddr) -> io::Result<T>,
+    chosen: Option<SocketAddr>,
+    usual: u16,
+    flag: &str,
+) -> Result<T, String> {
+    let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let bound = chosen.map_or_else(|| bind(loopback(usual)).or_else(|_| bind(loopback(0))), &bind);
+    bound.map_err(cannot_listen(chosen.unwrap_or(loopback(usual)), flag))
 }
 
 fn routes() -> Router {

@@ -9,7 +9,7 @@ use super::style::print_json;
 use super::{Failed, print};
 use crate::expr::parts::Part;
 use crate::facts::sample::{RequestSpec, Url};
-use crate::simulation::explain::{Explanation, explain};
+use crate::simulation::explain::{Explanation, ShownOrigin, ShownRoute, explain};
 use crate::state::TagOwner;
 use crate::time::Timestamp;
 use crate::{address, simulation, suggest};
@@ -120,6 +120,8 @@ fn show(explanation: &Explanation) {
         print("  None matches.\n");
     }
 
+    explanation.route.iter().filter(|route| route.path.is_some() || !route.origins.is_empty()).for_each(show_route);
+
     let status = explanation.status.map(|status| format!(" ({status})")).unwrap_or_default();
     let rule = explanation.rule.as_ref().map(|name| format!(", by \"{name}\"")).unwrap_or_default();
     print(format_args!(
@@ -129,6 +131,16 @@ fn show(explanation: &Explanation) {
         Plain.paint(status + &rule)
     ));
     explanation.notes.iter().for_each(|note| print(Warning.paint(note)));
+}
+
+fn show_route(route: &ShownRoute) {
+    let name = route.path.as_deref().unwrap_or("none, so the domain's `origin`");
+    print(format_args!("{} {}", Bold.paint("Route:"), Plain.paint(name)));
+    let host = route.host.as_ref().map(|host| format!(", with the Host {host}")).unwrap_or_default();
+    for ShownOrigin { origin, target } in &route.origins {
+        print(format_args!("  {}", Plain.paint(format_args!("{origin} gets {target}{host}"))));
+    }
+    print("");
 }
 
 fn show_part(part: &Part, indent: usize) {

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use clap::Args;
 
-use super::serve::{ConfigSource, Listeners, Storage, bind, runtime, serve};
+use super::serve::{ConfigSource, Listeners, Storage, cannot_listen, runtime, serve};
 use super::{Failed, FileArgs, load, report};
 use crate::config::{Files, Overrides, Settings};
 use crate::document::Problems;
-use crate::proxy::Listener;
+use crate::proxy::{Listener, bind_port};
 use crate::signing;
 use crate::store::Store;
 
@@ -44,11 +44,12 @@ fn open_listeners(settings: &Settings) -> Result<Listeners, String> {
     let proxy = groups.into_iter().flat_map(|(addresses, is_tls, setting)| {
         addresses
             .iter()
-            .map(move |address| bind(*address, addresses, setting).map(|socket| Listener { socket, is_tls }))
+            .map(move |address| Listener::bind(address, addresses, is_tls).map_err(cannot_listen(address, setting)))
     });
     Ok(Listeners {
         proxy: proxy.collect::<Result<_, _>>()?,
-        admin: bind(settings.admin_listen, &[], "`admin.listen` or CELWALL_ADMIN_LISTEN")?,
+        admin: bind_port(settings.admin_listen)
+            .map_err(cannot_listen(settings.admin_listen, "`admin.listen` or CELWALL_ADMIN_LISTEN"))?,
     })
 }
 

@@ -1,6 +1,6 @@
 //! Starts the proxy, the admin port and the background threads, and shuts them down. `run` and `demo` share this.
 
-use std::net::SocketAddr;
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
 use crate::event_store::EventStore;
 use crate::fleet::{self, Fleet, Replicator};
-use crate::proxy::{self, Gateway, Listener, Server};
+use crate::proxy::{Gateway, Listener, Server};
 use crate::store::Store;
 use crate::telemetry::Telemetry;
 
@@ -59,9 +59,8 @@ pub fn runtime() -> Result<Runtime, String> {
         .map_err(cannot_start)
 }
 
-pub fn bind(address: SocketAddr, others: &[SocketAddr], setting: &str) -> Result<TcpListener, String> {
-    proxy::bind(address, others)
-        .map_err(|error| format!("cannot listen on {address}: {error}; choose another address with {setting}"))
+pub fn cannot_listen(address: impl Display, setting: &str) -> impl FnOnce(io::Error) -> String {
+    move |error| format!("cannot listen on {address}: {error}; choose another address with {setting}")
 }
 
 pub fn url_of(listener: &TcpListener) -> String {
@@ -89,12 +88,15 @@ async fn join_fleet(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), St
 fn log_domains(control: &ControlPlane, is_token_in_data_dir: bool) {
     let live_config = control.lock();
     for domain in &live_config.config.domains {
-        let origins: Vec<_> = domain.upstream.origins.iter().map(ToString::to_string).collect();
+        let routes = domain.routes.iter().rev().map(|route| {
+            let path = route.path.as_ref().map(|path| format!(" for {path}")).unwrap_or_default();
+            route.upstream.origin_urls().join(", ") + &path
+        });
         let rules = pluralise(live_config.rules(domain).iter().filter(|rule| rule.enabled).count(), "rule");
         info!(
             "{} goes to {} behind {rules} ({})",
             domain.names.join(", "),
-            origins.join(", "),
+            routes.collect::<Vec<_>>().join(" and "),
             live_config.status(domain).name()
         );
     }
@@ -167,11 +169,7 @@ pub async fn serve(
     }
     tokio::spawn(control_signals.answer(request_reload, gateway.clone()));
 
-    let addresses: Vec<_> = listeners
-        .proxy
-        .iter()
-        .map(|listener| url_of(&listener.socket).replace("http", if listener.is_tls { "https" } else { "http" }))
-        .collect();
+    let addresses: Vec<_> = listeners.proxy.iter().map(ToString::to_string).collect();
     let server = Server::start(&gateway, listeners.proxy, threads).map_err(cannot_start)?;
     info!("admin port on {}", url_of(&listeners.admin));
     tokio::spawn(admin::serve(listeners.admin, control.clone(), storage.admin_token));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::challenge::PerDomain;
 use super::environment::setting;
 use super::files::folder_of;
-use super::{Cors, Overrides, UpstreamConfig, api, cors, flood, pages, rules};
+use super::{Cors, Overrides, Routes, api, cors, flood, pages, rules};
 use crate::challenge::{DomainSettings, is_within};
 use crate::document::{Fields, Location, Node, Problem, Problems, Value};
 use crate::engine::Status;
@@ -16,7 +16,7 @@ use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
 use crate::state::FloodSettings;
 
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 20] = [
     "api",
     "ddos",
     "cors",
@@ -28,7 +28,10 @@ const KEYS: [&str; 17] = [
     "name",
     "aliases",
     "origin",
+    "origin_host",
+    "origin_protocol",
     "origin_tls",
+    "routes",
     "health_check",
     "status",
     "rules",
@@ -50,7 +53,7 @@ pub struct DomainConfig {
     pub id: u32,
     /// The name and then the aliases, in lower case. `*` and `*.example.com` are wildcards.
     pub names: Vec<String>,
-    pub upstream: UpstreamConfig,
+    pub routes: Arc<Routes>,
     pub status: Status,
     pub rules: Vec<Arc<Rule>>,
     /// Whether the file says `rules: []`. This tells a deliberately empty domain from a half-written file.
@@ -165,7 +168,7 @@ fn read(
     problems: &mut Problems,
 ) -> DomainConfig {
     let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
-    let upstream = UpstreamConfig::read(fields, folder_of(loader.main), loader.files, overrides, problems);
+    let routes = Routes::read(fields, folder_of(loader.main), loader.files, overrides, problems);
     let (rules, exemptions) = loader.read(id, fields, problems);
     let mut paths = PathSettings::default();
     paths.skip_paths = challenge.skip_paths.unwrap_or(paths.skip_paths);
@@ -180,7 +183,7 @@ fn read(
         names,
         pages,
         has_explicit_empty_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
-        upstream,
+        routes: routes.into(),
         exemptions,
         status: status.unwrap_or(Status::Active),
         rules,

@@ -5,6 +5,7 @@
 
 use serde_json::{Value, json};
 
+use super::Protocol;
 use super::presets::{PRESETS, PresetPolicy};
 use crate::challenge::Service;
 use crate::engine::Status;
@@ -172,8 +173,28 @@ fn pages() -> Value {
     object(keys.chain([("text", "", object(TEXTS.map(|(key, text)| (key, text, scalar())), &[]))]), &[])
 }
 
+/// The keys that describe the origins of a domain or of a route.
+fn upstream_keys() -> impl Iterator<Item = Property> {
+    let or_off = |schema| any_of([schema, json!({"const": false})]);
+    let tls = properties_of(
+        scalar,
+        "ca_file: In place of the system's authorities\nserver_name:\ncert_file: A client certificate\nkey_file:",
+    )
+    .chain([("server_name_from_host", "Asks for the name that the client asked for", flag())]);
+    [
+        ("origin", "Where clean traffic goes", scalars()),
+        ("origin_host", "The Host to send, in place of the client's", scalar()),
+        ("origin_protocol", "", choice(Protocol::NAMED.map(|(name, _)| name))),
+        ("origin_tls", "", or_off(object(tls, &[]))),
+        ("health_check", "", or_off(object(properties_of(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[]))),
+    ]
+    .into_iter()
+}
+
 /// The keys of a domain. A file without `domains` has them at its top level.
-fn domain_keys() -> [Property; 13] {
+fn domain_keys() -> impl Iterator<Item = Property> {
+    let route = [("path", "A prefix, such as /api/", scalar()), ("strip", "Removes the prefix", flag())];
+    let route = object(route.into_iter().chain(upstream_keys()), &["path", "origin"]);
     let content_tags = PREDEFINED_TAGS.iter().filter(|tag| tag.attack().is_some()).map(|tag| tag.name);
     let exemption = [
         ("path", "`*` is anything", scalar()),
@@ -185,14 +206,8 @@ fn domain_keys() -> [Property; 13] {
         json!({"type": "string", "examples": PRESETS.each_ref().map(|preset| format!("preset:{}", preset.name))});
     let mut policies = map_of(any_of([choice(Mode::NAMED.map(|(name, _)| name)), json!({"const": false})]));
     policies["propertyNames"] = json!({"examples": PresetPolicy::all().map(|policy| policy.slug).collect::<Value>()});
-    [
-        ("origin", "Where clean traffic goes", scalars()),
-        (
-            "origin_tls",
-            "",
-            object(properties_of(scalar, "ca_file: In place of the system's authorities\nserver_name:"), &[]),
-        ),
-        ("health_check", "", object(properties_of(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[])),
+    upstream_keys().chain([
+        ("routes", "Other origins for some paths. The longest prefix wins.", list(route)),
         ("status", "`monitor` decides and logs, and enforces nothing", choice(Status::NAMED.map(|(name, _)| name))),
         ("rules", "", list(reference("rule"))),
         ("include", "Files, glob patterns and presets", one_or_many(included)),
@@ -226,7 +241,7 @@ fn domain_keys() -> [Property; 13] {
             ),
         ),
         ("pages", "What visitors are shown", reference("pages")),
-    ]
+    ])
 }
 
 /// The keys of `challenge` that a domain may set for itself.

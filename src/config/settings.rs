@@ -8,9 +8,9 @@ use http::HeaderName;
 
 use super::environment::setting;
 use super::files::Files;
-use super::listen::{self, parse_listen};
+use super::listen::{self, UNIX_PEER, parse_listen};
 use super::tls::{self, Tls};
-use super::{Limits, Overrides, challenge, pages, store};
+use super::{Limits, Overrides, SocketAddress, challenge, pages, store};
 use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::client_ip::ClientIpConfig;
@@ -20,14 +20,14 @@ use crate::pages::Pages;
 use crate::signing::Signer;
 use crate::telemetry::AccessLog;
 
-const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080);
+const DEFAULT_LISTEN: SocketAddress = SocketAddress::Tcp(SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080));
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
 const ADMIN_KEYS: [&str; 2] = ["listen", "token"];
 const MAX_DATABASE_SIZE: u64 = 4 << 30;
 
 /// The settings that all domains share, such as listeners, limits and where state is stored.
 pub struct Settings {
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<SocketAddress>,
     pub tls: Option<Tls>,
     pub access_log: Option<AccessLog>,
     pub admin_listen: SocketAddr,
@@ -48,15 +48,17 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn tls_listen(&self) -> &[SocketAddr] {
+    pub fn tls_listen(&self) -> &[SocketAddress] {
         self.tls.as_ref().map_or(&[], |tls| &tls.listen)
     }
 
     /// The name and value of each setting that only a restart can change.
     pub fn restart_only(&self) -> Vec<(&'static str, String)> {
+        let list =
+            |all: &[SocketAddress]| format!("[{}]", Vec::from_iter(all.iter().map(ToString::to_string)).join(", "));
         vec![
-            ("listen", format!("{:?}", self.listen)),
-            ("tls.listen", format!("{:?}", self.tls_listen())),
+            ("listen", list(&self.listen)),
+            ("tls.listen", list(self.tls_listen())),
             ("access_log", self.access_log.as_ref().map_or("off".into(), |log| format!("{log:?}"))),
             ("admin.listen", self.admin_listen.to_string()),
             ("crawlers.dns_servers", format!("{:?}", self.dns_servers)),
@@ -75,8 +77,11 @@ impl Settings {
         overrides: &Overrides,
         problems: &mut Problems,
     ) -> Self {
-        let listen =
-            if overrides.listen.is_empty() { http_listen(fields, problems) } else { Some(overrides.listen.clone()) };
+        let listen = if overrides.listen.is_empty() {
+            http_listen(fields, folder, problems)
+        } else {
+            Some(overrides.listen.clone())
+        };
         let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
         let admin = fields.section("admin", &ADMIN_KEYS, &mut Problems::default());
         let admin_token = overrides
@@ -86,7 +91,7 @@ impl Settings {
         let crawlers = fields.section("crawlers", &["dns_servers", "download_ranges"], problems);
         let dns_servers = setting(&crawlers, "dns_servers", problems)
             .and_then(|list| list.each(problems, |server, problems| server.parse(problems, parse_dns_server)));
-        Self {
+        let settings = Self {
             dns_servers: dns_servers.unwrap_or_default(),
             downloads_crawler_ranges: setting(&crawlers, "download_ranges", problems)
                 .and_then(|flag| flag.boolean(problems))
@@ -104,6 +109,18 @@ impl Settings {
             challenge: challenge::read(fields, problems),
             signer: challenge::signer(fields, problems),
             pages: pages::read(fields, &Arc::default(), folder, files, problems),
+        };
+        settings.check_unix_listeners(fields, problems);
+        settings
+    }
+
+    fn check_unix_listeners(&self, fields: &Fields<'_>, problems: &mut Problems) {
+        let has_socket = self.listen.iter().chain(self.tls_listen()).any(|address| address.tcp().is_none());
+        if has_socket && !self.client_ip.trusted_proxies.contains(UNIX_PEER) {
+            let problem = Problem::warning(format!("every client of a Unix socket has the address {UNIX_PEER}")).help(
+                format!("add {UNIX_PEER} to `client_ip.trusted_proxies`, so that your proxy can name its clients"),
+            );
+            problems.add(problem.at(fields.entry("listen").map_or(fields.location, |entry| &entry.location)));
         }
     }
 }
@@ -113,8 +130,8 @@ fn parse_dns_server(text: &str) -> Result<SocketAddr, String> {
     address.ok_or(format!("`{text}` is not an IP address, with or without a port"))
 }
 
-fn http_listen(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<SocketAddr>> {
-    listen::read(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), problems)
+fn http_listen(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<Vec<SocketAddress>> {
+    listen::read(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), folder, problems)
 }
 
 fn access_log(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<AccessLog> {

@@ -1,24 +1,20 @@
 //! Reads `tls:`, and builds the rustls configuration for connections from clients.
 
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{Error, ServerConfig};
 use webpki::EndEntityCert;
 
 use super::environment::setting;
 use super::files::Files;
-use super::listen;
-use crate::document::{Fields, Node, Problems};
-
-const MAX_PEM_SIZE: u64 = 4 << 20;
+use super::{SocketAddress, listen, pem};
+use crate::document::{Fields, Problems};
 
 /// Encrypts session tickets. Every configuration shares it, so that clients can still resume after a reload.
 static TICKETER: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| Ticketer::new().ok());
@@ -26,7 +22,7 @@ static TICKETER: LazyLock<Option<Arc<dyn ProducesTickets>>> = LazyLock::new(|| T
 /// The HTTPS listeners, with their certificates.
 #[derive(Clone)]
 pub struct Tls {
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<SocketAddress>,
     pub server: Arc<ServerConfig>,
     pub redirect_http: Option<Redirect>,
 }
@@ -71,14 +67,17 @@ impl ResolvesServerCert for CertificateResolver {
 
 pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Tls> {
     let section = fields.get("tls")?.fields(&["listen", "certificates", "redirect_http"], problems)?;
-    let listen = setting(&section, "listen", problems).and_then(|list| listen::read(&list, false, problems));
+    let listen = setting(&section, "listen", problems).and_then(|list| listen::read(&list, false, folder, problems));
     let redirect_http =
         setting(&section, "redirect_http", problems).and_then(|node| match node.as_text().map(str::parse) {
             Some(Ok(port @ 1..)) => Some(Redirect::ToPort(port)),
             _ => node.boolean(problems)?.then_some(Redirect::Automatic),
         });
     let list = section.require("certificates", problems)?;
-    let pairs = list.each(problems, |pair, problems| key_pair(pair, folder, files, problems))?;
+    let pairs = list.each(problems, |pair, problems| {
+        let keys = ["cert", "key"];
+        Some(pem::key_pair(&pair.fields(&keys, problems)?, keys, folder, files, problems)?.0)
+    })?;
     if pairs.is_empty() {
         return problems.refuse(&list.location, "`certificates` needs at least one `{cert: FILE, key: FILE}`");
     }
@@ -90,46 +89,8 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
     server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
     server.ticketer = TICKETER.clone().unwrap_or(server.ticketer);
     Some(Tls {
-        listen: listen.unwrap_or(vec![(Ipv4Addr::UNSPECIFIED, 8443).into()]),
+        listen: listen.unwrap_or(vec![SocketAddress::Tcp((Ipv4Addr::UNSPECIFIED, 8443).into())]),
         server: server.into(),
         redirect_http,
     })
-}
-
-fn pem(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<u8>> {
-    files.bytes(&folder.join(name.text(problems)?), MAX_PEM_SIZE, Some(&name.location), problems)
-}
-
-/// Reads every certificate in the PEM file that `name` names. A file with none is an error.
-pub fn certificates(
-    name: &Node,
-    folder: &Path,
-    files: &mut Files,
-    problems: &mut Problems,
-) -> Option<Vec<CertificateDer<'static>>> {
-    match CertificateDer::pem_slice_iter(&pem(name, folder, files, problems)?).collect::<Result<Vec<_>, _>>() {
-        Ok(chain) if !chain.is_empty() => Some(chain),
-        Ok(_) => problems.refuse(&name.location, "this file holds no PEM certificate"),
-        Err(error) => problems.refuse(&name.location, format!("this file is not valid PEM: {error}")),
-    }
-}
-
-fn key_pair(node: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Arc<CertifiedKey>> {
-    let fields = node.fields(&["cert", "key"], problems)?;
-    let cert = fields.require("cert", problems).and_then(|_| setting(&fields, "cert", problems))?;
-    let chain = certificates(&cert, folder, files, problems)?;
-    let name = setting(&fields, "key", problems).unwrap_or(cert.clone());
-    let Ok(key) = PrivateKeyDer::from_pem_slice(&pem(&name, folder, files, problems)?) else {
-        return problems.refuse(&name.location, "this file holds no unencrypted PEM private key; name one with `key`");
-    };
-    match CertifiedKey::from_der(chain, key, &default_provider()) {
-        Ok(pair) => Some(pair.into()),
-        Err(Error::InconsistentKeys(_)) => {
-            problems.refuse(&name.location, "this key does not belong to the first certificate in `cert`")
-        }
-        Err(error @ Error::InvalidCertificate(_)) => {
-            problems.refuse(&cert.location, format!("this certificate cannot be used: {error}"))
-        }
-        Err(error) => problems.refuse(&name.location, format!("this key cannot be used: {error}")),
-    }
 }

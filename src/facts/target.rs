@@ -1,5 +1,7 @@
 //! Parses and normalises the request target, so that the rules and the origin see the same path.
 
+pub mod prefix;
+
 use std::borrow::Cow;
 use std::cell::OnceCell;
 

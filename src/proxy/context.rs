@@ -10,7 +10,7 @@ use super::domain::Domain;
 use super::downstream::{self, DownstreamSession, Peer};
 use super::session_cookie;
 use super::snapshot::Snapshot;
-use super::upstream::{Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
+use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
 use super::worker::Worker;
 use crate::challenge::Challenger;
 use crate::config::Settings;
@@ -74,14 +74,15 @@ impl RequestInfo {
         }
     }
 
-    /// Gives the domain that serves the request, and the request as its rules will see it.
+    /// Gives the domain that serves the request, the index of its route, and the request as the rules will see it.
     pub fn validate_and_find_domain<'a>(
         &self,
         session: &mut DownstreamSession,
         snapshot: &'a Snapshot,
-    ) -> Result<(&'a Domain, Request), Abort> {
+    ) -> Result<(&'a Domain, usize, Request), Abort> {
         let (host, target) = downstream::validate(session, &snapshot.config.settings.limits)?;
         let domain = snapshot.find(&host).ok_or(Abort::ErrorPage(ErrorPage::new(421, Page::UnknownHost)))?;
+        let route = domain.routes.find(&target).map_err(|reason| Abort::bad_request(400, reason))?;
         let mut request = Request::new(self.time, self.chain.client, host, target);
         request.secure = self.secure;
         request.fingerprints = self.fingerprints.clone();
@@ -93,7 +94,7 @@ impl RequestInfo {
             }
             return Err(Abort::ErrorPage(ErrorPage::new(508, Page::OriginDown)));
         }
-        Ok((domain, request))
+        Ok((domain, route, request))
     }
 }
 
@@ -148,11 +149,14 @@ impl<'a> RequestContext<'a> {
         info: &'a RequestInfo,
         log: &'a mut LogFields,
         request: Request,
+        route: usize,
     ) -> Self {
-        let timeout = snapshot.config.settings.limits.origin_timeout;
+        let (timeout, origins) = (snapshot.config.settings.limits.origin_timeout, &domain.origins[route]);
         Self {
             upstream: Upstream {
-                origins: &domain.origins,
+                route: &domain.routes[route],
+                origins,
+                kind: ConnectionKind::for_request(session.req_header(), &origins.settings, &request.host),
                 pool: &worker.pool,
                 pinned,
                 client: request.client,
@@ -226,7 +230,7 @@ impl<'a> RequestContext<'a> {
     pub async fn choose_origin_if_needed(&mut self) {
         if self.domain.rule_set.needs_origin_ip {
             self.endpoint = self.upstream.choose().await;
-            self.request.origin_ip = self.endpoint.as_ref().map(|endpoint| endpoint.ip());
+            self.request.origin_ip = self.endpoint.as_ref().and_then(|endpoint| endpoint.ip());
         }
     }
 

@@ -9,7 +9,7 @@ use prometheus::{Histogram, IntCounter};
 use super::flood::FloodTriggers;
 use super::upstream::Origins;
 use crate::challenge;
-use crate::config::{Config, Cors, DomainPlan};
+use crate::config::{Config, Cors, DomainPlan, Routes};
 use crate::engine::RuleSet;
 use crate::event_store::CountKey;
 use crate::facts::paths::PathSettings;
@@ -22,7 +22,9 @@ pub struct Domain {
     pub id: u32,
     pub name: String,
     pub rule_set: RuleSet,
-    pub origins: Arc<Origins>,
+    pub routes: Arc<Routes>,
+    /// The origins of each route, in the same order.
+    pub origins: Vec<Arc<Origins>>,
     pub pages: Arc<Pages>,
     pub paths: PathSettings,
     pub challenge: challenge::DomainSettings,
@@ -35,6 +37,19 @@ pub struct Domain {
     /// The rules that have matched or failed, by id. Quiet rules have no entry, so thousands of them cost no memory
     /// here and no time in a scrape.
     rule_series: RwLock<HashMap<u64, RuleSeries>>,
+}
+
+/// Whether one address of an origin is up, for the console and the metrics.
+#[derive(serde::Serialize)]
+pub struct OriginHealth {
+    pub domain_id: u32,
+    pub domain: String,
+    /// The route's path, or `None` for the domain's own `origin`.
+    pub route: Option<String>,
+    pub origin: String,
+    /// `None` if its name does not resolve.
+    pub address: Option<String>,
+    pub is_up: bool,
 }
 
 /// The metric series of one rule.
@@ -55,7 +70,7 @@ impl Domain {
         config: &Config,
         before: Option<&Self>,
         metrics: &Metrics,
-        origins: Arc<Origins>,
+        origins: Vec<Arc<Origins>>,
         flood: FloodTriggers,
     ) -> Self {
         let domain = plan.domain;
@@ -79,6 +94,7 @@ impl Domain {
                 &rules,
                 &plan.exemptions,
             ),
+            routes: domain.routes.clone(),
             origins,
             pages: plan.pages.clone(),
             paths: plan.paths.clone(),
@@ -94,6 +110,27 @@ impl Domain {
             rule_series: RwLock::new(rule_series),
             name,
         }
+    }
+
+    pub fn origin_health(&self) -> Vec<OriginHealth> {
+        let mut found = Vec::new();
+        for (route, origins) in self.routes.iter().zip(&self.origins).rev() {
+            let endpoints = origins.endpoints();
+            for origin in &route.upstream.origins {
+                let health = |address, is_up| OriginHealth {
+                    domain_id: self.id,
+                    domain: self.name.clone(),
+                    route: route.path.clone(),
+                    origin: origin.to_string(),
+                    address,
+                    is_up,
+                };
+                let (own, known) = (endpoints.iter().filter(|endpoint| endpoint.origin == *origin), found.len());
+                found.extend(own.map(|endpoint| health(Some(endpoint.address.to_string()), endpoint.is_up())));
+                found.extend((found.len() == known).then(|| health(None, false)));
+            }
+        }
+        found
     }
 
     pub fn count_request(&self, verdict: &str, duration: Duration) {

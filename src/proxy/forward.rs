@@ -17,7 +17,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
     let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
-    let (upstream, started) = (ctx.upstream, Instant::now());
+    let (upstream, started) = (ctx.upstream.clone(), Instant::now());
     ctx.domain.traffic.add(Measure::PassedToOrigin, 1);
     let mut request = UpstreamRequest {
         buffered_body: request_body::take_buffered(ctx),
@@ -52,7 +52,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
         request.wants_whole_body = true;
         response = Box::pin(upstream.send(&request, None, ctx)).await?;
     }
-    ctx.request.origin_ip = Some(response.session.endpoint.ip());
+    ctx.request.origin_ip = response.session.endpoint.ip();
     report::count_response(ctx, response.head().status, started.elapsed());
     Ok(response)
 }

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use tracing::warn;
 
 use super::crawlers::Verifier;
-use super::domain::Domain;
+use super::domain::{Domain, OriginHealth};
 use super::flood::{self, FloodMonitor, FloodPeriod, FloodTriggers};
 use super::runtime;
 use super::snapshot::Snapshot;
@@ -30,17 +30,6 @@ const SWEEP_ROUNDS: u64 = 150;
 const ROUND: Duration = Duration::from_millis(200);
 /// A smaller step of the system clock does no harm.
 const MIN_CLOCK_STEP: Duration = Duration::from_secs(1);
-
-/// Whether one address of an origin is up, for the console and the metrics.
-#[derive(serde::Serialize)]
-pub struct OriginHealth {
-    pub domain_id: u32,
-    domain: String,
-    origin: String,
-    /// `None` if its name does not resolve.
-    address: Option<std::net::SocketAddr>,
-    is_up: bool,
-}
 
 /// The state that all worker threads share: the configuration in force, client state, caches and telemetry.
 pub struct Gateway {
@@ -150,23 +139,7 @@ impl Gateway {
     }
 
     pub fn origins(&self) -> Vec<OriginHealth> {
-        let mut found = Vec::new();
-        for domain in self.snapshot.load().all() {
-            let endpoints = domain.origins.endpoints();
-            for origin in &domain.origins.settings.origins {
-                let health = |address, is_up| OriginHealth {
-                    domain_id: domain.id,
-                    domain: domain.name.clone(),
-                    origin: origin.to_string(),
-                    address,
-                    is_up,
-                };
-                let (own, known) = (endpoints.iter().filter(|endpoint| endpoint.origin == *origin), found.len());
-                found.extend(own.map(|endpoint| health(Some(endpoint.address), endpoint.is_up())));
-                found.extend((found.len() == known).then(|| health(None, false)));
-            }
-        }
-        found
+        self.snapshot.load().all().flat_map(|domain| domain.origin_health()).collect()
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
@@ -185,7 +158,7 @@ impl Gateway {
             plans
                 .remove(&domain.id)
                 .map(|plan| {
-                    let origins = self.origins_for(&domain.upstream);
+                    let origins = domain.routes.iter().map(|route| self.origins_for(&route.upstream)).collect();
                     let flood =
                         FloodTriggers::new(&plan, &self.state, config.settings.threads, || usual_rate(domain.id));
                     Arc::new(Domain::new(&plan, config, old.map(|old| &**old), metrics, origins, flood))
@@ -202,7 +175,7 @@ impl Gateway {
         }
     }
 
-    /// Domains with the same origin settings share their lookups, health checks and idle connections, which also
+    /// Routes with the same origin settings share their lookups, health checks and idle connections, which also
     /// outlive a reload.
     fn origins_for(&self, settings: &UpstreamConfig) -> Arc<Origins> {
         let new = || self.upstreams.insert(settings.clone(), Origins::new(settings, &self.background));
@@ -214,9 +187,9 @@ impl Gateway {
         static SCRAPE: Mutex<()> = Mutex::new(());
         let (_scrape, metrics) = (SCRAPE.lock().unwrap_or_else(PoisonError::into_inner), &self.telemetry.metrics);
         metrics.origin_up.reset();
-        for OriginHealth { domain, origin, address, is_up, .. } in self.origins() {
-            let address = address.map(|address| address.to_string()).unwrap_or_default();
-            metrics.origin_up.with_label_values(&[domain, origin, address]).set(is_up.into());
+        for OriginHealth { domain, route, origin, address, is_up, .. } in self.origins() {
+            let labels = [domain, route.unwrap_or_default(), origin, address.unwrap_or_default()];
+            metrics.origin_up.with_label_values(&labels).set(is_up.into());
         }
         let floods = self.floods();
         metrics.ddos_mode.reset();

@@ -28,9 +28,9 @@ pub async fn serve(
     let mut log_fields = LogFields::default();
 
     let (domain, result) = match info.validate_and_find_domain(session, &snapshot) {
-        Ok((domain, request)) => {
+        Ok((domain, route, request)) => {
             let resources = Resources { worker, snapshot: &snapshot, domain, pinned };
-            let mut ctx = RequestContext::new(resources, session, &info, &mut log_fields, request);
+            let mut ctx = RequestContext::new(resources, session, &info, &mut log_fields, request, route);
             (Some(domain), respond(&mut ctx).await)
         }
         Err(abort) => (None, Err(abort)),

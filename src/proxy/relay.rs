@@ -74,8 +74,7 @@ pub async fn relay(ctx: &mut RequestContext<'_>, response: UpstreamResponse) -> 
         _ => origin.trailers().take().map(|trailers| prepare_trailers(&ctx.response_edits, trailers)),
     };
     ctx.session.finish_body(trailers).await.map_err(Abort::Downstream)?;
-    let upstream = ctx.upstream;
-    upstream.release(origin, ctx).await
+    ctx.upstream.clone().release(origin, ctx).await
 }
 
 /// Gives the next part of an event stream, or `None` if `cutoff` comes first.

@@ -21,9 +21,9 @@ pub struct Server {
 
 impl Server {
     pub fn start(gateway: &Arc<Gateway>, listeners: Vec<Listener>, threads: usize) -> io::Result<Self> {
-        let tls_listener = listeners.iter().find(|listener| listener.is_tls);
-        let tls_port =
-            tls_listener.map_or(Ok(443), |listener| listener.socket.local_addr().map(|address| address.port()))?;
+        let tls_address =
+            listeners.iter().filter(|listener| listener.is_tls).find_map(|listener| listener.address.tcp());
+        let tls_port = tls_address.map_or(443, |address| address.port());
         let stopping = watch::Sender::new(false);
         let workers = (0..threads).map(|number| {
             let runtime = runtime::spawn(format!("worker-{number}"))?;

@@ -1,7 +1,8 @@
-//! A TCP or TLS connection, in the form that Pingora's sessions take.
+//! A connection, in the form that Pingora's sessions take.
 
 mod corked;
 mod pingora_traits;
+mod raw;
 mod rewound;
 mod stall;
 mod writer;
@@ -19,9 +20,9 @@ use std::time::Duration;
 use bytes::{Buf, Bytes, BytesMut};
 use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 
 pub use corked::Corked;
+pub use raw::RawStream;
 pub use rewound::Rewound;
 use stall::StallTimer;
 pub use stall::is_stall;
@@ -32,7 +33,7 @@ const READ_SIZE: usize = 4096;
 /// How many of the last bytes read `Socket::keep_tail` keeps.
 const TAIL_SIZE: usize = 8 << 10;
 
-/// A byte stream that a connection can run over: TCP, or TLS on top of it.
+/// A byte stream that a connection can run over: a `RawStream`, or TLS on top of it.
 pub trait Transport: AsyncRead + AsyncWrite + Any + Debug + Unpin + Send + Sync {}
 
 impl<S: AsyncRead + AsyncWrite + Any + Debug + Unpin + Send + Sync> Transport for S {}
@@ -136,8 +137,8 @@ impl Socket {
 
     /// Makes the close look disorderly to any client: it becomes a TCP reset, or lacks TLS's `close_notify`.
     pub fn reset_on_close(&self) {
-        if let Some(tcp) = (&*self.lock().transport as &dyn Any).downcast_ref::<TcpStream>() {
-            let _ = socket2::SockRef::from(tcp).set_linger(Some(Duration::ZERO));
+        if let Some(raw) = (&*self.lock().transport as &dyn Any).downcast_ref::<RawStream>() {
+            let _ = raw.as_socket().set_linger(Some(Duration::ZERO));
         }
     }
 }

@@ -1,11 +1,13 @@
 //! The origin's side: choosing an address, pooling connections, sending the request and reading the response.
 
+mod call;
 pub mod cdn_loop;
 mod connection;
 mod endpoint;
 mod grpc;
 mod health;
 mod http1;
+mod http2;
 mod keepalive;
 mod origins;
 mod part;
@@ -19,6 +21,7 @@ mod session;
 mod tls;
 mod upgrade;
 
+pub use connection::ConnectionKind;
 pub use endpoint::Endpoint;
 pub use grpc::is_grpc;
 pub use origins::Origins;

@@ -5,11 +5,13 @@ use serde_json::{Map, Value};
 
 use super::sessions::Sessions;
 use super::{PhaseResult, Simulator};
+use crate::config::Routes;
 use crate::engine::{FirstRequest, Status};
 use crate::expr::parts::{self, Explainer, Part};
 use crate::expr::{Phase, RuleState, Scope};
 use crate::facts::attack::Detection;
 use crate::facts::sample::Sample;
+use crate::facts::target::{Target, as_text};
 use crate::rule::{Kind, Rule};
 use crate::state::{self, LastingTag, State};
 use crate::time::Timestamp;
@@ -21,6 +23,8 @@ pub struct Explanation {
     pub rule: Option<String>,
     pub status: Option<u16>,
     pub domain: String,
+    /// Where the request goes if the rules let it through.
+    pub route: Option<ShownRoute>,
     pub notes: Vec<String>,
     pub facts: Map<String, Value>,
     pub tags: Vec<String>,
@@ -29,6 +33,35 @@ pub struct Explanation {
     pub detections: Vec<Detection>,
     /// The rules that matched or failed, and the one that was asked about, in the order in which they ran.
     pub rules: Vec<Finding>,
+}
+
+/// The route that a request takes.
+#[derive(Serialize)]
+pub struct ShownRoute {
+    /// The route's prefix, or `None` for the domain's own `origin`.
+    pub path: Option<String>,
+    /// The `Host` that is sent, if it is not the client's.
+    pub host: Option<String>,
+    pub origins: Vec<ShownOrigin>,
+}
+
+/// One of a route's origins, and the path and query that it would get.
+#[derive(Serialize)]
+pub struct ShownOrigin {
+    pub origin: String,
+    pub target: String,
+}
+
+impl ShownRoute {
+    fn new(routes: &Routes, target: &Target) -> Option<Self> {
+        let route = &routes[routes.find(target).ok()?];
+        let resolved = target.rewritten().unwrap_or(target.raw().as_bytes());
+        let origins = route.upstream.origins.iter().map(|origin| ShownOrigin {
+            origin: origin.to_string(),
+            target: as_text(&route.target_for(origin, resolved)).into_owned(),
+        });
+        Some(Self { path: route.path.clone(), host: route.upstream.host.clone(), origins: origins.collect() })
+    }
 }
 
 /// A tag that stays on the client's address or session.
@@ -129,7 +162,8 @@ pub fn explain(
         explanation.notes.push("The rules on the response did not run, because none was described.".into());
     }
     let (rule, domain) = (result.rule.map(|rule| rule.name.clone()), simulator.domain.names[0].clone());
-    Explanation { action: result.action(), rule, status: result.status, domain, ..explanation }
+    let route = ShownRoute::new(&simulator.domain.routes, &sample.request.target);
+    Explanation { action: result.action(), rule, status: result.status, domain, route, ..explanation }
 }
 
 fn finding(

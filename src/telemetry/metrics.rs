@@ -99,7 +99,7 @@ impl Metrics {
             origin_up: gauges(
                 "origin_up",
                 "Whether an origin's address is thought to be healthy.",
-                &["domain", "origin", "address"],
+                &["domain", "route", "origin", "address"],
             ),
             ddos_mode: gauges("ddos_mode", "1 while the domain is in flood mode.", &["domain"]),
             events_dropped: register(

@@ -1,12 +1,9 @@
-//! Listens for connections, and hands each to a worker thread.
+//! Accepts connections, and hands each to a worker thread.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tracing::warn;
@@ -14,33 +11,13 @@ use tracing::warn;
 use super::connection::Connection;
 use super::handler::{Handler, Peer};
 use super::limiter::{ConnectionLimiter, reject_over_limit};
+use super::listener::{Listener, RegisteredListener};
 use super::{http1, http2, open};
+use crate::proxy::socket::RawStream;
 use crate::telemetry::{LogThrottle, Metrics};
 
-const BACKLOG: i32 = 4096;
 /// File descriptors that are kept for the store, the logs and the admin port.
 const RESERVED_FILES: u64 = 64;
-
-/// A listening socket of the proxy.
-pub struct Listener {
-    pub socket: TcpListener,
-    pub is_tls: bool,
-}
-
-/// Opens a listening socket. `[::]` accepts IPv4 too, unless one of the `others` listens for IPv4 on the same port.
-pub fn bind(address: SocketAddr, others: &[SocketAddr]) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(others.iter().any(|other| other.is_ipv4() && other.port() == address.port()))?;
-    }
-    socket.set_reuse_address(true)?;
-    // Accepted connections inherit this.
-    socket.set_tcp_nodelay(true)?;
-    socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
-}
 
 /// Accepts connections, and gives them to the worker threads in turn.
 pub struct Acceptor<H> {
@@ -60,26 +37,26 @@ impl<H: Handler> Acceptor<H> {
     /// thread. The price is that a costly request there delays new connections by as long as it runs without waiting.
     pub fn listen(self: &Arc<Self>, listener: Listener, stopping: watch::Receiver<bool>) -> io::Result<()> {
         let _first_worker = self.workers[0].0.enter();
-        let socket = TcpListener::from_std(listener.socket.into_std()?)?;
-        tokio::spawn(self.clone().accept(Listener { socket, ..listener }, stopping));
+        let is_tls = listener.is_tls;
+        tokio::spawn(self.clone().accept(listener.register()?, is_tls, stopping));
         Ok(())
     }
 
-    async fn accept(self: Arc<Self>, Listener { socket, is_tls }: Listener, mut stopping: watch::Receiver<bool>) {
+    async fn accept(self: Arc<Self>, socket: RegisteredListener, is_tls: bool, mut stopping: watch::Receiver<bool>) {
         for (number, (runtime, handler)) in self.workers.iter().enumerate().cycle() {
             let accepted = tokio::select! {
                 accepted = socket.accept() => accepted,
                 _ = stopping.changed() => return,
             };
-            let (tcp, address) = match accepted {
-                Ok((tcp, address)) => (tcp, address.ip().to_canonical()),
+            let (raw, address) = match accepted {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     self.back_off(&error).await;
                     continue;
                 }
             };
             let Some(permit) = self.limiter.acquire(handler.limits().connections.min(self.max_connections)) else {
-                reject_over_limit(tcp, is_tls, 503);
+                reject_over_limit(raw, is_tls, 503);
                 continue;
             };
             let slot = permit.slot.clone();
@@ -87,13 +64,13 @@ impl<H: Handler> Acceptor<H> {
             let connection = Connection { handler: handler.clone(), peer, permit, stopping: stopping.clone() };
             // The futures are boxed, because Tokio would copy one of this size several times.
             let task = if number == 0 {
-                runtime.spawn(Box::pin(serve_connection(connection, tcp, is_tls)))
+                runtime.spawn(Box::pin(serve_connection(connection, raw, is_tls)))
             } else {
                 // A socket is registered with the thread that has accepted it, and has to move with the connection.
-                let unregistered = tcp.into_std();
+                let register = raw.unregister();
                 runtime.spawn(async move {
-                    if let Ok(tcp) = unregistered.and_then(TcpStream::from_std) {
-                        Box::pin(serve_connection(connection, tcp, is_tls)).await;
+                    if let Ok(raw) = register() {
+                        Box::pin(serve_connection(connection, raw, is_tls)).await;
                     }
                 })
             };
@@ -115,8 +92,8 @@ impl<H: Handler> Acceptor<H> {
 }
 
 /// A connection's life. Every connection starts as HTTP/1, and moves to HTTP/2 if it sends that protocol's preface.
-async fn serve_connection<H: Handler>(mut connection: Connection<H>, tcp: TcpStream, is_tls: bool) {
-    let Some((stream, received)) = open::open(&mut connection, tcp, is_tls).await else { return };
+async fn serve_connection<H: Handler>(mut connection: Connection<H>, raw: RawStream, is_tls: bool) {
+    let Some((stream, received)) = open::open(&mut connection, raw, is_tls).await else { return };
     if let Some(stream) = http1::serve(&connection, stream, received).await {
         // This is boxed, so that an HTTP/1 connection does not carry its memory.
         Box::pin(http2::serve(connection, stream)).await;

@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use prometheus::{IntCounterVec, IntGauge};
-use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 
+use crate::proxy::socket::RawStream;
 use crate::telemetry::Metrics;
 use crate::time::Timestamp;
 
@@ -169,15 +169,14 @@ impl Drop for Permit {
 }
 
 /// Refuses a connection that is over a limit. The socket is non-blocking, so this never waits.
-pub fn reject_over_limit(tcp: TcpStream, is_tls: bool, status: u16) {
-    if let Ok(mut tcp) = tcp.into_std()
-        && !is_tls
-    {
+pub fn reject_over_limit(raw: RawStream, is_tls: bool, status: u16) {
+    if !is_tls {
+        let mut socket = &*raw.as_socket();
         let reply = format!(
             "HTTP/1.1 {status} Too Many Connections\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
         );
-        let _ = tcp.write_all(reply.as_bytes());
+        let _ = socket.write_all(reply.as_bytes());
         // Closing on unread data would reset the connection.
-        let _ = tcp.read(&mut [0; 4096]);
+        let _ = socket.read(&mut [0; 4096]);
     }
 }

@@ -7,7 +7,6 @@ use bytes::{Buf, BytesMut};
 use pingora::protocols::Stream;
 use rustls::ServerConfig;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
@@ -18,7 +17,7 @@ use super::proxy_protocol;
 use crate::config::Settings;
 use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::proxy::shutdown;
-use crate::proxy::socket::{Rewound, Socket};
+use crate::proxy::socket::{RawStream, Rewound, Socket};
 use crate::telemetry::LogThrottle;
 
 const READ_SIZE: usize = 2048;
@@ -27,57 +26,57 @@ const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nC
 /// Gives the stream that carries HTTP and what has already been read from it, or `None` to close the connection.
 pub async fn open<H: Handler>(
     connection: &mut Connection<H>,
-    tcp: TcpStream,
+    raw: RawStream,
     is_tls: bool,
 ) -> Option<(Stream, BytesMut)> {
     let (config, mut stopping) = (connection.handler.config(), connection.stopping.clone());
     let timeout = config.settings.limits.header_timeout;
     tokio::select! {
         biased;
-        opened = pingora::prelude::timeout(timeout, negotiate(connection, tcp, is_tls, &config.settings)) => opened.ok()?,
+        opened = pingora::prelude::timeout(timeout, negotiate(connection, raw, is_tls, &config.settings)) => opened.ok()?,
         () = shutdown::begun(&mut stopping) => None,
     }
 }
 
 async fn negotiate<H>(
     Connection { peer, permit, .. }: &mut Connection<H>,
-    mut tcp: TcpStream,
+    mut raw: RawStream,
     is_tls: bool,
     settings: &Settings,
 ) -> Option<(Stream, BytesMut)> {
     let (client_ip, mut received) = (&settings.client_ip, BytesMut::new());
     if client_ip.proxy_protocol && client_ip.trusted_proxies.contains(peer.address) {
-        read_proxy_header(peer, &mut tcp, &mut received).await?;
+        read_proxy_header(peer, &mut raw, &mut received).await?;
     }
     let network = crate::address::network(peer.address, client_ip.ipv6_prefix);
     if !client_ip.trusted_proxies.contains(peer.address)
         && !permit.count_for_address(network, settings.limits.connections_per_address)
     {
-        reject_over_limit(tcp, is_tls, 429);
+        reject_over_limit(raw, is_tls, 429);
         return None;
     }
     let stall_timeout = settings.limits.stall_timeout;
     if is_tls {
-        let tls = accept_tls(peer, tcp, received, settings.tls.as_ref()?.server.clone(), stall_timeout);
+        let tls = accept_tls(peer, raw, received, settings.tls.as_ref()?.server.clone(), stall_timeout);
         // The handshake is boxed, so that a plain connection does not carry its memory.
         return Some((Box::pin(tls).await?, BytesMut::new()));
     }
-    Some((Socket::boxed(tcp, stall_timeout), received))
+    Some((Socket::boxed(raw, stall_timeout), received))
 }
 
 /// Adds one read to `received`. `None` if the connection has closed.
-async fn read_more(tcp: &mut TcpStream, received: &mut BytesMut) -> Option<()> {
+async fn read_more(raw: &mut RawStream, received: &mut BytesMut) -> Option<()> {
     received.reserve(READ_SIZE);
-    matches!(tcp.read_buf(received).await, Ok(1..)).then_some(())
+    matches!(raw.read_buf(received).await, Ok(1..)).then_some(())
 }
 
 /// Makes the client the peer. The header is required and never guessed at: behind a proxy that sends none, any client
 /// could send its own.
-async fn read_proxy_header(peer: &mut Peer, tcp: &mut TcpStream, received: &mut BytesMut) -> Option<()> {
+async fn read_proxy_header(peer: &mut Peer, raw: &mut RawStream, received: &mut BytesMut) -> Option<()> {
     static FAILURES: LogThrottle = LogThrottle::new();
     loop {
         match proxy_protocol::parse(received) {
-            Ok(None) => read_more(tcp, received).await?,
+            Ok(None) => read_more(raw, received).await?,
             Ok(Some(header)) => {
                 received.advance(header.length);
                 peer.address = header.source.unwrap_or(peer.address).to_canonical();
@@ -97,7 +96,7 @@ async fn read_proxy_header(peer: &mut Peer, tcp: &mut TcpStream, received: &mut 
 /// Reads the ClientHello for its fingerprints, and then replays it to rustls.
 async fn accept_tls(
     peer: &mut Peer,
-    mut tcp: TcpStream,
+    mut raw: RawStream,
     mut received: BytesMut,
     server: Arc<ServerConfig>,
     stall_timeout: Duration,
@@ -105,16 +104,16 @@ async fn accept_tls(
     let mut reader = ClientHelloParser::default();
     let fingerprints = loop {
         match reader.read(&received) {
-            ParseStatus::Incomplete => read_more(&mut tcp, &mut received).await?,
+            ParseStatus::Incomplete => read_more(&mut raw, &mut received).await?,
             ParseStatus::Done(fingerprints) => break fingerprints,
             ParseStatus::Malformed => {
                 if received.first().is_some_and(u8::is_ascii_uppercase) {
-                    let _ = tcp.write_all(NOT_TLS.as_bytes()).await;
+                    let _ = raw.write_all(NOT_TLS.as_bytes()).await;
                 }
                 return None;
             }
         }
     };
     peer.fingerprints = Some(fingerprints.into());
-    Some(Socket::boxed(TlsAcceptor::from(server).accept(Rewound::new(received, tcp)).await.ok()?, stall_timeout))
+    Some(Socket::boxed(TlsAcceptor::from(server).accept(Rewound::new(received, raw)).await.ok()?, stall_timeout))
 }

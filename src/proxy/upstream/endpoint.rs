@@ -1,42 +1,41 @@
 //! One address of one origin, and how to connect to it.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use pingora::{ErrorType, OrErr};
-use tokio::net::TcpStream;
 use tracing::{info, warn};
 
-use super::connection::{Connection, Protocol};
+use super::connection::{Connection, ConnectionKind};
 use super::tls::OriginTls;
-use crate::config::Origin;
+use crate::config::{Origin, Protocol, SocketAddress};
 use crate::proxy::abort::describe;
-use crate::proxy::socket::Socket;
+use crate::proxy::socket::{RawStream, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const HTTP2_WINDOW: u32 = 1 << 20;
 
-/// One IP address and port of an origin, and whether it is thought to be up.
+/// One address of an origin, and whether it is thought to be up.
 pub struct Endpoint {
     /// The pool's key. It is never reused, so a connection made before the settings changed is not reused either.
     pub id: u64,
-    pub address: SocketAddr,
+    pub address: SocketAddress,
     pub origin: Origin,
     tls: Option<Arc<OriginTls>>,
     is_up: AtomicBool,
 }
 
 impl Endpoint {
-    pub fn new(address: SocketAddr, origin: &Origin, tls: Option<Arc<OriginTls>>) -> Arc<Self> {
+    pub fn new(address: SocketAddress, origin: &Origin, tls: Option<Arc<OriginTls>>) -> Arc<Self> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Arc::new(Self { id: NEXT_ID.fetch_add(1, Relaxed), address, origin: origin.clone(), tls, is_up: true.into() })
     }
 
-    pub fn ip(&self) -> IpAddr {
-        self.address.ip().to_canonical()
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.address.tcp().map(|address| address.ip().to_canonical())
     }
 
     pub fn is_up(&self) -> bool {
@@ -55,24 +54,31 @@ impl Endpoint {
         }
     }
 
-    pub async fn open(&self, protocol: Protocol, timeout: Duration) -> pingora::Result<Connection> {
-        let opened = tokio::time::timeout(CONNECT_TIMEOUT.min(timeout), self.handshake(protocol, timeout)).await;
-        opened.or_err(ErrorType::ConnectTimedout, "it did not accept the connection in time")?
+    pub async fn open(&self, kind: &ConnectionKind, timeout: Duration) -> pingora::Result<Connection> {
+        within(timeout, self.handshake(kind, timeout)).await
     }
 
-    async fn handshake(&self, protocol: Protocol, write_timeout: Duration) -> pingora::Result<Connection> {
-        let connected = TcpStream::connect(self.address).await.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
-        let tcp = connected.or_err(ErrorType::ConnectError, "cannot connect")?;
+    /// Finds out whether it accepts connections, without a TLS handshake.
+    pub async fn ping(&self) -> pingora::Result<()> {
+        within(CONNECT_TIMEOUT, self.connect()).await.map(drop)
+    }
+
+    async fn connect(&self) -> pingora::Result<RawStream> {
+        RawStream::connect(&self.address).await.or_err(ErrorType::ConnectError, "cannot connect")
+    }
+
+    async fn handshake(&self, kind: &ConnectionKind, write_timeout: Duration) -> pingora::Result<Connection> {
+        let raw = self.connect().await?;
         let stream = match &self.tls {
-            None => Socket::boxed(tcp, write_timeout),
+            None => Socket::boxed(raw, write_timeout),
             Some(tls) => Socket::boxed(
-                tls.connect(tcp, protocol)
+                tls.connect(raw, kind)
                     .await
                     .or_err(ErrorType::TLSHandshakeFailure, "the TLS handshake failed (see `origin_tls`)")?,
                 write_timeout,
             ),
         };
-        match protocol {
+        match kind.protocol {
             Protocol::Http1 => Ok(Connection::Http1(stream)),
             Protocol::Http2 => {
                 let mut options = h2::client::Builder::new();
@@ -87,4 +93,9 @@ impl Endpoint {
             }
         }
     }
+}
+
+async fn within<T>(timeout: Duration, connecting: impl Future<Output = pingora::Result<T>>) -> pingora::Result<T> {
+    let connected = tokio::time::timeout(CONNECT_TIMEOUT.min(timeout), connecting).await;
+    connected.or_err(ErrorType::ConnectTimedout, "it did not accept the connection in time")?
 }

@@ -10,30 +10,39 @@ use pingora::{Error, ErrorType, OrErr};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Connection, Protocol};
+use super::call::Call;
+use super::connection::ConnectionKind;
 use super::endpoint::Endpoint;
-use super::http1::Http1Call;
-use crate::config::HealthCheck;
+use super::request::HeadForm;
+use crate::config::{HealthCheck, Protocol, UpstreamConfig};
+use crate::facts::headers;
 
 /// Without a `health_check`, this is how often we try to connect to an address that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Marks addresses as up or down, for ever.
-pub async fn run_checks(endpoints: &ArcSwap<Vec<Arc<Endpoint>>>, check: Option<HealthCheck>) {
+pub async fn run_checks(endpoints: &ArcSwap<Vec<Arc<Endpoint>>>, settings: Arc<UpstreamConfig>) {
+    let check = settings.health_check.as_ref();
     loop {
         let current = endpoints.load_full();
         let due = current.iter().filter(|endpoint| check.is_some() || !endpoint.is_up());
-        due.map(|endpoint| check_one(endpoint.clone(), check.clone())).collect::<JoinSet<_>>().join_all().await;
-        sleep(check.as_ref().map_or(RETRY_INTERVAL, |check| check.interval)).await;
+        due.map(|endpoint| check_one(endpoint.clone(), settings.clone())).collect::<JoinSet<_>>().join_all().await;
+        sleep(check.map_or(RETRY_INTERVAL, |check| check.interval)).await;
     }
 }
 
-async fn check_one(endpoint: Arc<Endpoint>, check: Option<HealthCheck>) {
-    let limit = check.as_ref().map_or(Duration::MAX, |check| check.timeout);
+async fn check_one(endpoint: Arc<Endpoint>, settings: Arc<UpstreamConfig>) {
     let attempt = || async {
-        timeout(limit, probe(&endpoint, check.as_ref()))
-            .await
-            .or_err(ErrorType::ReadTimedout, "its health check got no answer")?
+        match &settings.health_check {
+            Some(check) => timeout(check.timeout, send_check(&endpoint, check, &settings))
+                .await
+                .or_err(ErrorType::ReadTimedout, "its health check got no answer")?,
+            // Only a client can say which name to ask for.
+            None if settings.tls.server_name_from_host => endpoint.ping().await,
+            None => {
+                endpoint.open(&ConnectionKind::new(settings.protocol, &settings, ""), Duration::MAX).await.map(drop)
+            }
+        }
     };
     let mut result = attempt().await;
     // One lost check does not take an origin out.
@@ -43,19 +52,19 @@ async fn check_one(endpoint: Arc<Endpoint>, check: Option<HealthCheck>) {
     result.map_or_else(|error| endpoint.mark_down(&error), |()| endpoint.mark_up());
 }
 
-async fn probe(endpoint: &Endpoint, check: Option<&HealthCheck>) -> pingora::Result<()> {
-    let (Connection::Http1(stream), Some(check)) = (endpoint.open(Protocol::Http1, Duration::MAX).await?, check) else {
-        return Ok(());
-    };
+async fn send_check(endpoint: &Endpoint, check: &HealthCheck, settings: &UpstreamConfig) -> pingora::Result<()> {
+    let own_host = check.host.as_ref().map(|host| headers::lossy(host.as_bytes()));
+    let server_name = own_host.as_deref().and_then(headers::host_name).unwrap_or_default();
+    let connection =
+        endpoint.open(&ConnectionKind::new(settings.protocol, settings, &server_name), check.timeout).await?;
     let mut request = Box::new(RequestHeader::build("GET", check.path.as_str().as_bytes(), None)?);
-    request.insert_header(
-        HOST,
-        check.host.as_ref().map_or(endpoint.origin.authority.as_bytes(), |host| host.as_bytes()),
-    )?;
+    request
+        .insert_header(HOST, own_host.as_deref().or(settings.host.as_deref()).unwrap_or(&endpoint.origin.authority))?;
     request.insert_header(USER_AGENT, "celwall-health-check")?;
-    request.insert_header(CONNECTION, "close")?;
-    let mut call = Http1Call::new(stream, check.timeout);
-    call.send_head(request).await?;
+    if settings.protocol == Protocol::Http1 {
+        request.insert_header(CONNECTION, "close")?;
+    }
+    let mut call = Call::start(connection, HeadForm::Parsed(request), false, &endpoint.origin, check.timeout).await?;
     loop {
         call.read(None).await?;
         match call.head().map_or(0, |head| head.status.as_u16()) {

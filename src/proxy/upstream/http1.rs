@@ -149,10 +149,6 @@ impl Http1Call {
         }
     }
 
-    pub fn is_success(&self) -> bool {
-        self.session.get_status().is_some_and(|status| status.is_success())
-    }
-
     /// Gives the connection after a 101 response, with nothing of the new protocol consumed.
     pub fn into_upgraded(self: Box<Self>) -> Stream {
         let stream = self.session.into_inner();

@@ -44,9 +44,9 @@ impl KeepAlive {
         (!is_closing).then_some(Self { answered_at, timeout: timeout.map(|timeout| timeout.min(MAX_TIMEOUT)) })
     }
 
-    /// An HTTP/2 server announces that it is about to close, so no margin is needed.
-    pub fn for_http2() -> Self {
-        Self { answered_at: Instant::now(), timeout: Some(MAX_TIMEOUT) }
+    /// HTTP/2 has no `Keep-Alive` header. gRPC servers keep their connections for minutes, so they need no margin.
+    pub fn for_http2(is_grpc: bool) -> Self {
+        Self { answered_at: Instant::now(), timeout: is_grpc.then_some(MAX_TIMEOUT) }
     }
 
     /// Until when the connection may be given a request that cannot be repeated. The margin is wide, because servers

@@ -1,4 +1,4 @@
-//! Balances requests over a domain's origins, round robin, and skips those that are down.
+//! Balances requests over a route's origins, round robin, and skips those that are down.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,7 +8,7 @@ use pingora::{Error, ErrorType};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
-use super::connection::{Connection, Protocol};
+use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
 use super::health;
 use super::resolver::Resolver;
@@ -17,9 +17,9 @@ use crate::config::UpstreamConfig;
 /// How long a request waits for names to be looked up, once no known address has answered.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A domain's origins, like an `upstream` block in nginx.
+/// A route's origins, like an `upstream` block in nginx.
 pub struct Origins {
-    pub settings: UpstreamConfig,
+    pub settings: Arc<UpstreamConfig>,
     resolvers: Vec<Arc<Resolver>>,
     next: AtomicUsize,
     /// Dropping it ends the lookups and the health checks.
@@ -44,22 +44,17 @@ pub struct AcquiredConnection {
 
 impl Origins {
     pub fn new(settings: &UpstreamConfig, background: &Handle) -> Self {
-        let mut tasks = JoinSet::new();
+        let (mut tasks, settings) = (JoinSet::new(), Arc::new(settings.clone()));
         let resolvers: Vec<_> =
-            settings.origins.iter().map(|origin| Arc::new(Resolver::new(origin, settings))).collect();
+            settings.origins.iter().map(|origin| Arc::new(Resolver::new(origin, &settings))).collect();
         for resolver in &resolvers {
-            let (resolver, check) = (resolver.clone(), settings.health_check.clone());
+            let (resolver, settings) = (resolver.clone(), settings.clone());
             tasks.spawn_on(
-                async move { _ = tokio::join!(resolver.run(), health::run_checks(&resolver.endpoints, check)) },
+                async move { _ = tokio::join!(resolver.run(), health::run_checks(&resolver.endpoints, settings)) },
                 background,
             );
         }
-        Self { settings: settings.clone(), resolvers, next: AtomicUsize::new(0), _tasks: tasks }
-    }
-
-    /// The `Host` to send for a request that came without one.
-    pub fn authority(&self) -> &str {
-        self.settings.origins.first().map_or("", |origin| &origin.authority)
+        Self { settings, resolvers, next: AtomicUsize::new(0), _tasks: tasks }
     }
 
     pub fn endpoints(&self) -> Vec<Arc<Endpoint>> {
@@ -106,19 +101,20 @@ impl Origins {
     pub async fn connect(
         &self,
         chosen: Option<Arc<Endpoint>>,
-        protocol: Protocol,
+        kind: &ConnectionKind,
         timeout: Duration,
     ) -> pingora::Result<AcquiredConnection> {
         let mut endpoint =
             chosen.ok_or_else(|| Error::explain(ErrorType::ConnectNoRoute, "its name does not resolve"))?;
         let (mut tried, mut has_looked_up) = (Vec::new(), false);
         loop {
-            let error = match endpoint.open(protocol, timeout).await {
+            let error = match endpoint.open(kind, timeout).await {
                 Ok(connection) => return Ok(AcquiredConnection { connection, endpoint, source: Source::New }),
                 Err(error) => error,
             };
-            // Any client can ask for gRPC, and an origin that lacks it is not down.
-            if protocol == Protocol::Http1 || error.etype != ErrorType::TLSHandshakeFailure {
+            // Any client can ask for another protocol or server name, and an origin that lacks it is not down.
+            let is_clients_choice = kind.protocol != self.settings.protocol || self.settings.tls.server_name_from_host;
+            if !is_clients_choice || error.etype != ErrorType::TLSHandshakeFailure {
                 endpoint.mark_down(&error);
             }
             tried.push(endpoint.id);

@@ -10,7 +10,7 @@ use std::time::Instant;
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
 
-use super::connection::{Connection, Protocol};
+use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
 use super::keepalive::KeepAlive;
 use super::origins::{AcquiredConnection, Origins, Source};
@@ -43,6 +43,7 @@ struct Pinned {
     /// A proxy in front of us may send several clients' requests on one connection.
     client: IpAddr,
     endpoint: Arc<Endpoint>,
+    kind: ConnectionKind,
     connection: Connection,
     safe_until: Instant,
     expiry: Option<Instant>,
@@ -70,15 +71,13 @@ impl PinnedConnections {
         &self,
         client: IpAddr,
         origins: &Origins,
-        protocol: Protocol,
+        kind: &ConnectionKind,
         avoids_stale: bool,
     ) -> Option<AcquiredConnection> {
         let mut all = self.lock();
         loop {
             let index = all.iter().rposition(|pinned| {
-                pinned.client == client
-                    && pinned.connection.protocol() == protocol
-                    && origins.contains(&pinned.endpoint)
+                pinned.client == client && pinned.kind == *kind && origins.contains(&pinned.endpoint)
             })?;
             let Pinned { endpoint, mut connection, safe_until, expiry, .. } = all.remove(index);
             let expiry = if avoids_stale { Some(safe_until) } else { expiry };
@@ -88,7 +87,14 @@ impl PinnedConnections {
         }
     }
 
-    pub fn put(&self, client: IpAddr, endpoint: Arc<Endpoint>, connection: Connection, keep_alive: KeepAlive) {
+    pub fn put(
+        &self,
+        client: IpAddr,
+        endpoint: Arc<Endpoint>,
+        kind: ConnectionKind,
+        connection: Connection,
+        keep_alive: KeepAlive,
+    ) {
         let mut all = self.lock();
         if all.len() == MAX_PINNED {
             all.remove(0);
@@ -97,6 +103,7 @@ impl PinnedConnections {
         all.push(Pinned {
             client,
             endpoint,
+            kind,
             connection,
             safe_until: keep_alive.safe_until(now),
             expiry: keep_alive.expiry(now),

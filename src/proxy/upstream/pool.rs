@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::connection::{Connection, Protocol};
+use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
 use super::keepalive::KeepAlive;
+use crate::config::Protocol;
 
 /// How many idle connections are kept for each origin address.
 const MAX_IDLE: usize = 1024;
@@ -29,13 +30,14 @@ pub enum Reliability {
 }
 
 struct IdleConnection {
+    kind: ConnectionKind,
     connection: Connection,
     /// After this it is given only to a request that can be repeated.
     safe_until: Instant,
     expiry: Instant,
 }
 
-/// The idle connections of each endpoint, oldest first.
+/// The idle connections of each endpoint, oldest first. The server name is not in the key, since clients choose it.
 type Idle = HashMap<(u64, Protocol, Reliability), VecDeque<IdleConnection>>;
 
 /// Keeps connections to origins open between requests, like nginx's `keepalive`.
@@ -48,13 +50,13 @@ impl Pool {
     }
 
     /// Takes an idle connection. A request that cannot be sent again gets none that the origin may be about to close.
-    pub fn take(&self, endpoint: &Endpoint, protocol: Protocol, is_repeatable: bool) -> Option<Connection> {
+    pub fn take(&self, endpoint: &Endpoint, kind: &ConnectionKind, is_repeatable: bool) -> Option<Connection> {
         let (mut idle, now) = (self.lock(), Instant::now());
         [Reliability::Reliable, Reliability::Suspect].into_iter().find_map(|reliability| {
-            let queue = idle.get_mut(&(endpoint.id, protocol, reliability))?;
+            let queue = idle.get_mut(&(endpoint.id, kind.protocol, reliability))?;
             let skipped = if reliability == Reliability::Suspect && !is_repeatable { MAX_SUSPECT } else { 0 };
             loop {
-                let newest = queue.len().checked_sub(skipped + 1)?;
+                let newest = (0..queue.len()).rev().filter(|&at| queue[at].kind == *kind).nth(skipped)?;
                 if !is_repeatable && now >= queue[newest].safe_until {
                     return None;
                 }
@@ -66,14 +68,21 @@ impl Pool {
         })
     }
 
-    pub fn put(&self, endpoint: &Endpoint, connection: Connection, keep_alive: KeepAlive, reliability: Reliability) {
+    pub fn put(
+        &self,
+        endpoint: &Endpoint,
+        kind: ConnectionKind,
+        connection: Connection,
+        keep_alive: KeepAlive,
+        reliability: Reliability,
+    ) {
         let (mut idle, now) = (self.lock(), Instant::now());
-        let queue = idle.entry((endpoint.id, connection.protocol(), reliability)).or_default();
+        let queue = idle.entry((endpoint.id, kind.protocol, reliability)).or_default();
         if queue.len() == MAX_IDLE {
             queue.pop_front();
         }
         let expiry = keep_alive.expiry(now).map_or(now + IDLE_TIMEOUT, |expiry| expiry.min(now + IDLE_TIMEOUT));
-        queue.push_back(IdleConnection { connection, safe_until: keep_alive.safe_until(now), expiry });
+        queue.push_back(IdleConnection { kind, connection, safe_until: keep_alive.safe_until(now), expiry });
     }
 
     /// Closes connections that have been idle too long, for ever.

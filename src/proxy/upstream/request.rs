@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::Method;
 use http::header::{CONTENT_LENGTH, HOST, HeaderName};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
@@ -12,6 +13,7 @@ use super::cdn_loop::CDN_LOOP;
 use super::grpc::is_grpc;
 use super::{pinned, upgrade};
 use crate::address;
+use crate::config::{Origin, Protocol, Route};
 use crate::facts::body::Coding;
 use crate::facts::client_ip::ForwardedChain;
 use crate::facts::headers::{self, is_token, may_be_merged};
@@ -22,6 +24,7 @@ use crate::rule::HeaderEdit;
 
 /// A body of this size fits in a socket's buffer, so writing it cannot fail because the origin has answered early.
 const MAX_SERIALISED_BODY: usize = 32 << 10;
+const NOT_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b',').add(b'<').add(b'>');
 /// We set or answer these on every request, so the client's own are dropped.
 const HANDLED_BY_US: [&str; 6] =
     ["x-forwarded-for", "x-forwarded-proto", "x-real-ip", "x-request-id", "cdn-loop", "expect"];
@@ -60,10 +63,19 @@ pub struct UpstreamRequest<'a> {
     pub has_response_rules: bool,
 }
 
+/// Where one attempt sends the request.
+pub struct Destination<'a> {
+    pub route: &'a Route,
+    pub origin: &'a Origin,
+    pub protocol: Protocol,
+    /// Whether the connection is one that the client has signed in on.
+    pub is_pinned: bool,
+}
+
 /// A head being built. It borrows from the client's, because copying header maps is among the costliest steps of a request.
 struct HeadBuilder<'a> {
     received: &'a RequestHeader,
-    target: &'a [u8],
+    target: Cow<'a, [u8]>,
     fields: Vec<(&'a [u8], Cow<'a, [u8]>)>,
 }
 
@@ -117,7 +129,26 @@ impl<'a> HeadBuilder<'a> {
         }
     }
 
-    fn finish(self, buffered_body: &[u8]) -> Result<HeadForm> {
+    /// Sends the route's `origin_host`, and tells the origin what the client asked for, unless a trusted proxy has.
+    fn describe_route(&mut self, Destination { route, origin, .. }: &Destination<'a>) {
+        if let Some(host) = &route.upstream.host {
+            if let Some(own) = self.received.headers.get(HOST)
+                && self.values("x-forwarded-host").next().is_none()
+            {
+                self.set("X-Forwarded-Host", own.as_bytes());
+            }
+            self.remove("host");
+            self.fields.insert(0, (b"Host", host.as_bytes().into()));
+        }
+        // Frameworks put this header in front of the whole path that they get, which would include the origin's own.
+        if let Some(prefix) = route.stripped_prefix().filter(|_| origin.path.is_empty()) {
+            let outer = self.values("x-forwarded-prefix").next().map(headers::lossy).unwrap_or_default();
+            let whole = format!("{}{}", outer.trim_end_matches('/'), utf8_percent_encode(prefix, NOT_IN_PATH));
+            self.set("X-Forwarded-Prefix", whole.into_bytes());
+        }
+    }
+
+    fn finish(self, buffered_body: &[u8], protocol: Protocol) -> Result<HeadForm> {
         let (method, count) = (&self.received.method, Some(self.fields.len()));
         let is_plain = self.values("transfer-encoding").next().is_none();
         let is_whole = match self.values("content-length").next() {
@@ -128,13 +159,13 @@ impl<'a> HeadBuilder<'a> {
                     && length == buffered_body.len().to_string().as_bytes()
             }
         };
-        // Only a head that came as HTTP/1 has case. One from HTTP/2 may be gRPC, which goes on as HTTP/2, or may have
-        // a name that HTTP/1 forbids, which Pingora refuses below.
-        let can_serialise =
-            self.received.has_case() || !is_grpc(self.received) && self.fields.iter().all(|(name, _)| is_token(name));
+        // Only a head that came as HTTP/1 has case. One from HTTP/2 may have a name that HTTP/1 forbids, which Pingora
+        // refuses below.
+        let can_serialise = protocol == Protocol::Http1
+            && (self.received.has_case() || self.fields.iter().all(|(name, _)| is_token(name)));
         if is_plain && is_whole && can_serialise {
             let mut wire = Vec::with_capacity(1000 + buffered_body.len());
-            [method.as_str().as_bytes(), b" ", self.target, b" HTTP/1.1\r\n"]
+            [method.as_str().as_bytes(), b" ", &self.target, b" HTTP/1.1\r\n"]
                 .iter()
                 .for_each(|part| wire.extend_from_slice(part));
             self.fields.iter().for_each(|(name, value)| write_header(&mut wire, name, value));
@@ -142,7 +173,7 @@ impl<'a> HeadBuilder<'a> {
             wire.extend_from_slice(buffered_body);
             return Ok(HeadForm::Serialised(wire));
         }
-        let mut head = Box::new(RequestHeader::build(method, self.target, count)?);
+        let mut head = Box::new(RequestHeader::build(method, &self.target, count)?);
         for (name, value) in &self.fields {
             head.append_header(Bytes::copy_from_slice(name), &**value)?;
         }
@@ -164,16 +195,12 @@ fn usual_spelling(name: &HeaderName) -> &str {
 }
 
 impl UpstreamRequest<'_> {
-    /// Builds the head from the client's. `default_host` is for a request that came without a `Host`.
-    pub(super) fn head(
-        &self,
-        downstream: &DownstreamSession,
-        default_host: &str,
-        is_pinned: bool,
-    ) -> Result<OutgoingHead> {
-        let received = downstream.req_header();
-        let is_chunked = downstream.has_body_of_unknown_length() && !is_grpc(received);
-        let mut head = self.with_proxy_headers(received, default_host, is_chunked);
+    /// Builds the head from the client's.
+    pub(super) fn head(&self, downstream: &DownstreamSession, destination: &Destination<'_>) -> Result<OutgoingHead> {
+        let (received, is_http1) = (downstream.req_header(), destination.protocol == Protocol::Http1);
+        let is_chunked = is_http1 && downstream.has_body_of_unknown_length();
+        let mut head = self.with_proxy_headers(received, destination, is_chunked);
+        head.describe_route(destination);
         for edit in &self.header_edits {
             head.apply(edit);
         }
@@ -186,20 +213,26 @@ impl UpstreamRequest<'_> {
         let has_length = received.headers.contains_key(CONTENT_LENGTH);
         let signs_in_connection = head.values("authorization").any(pinned::signs_in_connection);
         // An origin may answer a HEAD with a body, which the next client would get as its response.
-        let risks_stray_response = received.method == Method::HEAD && !is_pinned && !signs_in_connection;
+        let risks_stray_response = received.method == Method::HEAD && !destination.is_pinned && !signs_in_connection;
         // It may also ignore the body of a GET, and then read that as another request that no rule has seen.
-        let risks_stray_request = received.method.is_safe()
-            && !is_grpc(received)
-            && (is_chunked || has_length && received.headers[CONTENT_LENGTH] != "0");
-        let closes_connection = risks_stray_response || risks_stray_request;
+        let risks_stray_request =
+            received.method.is_safe() && (is_chunked || has_length && received.headers[CONTENT_LENGTH] != "0");
+        let closes_connection = is_http1 && (risks_stray_response || risks_stray_request);
         if closes_connection {
             let is_upgrade = head.values("upgrade").next().is_some();
             head.set("Connection", if is_upgrade { "Upgrade, close" } else { "close" }.as_bytes());
         }
         // HTTP/2 needs no length for an empty body, and IIS answers 411 without one.
         let expects_body = matches!(received.method, Method::POST | Method::PUT | Method::PATCH);
-        if expects_body && downstream.is_http2() && !has_length && !is_chunked && !is_grpc(received) {
+        if expects_body && downstream.is_http2() && !has_length && !is_chunked && is_http1 {
             head.set("Content-Length", &b"0"[..]);
+        }
+        if !is_http1 && !self.header_edits.is_empty() {
+            // HTTP/2 forbids hop-by-hop headers even if a rule has set one.
+            head.fields.retain(|(name, _)| !HeaderName::from_bytes(name).is_ok_and(|name| is_hop_by_hop(&name)));
+        }
+        if is_grpc(received) {
+            head.set("te", &b"trailers"[..]);
         }
         // This comes after the edits, so that no rule can hide a loop.
         head.set(
@@ -209,14 +242,14 @@ impl UpstreamRequest<'_> {
                 earlier => format!("{earlier}, {}", self.cdn_loop).into_bytes().into(),
             },
         );
-        let form = head.finish(self.buffered_body.as_deref().unwrap_or_default())?;
+        let form = head.finish(self.buffered_body.as_deref().unwrap_or_default(), destination.protocol)?;
         Ok(OutgoingHead { form, signs_in_connection, closes_connection })
     }
 
     fn with_proxy_headers<'a>(
         &'a self,
         received: &'a RequestHeader,
-        default_host: &'a str,
+        Destination { route, origin, .. }: &Destination<'a>,
         is_chunked: bool,
     ) -> HeadBuilder<'a> {
         let mut fields = Vec::with_capacity(received.headers.len() + 8);
@@ -236,7 +269,7 @@ impl UpstreamRequest<'_> {
             add("Transfer-Encoding", b"chunked".into());
         }
         if !received.headers.contains_key(HOST) {
-            add("Host", default_host.as_bytes().into());
+            add("Host", origin.authority.as_bytes().into());
         }
         let mut chain = String::with_capacity(64);
         address::append(&mut chain, self.chain.client);
@@ -249,7 +282,8 @@ impl UpstreamRequest<'_> {
         add("X-Forwarded-Proto", if self.secure { "https" } else { "http" }.as_bytes().into());
         add("X-Real-IP", client.into_bytes().into());
         add("X-Request-Id", self.request_id.as_bytes().into());
-        HeadBuilder { received, target: self.target.as_deref().unwrap_or(received.raw_path()), fields }
+        let target = route.target_for(origin, self.target.as_deref().unwrap_or(received.raw_path()));
+        HeadBuilder { received, target, fields }
     }
 
     /// Whether the client's header of this name is kept from the origin.

@@ -1,6 +1,6 @@
 //! Keeps an origin's addresses up to date from DNS.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use tracing::warn;
 
 use super::endpoint::Endpoint;
 use super::tls::OriginTls;
-use crate::config::{Origin, UpstreamConfig};
+use crate::config::{Origin, OriginAddress, SocketAddress, UpstreamConfig};
 
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(5);
 /// Failing requests ask for early lookups, and must not flood the DNS server.
@@ -31,9 +31,14 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn new(origin: &Origin, settings: &UpstreamConfig) -> Self {
-        let tls = origin.is_secure.then(|| Arc::new(OriginTls::new(origin, settings)));
-        let literal =
-            origin.host.parse().ok().map(|ip: IpAddr| Endpoint::new((ip, origin.port).into(), origin, tls.clone()));
+        let tls = origin.is_secure.then(|| Arc::new(OriginTls::new(origin, &settings.tls)));
+        let literal = match &origin.address {
+            OriginAddress::Host(host, port) => {
+                host.parse().ok().map(|ip| SocketAddress::Tcp(SocketAddr::new(ip, *port)))
+            }
+            OriginAddress::Unix(path) => Some(SocketAddress::Unix(path.clone())),
+        };
+        let literal = literal.map(|address| Endpoint::new(address, origin, tls.clone()));
         Self {
             origin: origin.clone(),
             tls,
@@ -44,7 +49,7 @@ impl Resolver {
         }
     }
 
-    /// Asks for a lookup now, and gives a future that ends with it. `None` if the host is an IP address.
+    /// Asks for a lookup now, and gives a future that ends with it. `None` if the origin has no name to look up.
     pub fn request_lookup(&self) -> Option<Notified<'_>> {
         let done = self.is_named.then(|| self.lookup_done.notified())?;
         self.lookup_wanted.notify_one();
@@ -53,12 +58,10 @@ impl Resolver {
 
     /// Looks the host up again and again. When a lookup fails, the last addresses stay in use.
     pub async fn run(&self) {
-        if !self.is_named {
-            return;
-        }
+        let (true, OriginAddress::Host(host, port)) = (self.is_named, &self.origin.address) else { return };
         let mut was_found = true;
         loop {
-            let found = tokio::net::lookup_host((self.origin.host.as_str(), self.origin.port)).await;
+            let found = tokio::net::lookup_host((host.as_str(), *port)).await;
             match (std::mem::replace(&mut was_found, found.is_ok()), found) {
                 (_, Ok(addresses)) => self.set_addresses(addresses.take(MAX_ADDRESSES).collect()),
                 (true, Err(error)) => {
@@ -76,7 +79,7 @@ impl Resolver {
         addresses.sort();
         addresses.dedup();
         let known = self.endpoints.load();
-        let endpoints = addresses.into_iter().map(|address| {
+        let endpoints = addresses.into_iter().map(SocketAddress::Tcp).map(|address| {
             let same = known.iter().find(|endpoint| endpoint.address == address).cloned();
             same.unwrap_or_else(|| Endpoint::new(address, &self.origin, self.tls.clone()))
         });

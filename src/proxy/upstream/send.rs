@@ -9,24 +9,26 @@ use http::StatusCode;
 use http::header::AUTHORIZATION;
 use pingora::ErrorType::InvalidHTTPHeader;
 
-use super::connection::Protocol;
+use super::connection::ConnectionKind;
 use super::endpoint::Endpoint;
-use super::grpc::is_grpc;
 use super::origins::{AcquiredConnection, Origins, Source};
 use super::part::ResponsePart;
 use super::pinned::{self, PinnedConnections};
 use super::pool::{Pool, Reliability};
-use super::request::UpstreamRequest;
+use super::request::{Destination, UpstreamRequest};
 use super::response::{UpstreamResponse, only_hints};
 use super::session::{Downstream, UpstreamSession};
 use super::upgrade;
+use crate::config::{Protocol, Route};
 use crate::proxy::abort::{Abort, is_timeout};
 use crate::proxy::downstream::ResponseHead;
 
-/// Where a request can be sent: a domain's origins, and the idle connections that this client may use.
-#[derive(Clone, Copy)]
+/// Where a request can be sent: a route's origins, and the idle connections that this client may use.
+#[derive(Clone)]
 pub struct Upstream<'a> {
+    pub route: &'a Route,
     pub origins: &'a Origins,
+    pub kind: ConnectionKind,
     pub pool: &'a Pool,
     pub pinned: &'a PinnedConnections,
     pub client: IpAddr,
@@ -64,21 +66,20 @@ impl Upstream<'_> {
         downstream: &mut impl Downstream,
     ) -> Result<UpstreamResponse, Abort> {
         let session = downstream.session();
-        let protocol = if is_grpc(session.req_header()) { Protocol::Http2 } else { Protocol::Http1 };
         let is_safe = session.req_header().method.is_safe();
         let is_repeatable = is_safe && session.is_body_empty();
         let login = session.req_header().headers.get(AUTHORIZATION);
         let avoids_stale = !is_repeatable && login.is_some_and(|login| pinned::signs_in_connection(login.as_bytes()));
-        let connection = match self.pinned.take(self.client, self.origins, protocol, avoids_stale) {
+        let connection = match self.pinned.take(self.client, self.origins, &self.kind, avoids_stale) {
             Some(pinned) => pinned,
-            None => self.acquire(endpoint, protocol, is_repeatable).await?,
+            None => self.acquire(endpoint, is_repeatable).await?,
         };
         let was_idle = connection.source != Source::New;
         match self.attempt(connection, request, downstream).await {
             Err(Failure { can_retry: true, .. }) if was_idle && is_safe => {
                 Box::pin(async {
                     // The other idle connections may have been closed at the same time, so this takes a new one.
-                    let connection = self.origins.connect(self.origins.choose().await, protocol, self.timeout).await;
+                    let connection = self.origins.connect(self.origins.choose().await, &self.kind, self.timeout).await;
                     let connection = connection.map_err(Abort::Upstream)?;
                     self.attempt(connection, request, downstream).await.map_err(|failure| failure.abort)
                 })
@@ -88,20 +89,15 @@ impl Upstream<'_> {
         }
     }
 
-    async fn acquire(
-        &self,
-        endpoint: Option<Arc<Endpoint>>,
-        protocol: Protocol,
-        is_repeatable: bool,
-    ) -> Result<AcquiredConnection, Abort> {
+    async fn acquire(&self, endpoint: Option<Arc<Endpoint>>, is_repeatable: bool) -> Result<AcquiredConnection, Abort> {
         let endpoint = match endpoint {
             None => self.origins.choose().await,
             chosen => chosen,
         };
-        match (endpoint.as_ref().and_then(|endpoint| self.pool.take(endpoint, protocol, is_repeatable)), endpoint) {
+        match (endpoint.as_ref().and_then(|endpoint| self.pool.take(endpoint, &self.kind, is_repeatable)), endpoint) {
             (Some(connection), Some(endpoint)) => Ok(AcquiredConnection { connection, endpoint, source: Source::Pool }),
             (_, endpoint) => {
-                Box::pin(self.origins.connect(endpoint, protocol, self.timeout)).await.map_err(Abort::Upstream)
+                Box::pin(self.origins.connect(endpoint, &self.kind, self.timeout)).await.map_err(Abort::Upstream)
             }
         }
     }
@@ -116,7 +112,13 @@ impl Upstream<'_> {
             can_retry: is_intact && matches!(&abort, Abort::Upstream(error) if !is_timeout(error)),
             abort,
         };
-        let head = request.head(downstream.session(), self.origins.authority(), connection.source == Source::Pinned);
+        let destination = Destination {
+            route: self.route,
+            origin: &connection.endpoint.origin,
+            protocol: self.kind.protocol,
+            is_pinned: connection.source == Source::Pinned,
+        };
+        let head = request.head(downstream.session(), &destination);
         let head = head.map_err(|error| failure(Abort::Downstream(error), false))?;
         let body = request.buffered_body.clone().unwrap_or_default();
         let opened = UpstreamSession::open(connection, head, body, downstream.session(), self.timeout).await;
@@ -143,12 +145,12 @@ impl Upstream<'_> {
             return Ok(());
         };
         if is_pinned {
-            self.pinned.put(self.client, endpoint, connection, keep_alive);
+            self.pinned.put(self.client, endpoint, self.kind.clone(), connection, keep_alive);
         } else {
             let is_reliable =
-                was_accepted || connection.protocol() == Protocol::Http2 || downstream.session().is_body_empty();
+                was_accepted || self.kind.protocol == Protocol::Http2 || downstream.session().is_body_empty();
             let reliability = if is_reliable { Reliability::Reliable } else { Reliability::Suspect };
-            self.pool.put(&endpoint, connection, keep_alive, reliability);
+            self.pool.put(&endpoint, self.kind.clone(), connection, keep_alive, reliability);
         }
         Ok(())
     }

@@ -1,6 +1,5 @@
 //! One request on one origin connection.
 
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,14 +7,13 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http::header::UPGRADE;
 use pingora::http::ResponseHeader;
-use pingora::prelude::timeout as with_timeout;
-use pingora::{Error, ErrorType, OrErr};
+use pingora::{Error, ErrorType};
 use tokio::time::Instant;
 
+use super::call::Call;
 use super::connection::Connection;
 use super::endpoint::Endpoint;
-use super::grpc::{self, GrpcCall};
-use super::http1::Http1Call;
+use super::grpc::{self, is_grpc};
 use super::keepalive::KeepAlive;
 use super::origins::{AcquiredConnection, Source};
 use super::part::ResponsePart;
@@ -47,25 +45,6 @@ enum Upload {
     OriginStoppedReading,
 }
 
-enum Call {
-    Http1(Box<Http1Call>),
-    Grpc(Box<GrpcCall>),
-}
-
-impl Call {
-    /// Gives the next part and whether it is the last, or `None` when nothing has come but a gRPC origin is ready for
-    /// more of the request's body.
-    async fn read(&mut self, timeout: Option<Duration>) -> pingora::Result<Option<(ResponsePart, bool)>> {
-        match self {
-            Self::Http1(call) => call.read(timeout).await.map(Some),
-            Self::Grpc(call) => {
-                let next = with_timeout(timeout.unwrap_or(STREAM_TIMEOUT), poll_fn(|context| call.poll_next(context)));
-                next.await.or_err(ErrorType::ReadTimedout, "the call went silent")?
-            }
-        }
-    }
-}
-
 /// Sends one request to the origin and reads its response. The request's body is sent while the response is read,
 /// because either side may be waiting for the other.
 pub struct UpstreamSession {
@@ -73,12 +52,13 @@ pub struct UpstreamSession {
     pub endpoint: Arc<Endpoint>,
     /// Whether the connection has carried a login, and so belongs to this client's connection alone.
     pub is_pinned: bool,
+    is_grpc: bool,
     closes_connection: bool,
     upload: Upload,
     /// Whether body bytes have been sent that we have no copy of. The request then cannot be sent again.
     pub has_streamed_body: bool,
     response_ended: bool,
-    /// In a two-way gRPC stream, whether the client is polled first this time.
+    /// On an HTTP/2 stream that is busy both ways, whether the client is polled first this time.
     is_clients_turn: bool,
     /// How long the origin may be silent.
     timeout: Duration,
@@ -94,30 +74,17 @@ impl UpstreamSession {
         timeout: Duration,
     ) -> Result<Self, Abort> {
         let AcquiredConnection { connection, endpoint, source } = acquired;
-        let call = match (connection, head.form) {
-            (Connection::Http1(stream), form) => {
-                let mut call = Http1Call::new(stream, timeout);
-                match form {
-                    HeadForm::Serialised(wire) => {
-                        buffered_body.clear();
-                        call.send_serialised(&wire).await
-                    }
-                    HeadForm::Parsed(head) => call.send_head(head).await,
-                }
-                .map_err(Abort::Upstream)?;
-                Call::Http1(call)
-            }
-            (Connection::Http2(requests), HeadForm::Parsed(head)) => Call::Grpc(Box::new(
-                Box::pin(GrpcCall::start(requests, &head, &endpoint.origin)).await.map_err(Abort::Upstream)?,
-            )),
-            (Connection::Http2(_), HeadForm::Serialised(_)) => {
-                return Err(Abort::upstream(ErrorType::InternalError, "an HTTP/1 request is not gRPC"));
-            }
-        };
+        if matches!(head.form, HeadForm::Serialised(_)) {
+            buffered_body.clear();
+        }
+        let has_body = !buffered_body.is_empty() || !downstream.is_body_done();
+        let call =
+            Call::start(connection, head.form, has_body, &endpoint.origin, timeout).await.map_err(Abort::Upstream)?;
         let mut session = Self {
             call,
             endpoint,
             is_pinned: source == Source::Pinned || head.signs_in_connection,
+            is_grpc: is_grpc(downstream.req_header()),
             closes_connection: head.closes_connection,
             upload: Upload::Running,
             has_streamed_body: false,
@@ -125,7 +92,7 @@ impl UpstreamSession {
             is_clients_turn: false,
             timeout,
         };
-        if matches!(session.call, Call::Grpc(_)) {
+        if session.is_grpc {
             session.use_stream_timeouts(downstream);
         }
         session.upload(buffered_body, downstream.is_body_done()).await;
@@ -133,11 +100,7 @@ impl UpstreamSession {
     }
 
     async fn upload(&mut self, chunk: Bytes, is_last: bool) {
-        let is_sent = match &mut self.call {
-            Call::Http1(call) => call.send_chunk(&chunk, is_last).await,
-            Call::Grpc(call) => chunk.is_empty() && !is_last || call.send(chunk, is_last),
-        };
-        if !is_sent {
+        if !self.call.send_chunk(chunk, is_last).await {
             self.upload = Upload::OriginStoppedReading;
         } else if is_last {
             self.upload = Upload::Done;
@@ -148,7 +111,7 @@ impl UpstreamSession {
     async fn forward_chunk(&mut self, chunk: Option<Bytes>, downstream: &mut impl Downstream) -> Result<(), Abort> {
         let is_last = chunk.is_none() || downstream.session().is_body_done();
         let chunk = downstream.request_body_filter(chunk.unwrap_or_default(), is_last).await?;
-        if matches!(self.call, Call::Grpc(_)) && !self.has_streamed_body && !grpc::starts_a_message(&chunk) {
+        if self.is_grpc && !self.has_streamed_body && !grpc::starts_a_message(&chunk) {
             return Err(Abort::Downstream(Error::explain(ErrorType::ReadError, "the body is not gRPC")));
         }
         self.has_streamed_body |= is_last || !chunk.is_empty();
@@ -182,13 +145,12 @@ impl UpstreamSession {
         deadline: Option<Instant>,
     ) -> Result<ResponsePart, Abort> {
         while !self.response_ended {
-            let is_uploading =
-                self.upload == Upload::Running && !matches!(&self.call, Call::Grpc(call) if call.is_congested);
+            let is_uploading = self.upload == Upload::Running && !self.call.is_congested();
             // While the client is still sending, a wait is its fault and not the origin's.
             let timeout = (!is_uploading).then_some(self.timeout);
             // The origin goes first, so that it is never stuck writing while we write to it.
             // In a two-way stream the two sides take turns, or a busy origin would starve the client.
-            let is_duplex = is_uploading && matches!(self.call, Call::Grpc(_));
+            let is_duplex = is_uploading && matches!(self.call, Call::Http2(_));
             self.is_clients_turn = is_duplex && !self.is_clients_turn;
             let is_clients_turn = self.is_clients_turn;
             let origin = async {
@@ -218,19 +180,12 @@ impl UpstreamSession {
 
     /// The head that `next` has announced last.
     pub fn head(&self) -> &ResponseHeader {
-        let head = match &self.call {
-            Call::Http1(call) => call.head(),
-            Call::Grpc(call) => call.head.as_ref(),
-        };
-        head.expect("this is called only after a head has been read")
+        self.call.head().expect("this is called only after a head has been read")
     }
 
     /// The trailers, which are known once the response has ended.
     pub fn trailers(&mut self) -> &mut Option<Box<HeaderMap>> {
-        match &mut self.call {
-            Call::Http1(call) => &mut call.trailers,
-            Call::Grpc(call) => &mut call.trailers,
-        }
+        self.call.trailers()
     }
 
     pub fn is_uploading(&self) -> bool {
@@ -242,17 +197,20 @@ impl UpstreamSession {
     }
 
     pub fn has_begun_to_answer(&self) -> bool {
-        matches!(&self.call, Call::Http1(call) if call.has_begun_to_answer)
+        self.call.has_begun_to_answer()
     }
 
-    /// Whether an HTTP/1 origin has answered with a 2xx status.
+    /// Whether the origin has answered with a 2xx status. A gRPC call has that status however it ends.
     pub fn was_accepted(&self) -> bool {
-        matches!(&self.call, Call::Http1(call) if call.is_success())
+        !self.is_grpc && self.call.head().is_some_and(|head| head.status.is_success())
     }
 
-    /// Sends an HTTP/1 origin the rest of the request's body, after its response has ended.
+    /// Sends the rest of the request's body, after the response has ended.
     pub async fn finish_upload(&mut self, downstream: &mut impl Downstream) -> Result<(), Abort> {
-        while self.upload == Upload::Running && matches!(self.call, Call::Http1(_)) {
+        while self.upload == Upload::Running && !self.is_grpc {
+            if let Call::Http2(call) = &mut self.call {
+                call.wait_for_room(self.timeout).await.map_err(Abort::Upstream)?;
+            }
             let chunk = downstream.session().read_chunk().await.map_err(Abort::Downstream)?;
             self.forward_chunk(chunk, downstream).await?;
         }
@@ -266,7 +224,7 @@ impl UpstreamSession {
                 call.into_reusable().map(|(stream, keep_alive)| (Connection::Http1(stream), keep_alive))
             }
             Call::Http1(_) => None,
-            Call::Grpc(call) => Some((Connection::Http2(call.connection), KeepAlive::for_http2())),
+            Call::Http2(call) => Some((Connection::Http2(call.connection), KeepAlive::for_http2(self.is_grpc))),
         }
     }
 }
@@ -281,7 +239,7 @@ async fn watch_client(
     if wants_chunk {
         return client.read_chunk().await;
     }
-    if upload != Upload::OriginStoppedReading {
+    if upload == Upload::Done || upload == Upload::Running && client.is_http2() {
         return Err(client.wait_for_disconnect().await);
     }
     // Watching for a disconnect would consume the unread body.

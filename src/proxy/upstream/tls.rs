@@ -8,14 +8,15 @@ use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use webpki::{EndEntityCert, RawPublicKeyEntity};
 
-use super::connection::Protocol;
-use crate::config::{Origin, UpstreamConfig};
+use super::connection::ConnectionKind;
+use crate::config::{Origin, OriginTlsConfig};
+use crate::proxy::socket::RawStream;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
     LazyLock::new(|| roots(rustls_native_certs::load_native_certs().certs));
@@ -30,21 +31,21 @@ fn roots(certificates: Vec<CertificateDer<'static>>) -> Arc<RootCertStore> {
 pub struct OriginTls(Result<(ServerName<'static>, [TlsConnector; 2]), &'static str>);
 
 impl OriginTls {
-    pub fn new(origin: &Origin, settings: &UpstreamConfig) -> Self {
-        let name = settings.server_name.clone().or_else(|| origin.host.clone().try_into().ok());
+    pub fn new(origin: &Origin, settings: &OriginTlsConfig) -> Self {
+        let name = settings.server_name.clone().or_else(|| origin.host().to_owned().try_into().ok());
         Self(
             name.ok_or("its name cannot be in a certificate; set `server_name`")
                 .and_then(|name| Ok((name, connectors(settings)?))),
         )
     }
 
-    pub async fn connect(&self, tcp: TcpStream, protocol: Protocol) -> io::Result<TlsStream<TcpStream>> {
+    pub async fn connect(&self, raw: RawStream, kind: &ConnectionKind) -> io::Result<TlsStream<RawStream>> {
         let (name, connectors) = self.0.as_ref().map_err(|reason| io::Error::other(*reason))?;
-        connectors[protocol as usize].connect(name.clone(), tcp).await
+        connectors[kind.protocol as usize].connect(kind.server_name.as_deref().unwrap_or(name).clone(), raw).await
     }
 }
 
-fn connectors(settings: &UpstreamConfig) -> Result<[TlsConnector; 2], &'static str> {
+fn connectors(settings: &OriginTlsConfig) -> Result<[TlsConnector; 2], &'static str> {
     let provider = Arc::new(default_provider());
     let trusted = settings.ca_certificates.clone().map_or_else(|| SYSTEM_ROOTS.clone(), roots);
     let standard = WebPkiServerVerifier::builder_with_provider(trusted, provider.clone()).build();
@@ -60,8 +61,11 @@ fn connectors(settings: &UpstreamConfig) -> Result<[TlsConnector; 2], &'static s
     let config = versions
         .expect("the default provider has the default versions")
         .dangerous()
-        .with_custom_certificate_verifier(verifier)
-        .with_no_client_auth();
+        .with_custom_certificate_verifier(verifier);
+    let config = match &settings.client_certificate {
+        Some(pair) => config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(pair.0.clone()))),
+        None => config.with_no_client_auth(),
+    };
     Ok([&b"http/1.1"[..], b"h2"].map(|protocol| {
         let mut config = config.clone();
         config.alpn_protocols = vec![protocol.into()];
