@@ -21,6 +21,7 @@ test                     libnss_wrapper.so              libnss-wrapper          
 test                     libfaketimeMT.so.1             libfaketime                       libfaketime  -
 test,compare             redis-server                   redis-server                      redis        redis
 test,compare             openssl                        openssl                           openssl      openssl
+test                     pebble-challtestsrv            pebble                            -            -
 test                     luacheck                       lua-check                         luacheck     luacheck
 test                     promtool                       prometheus                        prometheus   prometheus
 test                     prometheus                     prometheus                        prometheus   prometheus

@@ -3,6 +3,7 @@
 //! Each submodule reads one section. A reader adds what is wrong to `Problems` and carries on, so that one run of
 //! `celwall check` reports every mistake.
 
+mod acme;
 mod api;
 mod challenge;
 mod cors;
@@ -62,7 +63,7 @@ pub use routes::{Route, Routes};
 pub use schema::schema;
 pub use settings::Settings;
 pub use tests::{Expectation, Test, request_spec};
-pub use tls::Redirect;
+pub use tls::{ListedCertificates, Redirect};
 pub use upstream::{HealthCheck, OriginTlsConfig, Protocol, UpstreamConfig};
 
 const KEYS: [&str; 31] = [
@@ -118,6 +119,8 @@ pub struct Overrides {
 /// A valid configuration: the process's settings, the named lists, and the domains with their compiled rules.
 pub struct Config {
     pub settings: Settings,
+    /// `tls.acme`. It is not among the settings, because its names come from the domains.
+    pub acme: Option<Arc<crate::acme::Settings>>,
     pub geo: Arc<Geo>,
     pub lists: Lists,
     pub remote_lists: Vec<RemoteList>,
@@ -216,11 +219,13 @@ impl Config {
         let mut domains = domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, problems);
         index_groups::assign(&mut domains);
         let tests = rule_loader.tests;
+        let acme = acme::read(&fields, (&settings, &domains), folder, files, problems).map(Arc::new);
         let names =
             domains.iter().enumerate().flat_map(|(index, domain)| domain.names.iter().map(move |name| (name, index)));
         let hosts = names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect();
         (problems.errors() == 0).then(|| Self {
             settings,
+            acme,
             geo: Arc::new(geo),
             lists,
             remote_lists,

@@ -1,6 +1,7 @@
-//! Shares rules, counters and penalties through Redis among a fleet, which is a group of nodes that serve the same
+//! Shares rules, counters, penalties and certificates through Redis among a fleet, which is a group of nodes that serve the same
 //! domains. No request ever waits for Redis.
 
+mod certificates;
 mod ledger;
 mod messages;
 mod replicator;
@@ -14,6 +15,7 @@ use redis::{Connection, RedisResult};
 use tracing::warn;
 
 use crate::telemetry::LogThrottle;
+pub use certificates::CertificateExchange;
 pub use ledger::LedgerClient;
 pub use replicator::{Replicator, SYNC_INTERVAL, watch_sentinels};
 use servers::Address;

@@ -1,17 +1,20 @@
-//! The client for celwall's own HTTP calls: downloading lists, and asking a captcha provider.
+//! The client for celwall's own HTTP calls: downloading lists, asking a captcha provider, and ordering certificates.
 
 use std::sync::LazyLock;
 
+use rustls::pki_types::CertificateDer;
 use ureq::Agent;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-/// It follows `HTTPS_PROXY` and the like, and treats no status as an error.
-pub static AGENT: LazyLock<Agent> = LazyLock::new(|| {
-    let system = rustls_native_certs::load_native_certs().certs;
+/// The client that trusts the system's certificate authorities.
+pub static AGENT: LazyLock<Agent> = LazyLock::new(|| trusting(&rustls_native_certs::load_native_certs().certs));
+
+/// A client that trusts these authorities. It follows `HTTPS_PROXY` and the like, and treats no status as an error.
+pub fn trusting(authorities: &[CertificateDer<'_>]) -> Agent {
     // A minimal container image may have no authorities at all. Mozilla's are built in for that case.
-    let roots = match system.is_empty() {
+    let roots = match authorities.is_empty() {
         true => RootCerts::WebPki,
-        false => system.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into(),
+        false => authorities.iter().map(|certificate| Certificate::from_der(certificate).to_owned()).into(),
     };
     Agent::config_builder()
         .tls_config(TlsConfig::builder().root_certs(roots).build())
@@ -21,4 +24,4 @@ pub static AGENT: LazyLock<Agent> = LazyLock::new(|| {
         .max_idle_connections(0)
         .build()
         .into()
-});
+}

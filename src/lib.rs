@@ -21,9 +21,12 @@
 //! 5. **Report.** `telemetry` writes events, metrics and the access log, and `event_store` keeps events for the
 //!    console. A request never waits for a disk, for Redis or for a log's reader.
 //!
+//! `acme` gets the certificates for HTTPS in the background.
+//!
 //! `cli` wires these together. Its `test`, `explain` and `replay` commands run the same engine without a network,
 //! through `simulation`. `docs/architecture.md` has the full map of the modules.
 
+mod acme;
 mod address;
 mod admin;
 #[cfg(feature = "bench")]

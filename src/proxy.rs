@@ -6,6 +6,7 @@
 //! nor replace a response and keep the connection.
 
 mod abort;
+mod certificates;
 mod context;
 mod crawlers;
 mod domain;

@@ -8,7 +8,7 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
-pub use key_file::{read_or_create_key, read_or_create_secret};
+pub use key_file::{read_or_create_key, read_or_create_secret, write_secret};
 
 const KEY_FORMAT: &str = "celwall-key-v1:";
 pub const MIN_KEY_LENGTH: usize = 32;

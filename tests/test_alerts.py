@@ -20,13 +20,15 @@ SHOP = {"domain": "shop"}
 RULE = {**SHOP, "rule_id": "7", "rule": "Big orders"}
 ADDRESS = {**SHOP, "origin": "http://app", "address": "192.0.2.1:80"}
 OTHER_ADDRESS = {**ADDRESS, "address": "192.0.2.2:80"}
+NAME = {"name": "shop.test"}
+WORDS = "the authority said: no such name (dns)"
 
 # These are in promtool's notation, with a sample each minute. Alerts are read at minute 60.
 ZERO, ONE = "0x60", "1x60"
 BRIEFLY_ZERO, BRIEFLY_ONE = "1x59 0", "0x59 1"
 
 
-def series(name, values, **labels):
+def series(name, values, /, **labels):
     selector = ", ".join(f'{key}="{value}"' for key, value in {**NODE, **labels}.items())
     return {"series": f"{name}{{{selector}}}", "values": values}
 
@@ -53,6 +55,20 @@ def fleet(up, in_step):
 
 def download_failures(values):
     return [series("celwall_list_download_failures", values, list="tor")]
+
+
+def order_failures(values):
+    return [
+        series("celwall_acme_failures", values, **NAME),
+        series("celwall_acme_error_info", ONE, **NAME, error=WORDS),
+    ]
+
+
+def certificate(days_left, lifetime_days):
+    return [
+        series("celwall_certificate_expiry_timestamp_seconds", f"{3600 + round(days_left * 86400)}x60", **NAME),
+        series("celwall_certificate_lifetime_seconds", f"{lifetime_days * 86400}x60", **NAME),
+    ]
 
 
 class Case(NamedTuple):
@@ -85,6 +101,12 @@ CASES = [
     Case("CelwallConfigRefused", "an edit was corrected", [series("celwall_config_valid", "0x57 1x2")]),
     Case("CelwallFloodMode", "a flood has begun", [series("celwall_ddos_mode", BRIEFLY_ONE, **SHOP)], SHOP),
     Case("CelwallFloodMode", "it has ended", [series("celwall_ddos_mode", BRIEFLY_ZERO, **SHOP)]),
+    Case("CelwallCertificateOrdersFailing", "orders keep failing", order_failures("0x20 1+1x3 5x36"), NAME),
+    Case("CelwallCertificateOrdersFailing", "the other method works", order_failures(BRIEFLY_ONE)),
+    Case("CelwallCertificateExpiring", "a week is left of 90 days", certificate(7, 90), NAME),
+    Case("CelwallCertificateExpiring", "it has expired", certificate(-0.01, 6), NAME),
+    Case("CelwallCertificateExpiring", "two days are left of six", certificate(2, 6)),
+    Case("CelwallCertificateExpiring", "20 days are left of a year", certificate(20, 365)),
     Case("CelwallRedisDown", "Redis stays down", fleet(ZERO, ZERO), NODE),
     Case("CelwallRedisDown", "Redis restarts", fleet(BRIEFLY_ZERO, BRIEFLY_ZERO)),
     Case("CelwallRulesOutOfSync", "the node stays behind", fleet(ONE, ZERO), NODE),
@@ -93,6 +115,12 @@ CASES = [
     Case("CelwallRulesBroken", "a rule stays broken", [series("celwall_rules_broken", ONE)], NODE),
     Case("CelwallRulesBroken", "a list arrives late", [series("celwall_rules_broken", BRIEFLY_ONE)]),
     Case("CelwallOriginDown", "every address is down", origins(ZERO, ZERO), {**NODE, **SHOP}),
+    Case(
+        "CelwallOriginDown",
+        "one route is down",
+        [*origins(ONE, ONE), series("celwall_origin_up", ZERO, **ADDRESS, route="/api/")],
+        {**NODE, **SHOP, "route": "/api/"},
+    ),
     Case("CelwallOriginDown", "one address is up", origins(ZERO, ONE)),
     Case("CelwallOriginDown", "the origin restarts", origins(BRIEFLY_ZERO, BRIEFLY_ZERO)),
     Case("CelwallOriginAddressDown", "one address stays down", origins(ZERO, ONE), {**NODE, **ADDRESS}),
@@ -161,8 +189,11 @@ def promtool(*arguments):
 
 def expected_alert(rule, labels):
     """This fails if an annotation names a label that the alert lacks."""
+    values = {"route": "", **labels}
     annotations = {
-        key: re.sub(r"{{ \$labels\.(\w+) }}", lambda found: labels[found[1]], text)
+        key: re.sub(
+            r"{{ \$labels\.(\w+) }}", lambda found: values[found[1]], re.sub("{{ with .*{{ end }}", WORDS, text)
+        )
         for key, text in rule["annotations"].items()
     }
     return {"exp_labels": {**labels, **rule["labels"]}, "exp_annotations": annotations}

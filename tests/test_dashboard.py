@@ -8,6 +8,7 @@ import math
 import re
 import select
 import socket
+import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing
@@ -39,6 +40,10 @@ listen: 127.0.0.1:${PORT}
 admin: {listen: "127.0.0.1:${ADMIN_PORT}"}
 store: redis://${REFUSING}
 limits: {connections: 16}
+tls:
+  listen: 127.0.0.1:0
+  certificates: [{cert: site.pem}]
+  acme: {directory: "https://${REFUSING}/directory"}
 lists:
   missing: {url: "${ORIGIN}/missing.txt"}
 challenge:
@@ -47,6 +52,7 @@ challenge:
 domains:
   - name: "*.shop.test"
     origin: ["${ORIGIN}", "http://${REFUSING}"]
+    routes: [{path: /files/, origin: "${ORIGIN}"}]
     rules:
       - {name: Block, source: "request.path == '/block'", action: block}
       - {name: Once, source: "request.path == '/once'", action: block}
@@ -137,6 +143,9 @@ def prometheus(tmp_path_factory):
 
         celwall, admin_port, file = Celwall(free_port()), free_port(), folder / "celwall.yaml"
         file.write_text(CONFIG)
+        command = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=a -addext subjectAltName=DNS:www.shop.test"
+        pem = subprocess.check_output([*command.split(), "-keyout", "-"], stderr=subprocess.DEVNULL)
+        (folder / "site.pem").write_bytes(pem)
         environment = {
             "PORT": str(celwall.port),
             "ADMIN_PORT": str(admin_port),
@@ -161,6 +170,7 @@ def prometheus(tmp_path_factory):
             celwall.make_traffic_and_faults()
             prometheus.wait_for_scrape()
         wait_for("the refused reload", lambda: prometheus.query("celwall_reloads_total"))
+        wait_for("the failed order", lambda: prometheus.query("celwall_acme_error_info"))
         yield prometheus
 
 
@@ -223,5 +233,5 @@ def test_every_metric_and_label_that_an_alert_names_exists(prometheus, alert):
         assert results, selector
         # A negative matcher also matches a series that lacks the label.
         assert set(re.findall(r"(\w+)[=!]", selector)) <= set(results[0]["metric"]), selector
-        labels |= set(results[0]["metric"])
+        labels.update(*(result["metric"] for result in results))
     assert set(re.findall(r"\$labels\.(\w+)", str(alert["annotations"]))) <= labels

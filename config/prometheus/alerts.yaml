@@ -49,6 +49,35 @@ groups:
             The earlier rules are still in force, but the next start may fail. Read the error on stderr or run
             `celwall check` on the file, and correct or revert the edit before you restart.
 
+      # The authority's words are read with a query, because as a label they would restart the alert at each attempt.
+      - alert: CelwallCertificateOrdersFailing
+        expr: max by (name) (celwall_acme_failures) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: celwall cannot get a certificate for {{ $labels.name }}.
+          description: >-
+            The reason is "{{ with printf "celwall_acme_error_info{name='%s'}" $labels.name | query }}{{ . | first | label "error" }}{{ end }}".
+            Any earlier certificate is still served. Check that the name resolves to celwall, and that port 80 or 443
+            reaches it from the internet. Then send SIGHUP to try again at once.
+
+      # The margin follows the lifetime, which may be days or a year. A renewal is due well before it.
+      - alert: CelwallCertificateExpiring
+        expr: >-
+          min by (name) (
+            (celwall_certificate_expiry_timestamp_seconds - time())
+            < clamp_max(celwall_certificate_lifetime_seconds / 12, 14 * 86400)
+          )
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The certificate for {{ $labels.name }} has expired or soon will.
+          description: >-
+            Browsers refuse a site whose certificate has expired. If it is from a file, replace the file. If it is from
+            ACME, the console and celwall's stderr say why its renewal fails.
+
       - alert: CelwallRedisDown
         expr: celwall_store_up == 0
         for: 2m
@@ -90,7 +119,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: celwall at {{ $labels.instance }} has no healthy origin for {{ $labels.domain }}.
+          summary: celwall at {{ $labels.instance }} has no healthy origin for {{ $labels.domain }}{{ $labels.route }}.
           description: >-
             Visitors are probably getting 502. Check that the application runs, that its name resolves and its port
             can be reached from this node, and that it answers the path in `health_check` if you set one.

@@ -49,6 +49,7 @@ pub fn files<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "format.js",
         "overview.js",
         "flood.js",
+        "certificates.js",
         "chart.js",
         "events.js",
         "exemptions.js",

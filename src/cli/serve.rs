@@ -12,7 +12,6 @@ use tokio::sync::oneshot;
 use tracing::{info, warn};
 
 use super::{Failed, STACK_SIZE, pluralise, report, signals};
-use crate::admin;
 use crate::config::{Config, Files, Overrides};
 use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
@@ -21,6 +20,7 @@ use crate::fleet::{self, Fleet, Replicator};
 use crate::proxy::{Gateway, Listener, Server};
 use crate::store::Store;
 use crate::telemetry::Telemetry;
+use crate::{acme, admin};
 
 /// How long start-up waits for the fleet, and for lists that have no copy yet.
 const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -131,12 +131,13 @@ pub async fn serve(
     let (config, mut problems) = (Arc::new(config), Problems::default());
     let gateway =
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
-    let threads = config.settings.threads;
-    let event_store = EventStore::open(source.as_ref().map(|_| config.settings.data_dir.as_path()))?;
+    let (threads, data_dir, fleet) =
+        (config.settings.threads, config.settings.data_dir.clone(), config.settings.fleet.clone());
+    let event_store = EventStore::open(source.as_ref().map(|_| data_dir.as_path()))?;
     let control =
         ControlPlane::open(config, storage.store, storage.signing_key, event_store, gateway.clone(), &mut problems);
     let mut has_started = control.as_ref().is_some_and(|control| control.start(&mut problems));
-    if let (Some(control), Some(fleet)) = (&control, &gateway.config().settings.fleet) {
+    if let (Some(control), Some(fleet)) = (&control, &fleet) {
         join_fleet(fleet, control).await?;
         // The fleet may have a fixed version of the stored rule that did not compile.
         if !has_started {
@@ -169,8 +170,11 @@ pub async fn serve(
     }
     tokio::spawn(control_signals.answer(request_reload, gateway.clone()));
 
+    let certificate_manager =
+        acme::Manager::load(gateway.certificates.acme.clone(), data_dir, fleet, gateway.status.clone());
     let addresses: Vec<_> = listeners.proxy.iter().map(ToString::to_string).collect();
     let server = Server::start(&gateway, listeners.proxy, threads).map_err(cannot_start)?;
+    spawn_thread("acme", move || certificate_manager.run())?;
     info!("admin port on {}", url_of(&listeners.admin));
     tokio::spawn(admin::serve(listeners.admin, control.clone(), storage.admin_token));
     info!("listening on {}", addresses.join(" "));

@@ -256,7 +256,16 @@ fn domain_challenge_keys() -> [Property; 2] {
 fn process_keys() -> [Property; 14] {
     let certificate =
         object(properties_of(scalar, "cert: A PEM file\nkey: A PEM file, if the key is not in `cert`"), &["cert"]);
+    let acme = properties_of(
+        scalar,
+        "email:\ndirectory: The authority's URL; by default Let's Encrypt's\nca_file: The CA that the directory's certificate is from",
+    )
+    .chain([
+        ("names", "By default the domains' names and aliases, apart from wildcards", scalars()),
+        ("eab", "External account binding", object(properties_of(scalar, "key_id:\nhmac_key:"), &["key_id", "hmac_key"])),
+    ]);
     let tls = [
+        ("acme", "Gets and renews certificates", object(acme, &[])),
         ("listen", "", scalars()),
         ("certificates", "", one_or_many(certificate)),
         ("redirect_http", "True, or the port to redirect to", scalar()),
@@ -279,7 +288,7 @@ fn process_keys() -> [Property; 14] {
     let crawlers = [("dns_servers", "By default the system's", scalars()), ("download_ranges", "", flag())];
     [
         ("listen", "Such as 0.0.0.0:8080", scalars()),
-        ("tls", "", object(tls, &["certificates"])),
+        ("tls", "", object(tls, &[])),
         ("threads", "By default the cores available", amount()),
         ("data_dir", "Keys, the API's rules, penalties and events", scalar()),
         (

@@ -56,6 +56,9 @@ impl ConfigWatcher {
                 changing = None;
                 watcher.reload(is_requested, &at_start);
             }
+            if is_requested {
+                watcher.control.gateway.certificates.acme.request_retry();
+            }
         }
     }
 

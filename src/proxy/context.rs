@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::abort::{Abort, ErrorPage};
 use super::domain::Domain;
-use super::downstream::{self, DownstreamSession, Peer};
+use super::downstream::{DownstreamSession, Peer};
 use super::session_cookie;
 use super::snapshot::Snapshot;
 use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
@@ -19,6 +19,7 @@ use crate::expr::Phase;
 use crate::facts::body::Body;
 use crate::facts::client_hello::TlsFingerprints;
 use crate::facts::client_ip::ForwardedChain;
+use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request, Response, headers};
 use crate::pages::Page;
 use crate::rule::{HeaderEdit, Redaction};
@@ -75,12 +76,12 @@ impl RequestInfo {
     }
 
     /// Gives the domain that serves the request, the index of its route, and the request as the rules will see it.
-    pub fn validate_and_find_domain<'a>(
+    pub fn find_domain<'a>(
         &self,
-        session: &mut DownstreamSession,
+        session: &DownstreamSession,
+        (host, target): (String, Target),
         snapshot: &'a Snapshot,
     ) -> Result<(&'a Domain, usize, Request), Abort> {
-        let (host, target) = downstream::validate(session, &snapshot.config.settings.limits)?;
         let domain = snapshot.find(&host).ok_or(Abort::ErrorPage(ErrorPage::new(421, Page::UnknownHost)))?;
         let route = domain.routes.find(&target).map_err(|reason| Abort::bad_request(400, reason))?;
         let mut request = Request::new(self.time, self.chain.client, host, target);

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use tracing::warn;
 
+use super::certificates::Certificates;
 use super::crawlers::Verifier;
 use super::domain::{Domain, OriginHealth};
 use super::flood::{self, FloodMonitor, FloodPeriod, FloodTriggers};
@@ -36,6 +37,7 @@ pub struct Gateway {
     pub telemetry: Telemetry,
     pub state: Arc<State>,
     pub status: Arc<NodeStatus>,
+    pub certificates: Arc<Certificates>,
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
     retired_counts: Mutex<HashMap<CountKey, u64>>,
@@ -60,6 +62,7 @@ impl Gateway {
             telemetry,
             state,
             status: Arc::new(NodeStatus::healthy()),
+            certificates: Arc::default(),
             snapshot,
             retired_counts: Mutex::default(),
             floods: Mutex::default(),
@@ -168,6 +171,7 @@ impl Gateway {
         let after = Arc::new(Snapshot::new(config, domains.collect(), signer, &self.user_agents));
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
         self.snapshot.store(after.clone());
+        self.certificates.configure(config);
         retired_counts.extend(before.all().flat_map(|domain| domain.counts()));
         before.remove_stale_metrics(&after, metrics);
         for removed in before.all().filter(|domain| after.with_id(domain.id).is_none()) {
@@ -183,7 +187,7 @@ impl Gateway {
     }
 
     pub fn render_metrics(&self) -> String {
-        // Two gauges are emptied and filled again, which another scrape must not see.
+        // Some gauges are emptied and filled again, which another scrape must not see.
         static SCRAPE: Mutex<()> = Mutex::new(());
         let (_scrape, metrics) = (SCRAPE.lock().unwrap_or_else(PoisonError::into_inner), &self.telemetry.metrics);
         metrics.origin_up.reset();
@@ -197,6 +201,7 @@ impl Gateway {
             metrics.ddos_mode.with_label_values(&[&domain.name]).set(floods.current.contains_key(&domain.id).into());
         }
         drop(floods);
+        self.certificates.update_metrics(metrics);
         metrics.render(&self.status, self.telemetry.sampler.unkept(), &self.tables())
     }
 

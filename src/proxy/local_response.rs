@@ -10,18 +10,27 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use pingora::{ErrorType, OrErr};
 
 use super::abort::{Abort, ErrorPage, is_timeout};
-use super::context::{RequestContext, RequestInfo, new_request_id};
+use super::context::{LogFields, RequestContext, RequestInfo, new_request_id};
 use super::downstream::{CloseConnection, DownstreamSession, ResponseHead};
 use super::passes;
 use super::upstream::is_grpc;
+use super::worker::Worker;
 use crate::challenge::{self, Call, Challenge, Outcome, Resume};
 use crate::config::Cors;
 use crate::expr::Phase;
 use crate::facts::headers;
-use crate::facts::target::INTERNAL_PREFIX;
+use crate::facts::target::{INTERNAL_PREFIX, Target};
 use crate::pages::{LocalResponse, Page, PageDetails, Pages, Renderer};
 use crate::telemetry::Metrics;
 use crate::time::Timestamp;
+
+/// Ends the pipeline with the answer, if a certificate authority is validating one of our orders. This comes before the
+/// domain is looked up, because the order may be that of a node with a newer file.
+pub fn answer_acme_validation(worker: &Worker, target: &Target, log: &mut LogFields) -> Result<(), Abort> {
+    let Some(answer) = worker.gateway.certificates.acme.responder.http_answer(target.path()) else { return Ok(()) };
+    log.verdict = "internal";
+    Err(Abort::Respond(LocalResponse::new(200, "text/plain", answer)))
+}
 
 /// Ends the pipeline with our own response if the request needs the redirect to HTTPS, or is for one of our endpoints.
 pub async fn answer_without_rules(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {

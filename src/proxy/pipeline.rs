@@ -5,7 +5,7 @@
 
 use super::abort::Abort;
 use super::context::{LogFields, RequestContext, RequestInfo, Resources};
-use super::downstream::{CloseConnection, DownstreamSession, Peer};
+use super::downstream::{self, CloseConnection, DownstreamSession, Peer};
 use super::enforce::enforce;
 use super::forward::proxy_pass;
 use super::relay::relay;
@@ -27,7 +27,11 @@ pub async fn serve(
     let info = RequestInfo::new(session, peer, &snapshot.config.settings);
     let mut log_fields = LogFields::default();
 
-    let (domain, result) = match info.validate_and_find_domain(session, &snapshot) {
+    let found = downstream::validate(session, &snapshot.config.settings.limits).and_then(|(host, target)| {
+        local_response::answer_acme_validation(worker, &target, &mut log_fields)?;
+        info.find_domain(session, (host, target), &snapshot)
+    });
+    let (domain, result) = match found {
         Ok((domain, route, request)) => {
             let resources = Resources { worker, snapshot: &snapshot, domain, pinned };
             let mut ctx = RequestContext::new(resources, session, &info, &mut log_fields, request, route);

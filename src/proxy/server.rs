@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use rustls::ServerConfig;
 use tokio::sync::watch;
 
 use super::abort::Abort;
@@ -24,12 +25,13 @@ impl Server {
         let tls_address =
             listeners.iter().filter(|listener| listener.is_tls).find_map(|listener| listener.address.tcp());
         let tls_port = tls_address.map_or(443, |address| address.port());
-        let stopping = watch::Sender::new(false);
+        let (stopping, tls) = (watch::Sender::new(false), Arc::new(gateway.certificates.server_config()));
         let workers = (0..threads).map(|number| {
             let runtime = runtime::spawn(format!("worker-{number}"))?;
             let worker = Arc::new(Worker {
                 gateway: gateway.clone(),
                 pool: Pool::default(),
+                tls: tls.clone(),
                 tls_port,
                 stopping: stopping.clone(),
             });
@@ -60,6 +62,10 @@ impl Handler for Worker {
 
     fn limits(&self) -> Limits {
         self.gateway.limits()
+    }
+
+    fn tls(&self) -> Arc<ServerConfig> {
+        self.tls.clone()
     }
 
     fn is_stopping(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use rustls::ServerConfig;
 use tokio::sync::watch;
 
 use super::gateway::Gateway;
@@ -12,6 +13,7 @@ use super::upstream::Pool;
 pub struct Worker {
     pub gateway: Arc<Gateway>,
     pub pool: Pool,
+    pub tls: Arc<ServerConfig>,
     /// The first port that speaks TLS, which the redirect to HTTPS may name.
     pub tls_port: u16,
     /// Becomes true when the server stops accepting. This is a sender, since the server waits until no receiver is left.

@@ -23,17 +23,21 @@ pub fn read_or_create_key(data_dir: &Path) -> Result<String, String> {
     })
 }
 
-/// Reads the secret at `path`, or generates it. A new file is written atomically, and only its owner can read it.
+/// Reads the secret at `path`, or generates it.
 pub fn read_or_create_secret(path: &Path, generate: impl FnOnce() -> String) -> io::Result<String> {
     match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         read => return read,
     }
     let secret = generate();
+    write_secret(path, &secret).map(|()| secret)
+}
+
+/// Replaces a file atomically with one that only its owner can read.
+pub fn write_secret(path: &Path, secret: &str) -> io::Result<()> {
     let temp_path = path.with_extension("new");
     let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temp_path)?;
     file.write_all(secret.as_bytes())?;
     file.sync_all()?;
-    fs::rename(temp_path, path)?;
-    Ok(secret)
+    fs::rename(temp_path, path)
 }

@@ -1,5 +1,5 @@
-//! Prometheus metrics. Every label comes from the configuration or from a
-//! fixed set, never from a client.
+//! Prometheus metrics. Every label comes from the configuration, a fixed set or the certificate authority, and never
+//! from a client.
 
 use prometheus::core::Collector;
 use prometheus::{
@@ -34,6 +34,10 @@ pub struct Metrics {
     pub connections_shed: IntCounterVec,
     pub origin_up: IntGaugeVec,
     pub ddos_mode: IntGaugeVec,
+    pub certificate_expiry: IntGaugeVec,
+    pub certificate_lifetime: IntGaugeVec,
+    pub acme_failures: IntGaugeVec,
+    pub acme_error: IntGaugeVec,
     pub events_dropped: IntCounter,
     events_unkept: IntCounter,
     table_entries: IntGaugeVec,
@@ -102,6 +106,22 @@ impl Metrics {
                 &["domain", "route", "origin", "address"],
             ),
             ddos_mode: gauges("ddos_mode", "1 while the domain is in flood mode.", &["domain"]),
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When a certificate expires, in Unix time.",
+                &["name", "source"],
+            ),
+            certificate_lifetime: gauges(
+                "certificate_lifetime_seconds",
+                "How long a certificate is valid in all.",
+                &["name", "source"],
+            ),
+            acme_failures: gauges("acme_failures", "Orders for a name that have failed in a row.", &["name"]),
+            acme_error: gauges(
+                "acme_error_info",
+                "Always 1. The label says why the orders failed.",
+                &["name", "error"],
+            ),
             events_dropped: register(
                 &registry,
                 IntCounter::with_opts(opts(

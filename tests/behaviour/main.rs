@@ -1,6 +1,9 @@
 //! Tests of the real binary, over real sockets. They share one executable
 //! because linking is most of what a test file costs.
 
+mod acme;
+mod acme_fleet;
+mod acme_renewal;
 mod api;
 mod bodies;
 mod browser;
@@ -42,6 +45,7 @@ mod odd_messages;
 mod operation;
 mod orchestration;
 mod origin_connections;
+mod origin_protocols;
 mod origins;
 mod policies;
 mod predefined_tags;
@@ -51,6 +55,7 @@ mod released;
 mod reloading;
 mod replay;
 mod response_bodies;
+mod routes;
 mod rule_tests;
 mod site_wide_challenge;
 mod support;

@@ -10,10 +10,13 @@ pub mod message;
 pub mod mmdb;
 pub mod nginx;
 pub mod origin;
+pub mod pebble;
 pub mod redis;
 pub mod solver;
 pub mod tls;
 
+use std::net::{SocketAddr, TcpListener};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 pub use celwall::{Celwall, Folder, run};
@@ -33,6 +36,16 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Finds a port below the ephemeral range, so that nothing else takes it before a server starts, or while it is stopped.
+pub fn free_port() -> SocketAddr {
+    static ATTEMPTS: AtomicU32 = AtomicU32::new(0);
+    let ports = std::iter::repeat_with(|| 10_000 + (std::process::id() * 61 + ATTEMPTS.fetch_add(1, SeqCst)) % 20_000);
+    ports
+        .map(|port| SocketAddr::from(([127, 0, 0, 1], port as u16)))
+        .find(|address| TcpListener::bind(address).is_ok())
+        .unwrap()
 }
 
 /// A rule as one item of a YAML list.

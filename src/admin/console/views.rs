@@ -84,6 +84,13 @@ fn overview(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
     let since = Timestamp((Timestamp::now().seconds() / 60 / step + 1 - CHART_BARS) * step * 60_000_000);
     let mut origins = control.gateway.origins();
     origins.retain(|origin| request.get("domain").as_u64().is_none_or(|id| id == u64::from(origin.domain_id)));
+    let (config, mut certificates) = (control.gateway.config(), control.gateway.certificates.statuses());
+    // A certificate that is for no domain is shown with all of them.
+    certificates.retain(|certificate| {
+        let indexes = certificate.names.iter().filter_map(|name| config.domain_index(name));
+        let ids: Vec<_> = indexes.map(|index| u64::from(config.domains[index].id)).collect();
+        ids.is_empty() || request.get("domain").as_u64().is_none_or(|id| ids.contains(&id))
+    });
     let read = || {
         Ok(json!({
             "start": since.0 / 1000, "step": step * 60_000, "bars": CHART_BARS,
@@ -93,6 +100,7 @@ fn overview(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
             "countries": event_store.top("country", &filter, since)?,
             "paths": event_store.top("path", &filter, since)?,
             "origins": origins,
+            "certificates": certificates,
         }))
     };
     read().map_err(ApiError::unreadable)

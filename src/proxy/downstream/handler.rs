@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use rustls::ServerConfig;
+
 use super::session::DownstreamSession;
 use crate::config::{Config, Limits};
 use crate::facts::client_hello::TlsFingerprints;
@@ -31,6 +33,8 @@ pub trait Handler: Send + Sync + 'static {
 
     /// The limits now in force. This is cheaper than `config`, and does not keep a replaced configuration in memory.
     fn limits(&self) -> Limits;
+
+    fn tls(&self) -> Arc<ServerConfig>;
 
     /// Whether the process has been told to stop. It may still be accepting connections.
     fn is_stopping(&self) -> bool;

@@ -14,6 +14,7 @@ use super::connection::Connection;
 use super::handler::{Handler, Peer};
 use super::limiter::reject_over_limit;
 use super::proxy_protocol;
+use crate::acme::ALPN_PROTOCOL;
 use crate::config::Settings;
 use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::proxy::shutdown;
@@ -38,8 +39,8 @@ pub async fn open<H: Handler>(
     }
 }
 
-async fn negotiate<H>(
-    Connection { peer, permit, .. }: &mut Connection<H>,
+async fn negotiate<H: Handler>(
+    Connection { handler, peer, permit, .. }: &mut Connection<H>,
     mut raw: RawStream,
     is_tls: bool,
     settings: &Settings,
@@ -57,7 +58,7 @@ async fn negotiate<H>(
     }
     let stall_timeout = settings.limits.stall_timeout;
     if is_tls {
-        let tls = accept_tls(peer, raw, received, settings.tls.as_ref()?.server.clone(), stall_timeout);
+        let tls = accept_tls(peer, raw, received, handler.tls(), stall_timeout);
         // The handshake is boxed, so that a plain connection does not carry its memory.
         return Some((Box::pin(tls).await?, BytesMut::new()));
     }
@@ -115,5 +116,11 @@ async fn accept_tls(
         }
     };
     peer.fingerprints = Some(fingerprints.into());
-    Some(Socket::boxed(TlsAcceptor::from(server).accept(Rewound::new(received, raw)).await.ok()?, stall_timeout))
+    let mut stream = TlsAcceptor::from(server).accept(Rewound::new(received, raw)).await.ok()?;
+    // An ACME validation consists of the handshake alone.
+    if stream.get_ref().1.alpn_protocol() == Some(ALPN_PROTOCOL) {
+        let _ = stream.shutdown().await;
+        return None;
+    }
+    Some(Socket::boxed(stream, stall_timeout))
 }

@@ -3,14 +3,12 @@
 use http::HeaderMap;
 use http::header::HOST;
 
+use crate::acme;
 use crate::config::Redirect;
 use crate::facts::{Request, headers};
 use crate::pages::LocalResponse;
 
-/// Certificate authorities validate a domain over plain HTTP under this path, so it is not redirected.
-const ACME: &str = "/.well-known/acme-challenge/";
-
-/// `None` for a request that is to be served as it is.
+/// `None` for a request that is to be served as it is. The origin's own ACME client may need plain HTTP.
 pub fn to_https(
     redirect: Redirect,
     request: &Request,
@@ -18,7 +16,11 @@ pub fn to_https(
     listening_on: u16,
 ) -> Option<LocalResponse> {
     let (host, target) = (&request.host, request.target.raw());
-    if request.secure || host.is_empty() || !target.starts_with('/') || request.target.path().starts_with(ACME) {
+    if request.secure
+        || host.is_empty()
+        || !target.starts_with('/')
+        || request.target.path().starts_with(acme::HTTP_PREFIX)
+    {
         return None;
     }
     // Behind a mapping such as Docker's, the client's port is not the one that we listen on.

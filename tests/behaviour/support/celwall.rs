@@ -111,27 +111,36 @@ impl Folder {
     }
 
     pub fn start(&self, command: &mut Command) -> Celwall {
-        let mut celwall = self.start_unread(command);
+        self.start_at(command, "listening on http://")
+    }
+
+    /// The server's `address` is the one that follows `prefix` in its log.
+    pub fn start_at(&self, command: &mut Command, prefix: &str) -> Celwall {
+        let mut celwall = self.spawn(command, prefix);
         celwall.stdout = collect(celwall.child.stdout.take().unwrap());
         celwall
     }
 
     /// Starts a server whose stdout is never read, so that the pipe fills up.
     pub fn start_unread(&self, command: &mut Command) -> Celwall {
+        self.spawn(command, "listening on http://")
+    }
+
+    fn spawn(&self, command: &mut Command, prefix: &str) -> Celwall {
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let stderr = collect(child.stderr.take().unwrap());
         let unset = SocketAddr::from(([127, 0, 0, 1], 0));
         let mut celwall =
             Celwall { child, stdout: Lines::default(), stderr, address: unset, admin: unset, folder: self.clone() };
         celwall.admin = celwall.wait_for_address("admin port on http://");
-        celwall.address = celwall.wait_for_address("listening on http://");
+        celwall.address = celwall.wait_for_address(prefix);
         celwall
     }
 }
 
-type Lines = Arc<Mutex<Vec<String>>>;
+pub type Lines = Arc<Mutex<Vec<String>>>;
 
-fn collect(output: impl Read + Send + 'static) -> Lines {
+pub fn collect(output: impl Read + Send + 'static) -> Lines {
     let lines = Lines::default();
     let shared = lines.clone();
     thread::spawn(move || {
@@ -176,7 +185,18 @@ impl Celwall {
 
     /// The address of the HTTPS listener.
     pub fn tls_address(&self) -> SocketAddr {
-        self.log().split_once(" https://").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        self.log()
+            .split_once("listening on")
+            .unwrap()
+            .1
+            .split_once(" https://")
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn connect(&self) -> Connection {

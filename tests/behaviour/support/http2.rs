@@ -1,4 +1,4 @@
-//! An HTTP/2 client, and a gRPC origin.
+//! An HTTP/2 client, and HTTP/2 origins.
 
 use std::net::SocketAddr;
 
@@ -100,7 +100,14 @@ pub fn grpc_origin() -> Origin {
         }
         download.send_trailers(HeaderMap::from_iter([("grpc-status".parse().unwrap(), "0".parse().unwrap())]))
     }
-    Origin::raw(|tcp| {
+    origin_handling(call)
+}
+
+/// An HTTP/2 server without TLS. `call` gets each request, and the connection's socket.
+pub fn origin_handling<F: Future<Output = Result<(), h2::Error>> + Send + 'static>(
+    call: impl Fn(Request<RecvStream>, h2::server::SendResponse<Bytes>, std::net::TcpStream) -> F + Send + Sync + 'static,
+) -> Origin {
+    Origin::raw(move |tcp| {
         tcp.set_nonblocking(true)?;
         let socket = tcp.try_clone()?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

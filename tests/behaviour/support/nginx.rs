@@ -1,4 +1,4 @@
-//! A real nginx as a plain reverse proxy, to compare celwall with.
+//! A real nginx as a plain reverse proxy, to compare celwall with, or to be its origin.
 
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command};
@@ -20,6 +20,7 @@ http {
     scgi_temp_path scgi;
     server {
         listen unix:SOCKET;
+        MORE
         client_max_body_size 0;
         location / {
             proxy_pass ORIGIN;
@@ -37,13 +38,18 @@ http {
 /// A running nginx, which is killed when this is dropped.
 pub struct Nginx {
     child: Child,
-    folder: Folder,
+    pub folder: Folder,
 }
 
 impl Nginx {
     pub fn in_front_of(origin: &Origin) -> Self {
-        let folder = Folder::new("");
-        let config = CONFIG.replace("ORIGIN", &origin.url()).replace("SOCKET", folder.path("socket").to_str().unwrap());
+        Self::with(Folder::new(""), origin, "")
+    }
+
+    /// `more` is added to the `server` block.
+    pub fn with(folder: Folder, origin: &Origin, more: &str) -> Self {
+        let config = CONFIG.replace("MORE", more).replace("ORIGIN", &origin.url());
+        let config = config.replace("SOCKET", folder.path("socket").to_str().unwrap());
         let folder = folder.with("nginx.conf", config);
         let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap());
         let mut command = Command::new("nginx");

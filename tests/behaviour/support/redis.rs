@@ -1,14 +1,13 @@
 //! A real `redis-server` that can be killed, paused and started again on the same port.
 
 use std::io::{BufRead, BufReader};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use redis::{FromRedisValue, RedisResult};
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::Folder;
+use super::{Folder, free_port};
 
 /// A running `redis-server`, which is killed when this is dropped.
 pub struct Redis {
@@ -16,16 +15,6 @@ pub struct Redis {
     pub address: SocketAddr,
     options: Vec<String>,
     folder: Folder,
-}
-
-/// Finds a port below the ephemeral range, so that nothing else takes it while Redis is stopped.
-fn free_port() -> SocketAddr {
-    static ATTEMPTS: AtomicU32 = AtomicU32::new(0);
-    let ports = std::iter::repeat_with(|| 10_000 + (std::process::id() * 61 + ATTEMPTS.fetch_add(1, SeqCst)) % 20_000);
-    ports
-        .map(|port| SocketAddr::from(([127, 0, 0, 1], port as u16)))
-        .find(|address| TcpListener::bind(address).is_ok())
-        .unwrap()
 }
 
 fn spawn(options: &[String], folder: &Folder) -> Child {

@@ -51,18 +51,30 @@ impl CertificateAuthority {
     }
 
     pub fn client(&self, protocols: &[&str]) -> ClientConfig {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.0.der().clone()).unwrap();
-        let versions =
-            ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
-        let mut config = versions.unwrap().with_root_certificates(roots).with_no_client_auth();
-        config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
-        config
+        client_trusting(self.0.der().clone(), protocols)
     }
 
     pub fn send(&self, address: SocketAddr, name: &str, request: &Request) -> std::io::Result<Message> {
         send_over(TcpStream::connect(address)?, self.client(&["http/1.1"]), name, request)
     }
+}
+
+pub fn client_trusting(root: CertificateDer<'static>, protocols: &[&str]) -> ClientConfig {
+    let mut roots = RootCertStore::empty();
+    roots.add(root).unwrap();
+    let versions = ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let mut config = versions.unwrap().with_root_certificates(roots).with_no_client_auth();
+    config.alpn_protocols = protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
+    config
+}
+
+/// Makes a handshake, and gives the server's certificate.
+pub fn handshake(address: SocketAddr, config: ClientConfig, name: &str) -> std::io::Result<CertificateDer<'static>> {
+    let mut tcp = TcpStream::connect(address)?;
+    tcp.set_read_timeout(Some(TIMEOUT))?;
+    let mut session = ClientConnection::new(config.into(), name.to_owned().try_into().unwrap()).unwrap();
+    session.complete_io(&mut tcp)?;
+    Ok(session.peer_certificates().unwrap()[0].clone())
 }
 
 pub fn send_over(tcp: TcpStream, config: ClientConfig, name: &str, request: &Request) -> std::io::Result<Message> {
@@ -71,7 +83,10 @@ pub fn send_over(tcp: TcpStream, config: ClientConfig, name: &str, request: &Req
     let mut stream = BufReader::new(StreamOwned::new(session, tcp));
     stream.get_mut().write_all(&request.bytes())?;
     let mut reply = Message::read_head(&mut stream)?;
-    reply.read_body(&mut stream).map(|()| reply)
+    if !request.head().starts_with("HEAD ") {
+        reply.read_body(&mut stream)?;
+    }
+    Ok(reply)
 }
 
 /// An HTTPS origin that answers with the name that was asked for, and the request's body.
@@ -81,6 +96,17 @@ pub fn origin(pem: &str) -> Origin {
 
 /// The key in `pem` need not belong to its certificate.
 pub fn origin_speaking(pem: &str, versions: &[&'static SupportedProtocolVersion]) -> Origin {
+    server(pem, versions, |request, name| {
+        response(200, &format!("{LONG_KEEP_ALIVE}Server-Name: {name}\r\n"), request.body)
+    })
+}
+
+/// An HTTPS server whose `reply` gets each request, and the server name of its connection.
+pub fn server(
+    pem: &str,
+    versions: &[&'static SupportedProtocolVersion],
+    reply: impl Fn(Message, &str) -> Vec<u8> + Send + Sync + 'static,
+) -> Origin {
     let (chain, key) = (CertificateDer::from_pem_slice(pem.as_bytes()), PrivateKeyDer::from_pem_slice(pem.as_bytes()));
     let key = default_provider().key_provider.load_private_key(key.unwrap()).unwrap();
     let pair = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![chain.unwrap()], key)));
@@ -91,9 +117,8 @@ pub fn origin_speaking(pem: &str, versions: &[&'static SupportedProtocolVersion]
         loop {
             let mut request = Message::read_head(&mut stream)?;
             request.read_body(&mut stream)?;
-            let name =
-                format!("{LONG_KEEP_ALIVE}Server-Name: {}\r\n", stream.get_ref().conn.server_name().unwrap_or("none"));
-            stream.get_mut().write_all(&response(200, &name, request.body))?;
+            let reply = reply(request, stream.get_ref().conn.server_name().unwrap_or("none"));
+            stream.get_mut().write_all(&reply)?;
             stream.get_mut().flush()?;
         }
     })

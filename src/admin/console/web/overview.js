@@ -1,6 +1,7 @@
-// The Overview view: traffic totals, the chart, the top rules and clients, and the origins' health.
+// The Overview view: traffic totals, the chart, the top rules and clients, the origins' health and the certificates.
 
 import { read } from "./api.js";
+import { certificateNotices, certificateTable } from "./certificates.js";
 import { SERIES, chart } from "./chart.js";
 import { badge, clipped, el, heading, link, redrawer, table, tabs } from "./dom.js";
 import { fleetNotice } from "./events.js";
@@ -10,7 +11,8 @@ import { country, number } from "./format.js";
 /** @typedef {{name: string, count: number}} Top */
 /**
  * @typedef {{start: number, step: number, bars: number, traffic: {start: number, action: string, count: number}[], rules: Top[],
- *   addresses: Top[], countries: Top[], paths: Top[], origins: {origin: string, address: string | null, is_up: boolean}[]}} Overview
+ *   addresses: Top[], countries: Top[], paths: Top[], origins: {route: string | null, origin: string, address: string | null, is_up: boolean}[],
+ *   certificates: import("./certificates.js").Certificate[]}} Overview
  */
 
 const RANGES = /** @type {const} */ ([[60, "1 hour"], [1440, "24 hours"], [10080, "7 days"]]);
@@ -49,8 +51,10 @@ function draw(data) {
       el("span", "soft small", all ? `${((100 * totals[at]) / all).toFixed(1)}% of requests` : "None yet"),
     );
   const requests = el("div", "card", el("span", "soft", "Requests"), el("strong", {}, number(all)), el("span", "soft small", all ? `${number(Math.round((all * 60000) / (data.step * data.bars)))} a minute` : "Send one through the proxy"));
+  const routeColumn = { title: "Route", cell: (/** @type {{route: string | null}} */ { route }) => (route ? clipped(route, "mono") : clipped("Other paths", "soft")) };
   const origins = table(
     [
+      ...(data.origins.some(({ route }) => route) ? [routeColumn] : []),
       { title: "Origin", cell: ({ origin }) => clipped(origin, "mono") },
       { title: "Address", cell: ({ address }) => clipped(address ?? "Its name does not resolve", "mono soft") },
       { title: "Health", width: 80, cell: ({ is_up }) => (is_up ? badge("good", "up") : badge("bad", "down")) },
@@ -59,10 +63,12 @@ function draw(data) {
   );
   const addresses = top("Top addresses", data.addresses, { href: (ip) => link("address", { ip }) });
   return [
+    ...certificateNotices(data.certificates),
     el("div", "tiles", requests, [2, 0, 1].map(tile)),
     chart(bars),
     el("div", "tops", top("Top rules", data.rules), addresses, top("Top countries", data.countries, { label: country }), top("Top paths", data.paths)),
     el("section", { class: "card flush", "aria-label": "Origins" }, origins),
+    certificateTable(data.certificates),
   ];
 }
 

@@ -1,0 +1,213 @@
+//! Speaks to the authority: it orders one name's certificate, and asks when to renew it.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use instant_acme::{
+    Account, AuthorizationState, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Error,
+    Identifier, NewOrder, Order, OrderStatus,
+};
+
+use super::Authority;
+use super::account::AccountCache;
+use super::certificate::Certificate;
+use super::failure::{self, Cause, Failure};
+use super::responder::{Method, Responder};
+use super::storage::Storage;
+use super::transport::call;
+use crate::fleet::CertificateExchange;
+use crate::time::Timestamp;
+
+/// How long the authority may take for a validation, and again to issue the certificate.
+const STEP_TIMEOUT: Duration = Duration::from_secs(180);
+const FIRST_POLL: Duration = Duration::from_millis(250);
+const MAX_POLL_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What an order has produced. The chain and the key are PEM.
+pub struct NewCertificate {
+    pub chain: String,
+    pub key: String,
+    pub parsed: Certificate,
+}
+
+/// The authority's advice on when to renew a certificate.
+pub struct RenewalInfo {
+    pub window: (Timestamp, Timestamp),
+    /// How long to wait before asking again.
+    pub wait: Duration,
+}
+
+/// Our connection to one authority. Its calls block for up to minutes.
+pub struct Client {
+    pub authority: Authority,
+    account: Mutex<AccountCache>,
+    responder: Arc<Responder>,
+    fleet: Option<Arc<CertificateExchange>>,
+}
+
+/// Calls `check` at growing intervals until it gives a value. It gives `None` once the time is up.
+fn poll<T>(mut check: impl FnMut() -> Result<Option<T>, Failure>) -> Result<Option<T>, Failure> {
+    let (deadline, mut interval) = (Instant::now() + STEP_TIMEOUT, FIRST_POLL);
+    while Instant::now() < deadline {
+        if let Some(value) = check()? {
+            return Ok(Some(value));
+        }
+        sleep(interval);
+        interval = (interval * 3 / 2).min(MAX_POLL_INTERVAL);
+    }
+    Ok(None)
+}
+
+fn challenge_type(method: Method) -> ChallengeType {
+    if method == Method::Http01 { ChallengeType::Http01 } else { ChallengeType::TlsAlpn01 }
+}
+
+/// Fetches the order's authorization, of which an order for one name has at most one, and reads it with `read`.
+fn authorization<T>(order: &mut Order, read: impl Fn(&AuthorizationState) -> T) -> Result<Option<T>, Failure> {
+    call(async || match order.authorizations().next().await {
+        Some(handle) => Ok(Some(read(handle?.refresh().await?))),
+        None => Ok(None),
+    })
+}
+
+impl Client {
+    pub fn new(
+        authority: Authority,
+        storage: Storage,
+        responder: Arc<Responder>,
+        fleet: Option<Arc<CertificateExchange>>,
+    ) -> Self {
+        Self {
+            account: AccountCache::new(authority.clone(), storage, fleet.clone()).into(),
+            authority,
+            responder,
+            fleet,
+        }
+    }
+
+    fn account(&self) -> MutexGuard<'_, AccountCache> {
+        self.account.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives `None` if the authority has no renewal information (ARI).
+    pub fn renewal_info(&self, id: &CertificateIdentifier<'_>) -> Result<Option<RenewalInfo>, Failure> {
+        let account = self.account().get()?;
+        let answer = call(async || match account.renewal_info(id).await {
+            Err(Error::Unsupported(_)) => Ok(None),
+            answer => answer.map(Some),
+        })?;
+        Ok(answer.map(|(info, wait)| {
+            let [start, end] = [info.suggested_window.start, info.suggested_window.end]
+                .map(|time| Timestamp(0) + Duration::from_secs(time.unix_timestamp().try_into().unwrap_or(0)));
+            RenewalInfo { window: (start, end), wait }
+        }))
+    }
+
+    /// `method` is tried if it can be. `replaces` exempts a renewal from some rate limits.
+    pub fn order(
+        &self,
+        name: &str,
+        method: Method,
+        replaces: Option<CertificateIdentifier<'_>>,
+    ) -> Result<NewCertificate, Failure> {
+        let account = self.account().get()?;
+        let mut order = new_order(&account, name, replaces).inspect_err(|failure| {
+            if failure.cause == Cause::AccountGone {
+                self.account().forget(&account);
+            }
+        })?;
+        if order.state().status == OrderStatus::Pending {
+            let validated = self.validate(&mut order, name, method);
+            self.responder.remove(name);
+            self.fleet.iter().for_each(|fleet| fleet.withdraw_answer(name));
+            validated?;
+        }
+        wait_for(&mut order, OrderStatus::Ready)?;
+        let key = call(async || order.finalize().await)?;
+        wait_for(&mut order, OrderStatus::Valid)?;
+        let chain = call(async || order.certificate().await)?.unwrap_or_default();
+        let unusable = |reason| Failure::new(Cause::Other, &format!("the new certificate cannot be used: {reason}"));
+        Ok(NewCertificate { parsed: Certificate::parse(name, &chain, &key).map_err(unusable)?, chain, key })
+    }
+
+    fn validate(&self, order: &mut Order, name: &str, preferred: Method) -> Result<(), Failure> {
+        let choice = authorization(order, |state| {
+            let is_offered = |method| state.challenges.iter().any(|offered| offered.r#type == challenge_type(method));
+            let is_possible =
+                |method: &Method| is_offered(*method) && (self.authority.serves_http || *method != Method::Http01);
+            (state.status == AuthorizationStatus::Pending)
+                .then(|| [preferred, preferred.other()].into_iter().find(is_possible))
+        })?;
+        let Some(method) = choice.flatten() else { return Ok(()) };
+        let method = method.ok_or_else(|| {
+            Failure::new(Cause::Other, "the authority offers neither TLS-ALPN-01, nor HTTP-01 with a plain listener")
+        })?;
+        call(async || {
+            let mut authorizations = order.authorizations();
+            let mut handle = authorizations.next().await.ok_or("the authorization")??;
+            let mut challenge = handle.challenge(challenge_type(method)).ok_or("the challenge")?;
+            let answer = challenge.key_authorization();
+            self.responder.insert(name, answer.as_str());
+            // Without Redis, the validation still succeeds if it happens to reach this node.
+            self.fleet.iter().for_each(|fleet| _ = fleet.publish_answer(name, answer.as_str()));
+            if challenge.status == ChallengeStatus::Pending { challenge.set_ready().await } else { Ok(()) }
+        })
+        .map_err(|failure| match failure.cause {
+            // Some authorities validate before they answer.
+            Cause::Other => failed_validation(method, &failure.message),
+            _ => failure,
+        })?;
+        let mut problem = None;
+        let status = poll(|| {
+            let read = authorization(order, |state| {
+                (
+                    state.status,
+                    state.challenges.iter().find_map(|challenge| challenge.error.as_ref()).map(failure::quote),
+                )
+            })?;
+            let Some((status, latest)) = read else { return Ok(None) };
+            problem = latest;
+            Ok((status != AuthorizationStatus::Pending).then_some(status))
+        })?;
+        match (status, problem) {
+            (Some(AuthorizationStatus::Valid), _) => Ok(()),
+            (_, Some(problem)) => Err(failed_validation(method, &format!("the authority said: {problem}"))),
+            (Some(_), None) => Err(failed_validation(method, "the authority gave no reason")),
+            (None, None) => Err(failed_validation(method, "the authority did not finish in time")),
+        }
+    }
+}
+
+fn failed_validation(method: Method, reason: &str) -> Failure {
+    Failure::new(Cause::Validation(method), &format!("{} failed, and {reason}", method.name()))
+}
+
+fn new_order(account: &Account, name: &str, replaces: Option<CertificateIdentifier<'_>>) -> Result<Order, Failure> {
+    let identifiers = [Identifier::Dns(name.to_owned())];
+    let send = |request: NewOrder<'_>| call(async || account.new_order(&request).await);
+    match replaces.map(|id| send(NewOrder::new(&identifiers).replaces(id))) {
+        // The old certificate may be another account's, or an earlier order may already have claimed it.
+        None | Some(Err(Failure { cause: Cause::Other, .. })) => send(NewOrder::new(&identifiers)),
+        Some(result) => result,
+    }
+}
+
+fn wait_for(order: &mut Order, wanted: OrderStatus) -> Result<(), Failure> {
+    let reached = poll(|| {
+        if order.state().status != wanted {
+            call(async || order.refresh().await.map(drop))?;
+        }
+        match order.state() {
+            state if state.status == wanted => Ok(Some(())),
+            state if matches!(state.status, OrderStatus::Pending | OrderStatus::Ready | OrderStatus::Processing) => {
+                Ok(None)
+            }
+            state => Err(state.error.clone().map_or_else(
+                || Failure::new(Cause::Other, "the authority ended the order and gave no reason"),
+                |problem| Error::Api(problem).into(),
+            )),
+        }
+    })?;
+    reached.ok_or_else(|| Failure::new(Cause::Unavailable(None), "the authority did not finish the order in time"))
+}
