@@ -35,6 +35,11 @@ struct StoredAccount {
     changed_at: Timestamp,
 }
 
+/// The time as it will be read back. A stored time has only milliseconds.
+fn stamp() -> Timestamp {
+    Timestamp(Timestamp::now().0 / 1000 * 1000)
+}
+
 /// Opens the account for the threads that need it, one at a time.
 pub struct AccountCache {
     authority: Authority,
@@ -86,10 +91,18 @@ impl AccountCache {
         self.authority.external_account.as_ref().map(|external| external.key_id.clone())
     }
 
+    fn shared(&self) -> Option<StoredAccount> {
+        storage::decode(&self.fleet.as_ref()?.read(&[ACCOUNT]).ok()?.pop()??).ok()
+    }
+
+    /// Gives the latest account to whichever of the disk and the fleet lacks it.
+    pub fn synchronise(&mut self) {
+        self.find().into_iter().for_each(|account| self.keep(account));
+    }
+
     /// The latest account, here or in the fleet, that fits the settings.
     fn find(&self) -> Option<StoredAccount> {
-        let shared = self.fleet.as_ref().and_then(|fleet| fleet.read(&[ACCOUNT]).ok()?.pop()?);
-        let candidates = shared.and_then(|text| storage::decode(&text).ok()).into_iter().chain(self.stored.clone());
+        let candidates = self.shared().into_iter().chain(self.stored.clone());
         // A binding is needed only to register, so its key may be removed from the file afterwards.
         let is_bound = |account: &StoredAccount| self.eab_key_id().is_none_or(|id| account.eab_key_id == Some(id));
         candidates
@@ -120,7 +133,7 @@ impl AccountCache {
         if stored.email != self.authority.email {
             let contact = self.contact();
             match call(async || account.update_contacts(contact.as_deref().as_slice()).await) {
-                Ok(()) => (stored.email, stored.changed_at) = (self.authority.email.clone(), Timestamp::now()),
+                Ok(()) => (stored.email, stored.changed_at) = (self.authority.email.clone(), stamp()),
                 Err(failure) => warn!("cannot change the email address of the ACME account: {failure}"),
             }
         }
@@ -149,7 +162,7 @@ impl AccountCache {
             key: BASE64_STANDARD.encode(credentials.private_key().secret_pkcs8_der()),
             email: email.clone(),
             eab_key_id: self.eab_key_id(),
-            changed_at: Timestamp::now(),
+            changed_at: stamp(),
         });
         // Some test authorities use an old URL again.
         self.gone = None;
@@ -162,8 +175,10 @@ impl AccountCache {
         {
             warn!("cannot write {}: {error}", self.storage.path(ACCOUNT).display());
         }
-        // If Redis is down, the next call shares it.
-        self.fleet.iter().for_each(|fleet| _ = fleet.write(ACCOUNT, &storage::encode(&account)));
+        if self.shared().is_none_or(|shared| shared.changed_at < account.changed_at) {
+            // If Redis is down, `synchronise` shares it later.
+            self.fleet.iter().for_each(|fleet| _ = fleet.write(ACCOUNT, &storage::encode(&account)));
+        }
         self.stored = Some(account);
     }
 }

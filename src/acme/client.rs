@@ -8,14 +8,16 @@ use instant_acme::{
     Account, AuthorizationState, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Error,
     Identifier, NewOrder, Order, OrderStatus,
 };
+use rcgen::{CertificateParams, CertificateSigningRequest, DistinguishedName, KeyPair};
 
 use super::Authority;
 use super::account::AccountCache;
 use super::certificate::Certificate;
 use super::failure::{self, Cause, Failure};
+use super::record::PendingOrder;
 use super::responder::{Method, Responder};
 use super::storage::Storage;
-use super::transport::call;
+use super::transport::{call, last_retry_after};
 use crate::fleet::CertificateExchange;
 use crate::time::Timestamp;
 
@@ -23,6 +25,8 @@ use crate::time::Timestamp;
 const STEP_TIMEOUT: Duration = Duration::from_secs(180);
 const FIRST_POLL: Duration = Duration::from_millis(250);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(5);
+/// How much of a `Retry-After` is honoured while an order is being polled.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
 
 /// What an order has produced. The chain and the key are PEM.
 pub struct NewCertificate {
@@ -53,7 +57,7 @@ fn poll<T>(mut check: impl FnMut() -> Result<Option<T>, Failure>) -> Result<Opti
         if let Some(value) = check()? {
             return Ok(Some(value));
         }
-        sleep(interval);
+        sleep(interval.max(last_retry_after().min(MAX_RETRY_AFTER)));
         interval = (interval * 3 / 2).min(MAX_POLL_INTERVAL);
     }
     Ok(None)
@@ -104,13 +108,19 @@ impl Client {
         }))
     }
 
-    /// `method` is tried if it can be. `replaces` exempts a renewal from some rate limits.
-    pub fn order(
+    /// Stores the fleet's account here, or ours in the fleet. It gives false if a job is using the account just now.
+    pub fn synchronise_account(&self) -> bool {
+        self.account.try_lock().map(|mut account| account.synchronise()).is_ok()
+    }
+
+    /// Places an order and has its name validated. `method` is tried if it can be. `replaces` exempts a renewal from
+    /// some rate limits.
+    pub fn begin_order(
         &self,
         name: &str,
         method: Method,
         replaces: Option<CertificateIdentifier<'_>>,
-    ) -> Result<NewCertificate, Failure> {
+    ) -> Result<PendingOrder, Failure> {
         let account = self.account().get()?;
         let mut order = new_order(&account, name, replaces).inspect_err(|failure| {
             if failure.cause == Cause::AccountGone {
@@ -123,9 +133,23 @@ impl Client {
             self.fleet.iter().for_each(|fleet| fleet.withdraw_answer(name));
             validated?;
         }
-        wait_for(&mut order, OrderStatus::Ready)?;
-        let key = call(async || order.finalize().await)?;
-        wait_for(&mut order, OrderStatus::Valid)?;
+        let key = KeyPair::generate().map_err(key_failure)?.serialize_pem();
+        Ok(PendingOrder { url: order.url().to_owned(), key, validated_at: Timestamp::now() })
+    }
+
+    /// Asks for the certificate and downloads it. After a failure, this goes on from wherever the order has got to.
+    pub fn finish_order(
+        &self,
+        name: &str,
+        PendingOrder { url, key, .. }: PendingOrder,
+    ) -> Result<NewCertificate, Failure> {
+        let account = self.account().get()?;
+        let mut order = call(async || account.order(url.clone()).await)?;
+        if wait_while(&mut order, &[OrderStatus::Pending])? == OrderStatus::Ready {
+            let request = signing_request(name, &key).map_err(key_failure)?;
+            call(async || order.finalize_csr(request.der()).await)?;
+        }
+        wait_while(&mut order, &[OrderStatus::Ready, OrderStatus::Processing])?;
         let chain = call(async || order.certificate().await)?.unwrap_or_default();
         let unusable = |reason| Failure::new(Cause::Other, &format!("the new certificate cannot be used: {reason}"));
         Ok(NewCertificate { parsed: Certificate::parse(name, &chain, &key).map_err(unusable)?, chain, key })
@@ -193,21 +217,30 @@ fn new_order(account: &Account, name: &str, replaces: Option<CertificateIdentifi
     }
 }
 
-fn wait_for(order: &mut Order, wanted: OrderStatus) -> Result<(), Failure> {
+fn signing_request(name: &str, key: &str) -> Result<CertificateSigningRequest, rcgen::Error> {
+    let mut parameters = CertificateParams::new([name.to_owned()])?;
+    parameters.distinguished_name = DistinguishedName::new();
+    parameters.serialize_request(&KeyPair::from_pem(key)?)
+}
+
+fn key_failure(error: rcgen::Error) -> Failure {
+    Failure::new(Cause::Other, &format!("cannot make the certificate's key and request: {error}"))
+}
+
+/// Gives the order's status once it is none of these, unless it has become invalid.
+fn wait_while(order: &mut Order, statuses: &[OrderStatus]) -> Result<OrderStatus, Failure> {
+    let mut is_fresh = true;
     let reached = poll(|| {
-        if order.state().status != wanted {
+        if !std::mem::take(&mut is_fresh) {
             call(async || order.refresh().await.map(drop))?;
         }
         match order.state() {
-            state if state.status == wanted => Ok(Some(())),
-            state if matches!(state.status, OrderStatus::Pending | OrderStatus::Ready | OrderStatus::Processing) => {
-                Ok(None)
-            }
-            state => Err(state.error.clone().map_or_else(
+            state if state.status == OrderStatus::Invalid => Err(state.error.clone().map_or_else(
                 || Failure::new(Cause::Other, "the authority ended the order and gave no reason"),
                 |problem| Error::Api(problem).into(),
             )),
+            state => Ok(Some(state.status).filter(|status| !statuses.contains(status))),
         }
     })?;
-    reached.ok_or_else(|| Failure::new(Cause::Unavailable(None), "the authority did not finish the order in time"))
+    reached.ok_or_else(|| Failure::new(Cause::Unavailable(None), "the authority has not finished the order yet"))
 }

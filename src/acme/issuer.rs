@@ -8,7 +8,7 @@ use redis::RedisResult;
 use tracing::warn;
 
 use super::client::Client;
-use super::entry::Entry;
+use super::entry::{Ended, Entry};
 use super::record::Task;
 use super::responder::Responder;
 use super::storage::{self, Storage};
@@ -19,6 +19,8 @@ use crate::time::Timestamp;
 
 /// How many jobs run at once. Names that have been failing get only half of them.
 const MAX_JOBS: usize = 16;
+/// Once that many orders in a row have found the authority down or limiting our rate, only one job starts this often.
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 /// How long after a node has died another takes over its orders.
 const LEASE: Duration = Duration::from_secs(10);
 /// How long Redis must have been down before a node orders an urgent certificate without it.
@@ -33,7 +35,9 @@ pub struct Issuer {
     /// The revision of the fleet's records that was last compared with ours, if any was.
     merged_revision: Option<String>,
     redis_down_since: Option<Instant>,
-    pub retry_requested_at: Timestamp,
+    is_account_merged: bool,
+    unavailable_in_a_row: usize,
+    last_start: Instant,
     /// Whether the proxy has yet to see a change.
     has_changed: bool,
 }
@@ -53,7 +57,9 @@ impl Issuer {
             entries: BTreeMap::new(),
             merged_revision: None,
             redis_down_since: None,
-            retry_requested_at: Timestamp::now(),
+            is_account_merged: false,
+            unavailable_in_a_row: 0,
+            last_start: Instant::now(),
             has_changed: true,
         }
     }
@@ -67,7 +73,8 @@ impl Issuer {
         if *authority != self.client.authority {
             let client =
                 Client::new(authority.clone(), self.storage.clone(), self.responder.clone(), self.fleet.clone());
-            (self.client, self.retry_requested_at) = (client.into(), Timestamp::now());
+            self.client = client.into();
+            self.retry();
         }
         let mut old = std::mem::take(&mut self.entries);
         let entry =
@@ -80,9 +87,15 @@ impl Issuer {
     pub fn update(&mut self) {
         static REDIS_FAILURES: LogThrottle = LogThrottle::new();
         static DISK_FAILURES: LogThrottle = LogThrottle::new();
-        let finished: Vec<_> =
-            self.entries.iter_mut().filter_map(|(name, entry)| entry.finish(name).then(|| name.clone())).collect();
-        self.has_changed |= !finished.is_empty();
+        let (finished, endings): (Vec<_>, Vec<_>) = self
+            .entries
+            .iter_mut()
+            .filter_map(|(name, entry)| entry.finish(name).map(|ended| (name.clone(), ended)))
+            .unzip();
+        for ended in endings {
+            self.unavailable_in_a_row = if ended == Ended::Unavailable { self.unavailable_in_a_row + 1 } else { 0 };
+            self.has_changed = true;
+        }
         match self.exchange(&finished) {
             Ok(()) => self.redis_down_since = None,
             Err(error) => {
@@ -114,8 +127,9 @@ impl Issuer {
             for ((name, entry), shared) in self.entries.iter_mut().zip(shared) {
                 self.has_changed |= entry.merge(name, shared.as_deref());
             }
-            self.merged_revision = Some(revision);
+            (self.merged_revision, self.is_account_merged) = (Some(revision), false);
         }
+        self.is_account_merged = self.is_account_merged || self.client.synchronise_account();
         for (name, entry) in &mut self.entries {
             if entry.needs_sharing {
                 fleet.write(name, &storage::encode(&entry.record))?;
@@ -131,45 +145,58 @@ impl Issuer {
     }
 
     pub fn start_due_jobs(&mut self) {
-        let (now, requested_at) = (Timestamp::now(), self.retry_requested_at);
-        let is_failing = |entry: &Entry| entry.record.failures.is_some();
-        let mut busy = self.entries.values().filter(|entry| entry.is_busy()).count();
-        let idle = self.entries.iter_mut().filter(|(_, entry)| !entry.is_busy());
-        let mut due: Vec<_> =
-            idle.filter_map(|(name, entry)| Some((entry.record.due(now, requested_at)?, name, entry))).collect();
-        due.sort_by_key(|(task, _, entry)| {
-            (*task != Task::Order, entry.record.failures.as_ref().map(|failures| failures.count))
-        });
-        for (mut task, name, entry) in due {
-            if busy >= if is_failing(entry) { MAX_JOBS / 2 } else { MAX_JOBS } {
-                continue;
+        let (now, busy) = (Timestamp::now(), self.entries.values().filter(|entry| entry.is_busy()).count());
+        let mut room = match self.unavailable_in_a_row {
+            ..MAX_JOBS => MAX_JOBS.saturating_sub(busy),
+            _ => usize::from(busy < MAX_JOBS && self.last_start.elapsed() >= PROBE_INTERVAL),
+        };
+        let mut room_for_failing = (MAX_JOBS / 2).saturating_sub(busy);
+        let failures = |entry: &Entry| entry.record.failures.as_ref().map_or(0, |failures| failures.count);
+        let mut due: Vec<_> = (self.entries.iter())
+            .filter_map(|(name, entry)| {
+                Some((entry.due(now)? != Task::Order, failures(entry), entry.record.pending.is_none(), name.clone()))
+            })
+            .collect();
+        due.sort();
+        for (_, failures, _, name) in due {
+            if room > 0 && (failures == 0 || room_for_failing > 0) && self.try_start(&name, now).is_some() {
+                (room, room_for_failing, self.last_start) =
+                    (room - 1, room_for_failing.saturating_sub(1), Instant::now());
             }
-            match (&self.fleet, self.redis_down_since) {
-                (None, _) => {}
-                (Some(_), Some(since))
-                    if since.elapsed() >= REDIS_GRACE && task == Task::Order && entry.is_urgent(now) => {}
-                (Some(_), Some(_)) => continue,
-                (Some(fleet), None) => {
-                    if !fleet.lease(name, LEASE).unwrap_or(false) {
-                        continue;
-                    }
-                    // Another node may have finished this very job since the last exchange.
-                    let Ok(mut shared) = fleet.read(&[name]) else { return };
-                    self.has_changed |= entry.merge(name, shared.pop().flatten().as_deref());
-                    let Some(still_due) = entry.record.due(now, requested_at) else {
-                        fleet.release(name);
-                        continue;
-                    };
-                    task = still_due;
+        }
+    }
+
+    /// Starts the name's job, unless it is for another node to do.
+    fn try_start(&mut self, name: &str, now: Timestamp) -> Option<()> {
+        let entry = self.entries.get_mut(name)?;
+        match (&self.fleet, self.redis_down_since) {
+            (None, _) => {}
+            (Some(_), Some(since)) => {
+                (since.elapsed() >= REDIS_GRACE && entry.due(now)? == Task::Order && entry.is_urgent(now))
+                    .then_some(())?
+            }
+            (Some(fleet), None) => {
+                fleet.lease(name, LEASE).ok()?.then_some(())?;
+                // Another node may have finished this very job since the last exchange.
+                self.has_changed |= entry.merge(name, fleet.read(&[name]).ok()?.pop()?.as_deref());
+                if entry.due(now).is_none() {
+                    fleet.release(name);
                 }
             }
-            // If no thread can be started, the job stays due.
-            busy += usize::from(entry.start(name, task, self.client.clone()).is_ok());
         }
+        // If no thread can be started, the job stays due.
+        entry.start(name, entry.due(now)?, self.client.clone()).ok()
+    }
+
+    /// Tries the failed names again now.
+    pub fn retry(&mut self) {
+        self.entries.values_mut().for_each(|entry| entry.max_wait = Some(Duration::ZERO));
     }
 
     /// Every name's status, if any has changed since the last call.
     pub fn take_changes(&mut self) -> Option<BTreeMap<String, NameStatus>> {
+        let now = Timestamp::now();
+        self.entries.values_mut().for_each(|entry| self.has_changed |= entry.choose_certificate(now));
         let statuses = || self.entries.iter().map(|(name, entry)| (name.clone(), entry.status())).collect();
         std::mem::take(&mut self.has_changed).then(statuses)
     }

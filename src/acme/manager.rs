@@ -10,7 +10,6 @@ use super::storage::{Storage, authority_id};
 use super::{Acme, Authority, Settings};
 use crate::fleet::{CertificateExchange, Fleet};
 use crate::node_status::NodeStatus;
-use crate::time::Timestamp;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
@@ -56,7 +55,7 @@ impl Manager {
             issuer.configure(&settings);
         }
         if self.acme.is_retry_requested.swap(false, SeqCst) {
-            issuer.retry_requested_at = Timestamp::now();
+            issuer.retry();
         }
         issuer.update();
         if let Some(names) = issuer.take_changes() {

@@ -9,12 +9,17 @@ use super::failure::{Cause, Failure};
 use super::responder::Method;
 use crate::time::Timestamp;
 
-/// The waits after failed validations, in seconds. The first is short, because the other method comes next. The rest
-/// keep within Let's Encrypt's five failures an hour.
-const VALIDATION_WAITS: [u64; 6] = [1, 60, 300, 900, 2700, 3600];
-/// The wait after any other failure starts at the first of these, and doubles up to the second.
+/// The waits after the authority has refused an order or failed a validation, in seconds. The first is short, because
+/// the other method comes next. The rest keep within Let's Encrypt's five failures an hour.
+const REFUSAL_WAITS: [u64; 6] = [1, 60, 300, 900, 2700, 3600];
+/// After about a day of refusals the wait is longer still, since Let's Encrypt suspends a name that never stops failing.
+const REFUSALS_IN_A_DAY: u32 = 28;
+const LONG_REFUSAL_WAIT: Duration = Duration::from_secs(6 * 3600);
+/// While the authority is unavailable, the wait starts at the first of these and doubles up to the second.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 const MAX_WAIT: Duration = Duration::from_secs(900);
+/// An order that the authority has not finished by then is given up.
+const PENDING_LIFETIME: Duration = Duration::from_secs(86_400);
 const MIN_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(86_400);
 
@@ -24,6 +29,7 @@ pub struct Record {
     /// Counts the changes.
     revision: u64,
     pub issued: Option<Issued>,
+    pub pending: Option<PendingOrder>,
     /// The method to try next.
     pub method: Method,
     pub failures: Option<Failures>,
@@ -43,17 +49,28 @@ pub struct Issued {
     early_renewals: u32,
 }
 
+/// An order whose name has been validated. It is stored before the certificate is asked for, because authorities issue
+/// only a few for a name in a week, and neither an outage nor a restart should waste one.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct PendingOrder {
+    pub url: String,
+    /// The new certificate's key, in PEM.
+    pub key: String,
+    pub validated_at: Timestamp,
+}
+
 /// The orders that have failed since the last success.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Failures {
     pub count: u32,
-    validations: u32,
+    /// Those that were not for an unavailable authority.
+    refusals: u32,
     /// The latest reason, and then the last one for each method, since an operator may have meant only one to work.
     reasons: Vec<Reason>,
     last_at: Timestamp,
     pub retry_at: Timestamp,
-    /// The earliest time that the authority allows, which even a restart does not cut short.
-    allowed_at: Timestamp,
+    /// Whether the authority has asked for the wait.
+    is_wait_demanded: bool,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -90,15 +107,22 @@ impl Record {
         (self.issued.as_ref().map_or(0, |issued| issued.received_at.0 / 1000), self.revision)
     }
 
-    /// A failure before `retry_requested_at` is tried again without our own wait.
-    pub fn due(&self, now: Timestamp, retry_requested_at: Timestamp) -> Option<Task> {
+    /// `max_wait` shortens our own wait after a failure, but not one that the authority has asked for.
+    pub fn due(&self, now: Timestamp, max_wait: Option<Duration>) -> Option<Task> {
         if let Some(issued) = self.issued.as_ref().filter(|issued| now < issued.renew_at) {
             return (now >= issued.next_check).then_some(Task::CheckRenewalInfo);
         }
         let has_waited = |failures: &Failures| {
-            now >= if failures.last_at < retry_requested_at { failures.allowed_at } else { failures.retry_at }
+            let is_cut_short = max_wait.is_some_and(|wait| now.since(failures.last_at) >= wait);
+            now >= failures.retry_at || is_cut_short && !failures.is_wait_demanded
         };
         self.failures.as_ref().is_none_or(has_waited).then_some(Task::Order)
+    }
+
+    /// The next step is due at once.
+    pub fn note_validation(&mut self, pending: PendingOrder, now: Timestamp) {
+        self.failures.iter_mut().for_each(|failures| failures.retry_at = now);
+        (self.pending, self.revision) = (Some(pending), self.revision.saturating_add(1));
     }
 
     pub fn note_certificate(&mut self, chain: String, key: String, validity: Validity, now: Timestamp) {
@@ -110,7 +134,12 @@ impl Record {
         let mut issued =
             Issued { chain, key, received_at, renew_at: now, window: None, next_check: now, early_renewals };
         issued.renew_at = validity.last_part(3).max(issued.earliest_renewal(validity));
-        (self.issued, self.failures, self.revision) = (Some(issued), None, self.revision.saturating_add(1));
+        *self = Self {
+            revision: self.revision.saturating_add(1),
+            issued: Some(issued),
+            method: self.method,
+            ..Self::default()
+        };
     }
 
     /// `window` is `None` if the authority gave none. `chance`, from 0 to 1, chooses the moment within it.
@@ -138,17 +167,19 @@ impl Record {
         let method = if let Cause::Validation(method) = failure.cause { Some(method) } else { None };
         failures.reasons.retain(|earlier| earlier.method.is_some() && earlier.method != method);
         failures.reasons.insert(0, Reason { method, message: failure.message });
-        let wait = if let Some(method) = method {
-            self.method = method.other();
-            let seconds = VALIDATION_WAITS[(failures.validations as usize).min(VALIDATION_WAITS.len() - 1)];
-            failures.validations = failures.validations.saturating_add(1);
-            Duration::from_secs(seconds)
+        self.method = method.map_or(self.method, Method::other);
+        let (wait, demanded) = if let Cause::Unavailable(demanded) = failure.cause {
+            self.pending.take_if(|pending| now.since(pending.validated_at) > PENDING_LIFETIME);
+            (FIRST_WAIT.saturating_mul(2u32.saturating_pow(failures.count - 1)).min(MAX_WAIT), demanded)
         } else {
-            FIRST_WAIT.saturating_mul(2u32.saturating_pow(failures.count - 1)).min(MAX_WAIT)
+            self.pending = None;
+            let seconds = REFUSAL_WAITS[(failures.refusals as usize).min(REFUSAL_WAITS.len() - 1)];
+            failures.refusals = failures.refusals.saturating_add(1);
+            (if failures.refusals > REFUSALS_IN_A_DAY { LONG_REFUSAL_WAIT } else { Duration::from_secs(seconds) }, None)
         };
-        let demanded = if let Cause::Unavailable(Some(wait)) = failure.cause { wait } else { Duration::ZERO };
-        (failures.last_at, failures.allowed_at) = (now, now + demanded);
-        failures.retry_at = now + wait.mul_f64(1.0 + chance / 5.0).max(demanded);
+        let wait = wait.max(demanded.unwrap_or_default());
+        failures.retry_at = now + wait + (wait / 5).min(MAX_WAIT).mul_f64(chance);
+        (failures.last_at, failures.is_wait_demanded) = (now, demanded.is_some());
         self.revision = self.revision.saturating_add(1);
     }
 }
@@ -171,7 +202,7 @@ mod tests {
         let mut record = Record::default();
         let seconds = (0..period.as_secs()).map(|second| START + Duration::from_secs(second));
         seconds
-            .filter(|now| (record.due(*now, START) == Some(Task::Order)).then(|| attempt(&mut record, *now)).is_some())
+            .filter(|now| (record.due(*now, None) == Some(Task::Order)).then(|| attempt(&mut record, *now)).is_some())
             .count()
     }
 
@@ -193,6 +224,7 @@ mod tests {
     fn failures_stay_within_an_authority_s_limits() {
         let failing = |cause| move |record: &mut Record, now| record.note_failure(Failure::new(cause, ""), (now, 0.0));
         assert_eq!(orders_within(DAY / 24, failing(Cause::Validation(Method::Http01))), 5);
+        assert_eq!(orders_within(DAY * 3, failing(Cause::Other)), 36);
         assert_eq!(orders_within(DAY / 24, failing(Cause::Unavailable(None))), 12);
         assert_eq!(orders_within(DAY, failing(Cause::Unavailable(Some(DAY / 2)))), 2);
     }

@@ -2,6 +2,7 @@
 //!
 //! That client blocks, so each order has a thread to itself.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::time::Duration;
@@ -28,6 +29,13 @@ const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(6 * 3600);
 const RATE_LIMIT_WAIT: Duration = Duration::from_secs(600);
 /// `instant-acme` tries each of these three times itself.
 const BAD_NONCE_ATTEMPTS: usize = 10;
+
+thread_local!(static LAST_RETRY_AFTER: Cell<Duration> = const { Cell::new(Duration::ZERO) });
+
+/// The `Retry-After` of this thread's last response, which `instant-acme` does not pass on. It is zero if there was none.
+pub fn last_retry_after() -> Duration {
+    LAST_RETRY_AFTER.get()
+}
 
 pub struct Transport(pub Agent);
 
@@ -73,6 +81,7 @@ fn send(agent: &Agent, request: Request<impl AsSendBody>) -> Result<BytesRespons
     let (mut parts, mut body) = agent.run(request).map_err(unreachable)?.into_parts();
     let body = body.with_config().limit(MAX_RESPONSE_SIZE).read_to_vec().map_err(unreachable)?;
     let (status, wait) = (parts.status, retry_after(&parts.headers));
+    LAST_RETRY_AFTER.set(wait.unwrap_or_default());
     if status.is_client_error() || status.is_server_error() {
         let problem = serde_json::from_slice(&body).ok();
         let is_limited = status == StatusCode::TOO_MANY_REQUESTS

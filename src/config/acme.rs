@@ -16,6 +16,7 @@ use crate::document::{Fields, Node, Problem, Problems, Value};
 
 /// A name has to fit in a file's name, with its extension.
 const MAX_NAME_LENGTH: usize = 250;
+const PRIVATE_SUFFIXES: [&str; 8] = ["arpa", "example", "internal", "invalid", "lan", "local", "localhost", "test"];
 
 pub fn read(
     fields: &Fields<'_>,
@@ -33,13 +34,13 @@ pub fn read(
         Some(list) => list.one_or_many().iter().filter_map(|name| listed_name(name, domains, problems)).collect(),
         // Let's Encrypt would refuse a name such as `localhost` for ever.
         None => (domains.iter().flat_map(|domain| &domain.names))
-            .filter_map(|name| certifiable(name).ok().filter(|name| directory.is_some() || name.contains('.')))
+            .filter_map(|name| certifiable(name).ok().filter(|name| directory.is_some() || is_public(name)))
             .collect(),
     };
     if names.is_empty() && problems.errors() == errors && !section.misspells("names") {
         let message = "`acme` has no name to get a certificate for";
         let problem = if tls.certificates.all.is_empty() { Problem::error(message) } else { Problem::warning(message) };
-        let help = "list the site's names under `names`, or give each of your `domains` a name without a wildcard";
+        let help = "list the site's names under `names`, or give each of your `domains` a name that is public and has no wildcard";
         problems.add(problem.at(&node.location).help(help));
     }
     names.retain(|name| tls.certificates.covering(name).next().is_none());
@@ -77,6 +78,10 @@ fn certifiable(text: &str) -> Result<String, String> {
     } else {
         Ok(name)
     }
+}
+
+fn is_public(name: &str) -> bool {
+    name.rsplit_once('.').is_some_and(|(_, suffix)| !PRIVATE_SUFFIXES.contains(&suffix))
 }
 
 fn directory_url(text: &str) -> Result<String, String> {

@@ -71,7 +71,11 @@ impl CertificateExchange {
 
     /// Gives the revision of the records, and the answers. It also confirms that those of the last poll are being served.
     pub fn poll(&self) -> RedisResult<(String, HashMap<String, String>)> {
-        let (mut commands, nodes, previous) = (pipe(), self.key("nodes"), self.polled_at.load(SeqCst));
+        let previous = match self.polled_at.load(SeqCst) {
+            0 => self.query(pipe().cmd("TIME")).map(|(now,)| micros(now))?,
+            earlier => earlier,
+        };
+        let (mut commands, nodes) = (pipe(), self.key("nodes"));
         commands.atomic().zadd(&nodes, &self.node, previous).ignore();
         commands.zrembyscore(&nodes, 0, previous.saturating_sub(NODE_TIMEOUT.as_micros() as u64)).ignore();
         commands.expire(&nodes, NODE_TIMEOUT.as_secs() as i64).ignore();

@@ -204,7 +204,11 @@ fn mistakes_in_the_settings_are_named() {
     for (settings, code, message) in [
         ("tls: {}", 1, "`tls` has no certificate"),
         ("tls: {acme: {email: a@b.test}}", 1, "list the site's names under `names`"),
-        ("tls: {acme: {}}\ndomains: [{name: localhost, aliases: '*.a.test'}]", 1, "no name to get a certificate for"),
+        (
+            "tls: {acme: {}}\ndomains: [{name: localhost, aliases: ['*.example.com', app.internal]}]",
+            1,
+            "no name to get a certificate for",
+        ),
         ("tls: {acme: {names: '*.a.test'}}", 1, "needs DNS-01"),
         ("tls: {acme: {names: 192.0.2.1}}", 1, "is not a host name"),
         ("tls: {acme: {names: ../a}}", 1, "is not a host name"),

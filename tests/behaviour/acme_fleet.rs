@@ -42,9 +42,9 @@ fn a_new_node_serves_at_once_and_an_empty_redis_is_refilled() {
     pebble.validate_at(&first);
     let certificate = pebble.wait_for_certificate(&first, "a.test");
     redis.restart();
-    wait_for("the record", || {
+    wait_for("the account and the certificate", || {
         let key = redis.call::<Vec<String>>(&["KEYS", "celwall:v1:acme:*:records"]).pop()?;
-        redis.call::<bool>(&["HEXISTS", &key, "a.test"]).then_some(())
+        (redis.call::<u32>(&["HLEN", &key]) == 2).then_some(())
     });
     let mut second = node(&pebble, &redis, "a.test", &origin);
     assert_eq!(pebble.served(&second, "a.test").as_ref(), Some(&certificate));
@@ -53,7 +53,7 @@ fn a_new_node_serves_at_once_and_an_empty_redis_is_refilled() {
     redis.kill();
     crate::fleet::restart(&mut second, &origin);
     assert_eq!((pebble.served(&second, "a.test"), pebble.orders()), (Some(certificate), 1));
-    assert_eq!(stored_files(&second).len(), 1);
+    assert_eq!(stored_files(&second).len(), 2);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rustix::process::Signal;
@@ -131,7 +132,7 @@ fn a_rate_limit_is_waited_out_even_across_a_restart() {
         r#"too many certificates \u{1b}[31m<img src=x> "already" issued (rateLimited)"#,
     );
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
-    assert!((7000..=7200).contains(&(seconds(&limited["next_order"]) - now)), "{limited}");
+    assert!((7000..=8100).contains(&(seconds(&limited["next_order"]) - now)), "{limited}");
     stop(&mut node);
     edit(&node, config(&directory, "names: [a.test, b.test]", ""));
     let node = node.folder.clone().serve(&origin);
@@ -139,6 +140,67 @@ fn a_rate_limit_is_waited_out_even_across_a_restart() {
     node.signal(Signal::HUP);
     pebble.wait_for_certificate(&node, "b.test");
     assert_eq!((refusals.load(SeqCst), status(&node, "a.test")), (1, limited));
+}
+
+#[test]
+fn an_issued_certificate_is_not_ordered_again_after_a_failed_download_and_a_restart() {
+    let (pebble, origin, is_down) = (Pebble::start(), Origin::echo(), Arc::new(AtomicBool::new(true)));
+    let switch = is_down.clone();
+    let directory = pebble.behind(move |request, ask_pebble| {
+        if request.target().starts_with("/certZ/") && switch.load(SeqCst) {
+            answer(502, None, "")
+        } else {
+            ask_pebble()
+        }
+    });
+    let mut node = start(&pebble, &config(&directory, "names: a.test", ""), &origin);
+    wait_for_error(&node, "a.test", "answered 502");
+    stop(&mut node);
+    is_down.store(false, SeqCst);
+    pebble.wait_for_certificate(&node.folder.clone().serve(&origin), "a.test");
+    assert_eq!((pebble.orders(), pebble.count("Issued certificate")), (1, 1));
+}
+
+#[test]
+fn a_limit_on_the_whole_account_is_not_tried_with_every_name_at_once() {
+    let (pebble, origin, refusals) = (Pebble::start(), Origin::echo(), Arc::new(Mutex::new(Vec::new())));
+    let times = refusals.clone();
+    let directory = pebble.behind(move |request, ask_pebble| {
+        if request.target() != "/order-plz" {
+            return ask_pebble();
+        }
+        times.lock().unwrap().push(Instant::now());
+        answer(
+            429,
+            Some("3600"),
+            json!({"type": "urn:ietf:params:acme:error:rateLimited", "detail": "too many orders"}),
+        )
+    });
+    let names: Vec<_> = (0..100).map(|number| format!("n{number}.test")).collect();
+    let _node = start(&pebble, &config(&directory, &format!("names: [{}]", names.join(",")), ""), &origin);
+    let has_paused =
+        || refusals.lock().unwrap().iter().skip(15).map(|time| time.elapsed()).min() > Some(Duration::from_secs(3));
+    wait_for("a pause", || has_paused().then_some(()));
+    assert!(refusals.lock().unwrap().len() < 50);
+}
+
+#[test]
+fn an_expired_certificate_does_not_replace_another_authority_s_valid_one() {
+    let (brief, origin) = (Pebble::with(json!({"certificateValidityPeriod": 1}), &[]), Origin::echo());
+    let (lasting, is_down) = (Pebble::start(), Arc::new(AtomicBool::new(false)));
+    let switch = is_down.clone();
+    let directory =
+        brief.behind(move |_, ask_pebble| if switch.load(SeqCst) { answer(503, None, "") } else { ask_pebble() });
+    let node = start(&brief, &config(&directory, "names: a.test", ""), &origin);
+    node.wait_for_log("got a certificate");
+    is_down.store(true, SeqCst);
+    lasting.validate_at(&node);
+    node.folder.clone().with("ca.pem", lasting.api_ca());
+    edit(&node, config(&lasting.directory(), "names: a.test", ""));
+    let valid = lasting.wait_for_certificate(&node, "a.test");
+    edit(&node, config(&directory, "names: a.test", ""));
+    wait_for_error(&node, "a.test", "");
+    assert_eq!(lasting.wait_for_certificate(&node, "a.test"), valid);
 }
 
 #[test]
