@@ -88,17 +88,16 @@ async fn join_fleet(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), St
 fn log_domains(control: &ControlPlane, is_token_in_data_dir: bool) {
     let live_config = control.lock();
     for domain in &live_config.config.domains {
-        let routes = domain.routes.iter().rev().map(|route| {
-            let path = route.path.as_ref().map(|path| format!(" for {path}")).unwrap_or_default();
-            route.upstream.origin_urls().join(", ") + &path
-        });
         let rules = pluralise(live_config.rules(domain).iter().filter(|rule| rule.enabled).count(), "rule");
-        info!(
-            "{} goes to {} behind {rules} ({})",
-            domain.names.join(", "),
-            routes.collect::<Vec<_>>().join(" and "),
-            live_config.status(domain).name()
-        );
+        let (names, status) = (domain.names.join(", "), live_config.status(domain).name());
+        // The route that takes every path comes last.
+        for (number, route) in domain.routes.iter().rev().enumerate() {
+            let origins = route.upstream.origins.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+            match route.path.as_ref().filter(|_| number > 0) {
+                None => info!("{names} goes to {origins} behind {rules} ({status})"),
+                Some(path) => info!("the route {path} of {} goes to {origins}", domain.names[0]),
+            }
+        }
     }
     let settings = &live_config.config.settings;
     if is_token_in_data_dir && settings.admin_token.is_none() {

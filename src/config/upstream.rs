@@ -11,7 +11,7 @@ use super::environment::setting;
 use super::files::Files;
 use super::pem::{self, KeyPair};
 use super::{Origin, Overrides};
-use crate::document::{Fields, Node, Problems, parse_boolean};
+use crate::document::{Fields, Node, Problem, Problems, parse_boolean};
 use crate::facts::headers;
 
 /// The origins of one route, and how to connect to them and check their health.
@@ -92,22 +92,32 @@ impl UpstreamConfig {
         });
         let health_check =
             fields.get("health_check").map(|node| if is_off(node) { None } else { health_check(node, problems) });
-        Self {
+        let settings = Self {
             origins,
             host: host.unwrap_or_else(|| self.host.clone()),
             protocol: protocol.unwrap_or(self.protocol),
             tls: tls.map_or_else(|| self.tls.clone(), Option::unwrap_or_default),
             health_check: health_check.unwrap_or_else(|| self.health_check.clone()),
+        };
+        let entry = fields.entry("health_check").or(fields.entry("origin_tls")).or(fields.entry("origin"));
+        if let Some(entry) = entry.filter(|_| settings.lacks_name_to_check()) {
+            let problem =
+                Problem::warning("the health check has no name to ask the origin for, so it will verify an IP address");
+            problems.add(problem.at(&entry.location).help("set `health_check.host` to one of the origin's sites"));
         }
+        settings
+    }
+
+    fn lacks_name_to_check(&self) -> bool {
+        self.tls.server_name_from_host
+            && self.tls.server_name.is_none()
+            && self.host.is_none()
+            && self.health_check.as_ref().is_some_and(|check| check.host.is_none())
+            && self.origins.iter().any(|origin| origin.is_secure && origin.ip().is_some())
     }
 
     pub fn uses_tls(&self) -> bool {
         self.origins.iter().any(|origin| origin.is_secure)
-    }
-
-    /// The origins' URLs, for messages.
-    pub fn origin_urls(&self) -> Vec<String> {
-        self.origins.iter().map(ToString::to_string).collect()
     }
 }
 

@@ -1,6 +1,6 @@
 store: postgres://cache  #! error: write `embedded`, or a URL
 listen: everywhere  #! error: not an address and a port
-origin: http://app/api  #! error: no path
+origin: http://app/?api  #! error: no query
 status: monitr  #! error: did you mean `monitor`?
 threads: 0  #! error: from 1 to 1024
 data_dir: ${NEVER_SET}  #! error: NEVER_SET is not set

@@ -1,6 +1,8 @@
 //! HTTP/2 to an origin, client certificates, and a server name that follows the client's Host.
 
 use std::io::{Read, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bytes::Bytes;
 use http::{HeaderMap, Response};
@@ -126,9 +128,71 @@ fn hints_trailers_resets_and_silence_of_an_http2_origin_are_passed_on() {
 
     let impatient = Celwall::in_front_of(&origin, "origin_protocol: http2\nlimits: {origin_timeout: 1s}");
     assert_eq!([get("/silent"), post("/silent", noise(200_000))].map(|request| impatient.status(&request)), [504; 2]);
-    let (mistaken, _http1_only) = Celwall::start("origin_protocol: http2");
-    assert_eq!(mistaken.status(&get("/")), 502);
-    mistaken.wait_for_log("HTTP/2");
+}
+
+#[test]
+fn an_address_that_does_not_speak_http2_is_down() {
+    let ((_celwall, nginx, _origin), http1_only) = (through_nginx("", ""), Origin::echo());
+    let config = format!(
+        "origin: ['{}', 'unix:{}']\norigin_protocol: http2",
+        http1_only.url(),
+        nginx.folder.path("h2.sock").display()
+    );
+    let folder = Folder::new(config);
+    let celwall = folder.start(&mut folder.server());
+    assert_eq!((celwall.statuses(&post("/", "a"), 4), celwall.metric(&["origin_up"])), (vec![200; 4], 1));
+    celwall.wait_for_log("it does not speak HTTP/2");
+}
+
+#[test]
+fn a_request_that_was_not_processed_is_sent_again_and_no_other_post_is() {
+    let attempts = Arc::new(AtomicUsize::new(0));
+    let count = attempts.clone();
+    let origin = origin_handling(move |request, mut respond, _| {
+        let is_first = count.fetch_add(1, SeqCst) == 0;
+        async move {
+            let reason = if request.uri().path() == "/refused" {
+                h2::Reason::REFUSED_STREAM
+            } else {
+                h2::Reason::INTERNAL_ERROR
+            };
+            let body = read_all(&mut request.into_body()).await?;
+            if is_first {
+                respond.send_reset(reason);
+                return Ok(());
+            }
+            respond.send_response(Response::new(()), false)?.send_data(body.into(), true)
+        }
+    });
+    for rules in [String::new(), blocking("'attack' in request.body")] {
+        let celwall =
+            Celwall::in_front_of(&origin, &format!("origin_protocol: http2\nlimits: {{inspect_body: 1KiB}}\n{rules}"));
+        for (path, length, expected) in
+            [("/refused", 40_000, (200, 2)), ("/refused", 400_000, (502, 1)), ("/failed", 1, (502, 1))]
+        {
+            for request in [post(path, noise(length)), post(path, noise(length)).chunked()] {
+                attempts.store(0, SeqCst);
+                let reply = celwall.send(&request);
+                assert_eq!((reply.status(), attempts.load(SeqCst)), expected, "{}", request.head());
+                assert!(reply.status() == 502 || reply.body == noise(length));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_large_body_that_was_refused_unread_does_not_hold_up_the_next_request() {
+    let origin = origin_handling(|request, mut respond, _| async move {
+        if request.uri().path() == "/" {
+            read_all(&mut request.into_body()).await?;
+            return respond.send_response(Response::new(()), true).map(drop);
+        }
+        let _open = respond.send_response(Response::builder().status(400).body(()).unwrap(), true)?;
+        std::future::pending().await
+    });
+    let config = format!("origin_protocol: http2\nthreads: 1\n{}", blocking("'attack' in request.body"));
+    let celwall = Celwall::in_front_of(&origin, &config);
+    assert_eq!([post("/unread", noise(120_000)), post("/", "a")].map(|request| celwall.status(&request)), [400, 200]);
 }
 
 #[test]

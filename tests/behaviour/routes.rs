@@ -75,9 +75,20 @@ fn the_longest_prefix_wins_in_every_spelling_and_explain_agrees() {
 #[test]
 fn nothing_climbs_out_of_an_origin_s_path() {
     let (celwall, [_app, api]) = shop("");
-    for rest in
-        ["..%2f", "..%5c", "..\\", "..;/", "%2e%2e%2f", "%252e%252e/", "..%252f", "..%20/", "..%3f", "..%23", ".%09./"]
-    {
+    for rest in [
+        "..%2f",
+        "..%5c",
+        "..\\",
+        "..;/",
+        "%2e%2e%2f",
+        "%252e%252e/",
+        "..%252f",
+        "..%20/",
+        "..%20./",
+        "..%3f",
+        "..%23",
+        ".%09./",
+    ] {
         for prefix in ["/api/", "/files/"] {
             assert_eq!(celwall.status(&get(&format!("{prefix}{rest}secret"))), 400, "{prefix}{rest}");
         }
@@ -192,6 +203,24 @@ fn an_origin_may_be_a_unix_socket() {
 }
 
 #[test]
+fn a_full_backlog_of_a_unix_socket_is_waited_for() {
+    let folder = Folder::new("origin: unix:app.sock");
+    let socket = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None).unwrap();
+    socket.bind(&socket2::SockAddr::unix(folder.path("app.sock")).unwrap()).and_then(|()| socket.listen(0)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let celwall = folder.start(&mut folder.server());
+    let mut clients = [(); 8].map(|()| celwall.connect());
+    clients.iter_mut().for_each(|client| _ = client.write(get("/").bytes()));
+    for _ in &clients {
+        let mut stream = BufReader::new(socket.accept().unwrap().0);
+        Message::read_head(&mut stream)
+            .and_then(|_| stream.get_mut().write_all(&response(200, "Connection: close\r\n", "")))
+            .unwrap();
+    }
+    assert_eq!(clients.map(|mut client| client.response().status()), [200; 8]);
+}
+
+#[test]
 fn a_listener_may_be_a_unix_socket_and_replaces_only_a_stale_one() {
     let origin = Origin::echo();
     let config = "listen: ['127.0.0.1:0', 'unix:waf.sock']\nthreads: 2\nclient_ip: {trusted_proxies: [127.0.0.1]}";
@@ -244,6 +273,11 @@ fn check_warns_of_a_route_that_can_never_match_and_names_mistakes() {
         (format!("origin: unix:/{}", "a".repeat(200)), 1, "cannot be a socket"),
         ("origin_host: http://a".into(), 1, "is not a host name"),
         ("origin_protocol: http3".into(), 1, "not a valid value"),
+        (
+            "origin: https://192.0.2.1\nhealth_check: {}\norigin_tls: {server_name_from_host: true}".into(),
+            0,
+            "`health_check.host`",
+        ),
         ("listen: unix:a.sock".into(), 0, "every client of a Unix socket has the address 127.0.0.1"),
     ] {
         let outcome = Folder::new(&config).check();

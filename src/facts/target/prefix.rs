@@ -50,8 +50,9 @@ pub fn replace<'a>(target: &'a [u8], old: &str, new: &str) -> Cow<'a, [u8]> {
 pub fn may_climb(decoded_path: &str) -> bool {
     let decoded: Cow<'_, [u8]> = percent_decode_str(decoded_path).into();
     decoded.split(|byte| b"/\\".contains(byte)).any(|segment| {
-        let name = segment.iter().take_while(|byte| !b";?#\0".contains(byte));
-        name.filter(|byte| **byte > b' ').eq(b"..")
+        let name = segment.split(|byte| b";?#\0".contains(byte)).next().unwrap_or_default();
+        let dots = name.iter().filter(|byte| **byte == b'.').count();
+        name.iter().all(|byte| *byte == b'.' || *byte <= b' ') && (dots == 2 || dots > 2 && dots < name.len())
     })
 }
 

@@ -50,7 +50,11 @@ impl Listener {
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", if self.is_tls { "https" } else { "http" }, self.address)
+        let scheme = if self.is_tls { "https" } else { "http" };
+        match &self.address {
+            SocketAddress::Tcp(address) => write!(f, "{scheme}://{address}"),
+            unix => write!(f, "{unix} ({scheme})"),
+        }
     }
 }
 

@@ -4,12 +4,16 @@ use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 use crate::config::SocketAddress;
+
+/// How often to try a Unix socket whose backlog is full. TCP would wait for room by itself.
+const BACKLOG_RETRY: Duration = Duration::from_millis(10);
 
 /// A connected socket of either kind.
 #[derive(Debug)]
@@ -29,13 +33,19 @@ macro_rules! either {
 }
 
 impl RawStream {
+    /// This may wait for ever, so the caller sets a timeout.
     pub async fn connect(address: &SocketAddress) -> io::Result<Self> {
         match address {
             SocketAddress::Tcp(address) => {
                 let tcp = TcpStream::connect(address).await?;
                 tcp.set_nodelay(true).map(|()| Self::Tcp(tcp))
             }
-            SocketAddress::Unix(path) => UnixStream::connect(path).await.map(Self::Unix),
+            SocketAddress::Unix(path) => loop {
+                match UnixStream::connect(path).await {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => tokio::time::sleep(BACKLOG_RETRY).await,
+                    connected => break connected.map(Self::Unix),
+                }
+            },
         }
     }
 

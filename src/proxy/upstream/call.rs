@@ -37,8 +37,8 @@ impl Call {
                 }
                 Ok(Self::Http1(call))
             }
-            (Connection::Http2(requests), HeadForm::Parsed(head)) => {
-                Box::pin(Http2Call::start(requests, &head, has_body, origin)).await.map(Self::Http2)
+            (Connection::Http2(connection), HeadForm::Parsed(head)) => {
+                Box::pin(Http2Call::start(connection, &head, has_body, origin)).await.map(Self::Http2)
             }
             (Connection::Http2(_), HeadForm::Serialised(_)) => {
                 Error::e_explain(ErrorType::InternalError, "an HTTP/1 head cannot be sent over HTTP/2")

@@ -2,16 +2,15 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Waker};
 
-use bytes::Bytes;
-use h2::client::SendRequest;
 use pingora::http::RequestHeader;
 use pingora::protocols::Stream;
 use rustls::pki_types::{DnsName, ServerName};
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::grpc::is_grpc;
+use super::http2::Http2Connection;
 use super::upgrade;
 use crate::config::{Protocol, UpstreamConfig};
 
@@ -44,7 +43,7 @@ impl ConnectionKind {
 /// A connection to an origin that no request is using.
 pub enum Connection {
     Http1(Stream),
-    Http2(SendRequest<Bytes>),
+    Http2(Http2Connection),
 }
 
 impl Connection {
@@ -53,7 +52,7 @@ impl Connection {
         let context = &mut Context::from_waker(Waker::noop());
         match self {
             Self::Http1(stream) => Pin::new(stream).poll_read(context, &mut ReadBuf::new(&mut [0])).is_pending(),
-            Self::Http2(requests) => matches!(requests.poll_ready(context), Poll::Ready(Ok(()))),
+            Self::Http2(connection) => connection.is_usable(context),
         }
     }
 }

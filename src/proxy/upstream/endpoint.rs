@@ -1,6 +1,5 @@
 //! One address of one origin, and how to connect to it.
 
-use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -10,13 +9,13 @@ use pingora::{ErrorType, OrErr};
 use tracing::{info, warn};
 
 use super::connection::{Connection, ConnectionKind};
+use super::http2::Http2Connection;
 use super::tls::OriginTls;
 use crate::config::{Origin, Protocol, SocketAddress};
 use crate::proxy::abort::describe;
 use crate::proxy::socket::{RawStream, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const HTTP2_WINDOW: u32 = 1 << 20;
 
 /// One address of an origin, and whether it is thought to be up.
 pub struct Endpoint {
@@ -80,17 +79,8 @@ impl Endpoint {
         };
         match kind.protocol {
             Protocol::Http1 => Ok(Connection::Http1(stream)),
-            Protocol::Http2 => {
-                let mut options = h2::client::Builder::new();
-                options
-                    .enable_push(false)
-                    .initial_window_size(HTTP2_WINDOW)
-                    .initial_connection_window_size(HTTP2_WINDOW);
-                let started = options.max_header_list_size(256 << 10).handshake(stream).await.map_err(io::Error::other);
-                let (requests, driver) = started.or_err(ErrorType::HandshakeError, "cannot start HTTP/2")?;
-                tokio::spawn(driver);
-                Ok(Connection::Http2(requests))
-            }
+            Protocol::Http2 => (Http2Connection::open(stream, write_timeout).await.map(Connection::Http2))
+                .or_err(ErrorType::HandshakeError, "it does not speak HTTP/2"),
         }
     }
 }

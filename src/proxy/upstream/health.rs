@@ -54,12 +54,13 @@ async fn check_one(endpoint: Arc<Endpoint>, settings: Arc<UpstreamConfig>) {
 
 async fn send_check(endpoint: &Endpoint, check: &HealthCheck, settings: &UpstreamConfig) -> pingora::Result<()> {
     let own_host = check.host.as_ref().map(|host| headers::lossy(host.as_bytes()));
-    let server_name = own_host.as_deref().and_then(headers::host_name).unwrap_or_default();
+    let host = own_host.as_deref().or(settings.host.as_deref());
+    let is_server_name = own_host.is_some() || settings.tls.server_name.is_none();
+    let server_name = host.filter(|_| is_server_name).and_then(headers::host_name).unwrap_or_default();
     let connection =
         endpoint.open(&ConnectionKind::new(settings.protocol, settings, &server_name), check.timeout).await?;
     let mut request = Box::new(RequestHeader::build("GET", check.path.as_str().as_bytes(), None)?);
-    request
-        .insert_header(HOST, own_host.as_deref().or(settings.host.as_deref()).unwrap_or(&endpoint.origin.authority))?;
+    request.insert_header(HOST, host.unwrap_or(&endpoint.origin.authority))?;
     request.insert_header(USER_AGENT, "celwall-health-check")?;
     if settings.protocol == Protocol::Http1 {
         request.insert_header(CONNECTION, "close")?;

@@ -1,4 +1,4 @@
-//! One request to the origin over HTTP/2.
+//! HTTP/2 to the origin: opening a connection, and one request on it.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -7,21 +7,60 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
-use h2::{Reason, RecvStream, SendStream};
+use h2::{Ping, Reason, RecvStream, SendStream};
 use http::header::{CONTENT_LENGTH, HOST};
 use http::{HeaderMap, Uri, Version};
 use pingora::ErrorType::{H2Error, ReadTimedout, WriteTimedout};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::prelude::timeout as with_timeout;
-use pingora::{OrErr, Result};
+use pingora::protocols::Stream;
+use pingora::{Error, ErrorType, OrErr, Result};
+use tokio::sync::oneshot;
 
 use super::part::ResponsePart;
 use crate::config::Origin;
 use crate::facts::target;
 
+const WINDOW: u32 = 1 << 20;
+const MAX_HEAD_SIZE: u32 = 256 << 10;
+/// The type of an error which proves that the origin has not acted on the request, so that it can be sent again.
+pub const UNPROCESSED: ErrorType = ErrorType::Custom("unprocessed");
+
+/// An HTTP/2 connection, which a task of its own drives.
+pub struct Http2Connection {
+    requests: SendRequest<Bytes>,
+    /// Dropping it tells that task that nobody will use the connection again.
+    _in_use: oneshot::Sender<()>,
+}
+
+impl Http2Connection {
+    /// Once the connection has been dropped, the origin has `timeout` to take what is still queued for it.
+    pub async fn open(stream: Stream, timeout: Duration) -> Result<Self, h2::Error> {
+        let mut options = h2::client::Builder::new();
+        options.enable_push(false).initial_window_size(WINDOW).initial_connection_window_size(WINDOW);
+        let (requests, mut driver) = options.max_header_list_size(MAX_HEAD_SIZE).handshake(stream).await?;
+        let (pings, (in_use, dropped)) = (driver.ping_pong(), oneshot::channel());
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = &mut driver => {}
+                _ = dropped => drop(tokio::time::timeout(timeout, driver).await),
+            }
+        });
+        // The handshake reads nothing, so only this shows that the origin speaks HTTP/2 while another can still be tried.
+        if let Some(mut pings) = pings {
+            pings.ping(Ping::opaque()).await?;
+        }
+        Ok(Self { requests, _in_use: in_use })
+    }
+
+    pub fn is_usable(&mut self, context: &mut Context<'_>) -> bool {
+        matches!(self.requests.poll_ready(context), Poll::Ready(Ok(())))
+    }
+}
+
 /// One HTTP/2 stream to the origin, which carries data both ways at once.
 pub struct Http2Call {
-    pub connection: SendRequest<Bytes>,
+    pub connection: Http2Connection,
     /// `None` if the request has no body.
     upload: Option<SendStream<Bytes>>,
     response: ResponseFuture,
@@ -34,7 +73,7 @@ pub struct Http2Call {
 
 impl Http2Call {
     pub async fn start(
-        connection: SendRequest<Bytes>,
+        mut connection: Http2Connection,
         head: &RequestHeader,
         has_body: bool,
         origin: &Origin,
@@ -46,10 +85,11 @@ impl Http2Call {
             .authority(host.as_ref().map_or(origin.authority.as_bytes(), |host| host.as_bytes()))
             .path_and_query(&*target::as_text(head.raw_path()));
         (parts.uri, parts.version) = (uri.build().or_err(H2Error, "the request has no valid target")?, Version::HTTP_2);
-        let mut connection = connection.ready().await.or_err(H2Error, "it does not speak HTTP/2")?;
-        let (response, upload) = connection
+        let requests = &mut connection.requests;
+        poll_fn(|context| requests.poll_ready(context)).await.or_err(UNPROCESSED, "it has closed the connection")?;
+        let (response, upload) = requests
             .send_request(http::Request::from_parts(parts, ()), !has_body)
-            .or_err(H2Error, "it refused the request")?;
+            .or_err(UNPROCESSED, "it refused the request")?;
         let upload = has_body.then_some(upload);
         Ok(Box::new(Self {
             connection,
@@ -94,12 +134,21 @@ impl Http2Call {
             if self.is_congested && self.poll_room(context).is_ready() {
                 return Poll::Ready(Ok(None));
             }
-            self.poll_response(context).map(|part| part.map(Some).or_err(H2Error, "the request over HTTP/2 failed"))
+            self.poll_response(context).map(|part| part.map(Some).map_err(|error| self.describe(error)))
         });
         match timeout {
             Some(timeout) => with_timeout(timeout, next).await.or_err(ReadTimedout, "it did not answer in time")?,
             None => next.await,
         }
+    }
+
+    fn describe(&self, error: h2::Error) -> Box<Error> {
+        // A graceful GOAWAY fails only the streams that came too late for it.
+        let unprocessed = if error.is_go_away() { Reason::NO_ERROR } else { Reason::REFUSED_STREAM };
+        if self.head.is_none() && error.is_remote() && error.reason() == Some(unprocessed) {
+            return Error::explain(UNPROCESSED, "it turned the request away without processing it");
+        }
+        Error::because(H2Error, "the request over HTTP/2 failed", error)
     }
 
     fn poll_response(&mut self, context: &mut Context<'_>) -> Poll<Result<(ResponsePart, bool), h2::Error>> {

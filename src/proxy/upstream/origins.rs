@@ -114,7 +114,8 @@ impl Origins {
             };
             // Any client can ask for another protocol or server name, and an origin that lacks it is not down.
             let is_clients_choice = kind.protocol != self.settings.protocol || self.settings.tls.server_name_from_host;
-            if !is_clients_choice || error.etype != ErrorType::TLSHandshakeFailure {
+            if !is_clients_choice || !matches!(error.etype, ErrorType::TLSHandshakeFailure | ErrorType::HandshakeError)
+            {
                 endpoint.mark_down(&error);
             }
             tried.push(endpoint.id);

@@ -1,4 +1,5 @@
-//! Sends a request to the origin, and sends it once more if an idle connection turns out to have been closed.
+//! Sends a request to the origin, and sends it once more if an idle connection turns out to have been closed, or if
+//! an HTTP/2 origin says that it has not processed it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use pingora::ErrorType::InvalidHTTPHeader;
 
 use super::connection::ConnectionKind;
 use super::endpoint::Endpoint;
+use super::http2::UNPROCESSED;
 use super::origins::{AcquiredConnection, Origins, Source};
 use super::part::ResponsePart;
 use super::pinned::{self, PinnedConnections};
@@ -39,8 +41,8 @@ pub struct Upstream<'a> {
 /// Why one attempt to send a request failed.
 struct Failure {
     abort: Abort,
-    /// Whether the connection may simply have been closed while it was idle, and the request can be written again.
-    can_retry: bool,
+    /// The start of the body to send in another attempt, if one is safe.
+    retry_with: Option<Bytes>,
 }
 
 impl Upstream<'_> {
@@ -74,14 +76,18 @@ impl Upstream<'_> {
             Some(pinned) => pinned,
             None => self.acquire(endpoint, is_repeatable).await?,
         };
-        let was_idle = connection.source != Source::New;
-        match self.attempt(connection, request, downstream).await {
-            Err(Failure { can_retry: true, .. }) if was_idle && is_safe => {
+        let body = request.buffered_body.clone().unwrap_or_default();
+        let may_repeat = is_safe && connection.source != Source::New;
+        match self.attempt(connection, request, body.clone(), may_repeat, downstream).await {
+            Err(Failure { retry_with: Some(kept), .. }) => {
                 Box::pin(async {
                     // The other idle connections may have been closed at the same time, so this takes a new one.
                     let connection = self.origins.connect(self.origins.choose().await, &self.kind, self.timeout).await;
-                    let connection = connection.map_err(Abort::Upstream)?;
-                    self.attempt(connection, request, downstream).await.map_err(|failure| failure.abort)
+                    let (connection, has_streamed_body) = (connection.map_err(Abort::Upstream)?, kept != body);
+                    let response = self.attempt(connection, request, kept, false, downstream).await;
+                    let mut response = response.map_err(|failure| failure.abort)?;
+                    response.session.has_streamed_body |= has_streamed_body;
+                    Ok(response)
                 })
                 .await
             }
@@ -102,15 +108,18 @@ impl Upstream<'_> {
         }
     }
 
+    /// `may_repeat` says that the request is safe and that its connection was idle, so it may simply have been closed.
     async fn attempt(
         &self,
         connection: AcquiredConnection,
         request: &UpstreamRequest<'_>,
+        body: Bytes,
+        may_repeat: bool,
         downstream: &mut impl Downstream,
     ) -> Result<UpstreamResponse, Failure> {
-        let failure = |abort, is_intact: bool| Failure {
-            can_retry: is_intact && matches!(&abort, Abort::Upstream(error) if !is_timeout(error)),
-            abort,
+        let failure = |abort, sent_body: Option<Bytes>| {
+            let is_harmless = matches!(&abort, Abort::Upstream(error) if error.etype == UNPROCESSED || may_repeat && !is_timeout(error));
+            Failure { abort, retry_with: sent_body.filter(|_| is_harmless) }
         };
         let destination = Destination {
             route: self.route,
@@ -119,16 +128,17 @@ impl Upstream<'_> {
             is_pinned: connection.source == Source::Pinned,
         };
         let head = request.head(downstream.session(), &destination);
-        let head = head.map_err(|error| failure(Abort::Downstream(error), false))?;
-        let body = request.buffered_body.clone().unwrap_or_default();
-        let opened = UpstreamSession::open(connection, head, body, downstream.session(), self.timeout).await;
-        let mut session = opened.map_err(|abort| failure(abort, true))?;
+        let head = head.map_err(|error| failure(Abort::Downstream(error), None))?;
+        let opened = UpstreamSession::open(connection, head, body.clone(), downstream.session(), self.timeout).await;
+        let mut session = opened.map_err(|abort| failure(abort, Some(body.clone())))?;
         match read_final_head(&mut session, request, downstream).await {
             Ok(()) => {
                 session.is_pinned |= pinned::continues_login(&session.head().headers);
                 Ok(UpstreamResponse { session, buffered_body: Bytes::new() })
             }
-            Err(abort) => Err(failure(abort, !session.has_streamed_body && !session.has_begun_to_answer())),
+            Err(abort) if session.has_begun_to_answer() => Err(failure(abort, None)),
+            Err(abort) if session.has_streamed_body => Err(failure(abort, session.kept_body.map(Into::into))),
+            Err(abort) => Err(failure(abort, Some(body))),
         }
     }
 

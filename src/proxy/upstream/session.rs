@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
 use http::header::UPGRADE;
 use pingora::http::ResponseHeader;
@@ -26,6 +26,9 @@ use crate::proxy::tunnel::Tunnel;
 
 /// How long a tunnel, an event stream or a gRPC call may be silent in both directions.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
+/// A body of up to this size is kept while it goes to an HTTP/2 origin, which may turn it away unprocessed. It also fits
+/// in the flow-control window that such an origin starts with.
+const MAX_KEPT_BODY: usize = 63 << 10;
 
 /// The client's side of a request, from which its body is read while the origin is being waited for.
 pub trait Downstream: Send {
@@ -55,8 +58,10 @@ pub struct UpstreamSession {
     is_grpc: bool,
     closes_connection: bool,
     upload: Upload,
-    /// Whether body bytes have been sent that we have no copy of. The request then cannot be sent again.
+    /// Whether body bytes have been sent that were not buffered for the rules.
     pub has_streamed_body: bool,
+    /// All of the body that an HTTP/2 origin has been sent, unless that has grown too large.
+    pub kept_body: Option<BytesMut>,
     response_ended: bool,
     /// On an HTTP/2 stream that is busy both ways, whether the client is polled first this time.
     is_clients_turn: bool,
@@ -80,11 +85,13 @@ impl UpstreamSession {
         let has_body = !buffered_body.is_empty() || !downstream.is_body_done();
         let call =
             Call::start(connection, head.form, has_body, &endpoint.origin, timeout).await.map_err(Abort::Upstream)?;
+        let is_grpc = is_grpc(downstream.req_header());
         let mut session = Self {
+            kept_body: (matches!(call, Call::Http2(_)) && !is_grpc).then(BytesMut::new),
             call,
             endpoint,
             is_pinned: source == Source::Pinned || head.signs_in_connection,
-            is_grpc: is_grpc(downstream.req_header()),
+            is_grpc,
             closes_connection: head.closes_connection,
             upload: Upload::Running,
             has_streamed_body: false,
@@ -100,6 +107,8 @@ impl UpstreamSession {
     }
 
     async fn upload(&mut self, chunk: Bytes, is_last: bool) {
+        self.kept_body.take_if(|kept| kept.len() + chunk.len() > MAX_KEPT_BODY);
+        self.kept_body.iter_mut().for_each(|kept| kept.extend_from_slice(&chunk));
         if !self.call.send_chunk(chunk, is_last).await {
             self.upload = Upload::OriginStoppedReading;
         } else if is_last {
@@ -219,12 +228,16 @@ impl UpstreamSession {
 
     /// Gives the connection, if it can carry another request.
     pub fn into_reusable(self) -> Option<(Connection, KeepAlive)> {
+        // A large body that was refused may still be queued, where it would hold up the next request's.
+        let may_be_blocked = !self.is_grpc && self.kept_body.is_none() && !self.was_accepted();
         match self.call {
             Call::Http1(call) if self.upload == Upload::Done && !self.closes_connection => {
                 call.into_reusable().map(|(stream, keep_alive)| (Connection::Http1(stream), keep_alive))
             }
-            Call::Http1(_) => None,
-            Call::Http2(call) => Some((Connection::Http2(call.connection), KeepAlive::for_http2(self.is_grpc))),
+            Call::Http2(call) if !may_be_blocked => {
+                Some((Connection::Http2(call.connection), KeepAlive::for_http2(self.is_grpc)))
+            }
+            _ => None,
         }
     }
 }
