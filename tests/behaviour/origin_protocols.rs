@@ -145,6 +145,19 @@ fn an_address_that_does_not_speak_http2_is_down() {
 }
 
 #[test]
+fn a_connection_that_is_closed_during_its_handshake_is_opened_again() {
+    let server =
+        origin_handling(|_, mut respond, _| async move { respond.send_response(Response::new(()), true).map(drop) });
+    let accepted = AtomicUsize::new(0);
+    let reloading = Origin::raw(move |client| match accepted.fetch_add(1, SeqCst) {
+        0 => Ok(()),
+        _ => origin::relay(client, server.address),
+    });
+    let celwall = Celwall::in_front_of(&reloading, "origin_protocol: http2");
+    assert_eq!((celwall.status(&get("/")), reloading.connections()), (200, 2));
+}
+
+#[test]
 fn a_request_that_was_not_processed_is_sent_again_and_no_other_post_is() {
     let attempts = Arc::new(AtomicUsize::new(0));
     let count = attempts.clone();

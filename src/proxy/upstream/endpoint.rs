@@ -54,7 +54,12 @@ impl Endpoint {
     }
 
     pub async fn open(&self, kind: &ConnectionKind, timeout: Duration) -> pingora::Result<Connection> {
-        within(timeout, self.handshake(kind, timeout)).await
+        let attempt = || within(timeout, self.handshake(kind, timeout));
+        match attempt().await {
+            // A server that is reloading closes the HTTP/2 connections that have no request yet.
+            Err(error) if error.etype == ErrorType::HandshakeError => attempt().await,
+            opened => opened,
+        }
     }
 
     /// Finds out whether it accepts connections, without a TLS handshake.

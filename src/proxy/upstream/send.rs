@@ -118,7 +118,10 @@ impl Upstream<'_> {
         downstream: &mut impl Downstream,
     ) -> Result<UpstreamResponse, Failure> {
         let failure = |abort, sent_body: Option<Bytes>| {
-            let is_harmless = matches!(&abort, Abort::Upstream(error) if error.etype == UNPROCESSED || may_repeat && !is_timeout(error));
+            let is_harmless = match &abort {
+                Abort::Upstream(error) => error.etype == UNPROCESSED || may_repeat && !is_timeout(error),
+                _ => false,
+            };
             Failure { abort, retry_with: sent_body.filter(|_| is_harmless) }
         };
         let destination = Destination {

@@ -1,7 +1,7 @@
 //! Mock origin servers on loopback.
 
 use std::io::{self, BufReader, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
@@ -114,6 +114,14 @@ impl Origin {
     pub fn connections(&self) -> usize {
         self.connections.load(SeqCst)
     }
+}
+
+/// Carries a connection's bytes to and from another server.
+pub fn relay(mut client: TcpStream, address: SocketAddr) -> io::Result<()> {
+    let mut server = TcpStream::connect(address)?;
+    let (mut from_client, mut to_server) = (client.try_clone()?, server.try_clone()?);
+    thread::spawn(move || io::copy(&mut from_client, &mut to_server).and(to_server.shutdown(Shutdown::Write)));
+    io::copy(&mut server, &mut client).and(client.shutdown(Shutdown::Both))
 }
 
 /// A loopback port that refuses connections for as long as the value lives.

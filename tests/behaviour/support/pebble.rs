@@ -1,7 +1,6 @@
 //! A real ACME authority: Pebble, with a DNS server that gives every name the address 127.0.0.1.
 
-use std::io;
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 
@@ -11,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::celwall::{Lines, collect};
 use super::message::Message;
-use super::origin::response;
+use super::origin::{relay, response};
 use super::tls::{self, CertificateAuthority};
 use super::{Celwall, Connection, Folder, Origin, free_port, get, post, request, wait_for};
 
@@ -25,14 +24,8 @@ impl PublicPort {
     fn new() -> Self {
         let target = Arc::<Mutex<Option<SocketAddr>>>::default();
         let chosen = target.clone();
-        let relay = Origin::raw(move |mut client| {
-            let mut server = TcpStream::connect(wait_for("a node to validate", || *chosen.lock().unwrap()))?;
-            let (mut from_client, mut to_server) = (client.try_clone()?, server.try_clone()?);
-            std::thread::spawn(move || {
-                io::copy(&mut from_client, &mut to_server).and(to_server.shutdown(Shutdown::Write))
-            });
-            io::copy(&mut server, &mut client).and(client.shutdown(Shutdown::Both))
-        });
+        let relay =
+            Origin::raw(move |client| relay(client, wait_for("a node to validate", || *chosen.lock().unwrap())));
         Self { relay, target }
     }
 
