@@ -83,7 +83,7 @@ impl Issuer {
         (self.merged_revision, self.has_changed) = (None, true);
     }
 
-    /// Takes in the results of jobs and the fleet's news, and stores them.
+    /// Takes in the results of jobs and the fleet's records, and stores them.
     pub fn update(&mut self) {
         static REDIS_FAILURES: LogThrottle = LogThrottle::new();
         static DISK_FAILURES: LogThrottle = LogThrottle::new();

@@ -101,7 +101,7 @@ impl Issued {
 }
 
 impl Record {
-    /// Orders two nodes' records for a name. A certificate always outranks news of failures.
+    /// Orders two nodes' records for a name. A certificate always outranks a record of failures.
     pub fn version(&self) -> (u64, u64) {
         // A stored time has only milliseconds.
         (self.issued.as_ref().map_or(0, |issued| issued.received_at.0 / 1000), self.revision)

@@ -41,7 +41,7 @@ export function certificateNotices(certificates) {
 
 /** @param {Certificate} certificate */
 function renewal({ source, next_order }) {
-  if (source === "file") return el("span", "soft", "Replace its file");
+  if (source === "file") return el("span", "soft", "None, as it is from a file");
   return next_order ? date(next_order) : "Now";
 }
 
@@ -51,7 +51,7 @@ export function certificateTable(certificates) {
     [
       { title: "Certificate", cell: (certificate) => clipped(nameOf(certificate), "mono") },
       { title: "Next order", class: "wide", cell: renewal },
-      { title: "Expires", width: 110, cell: ({ expires }) => expires && date(expires) },
+      { title: "Expires", width: 125, cell: ({ expires }) => expires && date(expires) },
       { title: "State", width: 110, cell: (certificate) => badge(...stateOf(certificate)) },
     ],
     certificates,
