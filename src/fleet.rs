@@ -24,6 +24,15 @@ pub use servers::{Sentinels, Servers};
 /// The version of the data's format, which is part of every key.
 const FORMAT: &str = "v1";
 
+/// Reads the reply to Redis's `TIME`.
+fn micros((seconds, micros): (u64, u64)) -> u64 {
+    seconds * 1_000_000 + micros
+}
+
+fn random_id() -> String {
+    format!("{:016x}", rand::random::<u64>())
+}
+
 /// The Redis that a fleet uses, and the prefix of its keys. Clones share what they find out about it.
 #[derive(Clone)]
 pub struct Fleet {

@@ -27,6 +27,11 @@ impl Timestamp {
         time.timestamp_micros().try_into().ok().map(Self)
     }
 
+    /// Reads Unix time. One before the epoch becomes the epoch.
+    pub fn from_seconds(seconds: i64) -> Self {
+        Self(0) + Duration::from_secs(seconds.try_into().unwrap_or(0))
+    }
+
     /// Reads RFC 3339.
     pub fn parse(text: &str) -> Option<Self> {
         Self::of(DateTime::parse_from_rfc3339(text).ok()?)

@@ -25,7 +25,7 @@ impl Validity {
     /// Reads the dates of the first certificate in the chain.
     pub fn of(pair: &CertifiedKey) -> Option<Self> {
         let (_, leaf) = x509_parser::parse_x509_certificate(pair.cert.first()?).ok()?;
-        let time = |time: ASN1Time| Timestamp(0) + Duration::from_secs(time.timestamp().try_into().unwrap_or(0));
+        let time = |time: ASN1Time| Timestamp::from_seconds(time.timestamp());
         Some(Self { start: time(leaf.validity().not_before), end: time(leaf.validity().not_after) })
     }
 

@@ -5,8 +5,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use instant_acme::{
-    Account, AuthorizationState, AuthorizationStatus, CertificateIdentifier, ChallengeStatus, ChallengeType, Error,
-    Identifier, NewOrder, Order, OrderStatus,
+    Account, AuthorizationHandle, AuthorizationStatus, Authorizations, CertificateIdentifier, ChallengeStatus,
+    ChallengeType, Error, Identifier, NewOrder, Order, OrderStatus,
 };
 use rcgen::{CertificateParams, CertificateSigningRequest, DistinguishedName, KeyPair};
 
@@ -26,7 +26,7 @@ const STEP_TIMEOUT: Duration = Duration::from_secs(180);
 const FIRST_POLL: Duration = Duration::from_millis(250);
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(5);
 /// How much of a `Retry-After` is honoured while an order is being polled.
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
+const MAX_POLL_WAIT: Duration = Duration::from_secs(30);
 
 /// What an order has produced. The chain and the key are PEM.
 pub struct NewCertificate {
@@ -57,7 +57,7 @@ fn poll<T>(mut check: impl FnMut() -> Result<Option<T>, Failure>) -> Result<Opti
         if let Some(value) = check()? {
             return Ok(Some(value));
         }
-        sleep(interval.max(last_retry_after().min(MAX_RETRY_AFTER)));
+        sleep(interval.max(last_retry_after().min(MAX_POLL_WAIT)));
         interval = (interval * 3 / 2).min(MAX_POLL_INTERVAL);
     }
     Ok(None)
@@ -67,12 +67,9 @@ fn challenge_type(method: Method) -> ChallengeType {
     if method == Method::Http01 { ChallengeType::Http01 } else { ChallengeType::TlsAlpn01 }
 }
 
-/// Fetches the order's authorization, of which an order for one name has at most one, and reads it with `read`.
-fn authorization<T>(order: &mut Order, read: impl Fn(&AuthorizationState) -> T) -> Result<Option<T>, Failure> {
-    call(async || match order.authorizations().next().await {
-        Some(handle) => Ok(Some(read(handle?.refresh().await?))),
-        None => Ok(None),
-    })
+/// Gives the order's authorization, which is fetched on first use. An order for one name has at most one.
+async fn authorization<'a>(all: &'a mut Authorizations<'_>) -> Result<AuthorizationHandle<'a>, Error> {
+    all.next().await.ok_or("the authorization")?
 }
 
 impl Client {
@@ -103,7 +100,7 @@ impl Client {
         })?;
         Ok(answer.map(|(info, wait)| {
             let [start, end] = [info.suggested_window.start, info.suggested_window.end]
-                .map(|time| Timestamp(0) + Duration::from_secs(time.unix_timestamp().try_into().unwrap_or(0)));
+                .map(|time| Timestamp::from_seconds(time.unix_timestamp()));
             RenewalInfo { window: (start, end), wait }
         }))
     }
@@ -127,7 +124,7 @@ impl Client {
                 self.account().forget(&account);
             }
         })?;
-        if order.state().status == OrderStatus::Pending {
+        if order.state().status == OrderStatus::Pending && !order.state().authorizations.is_empty() {
             let validated = self.validate(&mut order, name, method);
             self.responder.remove(name);
             self.fleet.iter().for_each(|fleet| fleet.withdraw_answer(name));
@@ -156,20 +153,23 @@ impl Client {
     }
 
     fn validate(&self, order: &mut Order, name: &str, preferred: Method) -> Result<(), Failure> {
-        let choice = authorization(order, |state| {
-            let is_offered = |method| state.challenges.iter().any(|offered| offered.r#type == challenge_type(method));
-            let is_possible =
-                |method: &Method| is_offered(*method) && (self.authority.serves_http || *method != Method::Http01);
-            (state.status == AuthorizationStatus::Pending)
-                .then(|| [preferred, preferred.other()].into_iter().find(is_possible))
+        let (status, offered) = call(async || {
+            let mut all = order.authorizations();
+            let state = authorization(&mut all).await?;
+            Ok((state.status, state.challenges.iter().map(|challenge| challenge.r#type.clone()).collect::<Vec<_>>()))
         })?;
-        let Some(method) = choice.flatten() else { return Ok(()) };
-        let method = method.ok_or_else(|| {
+        if status != AuthorizationStatus::Pending {
+            return Ok(());
+        }
+        let is_possible = |method: &Method| {
+            offered.contains(&challenge_type(*method)) && (self.authority.serves_http || *method != Method::Http01)
+        };
+        let method = [preferred, preferred.other()].into_iter().find(is_possible).ok_or_else(|| {
             Failure::new(Cause::Other, "the authority offers neither TLS-ALPN-01, nor HTTP-01 with a plain listener")
         })?;
         call(async || {
-            let mut authorizations = order.authorizations();
-            let mut handle = authorizations.next().await.ok_or("the authorization")??;
+            let mut all = order.authorizations();
+            let mut handle = authorization(&mut all).await?;
             let mut challenge = handle.challenge(challenge_type(method)).ok_or("the challenge")?;
             let answer = challenge.key_authorization();
             self.responder.insert(name, answer.as_str());
@@ -184,19 +184,19 @@ impl Client {
         })?;
         let mut problem = None;
         let status = poll(|| {
-            let read = authorization(order, |state| {
-                (
-                    state.status,
-                    state.challenges.iter().find_map(|challenge| challenge.error.as_ref()).map(failure::quote),
-                )
+            let status;
+            (status, problem) = call(async || {
+                let mut all = order.authorizations();
+                let mut handle = authorization(&mut all).await?;
+                let state = handle.refresh().await?;
+                let error = state.challenges.iter().find_map(|challenge| challenge.error.as_ref());
+                Ok((state.status, error.map(failure::quote)))
             })?;
-            let Some((status, latest)) = read else { return Ok(None) };
-            problem = latest;
             Ok((status != AuthorizationStatus::Pending).then_some(status))
         })?;
         match (status, problem) {
             (Some(AuthorizationStatus::Valid), _) => Ok(()),
-            (_, Some(problem)) => Err(failed_validation(method, &format!("the authority said: {problem}"))),
+            (_, Some(problem)) => Err(failed_validation(method, &problem)),
             (Some(_), None) => Err(failed_validation(method, "the authority gave no reason")),
             (None, None) => Err(failed_validation(method, "the authority did not finish in time")),
         }

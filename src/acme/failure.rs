@@ -40,7 +40,7 @@ impl Failure {
 pub fn quote(problem: &Problem) -> String {
     let details = problem.detail.iter().chain(problem.subproblems.iter().filter_map(|part| part.detail.as_ref()));
     let kind = problem.r#type.as_deref().unwrap_or("unknown").trim_start_matches(PROBLEM_PREFIX);
-    format!("{} ({kind})", details.map(String::as_str).collect::<Vec<_>>().join(" "))
+    format!("the authority said: {} ({kind})", details.map(String::as_str).collect::<Vec<_>>().join(" "))
 }
 
 pub fn is_kind(problem: &Problem, kind: &str) -> bool {
@@ -55,7 +55,7 @@ impl From<Error> for Failure {
                     && problem.detail.as_ref().is_some_and(|detail| detail.contains("deactivated"));
                 let is_gone = is_deactivated || is_kind(&problem, "accountDoesNotExist");
                 let cause = if is_gone { Cause::AccountGone } else { Cause::Other };
-                Self::new(cause, &format!("the authority said: {}", quote(&problem)))
+                Self::new(cause, &quote(&problem))
             }
             Error::Json(error) => Self::new(Cause::Other, &format!("the authority's answer is not ACME: {error}")),
             Error::Other(error) => match error.downcast::<Self>() {

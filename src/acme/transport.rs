@@ -88,7 +88,7 @@ fn send(agent: &Agent, request: Request<impl AsSendBody>) -> Result<BytesRespons
             || problem.as_ref().is_some_and(|problem| failure::is_kind(problem, "rateLimited"));
         if is_limited || status.is_server_error() || problem.is_none() {
             let message = match &problem {
-                Some(problem) => format!("the authority said: {}", failure::quote(problem)),
+                Some(problem) => failure::quote(problem),
                 None => format!("the authority at {server} answered {status}"),
             };
             return Err(Failure::new(Cause::Unavailable(wait.or(is_limited.then_some(RATE_LIMIT_WAIT))), &message));

@@ -13,6 +13,7 @@ use super::files::Files;
 use super::{DomainConfig, Settings, pem};
 use crate::acme::{self, Authority, ExternalAccount};
 use crate::document::{Fields, Node, Problem, Problems, Value};
+use crate::wildcard;
 
 /// A name has to fit in a file's name, with its extension.
 const MAX_NAME_LENGTH: usize = 250;
@@ -56,8 +57,7 @@ pub fn read(
 
 fn listed_name(node: &Node, domains: &[DomainConfig], problems: &mut Problems) -> Option<String> {
     let name = node.parse(problems, certifiable)?;
-    let serves = |own: &String| *own == name || own.strip_prefix('*').is_some_and(|suffix| name.ends_with(suffix));
-    if !domains.iter().flat_map(|domain| &domain.names).any(serves) {
+    if !domains.iter().flat_map(|domain| &domain.names).any(|pattern| wildcard::matches(pattern, &name)) {
         let problem = Problem::warning(format!("no domain serves {name}, so its requests will get 421"));
         problems.add(problem.at(&node.location).help("add it to a domain's `aliases`"));
     }

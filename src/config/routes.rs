@@ -10,7 +10,7 @@ use super::files::Files;
 use super::upstream::{self, UpstreamConfig};
 use super::{Origin, Overrides};
 use crate::document::{Fields, Node, Problem, Problems};
-use crate::facts::target::{BadRequest, Target, prefix};
+use crate::facts::target::{AMBIGUOUS_DOT_SEGMENT, BadRequest, Target, prefix};
 
 const KEYS: [&str; 7] = ["path", "origin", "strip", "origin_host", "origin_protocol", "origin_tls", "health_check"];
 
@@ -64,7 +64,7 @@ impl Routes {
         if self.0[index].upstream.origins.iter().any(|origin| !origin.path.is_empty())
             && prefix::may_climb(target.path())
         {
-            return Err("the path has a dot segment that servers read in different ways");
+            return Err(AMBIGUOUS_DOT_SEGMENT);
         }
         Ok(index)
     }

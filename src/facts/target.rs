@@ -15,6 +15,8 @@ pub const INTERNAL_PREFIX: &str = "/.celwall/";
 /// The reason for answering a malformed or ambiguous request with 400.
 pub type BadRequest = &'static str;
 
+pub const AMBIGUOUS_DOT_SEGMENT: BadRequest = "the path has a dot segment that servers read in different ways";
+
 /// Percent-encodes the characters that Pingora refuses in a target, or returns `None` if there are none. Browsers do
 /// this and other clients do not, so we do it for them, and the rules still get to see the request.
 pub fn escaped(sent: &[u8]) -> Option<Vec<u8>> {
@@ -174,7 +176,7 @@ fn decode_path(resolved: &[u8]) -> Result<String, BadRequest> {
     // They would resolve a different path from the one that the rules saw.
     let is_dots = |segment: &[u8]| matches!(segment.split(|&byte| byte == b';').next(), Some(b"." | b".."));
     if decoded.split(|byte| b"/\\".contains(byte)).any(is_dots) {
-        return Err("the path has a dot segment that servers read in different ways");
+        return Err(AMBIGUOUS_DOT_SEGMENT);
     }
     decoded.dedup_by(|next, kept| *next == b'/' && *kept == b'/');
     Ok(String::from_utf8_lossy(&decoded).into_owned())

@@ -16,24 +16,13 @@ use std::time::{Duration, Instant};
 
 use redis::{Connection, FromRedisValue, Pipeline, RedisResult, pipe};
 
-use super::Fleet;
+use super::{Fleet, micros, random_id};
 use crate::node_status::NodeStatus;
 
 /// A node that has not polled for this long is taken to be gone, and is not waited for.
 const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The answers of a node that has died are dropped this long after the last validation began.
 const ANSWER_LIFETIME: Duration = Duration::from_secs(600);
-
-/// Redis's clock, as seconds and microseconds.
-type RedisTime = (u64, u64);
-
-fn micros((seconds, micros): RedisTime) -> u64 {
-    seconds * 1_000_000 + micros
-}
-
-fn random_id() -> String {
-    format!("{:016x}", rand::random::<u64>())
-}
 
 pub struct CertificateExchange {
     fleet: Fleet,

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use redis::{Connection, RedisResult, cmd, pipe};
 
 use super::messages::{self, Batch};
-use super::{Fleet, FleetError};
+use super::{Fleet, FleetError, random_id};
 use crate::state::{Client, Penalty, State};
 use crate::store::Ledger;
 use crate::time::Timestamp;
@@ -115,7 +115,7 @@ fn parsed<T: serde::de::DeserializeOwned>(json: &str) -> RedisResult<T> {
 
 fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> RedisResult<LedgerUpdate> {
     let mut start = pipe();
-    start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(format!("{:016x}", rand::random::<u64>())).ignore();
+    start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(random_id()).ignore();
     let ((epoch, revision),): ((String, Option<u64>),) =
         start.cmd("HMGET").arg(key).arg("epoch").arg("revision").query(connection)?;
     let position = Position { epoch, revision: revision.unwrap_or(0) };

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use redis::{Connection, RedisResult, cmd, pipe};
 use tracing::{info, warn};
 
-use super::Fleet;
 use super::messages::{self, Batch};
+use super::{Fleet, micros};
 use crate::node_status::NodeStatus;
 use crate::state::{Client, CounterKey, LastingTag, Penalty, State, Visitor};
 use crate::time::Timestamp;
@@ -126,9 +126,9 @@ impl Replicator {
     /// Connects, and loads the state that this node has missed. The feed is then read from just before that moment.
     fn connect(&mut self) -> RedisResult<Session> {
         let (mut connection, last_sync) = (self.fleet.reconnect()?, Timestamp::now());
-        let (script, (seconds, micros)): (String, (u64, u64)) =
+        let (script, time): (String, _) =
             pipe().cmd("SCRIPT").arg("LOAD").arg(messages::SCRIPT).cmd("TIME").query(&mut connection)?;
-        let redis_time = seconds * 1_000_000 + micros;
+        let redis_time = micros(time);
         if redis_time.abs_diff(Timestamp::now().0) > 1_000_000 {
             warn!("this clock and Redis's differ by over a second; shared rate limits need the nodes' clocks to agree");
         }

@@ -63,7 +63,7 @@ impl Endpoint {
     }
 
     /// Finds out whether it accepts connections, without a TLS handshake.
-    pub async fn ping(&self) -> pingora::Result<()> {
+    pub async fn check_reachable(&self) -> pingora::Result<()> {
         within(CONNECT_TIMEOUT, self.connect()).await.map(drop)
     }
 

@@ -38,7 +38,7 @@ async fn check_one(endpoint: Arc<Endpoint>, settings: Arc<UpstreamConfig>) {
                 .await
                 .or_err(ErrorType::ReadTimedout, "its health check got no answer")?,
             // Only a client can say which name to ask for.
-            None if settings.tls.server_name_from_host => endpoint.ping().await,
+            None if settings.tls.server_name_from_host => endpoint.check_reachable().await,
             None => {
                 endpoint.open(&ConnectionKind::new(settings.protocol, &settings, ""), Duration::MAX).await.map(drop)
             }
