@@ -44,7 +44,7 @@ pub struct Explain {
 
 impl Explain {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let config = self.file.load()?;
+        let config = self.file.load_with_data_dir()?;
         let request_spec =
             RequestSpec { response: self.response.response_spec(), ..self.request.request_spec(self.url) };
         let (domain_index, mut sample) =

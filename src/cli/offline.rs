@@ -32,10 +32,6 @@ impl RuleFile {
         };
         let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
         let mut problems = Problems::default();
-        if let Some(missing) = self.data_dir.as_ref().filter(|folder| !folder.is_dir()) {
-            let message = format!("the data directory {} does not exist, so no API rules are used", missing.display());
-            problems.add(Problem::warning(message));
-        }
         for remote in config.remote_lists.iter().filter(|remote| remote.age().is_none()) {
             problems.add(Problem::warning(format!(
                 "the list `{}` is treated as empty, because `celwall run` has not downloaded it yet",
@@ -43,6 +39,18 @@ impl RuleFile {
             )));
         }
         report(&problems);
+        Ok(config)
+    }
+
+    /// Loads the file for a command that also uses the API's rules, which a misspelt `--data-dir` would leave out.
+    pub(super) fn load_with_data_dir(&self) -> Result<Config, Failed> {
+        let config = self.load()?;
+        if let Some(missing) = self.data_dir.as_ref().filter(|folder| !folder.is_dir()) {
+            let message = format!("the data directory {} does not exist, so no API rules are used", missing.display());
+            let mut problems = Problems::default();
+            problems.add(Problem::warning(message));
+            report(&problems);
+        }
         Ok(config)
     }
 }

@@ -58,7 +58,7 @@ struct ReplayRun<'a> {
 
 impl Replay {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let config = self.file.load()?;
+        let config = self.file.load_with_data_dir()?;
         let old_file =
             self.against.clone().map(|file| RuleFile { file, data_dir: Some(config.settings.data_dir.clone()) });
         let old_config = old_file.map(|file| file.load()).transpose()?;

@@ -59,7 +59,7 @@ fn note(line: impl AsRef<str>) {
 
 impl Tune {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let config = self.file.load()?;
+        let config = self.file.load_with_data_dir()?;
         let mut plans = offline::plans(&config)?;
         plans.retain(|plan| self.domain.is_none_or(|id| id == plan.domain.id));
         let first =

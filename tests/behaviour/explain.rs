@@ -123,7 +123,9 @@ fn the_request_is_taken_in_as_the_proxy_would() {
 
 #[test]
 fn a_data_directory_that_does_not_exist_gets_a_warning() {
-    let outcome = Folder::new("rules: []").run(&["explain", "celwall.yaml", "/", "--data-dir", "misspelt"]);
+    let folder = Folder::new("tests: [{name: Home, request: {url: /}, expect: pass}]");
+    assert_eq!(folder.run(&["test", "celwall.yaml", "--data-dir", "misspelt"]).stderr, "", "tests use no API rules");
+    let outcome = folder.run(&["explain", "celwall.yaml", "/", "--data-dir", "misspelt"]);
     assert_eq!(outcome.code, 0);
     assert_contains(&outcome.stderr, "the data directory misspelt does not exist");
 }

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Arc;
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::api::CUSTOM;
@@ -183,9 +184,23 @@ fn a_proxy_header_can_say_that_the_client_used_tls() {
 fn a_proxy_header_that_is_not_expected_is_explained_in_the_log() {
     for header in [b"PROXY TCP4 192.0.2.7 192.0.2.1 1234 80\r\n".to_vec(), binary_header(0x21, 0x11, &[0; 12])] {
         let (celwall, _origin) = Celwall::start("client_ip: {trusted_proxies: [127.0.0.1]}");
-        assert_eq!(celwall.connect().write([header, get("/").bytes()].concat()).response().status(), 400);
+        assert_eq!(celwall.connect().write([&header[..], &get("/").bytes()].concat()).response().status(), 400);
+        celwall.wait_for_log("set `client_ip.proxy_protocol`");
+
+        let (celwall, ..) = secure("", "");
+        TcpStream::connect(celwall.tls_address()).unwrap().write_all(&header).unwrap();
         celwall.wait_for_log("set `client_ip.proxy_protocol`");
     }
+}
+
+#[test]
+fn a_request_with_the_method_proxy_is_not_reported_as_a_proxy_header() {
+    let (celwall, _origin) = Celwall::start("rules: []");
+    assert_eq!(celwall.status(&request("PROXY", "/")), 200);
+    // A later line shows that the log has been read this far.
+    celwall.signal(Signal::HUP);
+    celwall.wait_for_log("reloaded");
+    assert!(!celwall.log().contains("PROXY protocol"), "{}", celwall.log());
 }
 
 #[test]

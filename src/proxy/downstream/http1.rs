@@ -4,7 +4,6 @@ use bytes::BytesMut;
 use pingora::prelude::timeout;
 use pingora::protocols::{Shutdown, Stream};
 use tokio::io::AsyncReadExt;
-use tracing::warn;
 
 use super::connection::{Connection, LINGERING_TIME};
 use super::handler::Handler;
@@ -15,7 +14,6 @@ use crate::proxy::abort::Abort;
 use crate::proxy::http1::skip_line_breaks;
 use crate::proxy::shutdown;
 use crate::proxy::socket::Socket;
-use crate::telemetry::LogThrottle;
 
 /// How much is read and dropped after a rejected head, before the connection is closed.
 const LINGERING_BYTES: u64 = 1 << 20;
@@ -27,7 +25,7 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\n";
 pub async fn serve<H: Handler>(connection: &Connection<H>, mut stream: Stream, mut buffer: BytesMut) -> Option<Stream> {
     let (Connection { handler, peer, permit, .. }, mut stopping) = (connection, connection.stopping.clone());
     let mut stopped = std::pin::pin!(shutdown::begun(&mut stopping));
-    let (state, mut has_waited) = (H::ConnectionState::default(), false);
+    let (state, mut has_waited, mut is_first_request) = (H::ConnectionState::default(), false, true);
     loop {
         // A stray line break after a body does not start a request, so it must not start the header timeout either.
         skip_line_breaks(&mut buffer);
@@ -53,12 +51,8 @@ pub async fn serve<H: Handler>(connection: &Connection<H>, mut stream: Stream, m
             socket.put_back(buffer.freeze());
             return Some(stream);
         }
-        static UNEXPECTED_HEADERS: LogThrottle = LogThrottle::new();
-        if proxy_protocol::is_in_place_of_request(&buffer) && UNEXPECTED_HEADERS.allows() {
-            warn!(
-                "rejected a connection that starts with a PROXY protocol header; if it is from your load balancer, \
-                set `client_ip.proxy_protocol` and list its address in `trusted_proxies`"
-            );
+        if std::mem::take(&mut is_first_request) {
+            proxy_protocol::warn_if_unexpected(&buffer);
         }
         let mut http1 = Http1Session::new(stream);
         let parsed = match received {

@@ -108,6 +108,7 @@ async fn accept_tls(
             ParseStatus::Incomplete => read_more(&mut raw, &mut received).await?,
             ParseStatus::Done(fingerprints) => break fingerprints,
             ParseStatus::Malformed => {
+                proxy_protocol::warn_if_unexpected(&received);
                 if received.first().is_some_and(u8::is_ascii_uppercase) {
                     let _ = raw.write_all(NOT_TLS.as_bytes()).await;
                 }

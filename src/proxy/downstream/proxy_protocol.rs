@@ -2,6 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use tracing::warn;
+
+use crate::telemetry::LogThrottle;
+
 const TEXT: &[u8] = b"PROXY ";
 const BINARY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 /// The type of the field that describes TLS, and the flag in its first byte which says that the client used it.
@@ -40,9 +44,18 @@ pub fn parse(received: &[u8]) -> Result<Option<Header>, &'static str> {
     }
 }
 
-/// Whether what should be an HTTP request starts with a PROXY header. Its leading line breaks have been skipped.
-pub fn is_in_place_of_request(received: &[u8]) -> bool {
-    received.starts_with(TEXT) || received.starts_with(BINARY.trim_ascii_start())
+/// Explains a connection that is about to be rejected because it starts with a PROXY header, where an HTTP request or
+/// a TLS handshake should be. Leading line breaks may have been skipped.
+pub fn warn_if_unexpected(received: &[u8]) {
+    static WARNINGS: LogThrottle = LogThrottle::new();
+    // `PROXY` alone is a valid HTTP method.
+    let starts = [b"PROXY TCP", &b"PROXY UNKNOWN"[..], BINARY, BINARY.trim_ascii_start()];
+    if starts.iter().any(|start| received.starts_with(start)) && WARNINGS.allows() {
+        warn!(
+            "rejected a connection that starts with a PROXY protocol header; if it is from your load balancer, \
+            set `client_ip.proxy_protocol` and list its address in `trusted_proxies`"
+        );
+    }
 }
 
 fn text(line: &[u8]) -> Option<Option<IpAddr>> {
