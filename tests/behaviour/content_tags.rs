@@ -171,7 +171,12 @@ fn random_passwords_pass() {
     let passwords = (0..5000).map(|_| (0..20).map(|_| random.random_range('!'..='~')).collect::<String>());
     let refused: Vec<_> = passwords.filter(|password| sign_in(password) != 200).collect();
     assert!(refused.len() <= 1, "{refused:?}");
-    assert_eq!(sign_in("' or '1'='1"), 403);
+    for unclosed_backtick in ["<%`M|q(xqBo\"xrL_Mp1s", "=oW~IQ=i6<>e2O)x>`ls", "0$pviAFbzWZXyIe\"c`sh"] {
+        assert_eq!(sign_in(unclosed_backtick), 200, "{unclosed_backtick}");
+    }
+    for attack in ["' or '1'='1", "=oW~IQ=i6<>e2O)x>`ls`", "<%= `hostname` %>"] {
+        assert_eq!(sign_in(attack), 403, "{attack}");
+    }
 }
 
 #[test]

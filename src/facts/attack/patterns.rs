@@ -72,7 +72,7 @@ pub fn find_template(value: &[u8], budget: &mut Budget) -> Option<Reason> {
                 | [^}\n]* (?: __[a-z]+__ | \bT\s*\(\s*java | java\.lang | getRuntime | getClass\s*\( | constructor\s*[.(\[]
                     | \b(?:exec|system|popen|passthru|eval)["']?\s*[()] | _memberAccess | \#context | child_process ) )
             | \$\{ \s* (?: jndi: | [^}\n]* \$\{ (?:lower:|upper:|[\w:]*:-\w\}) )
-            | <%=? \s* (?:`|File\.|IO\.) | <\#assign\s | \#set\s*\(\s*\$\w+\s*= | \{php\}"#,
+            | <%=? \s* (?:`[^`]*`|File\.|IO\.) | <\#assign\s | \#set\s*\(\s*\$\w+\s*= | \{php\}"#,
         )
     });
     // The pattern has no literal that the regex engine could search for, so its openers are looked for first.

@@ -100,7 +100,11 @@ fn bare_commands_at(value: &[u8], at: usize, field: &[u8]) -> Bare {
     let before = &value[..at];
     let is_words =
         |text: &[u8]| !text.is_empty() && text.iter().all(|byte| byte.is_ascii_alphabetic() || b"_,;|/".contains(byte));
+    let follows_password =
+        || (8..=MAX_COMMAND_LENGTH).contains(&before.len()) && !before.contains(&b' ') && is_random(before);
     match value[..=at] {
+        // A shell runs nothing after a backtick that is never closed.
+        [.., b'`'] if follows_password() && !value[at + 1..].contains(&b'`') => Bare::Never,
         [.., b'`' | b'('] => Bare::Anywhere,
         // A line of prose, or a query's next parameter, may well be one word.
         [.., b'\n' | b'\r'] | [.., b'a'..=b'z' | b'0'..=b'9' | b'=', b'&'] => Bare::Never,
@@ -117,13 +121,7 @@ fn bare_commands_at(value: &[u8], at: usize, field: &[u8]) -> Bare {
         // A path has no name, and its segments are also looked at one by one.
         [b'/', ..] if field.is_empty() && value.len() <= MAX_COMMAND_LENGTH && is_words(value) => Bare::Never,
         // A random password may end in `;ls`.
-        _ if before.len() >= 8
-            && before.len() <= MAX_COMMAND_LENGTH
-            && !before.contains(&b' ')
-            && is_random(before) =>
-        {
-            Bare::Never
-        }
+        _ if follows_password() => Bare::Never,
         _ => Bare::AtTheEnd,
     }
 }
