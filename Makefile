@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build quick test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance bench-flood fuzz
+.PHONY: help run build quick test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance bench-flood bench-crafted bench-handshake fuzz
 
 CONSOLE := src/admin/console
 
@@ -88,6 +88,14 @@ bench-flood: build ## Flood a small origin from 10,000 addresses while Chromium 
 	@scripts/setup.sh test
 	@scripts/setup.sh bench
 	PYTHONPATH=tests python3 benches/flood.py $(ARGS)
+
+bench-crafted: build ## Search for the request body that costs the most CPU to inspect
+	@scripts/setup.sh bench
+	BINARIES=target/release python3 benches/compare/crafted.py
+
+bench-handshake: build ## Time the proof of work in Chromium
+	@scripts/setup.sh test
+	PYTHONPATH=tests python3 benches/handshake.py
 
 fuzz: ## Fuzz each of our parsers for five minutes
 	@scripts/setup.sh build
