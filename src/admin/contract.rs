@@ -104,10 +104,15 @@ fn conditions(kind: Kind) -> Vec<Field> {
 
 /// The fields of a new rule.
 pub fn rule(kind: Kind) -> Vec<Field> {
+    let enabled = match kind {
+        // The vendor's examples of advanced rules leave it out.
+        Kind::Advanced => defaulted("enabled", Schema::Boolean, false),
+        Kind::Custom | Kind::Firewall => required("enabled", Schema::Boolean),
+    };
     let mut fields = vec![
         required("name", matching(1, 100, r#"^[A-Za-z0-9\s.:'";<>?&|\\]+$"#)),
         optional("description", text(0, 100)),
-        defaulted("enabled", Schema::Boolean, false),
+        enabled,
         required("action", Schema::OneOf(actions(kind))),
     ];
     fields.extend(match kind {

@@ -12,6 +12,8 @@ pub struct ApiRequest {
     /// The path and query parameters, by name.
     pub parameters: Map<String, Value>,
     pub body: Value,
+    /// The fields of the body that the client left out, and that hold their defaults.
+    pub defaulted: Vec<String>,
 }
 
 impl ApiRequest {

@@ -29,19 +29,20 @@ pub fn parse(operation: &Operation, path: Pairs, query: &str, body: &[u8]) -> Re
             parameters.extend(checked);
         }
     }
-    let body = match &operation.body {
-        Some(schema) => {
-            let given = serde_json::from_slice(body).map_err(|error| {
-                ApiError::new(StatusCode::BAD_REQUEST, format!("The request body is not valid JSON: {error}."))
-            })?;
-            validator.check("body", schema, &given)
-        }
+    let given = match operation.body {
+        Some(_) => serde_json::from_slice(body).map_err(|error| {
+            ApiError::new(StatusCode::BAD_REQUEST, format!("The request body is not valid JSON: {error}."))
+        })?,
         None => Value::Null,
     };
+    let body = operation.body.as_ref().map_or(Value::Null, |schema| validator.check("body", schema, &given));
     if !validator.errors.is_empty() {
         return Err(ApiError::invalid(validator.errors));
     }
-    Ok(ApiRequest { parameters, body })
+    let fields = body.as_object().into_iter().flatten();
+    let filled_in = fields.filter(|(name, value)| given[name].is_null() && !value.is_null());
+    let defaulted = filled_in.map(|(name, _)| name.clone()).collect();
+    Ok(ApiRequest { parameters, body, defaulted })
 }
 
 /// Gives untyped pairs the types of the `fields` that they name.

@@ -231,7 +231,12 @@ fn put_rule(
     let rule = live_config.put_rule(domain, id, body)?;
     let mut json = to_json(live_config, domain, &rule);
     let rules = live_config.rules_to_run(domain);
-    let warnings: Vec<_> = Lint::new(&rules, config.scope()).all_warnings(&rule).iter().map(Problem::summary).collect();
+    let mut warnings = Lint::new(&rules, config.scope()).all_warnings(&rule);
+    if request.defaulted.iter().any(|field| field == "enabled") {
+        let problem = Problem::warning("the rule is off, because the request did not set `enabled`");
+        warnings.push(problem.help("send `\"enabled\": true` to put it into effect"));
+    }
+    let warnings: Vec<_> = warnings.iter().map(Problem::summary).collect();
     warnings.iter().for_each(|warning| warn!(domain = domain.names[0], rule = rule.name, id = rule.id, "{warning}"));
     if !warnings.is_empty() {
         json["warnings"] = warnings.into();

@@ -281,6 +281,40 @@ fn a_rule_gets_the_vendors_defaults() {
 }
 
 #[test]
+fn a_rule_without_enabled_is_refused_or_said_to_be_off() {
+    let (celwall, _origin) = Celwall::start("");
+    let api = celwall.api();
+    let description = api.get("/openapi.json");
+    let requires_enabled = |kind: &str| {
+        let operation = &description["paths"][format!("/waap/v2/domains/{{domain_id}}/{kind}-rules")]["post"];
+        let schema = &operation["requestBody"]["content"]["application/json"]["schema"];
+        schema["required"].as_array().unwrap().contains(&json!("enabled"))
+    };
+    assert_eq!(["custom", "firewall", "advanced"].map(requires_enabled), [true, true, false]);
+
+    let rule = json!({"name": "Ban", "conditions": [{"ip": {"ip_address": "192.0.2.1"}}], "action": {"block": {}}});
+    for collection in [CUSTOM, FIREWALL] {
+        for body in [rule.clone(), with(rule.clone(), json!({"enabled": null}))] {
+            let refusal = api.expect(422, "POST", collection, &body);
+            assert_eq!(refusal["errors"], json!([{"loc": ["body", "enabled"], "detail": "is required"}]));
+        }
+        assert_eq!(api.get(collection)["count"], 0);
+        let path = api.create(collection, &with(rule.clone(), json!({"enabled": true})));
+        api.expect(204, "PATCH", &path, &json!({"name": "Renamed"}));
+        assert_eq!(api.get(&path)["enabled"], true);
+    }
+
+    let rule = json!({"name": "Hide", "source": "request.path == '/a'", "action": {"block": {}}});
+    let created = api.expect(201, "POST", ADVANCED, &rule);
+    assert_eq!(created["enabled"], false);
+    assert_contains(created["warnings"][0].as_str().unwrap(), "the rule is off");
+    for enabled in [false, true] {
+        let created = api.expect(201, "POST", ADVANCED, &with(rule.clone(), json!({"enabled": enabled})));
+        assert_eq!(created.get("warnings"), None);
+    }
+}
+
+#[test]
 fn a_rule_s_warnings_are_returned_logged_and_listed_for_the_console() {
     let (celwall, _origin) = Celwall::start("");
     let api = celwall.api();

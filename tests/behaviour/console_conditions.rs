@@ -127,7 +127,7 @@ fn what_is_not_edited_is_kept_and_untrusted_text_stays_text() {
         {"user_agent": {"user_agent": MARKUP}, "request_rate": {"path_pattern": "/", "requests": 20, "time": 1, "ips": []}},
         {"owner_types": {"owner_types": ["RESERVED", "HOSTING_SERVICES", "RESERVED"]}},
     ]);
-    let rule = json!({"name": "Odd", "conditions": conditions, "action": {"tag": {"tags": ["a, b"], "duration": "0"}}});
+    let rule = json!({"name": "Odd", "enabled": false, "conditions": conditions, "action": {"tag": {"tags": ["a, b"], "duration": "0"}}});
     let path = celwall.api().create(CUSTOM, &rule);
     let mut expected = celwall.api().get(&path);
     let browser = signed_in(&celwall);

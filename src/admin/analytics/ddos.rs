@@ -42,7 +42,7 @@ fn attacks(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
     filter.require(true, &[Predicate::Below("start_time")], micros("end_time")?.as_slice());
     let floods = control.floods(&filter).map_err(ApiError::unreadable)?;
     // The two times have already been applied, and are not filters on a field's value.
-    let mut paging = ApiRequest { parameters: request.parameters.clone(), body: Value::Null };
+    let mut paging = ApiRequest { parameters: request.parameters.clone(), body: Value::Null, defaulted: Vec::new() };
     paging.parameters.retain(|name, _| !name.ends_with("_time"));
     let key = |flood: &StoredFlood, name: &str| match name {
         "start_time" => Some(flood.start_time.0.into()),
