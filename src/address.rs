@@ -69,8 +69,11 @@ impl IpRange {
         (self.first..=self.last).contains(&ip.to_canonical())
     }
 
-    /// Reads an address or a CIDR block.
+    /// Reads an address, a CIDR block, or a first and a last address with a dash between them.
     pub fn parse(text: &str) -> Option<Self> {
+        if let Some((first, last)) = bounds(text) {
+            return Self::new(first, last).ok();
+        }
         if !text.contains('/') {
             return parse(text).map(|ip| Self { first: ip, last: ip });
         }
@@ -79,6 +82,18 @@ impl IpRange {
         // A block such as ::/80 ends among the mapped addresses and is still IPv6.
         Some(Self::new(first, last).unwrap_or(Self { first, last }))
     }
+
+    /// Says why [`parse`](Self::parse) refused `text`.
+    pub fn refusal(text: &str) -> String {
+        let reason = bounds(text).and_then(|(first, last)| Self::new(first, last).err());
+        reason.unwrap_or_else(|| format!("`{text}` is not an IP address or a CIDR range"))
+    }
+}
+
+/// Word processors turn the hyphen of `a - b` into an en dash.
+fn bounds(text: &str) -> Option<(IpAddr, IpAddr)> {
+    let (first, last) = text.split_once(['-', '–'])?;
+    parse(first).zip(parse(last))
 }
 
 #[cfg(test)]

@@ -54,7 +54,7 @@ use library::CompiledPresets;
 pub use library::{Library, mode_of};
 pub use limits::Limits;
 pub use listen::{SocketAddress, UNIX_PEER, parse_listen};
-pub use lists::{MAX_LIST_SIZE, parse_list_entries};
+pub use lists::{BadJson, ListText, scan_page};
 pub use origin::{Origin, OriginAddress};
 pub use plan::DomainPlan;
 pub use presets::{PRESETS, Preset, PresetPolicy};

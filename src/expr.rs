@@ -48,7 +48,7 @@ use eval::Evaluation;
 pub use eval::RuleState;
 pub use field::{MapField, NumberField, TextField, response};
 pub use limiter::{Limiter, LimiterScope};
-pub use list::{List, Lists};
+pub use list::{List, Lists, NonAddress};
 pub use needs::{Needs, TagUse};
 pub use pattern::{Pattern, linear_syntax};
 pub use phase::Phase;

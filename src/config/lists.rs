@@ -1,5 +1,11 @@
 //! Reads `lists:`. A list is written inline, kept in a file, or downloaded from a URL.
 
+mod file;
+mod json;
+mod scan;
+mod table;
+mod text;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,12 +14,15 @@ use super::challenge::web_url;
 use super::environment::setting;
 use super::files::Files;
 use super::{Overrides, RemoteList};
-use crate::document::{Fields, Node, Problem, Problems, Value};
-use crate::expr::{List, Lists, Scope};
+use crate::document::{Fields, Node, Problems, Value};
+use crate::expr::{List, Lists, NonAddress, Scope};
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use file::Format;
+pub use json::{BadJson, scan_page};
+pub use text::ListText;
+use text::MAX_LIST_SIZE;
 
-pub const MAX_LIST_SIZE: u64 = 256 << 20;
 const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
 const CRAWLER_REFRESH: Duration = Duration::from_secs(6 * 3600);
 
@@ -42,10 +51,7 @@ impl ListLoader<'_> {
             {
                 problems.refuse::<()>(
                     &entry.location,
-                    format!(
-                        "a list named after a crawler must contain that crawler's IP addresses, \
-                        but `{other}` is not an IP address or a CIDR range"
-                    ),
+                    format!("a list named after a crawler must contain that crawler's IP addresses; {other}"),
                 );
             }
             lists.insert(entry.key.clone(), Arc::new(list));
@@ -77,9 +83,12 @@ impl ListLoader<'_> {
                 }
                 text => Some(text),
             });
-            return entries.map(List::new);
+            let non_address = node.one_or_many().iter().find_map(|entry| {
+                Some(NonAddress::check(entry.as_text()?)?.at(&entry.location.source.name, entry.location.line()))
+            });
+            return Some(List::new(entries?).with_non_address(non_address));
         }
-        let fields = node.fields(&["file", "url", "refresh"], problems)?;
+        let fields = node.fields(&["file", "format", "url", "refresh"], problems)?;
         let Some(url) = fields.get("url").filter(|_| fields.get("file").is_none()) else {
             if let Some(extra) = fields.entry("url").or(fields.entry("refresh")) {
                 return problems.refuse(
@@ -87,8 +96,13 @@ impl ListLoader<'_> {
                     "a list takes either `file` or `url`, and `refresh` applies only to `url`",
                 );
             }
-            return self.file(fields.require("file", problems)?, problems);
+            let format =
+                fields.get("format").map_or(Some(None), |node| node.choice(&Format::NAMED, problems).map(Some));
+            return self.file(fields.require("file", problems)?, format?, problems);
         };
+        if let Some(format) = fields.entry("format") {
+            return problems.refuse(&format.location, "`format` applies only to `file`");
+        }
         let refresh = fields.get("refresh").map_or(Some(DEFAULT_REFRESH), |node| match node.duration(problems)? {
             refresh if refresh.as_secs() == 0 => problems.refuse(&node.location, "`refresh` must be at least a second"),
             refresh => Some(refresh),
@@ -97,16 +111,11 @@ impl ListLoader<'_> {
         Some(self.downloaded(name, &url?, refresh?))
     }
 
-    fn file(&mut self, name: &Node, problems: &mut Problems) -> Option<List> {
+    fn file(&mut self, name: &Node, format: Option<Format>, problems: &mut Problems) -> Option<List> {
         let path = self.folder.join(name.text(problems)?);
         self.files.lists.push(path.clone());
-        let source = self.files.text(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
-        let mut list = List::new(parse_list_entries(&source.text));
-        list.is_from_blank_file = source.text.trim().is_empty();
-        if list.entries().next().is_none() {
-            problems.add(Problem::warning(format!("{} has no entries", source.name)).at(&name.location));
-        }
-        Some(list)
+        let bytes = self.files.bytes(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
+        file::read(&path, bytes, format, &name.location, problems)
     }
 
     /// Notes a list for downloading, and returns its latest copy. It is empty if there is none yet.
@@ -116,13 +125,4 @@ impl ListLoader<'_> {
         self.remote_lists.push(remote);
         List::new(entries.unwrap_or_default().lines())
     }
-}
-
-/// The entries of a list file, one a line. A `#` starts a comment at the start of a line or after a space.
-pub fn parse_list_entries(text: &str) -> impl Iterator<Item = &str> {
-    let entries = text.lines().map(|line| {
-        let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
-        line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()
-    });
-    entries.filter(|entry| !entry.is_empty())
 }

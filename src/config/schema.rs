@@ -376,7 +376,17 @@ fn process_keys() -> [Property; 14] {
         (
             "lists",
             "",
-            map_of(any_of([scalar(), list(scalar()), object(properties_of(scalar, "file:\nurl:\nrefresh:"), &[])])),
+            map_of(any_of([
+                scalar(),
+                list(scalar()),
+                object(
+                    properties_of(
+                        scalar,
+                        "file:\nformat: `addresses` or `lines`. By default, the content of the file decides.\nurl:\nrefresh:",
+                    ),
+                    &[],
+                ),
+            ])),
         ),
         ("limits", "", object(super::limits::KEYS.map(|key| (key, "", amount())), &[])),
         ("challenge", "", object(challenge.chain(domain_challenge_keys()), &[])),

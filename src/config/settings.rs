@@ -162,9 +162,7 @@ pub(super) fn admin_listen(fields: &Fields<'_>, overrides: &Overrides, problems:
 
 pub(super) fn address_ranges(node: &Node, problems: &mut Problems) -> Option<Vec<IpRange>> {
     node.each(problems, |entry, problems| {
-        entry.parse(problems, |text| {
-            IpRange::parse(text).ok_or(format!("`{text}` is not an IP address or a CIDR range"))
-        })
+        entry.parse(problems, |text| IpRange::parse(text).ok_or_else(|| IpRange::refusal(text)))
     })
 }
 

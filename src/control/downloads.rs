@@ -2,7 +2,6 @@
 
 mod fetch;
 mod parse;
-mod table;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -142,11 +141,14 @@ impl ListDownloader {
             return Ok(Update::Done);
         };
         let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
-        match watcher.apply_download(remote, &download.entries, &download.validators) {
-            Ok(true) => info!(list = remote.name, "downloaded {} entries", download.entries.lines().count()),
+        match watcher.apply_download(remote, &download.list.entries, &download.validators) {
+            Ok(true) => info!(list = remote.name, "downloaded {} entries", download.list.entries.lines().count()),
             Ok(false) => {}
             Err(NotApplied::ConfigUnusable) => return Ok(Update::Waiting(download)),
-            Err(NotApplied::BreaksRules(reason)) => return Err(reason.into()),
+            Err(NotApplied::BreaksRules(reason)) => {
+                let cause = download.list.non_address.map(|bad| format!("; {bad}")).unwrap_or_default();
+                return Err(format!("{reason}{cause}").into());
+            }
         }
         Ok(Update::Done)
     }

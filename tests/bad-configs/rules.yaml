@@ -25,7 +25,7 @@ rules:
     source: "'x' in response.body"  #! error: phase: body_filter
     action: {headers: {remove: [Content-Length]}}  #! error: cannot be edited
   - name: Not a list of addresses
-    source: request.ip in lists.office  #! error: contains `printer`
+    source: request.ip in lists.office  #! error: line 2: `printer` is not an IP address
     phase: acces  #! error: did you mean `access`?
     action: {redact: {pattern: 'a*'}}  #! error: matches the empty string
   - name: Redacting a request

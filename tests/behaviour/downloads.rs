@@ -22,7 +22,7 @@ fn blocks(celwall: &Celwall, ip: &str) -> bool {
     celwall.status(&get("/").from(ip)) == 403
 }
 
-fn zipped(content: &str) -> Vec<u8> {
+pub fn zipped(content: &str) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(io::Cursor::new(Vec::new()));
     archive.start_file("listed_ip.txt", zip::write::SimpleFileOptions::default()).unwrap();
     archive.write_all(content.as_bytes()).unwrap();

@@ -36,6 +36,7 @@ mod forwarding;
 mod geoip;
 mod http2;
 mod lasting_tags;
+mod list_files;
 mod log_formats;
 mod many_domains;
 mod networks;

@@ -52,8 +52,8 @@ fn native_number(left: &Typed, comparison: Comparison, right: &Typed) -> Option<
 impl<'a> Checker<'a> {
     pub(super) fn address_entry(&mut self, text: &str, span: &Span) -> Option<IpRange> {
         IpRange::parse(text).or_else(|| {
-            let error = Diagnostic::error(span, format!("`{text}` is not an IP address or a CIDR range"));
-            self.fail(error.help("write it as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32"))
+            let error = Diagnostic::error(span, IpRange::refusal(text));
+            self.fail(error.help("write it as 192.0.2.7, 192.0.2.0/24, 192.0.2.7-192.0.2.9 or 2001:db8::/32"))
         })
     }
 

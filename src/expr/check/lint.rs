@@ -4,7 +4,7 @@ use super::Checker;
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
 use crate::expr::tree::Term;
-use crate::expr::{Diagnostic, List, Pattern, Span};
+use crate::expr::{Diagnostic, List, NonAddress, Pattern, Span};
 use crate::facts::geo::{self, BUILT_IN_OWNER_TYPES, GeoField, OWNER_TYPES};
 use crate::facts::user_agent::{CLIENT_TYPES, DEVICE_TYPES};
 use crate::suggest;
@@ -87,6 +87,24 @@ impl Checker<'_> {
     pub(super) fn lint_list(&mut self, subject: &Term, match_kind: MatchKind, list: &List, span: &Span) {
         if self.is_built_in_owner_type(subject) {
             list.entries().for_each(|entry| self.lint_owner_type_constant(subject, match_kind, entry, span));
+        }
+    }
+
+    /// Warns if a list is searched as text, when its file's lines may have been meant whole.
+    pub(super) fn lint_extracted(&mut self, list: &List, span: &Span) {
+        if list.is_extracted {
+            let message = "only the IP addresses in this list's file are its entries, and not the whole lines";
+            let help = "give the list `format: lines` to keep each line whole, or `format: addresses` if this is meant";
+            self.report(Diagnostic::warning(span, message).help(help));
+        }
+    }
+
+    /// Warns if one bad entry makes a list of addresses a list of strings.
+    pub(super) fn lint_non_address(&mut self, list: &List, non_address: &NonAddress, span: &Span) {
+        let is_range = |entry: &str| entry.contains(['/', '-']) && entry.starts_with(|c: char| c.is_ascii_hexdigit());
+        if non_address.is_exception && list.entries().any(is_range) {
+            let message = format!("this list is compared as strings, so its ranges match no address; {non_address}");
+            self.report(Diagnostic::warning(span, message).help("correct the entry, or give the list `format: lines`"));
         }
     }
 

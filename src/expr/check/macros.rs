@@ -39,6 +39,9 @@ impl<'a> Checker<'a> {
         if let (LoopKind::Exists | LoopKind::All, Some(test), Some(items)) =
             (kind, test, constant_texts(over, &checked))
         {
+            if let Term::NamedList(list) = &checked.term {
+                self.lint_extracted(list, &over.span);
+            }
             let mut tests = Vec::new();
             for item in items {
                 tests.push(self.with_binding(variable, item, |this| this.test(test))?);

@@ -10,7 +10,7 @@ use super::compare::{is_address, number_for, shared_fold};
 use super::lint::MatchKind;
 use super::member::is_fingerprint;
 use super::{Checker, Typed, item_span};
-use crate::address::{IpRange, IpSet};
+use crate::address::{self, IpRange, IpSet};
 use crate::expr::Diagnostic;
 use crate::expr::field::{MapField, NumberField, TextField};
 use crate::expr::list::SearchMode;
@@ -75,8 +75,7 @@ impl<'a> Checker<'a> {
         match &list.term {
             Term::NamedList(list) => {
                 let name = self.quote(written);
-                let message =
-                    |entry| format!("`{name}` contains `{entry}`, which is not an IP address or a CIDR range");
+                let message = |entry| format!("`{name}` must contain IP addresses; {entry}");
                 self.or_report(&written.span, list.addresses().map_err(message))
             }
             Term::Constant(constant) => {
@@ -111,6 +110,7 @@ impl<'a> Checker<'a> {
         let fold = shared_fold(&text, &needles);
         let matcher = match &needles.term {
             Term::NamedList(list) => {
+                self.lint_extracted(list, &written.span);
                 self.lint_list(&text.term, MatchKind::Part, list, &written.span);
                 list.matcher(SearchMode::Substring, fold)
             }
@@ -135,8 +135,15 @@ impl<'a> Checker<'a> {
                 return self.number_in(*field, &list.term, right);
             }
             (_, Type::Text, Term::NamedList(named)) => match named.addresses() {
-                Ok(addresses) => return Some(Test::Address(item.term, addresses)),
-                Err(_) => {
+                Ok(addresses) => {
+                    // Proxies put addresses in headers.
+                    if !matches!(item.term, Term::Text(TextField::Header(_)) | Term::Constant(_)) {
+                        self.lint_extracted(named, &right.span);
+                    }
+                    return Some(Test::Address(item.term, addresses));
+                }
+                Err(non_address) => {
+                    self.lint_non_address(named, &non_address, &right.span);
                     self.lint_list(&item.term, MatchKind::Whole, named, &right.span);
                     named.matcher(SearchMode::Whole, item.fold)
                 }
@@ -146,9 +153,9 @@ impl<'a> Checker<'a> {
                 for (index, text) in texts.iter().enumerate() {
                     self.lint_constant(&item.term, MatchKind::Whole, text, item_span(right, index));
                 }
-                // A list of CIDR blocks is matched by address, as a named list is.
+                // A list of ranges is matched by address, as a named list is.
                 let blocks: Option<IpSet> = texts.iter().map(|text| IpRange::parse(text)).collect();
-                if let Some(blocks) = blocks.filter(|_| texts.iter().any(|text| text.contains('/'))) {
+                if let Some(blocks) = blocks.filter(|_| texts.iter().any(|text| address::parse(text).is_none())) {
                     return Some(Test::Address(item.term, blocks.into()));
                 }
                 SearchMode::Whole.matcher(item.fold, texts.into_iter())

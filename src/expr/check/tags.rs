@@ -42,9 +42,7 @@ impl<'a> Checker<'a> {
             if let Some(list) = self.scope.lists.get(&tag).filter(|_| predefined.reads_list())
                 && let Err(entry) = list.addresses()
             {
-                let message = format!(
-                    "the list `{tag}` supplies this tag, but its entry `{entry}` is not an IP address or a CIDR range"
-                );
+                let message = format!("the list `{tag}` supplies this tag, so it must contain IP addresses; {entry}");
                 self.report(Diagnostic::error(span, message));
             }
         }

@@ -1,0 +1,79 @@
+//! The one reader of lists, whether they are in a file or downloaded: from bytes to lines and addresses.
+
+use std::io::{self, Cursor, Read};
+
+use flate2::read::MultiGzDecoder;
+
+use super::json::{self, BadJson};
+use super::scan::{Line, Scan};
+use super::table;
+
+pub const MAX_LIST_SIZE: u64 = 256 << 20;
+/// Files that are joined with `cat` keep their byte order marks, in the middle of a line if one lacks its last newline.
+pub(super) const BOM: char = '\u{FEFF}';
+
+/// A list's text, with `\n` as its only line ending.
+pub struct ListText {
+    text: String,
+    is_lossy: bool,
+}
+
+impl ListText {
+    pub fn read(input: impl Read) -> io::Result<Self> {
+        Self::decode(read_all(input)?)
+    }
+
+    pub fn decode(bytes: Vec<u8>) -> io::Result<Self> {
+        let bytes = unpack(bytes)?;
+        // A byte order mark selects UTF-16.
+        let (text, _, is_lossy) = encoding_rs::UTF_8.decode(&bytes);
+        let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() };
+        Ok(Self { text, is_lossy })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// The lines that are not empty, without their comments. A `#` starts one at the start of a line or after a space.
+    pub fn lines(&self) -> impl Iterator<Item = Line<'_>> + Clone {
+        let numbered = self.text.lines().zip(1..);
+        let lines = numbered.flat_map(|(line, number)| line.split(BOM).map(move |text| Line { number, text }));
+        lines.map(|line| Line { text: without_comment(line.text), ..line }).filter(|line| !line.text.is_empty())
+    }
+
+    /// Whether a part of the text was in another encoding. UTF-16 without a byte order mark is full of NULs.
+    pub(super) fn is_garbled(&self, part: &str) -> bool {
+        part.contains('\0') || self.is_lossy && part.contains(char::REPLACEMENT_CHARACTER)
+    }
+
+    /// Looks for addresses, in whichever format the text has.
+    pub fn scan(&self) -> Result<Scan, BadJson> {
+        Ok(json::scan(&self.text)?.unwrap_or_else(|| table::scan(self.lines())))
+    }
+}
+
+fn without_comment(line: &str) -> &str {
+    let starts_comment = |&at: &usize| at == 0 || line[..at].ends_with(char::is_whitespace);
+    line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()
+}
+
+fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if input.take(MAX_LIST_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_LIST_SIZE {
+        return Err(io::Error::other(format!("the list is larger than {} MiB", MAX_LIST_SIZE >> 20)));
+    }
+    Ok(bytes)
+}
+
+/// Some lists are published as a gzip file, or as a zip archive of one file.
+fn unpack(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
+    match bytes[..] {
+        [0x1F, 0x8B, ..] => read_all(MultiGzDecoder::new(&bytes[..])),
+        [b'P', b'K', 3, 4, ..] => match zip::ZipArchive::new(Cursor::new(bytes))? {
+            mut archive if archive.len() == 1 => read_all(archive.by_index(0)?),
+            _ => Err(io::Error::other("the list is a zip archive with more than one file")),
+        },
+        _ => Ok(bytes),
+    }
+}
