@@ -11,6 +11,7 @@
 //! index needs in order to skip the rule, and `parts` explains its result to a person.
 
 mod check;
+mod coverage;
 mod diagnostic;
 mod dialect;
 mod error;
@@ -35,13 +36,14 @@ mod tree;
 mod types;
 mod value;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 pub use crate::facts::tag_catalogue::normalise_tag;
 use crate::weak_cache::WeakCache;
+pub use coverage::Coverage;
 pub use diagnostic::{Diagnostic, Span};
 pub use error::{EvalError, Outcome};
 use eval::Evaluation;
@@ -64,6 +66,7 @@ pub struct Condition {
     log_needs_by_operand: Vec<&'static [Missing]>,
     pub needs: Needs,
     warnings: Vec<Diagnostic>,
+    coverage: OnceLock<Coverage>,
 }
 
 /// A condition's text and phase, and the id of its scope if it depends on that.
@@ -90,9 +93,8 @@ impl Condition {
         let (test, needs) = check::run(source, phase, scope, diagnostics, |checker, syntax| checker.test(syntax))?;
         let (log_needs_by_operand, warnings) =
             (test.log_needs_by_operand().unwrap_or_default(), diagnostics[earlier..].to_vec());
-        Some(
-            COMPILED.insert(key(needs.scope.then_some(scope.id)), Self { test, log_needs_by_operand, needs, warnings }),
-        )
+        let key = key(needs.scope.then_some(scope.id));
+        Some(COMPILED.insert(key, Self { test, log_needs_by_operand, needs, warnings, coverage: OnceLock::new() }))
     }
 
     /// The lowest count of `session.rate(window)` at which the result may change. It is `None` if the condition does
@@ -105,6 +107,10 @@ impl Condition {
     /// The warnings that compiling it gave.
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
+    }
+
+    pub fn coverage(&self) -> Coverage {
+        *self.coverage.get_or_init(|| Coverage::of(&self.test))
     }
 
     pub fn guard(&self) -> guard::Guard {

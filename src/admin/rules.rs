@@ -20,8 +20,12 @@ use crate::rule::{Kind, Mode, Rule};
 static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> =
     LazyLock::new(|| Kind::ALL.map(|kind| Schema::Object(response_fields(kind))));
 
+fn warnings_field() -> Field {
+    optional("warnings", list(any_text(), 1, usize::MAX))
+}
+
 fn response_fields(kind: Kind) -> Vec<Field> {
-    let ours = vec![optional("file", any_text()), optional("warnings", list(any_text(), 1, usize::MAX))];
+    let ours = vec![optional("file", any_text()), warnings_field()];
     [vec![required("id", integer(1, i64::MAX))], contract::rule(kind), ours].concat()
 }
 
@@ -101,11 +105,14 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
             format!("{one}/{{action}}"),
             format!("Enable or disable a rule ({name})"),
             move |live_config, request| {
-                let enabled = json!({"enabled": request.get("action") == "enable"});
-                update_rule(kind, live_config, request, &enabled).map(|_| enabled)
+                let mut reply = json!({"enabled": request.get("action") == "enable"});
+                if let Some(warnings) = update_rule(kind, live_config, request, &reply)?.get("warnings") {
+                    reply["warnings"] = warnings.clone();
+                }
+                Ok(reply)
             },
         )
-        .returns(Schema::Object(vec![required("enabled", Schema::Boolean)])),
+        .returns(Schema::Object(vec![required("enabled", Schema::Boolean), warnings_field()])),
         Operation::new(Method::DELETE, &one, format!("Delete a rule ({name})"), move |live_config, request| {
             let id = find_rule(kind, live_config, domains::from_request(live_config, request)?, request)?.id;
             delete_rules(kind, live_config, request, &[id])

@@ -10,6 +10,7 @@ mod macros;
 mod member;
 mod membership;
 mod tags;
+mod wildcard;
 
 use cel::Value;
 use cel::common::ast::operators;

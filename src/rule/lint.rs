@@ -1,10 +1,13 @@
 //! Warns about problems that show only when a domain's rules are read together, such as a tag that no rule sets.
 
+mod catch_all;
+mod placeholder;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::tags::PENALTY;
-use super::{Action, Rule};
+use super::{Action, Effect, Rule};
 use crate::document::{Location, Problem};
 use crate::expr::{Phase, Scope, TagUse};
 use crate::facts::predefined::{PredefinedTag, has_published_list};
@@ -24,6 +27,7 @@ pub struct Lint<'a> {
     last_read_in: HashMap<&'a str, Phase>,
     /// The tags whose published lists are downloaded.
     downloaded: HashSet<&'static str>,
+    allow_rules: Vec<&'a Rule>,
     sets_penalty: bool,
     reads_penalty: bool,
 }
@@ -66,13 +70,20 @@ impl<'a> Lint<'a> {
                 .map(|tag| &**tag)
                 .collect(),
             downloaded: enabled().flat_map(|rule| rule.published_lists()).collect(),
+            allow_rules: enabled().filter(|rule| rule.action.effect() == Effect::Allow).map(|rule| &**rule).collect(),
             sets_penalty: enabled().any(|rule| !rule.action.penalty().is_zero()),
             reads_penalty: enabled().any(|rule| rule.reads_penalty()),
         }
     }
 
-    /// The warnings about how one of the rules fits the others. A disabled rule has none.
+    /// The warnings about one of the rules, apart from those that compiling its condition gave.
     pub fn warnings(&self, rule: &Rule) -> Vec<Problem> {
+        let warnings = placeholder::warnings(rule).chain(self.check_fit(rule));
+        warnings.map(|problem| problem.in_rule(&rule.name)).collect()
+    }
+
+    /// The warnings about how a rule fits the others. A disabled rule has none.
+    fn check_fit(&self, rule: &Rule) -> Vec<Problem> {
         let Some(&position) = self.positions.get(&rule.id) else { return Vec::new() };
         // Deciding rules run after every tag rule of their phase.
         let runs_at = (rule.phase, if matches!(rule.action, Action::Tag(_)) { position } else { usize::MAX });
@@ -92,7 +103,8 @@ impl<'a> Lint<'a> {
             warnings.push(problem.at(action_location(rule)));
         }
         warnings.extend(self.check_set_too_late(rule));
-        warnings.into_iter().map(|problem| problem.in_rule(&rule.name)).collect()
+        warnings.extend(catch_all::warning(rule, &self.allow_rules));
+        warnings
     }
 
     /// Finds a tag that the rule sets for a preset, in a later phase than the preset reads it in.

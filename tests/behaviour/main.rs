@@ -59,6 +59,7 @@ mod response_bodies;
 mod routes;
 mod rule_tests;
 mod site_wide_challenge;
+mod slips;
 mod support;
 mod tls;
 mod tune;

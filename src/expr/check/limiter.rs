@@ -30,6 +30,11 @@ impl<'a> Checker<'a> {
         let [addresses, url, interval, requests, methods, statuses, content_type, scope, tag, key, path, distinct] =
             self.bind_optional(call, LIMITER_PARAMETERS, usage)?.map(unless_empty);
 
+        if scope.or(key).or(tag).is_none() {
+            let message = "this limiter has no `scope`, `key` or `tag`, so it counts all clients together";
+            let help = "add `scope='ip'` to count each client separately, or `scope='cluster'` if one counter is meant";
+            self.report(Diagnostic::warning(&call.name.span, message).help(help));
+        }
         let interval =
             self.require_argument(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
         let max_requests = if distinct.is_some() { MAX_DISTINCT } else { u32::MAX };

@@ -1,6 +1,7 @@
 //! Warns about comparisons that are valid but will not match what their author meant.
 
 use super::Checker;
+use super::wildcard::literal_asterisk;
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
 use crate::expr::tree::Term;
@@ -78,6 +79,9 @@ impl Checker<'_> {
                 .or_else(|| impossible_value(field, match_kind, constant)),
             _ => None,
         };
+        if let Some((message, help)) = literal_asterisk(subject, match_kind, constant) {
+            self.report(Diagnostic::warning(span, message).help(help));
+        }
         match finding {
             Some((message, help)) => self.report(Diagnostic::warning(span, message).help(help)),
             None => self.lint_owner_type_constant(subject, match_kind, constant, span),
@@ -85,6 +89,9 @@ impl Checker<'_> {
     }
 
     pub(super) fn lint_list(&mut self, subject: &Term, match_kind: MatchKind, list: &List, span: &Span) {
+        if let Some((message, help)) = list.entries().find_map(|entry| literal_asterisk(subject, match_kind, entry)) {
+            self.report(Diagnostic::warning(span, message).help(help));
+        }
         if self.is_built_in_owner_type(subject) {
             list.entries().for_each(|entry| self.lint_owner_type_constant(subject, match_kind, entry, span));
         }

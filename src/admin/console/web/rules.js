@@ -22,11 +22,11 @@ export async function rules({ domain, node, every }) {
   const toggle = (/** @type {Rule} */ rule) => {
     const change = withErrorToast(async (/** @type {{target: HTMLInputElement}} */ { target }) => {
       const wanted = target.checked;
-      await call("PATCH", `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`).catch((error) => {
+      const { warnings } = await call("PATCH", `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`).catch((error) => {
         target.checked = !wanted;
         throw error;
       });
-      toast(`“${rule.name}” is ${wanted ? "on" : "off"}.`);
+      toast(`“${rule.name}” is ${wanted ? "on" : "off"}${warnings ? ", with a warning" : ""}.`);
       await load();
     });
     const label = `Enable ${rule.name}`;
