@@ -2,6 +2,7 @@
 
 mod set;
 
+use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
@@ -35,6 +36,16 @@ pub fn network(ip: IpAddr, ipv6_prefix: u8) -> IpAddr {
             let mask = u128::MAX.checked_shr(ipv6_prefix.into()).unwrap_or(0);
             IpAddr::V6(Ipv6Addr::from_bits(v6.to_bits() & !mask))
         }
+    }
+}
+
+/// Whether the address is private, loopback, link-local, unique-local or in a carrier's NAT range.
+pub fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(v4) => {
+            v4.is_private() || v4.is_loopback() || v4.is_link_local() || matches!(v4.octets(), [100, 64..=127, ..])
+        }
+        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local(),
     }
 }
 
@@ -75,7 +86,7 @@ impl IpRange {
             return Self::new(first, last).ok();
         }
         if !text.contains('/') {
-            return parse(text).map(|ip| Self { first: ip, last: ip });
+            return parse(text).map(Self::from);
         }
         let block: IpNet = text.trim().parse().ok()?;
         let (first, last) = (block.network(), block.broadcast());
@@ -87,6 +98,24 @@ impl IpRange {
     pub fn refusal(text: &str) -> String {
         let reason = bounds(text).and_then(|(first, last)| Self::new(first, last).err());
         reason.unwrap_or_else(|| format!("`{text}` is not an IP address or a CIDR range"))
+    }
+}
+
+impl From<IpAddr> for IpRange {
+    fn from(ip: IpAddr) -> Self {
+        Self { first: ip, last: ip }
+    }
+}
+
+/// The shortest form that [`IpRange::parse`] reads.
+impl fmt::Display for IpRange {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut blocks = (0..=128).filter_map(|prefix| IpNet::new(self.first, prefix).ok());
+        match blocks.find(|block| block.network() == self.first && block.broadcast() == self.last) {
+            _ if self.first == self.last => write!(formatter, "{}", self.first),
+            Some(block) => write!(formatter, "{block}"),
+            None => write!(formatter, "{}-{}", self.first, self.last),
+        }
     }
 }
 

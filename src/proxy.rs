@@ -30,6 +30,7 @@ mod shutdown;
 mod snapshot;
 mod socket;
 mod tunnel;
+mod untrusted_proxies;
 mod upstream;
 mod worker;
 

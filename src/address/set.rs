@@ -1,6 +1,6 @@
 //! A set of IP addresses that stays fast however many ranges it holds.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::{IpRange, bits};
 
@@ -14,12 +14,18 @@ pub struct IpSet {
 impl IpSet {
     /// Gives the first and last address of each range, as [`bits`].
     pub fn ranges(&self) -> impl Iterator<Item = (u128, u128)> {
-        let mapped = |number| bits(std::net::Ipv4Addr::from_bits(number).into());
+        let mapped = |number| bits(Ipv4Addr::from_bits(number).into());
         self.v4
             .ranges
             .iter()
             .map(move |&(first, last)| (mapped(first), mapped(last)))
             .chain(self.v6.ranges.iter().copied())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = IpRange> {
+        let v4 = self.v4.ranges.iter().map(|&(first, last)| [first, last].map(|end| Ipv4Addr::from_bits(end).into()));
+        let v6 = self.v6.ranges.iter().map(|&(first, last)| [first, last].map(|end| Ipv6Addr::from_bits(end).into()));
+        v4.chain(v6).map(|[first, last]| IpRange { first, last })
     }
 
     pub fn contains(&self, ip: IpAddr) -> bool {

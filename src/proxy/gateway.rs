@@ -13,6 +13,7 @@ use super::domain::{Domain, OriginHealth};
 use super::flood::{self, FloodMonitor, FloodPeriod, FloodTriggers};
 use super::runtime;
 use super::snapshot::Snapshot;
+use super::untrusted_proxies::UntrustedProxies;
 use super::upstream::Origins;
 use crate::config::{Config, DomainPlan, Limits, UpstreamConfig};
 use crate::event_store::CountKey;
@@ -38,6 +39,7 @@ pub struct Gateway {
     pub state: Arc<State>,
     pub status: Arc<NodeStatus>,
     pub certificates: Arc<Certificates>,
+    pub untrusted_proxies: UntrustedProxies,
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
     retired_counts: Mutex<HashMap<CountKey, u64>>,
@@ -63,6 +65,7 @@ impl Gateway {
             state,
             status: Arc::new(NodeStatus::healthy()),
             certificates: Arc::default(),
+            untrusted_proxies: UntrustedProxies::default(),
             snapshot,
             retired_counts: Mutex::default(),
             floods: Mutex::default(),

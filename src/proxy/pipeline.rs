@@ -25,6 +25,7 @@ pub async fn serve(
     // The request keeps this configuration to its end, even if a reload replaces it meanwhile.
     let snapshot = worker.gateway.snapshot();
     let info = RequestInfo::new(session, peer, &snapshot.config.settings);
+    worker.gateway.untrusted_proxies.observe(&info, &session.req_header().headers, &snapshot.config.settings.client_ip);
     let mut log_fields = LogFields::default();
 
     let found = downstream::validate(session, &snapshot.config.settings.limits).and_then(|(host, target)| {

@@ -50,6 +50,20 @@ fn the_clock_follows_a_step_in_either_direction() {
 }
 
 #[test]
+fn an_untrusted_proxy_is_forgotten_once_it_is_quiet() {
+    let origin = Origin::echo();
+    let celwall = with_settable_clock("rules: []", &origin);
+    let is_reported = || !celwall.api().get("/console/api/node")["untrusted_proxies"].is_null();
+    celwall.statuses(&get("/").from("192.0.2.1"), 10);
+    set_clock(&celwall, "+9m");
+    assert!(is_reported());
+    set_clock(&celwall, "+11m");
+    assert!(!is_reported());
+    celwall.send(&get("/").from("192.0.2.1"));
+    assert!(!is_reported());
+}
+
+#[test]
 fn a_step_back_does_not_lengthen_a_penalty() {
     let origin = Origin::echo();
     let celwall = with_settable_clock(&fleet::config("embedded"), &origin);

@@ -63,6 +63,7 @@ mod slips;
 mod support;
 mod tls;
 mod tune;
+mod untrusted_proxies;
 mod upgrades;
 mod uploads;
 mod vendor_examples;

@@ -2,6 +2,7 @@
 
 /** @typedef {{id: number, name: string, status: string}} Domain */
 /** @typedef {{name: string, version: string, actions: Record<string, unknown>, in_fleet: boolean, trouble: string | null, config_valid: boolean, events_on_disk: boolean, events_unkept: number,
+ *   untrusted_proxies: {addresses: string[], header: string, line: string, required_header: string | null} | null,
  *   floods: {domain: string, domain_id: number, start: string, enforced: boolean}[]}} NodeInfo */
 /**
  * What a view is given. `every` runs its work at once, and then repeats it until the user leaves the view.

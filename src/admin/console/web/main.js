@@ -68,12 +68,23 @@ function go(hash) {
   else location.hash = hash;
 }
 
+/** @param {NonNullable<NodeInfo["untrusted_proxies"]>} advice */
+function proxyBanner({ addresses, header, line, required_header }) {
+  const [fact, effect, pronoun] =
+    addresses.length > 1
+      ? [`keep sending ${header}, but are not trusted proxies.`, "All clients behind each share its address, rate limits and penalties. If they are your proxies", "them"]
+      : [`keeps sending ${header}, but is not a trusted proxy.`, "All clients behind it share its address, rate limits and penalties. If it is your proxy", "it"];
+  const remedy = `${required_header ? `make ${pronoun} send ${required_header}, and ` : ""}set this in the configuration file:`;
+  return notice("wary", el("strong", {}, `${addresses.join(", ")} ${fact}`), ` ${effect}, ${remedy}`, el("pre", {}, line));
+}
+
 /** @param {{node: NodeInfo, domain: Domain, failure: string}} state */
 function warnings({ node, domain, failure }) {
   return [
     failure && notice("bad", `${failure} What is shown may be out of date.`),
     ...floodBanners(node.floods),
     node.trouble && notice("bad", `This node is degraded: ${node.trouble}.`),
+    node.untrusted_proxies && proxyBanner(node.untrusted_proxies),
     !node.config_valid && notice("wary", "The last edit to the configuration file was rejected, so the previous rules are still in effect. See the log for the reason."),
     domain.status === "monitor" && notice("wary", "This domain's status is monitor: rules are evaluated and logged, but not enforced."),
     domain.status === "bypass" && notice("wary", "This domain's status is bypass: no rules are evaluated."),
