@@ -26,7 +26,7 @@ use std::thread;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, Files, Origin, Overrides, SocketAddress, parse_listen};
+use crate::config::{Config, DomainHistory, Files, Origin, Overrides, Settings, SocketAddress, parse_listen};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
 
@@ -170,9 +170,14 @@ fn pluralise(count: impl TryInto<u64>, noun: &str) -> String {
 }
 
 /// Loads a configuration and prints its problems. It also gives the number of warnings.
-fn load(path: &Path, overrides: &Overrides, files: &mut Files) -> Result<(Config, usize), Failed> {
+fn load(
+    path: &Path,
+    overrides: &Overrides,
+    files: &mut Files,
+    history: fn(&Settings, &mut Problems) -> DomainHistory,
+) -> Result<(Config, usize), Failed> {
     let mut problems = Problems::default();
-    let config = Config::load(path, overrides, files, &mut problems);
+    let config = Config::load(path, overrides, files, history, &mut problems);
     report(&problems);
     config.map(|config| (config, problems.warnings())).ok_or_else(|| {
         let _ = writeln!(

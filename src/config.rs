@@ -8,6 +8,7 @@ mod api;
 mod challenge;
 mod cors;
 mod domain;
+mod domain_ids;
 mod environment;
 mod files;
 mod flood;
@@ -46,9 +47,11 @@ use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgentCache;
 use crate::rule::Rule;
+use crate::store::DomainRegistry;
 pub use api::api_url;
 pub use cors::Cors;
 pub use domain::DomainConfig;
+pub use domain_ids::DomainHistory;
 pub use files::{Files, to_yaml};
 use library::CompiledPresets;
 pub use library::{Library, mode_of};
@@ -131,6 +134,8 @@ pub struct Config {
     /// only while a policy that reads it is on.
     pub published_lists: Vec<(RemoteList, List)>,
     pub domains: Vec<DomainConfig>,
+    /// The registry as it is once these domains are served.
+    pub domain_registry: DomainRegistry,
     pub tests: Vec<Test>,
     /// The index in `domains` for each host name. A wildcard's key has no star: `.example.com`, or empty for `*`.
     hosts: foldhash::HashMap<String, usize>,
@@ -140,15 +145,22 @@ pub struct Config {
 
 impl Config {
     /// Reads and checks the file at `path`. It returns `None` if any of the problems that it finds is an error.
-    pub fn load(path: &Path, overrides: &Overrides, files: &mut Files, problems: &mut Problems) -> Option<Self> {
+    /// `history` finds out which ids the domains have had, given the settings that say where that is stored.
+    pub fn load(
+        path: &Path,
+        overrides: &Overrides,
+        files: &mut Files,
+        history: impl FnOnce(&Settings, &mut Problems) -> DomainHistory,
+        problems: &mut Problems,
+    ) -> Option<Self> {
         let root = files.document(path, None, problems)?;
-        Self::read(root, path, files, overrides, problems)
+        Self::read(root, path, files, overrides, history, problems)
     }
 
     /// Reads a file that is built into the binary.
     pub fn embedded(name: &str, text: &str, overrides: &Overrides, problems: &mut Problems) -> Option<Self> {
         let root = files::parse(&Source::new(name, text), problems)?;
-        Self::read(root, Path::new(name), &mut Files::default(), overrides, problems)
+        Self::read(root, Path::new(name), &mut Files::default(), overrides, |_, _| DomainHistory::default(), problems)
     }
 
     /// Reads only the admin port's address. If the file is broken this returns the default, because the file is most
@@ -184,6 +196,7 @@ impl Config {
         path: &Path,
         files: &mut Files,
         overrides: &Overrides,
+        history: impl FnOnce(&Settings, &mut Problems) -> DomainHistory,
         problems: &mut Problems,
     ) -> Option<Self> {
         let root = without_extensions(root);
@@ -219,7 +232,9 @@ impl Config {
         let compiled_presets = CompiledPresets::default();
         let library = Library { compiled: &compiled_presets, scope, is_shared: false };
         let mut rule_loader = rules::RuleLoader::new(library, path, files, tests.unwrap_or_default());
-        let mut domains = domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, problems);
+        let history = history(&settings, problems);
+        let (mut domains, domain_registry) =
+            domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, &history, problems);
         index_groups::assign(&mut domains);
         let tests = rule_loader.tests;
         let acme = acme::read(&fields, (&settings, &domains), folder, files, problems).map(Arc::new);
@@ -236,6 +251,7 @@ impl Config {
             published_lists,
             compiled_presets,
             domains,
+            domain_registry,
             tests,
             hosts,
             scope_id,

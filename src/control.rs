@@ -2,6 +2,7 @@
 //! result to the proxy. Every change takes one lock, is stored, and is then published.
 
 mod client_state;
+mod domain_ids;
 mod downloads;
 mod event_writer;
 mod live_config;
@@ -13,6 +14,7 @@ mod rule_sync;
 mod settings;
 
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::config::Config;
@@ -23,6 +25,7 @@ use crate::proxy::Gateway;
 use crate::signing::Signer;
 use crate::store::Store;
 use crate::time::Timestamp;
+pub use domain_ids::{history_at_start, offline_history};
 pub use downloads::ListDownloader;
 pub use live_config::{ChangeError, LiveConfig, MAX_EXEMPTIONS, MAX_RULES};
 pub use overlay::plans;
@@ -37,6 +40,8 @@ pub struct ControlPlane {
     pub gateway: Arc<Gateway>,
     pub event_store: Arc<EventStore>,
     live_config: Mutex<LiveConfig>,
+    /// Asks the watcher for a reload, because the domains' ids must be worked out again.
+    is_reload_due: Arc<AtomicBool>,
 }
 
 impl ControlPlane {
@@ -54,7 +59,11 @@ impl ControlPlane {
         let defined = event_store.define_functions(move |ip| for_lookups.config().geo.org(ip));
         defined.map_err(|error| problems.add(store_problem(&error))).ok()?;
         let ledger = config.settings.fleet.clone().map(LedgerClient::new);
+        let is_reload_due = Arc::<AtomicBool>::default();
         let mut live_config = LiveConfig {
+            domain_registry: config.domain_registry.clone(),
+            has_stale_ids: false,
+            is_reload_due: is_reload_due.clone(),
             config,
             store,
             ledger,
@@ -74,7 +83,7 @@ impl ControlPlane {
             .map_err(|error| problems.add(store_problem(&error)))
             .ok()?;
         tags.iter().for_each(|tag| _ = gateway.state.restore_tag(tag, Timestamp::now()));
-        Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config) }))
+        Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config), is_reload_due }))
     }
 
     /// Publishes the file's rules and the stored ones. It gives false if it adds an error to `problems`.

@@ -2,6 +2,7 @@
 //! lasting tags, across restarts. A change is on disk before its method returns.
 
 mod documents;
+mod domain_registry;
 mod lasting_tags;
 mod ledger;
 mod open;
@@ -14,6 +15,7 @@ use serde_json::Value;
 
 use crate::time::Timestamp;
 pub use documents::{DocumentKind, NO_DOMAIN};
+pub use domain_registry::{DomainIdentity, DomainRegistry, ServedDomain, Site};
 pub use ledger::{Edit, Ledger};
 pub use rusqlite::Error;
 

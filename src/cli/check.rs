@@ -4,6 +4,7 @@ use clap::Args;
 
 use super::{Failed, FileArgs, load, pluralise, print};
 use crate::config::Files;
+use crate::control::offline_history;
 
 /// The arguments of `celwall check`.
 #[derive(Args)]
@@ -14,7 +15,7 @@ pub struct Check {
 
 impl Check {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let (config, warnings) = load(&self.file.file, &self.file.overrides(), &mut Files::default())?;
+        let (config, warnings) = load(&self.file.file, &self.file.overrides(), &mut Files::default(), offline_history)?;
         let (rules, domains) = (pluralise(config.rule_count(), "rule"), pluralise(config.domains.len(), "domain"));
         print(format_args!(
             "{}: ok, {rules} in {domains}, {}",

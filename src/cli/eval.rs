@@ -7,6 +7,7 @@ use clap::Args;
 use super::request::RequestArgs;
 use super::{Failed, load, print, report};
 use crate::config::{Config, Files, Overrides};
+use crate::control::offline_history;
 use crate::document::{Location, Problems, Source};
 use crate::engine::FirstRequest;
 use crate::expr::{Phase, ValueExpression};
@@ -36,7 +37,7 @@ impl Eval {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let mut problems = Problems::default();
         let config = match &self.config {
-            Some(path) => load(path, &Overrides::default(), &mut Files::default())?.0,
+            Some(path) => load(path, &Overrides::default(), &mut Files::default(), offline_history)?.0,
             None => Config::embedded("defaults", "{}", &Overrides::default(), &mut problems).ok_or(Failed)?,
         };
         let mut diagnostics = Vec::new();

@@ -44,9 +44,12 @@ impl Export {
         let domains: BTreeSet<_> =
             rules.iter().map(|rule| rule.domain).chain(documents.iter().map(|document| document.domain)).collect();
         if domains.len() > 1 {
+            let sites = store.domain_registry().map_err(unreadable)?.sites;
+            let label = |id: &u32| sites.get(id).map_or_else(|| id.to_string(), |site| format!("{id} ({})", site.name));
             return Err(format!(
-                "the domains {domains:?} all have stored rules, but only one domain can be exported at a time; \
-                 choose one with --domain"
+                "the domains {} all have stored rules, but only one domain can be exported at a time; \
+                 choose one with --domain",
+                domains.iter().map(label).collect::<Vec<_>>().join(", ")
             )
             .into());
         }

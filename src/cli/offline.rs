@@ -30,7 +30,7 @@ impl RuleFile {
             data_dir: self.data_dir.clone(),
             ..Overrides::default()
         };
-        let (config, _) = load(&self.file, &overrides, &mut Files::default())?;
+        let (config, _) = load(&self.file, &overrides, &mut Files::default(), control::offline_history)?;
         let mut problems = Problems::default();
         for remote in config.remote_lists.iter().filter(|remote| remote.age().is_none()) {
             problems.add(Problem::warning(format!(

@@ -9,6 +9,7 @@ use clap::Args;
 use super::serve::{ConfigSource, Listeners, Storage, cannot_listen, runtime, serve};
 use super::{Failed, FileArgs, load, report};
 use crate::config::{Files, Overrides, Settings};
+use crate::control::history_at_start;
 use crate::document::Problems;
 use crate::proxy::{Listener, bind_port};
 use crate::signing;
@@ -29,7 +30,7 @@ pub struct Run {
 impl Run {
     pub(super) fn execute(self) -> Result<(), Failed> {
         let (overrides, mut files, mut problems) = (self.file.overrides(), Files::default(), Problems::default());
-        let (config, _) = load(&self.file.file, &overrides, &mut files)?;
+        let (config, _) = load(&self.file.file, &overrides, &mut files, history_at_start)?;
         config.check_servable(&mut problems);
         report(&problems);
         if problems.errors() > 0 {

@@ -162,7 +162,9 @@ pub async fn serve(
     spawn_thread("state-writer", move || state_writer.run_state_writer())?;
     let (request_reload, reload_requests) = mpsc::channel();
     if let Some(ConfigSource { path, overrides, files }) = source {
-        let watcher = Arc::new(Mutex::new(ConfigWatcher { control: control.clone(), path, overrides, files }));
+        let mut watcher = ConfigWatcher { control: control.clone(), path, overrides, files };
+        watcher.reload_if_due(&gateway.config().settings.restart_only());
+        let watcher = Arc::new(Mutex::new(watcher));
         let (downloader, (ready, first_copies)) =
             (ListDownloader::new(control.clone(), watcher.clone()), oneshot::channel());
         spawn_thread("watcher", move || ConfigWatcher::run(&watcher, &reload_requests))?;

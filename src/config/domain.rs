@@ -1,9 +1,10 @@
 //! Reads `domains:`. A file without it has one domain, `*`, whose keys are at the top level.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::challenge::PerDomain;
+use super::domain_ids::{self, DomainHistory, Listing};
 use super::environment::setting;
 use super::files::folder_of;
 use super::{Cors, Overrides, Routes, api, cors, flood, pages, rules};
@@ -15,6 +16,7 @@ use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
 use crate::state::FloodSettings;
+use crate::store::{DomainIdentity, DomainRegistry, ServedDomain};
 
 const KEYS: [&str; 20] = [
     "api",
@@ -74,17 +76,22 @@ impl DomainConfig {
     }
 }
 
+/// Gives the domains, and the registry in which they have their ids.
 pub fn read_all(
     fields: &Fields<'_>,
     loader: &mut rules::RuleLoader<'_>,
     shared_pages: &Arc<Pages>,
     overrides: &Overrides,
+    history: &DomainHistory,
     problems: &mut Problems,
-) -> Vec<DomainConfig> {
+) -> (Vec<DomainConfig>, DomainRegistry) {
     let shared_challenge = PerDomain::of_top_level(fields, problems);
     let Some(list) = fields.get("domains") else {
         let inherited = (shared_pages.clone(), shared_challenge);
-        return vec![read(fields, 1, vec!["*".into()], inherited, loader, overrides, problems)];
+        let names = vec!["*".to_owned()];
+        let identity = DomainIdentity { written_id: None, names: names.clone(), origins: written_origins(fields) };
+        let registry = domain_ids::assign(&[Listing { identity, location: None }], history, problems);
+        return (vec![read(fields, registry.served[0].id, names, inherited, loader, overrides, problems)], registry);
     };
     for entry in fields.present().filter(|entry| is_for_single_domain(&entry.key)) {
         let problem = Problem::error(format!("`{}` cannot be at the top level when `domains` is used", entry.key));
@@ -94,36 +101,56 @@ pub fn read_all(
     if items.is_empty() {
         problems.refuse::<()>(&list.location, "`domains` needs at least one domain");
     }
-    let (mut ids, mut hosts, mut domains) = (HashSet::new(), HashSet::new(), Vec::new());
+    let items: Vec<_> = items.iter().filter_map(|item| item.fields(&KEYS, problems)).collect();
+    let mut hosts = HashSet::new();
+    let errors = problems.errors();
+    let listings: Vec<_> = items.iter().map(|fields| read_listing(fields, &mut hosts, problems)).collect();
+    // A name that cannot be read would look like a site that is gone.
+    let no_history = DomainHistory::default();
+    let registry =
+        domain_ids::assign(&listings, if problems.errors() == errors { history } else { &no_history }, problems);
+    let mut domains = Vec::new();
     let mut cookie_domains = HashMap::new();
-    for (item, position) in items.iter().zip(1..) {
-        let Some(fields) = item.fields(&KEYS, problems) else { continue };
-        let id_node = setting(&fields, "id", problems);
-        let id = id_node.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems)).unwrap_or(position);
-        if !ids.insert(id) {
-            problems.refuse::<()>(
-                id_node.as_ref().map_or(&item.location, |id| &id.location),
-                format!("another domain already has the id {id}"),
-            );
-        }
-        let name = fields.require("name", problems).and_then(|_| setting(&fields, "name", problems));
-        let aliases = setting(&fields, "aliases", problems);
-        let names = name.iter().chain(aliases.iter().flat_map(Node::one_or_many)).filter_map(|node| {
-            let name = node.parse(problems, host_pattern)?;
-            if hosts.insert(name.clone()) {
-                Some(name)
-            } else {
-                problems.refuse(&node.location, format!("the host name `{name}` is listed twice"))
-            }
-        });
-        let names = names.collect();
-        let pages = pages::read(&fields, shared_pages, folder_of(loader.main), loader.files, problems);
-        let challenge = shared_challenge.of_domain(&fields, problems);
+    for (fields, ServedDomain { id, identity }) in items.iter().zip(&registry.served) {
+        let pages = pages::read(fields, shared_pages, folder_of(loader.main), loader.files, problems);
+        let challenge = shared_challenge.of_domain(fields, problems);
         cookie_domains.extend(challenge.cookie_domain.clone());
-        domains.push(read(&fields, id, names, (pages, challenge), loader, overrides, problems));
+        domains.push(read(fields, *id, identity.names.clone(), (pages, challenge), loader, overrides, problems));
     }
     settle_cookie_domains(&mut domains, cookie_domains, problems);
-    domains
+    (domains, registry)
+}
+
+/// `hosts` has the names of the domains before this one.
+fn read_listing(fields: &Fields<'_>, hosts: &mut HashSet<String>, problems: &mut Problems) -> Listing {
+    let id = setting(fields, "id", problems);
+    let written_id = id.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems));
+    let name = fields.require("name", problems).and_then(|_| setting(fields, "name", problems));
+    let aliases = setting(fields, "aliases", problems);
+    let names = name.iter().chain(aliases.iter().flat_map(Node::one_or_many)).filter_map(|node| {
+        let name = node.parse(problems, host_pattern)?;
+        if hosts.insert(name.clone()) {
+            Some(name)
+        } else {
+            problems.refuse(&node.location, format!("the host name `{name}` is listed twice"))
+        }
+    });
+    let names = names.collect();
+    let location = id.or(name).map_or_else(|| fields.location.clone(), |node| node.location);
+    Listing {
+        identity: DomainIdentity { written_id, names, origins: written_origins(fields) },
+        location: Some(location),
+    }
+}
+
+/// The domain's own origins, or those of its routes if it has none.
+fn written_origins(fields: &Fields<'_>) -> BTreeSet<String> {
+    let routes = fields.get("routes").map(Node::one_or_many).unwrap_or_default();
+    let lists = match fields.get("origin") {
+        Some(own) => vec![own],
+        None => routes.iter().filter_map(|route| route.peek("origin")).collect(),
+    };
+    lists.into_iter().flat_map(Node::one_or_many).filter_map(Node::as_text).map(str::to_owned).collect()
 }
 
 /// Finds the domains that share a `cookie_domain`, and warns of one that applies to no host.

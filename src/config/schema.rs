@@ -400,7 +400,12 @@ fn process_keys() -> [Property; 14] {
 
 pub fn schema() -> Value {
     let identity = [
-        ("id", "", amount()),
+        (
+            "id",
+            "The id under which the domain's data is stored. By default a domain keeps the id that its host names had, \
+             and a new one gets an unused id.",
+            amount(),
+        ),
         ("name", "A host name, a wildcard such as `*.example.com`, or `*` for any host", scalar()),
         ("aliases", "", scalars()),
         ("challenge", "", object(domain_challenge_keys(), &[])),

@@ -3,6 +3,7 @@
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use serde_json::Value;
 
@@ -16,7 +17,7 @@ use crate::proxy::Gateway;
 use crate::rule::lint::Lint;
 use crate::rule::{Exemption, Rule};
 use crate::signing::Signer;
-use crate::store::{self, DocumentKind, Edit, Store, StoredRule};
+use crate::store::{self, DocumentKind, DomainRegistry, Edit, Store, StoredRule};
 use crate::time::Timestamp;
 
 /// The most rules that the API keeps for one domain.
@@ -35,6 +36,10 @@ pub struct LiveConfig {
     pub(super) own_key: String,
     pub(super) signer: Signer,
     pub(super) overlays: HashMap<u32, DomainOverlay>,
+    pub(super) domain_registry: DomainRegistry,
+    /// Whether the fleet was last found to have other ids for this node's domains.
+    pub(super) has_stale_ids: bool,
+    pub(super) is_reload_due: Arc<AtomicBool>,
     pub gateway: Arc<Gateway>,
     pub(super) event_store: Arc<EventStore>,
 }
@@ -66,7 +71,8 @@ impl From<store::Error> for ChangeError {
 }
 
 impl LiveConfig {
-    /// Serves `config` from now on, unless the stored rules do not fit it.
+    /// Serves `config` from now on, unless the stored rules do not fit it. If it gives `None` and adds no error,
+    /// another node has just given out the same ids, and the file must be loaded again.
     pub(super) fn apply(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
         let mut overlays =
             load_overlays(&config, &self.store, problems, |stored, problems| compile_rule(stored, &config, problems))
@@ -76,6 +82,10 @@ impl LiveConfig {
             return None;
         }
         let saved = self.store.domains().map_err(|error| problems.add(store_problem(&error))).ok()?;
+        // A node that is starting has nothing else to serve. Its first sync with the fleet brings about the reload.
+        if !self.adopt_domains(&config.domain_registry) && !self.overlays.is_empty() {
+            return None;
+        }
         let cancelled: Vec<_> = (config.domains.iter())
             .filter_map(|domain| Some(overlays.get_mut(&domain.id)?.take_cancelled_changes(domain)))
             .flatten()

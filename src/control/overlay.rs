@@ -119,8 +119,10 @@ pub fn load_overlays(
         }
     }
     for (domain, count) in orphans {
+        let owner = config.domain_registry.sites.get(&domain).map(|site| format!("; they belong to `{}`", site.name));
         problems.add(Problem::warning(format!(
-            "no domain has the id {domain}, so its {count} stored rules are kept but not enforced"
+            "no domain has the id {domain}, so its {count} stored rules are kept but not enforced{}",
+            owner.unwrap_or_default()
         )));
     }
     for (domain, overlay) in config.domains.iter().filter_map(|domain| Some((domain, overlays.get(&domain.id)?))) {

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use tracing::{error, info, warn};
 
-use super::{ControlPlane, LiveConfig};
+use super::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
 use crate::config::{Config, Files, Overrides, RemoteList, Validators};
 use crate::document::{Problem, Problems};
 use crate::telemetry::colours_stderr;
@@ -56,11 +57,26 @@ impl ConfigWatcher {
             if is_requested || changing.as_ref().is_some_and(|(_, since)| since.elapsed() >= DEBOUNCE) {
                 changing = None;
                 watcher.reload(is_requested, &at_start);
+            } else if changing.is_none() {
+                watcher.reload_if_due(&at_start);
             }
             if is_requested {
                 watcher.control.gateway.certificates.acme.request_retry();
             }
         }
+    }
+
+    /// Reloads if the fleet has been found to have other ids for the domains.
+    pub fn reload_if_due(&mut self, at_start: &[(&str, String)]) {
+        if self.control.is_reload_due.swap(false, SeqCst) {
+            self.reload(false, at_start);
+            // The rule sync would get to this too, but until then the domains would lack the fleet's rules.
+            let _ = self.control.lock().catch_up();
+        }
+    }
+
+    fn load(&self, overrides: &Overrides, files: &mut Files, problems: &mut Problems) -> Option<Config> {
+        Config::load(&self.path, overrides, files, |_, problems| self.control.history(problems), problems)
     }
 
     /// Applies a downloaded list and saves it, unless the rules do not compile with it. It gives whether the list
@@ -80,15 +96,14 @@ impl ConfigWatcher {
             let mut overrides = self.overrides.clone();
             overrides.downloads.insert(remote.url.clone(), entries.to_owned());
             let (mut files, mut problems) = (Files::default(), Problems::default());
-            let config = Config::load(&self.path, &overrides, &mut files, &mut problems);
+            let config = self.load(&overrides, &mut files, &mut problems);
             if files.has_changed() || self.files.has_changed() {
                 return Err(NotApplied::ConfigUnusable);
             }
             let applied = config.and_then(|config| self.control.lock().apply(Arc::new(config), &mut problems));
-            applied.ok_or_else(|| {
-                NotApplied::BreaksRules(
-                    problems.iter_errors().next().map(|problem| problem.message.clone()).unwrap_or_default(),
-                )
+            applied.ok_or_else(|| match problems.iter_errors().next() {
+                Some(problem) => NotApplied::BreaksRules(problem.message.clone()),
+                None => NotApplied::ConfigUnusable,
             })?;
             self.overrides = overrides;
         }
@@ -101,29 +116,44 @@ impl ConfigWatcher {
         Ok(is_changed)
     }
 
-    fn reload(&mut self, is_requested: bool, at_start: &[(&str, String)]) {
-        let (mut files, mut problems) = (Files::default(), Problems::default());
-        let config = Config::load(&self.path, &self.overrides, &mut files, &mut problems);
-        self.files = files;
-        if self.files.has_changed() {
-            // A file changed while it was being read. A later poll reloads it once it is stable.
-            return;
+    fn apply(&self, config: Config, is_requested: bool, problems: &mut Problems) -> Option<Arc<Config>> {
+        let mut live_config = self.control.lock();
+        config.check_servable(problems);
+        if config.settings.tls.is_none() && live_config.config.settings.tls.is_some() {
+            problems.add(
+                Problem::error("a reload cannot remove `tls`, because the HTTPS port is open")
+                    .help("restart celwall to close it"),
+            );
         }
-        let applied = config.and_then(|config| {
-            let mut live_config = self.control.lock();
-            config.check_servable(&mut problems);
-            if config.settings.tls.is_none() && live_config.config.settings.tls.is_some() {
-                problems.add(
-                    Problem::error("a reload cannot remove `tls`, because the HTTPS port is open")
-                        .help("restart celwall to close it"),
-                );
+        if !is_requested {
+            check_nothing_vanished(&live_config.config, &config, problems);
+        }
+        let config = Arc::new(config);
+        live_config.apply(config.clone(), problems).map(|()| config)
+    }
+
+    fn reload(&mut self, is_requested: bool, at_start: &[(&str, String)]) {
+        let mut problems = Problems::default();
+        let mut applied = None;
+        for _ in 0..MAX_ATTEMPTS {
+            let mut files = Files::default();
+            problems = Problems::default();
+            let config = self.load(&self.overrides, &mut files, &mut problems);
+            self.files = files;
+            if self.files.has_changed() {
+                // A file changed while it was being read. A later poll reloads it once it is stable.
+                return;
             }
-            if !is_requested {
-                check_nothing_vanished(&live_config.config, &config, &mut problems);
+            applied = config.and_then(|config| self.apply(config, is_requested, &mut problems));
+            if applied.is_some() || problems.errors() > 0 {
+                break;
             }
-            let config = Arc::new(config);
-            live_config.apply(config.clone(), &mut problems).map(|()| config)
-        });
+        }
+        if applied.is_none() && problems.errors() == 0 {
+            problems.add(
+                Problem::error("other nodes keep changing the fleet's domain ids").help("send SIGHUP to try again"),
+            );
+        }
         let telemetry = &self.control.gateway.telemetry;
         telemetry.write_stderr(&problems.render(colours_stderr()));
         self.control.gateway.status.set_config_valid(applied.is_some());
@@ -161,7 +191,9 @@ fn check_nothing_vanished(old: &Config, new: &Config, problems: &mut Problems) {
             )));
         };
     for domain in new.domains.iter().filter(|domain| domain.rules.is_empty() && !domain.has_explicit_empty_rules) {
-        if old.domains.iter().any(|before| before.id == domain.id && !before.rules.is_empty()) {
+        let namesake = old.domains.iter().find(|before| before.names[0] == domain.names[0]);
+        let before = namesake.or_else(|| old.domains.iter().find(|before| before.id == domain.id));
+        if before.is_some_and(|before| !before.rules.is_empty()) {
             refuse(format!("the domain {} would lose all of its rules", domain.names[0]), "write `rules: []`");
         }
     }

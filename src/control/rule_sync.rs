@@ -55,6 +55,9 @@ impl LiveConfig {
             return Err(FleetError::Down("no response".into()).into());
         }
         let mut update = ledger.read()?;
+        // A node shares its ids before its rules, so ids that are read second cover every rule that was read first.
+        self.sync_domains()?;
+        let Some(ledger) = &mut self.ledger else { return Ok(()) };
         if update.is_full {
             self.store.record_local_edits(&self.own_key)?;
             let file_ids = self.config.domains.iter().flat_map(|domain| &domain.rules).map(|rule| rule.id).collect();

@@ -1,5 +1,6 @@
 //! Reads the events of a data directory from outside the server, and changes nothing there.
 
+use std::collections::BTreeMap;
 use std::error::Error;
 use std::path::Path;
 use std::sync::Mutex;
@@ -25,9 +26,22 @@ impl EventStore {
         }
         read_file(&path, visit).map_err(|error| format!("cannot read {}: {error}", path.display()))
     }
+
+    /// The domain's name in the latest event of each id, unless a later event has that name with another id.
+    pub fn read_domain_names(data_dir: &Path) -> Result<BTreeMap<u32, String>, Box<dyn Error>> {
+        let connection = open(&data_dir.join(FILE))?;
+        let mut query = connection.prepare("SELECT domain_id, domain FROM events GROUP BY 1, 2 ORDER BY max(id)")?;
+        let mut names = BTreeMap::new();
+        for row in query.query_map([], |row| Ok((row.get(0)?, row.get::<_, String>(1)?)))? {
+            let (id, name) = row?;
+            names.retain(|_, earlier| *earlier != name);
+            names.insert(id, name);
+        }
+        Ok(names)
+    }
 }
 
-fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Error>> {
+fn open(path: &Path) -> Result<Connection, Box<dyn Error>> {
     // SQLite would create the write-ahead log even to read. If there is none, no server has the file open.
     let is_immutable = !path.with_extension("db-wal").exists();
     let uri = format!(
@@ -36,6 +50,11 @@ fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Er
     );
     let connection = Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
     check_format(&connection)?;
+    Ok(connection)
+}
+
+fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Error>> {
+    let connection = open(path)?;
     let event_store =
         EventStore { inner: Mutex::new(Inner { connection, written: Default::default() }), is_on_disk: true };
     let mut next_id = 0;

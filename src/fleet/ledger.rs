@@ -1,5 +1,5 @@
 //! Reads and appends to the fleet's ledger, which holds the API's rules, the domains' statuses and the signing key. The
-//! ledger is a single Redis hash, so Redis either has all of it or none.
+//! ledger is a single Redis hash, so Redis either has all of it or none. The domain registry is a key beside it.
 
 use std::collections::HashMap;
 
@@ -8,13 +8,22 @@ use redis::{Connection, RedisResult, cmd, pipe};
 use super::messages::{self, Batch};
 use super::{Fleet, FleetError, random_id};
 use crate::state::{Client, Penalty, State};
-use crate::store::Ledger;
+use crate::store::{DomainRegistry, Ledger};
 use crate::time::Timestamp;
 
 /// How many revisions `append.lua` keeps a log of.
 const LOGGED_REVISIONS: u64 = 100;
 /// How long a change waits to reach a replica, if Sentinel is used.
 const REPLICA_WAIT_MS: u64 = 200;
+/// Sets a key unless it has changed since the caller read it.
+const COMPARE_AND_SET: &str =
+    "if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end redis.call('SET', KEYS[1], ARGV[2]) return 1";
+
+/// The fleet's domain registry, as it was read.
+pub struct SharedDomains {
+    pub registry: DomainRegistry,
+    json: String,
+}
 
 /// A version of the ledger. The revision counts changes, and the epoch is new whenever the ledger starts empty.
 #[derive(Clone, PartialEq)]
@@ -46,6 +55,12 @@ impl LedgerClient {
         Self { fleet, connection: None, generation: 0, position: None }
     }
 
+    /// For use before the replicator, which otherwise finds the master, has started.
+    pub fn connect(fleet: Fleet) -> RedisResult<Self> {
+        let connection = Some(fleet.reconnect()?);
+        Ok(Self { generation: fleet.generation(), fleet, connection, position: None })
+    }
+
     /// Redis may come back from a failure with an older ledger, so an error makes the next read a full one.
     fn call<T>(&mut self, call: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
         let outcome = self.connection.take().map_or_else(|| self.fleet.connect(), Ok).and_then(|mut connection| {
@@ -57,20 +72,45 @@ impl LedgerClient {
         outcome
     }
 
-    pub fn read(&mut self) -> Result<LedgerUpdate, FleetError> {
+    /// Runs a call that changes nothing, and so may be repeated. It is given this node's position.
+    fn query<T>(
+        &mut self,
+        query: impl Fn(&mut Connection, Option<&Position>) -> RedisResult<T>,
+    ) -> Result<T, FleetError> {
         let generation = self.fleet.generation();
         if std::mem::replace(&mut self.generation, generation) != generation {
             (self.connection, self.position) = (None, None);
         }
-        let (key, was_connected) = (self.fleet.key("ledger"), self.connection.is_some());
+        let was_connected = self.connection.is_some();
         let mut attempt = || {
             let known = self.position.clone();
-            self.call(|connection| read(connection, &key, known.as_ref()))
+            self.call(|connection| query(connection, known.as_ref()))
         };
         // A connection that sat idle may have been closed.
-        let update =
+        let outcome =
             attempt().or_else(|error| if was_connected && !error.is_timeout() { attempt() } else { Err(error) });
-        update.map_err(|error| FleetError::Down(error.to_string()))
+        outcome.map_err(|error| FleetError::Down(error.to_string()))
+    }
+
+    pub fn read(&mut self) -> Result<LedgerUpdate, FleetError> {
+        let key = self.fleet.key("ledger");
+        self.query(|connection, known| read(connection, &key, known))
+    }
+
+    pub fn read_domains(&mut self) -> Result<SharedDomains, FleetError> {
+        let key = self.fleet.key("domains");
+        self.query(|connection, _| {
+            let json: Option<String> = cmd("GET").arg(&key).query(connection)?;
+            let registry = json.as_deref().map(DomainRegistry::parse).transpose()?;
+            Ok(SharedDomains { registry: registry.unwrap_or_default(), json: json.unwrap_or_default() })
+        })
+    }
+
+    /// It gives false if another node has changed the registry since `old` was read.
+    pub fn replace_domains(&mut self, old: &SharedDomains, new: &DomainRegistry) -> Result<bool, FleetError> {
+        let mut call = cmd("EVAL");
+        call.arg(COMPARE_AND_SET).arg(1).arg(self.fleet.key("domains")).arg(&old.json).arg(new.to_json());
+        self.call(|connection| call.query(connection)).map_err(|error| FleetError::Down(error.to_string()))
     }
 
     pub fn append(&mut self, after: &Position, entries: &Ledger) -> Result<Position, FleetError> {

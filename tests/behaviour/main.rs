@@ -21,6 +21,7 @@ mod crawlers;
 mod custom_rules;
 mod distinct;
 mod documentation;
+mod domain_ids;
 mod downloads;
 mod durability;
 mod event_store;
