@@ -40,6 +40,7 @@ policies:
   csrf: monitor
   web-shell: monitor
   brute-force: active
+  basic-auth-guessing: active
 
 # A field that legitimately contains scripts or SQL, such as an editor's, will
 # trigger preset:injection. After a day in `monitor`, `celwall tune` reads the
@@ -61,34 +62,44 @@ rules:
       - file_extension: {file_extension: [sql, bak, old, swp]}
     action: monitor
 
-  # Only the first 128 KiB of a body's fields are inspected (`limits.inspect_body`).
-  # preset:injection logs a request that has more, or whose fields cannot be
-  # decoded. If the log shows no legitimate ones, enable this rule to block them.
-  - name: Block uninspected fields
-    enabled: false
-    source: tags.exists('uninspected')
-    action: block
-
   # A tag rule labels the request for other rules to read.
   - name: Tag login attempts
     source: >-
       request.method == 'POST'
-      and request.path.matches('(?i)/(log-?in|sign[-_]?in|wp-login\.php)/?$')
+      and request.path.matches('(?i)/((log-?in|sign[-_]?in)(\.\w+)?/*(;.*)?|wp-login\.php(/.*)?)$')
     action: {tag: {tags: [login]}}
+
+  # A sign-in in two steps asks for a password, and then for a code.
+  - name: Tag second steps
+    source: >-
+      request.method == 'POST' and request.path.matches('(?i)log-?in|sign[-_]?in|2fa|mfa|otp|two[-_]?factor|verify')
+      and request.args.exists(name, name.matches('(?i)code|otp|[2m]fa|^token$|^pin$'))
+    action: {tag: {tags: [code]}}
+  - name: Remember sign-ins in two steps
+    phase: header_filter
+    source: tags.exists('code') and response.status in [302, 303]
+    action: {tag: {tags: [two-step], duration: 10m}}
 
   # With `status_list`, a request counts only if the origin answers it that way.
   # An API rejects a wrong password with a 4xx. A site such as WordPress answers
-  # 200 with the form again, and redirects when the password is right.
-  # `action_duration` gives the client's address the tag `penalty` for that long.
+  # 200 with the form again. A site with two steps answers a right password with a
+  # form too, so the steps are counted apart, and an address that has completed
+  # both gets a higher limit. Only signing in is refused, since an office may
+  # share the address.
   - name: Stop password guessing
     source: >-
       request.limit_rate(tag='login', status_list=[401, 403, 422], interval=60, requests=10)
-      or request.limit_rate(tag='login', status_list=[200], content_type='text/html', interval=60, requests=10)
-      or request.limit_rate(tag='login', status_list=[200], path='/wp-login[.]php', interval=60, requests=10)
-    action: {block: {status_code: 429, action_duration: 1m}}
+      or request.limit_rate(tag='login', status_list=[200], content_type='text/html', interval=60, requests=50)
+      or not tags.exists('two-step') and (
+        request.limit_rate(tag='login', status_list=[200], content_type='text/html', interval=60, requests=10,
+          key=string(tags.exists('code')))
+        or request.limit_rate(tag='login', status_list=[200], path='/wp-login[.]php', interval=60, requests=10,
+          key=string(tags.exists('code'))))
+    action: {block: {status_code: 429}}
 
   # This is high enough for an office behind one IP address. A load test exceeds
-  # it and gets 429s, so raise it first.
+  # it and gets 429s, so raise it first. `action_duration` gives the client's
+  # address the tag `penalty` for that long.
   - name: Limit floods
     source: request.limit_rate(interval=10, requests=2000, scope='ip')
     action: {block: {status_code: 429, action_duration: 1m}}
@@ -129,12 +140,12 @@ tests:
   - name: A backup download is logged and let through
     request: {url: /site.sql}
     expect: {action: pass, rule: Watch for backup downloads}
-  - name: The eleventh wrong password gets a temporary ban from the whole site
+  - name: After ten wrong passwords, an address cannot sign in for a minute
     steps:
       - {request: {method: POST, url: /login}, response: {status: 401}, repeat: 10, expect: pass}
       - {request: {method: POST, url: /login}, expect: {status: 429, rule: Stop password guessing}}
-      - {request: {url: /}, expect: {rule: Block penalised clients}}
-      - {request: {url: /, ip: 192.0.2.99}, expect: pass}
+      - {request: {url: /}, expect: pass}
+      - {request: {method: POST, url: /login, ip: 192.0.2.99}, expect: pass}
       - {wait: 70s}
       - {request: {method: POST, url: /login}, expect: pass}
   - name: A login form that is shown again counts as a wrong password, and a redirect does not
@@ -145,6 +156,17 @@ tests:
         repeat: 10
         expect: pass
       - {request: {method: POST, url: /wp-login.php}, expect: {status: 429, rule: Stop password guessing}}
+  - name: An office can sign in in two steps
+    steps:
+      - request: &first {url: /login, body: user=ann&password=right}
+        response: &form {headers: {Content-Type: text/html}}
+        repeat: 10
+      - {request: {url: /login, body: code=123456}, response: {status: 302}, repeat: 10, expect: pass}
+      - {request: *first, response: *form, repeat: 30, expect: pass}
+  - name: Guessing by Basic authentication is stopped
+    steps:
+      - {request: {headers: {Authorization: "Basic {n}"}}, numbered: true, response: {status: 401}, repeat: 10, expect: pass}
+      - {request: {headers: {Authorization: Basic next}}, expect: {status: 429}}
   - name: Slow guessing gets a captcha
     steps:
       - {request: {method: POST, url: /login}, response: {status: 401}, repeat: 16, every: 30s, expect: pass}
@@ -153,6 +175,7 @@ tests:
     steps:
       - {request: {url: /}, repeat: 2000, every: 4ms, expect: pass}
       - {request: {url: /}, expect: {action: block, rule: Limit floods}}
+      - {wait: 30s, request: {url: /}, expect: {rule: Block penalised clients}}
   - name: A challenge is shown until it is passed
     steps:
       - {request: {url: /celwall-demo/handshake}, expect: handshake}

@@ -68,7 +68,7 @@ fn evaluate(file: &str, form: &str) -> impl FnMut() + use<> {
             version: Version::HTTP_11,
             headers: &headers,
         };
-        request.set_whole_body(head, form.as_bytes(), config.settings.limits.inspect_body);
+        request.set_whole_body(head, form.as_bytes(), rule_set.field_needs(true), config.settings.limits.inspect_body);
         let facts = Facts { head, request: &request, response: None, lookups: &lookups };
         let mut transaction = Transaction::new(&rule_set, &state, client);
         transaction.begin(&facts);

@@ -16,5 +16,5 @@ mod verdict;
 
 pub use first_request::FirstRequest;
 pub use rule_set::{RuleSet, Status};
-pub use transaction::{BodyNeed, Transaction};
+pub use transaction::{Admission, BodyNeed, Transaction};
 pub use verdict::Verdict;

@@ -25,11 +25,13 @@ mod list;
 mod matcher;
 pub mod members;
 mod needs;
+mod number;
 mod operation;
 mod parser;
 pub mod parts;
 mod pattern;
 mod phase;
+mod reading;
 mod scope;
 mod syntax;
 mod tree;
@@ -117,17 +119,24 @@ impl Condition {
         guard::Guard::of(&self.test, &self.needs.limiters)
     }
 
+    /// It is true or false only if it is so however an origin reads the request.
     pub fn holds(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Outcome {
         let mut by_operand = self.log_needs_by_operand.iter().map(|needed| facts.request.missing.first(|| needed));
         match by_operand.try_fold(None, |max, missing| Some(max.max(Some(missing?)))).flatten() {
             Some(missing) => Err(EvalError::NotLogged(missing)),
-            None => Evaluation::new(Some((facts, rule_state))).test(&self.test),
+            None => Evaluation::new(Some((facts, rule_state))).decide(&self.test),
         }
     }
 
-    /// Whether it holds whichever value of a repeated argument or cookie the origin uses. `holds` needs only one.
-    pub fn holds_for_every_value(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
-        Evaluation::new(Some((facts, rule_state))).for_every_value().test(&self.test) == Ok(true)
+    /// Whether it is true, and for every upload. `holds` needs only one.
+    pub fn holds_for_every_upload(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
+        Evaluation::new(Some((facts, rule_state))).for_every_upload().decide(&self.test) == Ok(true)
+    }
+
+    /// Whether having the tag could turn the result into `result`.
+    pub fn tag_can_make(&self, tag: &str, result: bool) -> bool {
+        let reads = self.needs.tags.iter().filter(|read| read.tag == tag).count();
+        self.needs.computed_tags || reads > self.test.count_tag_reads(tag, !result, &self.needs.limiters)
     }
 }
 
@@ -146,6 +155,6 @@ impl ValueExpression {
     }
 
     pub fn value(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Result<serde_json::Value, EvalError> {
-        Evaluation::new(Some((facts, rule_state))).value(&self.term).map(|value| value::to_json(&value))
+        Evaluation::new(Some((facts, rule_state))).describe(&self.term).map(|value| value::to_json(&value))
     }
 }

@@ -1,18 +1,21 @@
 //! The facts that rules can read about a request and its response. A fact that takes work is computed when a rule first
 //! asks for it, and then cached.
 
+pub mod args;
 pub mod attack;
 pub mod body;
 pub mod client_hello;
 pub mod client_ip;
 pub mod crawlers;
+pub mod fields;
 pub mod geo;
 pub mod headers;
 mod kind;
 pub mod missing;
+pub mod parameters;
 pub mod pass;
 pub mod paths;
-mod percent;
+pub mod percent;
 pub mod predefined;
 pub mod sample;
 mod session;
@@ -32,13 +35,11 @@ use http::{HeaderMap, Method, Version, header};
 use crate::address::IpSet;
 use crate::state::FloodStatus;
 use crate::time::Timestamp;
-use body::{Body, BodyFields, Form};
+use body::{Body, BodyFields, FieldNeeds};
 use geo::Geo;
+use parameters::Parameters;
 use target::Target;
 use user_agent::{UserAgent, UserAgentCache};
-
-/// A map in which a name can have several values, as a cookie or a form field can.
-pub type MultiMap = BTreeMap<String, Vec<String>>;
 
 /// A request as the rules see it, apart from its method and headers.
 pub struct Request {
@@ -84,8 +85,9 @@ pub struct Request {
 #[derive(Default)]
 struct Cache {
     url: OnceCell<String>,
-    cookies: OnceCell<MultiMap>,
-    form: OnceCell<Form>,
+    has_plain_headers: OnceCell<bool>,
+    cookies: OnceCell<Parameters>,
+    query_args: OnceCell<Parameters>,
     country: OnceCell<String>,
     org: OnceCell<String>,
     owner_type: OnceCell<&'static str>,
@@ -125,22 +127,14 @@ impl Request {
         self.pass.map(|pass| pass.challenge).max(self.remembered_pass)
     }
 
-    /// Sets a body that is known in full, as a simulated request's is. The rules see up to `limit` bytes of it.
-    pub fn set_whole_body(&mut self, head: Head<'_>, body: &[u8], limit: usize) {
+    /// Sets a body that is known in full, as a simulated request's is. `limit` is `limits.inspect_body`.
+    pub fn set_whole_body(&mut self, head: Head<'_>, body: &[u8], needs: FieldNeeds, limit: usize) {
         self.body = Some(Body::inspect(body, true, head.headers, limit));
-        self.fields = BodyFields::new(head, limit);
-        self.fields.push(body, true);
-    }
-
-    /// Takes a chunk of the body that arrives after the rules have first run. Tells whether it completes any field.
-    pub fn push_body(&mut self, chunk: &[u8], is_last: bool) -> bool {
-        let known = self.fields.sections().len();
-        self.fields.push(chunk, is_last);
-        let has_new_fields = self.fields.sections().len() > known;
-        if has_new_fields {
-            self.cache.form.take();
+        self.fields = BodyFields::default();
+        if !body.is_empty() {
+            self.fields = BodyFields::new(head, self.is_api_path, needs, limit);
+            self.fields.push(body, true);
         }
-        has_new_fields
     }
 
     /// The same client's request for another page of the site, with no body.
@@ -228,23 +222,23 @@ impl<'a> Facts<'a> {
         request.cache.url.get_or_init(|| format!("{}://{}{}", self.scheme(), request.host, request.target.uri()))
     }
 
-    pub fn cookies(&self) -> &'a MultiMap {
+    /// Whether no header is repeated or oddly spelt, so that every server reads them alike.
+    pub fn has_plain_headers(&self) -> bool {
+        let map = self.head.headers;
+        let is_plain = || map.len() == map.keys_len() && !map.keys().any(|name| headers::is_oddly_spelt(name.as_str()));
+        *self.request.cache.has_plain_headers.get_or_init(is_plain)
+    }
+
+    pub fn cookies(&self) -> &'a Parameters {
         self.request.cache.cookies.get_or_init(|| {
-            let mut cookies = MultiMap::new();
-            for (name, value) in headers::cookies(&self.header(&header::COOKIE)) {
-                cookies.entry(name.to_owned()).or_default().push(value.to_owned());
-            }
+            let mut cookies = Parameters::default();
+            headers::cookies(&self.header(&header::COOKIE)).for_each(|(name, value)| cookies.add(name, value.into()));
             cookies
         })
     }
 
-    /// The fields of the query and the body. It is `None` until the body has been read.
-    pub fn form(&self) -> Option<&'a Form> {
-        let (request, body) = (self.request, self.request.body.as_ref()?);
-        let parse = || {
-            Form::parse(request.target.raw_query(), &self.header(&header::CONTENT_TYPE), body.text(), &request.fields)
-        };
-        Some(request.cache.form.get_or_init(parse))
+    pub fn query_args(&self) -> &'a Parameters {
+        self.request.cache.query_args.get_or_init(|| Parameters::of_query(self.request.target.raw_query()))
     }
 
     pub fn country(&self) -> &'a str {

@@ -1,6 +1,7 @@
 //! A fuzz target for each parser of our own. `tests/fuzz/run.sh` drives them with
 //! libFuzzer, and the test below with a few seeded mutations.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
@@ -14,7 +15,7 @@ use crate::document::{self, Location, Node, Problems, Source, Value};
 use crate::engine::FirstRequest;
 use crate::expr::{List, Lists, Phase, Scope, ValueExpression};
 use crate::facts::attack::{self, Attack, Inspection, NoExemptions};
-use crate::facts::body::BodyFields;
+use crate::facts::body::{BodyFields, FieldNeeds};
 use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::target::Target;
@@ -69,7 +70,11 @@ pub static TARGETS: [FuzzTarget; 13] = [
         b"a;cat$IFS/etc/passwd|nc `id` $(id)\nid", b"..\\../etc/passwd\0", b"http://192.0.2.1/a.txt?", b"() { :; }; {{7*7}} <%= a %>",
         b"<!DOCTYPE a [<!ENTITY b SYSTEM 'c'>]>",
     ] },
-    FuzzTarget { name: "multipart", run: multipart, seeds: &[
+    FuzzTarget { name: "chunks", run: chunks, seeds: &[
+        br#" {"a": ["\u003cscript>", 1e3, null], /* " */ b: {"c": '\ud83d\ude00\x27 or 1=1'}, // d
+            "e": []}"#,
+        b"<?xml version='1.0'?><a b='&#x3c;script>'/><c>1&apos; or <!-- d -->1<![CDATA[=1--]]></c>",
+        b"a=%3Cscript%3E&&b%5B%5D=1'+or+1=1--&c={%22d%22:%22../../e%22}&f",
         b"--b\r\nContent-Disposition: form-data; name=a\r\n\r\n1\r\n--b\r\nContent-Disposition: form-data; name=f; filename*0=\"a.\"; filename*1*=%70hp\r\n\r\n\r\n--\r\n--b--\r\n",
         b"x\n--b\ncontent-disposition:form-data;\n name*=utf-8''a;filename=\"=?utf-8?B?YQ==?=\"\nContent-Transfer-Encoding: base64\n\nYQ==\n--b \n",
     ] },
@@ -91,7 +96,7 @@ fn with_facts(headers: &HeaderMap, body: &[u8], inspect: impl FnOnce(&Facts<'_>)
         Target::parse(b"/a.php?a=1,2&a=%C3%A9").unwrap(),
     );
     let head = Head { method: &Method::POST, version: Version::HTTP_11, headers };
-    request.set_whole_body(head, body, body.len());
+    request.set_whole_body(head, body, FieldNeeds::everything(), body.len());
     inspect(&Facts { head, request: &request, response: None, lookups: &LOOKUPS });
 }
 
@@ -125,7 +130,7 @@ fn content(input: &[u8]) {
         let mut headers = one_header(CONTENT_TYPE, kind.as_bytes());
         headers.extend(one_header(USER_AGENT, input).into_iter().chain(one_header(REFERER, input)));
         with_facts(&headers, input, |facts| {
-            let mut inspection = Inspection::new(Attack::ALL, input.len());
+            let mut inspection = Inspection::new(Attack::ALL.into_iter().collect());
             inspection.scan(facts, &NoExemptions);
             assert!(inspection.detections().iter().all(|detection| detection.field.len() < 256));
         });
@@ -133,18 +138,27 @@ fn content(input: &[u8]) {
 }
 
 /// However a client splits a body into chunks, the same fields must be found.
-fn multipart(input: &[u8]) {
-    let headers = one_header(CONTENT_TYPE, b"multipart/form-data; boundary=b");
-    let fields_in_chunks_of = |size| {
-        let mut fields =
-            BodyFields::new(Head { method: &Method::POST, version: Version::HTTP_11, headers: &headers }, 1 << 20);
-        input.chunks(size).for_each(|chunk| fields.push(chunk, false));
-        fields.push(b"", true);
-        format!("{:?} {}", fields.sections(), fields.has_uninspected_fields())
-    };
-    let whole = fields_in_chunks_of(usize::MAX);
-    for size in [1, 7] {
-        assert_eq!(fields_in_chunks_of(size), whole);
+fn chunks(input: &[u8]) {
+    for kind in ["multipart/form-data; boundary=b", "application/json", "text/xml", "application/x-www-form-urlencoded"]
+    {
+        let headers = one_header(CONTENT_TYPE, kind.as_bytes());
+        let findings_in_chunks_of = |size| {
+            let head = Head { method: &Method::POST, version: Version::HTTP_11, headers: &headers };
+            let mut fields = BodyFields::new(head, false, FieldNeeds::everything(), 1 << 20);
+            input.chunks(size).for_each(|chunk| fields.push(chunk, false));
+            fields.push(b"", true);
+            let hits = fields.findings.scanner.hits().iter().map(|hit| format!("{:?} {}", hit.attack, hit.field));
+            let args = fields.findings.args.iter().flat_map(|args| {
+                let named =
+                    |name| args.kept.with_loose_name(name).iter().map(|arg| format!("{:?}={}", arg.name, arg.value));
+                args.kept.loose_names().flat_map(named).chain(args.upload_extensions.iter().cloned())
+            });
+            (hits.chain(args).collect::<BTreeSet<_>>(), fields.uninspected())
+        };
+        let whole = findings_in_chunks_of(usize::MAX);
+        for size in [1, 7] {
+            assert_eq!(findings_in_chunks_of(size), whole, "{kind}: {}", input.escape_ascii());
+        }
     }
 }
 

@@ -117,7 +117,7 @@ impl<'a> Parser<'a> {
         let mut request = Request::new(time, self.client_ip.trace(common.peer, &headers).client, host, target);
         (request.missing, request.body) = (missing, Some(Body::default()));
         let response = common.status.map(|status| SampleResponse { status, headers: HeaderMap::new(), body: None });
-        let mut sample = Box::new(Sample { method, version, headers, request, response });
+        let mut sample = Box::new(Sample { method, version, headers, request, body: None, response });
         complete(&mut sample);
         Ok(Line::Request(sample))
     }

@@ -6,6 +6,7 @@
 //! nor replace a response and keep the connection.
 
 mod abort;
+mod attempts;
 mod certificates;
 mod context;
 mod crawlers;

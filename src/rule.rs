@@ -17,7 +17,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::document::Node;
-use crate::expr::{Condition, Phase};
+use crate::expr::{Condition, Outcome, Phase};
 pub use action::{Action, ActionKind, BLOCK_STATUSES, Effect, verdict_name, verdict_names};
 pub use conditions::KINDS as CONDITION_KINDS;
 pub use exemption::Exemption;
@@ -98,6 +98,15 @@ impl Kind {
 impl RuleDefinition {
     pub fn description(&self) -> &str {
         self.written.peek("description").and_then(Node::as_text).unwrap_or_default()
+    }
+
+    /// An error means no match. But an uncertain result is taken in the way that is worse for the client, who could
+    /// otherwise get past a block by repeating a value, or by making the rule expensive to evaluate.
+    pub fn counts_as_match(&self, outcome: &Outcome) -> bool {
+        match outcome {
+            Ok(matches) => *matches,
+            Err(error) => error.is_uncertain() && !self.action.may_benefit_client(self.phase),
+        }
     }
 
     pub fn reads_penalty(&self) -> bool {

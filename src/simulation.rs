@@ -76,7 +76,8 @@ impl<'a> PhaseResult<'a, '_> {
         let mut rules: Vec<_> = verdict.matches().collect();
         if verdict.decision.is_some() || verdict.phase != Phase::Access {
             self.transaction.review(verdict.phase, self.facts, None, |rule, view| {
-                if !rules.iter().any(|known| known.id == rule.id) && rule.condition.holds(self.facts, view) == Ok(true)
+                if !rules.iter().any(|known| known.id == rule.id)
+                    && rule.counts_as_match(&rule.condition.holds(self.facts, view))
                 {
                     rules.push(rule);
                 }
@@ -114,6 +115,7 @@ impl<'a> Simulator<'a> {
     /// If the domain has a `ddos` setting, it gives the domain's traffic and its flood.
     pub fn prepare(&self, state: &State, sample: &mut Sample, source: Source) -> Option<(Rates, Option<Flood>)> {
         self.paths.classify(&sample.method, &mut sample.request);
+        sample.read_body(self.rule_set.field_needs(true));
         sample.request.flood = FloodStatus::Off;
         let (settings, id, time) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
         // A late line counts at the log's latest time. The detector would take its own for a clock that was set back.

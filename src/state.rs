@@ -2,6 +2,7 @@
 //! tickets and the browsers that have passed.
 //! Nothing here reads a clock; the caller passes the time.
 
+mod attempts;
 mod challenges;
 mod distinct;
 mod flood;
@@ -21,6 +22,7 @@ use std::time::Duration;
 use crate::address;
 use crate::table::{AnyTable, Expiring, Table};
 use crate::time::Timestamp;
+pub use attempts::{Attempt, Guess, Place};
 pub use challenges::{ChallengeEvent, MAX_WRONG_ANSWERS};
 pub use distinct::{MAX_DISTINCT, SeenValue};
 pub use flood::{
@@ -124,6 +126,7 @@ pub struct State {
     tickets: Table<[u8; 16], SpentTicket>,
     counters: Table<CounterKey, Window>,
     values: Table<CounterKey, distinct::Values>,
+    attempts: attempts::Attempts,
     tags: Table<(u32, TagOwner), lasting_tags::OwnedTags>,
     unsaved_tags: Queue<LastingTag>,
     penalties: Table<Client, penalties::PenaltyEntry>,
@@ -147,6 +150,7 @@ impl State {
             tickets: Table::with_memory_limit("tickets", memory / 18),
             counters: Table::with_memory_limit("counters", memory / 2),
             values: Table::with_memory_limit("distinct", memory / 16),
+            attempts: attempts::Attempts::default(),
             unsaved_tags: Queue::new(tags.capacity() / 2),
             tags,
             unsaved: Queue::new(penalties.capacity()),

@@ -19,6 +19,15 @@ rules:
     description: Blocks sign-ins from an IP address that fails 200 times in ten minutes, even if it has solved a captcha.
     source: tags.all(['celwall-signinflood', 'signinattempt'])
     action: {block: {status_code: 429}}
+  # Only different passwords count, so a client that sends none at first, or that keeps
+  # sending an old one, is not guessing. Programs use this scheme, so there is no captcha.
+  - name: Basic authentication guessing
+    policy: basic-auth-guessing
+    description: Blocks Basic authentication from an IP address whose passwords the origin keeps rejecting.
+    source: >-
+      request.limit_rate(tag='celwall-basicauth', status_list=[401], distinct=request.headers['Authorization'], interval='1m', requests=10)
+      or request.limit_rate(tag='celwall-basicauth', status_list=[401], distinct=request.headers['Authorization'], interval='1h', requests=100)
+    action: {block: {status_code: 429}}
   - name: Probing and forced browsing
     policy: probing
     description: Sends the handshake challenge to an IP address that requests many missing or forbidden pages.
@@ -68,7 +77,7 @@ rules:
 
   - name: Sign-in page
     source: >-
-      (tags.any(['loginpage', 'authendpoint']) or request.path.matches('(?i)/(log-?in|sign[-_]?in|wp-login)(\.(php|aspx?|jsp|do|html?))?/?$'))
+      (tags.any(['loginpage', 'authendpoint']) or request.path.matches('(?i)/((log-?in|sign[-_]?in)(\.(php|aspx?|jsp|do|html?|json))?/*(;.*)?|wp-login\.php(/.*)?)$'))
       and not tags.any(['ignoredautomation', 'legitimateactivity'])
     action: {tag: {tags: [signinpage]}}
 
@@ -78,6 +87,10 @@ rules:
       and (request.method not in ['GET', 'HEAD'] or tags.exists('authendpoint'))
     action: {tag: {tags: [signinattempt]}}
 
+  - name: Request with a Basic password
+    source: request.headers['Authorization'].matches('(?i)^basic') and not tags.any(['ignoredautomation', 'legitimateactivity'])
+    action: {tag: {tags: [celwall-basicauth]}}
+
   # An API rejects a wrong password with a 4xx. A site such as WordPress shows the
   # form again with a 200, and redirects when the password is right.
   - name: Failed sign-in
@@ -86,12 +99,21 @@ rules:
       tags.exists('signinattempt')
       and (response.status in [401, 403, 422]
         or response.status == 400 and tags.exists('authendpoint')
-        or response.status == 200 and (request.path.endsWith('/wp-login.php') or 'text/html' in response.headers['Content-Type']))
+        or response.status == 200 and ('/wp-login.php' in request.path or 'text/html' in response.headers['Content-Type']))
     action: {tag: {tags: [failedsignin]}}
 
   - name: Successful sign-in
     phase: header_filter
     source: tags.exists('signinattempt') and response.status < 400 and not tags.exists('failedsignin')
+    action: {tag: {tags: [celwall-signedin]}}
+
+  # The first step of such a sign-in is answered with a form, and so looks like a failure.
+  - name: Second step of a sign-in
+    phase: header_filter
+    source: >-
+      request.method == 'POST' and response.status in [302, 303]
+      and request.path.matches('(?i)(log-?in|sign[-_]?in)/.|\b(2fa|mfa|t?otp|two[-_]?(factor|step)|verify|code)\b')
+      and not tags.exists('failedsignin')
     action: {tag: {tags: [celwall-signedin]}}
 
   # An office behind one IP address has many failed sign-ins, but also many successful ones.
@@ -234,6 +256,18 @@ tests:
         repeat: 30
         every: 10s
         expect: {action: pass, without_tags: [multiplefailedauthattempts, bruteforceattempt]}
+  - name: Sign-ins in two steps are not failures
+    steps:
+      - {request: *login, response: {headers: {Content-Type: text/html}}, repeat: 10}
+      - {request: {url: /login/2fa, body: code=1}, response: {status: 302}, repeat: 10}
+      - {request: *login, response: {headers: {Content-Type: text/html}}, repeat: 20, expect: pass}
+  - name: Guessing by Basic authentication is blocked, and an old password or none is not
+    steps:
+      - {request: {url: /dav/}, response: *wrong, repeat: 50, expect: pass}
+      - {request: {headers: {Authorization: Basic old}}, response: *wrong, repeat: 50, expect: pass}
+      - {request: {headers: {Authorization: "Basic {n}"}}, response: *wrong, repeat: 9, numbered: true, expect: pass}
+      - {request: {headers: {Authorization: Basic next}}, expect: {status: 429, rule: Basic authentication guessing}}
+      - {request: {url: /}, expect: pass}
   - name: A redirect that is tagged as a failure is no success
     steps:
       - {request: {<<: *login, tags: [failedsignin]}, response: {status: 302}, repeat: 16}

@@ -12,7 +12,7 @@ x-rule-set:
   name: Injection
   resource_slug: injection
   group: Injection
-  description: Blocks the eight most common kinds of injection, and logs fields that were not inspected.
+  description: Blocks the eight most common kinds of injection, and fields that cannot be inspected.
 
 rules:
   - name: Block SQL injection
@@ -47,12 +47,11 @@ rules:
     policy: xxe
     source: tags.exists('xxe')
     action: block
-  # Such a request has fields beyond `limits.inspect_body`, or fields that cannot be decoded.
-  - name: Log uninspected fields
+  - name: Block uninspected fields
     policy: uninspected
-    description: Logs a request with fields that are too long to inspect, or cannot be decoded.
+    description: Blocks a body that cannot be decoded, or that is crafted to be slow to inspect.
     source: tags.exists('uninspected')
-    action: monitor
+    action: block
 
 tests:
   - name: Ordinary text passes
@@ -82,6 +81,6 @@ tests:
       headers: {Content-Type: text/xml}
       body: <!DOCTYPE a [<!ENTITY b SYSTEM "http://192.0.2.1/">]><a>&b;</a>
     expect: {action: block, rule: Block XML entities}
-  - name: A form that cannot be decoded is logged
+  - name: A form that cannot be decoded is blocked
     request: {method: POST, url: /, headers: {Content-Type: application/x-www-form-urlencoded, Content-Encoding: compress}, body: a=b}
-    expect: {action: pass, rule: Log uninspected fields}
+    expect: {action: block, rule: Block uninspected fields}

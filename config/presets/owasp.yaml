@@ -71,6 +71,11 @@ rules:
     description: Blocks the names of known web shells, and uploads of server-side scripts.
     source: tags.exists('wbs')
     action: block
+  - name: Uninspected fields
+    policy: uninspected
+    description: Blocks a body that cannot be decoded, or that is crafted to be slow to inspect.
+    source: tags.exists('uninspected')
+    action: block
   - name: Common web application vulnerabilities
     policy: common-vulnerabilities
     description: Blocks the paths of well-known exploits, and of files that contain secrets.
@@ -219,6 +224,9 @@ tests:
         expect: {rule: XML External Entity (XXE)}
       - {request: {url: "/?lang=en%0d%0aSet-Cookie:a"}, expect: {rule: Protocol attack}}
       - {request: {url: /uploads/c99.php}, expect: {rule: Web shell execution prevention}}
+  - name: A form that cannot be decoded is blocked
+    request: {url: /, headers: {Content-Encoding: compress}, body: a=b}
+    expect: {action: block, rule: Uninspected fields}
   - name: A form from another site is blocked, and the site's own is not
     steps:
       - request: {url: /transfer, body: to=me, headers: {Sec-Fetch-Site: cross-site}}

@@ -32,7 +32,7 @@ exemptions:
   # The same routes with plain permalinks.
   - path: "*"
     when: >-
-      request.path.matches(r'^(/[\w-]+)*/(index\.php)?$')
+      request.path.matches(r'^(/[\w-]+)*/(index\.php)?$') and 'rest_route=' in request.query_params
       and request.args['rest_route'].matches(r'^/(batch/v1|wp/v2/(posts|pages|blocks|templates|template-parts|navigation|menu-items|widgets|widget-types|sidebars|global-styles|media|categories|tags|settings|search))(/[\w/-]*)?$')
       and not request.args.exists(name, name != 'rest_route' and name.matches('rest.route'))
     field: *editor_fields

@@ -93,7 +93,7 @@ celwall is protecting a demo site with its starter rules. Open {url} or try:
   curl -I '{url}/?id=1+or+1=1'   # blocked: SQL injection
   curl {url}/.git/config -H 'Accept: application/json'
   for i in $(seq 12); do curl -so /dev/null -w '%{{http_code}} ' -d password=guess {url}/login; done
-                                                 # ten failed logins, then a one-minute ban
+                                                 # ten failed logins, then 429 for a minute
   curl {admin}/metrics
   curl {admin}/waap/v1/domains/1/advanced-rules -H 'Authorization: APIKey {token}'
 

@@ -11,6 +11,7 @@ use crate::control::offline_history;
 use crate::document::{Location, Problems, Source};
 use crate::engine::FirstRequest;
 use crate::expr::{Phase, ValueExpression};
+use crate::facts::body::FieldNeeds;
 use crate::facts::sample::Url;
 use crate::time::Timestamp;
 
@@ -58,6 +59,7 @@ impl Eval {
         let mut sample = sample.map_err(|reason| format!("celwall responds with 400, because {reason}"))?;
         let domain = &config.domains[config.domain_index(&sample.request.host).unwrap_or(0)];
         domain.paths.classify(&sample.method, &mut sample.request);
+        sample.read_body(FieldNeeds::everything());
         let lookups = config.lookups(Default::default(), &[]);
         let facts = sample.facts(&lookups);
         let value = formula.value(&facts, &FirstRequest { limiters: &formula.needs.limiters, facts: &facts });

@@ -24,7 +24,7 @@ pub struct Index {
     /// The rules that no trigger can rule out.
     always: Positions,
     fields: Vec<FieldSearch>,
-    /// The searches of headers, cookies and arguments, by map and then by name. The request's few entries are looked up
+    /// The searches of headers, cookies and arguments, by map and then by loose name. The request's few entries are looked up
     /// here, because the rules may name thousands.
     maps: Vec<(MapField, HashMap<String, Vec<FieldSearch>>)>,
     clients: IntervalTree,
@@ -52,7 +52,9 @@ impl Index {
         for (subject, needles) in needles {
             let search = FieldSearch::new(subject.clone(), needles);
             match if let Subject::Text(field, _) = subject { field.entry() } else { None } {
-                Some((map, name)) => maps.entry(map).or_default().entry(name.to_owned()).or_default().push(search),
+                Some((map, name)) => {
+                    maps.entry(map).or_default().entry(map.loose_name(name).into_owned()).or_default().push(search)
+                }
                 None => index.fields.push(search),
             }
         }
@@ -77,7 +79,7 @@ impl Index {
         for (map, searches) in &self.maps {
             let mut search =
                 |name: &str| searches.get(name).into_iter().flatten().for_each(|search| search.run(facts, found));
-            if map.for_each_name(facts, &mut search).is_err() {
+            if map.for_each_loose_name(facts, &mut search).is_err() {
                 searches.keys().for_each(|name| search(name));
             }
         }

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use http::header::AUTHORIZATION;
+
 use super::phase_rules::RuleEntry;
 use crate::expr::{EvalError, Limiter, LimiterScope, Outcome, RuleState};
 use crate::facts::{Facts, Response};
 use crate::signing::stable_hash;
-use crate::state::{Client, CounterKey, State};
+use crate::state::{Client, CounterKey, Guess, State};
 use crate::time::Timestamp;
 
 /// The id of the counters behind `session.rate(window)` in one domain.
@@ -26,15 +28,26 @@ pub struct RateLimiter {
 /// How far a limiter has got with one request.
 #[derive(Clone, Debug)]
 pub enum LimiterState {
-    /// Not yet looked at, or waiting for its tag.
-    Pending,
+    /// Not yet looked at, or waiting for its tag. If fields have arrived late, it has `counted` some keys already.
+    Pending {
+        counted: Option<Box<Counted>>,
+    },
     /// Whether it counts depends on the response. Until then, `limited` says whether it would be over.
     AwaitingResponse {
         keys: Keys,
         type_matched: bool,
         limited: bool,
     },
+    /// It has counted the request under keys that a later field may add to.
+    Counted(Box<Counted>),
     Settled(Outcome),
+}
+
+/// The keys under which a request has been counted, and whether it was over the limit.
+#[derive(Clone, Debug)]
+pub struct Counted {
+    keys: Keys,
+    limited: bool,
 }
 
 /// The counters that one request counts in. There is nearly always just one, which needs no allocation.
@@ -47,7 +60,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    fn iter(&self) -> impl Iterator<Item = CounterKey> {
+    pub fn iter(&self) -> impl Iterator<Item = CounterKey> {
         [self.first].into_iter().chain(self.others.iter().copied())
     }
 }
@@ -55,9 +68,19 @@ impl Keys {
 impl LimiterState {
     pub fn outcome(&self) -> Outcome {
         match self {
-            Self::Pending => Ok(false),
+            Self::Pending { .. } => Ok(false),
+            Self::Counted(counted) => Ok(counted.limited),
             Self::AwaitingResponse { limited, .. } => Ok(*limited),
             Self::Settled(outcome) => outcome.clone(),
+        }
+    }
+
+    /// Makes the limiter look at the request again, since its keys or the counts may have changed.
+    pub fn reopen(&mut self) {
+        match self {
+            Self::AwaitingResponse { .. } => *self = Self::Pending { counted: None },
+            Self::Counted(counted) => *self = Self::Pending { counted: Some(counted.clone()) },
+            Self::Pending { .. } | Self::Settled(_) => {}
         }
     }
 }
@@ -88,7 +111,11 @@ impl RateLimiter {
         };
         // A `key=` value is hashed into the id, so that the subject stays the client and lifting its penalty finds this counter.
         let keys = limiter.keys(facts, view)?.into_iter();
-        let mut counters = keys.map(|key| counter(stable_hash(&[&self.id.to_be_bytes(), key.as_bytes()]) as u64));
+        let mut counters = keys.map(|key| match limiter.scope {
+            // Otherwise all the clients that send no key would share one counter.
+            LimiterScope::Cluster if key.is_empty() => client.counter(self.id),
+            _ => counter(stable_hash(&[&self.id.to_be_bytes(), key.as_bytes()]) as u64),
+        });
         let values = limiter.distinct_values(facts, view)?;
         Ok(Keys {
             first: counters.next().unwrap_or(counter(self.id)),
@@ -97,13 +124,48 @@ impl RateLimiter {
         })
     }
 
-    fn count(&self, keys: &Keys, state: &State, now: Timestamp) -> LimiterState {
+    /// Counts the request under each key that is not among `counted`, and tells whether it is over the limit.
+    fn count(&self, keys: &Keys, counted: Option<&Counted>, state: &State, now: Timestamp) -> bool {
         let rate = self.settings().rate;
+        let is_counted = |key| counted.is_some_and(|counted| counted.keys.iter().any(|known| known == key));
         let count = |key| {
             let distinct = keys.values.iter().map(|value| state.count_distinct(key, *value, rate, now));
-            distinct.max().unwrap_or_else(|| state.count(key, rate, now))
+            distinct.max().or_else(|| (!is_counted(key)).then(|| state.count(key, rate, now)))
         };
-        LimiterState::Settled(Ok(keys.iter().map(count).max() > Some(rate.requests.into())))
+        keys.iter().filter_map(count).max() > Some(rate.requests.into())
+            || counted.is_some_and(|counted| counted.limited)
+    }
+
+    /// How many requests or distinct values the counter has, apart from this request's.
+    pub fn count_of_others(&self, key: CounterKey, keys: &Keys, state: &State, now: Timestamp) -> u64 {
+        let distinct = keys.values.iter().map(|value| state.count_with_value(key, *value, now) - 1);
+        distinct.max().unwrap_or_else(|| state.current_count(key, now))
+    }
+
+    /// Whether the request would be over the limit if its response were counted.
+    pub fn would_be_over(&self, keys: &Keys, type_matched: bool, state: &State, now: Timestamp) -> bool {
+        // A request of another type is held to the limit only if responses are what
+        // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
+        keys.iter().any(|key| {
+            self.count_of_others(key, keys, state, now) >= self.settings().rate.requests.into()
+                && (type_matched || state.current_count(by_response_type(key), now) > 0)
+        })
+    }
+
+    /// If the request may be a guess that this limiter is there to count, gives what tells it from other guesses.
+    /// Requests with the same credentials are one guess, so a page's images do not wait for each other.
+    pub fn guess(&self, keys: &Keys, facts: &Facts<'_>) -> Option<Guess> {
+        let statuses = &self.settings().statuses;
+        let own = keys.values.first().map_or(Guess::Unique, |value| Guess::Shared(*value));
+        if !facts.head.method.is_safe() {
+            // A missing page, an overload and a failure say nothing about a password.
+            return statuses.iter().any(|status| !matches!(status, 404 | 410 | 429 | 500..)).then_some(own);
+        }
+        match facts.header(&AUTHORIZATION).as_bytes() {
+            [] => (statuses.contains(&401) && !statuses.contains(&404) && !facts.is_static()).then_some(own),
+            credentials => (statuses.contains(&401) || statuses.contains(&403))
+                .then(|| Guess::Shared(stable_hash(&[credentials]) as u64)),
+        }
     }
 
     /// Counts the request if it passes the filters, unless that depends on the response.
@@ -113,12 +175,13 @@ impl RateLimiter {
         facts: &Facts<'_>,
         view: &dyn RuleState,
         state: &State,
+        counted: Option<Box<Counted>>,
         now: Timestamp,
     ) -> LimiterState {
         let limiter = self.settings();
         let is_tagged = limiter.tag.as_ref().map_or(Ok(true), |tag| view.has_tag(tag, false));
         if is_tagged == Ok(false) {
-            return LimiterState::Pending;
+            return LimiterState::Pending { counted };
         }
         if !limiter.applies_to(facts) {
             return LimiterState::Settled(Ok(false));
@@ -132,15 +195,14 @@ impl RateLimiter {
         };
         let type_matched = limiter.accepts_type(facts.head.headers);
         if type_matched && limiter.statuses.is_empty() {
-            return self.count(&keys, state, now);
+            let limited = self.count(&keys, counted.as_deref(), state, now);
+            let may_gain_keys = limiter.has_text_argument() && !facts.request.fields.is_done();
+            return match may_gain_keys {
+                true => LimiterState::Counted(Counted { keys, limited }.into()),
+                false => LimiterState::Settled(Ok(limited)),
+            };
         }
-        // A request of another type is held to the limit only if responses are what
-        // has been meeting the filter. Otherwise a limit on JSON posts would stop pages.
-        let limited = keys.iter().any(|key| {
-            let distinct = keys.values.iter().map(|value| state.count_with_value(key, *value, now));
-            distinct.max().unwrap_or_else(|| state.current_count(key, now) + 1) > limiter.rate.requests.into()
-                && (type_matched || state.current_count(by_response_type(key), now) > 0)
-        });
+        let limited = self.would_be_over(&keys, type_matched, state, now);
         LimiterState::AwaitingResponse { keys, type_matched, limited }
     }
 
@@ -161,6 +223,6 @@ impl RateLimiter {
         if !type_matched {
             keys.iter().for_each(|key| _ = state.count(by_response_type(key), limiter.rate, now));
         }
-        self.count(keys, state, now)
+        LimiterState::Settled(Ok(self.count(keys, None, state, now)))
     }
 }

@@ -13,6 +13,8 @@ use super::shared_index::{Indexed, SharedIndex};
 use crate::address;
 use crate::expr::{Condition, Limiter, Needs, Phase};
 use crate::facts::Facts;
+use crate::facts::args::ArgNeeds;
+use crate::facts::body::FieldNeeds;
 use crate::facts::predefined::{FLOOD_MODE, PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::rule::tags::PENALTY;
 use crate::rule::{ActionKind, Exemption, Kind, Rule, TagScope};
@@ -60,6 +62,9 @@ pub struct RuleSet {
     /// The predefined tags that some rule reads, with the content tags kept apart. No other is computed.
     pub(super) predefined: Vec<&'static PredefinedTag>,
     pub(super) content_tags: Vec<&'static PredefinedTag>,
+    /// The arguments that any rule or exemption reads, and whether an exemption does.
+    arg_needs: Option<Arc<ArgNeeds>>,
+    exemptions_read_args: bool,
     /// Each tag that a rule reads or makes last, and whether it is user-defined.
     pub(super) tag_names: HashMap<Arc<str>, bool>,
     /// False if only the rules of flood mode read tags, which saves every request a lookup.
@@ -97,6 +102,14 @@ fn tag_names<'a>(entries: &[RuleEntry], conditions: impl Iterator<Item = &'a Con
         }
     }
     names
+}
+
+fn arg_needs<'a>(conditions: impl Iterator<Item = &'a Condition>) -> Option<Arc<ArgNeeds>> {
+    let mut all = None::<ArgNeeds>;
+    for needs in conditions.filter_map(|condition| condition.needs.args.as_ref()) {
+        all.get_or_insert_default().add(needs);
+    }
+    all.map(Arc::new)
 }
 
 impl RuleSet {
@@ -164,6 +177,8 @@ impl RuleSet {
         let needs_invalid_cookie =
             needs(&|needs| needs.predefined.iter().any(|tag| tag.source == TagSource::InvalidCookie));
         Self {
+            arg_needs: arg_needs(conditions()),
+            exemptions_read_args: whens().any(|when| when.needs.args.is_some()),
             tag_names: tag_names(&entries, conditions()),
             reads_lasting_tags: needs(&|needs| !needs.tags.is_empty()) || any(|rule| !rule.action.tags().is_empty()),
             session_tags,
@@ -223,6 +238,37 @@ impl RuleSet {
             is_api_path: request.is_api_path,
             skips_challenges: request.skips_challenges,
         }
+    }
+
+    /// What to find out about a body's fields. `rules_read_args` is false if no rule's result for this request can
+    /// depend on its arguments.
+    pub fn field_needs(&self, rules_read_args: bool) -> FieldNeeds {
+        FieldNeeds {
+            attacks: self.content_tags.iter().filter_map(|tag| tag.attack()).collect(),
+            reads_uninspected: self.content_tags.iter().any(|tag| tag.source == TagSource::Uninspected),
+            args: self.arg_needs.as_ref().filter(|_| rules_read_args || self.exemptions_read_args).cloned(),
+        }
+    }
+
+    /// Whether having one of these tags could spare a client a refusal, or grant it something.
+    pub(super) fn may_benefit_client(&self, tags: &[Arc<str>]) -> bool {
+        let mut tags = tags.to_vec();
+        let mut next = 0;
+        while let Some(tag) = tags.get(next).cloned() {
+            next += 1;
+            let mut whens = self.exemptions.iter().filter_map(|exemption| exemption.when.as_deref());
+            if whens.any(|when| when.tag_can_make(&tag, true)) {
+                return true;
+            }
+            for rule in self.phases.iter().flat_map(|phase| &phase.entries).map(|entry| &entry.rule) {
+                if rule.condition.tag_can_make(&tag, rule.action.may_benefit_client(rule.phase)) {
+                    return true;
+                }
+                let follows = |set: &&Arc<str>| !tags.contains(set) && rule.condition.tag_can_make(&tag, true);
+                tags.extend(rule.action.tags().iter().filter(follows).cloned().collect::<Vec<_>>());
+            }
+        }
+        false
     }
 
     pub fn reads_request_bodies(&self) -> bool {

@@ -1,6 +1,7 @@
 //! One request's way through a rule set. It decides which phase runs next and what ends them early. The proxy and
 //! the simulator only call it.
 
+mod attempts;
 mod content;
 mod lasting;
 mod lookahead;
@@ -21,8 +22,9 @@ use crate::facts::attack::{Detection, Inspection};
 use crate::facts::missing::Missing;
 use crate::rule::tags::{MONITOR, PENALTY};
 use crate::rule::{ActionKind, Effect, Rule};
-use crate::state::{ChallengeEvent, Client, SHARE_INTERVAL, SessionActivity, SessionKey, State};
+use crate::state::{Attempt, ChallengeEvent, Client, SHARE_INTERVAL, SessionActivity, SessionKey, State};
 use crate::time::Timestamp;
+pub use attempts::Admission;
 use lasting::NewSession;
 pub use lookahead::BodyNeed;
 use view::{RuleView, Tag, ViewMode};
@@ -46,6 +48,8 @@ pub struct Transaction<'a> {
     tags: Vec<Tag<'a>>,
     /// The limiters that may apply to this request, sorted by their position in the rule set.
     limiter_states: Vec<(usize, LimiterState)>,
+    /// The request's place among those whose answers the limiters are waiting for.
+    attempt: Option<Attempt<'a>>,
     /// The values of `session.rate`, in the order of the rule set's windows.
     rates: Vec<u64>,
     session: SessionActivity,
@@ -54,7 +58,7 @@ pub struct Transaction<'a> {
     inspection: Option<Inspection>,
     /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
     is_firewalled: bool,
-    /// The ids of the access rules that have matched, kept while more of the body's fields may come.
+    /// The ids of the access rules that have matched, kept if those rules may run again.
     reported: Vec<u64>,
     /// The same for the rules that could not be evaluated.
     reported_errors: Vec<u64>,
@@ -81,6 +85,7 @@ impl<'a> Transaction<'a> {
             penalty_end: None,
             tags: Vec::new(),
             limiter_states: Vec::new(),
+            attempt: None,
             rates: Vec::new(),
             session: SessionActivity::default(),
             new_session: NewSession::Untagged,
@@ -134,7 +139,9 @@ impl<'a> Transaction<'a> {
             self.add_predefined_tags(facts);
         }
         let verdict = self.run_phase(phase, facts, now);
-        if !facts.request.fields.is_done() {
+        // The answer has been counted by now, so the next attempt can be judged by it.
+        self.attempt = None;
+        if phase == Phase::Access && (!facts.request.fields.is_done() || self.awaits_status()) {
             self.remember_reported(&verdict);
         }
         let is_refused = self.record_decision(&verdict);
@@ -158,11 +165,20 @@ impl<'a> Transaction<'a> {
         }
         self.tags.retain(|tag| tag.set_at.is_none_or(|(phase, _)| phase != Phase::Access));
         self.is_allowed = false;
+        self.limiter_states.iter_mut().for_each(|(_, state)| state.reopen());
         let mut verdict = self.run_phase(Phase::Access, facts, now);
         let is_refused = self.record_decision(&verdict);
         self.next_phase.take_if(|_| is_refused);
 
         // The head has been forwarded, so it is too late to edit it.
+        let is_revoked = |entry: &&RuleEntry| {
+            entry.stage == Stage::Edit
+                && entry.rule.action.may_benefit_client(Phase::Access)
+                && self.reported.contains(&entry.rule.id)
+                && verdict.edits.iter().all(|rule| rule.id != entry.rule.id)
+        };
+        let mut entries = self.rule_set.phases[Phase::Access as usize].entries.iter();
+        verdict.revokes_edit = !is_refused && entries.any(|entry| is_revoked(&entry));
         verdict.edits.clear();
         verdict.errors.retain(|(rule, _)| !self.reported_errors.contains(&rule.id));
         verdict.tagged_by.retain(|rule| !self.reported.contains(&rule.id));
@@ -193,7 +209,8 @@ impl<'a> Transaction<'a> {
 
     /// The request's tags so far, sorted and each once.
     pub fn tags(&self) -> Vec<&'a str> {
-        let mut names: Vec<_> = self.tags.iter().filter(|tag| tag.error.is_none()).map(|tag| tag.name).collect();
+        let mut names: Vec<_> =
+            self.tags.iter().filter(|tag| tag.error <= Some(EvalError::Ambiguous)).map(|tag| tag.name).collect();
         names.sort_unstable();
         names.dedup();
         names
@@ -347,8 +364,10 @@ impl<'a> Transaction<'a> {
         if !matches {
             return;
         }
-        // A rule that ran out of steps has not shown that the client has earned the tag.
-        if error.is_none() {
+        // An uncertain match has not shown that the client has earned the tag. But repeating a value must not spare a
+        // client a tag that can only count against it.
+        let is_adverse = || entry.rule.action.lasting_tags().is_some() && !self.rule_set.may_benefit_client(names);
+        if error.is_none_or(|error| error == EvalError::Ambiguous && is_adverse()) {
             self.store_lasting_tags(&entry.rule, facts, now);
         }
         let is_monitor = names.iter().any(|name| &**name == MONITOR);
@@ -359,7 +378,7 @@ impl<'a> Transaction<'a> {
     fn activate_limiters(&mut self, positions: impl IntoIterator<Item = u32>) {
         for position in positions.into_iter().map(|position| position as usize) {
             if let Err(at) = self.limiter_states.binary_search_by_key(&position, |(known, _)| *known) {
-                self.limiter_states.insert(at, (position, LimiterState::Pending));
+                self.limiter_states.insert(at, (position, LimiterState::Pending { counted: None }));
             }
         }
     }
@@ -376,9 +395,10 @@ impl<'a> Transaction<'a> {
             .map(|bound| self.limiter_states.partition_point(|(position, _)| *position < bound));
         for at in start..end {
             let limiter = &self.rule_set.limiters[self.limiter_states[at].0];
-            if matches!(self.limiter_states[at].1, LimiterState::Pending) {
+            if let LimiterState::Pending { counted } = &mut self.limiter_states[at].1 {
+                let counted = counted.take();
                 let view = self.view(limiter.entry.first_limiter, ViewMode::Current);
-                self.limiter_states[at].1 = limiter.on_request(self.client, facts, &view, self.state, now);
+                self.limiter_states[at].1 = limiter.on_request(self.client, facts, &view, self.state, counted, now);
             }
             if let (LimiterState::AwaitingResponse { keys, type_matched, .. }, Some(response)) =
                 (&self.limiter_states[at].1, facts.response)

@@ -12,6 +12,8 @@ pub struct Verdict<'a> {
     pub tagged_by: Vec<&'a Rule>,
     pub monitored_by: Vec<&'a Rule>,
     pub edits: Vec<&'a Rule>,
+    /// Whether a field that came late has undone the match of a rule whose headers the origin has already been sent.
+    pub revokes_edit: bool,
     /// The rules that could not be evaluated.
     pub errors: Vec<(&'a Rule, EvalError)>,
 }
@@ -29,7 +31,7 @@ pub struct Decision<'a> {
 impl<'a> Verdict<'a> {
     pub(super) fn new(phase: Phase) -> Self {
         let (tagged_by, monitored_by, edits, errors) = Default::default();
-        Self { phase, decision: None, tagged_by, monitored_by, edits, errors }
+        Self { phase, decision: None, tagged_by, monitored_by, edits, revokes_edit: false, errors }
     }
 
     /// The rules that tagged, logged, edited or decided, in that order.
@@ -39,14 +41,10 @@ impl<'a> Verdict<'a> {
     }
 
     /// Tells whether a rule with this outcome counts as matched, and records the error if there is one.
-    ///
-    /// An error means no match. But a rule that exceeds its step limit does count as matched, unless the client would
-    /// gain from that. Otherwise a client could get past a block by making it expensive to evaluate.
     pub(super) fn counts_as_match(&mut self, rule: &'a Rule, outcome: Outcome) -> bool {
-        outcome.unwrap_or_else(|error| {
-            let matches = error == EvalError::OverBudget && !rule.action.may_benefit_client(rule.phase);
-            self.errors.push((rule, error));
-            matches
-        })
+        let matches = rule.counts_as_match(&outcome);
+        // A repeated value is no fault of the rule.
+        self.errors.extend(outcome.err().filter(|error| *error != EvalError::Ambiguous).map(|error| (rule, error)));
+        matches
     }
 }

@@ -18,22 +18,26 @@ use cel::common::ast::operators;
 use super::diagnostic::{Diagnostic, Span};
 use super::error::EvalError;
 use super::eval::Evaluation;
+use super::field::{MapField, TextField};
 use super::fold::Fold;
 use super::matcher::Matcher;
 use super::needs::Needs;
 use super::operation::Operation;
 use super::parser;
+use super::pattern::Literals;
 use super::phase::Phase;
 use super::scope::Scope;
 use super::syntax::{NOT_IN, Name, Syntax, SyntaxKind};
 use super::tree::{Repeating, Term, Test};
 use super::types::Type;
 use crate::document::Severity;
+use crate::facts::args::ArgNeeds;
 
 /// The largest size of the tree after macros over constant lists are unrolled.
 const MAX_NODES: usize = 200_000;
 const MAX_DIAGNOSTICS: usize = 50;
 /// How many repeating fields one comparison tests value by value. Each nests another loop, which deepens the tree.
+/// The evaluator finds the readings of any further ones as it reads them.
 const MAX_REPEATING: usize = 8;
 
 /// A checked term, with its type.
@@ -75,6 +79,8 @@ enum Binding<'a> {
     /// An item of a list that is written in the expression.
     Written(&'a Syntax),
     Value(Typed),
+    /// An item of a list that is derived from the URL, an argument or a cookie.
+    Decoded(Typed),
 }
 
 /// The type checker's state for one expression. A method that gives `None` has reported a diagnostic.
@@ -89,6 +95,8 @@ pub struct Checker<'a> {
     loop_depth: usize,
     /// Repeating fields that were read and are not yet inside a test.
     repeating: Vec<Repeating>,
+    /// How often the URL, an argument or a cookie has been read so far.
+    decoded_reads: usize,
     /// Whether string literals are being read as regexes.
     in_pattern: bool,
     node_count: usize,
@@ -126,6 +134,7 @@ pub fn run_on_subtree<T>(
         bindings: Vec::new(),
         loop_depth: 0,
         repeating: Vec::new(),
+        decoded_reads: 0,
         in_pattern: false,
         node_count: 0,
         constant_folder: Evaluation::new(None),
@@ -198,38 +207,56 @@ impl<'a> Checker<'a> {
             (term, Type::Bool | Type::Dyn) => Test::Truthy(term),
             (_, other) => return self.type_error(syntax, other, "a condition"),
         };
-        Some(self.for_each_value(mark, test, false, &syntax.span))
+        Some(self.for_each_value(mark, test, false))
     }
 
     /// Makes `test` apply to each value of the repeating fields read since `mark`.
-    fn for_each_value(&mut self, mark: usize, test: Test, negative: bool, span: &Span) -> Test {
-        self.take_repeating(mark, span).into_iter().rfold(test, |test, field| Test::Each {
-            field,
-            test: test.into(),
-            negative,
-        })
-    }
-
-    /// Removes and gives the distinct repeating fields read since `mark`. A field that is used to compute another's
-    /// name comes before it.
-    fn take_repeating(&mut self, mark: usize, span: &Span) -> Vec<Repeating> {
-        let mut distinct = Vec::new();
+    fn for_each_value(&mut self, mark: usize, test: Test, negative: bool) -> Test {
+        // A field that is used to compute another's name comes before it.
+        let mut fields = Vec::new();
         for field in self.repeating.split_off(mark.min(self.repeating.len())) {
             let is_same =
                 |known: &Repeating| matches!((known, &field), (Repeating::Named(a), Repeating::Named(b)) if a == b);
-            if distinct.iter().any(is_same) {
-                continue;
+            if fields.len() < MAX_REPEATING && !fields.iter().any(is_same) {
+                fields.push(field);
             }
-            if distinct.len() == MAX_REPEATING {
-                let message = format!("this reads more than {MAX_REPEATING} arguments, cookies or uploads");
-                let help = "beyond that limit, a field's repeated values are joined instead of being tested one \
-                    by one; split the condition with `or`";
-                self.report(Diagnostic::warning(span, message).help(help));
-                break;
-            }
-            distinct.push(field);
         }
-        distinct
+        let is_arg = |field: &Repeating| {
+            matches!(field, Repeating::Named(TextField::Arg(_)) | Repeating::Computed(MapField::Args, _))
+        };
+        if fields.iter().any(is_arg) {
+            self.note_literals(&test);
+        }
+        fields.into_iter().rfold(test, |test, field| Test::Each { field, test: test.into(), negative })
+    }
+
+    /// Notes what a test of an argument looks for, so that a long value can be searched for it as it streams.
+    fn note_literals(&mut self, test: &Test) {
+        match test {
+            Test::Not(inner) => self.note_literals(inner),
+            Test::All(tests) | Test::Any(tests) => tests.iter().for_each(|test| self.note_literals(test)),
+            Test::Text(_, matcher) => {
+                let texts =
+                    matcher.literals().into_iter().flat_map(Literals::into_texts).filter(|text| !text.is_empty());
+                self.arg_needs().literals.extend(texts.map(|text| text.to_ascii_lowercase()));
+            }
+            _ => {}
+        }
+    }
+
+    fn arg_needs(&mut self) -> &mut ArgNeeds {
+        self.needs.args.get_or_insert_default()
+    }
+
+    /// Checks an expression whose entries are not all read, if it is `request.args`. The caller notes which are.
+    fn container(&mut self, syntax: &'a Syntax) -> Option<Typed> {
+        let earlier = self.needs.args.as_ref().map_or((false, false), |needs| (needs.all_names, needs.all_values));
+        let typed = self.expression(syntax)?;
+        if matches!(typed.term, Term::Map(MapField::Args)) {
+            let needs = self.arg_needs();
+            (needs.all_names, needs.all_values) = earlier;
+        }
+        Some(typed)
     }
 
     pub fn expression(&mut self, syntax: &'a Syntax) -> Option<Typed> {
@@ -256,7 +283,7 @@ impl<'a> Checker<'a> {
             return Some(typed);
         }
         let negative = matches!(&syntax.kind, SyntaxKind::Operator(name, _) if name.text == NOT_IN || name.text == operators::NOT_EQUALS);
-        Some(self.for_each_value(mark, as_test(typed.term), negative, &syntax.span).into())
+        Some(self.for_each_value(mark, as_test(typed.term), negative).into())
     }
 
     fn list(&mut self, items: &'a [Syntax]) -> Option<Typed> {

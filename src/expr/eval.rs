@@ -1,5 +1,7 @@
 //! The evaluator. It runs a checked expression against the facts of one request, under a step limit.
 
+mod ambiguity;
+
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::time::Duration;
@@ -12,14 +14,17 @@ use super::error::{EvalError, Outcome};
 use super::field::{self, NumberField, TextField};
 use super::fold::Fold;
 use super::matcher::Matcher;
+use super::number::NumberStyle;
 use super::operation::Operation;
-use super::tree::{Loop, LoopKind, Repeating, Term, Test};
+use super::reading::Reading;
+use super::tree::{Loop, LoopKind, Term, Test};
 use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::facts::tag_catalogue::normalise_tag;
 use crate::state::{ChallengeEvent, SessionActivity};
 use crate::time::Timestamp;
+use ambiguity::Choice;
 
 /// The step limit of one evaluation. A step is one operation, one list item or 64 bytes of text. Native tests are free
 /// unless a loop or a repeating field runs them more than once.
@@ -27,8 +32,6 @@ const MAX_STEPS: usize = 100_000;
 const BYTES_PER_STEP: usize = 64;
 /// The steps charged each time that a loop repeats a look-around regex.
 const LOOK_AROUND_STEPS: usize = 500;
-/// How many distinct keys one request can have for one limiter.
-const MAX_KEYS: usize = 8;
 
 /// The inputs of an expression that depend on other rules or on earlier requests: tags, rate limits and counters.
 pub trait RuleState {
@@ -47,20 +50,40 @@ pub struct Evaluation<'a> {
     steps: usize,
     /// The variables of the enclosing macros, outermost first.
     locals: Vec<Value>,
-    /// For each repeating field that is being tested value by value, the current value.
-    selected: Vec<(Cow<'a, TextField>, &'a str)>,
-    /// Whether a comparison needs every value of a repeating field to meet it, and not just one. It is set only for a
-    /// condition that must hold whichever value the origin uses, and `not` reverses it.
-    needs_every_value: Option<bool>,
+    /// The reading that each of some fields has for now, and the way in which numbers are read.
+    selected: Vec<(Cow<'a, TextField>, Reading<'a>)>,
+    number_style: Option<NumberStyle>,
+    /// The first thing that an ambiguous result so far depends on.
+    choice: Option<Choice<'a>>,
+    /// Whether a field stands for all of its values at once.
+    reads_lists: bool,
+    /// Whether uploads are treated as readings. Otherwise a comparison holds if it does for any upload.
+    needs_every_upload: bool,
+    /// Set for a limiter's key, so that a cookie's spellings share a counter.
+    decodes_cookies: bool,
+    /// Whether a client's text has been converted to a number. Arithmetic then saturates, since an overflow would be
+    /// an error that a client could choose to cause.
+    has_read_number: bool,
 }
 
 impl<'a> Evaluation<'a> {
     pub fn new(inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
-        Self { inputs, steps: 0, locals: Vec::new(), selected: Vec::new(), needs_every_value: None }
+        Self {
+            inputs,
+            steps: 0,
+            locals: Vec::new(),
+            selected: Vec::new(),
+            number_style: None,
+            choice: None,
+            reads_lists: false,
+            needs_every_upload: false,
+            decodes_cookies: false,
+            has_read_number: false,
+        }
     }
 
-    pub fn for_every_value(self) -> Self {
-        Self { needs_every_value: Some(true), ..self }
+    pub fn for_every_upload(self) -> Self {
+        Self { needs_every_upload: true, ..self }
     }
 
     fn facts(&self) -> Result<&'a Facts<'a>, EvalError> {
@@ -106,9 +129,13 @@ impl<'a> Evaluation<'a> {
         mut test: impl FnMut(&mut Self, T) -> Outcome,
     ) -> Outcome {
         let mut error = None;
+        let had_choice = self.choice.is_some();
         for item in items {
             match test(self, item) {
-                Ok(value) if value == decisive => return Ok(true),
+                Ok(value) if value == decisive => {
+                    self.choice.take_if(|_| !had_choice);
+                    return Ok(true);
+                }
                 Ok(_) => {}
                 Err(found) => error = error.max(Some(found)),
             }
@@ -117,23 +144,20 @@ impl<'a> Evaluation<'a> {
     }
 
     pub fn test(&mut self, test: &'a Test) -> Outcome {
-        let is_repeated = !self.locals.is_empty() || !self.selected.is_empty();
+        let is_repeated = !self.locals.is_empty() || !self.selected.is_empty() || self.number_style.is_some();
         if is_repeated {
             self.charge(1)?;
         }
         match test {
             Test::Constant(value) => Ok(*value),
-            Test::Not(inner) => {
-                let outside = self.needs_every_value;
-                self.needs_every_value = outside.map(|every| !every);
-                let outcome = self.test(inner);
-                self.needs_every_value = outside;
-                Ok(!outcome?)
-            }
+            Test::Not(inner) => Ok(!self.test(inner)?),
             Test::All(tests) => Ok(!self.any_is(false, tests, Self::test)?),
             Test::Any(tests) => self.any_is(true, tests, Self::test),
             Test::Text(subject, matcher) => {
-                let text = self.text(subject)?;
+                let text = match self.text(subject) {
+                    Err(EvalError::Unkept) => return self.match_unkept(subject, matcher),
+                    text => text?,
+                };
                 if is_repeated {
                     let looks_around = matches!(matcher, Matcher::Pattern(pattern) if pattern.uses_look_around());
                     self.charge(text.len() / BYTES_PER_STEP + if looks_around { LOOK_AROUND_STEPS } else { 0 })?;
@@ -150,21 +174,7 @@ impl<'a> Evaluation<'a> {
                 None => self.rule_state()?.has_tag(&normalise_tag(&self.text(name)?), *user_defined),
             },
             Test::Limiter(index) => self.rule_state()?.is_limited(*index),
-            Test::Each { field, test, negative } => {
-                let field = self.resolve(field)?;
-                match field.values(self.facts()?)? {
-                    // "A file that is not an image" needs a file.
-                    [] if *negative && field.is_upload() => Ok(false),
-                    [] | [_] => self.test(test),
-                    values => {
-                        let decisive = self.needs_every_value != Some(true);
-                        let found = self.any_is(decisive, values, |this, value| {
-                            this.with_selected(field.clone(), value, |this| this.test(test))
-                        });
-                        Ok(found? == decisive)
-                    }
-                }
-            }
+            Test::Each { field, test, negative } => self.each(field, test, *negative),
             Test::InRanges(subject, entries) => {
                 let (ip, entries) = (address::parse(&self.text(subject)?), self.charged_value(entries)?);
                 let set: IpSet = texts(&entries).filter_map(IpRange::parse).collect();
@@ -184,60 +194,15 @@ impl<'a> Evaluation<'a> {
     pub fn text(&mut self, term: &'a Term) -> Result<Cow<'a, str>, EvalError> {
         match term {
             Term::Constant(Value::String(text)) => Ok(text.as_str().into()),
-            Term::Text(field) => self.read(field),
+            Term::Text(field) => self.read(Cow::Borrowed(field)),
             Term::Folded(fold, inner) => Ok(fold.apply(self.text(inner)?)),
-            Term::Lookup(map, key) => map.entry(&self.text(key)?).map_or(Ok("".into()), |field| self.read(&field)),
+            Term::Lookup(map, key) => {
+                map.entry(&self.text(key)?).map_or(Ok("".into()), |field| self.read(Cow::Owned(field)))
+            }
             _ => match self.charged_value(term)? {
                 Value::String(text) => Ok(std::sync::Arc::unwrap_or_clone(text).into()),
                 other => Err(EvalError::error(format!("expected a string, found {}", other.type_of()))),
             },
-        }
-    }
-
-    fn read(&self, field: &TextField) -> Result<Cow<'a, str>, EvalError> {
-        match self.selected.iter().rfind(|(selected, _)| **selected == *field) {
-            Some((_, value)) => Ok(Cow::Borrowed(value)),
-            None => field.read(self.facts()?),
-        }
-    }
-
-    fn resolve(&mut self, field: &'a Repeating) -> Result<Cow<'a, TextField>, EvalError> {
-        match field {
-            Repeating::Named(field) => Ok(Cow::Borrowed(field)),
-            Repeating::Computed(map, key) => map
-                .entry(&self.text(key)?)
-                .map(Cow::Owned)
-                .ok_or_else(|| EvalError::error("the computed name is not a valid field name")),
-        }
-    }
-
-    fn with_selected<T>(&mut self, field: Cow<'a, TextField>, value: &'a str, run: impl FnOnce(&mut Self) -> T) -> T {
-        self.selected.push((field, value));
-        let result = run(self);
-        self.selected.pop();
-        result
-    }
-
-    /// Evaluates a limiter's key `term` for each combination of the values of `fields`, and adds the distinct results
-    /// to `found`.
-    pub fn collect_keys(
-        &mut self,
-        term: &'a Term,
-        fields: &'a [Repeating],
-        found: &mut Vec<Cow<'a, str>>,
-    ) -> Result<(), EvalError> {
-        let Some((field, rest)) = fields.split_first() else {
-            let text = self.text(term)?;
-            self.charge(1 + text.len() / BYTES_PER_STEP)?;
-            found.extend((!found.contains(&text)).then_some(text));
-            return if found.len() > MAX_KEYS { Err(EvalError::OverBudget) } else { Ok(()) };
-        };
-        let field = self.resolve(field)?;
-        match field.values(self.facts()?)? {
-            [] | [_] => self.collect_keys(term, rest, found),
-            values => values.iter().try_for_each(|value| {
-                self.with_selected(field.clone(), value, |this| this.collect_keys(term, rest, found))
-            }),
         }
     }
 
@@ -277,8 +242,10 @@ impl<'a> Evaluation<'a> {
             Term::Number(NumberField::ClientVersion) => self.number(NumberField::ClientVersion)?.into(),
             Term::Number(field) => Value::Int(self.number(*field)? as i64),
             Term::Map(map) => {
-                let entries = map.read(self.facts()?)?.into_iter().map(|(name, text)| (name, text.into_owned()));
-                let value = entries.collect::<HashMap<_, _>>().into();
+                let facts = self.facts()?;
+                let entry =
+                    |name| Ok((name, map.entry(name).map_or(Ok("".into()), |field| field.read(facts))?.into_owned()));
+                let value = map.names(facts)?.into_iter().map(entry).collect::<Result<HashMap<_, _>, _>>()?.into();
                 self.charge_for(&value)?;
                 value
             }
@@ -309,6 +276,7 @@ impl<'a> Evaluation<'a> {
                 let branch = if self.test(&parts.0)? { &parts.1 } else { &parts.2 };
                 self.value(branch)?
             }
+            Term::ClientNumber(conversion, text) => self.read_number(*conversion, text)?,
             Term::Local(depth) => self.locals.get(*depth).cloned().ok_or(EvalError::NotYetKnown)?,
             Term::Loop(comprehension) => self.run_loop(comprehension)?,
             Term::Operation(operation, operands) => {
@@ -323,13 +291,18 @@ impl<'a> Evaluation<'a> {
         if let (true, [first, rest @ ..]) = (operation.is_quadratic, operands.as_slice()) {
             self.charge((1 + length(first)).saturating_mul(rest.iter().map(length).sum()) / BYTES_PER_STEP)?;
         }
-        let result = operation.apply(operands)?;
+        let saturated = self.has_read_number.then(|| operation.saturating(&operands)).flatten();
+        let result = saturated.map_or_else(|| operation.apply(operands), Ok)?;
         self.charge_for(&result)?;
         Ok(result)
     }
 
     fn run_loop(&mut self, comprehension: &'a Loop) -> Result<Value, EvalError> {
-        let items: Vec<Value> = match self.value(&comprehension.over)? {
+        let over = match &comprehension.over {
+            Term::Map(map) => map.names(self.facts()?)?.into_iter().map(Value::from).collect::<Vec<_>>().into(),
+            other => self.value(other)?,
+        };
+        let items: Vec<Value> = match over {
             Value::List(items) => items.to_vec(),
             Value::Map(map) => {
                 // Sorted, so that the same request always gives the same result.

@@ -3,15 +3,14 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::HeaderName;
 
 use super::error::EvalError;
 use super::fold::Fold;
-use crate::facts::body::{Body, Form};
+use crate::facts::body::Body;
 use crate::facts::missing::Missing;
 use crate::facts::pass::Fingerprint;
-use crate::facts::{Facts, MultiMap, Response, headers};
+use crate::facts::{Facts, Response, headers};
 use crate::state::ChallengeEvent;
 
 /// A field whose value is text, such as `request.path` or one header.
@@ -99,7 +98,7 @@ pub fn response<'a>(facts: &Facts<'a>) -> Result<Response<'a>, EvalError> {
     facts.response.ok_or(EvalError::NotYetKnown)
 }
 
-fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
+pub(super) fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
     require_logged(facts, || &[Missing::Body])?;
     facts.request.body.as_ref().ok_or(EvalError::NotYetKnown)
 }
@@ -107,11 +106,6 @@ fn request_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
 fn response_body<'a>(facts: &Facts<'a>) -> Result<&'a Body, EvalError> {
     require_logged(facts, || &[Missing::ResponseBody])?;
     response(facts)?.body.ok_or(EvalError::NotYetKnown)
-}
-
-fn form<'a>(facts: &Facts<'a>) -> Result<&'a Form, EvalError> {
-    require_logged(facts, || &[Missing::Body])?;
-    facts.form().ok_or(EvalError::NotYetKnown)
 }
 
 impl TextField {
@@ -167,17 +161,9 @@ impl TextField {
         self.is_upload() || matches!(self, Self::Cookie(_) | Self::Arg(_))
     }
 
-    /// Gives every value of a repeating field, and nothing for any other field.
-    pub fn values<'a>(&self, facts: &Facts<'a>) -> Result<&'a [String], EvalError> {
-        require_logged(facts, || self.log_needs())?;
-        let named = |map: &'a MultiMap, name: &str| map.get(name).map_or(&[][..], Vec::as_slice);
-        Ok(match self {
-            Self::Cookie(name) => named(facts.cookies(), name),
-            Self::Arg(name) => named(&form(facts)?.args, name),
-            Self::UploadExtension => &form(facts)?.upload_extensions,
-            Self::UploadContentType => &form(facts)?.upload_content_types,
-            _ => &[],
-        })
+    /// Whether origins can differ about the field's value.
+    pub fn has_readings(&self) -> bool {
+        self.repeats() || matches!(self, Self::Header(_))
     }
 
     /// Gives the field's text. Repeated values are joined.
@@ -190,7 +176,7 @@ impl TextField {
             Self::Header(name) => return Ok(facts.header(name)),
             Self::ResponseHeader(name) => return Ok(headers::joined(response(facts)?.headers, name)),
             Self::Cookie(_) | Self::Arg(_) | Self::UploadExtension | Self::UploadContentType => {
-                return Ok(join(self.values(facts)?));
+                return self.joined(facts);
             }
             Self::Method => return Ok(Fold::Upper.apply(facts.head.method.as_str().into())),
             Self::Fingerprint(part) => return Ok(facts.fingerprint(*part).into()),
@@ -229,13 +215,6 @@ impl TextField {
     }
 }
 
-fn join(values: &[String]) -> Cow<'_, str> {
-    match values {
-        [only] => only.into(),
-        _ => values.join(", ").into(),
-    }
-}
-
 impl Flag {
     pub fn read(self, facts: &Facts<'_>) -> Result<bool, EvalError> {
         require_logged(facts, || match self {
@@ -260,7 +239,7 @@ impl Flag {
 }
 
 impl MapField {
-    fn log_needs(self) -> &'static [Missing] {
+    pub(super) fn log_needs(self) -> &'static [Missing] {
         match self {
             Self::Headers => Missing::ALL_HEADERS,
             Self::ResponseHeaders => &[Missing::ResponseHeaders],
@@ -284,41 +263,7 @@ impl MapField {
         }
     }
 
-    pub fn for_each_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), EvalError> {
-        require_logged(facts, || self.log_needs())?;
-        match self {
-            Self::Headers => facts.head.headers.keys().for_each(|name| visit(name.as_str())),
-            Self::ResponseHeaders => response(facts)?.headers.keys().for_each(|name| visit(name.as_str())),
-            Self::Cookies => facts.cookies().keys().for_each(|name| visit(name)),
-            Self::Args => form(facts)?.args.keys().for_each(|name| visit(name)),
-        }
-        Ok(())
-    }
-
     pub fn key_log_needs(self, key: &str) -> &'static [Missing] {
         if self == Self::Headers { Missing::of_header(key) } else { self.log_needs() }
-    }
-
-    pub fn has(self, key: &str, facts: &Facts<'_>) -> Result<bool, EvalError> {
-        require_logged(facts, || self.key_log_needs(key))?;
-        Ok(match self {
-            Self::Headers => facts.head.headers.contains_key(key),
-            Self::ResponseHeaders => response(facts)?.headers.contains_key(key),
-            Self::Cookies => facts.cookies().contains_key(key),
-            Self::Args => form(facts)?.args.contains_key(key),
-        })
-    }
-
-    pub fn read<'a>(self, facts: &Facts<'a>) -> Result<Vec<(&'a str, Cow<'a, str>)>, EvalError> {
-        require_logged(facts, || self.log_needs())?;
-        let of_headers =
-            |map: &'a HeaderMap| map.keys().map(|name| (name.as_str(), headers::joined(map, name))).collect();
-        let of_values = |map: &'a MultiMap| map.iter().map(|(name, values)| (name.as_str(), join(values))).collect();
-        Ok(match self {
-            Self::Headers => of_headers(facts.head.headers),
-            Self::ResponseHeaders => of_headers(response(facts)?.headers),
-            Self::Cookies => of_values(facts.cookies()),
-            Self::Args => of_values(&form(facts)?.args),
-        })
     }
 }

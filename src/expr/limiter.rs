@@ -10,7 +10,7 @@ use super::error::EvalError;
 use super::eval::{Evaluation, RuleState};
 use super::field::{self, TextField};
 use super::pattern::Pattern;
-use super::tree::{Repeating, Term};
+use super::tree::Term;
 use crate::address::IpSet;
 use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};
@@ -24,9 +24,6 @@ pub enum LimiterScope {
     Session,
     Cluster,
 }
-
-/// A text expression that is an argument of a limiter, and the repeating fields that it reads.
-pub(super) type TextArgument = (Term, Vec<Repeating>);
 
 /// One rate limit in an expression: its rate, the filters that select the requests to count, and its key.
 #[derive(Debug)]
@@ -42,8 +39,8 @@ pub struct Limiter {
     pub(super) url: Option<Pattern>,
     pub(super) path: Option<Pattern>,
     pub(super) content_type: Option<Pattern>,
-    pub(super) key: Option<TextArgument>,
-    pub(super) distinct: Option<TextArgument>,
+    pub(super) key: Option<Term>,
+    pub(super) distinct: Option<Term>,
 }
 
 /// A filter whose regex exceeds its step limit counts as matched, so a client cannot use that to avoid being counted.
@@ -78,13 +75,18 @@ impl Limiter {
         !self.statuses.is_empty() || self.content_type.is_some()
     }
 
+    /// Whether its filters pick out particular pages or its counters particular clients.
+    pub fn is_selective(&self) -> bool {
+        self.scope != LimiterScope::Cluster || self.key.is_some() || self.url.is_some() || self.path.is_some()
+    }
+
     /// Whether it has a `key` or a `distinct`, which may read anything of the request.
     pub fn has_text_argument(&self) -> bool {
         self.key.is_some() || self.distinct.is_some()
     }
 
-    /// The request's values of `key`, or none if the limiter has no key. The origin may use any value of a repeated
-    /// field, so each one is a key.
+    /// The request's values of `key`, or none if the limiter has no key. The origin may use any reading of a
+    /// field, so each one gives a key.
     pub fn keys<'a>(
         &'a self,
         facts: &'a Facts<'a>,
@@ -104,13 +106,13 @@ impl Limiter {
 }
 
 fn values_of<'a>(
-    argument: Option<&'a TextArgument>,
+    argument: Option<&'a Term>,
     facts: &'a Facts<'a>,
     rule_state: &'a dyn RuleState,
 ) -> Result<Vec<Cow<'a, str>>, EvalError> {
     let mut values = Vec::new();
-    if let Some((term, repeating)) = argument {
-        Evaluation::new(Some((facts, rule_state))).collect_keys(term, repeating, &mut values)?;
+    if let Some(term) = argument {
+        Evaluation::new(Some((facts, rule_state))).collect_keys(term, &mut values)?;
     }
     Ok(values)
 }

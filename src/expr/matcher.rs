@@ -7,7 +7,8 @@ use foldhash::HashSet;
 use memchr::memmem::Finder;
 
 use super::error::Outcome;
-use super::pattern::Pattern;
+use super::pattern::{Literals, Pattern};
+use crate::facts::args::Mentions;
 
 /// A set of up to this many constants goes into the rule index one by one. A larger set is tested as a whole.
 pub const MAX_SMALL_SET: usize = 128;
@@ -63,6 +64,36 @@ impl Matcher {
                 .map_or_else(|| format!("{:p}", *needles), |small_set| format!("contains {small_set:?}")),
             Self::Pattern(pattern) => format!("matches {}", pattern.source),
             Self::NotEmpty | Self::Equals(_) | Self::Prefix(_) | Self::Suffix(_) => format!("{self:?}"),
+        }
+    }
+
+    /// The texts that a value must contain for this to match it, if those are known and few.
+    pub fn literals(&self) -> Option<Literals> {
+        let text = |text: &[u8]| Literals::Text(text.to_vec());
+        match self {
+            Self::NotEmpty => None,
+            Self::Equals(part) | Self::Prefix(part) | Self::Suffix(part) => Some(text(part.as_bytes())),
+            Self::OneOf(set) => (set.len() <= MAX_SMALL_SET)
+                .then(|| Literals::AnyOf(set.iter().map(|entry| text(entry.as_bytes())).collect())),
+            Self::Contains(finder) => Some(text(finder.needle())),
+            Self::ContainsAny(needles) => {
+                Some(Literals::AnyOf(needles.small_set.as_ref()?.iter().map(|entry| text(entry.as_bytes())).collect()))
+            }
+            Self::Pattern(pattern) => pattern.literals().cloned(),
+        }
+    }
+
+    /// Whether it matches a long value that starts with `start`, if that can be told.
+    pub fn matches_unkept(&self, start: &str, mentions: &Mentions) -> Option<bool> {
+        match self {
+            Self::NotEmpty | Self::Prefix(_) | Self::Contains(_) | Self::ContainsAny(_)
+                if self.matches(start) == Ok(true) =>
+            {
+                Some(true)
+            }
+            Self::Equals(text) | Self::Prefix(text) if !text.starts_with(start) => Some(false),
+            Self::OneOf(set) if !set.iter().any(|text| text.starts_with(start)) => Some(false),
+            _ => self.literals().filter(|literals| !literals.are_in(&|text| mentions.may_contain(text))).map(|_| false),
         }
     }
 

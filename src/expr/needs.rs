@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::diagnostic::Span;
 use super::limiter::Limiter;
+use crate::facts::args::ArgNeeds;
 use crate::facts::predefined::{PredefinedTag, TagSource};
 
 /// The inputs that must be gathered before an expression can run, as the type checker found them.
@@ -11,6 +12,8 @@ use crate::facts::predefined::{PredefinedTag, TagSource};
 pub struct Needs {
     /// Whether it reads the body's text, `request.args` or the uploads. A content tag does not set this.
     pub request_body: bool,
+    /// Whether it reads `request.args` or the uploads, and which of the arguments.
+    pub args: Option<ArgNeeds>,
     pub response_body: bool,
     pub origin_ip: bool,
     /// Whether it reads the session's `request_counter` or `idle_ms`.

@@ -53,6 +53,21 @@ impl Operation {
         })
     }
 
+    /// The result of integer arithmetic, or the nearest integer if that is out of range.
+    pub fn saturating(&self, operands: &[Value]) -> Option<Value> {
+        let Expr::Call(call) = &self.call.expr else { return None };
+        Some(match (call.func_name.as_str(), operands) {
+            (operators::ADD, [Value::Int(a), Value::Int(b)]) => a.saturating_add(*b).into(),
+            (operators::SUBSTRACT, [Value::Int(a), Value::Int(b)]) => a.saturating_sub(*b).into(),
+            (operators::MULTIPLY, [Value::Int(a), Value::Int(b)]) => a.saturating_mul(*b).into(),
+            (operators::NEGATE, [Value::Int(a)]) => a.saturating_neg().into(),
+            (operators::ADD, [Value::UInt(a), Value::UInt(b)]) => a.saturating_add(*b).into(),
+            (operators::MULTIPLY, [Value::UInt(a), Value::UInt(b)]) => a.saturating_mul(*b).into(),
+            ("int", [Value::Float(a)]) if !a.is_nan() => (*a as i64).into(),
+            _ => return None,
+        })
+    }
+
     pub fn apply(&self, operands: Vec<Value>) -> Result<Value, EvalError> {
         self.shortcut(&operands).map_or_else(|| self.call_cel(operands), Ok)
     }

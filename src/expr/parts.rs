@@ -96,7 +96,7 @@ impl Explainer<'_> {
             |checker, syntax| checker.test(syntax),
         );
         let outcome = checked.map_or(Err(EvalError::NotYetKnown), |(test, needs)| {
-            Evaluation::new(Some((self.facts, &RenumberedState(self, &needs.limiters)))).test(&test)
+            Evaluation::new(Some((self.facts, &RenumberedState(self, &needs.limiters)))).decide(&test)
         });
         let (holds, error) = (outcome.clone().ok(), outcome.err().map(|error| error.to_string()));
         let mut part = Part { text: self.text(syntax), holds, error, values: Default::default(), parts: Vec::new() };
@@ -171,7 +171,7 @@ fn truncated(text: &str) -> String {
 }
 
 fn value_of(term: &Term, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Option<Json> {
-    let value = value::to_json(&Evaluation::new(Some((facts, rule_state))).value(term).ok()?);
+    let value = value::to_json(&Evaluation::new(Some((facts, rule_state))).describe(term).ok()?);
     Some(value.as_str().map(|text| truncated(text).into()).unwrap_or(value))
 }
 

@@ -27,7 +27,7 @@ const SHORT_STEP_BUDGET: usize = 1_000_000;
 /// A compiled regex, which runs on the cheapest engine that supports it.
 #[derive(Debug)]
 pub struct Pattern {
-    /// The regex as it was written, with `(?i)` in front if it ignores case.
+    /// The regex as it was written, with `(?i)` in front if it ignores case, and `(?s)` if a dot matches a line break.
     pub source: String,
     engine: Engine,
     literals: Option<Literals>,
@@ -79,8 +79,8 @@ impl Engine {
 }
 
 impl Pattern {
-    pub fn new(written: &str, ignore_case: bool) -> Result<Self, String> {
-        let flags = if ignore_case { "(?i)" } else { "" };
+    /// `flags` is empty or has the form `(?i)(?s)`.
+    pub fn new(written: &str, flags: &str) -> Result<Self, String> {
         let engine = Engine::new(written, flags)?;
         let literals = match &engine {
             Engine::Linear(regex) => regex_syntax::parse(regex.as_str()).ok().and_then(|tree| Literals::of(&tree)),
@@ -191,7 +191,7 @@ mod tests {
     use super::*;
 
     fn matches(pattern: &str, text: &str) -> Outcome {
-        Pattern::new(pattern, false).unwrap().is_match(text)
+        Pattern::new(pattern, "").unwrap().is_match(text)
     }
 
     #[test]

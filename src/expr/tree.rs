@@ -8,8 +8,10 @@ use cel::Value;
 
 use super::field::{Flag, MapField, NumberField, TextField};
 use super::fold::Fold;
+use super::limiter::Limiter;
 use super::list::List;
 use super::matcher::Matcher;
+use super::number::Conversion;
 use super::operation::Operation;
 use crate::address::IpSet;
 use crate::facts::missing::Missing;
@@ -34,7 +36,7 @@ pub enum Test {
     },
     /// The request is over a rate limit. The number is an index into the expression's `Needs::limiters`.
     Limiter(usize),
-    /// The inner test holds for at least one value of a repeating field.
+    /// The inner test is applied to each value of a repeating field.
     Each {
         field: Repeating,
         test: Box<Test>,
@@ -74,6 +76,8 @@ pub enum Term {
     /// A map literal.
     Entries(Vec<(Term, Term)>),
     Conditional(Box<(Test, Term, Term)>),
+    /// A number in text that comes from the request.
+    ClientNumber(Conversion, Box<Term>),
     /// A macro's variable, counted from the outermost macro.
     Local(usize),
     Loop(Box<Loop>),
@@ -152,6 +156,19 @@ impl Test {
             _ => return None,
         };
         (!needed.is_empty()).then(|| vec![needed])
+    }
+
+    /// How many of its tests of `tag` can only make it true, or with `wanted` false, can only make it false.
+    pub fn count_tag_reads(&self, tag: &str, wanted: bool, limiters: &[Limiter]) -> usize {
+        match self {
+            Self::Not(inner) => inner.count_tag_reads(tag, !wanted, limiters),
+            Self::All(tests) | Self::Any(tests) => {
+                tests.iter().map(|test| test.count_tag_reads(tag, wanted, limiters)).sum()
+            }
+            Self::Tag { name, .. } => usize::from(wanted && name.as_text() == Some(tag)),
+            Self::Limiter(index) => usize::from(wanted && limiters[*index].tag.as_deref() == Some(tag)),
+            _ => 0,
+        }
     }
 
     pub fn negated(self) -> Self {

@@ -1,28 +1,28 @@
 //! Looks for injection in the fields of a request: its path, query, cookies, headers and body.
 //!
-//! `fields` takes the request apart, `value` runs the detectors on each value, and there is one module for each detector.
+//! `head` takes the request's head apart, and `scanner` is shown the body's values as they stream. `value` runs the
+//! detectors on each value, and there is one module for each detector. `inspection` applies the exemptions.
 
 mod budget;
 mod classes;
 mod code;
 mod entities;
-mod field_path;
-mod fields;
 mod files;
+mod head;
 mod html;
 mod inspection;
-mod json;
 mod patterns;
+mod scanner;
 mod script;
 mod shell;
 mod sql;
 mod value;
-mod xml;
 
 use serde::{Deserialize, Serialize};
 
-pub use fields::FIELD_KINDS;
 pub use inspection::{Exemptions, Inspection, NoExemptions};
+pub use scanner::Scanner;
+pub use value::AttackSet;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use value::assert_prefilter_changes_nothing;
 

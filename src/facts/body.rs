@@ -1,10 +1,11 @@
 //! What rules see of a body: its start as text, and for a request, its fields.
 
 mod coding;
+mod decompressor;
 mod fields;
-mod form;
 mod format;
 mod multipart;
+mod reader;
 mod text;
 
 use http::HeaderMap;
@@ -12,8 +13,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::headers;
 pub use coding::{Coding, Decoder};
-pub use fields::{BodyFields, Document, Section};
-pub use form::Form;
+pub use fields::{BodyFields, FieldNeeds};
 pub use format::is_form_name;
 pub use text::is_labelled_wide;
 
@@ -28,7 +28,7 @@ pub struct Body {
 impl Body {
     /// `sent` is the start of the body as it travels, and all of it if `complete`.
     pub fn inspect(sent: &[u8], complete: bool, message_headers: &HeaderMap, limit: usize) -> Self {
-        let content = text::decompress(sent, &headers::joined(message_headers, &CONTENT_ENCODING), limit, true);
+        let content = text::decompress(sent, &headers::joined(message_headers, &CONTENT_ENCODING), limit);
         let text = text::decode(&content.bytes, &headers::joined(message_headers, &CONTENT_TYPE));
         Self { text, truncated: !complete || content.is_partial }
     }

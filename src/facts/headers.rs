@@ -37,6 +37,16 @@ pub fn may_be_merged(a: &[u8], b: &[u8]) -> bool {
     a.len() == b.len() && a.iter().map(as_variable).eq(b.iter().map(as_variable))
 }
 
+/// Whether a header's name in lower case has punctuation other than hyphens, as `x_admin` does.
+pub fn is_oddly_spelt(name: &str) -> bool {
+    has_byte(name.as_bytes(), |byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+}
+
+/// The usual spelling of a header's name in lower case, among those that a server may read as one.
+pub fn with_hyphens(name: &str) -> Cow<'_, str> {
+    if is_oddly_spelt(name) { name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into() } else { name.into() }
+}
+
 /// The items of a comma-separated value.
 pub fn tokens(value: &str) -> impl DoubleEndedIterator<Item = &str> {
     value.split(',').map(str::trim).filter(|token| !token.is_empty())

@@ -161,11 +161,11 @@ impl Facts<'_> {
     pub fn has_tag(&self, tag: &PredefinedTag) -> bool {
         match tag.source {
             TagSource::Content(attack) => {
-                let mut inspection = Inspection::new([attack], self.request.fields.limit());
+                let mut inspection = Inspection::new([attack].into_iter().collect());
                 inspection.scan(self, &NoExemptions);
                 inspection.has_found(attack)
             }
-            TagSource::Uninspected => self.request.fields.has_uninspected_fields(),
+            TagSource::Uninspected => self.request.fields.uninspected().is_some(),
             TagSource::Network(_) | TagSource::BlockList => self.lookups.has_address_tag(tag, self.request.client),
             TagSource::InvalidCookie => self.request.has_invalid_cookie,
             TagSource::Browser => self.request.pass.is_some_and(|pass| pass.signals.contains(tag.name)),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, Method, Version};
 
-use super::body::Body;
+use super::body::{Body, FieldNeeds};
 use super::pass::{Challenge, Pass};
 use super::target::{self, BadRequest, Target};
 use super::{Facts, Head, Lookups, Request, Response, headers, validation};
@@ -17,6 +17,8 @@ pub struct Sample {
     pub version: Version,
     pub headers: HeaderMap,
     pub request: Request,
+    /// The whole body, and how much of it `request.body` shows.
+    pub body: Option<(Vec<u8>, usize)>,
     pub response: Option<SampleResponse>,
 }
 
@@ -28,6 +30,18 @@ pub struct SampleResponse {
 }
 
 impl Sample {
+    /// Inspects the body as the proxy would for rules with these needs.
+    pub fn read_body(&mut self, mut needs: FieldNeeds) {
+        if let Some((body, limit)) = &self.body {
+            // This changes no verdict, and lets `explain` show every argument.
+            if body.len() <= *limit {
+                needs.args = FieldNeeds::everything().args;
+            }
+            let head = Head { method: &self.method, version: self.version, headers: &self.headers };
+            self.request.set_whole_body(head, body, needs, *limit);
+        }
+    }
+
     /// The facts of the access phase, which have no response.
     pub fn facts<'a>(&'a self, lookups: &'a Lookups) -> Facts<'a> {
         let head = Head { method: &self.method, version: self.version, headers: &self.headers };
@@ -104,7 +118,8 @@ impl RequestSpec {
         headers::host_name(self.headers.get(HOST).or(self.url.authority.as_ref())?.to_str().ok()?)
     }
 
-    /// Builds the request as the proxy would see it. It fails where the proxy would answer 400.
+    /// Builds the request as the proxy would see it. It fails where the proxy would answer 400. Its body is left
+    /// for `Sample::read_body`.
     pub fn sample(&self, default_host: &str, inspect_body: usize, now: Timestamp) -> Result<Sample, BadRequest> {
         let method = self.method.clone().unwrap_or(if self.body.is_some() { Method::POST } else { Method::GET });
         let mut map = self.headers.clone();
@@ -118,8 +133,6 @@ impl RequestSpec {
         let host = headers::host_name(&headers::joined(&map, &HOST)).ok_or("the Host header is malformed")?;
         let mut request = Request::new(now, self.ip, host, Target::parse(&self.url.target)?);
         request.secure = self.url.secure;
-        let head = Head { method: &method, version: Version::HTTP_11, headers: &map };
-        request.set_whole_body(head, self.body.as_deref().unwrap_or_default(), inspect_body);
         request.is_confirmed_by_dns = self.is_verified;
         request.pass =
             self.passed.map(|challenge| Pass { challenge, fingerprint: Some(0), signals: Default::default() });
@@ -131,6 +144,7 @@ impl RequestSpec {
             let body = Body::inspect(if is_stream { &[] } else { body }, !is_stream, headers, inspect_body);
             SampleResponse { status, headers: headers.clone(), body: Some(body) }
         });
-        Ok(Sample { method, version: Version::HTTP_11, headers: map, request, response })
+        let body = Some((self.body.clone().unwrap_or_default(), inspect_body));
+        Ok(Sample { method, version: Version::HTTP_11, headers: map, request, body, response })
     }
 }

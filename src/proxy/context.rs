@@ -8,13 +8,14 @@ use tracing::warn;
 use super::abort::{Abort, ErrorPage};
 use super::domain::Domain;
 use super::downstream::{DownstreamSession, Peer};
+use super::request_body::BodyProgress;
 use super::session_cookie;
 use super::snapshot::Snapshot;
 use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
 use super::worker::Worker;
 use crate::challenge::Challenger;
 use crate::config::Settings;
-use crate::engine::{Transaction, Verdict};
+use crate::engine::{Admission, Transaction, Verdict};
 use crate::expr::Phase;
 use crate::facts::body::Body;
 use crate::facts::client_hello::TlsFingerprints;
@@ -127,10 +128,7 @@ pub struct RequestContext<'a> {
     pub endpoint: Option<Arc<Endpoint>>,
     /// The start of the request's body, if it has been read from the client and not yet forwarded.
     pub buffered_body: Option<BytesMut>,
-    /// The start of a streaming field, which is kept from the origin until the whole field has been inspected.
-    pub withheld_body: BytesMut,
-    /// How many more times the access rules may run for a new part of the body. `None` if no rule reads its parts.
-    pub reruns_left: Option<u8>,
+    pub body_progress: BodyProgress,
     /// The changes that matching rules have asked for. They are made when the message is forwarded.
     pub request_edits: Vec<&'a HeaderEdit>,
     pub response_edits: Vec<&'a HeaderEdit>,
@@ -177,8 +175,7 @@ impl<'a> RequestContext<'a> {
             request,
             endpoint: None,
             buffered_body: None,
-            withheld_body: BytesMut::new(),
-            reruns_left: None,
+            body_progress: BodyProgress::default(),
             request_edits: Vec::new(),
             response_edits: Vec::new(),
             redactions: Vec::new(),
@@ -266,6 +263,11 @@ impl<'a> RequestContext<'a> {
         self.transaction.next_phase()?;
         let facts = facts(self.session, &self.request, response, self.snapshot);
         self.transaction.evaluate(phase, &facts, Timestamp::now())
+    }
+
+    /// Asks whether the request may go to the origin now. See `Transaction::admit`.
+    pub fn admit(&mut self) -> Admission {
+        self.transaction.admit(&facts(self.session, &self.request, None, self.snapshot), Timestamp::now())
     }
 
     /// Runs the access rules again for fields that have arrived since. See `Transaction::reevaluate_access`.

@@ -15,6 +15,9 @@ pub async fn enforce<'a>(ctx: &mut RequestContext<'a>, verdict: Option<Verdict<'
     if !ctx.domain.rule_set.is_enforced() {
         return Ok(());
     }
+    if verdict.revokes_edit {
+        return Err(Abort::bad_request(400, "a field near the end of the body contradicts the start of the request"));
+    }
     let retry_after = verdict.decision.map(|decision| decision.retry_after).unwrap_or_default();
     for rule in verdict.matches() {
         // There is no `_` arm, so that a new action cannot be forwarded by accident.

@@ -11,7 +11,7 @@ use super::forward::proxy_pass;
 use super::relay::relay;
 use super::upstream::{PinnedConnections, UpstreamResponse};
 use super::worker::Worker;
-use super::{flood, local_response, passes, report, request_body};
+use super::{attempts, flood, local_response, passes, report, request_body};
 use crate::expr::Phase;
 use crate::telemetry::Measure;
 
@@ -72,8 +72,8 @@ async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
 
 /// Runs the rules on the request. A request that is refused here never reaches the origin.
 ///
-/// Uploaded files are not buffered. If a field follows one, `request_body` runs these rules again during `proxy_pass`,
-/// and a refusal then cuts the upload short.
+/// Only the start of a body is buffered. For the fields that follow, `request_body` runs these rules again during
+/// `proxy_pass`, and a refusal then cuts the upload short.
 async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     flood::classify(ctx);
     ctx.identify_client().await;
@@ -82,7 +82,8 @@ async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     ctx.choose_origin_if_needed().await;
     request_body::buffer_if_needed(ctx).await?;
     let verdict = ctx.evaluate(Phase::Access, None);
-    enforce(ctx, verdict).await
+    enforce(ctx, verdict).await?;
+    attempts::wait_for_turn(ctx).await
 }
 
 /// Runs the rules on the response's status and headers. Nothing has been sent to the client yet.

@@ -1,31 +1,48 @@
-//! Gives the rules the request's body: its start before the origin is contacted, and later fields as they stream.
+//! Gives the rules the request's body: its start before the origin is contacted, and the rest as it streams.
 //!
-//! Fields are buffered, and files are not. A multipart field that follows a file therefore arrives after the request
-//! has been accepted. Its bytes are withheld from the origin until the access rules have run again, so that the origin
-//! never gets the whole of a request that they refuse.
+//! A field can arrive after the request has been accepted, because it follows a file or the body is long. Its bytes are
+//! withheld from the origin until it has been inspected and the access rules have run again. So the origin never gets
+//! the whole of a request that they refuse.
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
+use http::header::CONTENT_LENGTH;
 use pingora::{Error, ErrorType};
+use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
 use super::abort::Abort;
+use super::attempts;
 use super::context::RequestContext;
 use super::downstream::DownstreamSession;
 use super::enforce::enforce;
 use super::upstream::{Downstream, is_grpc};
 use crate::engine::BodyNeed;
 use crate::facts::Head;
+use crate::facts::args::Args;
 use crate::facts::body::{Body, BodyFields};
 
 /// How long buffering goes on once a file has begun. A small upload then gets its verdict before the origin is
 /// contacted, and a slow one streams.
 const FILE_WAIT: Duration = Duration::from_millis(250);
-/// How many times rules on `request.args` and on uploads run again as parts arrive. After that they run at the end,
+/// How many times rules on `request.args` and on uploads run again as those arrive. After that they run at the end,
 /// and whenever a content tag finds something new.
 const MAX_RERUNS: u8 = 16;
+/// The most that is withheld. Of a longer value, the windows before have been inspected.
+const MAX_WITHHELD: usize = 192 << 10;
+
+/// How far the body has been read and forwarded.
+#[derive(Default)]
+pub struct BodyProgress {
+    received: u64,
+    /// The start of a field, which is kept from the origin until the field has been inspected.
+    withheld: BytesMut,
+    reruns: u8,
+    /// Whether arguments have arrived that the rules have not seen.
+    has_unseen_args: bool,
+}
 
 /// Reads as much of the body as the rules need before their first verdict.
 pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
@@ -39,7 +56,6 @@ pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort>
         ctx.request.body = Some(Body::inspect(&[], false, &HeaderMap::new(), 0));
     } else {
         let Some(need) = ctx.transaction.request_body_need(&ctx.facts()) else { return Ok(()) };
-        ctx.reruns_left = (need == BodyNeed::RawPrefix).then_some(MAX_RERUNS);
         Box::pin(buffer(ctx, need)).await.map_err(Abort::Downstream)?;
     }
     Ok(())
@@ -47,38 +63,90 @@ pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort>
 
 async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result<()> {
     let limits = &ctx.settings().limits;
-    let mut fields = BodyFields::new(Head::from(&**ctx.session.req_header()), limits.inspect_body);
-    let (deadline, mut file_deadline, mut has_ended) = (Instant::now() + limits.inspect_timeout, None, false);
-    while !has_ended && ctx.buffered_body.as_ref().is_none_or(|buffer| buffer.len() <= limits.inspect_body) {
+    let needs = ctx.domain.rule_set.field_needs(need == BodyNeed::RawPrefix);
+    let head = Head::from(&**ctx.session.req_header());
+    let mut fields = BodyFields::new(head, ctx.request.is_api_path, needs, limits.inspect_body);
+    let deadline = Instant::now() + limits.inspect_timeout;
+    let mut file_deadline = None;
+    let mut has_ended = false;
+    let mut length = 0;
+    while !has_ended && length <= limits.inspect_body {
         let is_required = need == BodyNeed::RawPrefix || fields.is_inside_field();
         let until = match is_required {
             true => deadline,
             false if fields.is_inside_upload() => *file_deadline.get_or_insert_with(|| Instant::now() + FILE_WAIT),
             false => break,
         };
-        let buffer = ctx.buffered_body.get_or_insert_default();
         ctx.session.send_continue_if_expected().await?;
         let chunk = match timeout_at(until, ctx.session.read_chunk()).await {
             Ok(chunk) => chunk?,
             Err(_) if is_required => return Error::e_explain(ErrorType::ReadTimedout, "reading the start of the body"),
             Err(_) => break,
         };
-        has_ended = chunk.is_none() || ctx.session.is_body_done();
+        let is_end = chunk.is_none() || ctx.session.is_body_done();
         let chunk = chunk.unwrap_or_default();
-        buffer.extend_from_slice(&chunk);
-        fields.push(&chunk, has_ended);
+        length += chunk.len();
+        has_ended = is_end || is_declared_length(ctx.session, length as u64);
+        ctx.buffered_body.get_or_insert_default().extend_from_slice(&chunk);
+        let mut unread = &chunk[..];
+        while fields.read(&mut unread, has_ended) {
+            yield_now().await;
+        }
     }
-    let start = ctx.buffered_body.as_deref().unwrap_or_default();
-    ctx.request.body = Some(Body::inspect(start, has_ended, &ctx.session.req_header().headers, limits.inspect_body));
+    fields.preview();
+    ctx.request.body = Some(match ctx.buffered_body.as_deref().filter(|_| need == BodyNeed::RawPrefix) {
+        Some(start) => Body::inspect(start, has_ended, &ctx.session.req_header().headers, limits.inspect_body),
+        None => Body::inspect(&[], has_ended, &HeaderMap::new(), 0),
+    });
     ctx.request.fields = fields;
     Ok(())
+}
+
+/// HTTP/2 can end a stream later than its last byte, but that byte completes the request for the origin.
+fn is_declared_length(session: &DownstreamSession, received: u64) -> bool {
+    let declared = || session.req_header().headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+    session.is_http2() && declared() == Some(received)
 }
 
 /// Takes the buffered bytes that may go to the origin now.
 pub fn take_buffered(ctx: &mut RequestContext<'_>) -> Option<Bytes> {
     let mut buffer = ctx.buffered_body.take()?;
-    ctx.withheld_body = buffer.split_off(buffer.len().saturating_sub(ctx.request.fields.bytes_to_withhold()));
+    ctx.body_progress.received = buffer.len() as u64;
+    ctx.body_progress.withheld = buffer.split_off(buffer.len().saturating_sub(bytes_to_withhold(ctx)));
     Some(buffer.freeze())
+}
+
+fn bytes_to_withhold(ctx: &RequestContext<'_>) -> usize {
+    ctx.request.fields.pending_bytes().min(MAX_WITHHELD)
+}
+
+/// Inspects a chunk that arrives after the first verdict, and runs the access rules again if it matters to them.
+async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) -> Result<(), Abort> {
+    loop {
+        let fields = &mut ctx.request.fields;
+        let was_uninspected = fields.uninspected().is_some();
+        fields.findings.scanner.clear_hits();
+        let has_more = fields.read(&mut chunk, is_last);
+
+        let progress = &mut ctx.body_progress;
+        progress.has_unseen_args |= fields.findings.args.as_mut().is_some_and(Args::take_change);
+        let shows_args = progress.has_unseen_args && (fields.is_done() || progress.reruns < MAX_RERUNS);
+        if shows_args {
+            progress.has_unseen_args = false;
+            progress.reruns = progress.reruns.saturating_add(1);
+        }
+        if shows_args || !fields.findings.scanner.hits().is_empty() || fields.uninspected().is_some() != was_uninspected
+        {
+            fields.preview();
+            let verdict = ctx.reevaluate_access(shows_args);
+            enforce(ctx, verdict).await?;
+        }
+        // Other clients share this thread.
+        yield_now().await;
+        if !has_more {
+            return Ok(());
+        }
+    }
 }
 
 impl Downstream for RequestContext<'_> {
@@ -87,26 +155,20 @@ impl Downstream for RequestContext<'_> {
     }
 
     async fn request_body_filter(&mut self, chunk: Bytes, is_last: bool) -> Result<Bytes, Abort> {
-        if self.request.fields.is_done() {
+        self.body_progress.received += chunk.len() as u64;
+        let is_last = is_last || is_declared_length(self.session, self.body_progress.received);
+        if !self.request.fields.is_done() {
+            Box::pin(inspect(self, &chunk, is_last)).await?;
+        }
+        if is_last {
+            attempts::wait_for_turn(self).await?;
+        }
+        let pending = bytes_to_withhold(self);
+        let withheld = &mut self.body_progress.withheld;
+        if pending == 0 && withheld.is_empty() {
             return Ok(chunk);
         }
-        let has_new_parts = self.request.push_body(&chunk, is_last);
-        let force_rerun = match &mut self.reruns_left {
-            Some(left @ 1..) if has_new_parts => {
-                *left -= 1;
-                true
-            }
-            left => left.is_some() && self.request.fields.is_done(),
-        };
-        if has_new_parts || self.request.fields.is_done() {
-            let verdict = self.reevaluate_access(force_rerun);
-            Box::pin(enforce(self, verdict)).await?;
-        }
-        let unparsed = self.request.fields.bytes_to_withhold();
-        if unparsed == 0 && self.withheld_body.is_empty() {
-            return Ok(chunk);
-        }
-        self.withheld_body.extend_from_slice(&chunk);
-        Ok(self.withheld_body.split_to(self.withheld_body.len().saturating_sub(unparsed)).freeze())
+        withheld.extend_from_slice(&chunk);
+        Ok(withheld.split_to(withheld.len().saturating_sub(pending)).freeze())
     }
 }

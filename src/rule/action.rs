@@ -108,7 +108,7 @@ impl Action {
     pub fn may_benefit_client(&self, phase: Phase) -> bool {
         match self {
             Self::Allow => true,
-            Self::Headers(_) => phase == Phase::Access,
+            Self::Headers(edit) => phase == Phase::Access && !edit.set.is_empty(),
             Self::Block { .. } | Self::Captcha | Self::Handshake | Self::Monitor | Self::Tag(_) | Self::Redact(_) => {
                 false
             }

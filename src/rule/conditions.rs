@@ -199,7 +199,7 @@ impl<'a> ConditionTranslator<'a> {
             // The vendor's rules write a space as `%20`, but `request.path` is decoded.
             return Some(compare("request.path", match_type, &percent_decode_str(url).decode_utf8_lossy()));
         }
-        if Pattern::new(url, false).is_ok_and(|pattern| pattern.uses_look_around()) {
+        if Pattern::new(url, "").is_ok_and(|pattern| pattern.uses_look_around()) {
             return self
                 .problems
                 .refuse(&node?.location, "a `url` regex cannot use look-around; use `negation`, or an expression");

@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use crate::document::{Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
-use crate::facts::attack::{Attack, FIELD_KINDS};
+use crate::facts::attack::Attack;
+use crate::facts::fields::FIELD_KINDS;
 use crate::wildcard;
 
 /// Stops some attacks from being looked for in some fields. In `path` and `fields`, `*` stands for any text.

@@ -183,6 +183,8 @@ fn finding(
         Ok(true) if took_effect => (true, effect_of(rule)),
         Ok(true) => (true, why_not(rule, phase_result, allowed_by)),
         Err(error) if took_effect => (true, format!("{} It counts as a match because {error}.", effect_of(rule))),
+        Err(error) if rule.counts_as_match(&Err(error.clone())) => (true, why_not(rule, phase_result, allowed_by)),
+        Err(error) if error.is_uncertain() => (false, format!("Counts as not matched, because {error}.")),
         Err(error) => (false, format!("Could not be evaluated, so it counts as not matched: {error}.")),
     };
     let limiters = &rule.condition.needs.limiters;

@@ -106,7 +106,7 @@ def attack(browser: Browser, admin: Admin, url: str, report: Report) -> None:
         with report.step(f"SQL as the login's {field} gets 403", "attack"):
             admin.try_login(*login)
             expect_equal("the status", browser.status(), 403)
-    # This comes last, because it bans the address.
+    # This comes last, because it stops the address from signing in.
     with report.step("15 wrong logins are stopped with 429", "attack"):
         browser.visit(f"{url}/wp-login.php")
         post = "fetch('/wp-login.php', {method: 'POST', body: new URLSearchParams(arguments[0])}).then(r => r.status)"

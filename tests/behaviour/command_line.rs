@@ -97,5 +97,5 @@ fn the_demo_does_what_it_says() {
         assert_eq!(demo.status(&get(ordinary)), 404, "{ordinary}");
     }
     assert_eq!(demo.statuses(&post("/login", "password=guess"), 11), [vec![401; 10], vec![429]].concat());
-    assert_eq!(demo.status(&get("/")), 429);
+    assert_eq!(demo.status(&get("/")), 200);
 }

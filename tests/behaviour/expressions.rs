@@ -375,14 +375,10 @@ fn case_addresses_and_escapes_keep_their_meaning_in_longer_forms() {
 }
 
 #[test]
-fn more_repeating_fields_than_can_be_tried_in_turn_get_a_warning() {
-    let eval = |count: usize, joined: &str| {
-        let fields: Vec<_> = (0..count).rev().map(|number| format!("request.args['a{number}']")).collect();
-        run(&["eval", &format!("{} == '{joined}'", fields.join(" + ")), "--url", "/?a0=y&a0=x"])
-    };
-    let (within, beyond) = (eval(8, "x"), eval(9, "y, x"));
-    assert_eq!((within.stdout.trim(), within.stderr.as_str(), beyond.stdout.trim()), ("true", "", "true"));
-    assert_contains(&beyond.stderr, "more than 8 arguments");
+fn a_comparison_can_read_any_number_of_repeating_fields() {
+    let fields: Vec<_> = (0..12).rev().map(|number| format!("request.args['a{number}']")).collect();
+    let eval = |value| run(&["eval", &format!("{} == '{value}'", fields.join(" + ")), "--url", "/?a0=y&a0=x"]).stdout;
+    assert_eq!(["x", "y", "z"].map(eval), ["true\n", "true\n", "false\n"]);
 }
 
 #[test]

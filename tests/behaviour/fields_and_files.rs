@@ -5,33 +5,12 @@ use std::sync::mpsc::{self, Receiver};
 
 use serde_json::json;
 
+use crate::support::forms::*;
 use crate::support::message::Message;
 use crate::support::*;
 
 const PRESET: &str = "include: [preset:injection]\n";
 const SCRIPT: &str = "<script>alert(1)</script>";
-const FORM: &str = "application/x-www-form-urlencoded";
-
-fn typed(method: &str, content_type: &str, body: impl AsRef<[u8]>) -> Request {
-    request(method, "/").body(body).header("Content-Type", content_type)
-}
-
-fn field(name: &str, value: &str) -> Vec<u8> {
-    format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n").into()
-}
-
-fn file(name: &str, content: &[u8]) -> Vec<u8> {
-    let head = format!("--b\r\nContent-Disposition: form-data; name=\"f\"; filename=\"{name}\"\r\n\r\n");
-    [head.as_bytes(), content, b"\r\n"].concat()
-}
-
-fn multipart_body(parts: &[Vec<u8>]) -> Vec<u8> {
-    [parts.concat(), b"--b--\r\n".into()].concat()
-}
-
-fn multipart(parts: &[Vec<u8>]) -> Request {
-    typed("POST", "multipart/form-data; boundary=b", multipart_body(parts))
-}
 
 /// An origin that never answers. It reports each request's head when that comes, and the rest once the proxy hangs up.
 fn silent_origin() -> (Origin, Receiver<Vec<u8>>) {
@@ -78,50 +57,21 @@ fn a_post_that_looks_like_fields_is_inspected_whatever_its_type() {
 }
 
 #[test]
-fn fields_that_are_not_inspected_are_tagged() {
-    let (celwall, _origin) = Celwall::start(&blocking("tags.exists('uninspected')"));
-    let padding = "a".repeat(200_000);
-    for (request, status) in [
-        (typed("POST", FORM, format!("pad={padding}&q=1")), 403),
-        (typed("POST", FORM, format!("pad={padding}&q=1")).chunked(), 403),
-        (typed("POST", "application/json", json!([padding]).to_string()), 403),
-        (multipart(&[field("pad", &padding), field("q", "1")]), 403),
-        (multipart(&[file("a.bin", &noise(300_000)), field("pad", &padding)]), 403),
-        (typed("POST", FORM, "a=1").header("Content-Encoding", "gzip"), 403),
-        (typed("POST", "multipart/form-data; charset=ibm037; boundary=b", multipart_body(&[field("a", "1")])), 403),
-        (multipart(&[b"--b\r\nContent-ID: q\r\n\r\n1\r\n".into()]), 403),
-        (typed("PUT", "application/octet-stream", r#"{"a": 1}"#), 403),
-        (typed("POST", FORM, format!("pad={}", &padding[..100_000])), 200),
-        (multipart(&[field("a", "1"), file("a.bin", &noise(300_000)), field("q", "1")]), 200),
-        (typed("PUT", "image/jpeg", noise(300_000)), 200),
-        (get("/"), 200),
-    ] {
-        assert_eq!(celwall.status(&request), status, "{}", request.head());
-    }
-}
-
-#[test]
 fn dense_but_ordinary_bodies_fit_the_step_limit() {
     let (celwall, _origin) = Celwall::start(&format!("{PRESET}{}", blocking("tags.exists('uninspected')")));
-    let filled = |unit: &str| unit.repeat(120_000 / unit.len());
+    let filled = |unit: &str| unit.repeat(600_000 / unit.len());
     let row = json!({"id": 17, "at": "2026-12-20T09:30:00Z", "url": "https://a.example/b?c=1", "note": "It's fine."});
     let html = filled("<tr><td class=\"price\">4.50 &euro;</td><td><a href=\"/shoes/17\">Shoes</a></td></tr>\n");
     for request in [
         typed("POST", FORM, filled("rows%5B17%5D%5Bname%5D=Blue+shoes&rows%5B17%5D%5Bsize%5D=42&")),
         typed("POST", "application/json", format!("[{}1]", filled(&format!("{row},")))),
         typed("POST", "application/json", json!({"html": html}).to_string()),
+        typed("POST", "application/json", format!("[{}1]", filled(r#""a b","1+1","https://a.example/b?c=%20",-1.5,"#))),
+        typed("POST", "application/json", json!({"csv": filled("1,2,3,-4.5,")}).to_string()),
         typed("POST", "text/xml", format!("<a>{}</a>", filled("<item id=\"17\"><name>Blue shoes</name></item>"))),
     ] {
         assert_eq!(celwall.status(&request), 200, "{}", request.head());
     }
-}
-
-#[test]
-fn the_preset_logs_a_padded_form() {
-    let (celwall, _origin) = Celwall::start(PRESET);
-    assert_eq!(celwall.status(&typed("POST", FORM, format!("pad={}&q=1'+OR+'1'='1", "a".repeat(200_000)))), 200);
-    let event = &celwall.events(1)[0];
-    assert_eq!((&event["action"], &event["tags"]), (&json!("monitor"), &json!(["uninspected"])));
 }
 
 #[test]

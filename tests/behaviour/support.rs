@@ -5,6 +5,7 @@ pub mod browser;
 pub mod celwall;
 pub mod client;
 pub mod compress;
+pub mod forms;
 pub mod http2;
 pub mod message;
 pub mod mmdb;

@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 
 RUSTC_WORKSPACE_WRAPPER=$PWD/tests/fuzz/instrument.sh cargo build --release --locked --features fuzzing --bin fuzz
-[ $# -gt 0 ] || set -- dialect document request response target forwarded hello proxy pass content value multipart log
+[ $# -gt 0 ] || set -- dialect document request response target forwarded hello proxy pass content value chunks log
 # As much stack as the threads that compile rules have.
 ulimit -s 65520
 for FUZZ_TARGET in "$@"; do

@@ -74,9 +74,14 @@ impl FieldSearch {
             Subject::Number(NumberField::Status) => self.search_values([response(facts)?.status.to_string()], found),
             Subject::Number(_) => self.search_values([facts.asn().to_string()], found),
             Subject::Text(field, fold) => {
-                // A rule may test each of several values, or all of them joined.
-                let several = field.values(facts).map(|values| if values.len() > 1 { values } else { &[] })?;
-                let texts = several.iter().map(Into::into).chain([field.read(facts)?]);
+                // A rule may test each reading, or all the values joined.
+                let readings = if field.has_readings() { field.readings(facts)? } else { Vec::new() };
+                if readings.iter().any(|reading| reading.unkept.is_some()) {
+                    return Err(EvalError::Unkept);
+                }
+                let joined = (readings.len() != 1).then(|| field.read(facts)).transpose()?;
+                let decoded = readings.iter().filter_map(|reading| Some(reading.decoded(field)?.text));
+                let texts = readings.iter().map(|reading| (*reading.text).into()).chain(decoded).chain(joined);
                 self.search_values(texts.map(|text| fold.apply(text)), found);
             }
         }

@@ -17,19 +17,18 @@ struct ActiveExemptions<'a> {
     all: &'a [std::sync::Arc<Exemption>],
     facts: Facts<'a>,
     state: &'a dyn RuleState,
-    /// Those whose `path` and `when` hold. Most requests trip no detector, and never need this worked out.
-    active: OnceCell<Vec<&'a Exemption>>,
+    /// The positions of those whose `path` and `when` hold. Most requests trip no detector, and never need this worked out.
+    active: OnceCell<Vec<usize>>,
 }
 
 impl Exemptions for ActiveExemptions<'_> {
-    fn is_exempt(&self, attack: Attack, field: &str) -> bool {
-        let is_active = |exemption: &&Exemption| {
+    fn covering(&self, attack: Attack, field: &str) -> Vec<usize> {
+        let is_active = |exemption: &Exemption| {
             exemption.is_for_path(self.facts.request.target.path())
-                && exemption.when.as_ref().is_none_or(|when| when.holds_for_every_value(&self.facts, self.state))
+                && exemption.when.as_ref().is_none_or(|when| when.holds_for_every_upload(&self.facts, self.state))
         };
-        let active =
-            self.active.get_or_init(|| self.all.iter().map(|exemption| &**exemption).filter(is_active).collect());
-        active.iter().any(|exemption| exemption.names(attack, field))
+        let active = self.active.get_or_init(|| (0..self.all.len()).filter(|at| is_active(&self.all[*at])).collect());
+        active.iter().copied().filter(|at| self.all[*at].names(attack, field)).collect()
     }
 
     fn with_referring_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
@@ -47,9 +46,8 @@ impl Transaction<'_> {
         if rule_set.content_tags.is_empty() {
             return;
         }
-        let attacks = rule_set.content_tags.iter().filter_map(|tag| tag.attack());
-        let mut inspection =
-            self.inspection.take().unwrap_or_else(|| Inspection::new(attacks, facts.request.fields.limit()));
+        let attacks = || rule_set.content_tags.iter().filter_map(|tag| tag.attack()).collect();
+        let mut inspection = self.inspection.take().unwrap_or_else(|| Inspection::new(attacks()));
         if rule_set.exemptions_read_rule_tags {
             self.preview_tag_rules(facts);
         }
@@ -63,7 +61,7 @@ impl Transaction<'_> {
         for tag in &rule_set.content_tags {
             let holds = match tag.source {
                 TagSource::Content(attack) => inspection.has_found(attack),
-                _ => inspection.has_uninspected_fields(&facts.request.fields),
+                _ => inspection.note_uninspected(facts),
             };
             if holds
                 && !self
@@ -82,9 +80,10 @@ impl Transaction<'_> {
     fn preview_tag_rules(&mut self, facts: &Facts<'_>) {
         let entries = self.rule_set.phases[Phase::Access as usize].entries.iter();
         for (entry, position) in entries.take_while(|entry| entry.stage == Stage::Tag).zip(0..) {
-            if self.run(entry, facts, ViewMode::Current) == Ok(true) {
+            let outcome = self.run(entry, facts, ViewMode::Current);
+            if entry.rule.counts_as_match(&outcome) {
                 let (set_at, is_user_defined) = (Some((Phase::Access, position)), !entry.rule.is_built_in);
-                let tag = |name| Tag { set_at, is_user_defined, ..Tag::built_in(name) };
+                let tag = |name| Tag { set_at, is_user_defined, error: outcome.clone().err(), ..Tag::built_in(name) };
                 self.tags.extend(entry.rule.action.tags().iter().map(|name| tag(name)));
             }
         }

@@ -11,7 +11,7 @@ use crate::time::Timestamp;
 #[derive(Clone, Debug)]
 pub struct Tag<'a> {
     pub name: &'a str,
-    /// Set if it is unknown whether the tag applies, as when the rule that sets it exceeded its step limit.
+    /// Set if it is unknown whether the tag applies, as when the rule that sets it matches in only some readings.
     pub error: Option<EvalError>,
     /// The rule that set it. `None` for a tag that was there before any rule ran.
     pub set_at: Option<RulePosition>,
@@ -39,6 +39,8 @@ pub enum ViewMode {
     WithoutPenalty,
     /// Before the rule's turn. Tags may still be added and counters raised, so those are "not yet known".
     Lookahead,
+    /// As if the request were over the limit of the limiter at this position.
+    OverLimit(usize),
     /// As it was when this rule ran.
     At(RulePosition),
 }
@@ -77,6 +79,9 @@ impl RuleState for RuleView<'_> {
         let lacks_tag = |tag: &String| self.has_tag(tag, false) == Ok(false);
         if self.transaction.rule_set.limiters[position].settings().tag.as_ref().is_some_and(lacks_tag) {
             return Ok(false);
+        }
+        if self.mode == ViewMode::OverLimit(position) {
+            return Ok(true);
         }
         self.unless_lookahead(|| self.transaction.is_limited(position))
     }

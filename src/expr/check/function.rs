@@ -7,6 +7,7 @@ use super::{Checker, Typed};
 use crate::expr::Diagnostic;
 use crate::expr::fold::Fold;
 use crate::expr::matcher::Matcher;
+use crate::expr::number::Conversion;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Syntax, SyntaxKind};
 use crate::expr::tree::{Term, Test};
@@ -127,8 +128,10 @@ impl<'a> Checker<'a> {
                 self.has(map, checked_key, key)
             }
             ("matches", [text, pattern]) => {
+                let earlier_reads = self.decoded_reads;
                 let text = self.expect(text, &Type::Text);
-                let compiled = self.pattern(pattern, text.as_ref().map_or(Fold::Exact, |text| text.fold));
+                let fold = text.as_ref().map_or(Fold::Exact, |text| text.fold);
+                let compiled = self.pattern(pattern, fold, self.decoded_reads > earlier_reads);
                 let (text, compiled) = text.zip(compiled)?;
                 self.lint_pattern(&text.term, &compiled, &pattern.span);
                 Some(Test::Text(text.term, Matcher::Pattern(Arc::new(compiled))).into())
@@ -138,7 +141,12 @@ impl<'a> Checker<'a> {
     }
 
     fn has(&mut self, map: &'a Syntax, key: Typed, written_key: &Syntax) -> Option<Typed> {
-        match self.expect(map, &Type::Map(Type::Dyn.into(), Type::Dyn.into()))?.term {
+        let checked = self.container(map)?;
+        let wanted = Type::Map(Type::Dyn.into(), Type::Dyn.into());
+        if !checked.ty.fits(&wanted) {
+            return self.type_error(map, &checked.ty, wanted);
+        }
+        match checked.term {
             Term::Map(map) => self.presence(map, key, written_key).map(Typed::from),
             map => Some(Test::In(key.term, map).into()),
         }
@@ -188,6 +196,11 @@ impl<'a> Checker<'a> {
             }
             _ => {}
         }
+        if let (Some(conversion), [Type::Text]) = (Conversion::named(name), &types[..])
+            && !operands[0].is_constant()
+        {
+            return Some(Typed::new(Term::ClientNumber(conversion, operands.swap_remove(0).term.into()), ty));
+        }
         // If a text compares without regard to case, so does any text that is derived from it.
         let fold = if ty == Type::Text || name == "split" { fold } else { Fold::Exact };
         Some(Typed { term: self.operation(&call.name, call.target.is_some(), operands), ty, fold })
@@ -208,14 +221,16 @@ impl<'a> Checker<'a> {
         self.fail(Diagnostic::error(&call.name.span, format!("unknown function `{name}`")).help(help))
     }
 
-    /// Compiles a regex that is written in the rule.
-    pub(super) fn pattern(&mut self, syntax: &'a Syntax, fold: Fold) -> Option<Pattern> {
+    /// Compiles a regex that is written in the rule. In a text that `is_decoded` from a URL or a form, `%0a` must not stop
+    /// a dot.
+    pub(super) fn pattern(&mut self, syntax: &'a Syntax, fold: Fold, is_decoded: bool) -> Option<Pattern> {
         let outer = std::mem::replace(&mut self.in_pattern, true);
         let text = self.constant_text(syntax, "the regex");
         self.in_pattern = outer;
         // A regex takes far longer to build than any other part.
         self.node_count += 20;
         let text = if fold == Fold::Words { text?.replace('_', " ") } else { text? };
-        self.or_report(&syntax.span, Pattern::new(&text, fold != Fold::Exact))
+        let flags = [if fold == Fold::Exact { "" } else { "(?i)" }, if is_decoded { "(?s)" } else { "" }].concat();
+        self.or_report(&syntax.span, Pattern::new(&text, &flags))
     }
 }

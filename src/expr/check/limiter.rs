@@ -7,7 +7,6 @@ use super::membership::items;
 use super::{Checker, item_span};
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
-use crate::expr::limiter::TextArgument;
 use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Syntax, SyntaxKind};
@@ -46,7 +45,7 @@ impl<'a> Checker<'a> {
         });
         let url = self.filter(url, TextField::Uri);
         let path = self.filter(path, TextField::Path);
-        let content_type = self.check_optional(content_type, |this, pattern| this.pattern(pattern, Fold::Lower));
+        let content_type = self.check_optional(content_type, |this, pattern| this.pattern(pattern, Fold::Lower, false));
         let methods = self.check_optional(methods, Self::methods);
         let statuses = self.check_optional(statuses, Self::statuses);
         let scope = self.check_optional(scope, Self::limiter_scope);
@@ -91,7 +90,7 @@ impl<'a> Checker<'a> {
 
     fn filter(&mut self, argument: Option<&'a Syntax>, field: TextField) -> Option<Option<Pattern>> {
         self.check_optional(argument, |this, pattern| {
-            let compiled = this.pattern(pattern, Fold::Exact)?;
+            let compiled = this.pattern(pattern, Fold::Exact, true)?;
             this.lint_pattern(&Term::Text(field), &compiled, &pattern.span);
             Some(compiled)
         })
@@ -147,18 +146,18 @@ impl<'a> Checker<'a> {
     }
 
     /// Requests are counted before any rule runs, so `key` and `distinct` can depend only on the request.
-    fn text_argument(&mut self, syntax: &'a Syntax) -> Option<TextArgument> {
+    fn text_argument(&mut self, syntax: &'a Syntax) -> Option<Term> {
         let (phase, mark, limiters) =
             (std::mem::replace(&mut self.phase, Phase::Access), self.repeating.len(), self.needs.limiters.len());
         let key = self.expect(syntax, &Type::Text);
         self.phase = phase;
-        let repeating = self.take_repeating(mark, &syntax.span);
+        self.repeating.truncate(mark);
         if self.loop_depth > 0 || self.needs.limiters.len() > limiters {
             return self.fail(Diagnostic::error(
                 &syntax.span,
                 "`key=` and `distinct=` cannot depend on a macro's variable or on another rate limiter",
             ));
         }
-        key.map(|key| (key.term.folded(key.fold), repeating))
+        key.map(|key| key.term.folded(key.fold))
     }
 }

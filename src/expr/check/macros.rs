@@ -2,6 +2,7 @@
 
 use super::{Binding, Checker, Typed};
 use crate::expr::Diagnostic;
+use crate::expr::field::MapField;
 use crate::expr::syntax::{Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Loop, LoopKind, Repeating, Term, Test};
 use crate::expr::types::Type;
@@ -27,7 +28,11 @@ impl<'a> Checker<'a> {
             "map" | "filter" => LoopKind::Collect,
             _ => LoopKind::ExistsOne,
         };
-        let checked = self.expression(over)?;
+        let earlier_reads = self.decoded_reads;
+        let checked = self.container(over)?;
+        if matches!(checked.term, Term::Map(MapField::Args)) {
+            self.arg_needs().all_names = true;
+        }
         let item = match &checked.ty {
             Type::List(item) | Type::Map(item, _) => (**item).clone(),
             Type::Dyn => Type::Dyn,
@@ -50,7 +55,8 @@ impl<'a> Checker<'a> {
         }
 
         let fold = if let Term::Map(map) = checked.term { map.key_fold() } else { checked.fold };
-        let local = Binding::Value(Typed { term: Term::Local(self.loop_depth), ty: item.clone(), fold });
+        let local = Typed { term: Term::Local(self.loop_depth), ty: item.clone(), fold };
+        let local = if self.decoded_reads > earlier_reads { Binding::Decoded(local) } else { Binding::Value(local) };
         self.loop_depth += 1;
         let mark = self.repeating.len();
         let body = self.with_binding(variable, local, |this| {

@@ -14,6 +14,7 @@ use crate::expr::syntax::{Call, Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Repeating, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Phase, Span};
+use crate::facts::args::ArgNeeds;
 use crate::facts::geo::GeoField;
 use crate::facts::pass::Fingerprint;
 use crate::{suggest, time};
@@ -50,6 +51,10 @@ impl<'a> Checker<'a> {
     pub(super) fn name(&mut self, name: &str, span: &Span) -> Option<Typed> {
         match self.binding(name) {
             Some((_, Binding::Value(typed))) => return Some(typed),
+            Some((_, Binding::Decoded(typed))) => {
+                self.decoded_reads += 1;
+                return Some(typed);
+            }
             Some((depth, Binding::Written(item))) => {
                 // The item was written outside the macro, where its variable does not exist.
                 let hidden = self.bindings.split_off(depth);
@@ -114,7 +119,7 @@ impl<'a> Checker<'a> {
     }
 
     fn read(&mut self, member: &Member, whole: &Span) -> Option<Typed> {
-        use TextField::{Body, OriginIp, UploadContentType, UploadExtension};
+        use TextField::{Body, OriginIp, Path, Query, UploadContentType, UploadExtension, Uri, Url};
         let kind = &member.kind;
         self.needs.request_body |= matches!(
             kind,
@@ -122,6 +127,15 @@ impl<'a> Checker<'a> {
                 | Kind::Flag(Flag::BodyTruncated)
                 | Kind::Map(MapField::Args)
         );
+        match kind {
+            Kind::Text(UploadExtension | UploadContentType) => _ = self.arg_needs(),
+            Kind::Map(MapField::Args) => self.arg_needs().add(&ArgNeeds::everything()),
+            _ => {}
+        }
+        self.decoded_reads += usize::from(matches!(
+            kind,
+            Kind::Text(Path | Uri | Url | Query) | Kind::Map(MapField::Args | MapField::Cookies)
+        ));
         self.needs.pass |= matches!(kind, Kind::Text(TextField::Fingerprint(_) | TextField::ProfilingStatus));
         self.needs.known_bot |= matches!(kind, Kind::Flag(Flag::IsKnownBot));
         self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
@@ -158,7 +172,7 @@ impl<'a> Checker<'a> {
                 self.read(member, &whole.span)
             }
             None => {
-                let container = self.expression(operand)?;
+                let container = self.container(operand)?;
                 if is_fingerprint(&container) {
                     return self.fingerprint(&field.text, &field.span);
                 }
@@ -206,7 +220,7 @@ impl<'a> Checker<'a> {
             let name = self.constant_text(key, "the list's name")?;
             return self.named_list(&name, &key.span);
         }
-        let (checked, checked_key) = self.check_pair(container, key)?;
+        let (checked, checked_key) = self.container(container).zip(self.expression(key))?;
         if is_fingerprint(&checked) {
             let part = self.constant_text(key, "the part of the fingerprint")?;
             return self.fingerprint(&part, &key.span);
@@ -243,6 +257,9 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn entry(&mut self, map: MapField, key: &str, span: &Span) -> Option<TextField> {
+        if map == MapField::Args {
+            self.arg_needs().names.insert(map.loose_name(key).into_owned());
+        }
         map.entry(key).or_else(|| self.fail(Diagnostic::error(span, format!("`{key}` is not a valid header name"))))
     }
 
@@ -250,6 +267,9 @@ impl<'a> Checker<'a> {
         match (&container.term, key.term.as_text()) {
             (Term::Map(map), Some(name)) => self.entry(*map, name, span).map(|field| self.text_field(field)),
             (Term::Map(map), None) => {
+                if *map == MapField::Args {
+                    self.arg_needs().add(&ArgNeeds::everything());
+                }
                 if matches!(map, MapField::Args | MapField::Cookies) {
                     self.repeating.push(Repeating::Computed(*map, key.term.clone()));
                 }

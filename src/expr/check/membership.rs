@@ -40,7 +40,7 @@ impl<'a> Checker<'a> {
         if let Some(object @ ("tags" | "user_defined_tags")) = self.object(right) {
             return self.tags(left, object, false);
         }
-        let (needle, mut haystack) = self.check_pair(left, right)?;
+        let (needle, mut haystack) = self.expression(left).zip(self.container(right))?;
         // The vendor's fingerprint is a map, so the name of one of its parts is in it.
         if is_fingerprint(&haystack) && Fingerprint::NAMED.iter().any(|(name, _)| needle.term.as_text() == Some(name)) {
             return Some(Test::Constant(true));
@@ -66,6 +66,8 @@ impl<'a> Checker<'a> {
         }
         if let Some(name) = key.term.as_text() {
             self.entry(map, name, &written.span)?;
+        } else if map == MapField::Args {
+            self.arg_needs().all_names = true;
         }
         Some(Test::Has(map, key.term.folded(map.key_fold())))
     }

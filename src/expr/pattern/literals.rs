@@ -14,6 +14,22 @@ pub enum Literals {
 const LOOKALIKES: [char; 2] = ['\u{212A}', '\u{17F}'];
 
 impl Literals {
+    /// Whether a text that has the substrings which `has` accepts meets the requirement.
+    pub fn are_in(&self, has: &dyn Fn(&[u8]) -> bool) -> bool {
+        match self {
+            Self::Text(text) => has(text),
+            Self::AllOf(parts) => parts.iter().all(|part| part.are_in(has)),
+            Self::AnyOf(parts) => parts.iter().any(|part| part.are_in(has)),
+        }
+    }
+
+    pub fn into_texts(self) -> Vec<Vec<u8>> {
+        match self {
+            Self::Text(text) => vec![text],
+            Self::AllOf(parts) | Self::AnyOf(parts) => parts.into_iter().flat_map(Self::into_texts).collect(),
+        }
+    }
+
     pub fn of(regex: &Hir) -> Option<Self> {
         let mut has_lookalike = false;
         let literals = required(regex, &mut has_lookalike)?;

@@ -1,29 +1,34 @@
 //! The search for attacks in one request, and what it has found.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
 use super::budget::Budget;
-use super::fields::{self, Field, FieldKind};
+use super::scanner::{HIT_STEPS, Hit};
 use super::value::{self, AttackSet};
-use super::{Attack, Detection, PageField, Reason};
-use crate::facts::body::BodyFields;
+use super::{Attack, Detection, PageField, Reason, head};
+use crate::facts::fields::{Field, FieldKind, Value};
 use crate::facts::target::{self, Target};
 use crate::facts::{Facts, headers, percent};
 
+const UNINSPECTED: &str = "uninspected";
 /// How many fields an event lists.
 const MAX_DETECTIONS: usize = 20;
 /// How many harmless user agents each worker thread caches, and the longest that it caches.
 const CACHED_AGENTS: usize = 2048;
 const MAX_CACHED_LENGTH: usize = 512;
-/// What asking about one exemption costs, in steps of the budget.
-const EXEMPTION_STEPS: usize = 16;
 
 /// Tells which fields an operator has exempted. It is asked only about a field in which an attack was found.
 pub trait Exemptions {
-    /// Whether `field` of this request is exempt from `attack`.
-    fn is_exempt(&self, attack: Attack, field: &str) -> bool;
+    /// The positions of the exemptions that exempt `field` of this request from `attack`.
+    fn covering(&self, attack: Attack, field: &str) -> Vec<usize>;
+
+    fn is_exempt(&self, attack: Attack, field: &str) -> bool {
+        !self.covering(attack, field).is_empty()
+    }
+
     /// Calls `ask` with the exemptions of the page at `target`, which the request's `Referer` names.
     fn with_referring_page(&self, target: Target, ask: &mut dyn FnMut(&dyn Exemptions));
 }
@@ -32,8 +37,8 @@ pub trait Exemptions {
 pub struct NoExemptions;
 
 impl Exemptions for NoExemptions {
-    fn is_exempt(&self, _: Attack, _: &str) -> bool {
-        false
+    fn covering(&self, _: Attack, _: &str) -> Vec<usize> {
+        Vec::new()
     }
 
     fn with_referring_page(&self, _: Target, ask: &mut dyn FnMut(&dyn Exemptions)) {
@@ -48,22 +53,20 @@ pub struct Inspection {
     detections: Vec<Detection>,
     budget: Budget,
     has_scanned_head: bool,
-    /// How many of the body's sections have been scanned.
-    scanned_sections: usize,
-    /// The attacks that were exempt. The next scan asks again, because a later field can make a `when` false.
-    provisionally_exempt: Vec<(Attack, String, Reason)>,
+    /// The attacks that were exempt. The next scan asks again, because a later field can make a `when` false. One
+    /// stands for all that the same exemptions cover, so that a long body does not make this grow.
+    provisionally_exempt: BTreeMap<(Attack, Vec<usize>), Hit>,
 }
 
 impl Inspection {
-    pub fn new(wanted: impl IntoIterator<Item = Attack>, body_limit: usize) -> Self {
+    pub fn new(wanted: AttackSet) -> Self {
         Self {
-            wanted: wanted.into_iter().collect(),
+            wanted,
             found: AttackSet::default(),
             detections: Vec::new(),
-            budget: Budget::for_body_limit(body_limit),
+            budget: Budget::default(),
             has_scanned_head: false,
-            scanned_sections: 0,
-            provisionally_exempt: Vec::new(),
+            provisionally_exempt: BTreeMap::new(),
         }
     }
 
@@ -75,32 +78,39 @@ impl Inspection {
         &self.detections
     }
 
-    /// Whether the request has fields that were not inspected.
-    pub fn has_uninspected_fields(&self, body: &BodyFields) -> bool {
-        self.budget.is_spent() || body.has_uninspected_fields()
+    /// Whether the request has fields that were not inspected. If it has, the reason is added to the detections.
+    pub fn note_uninspected(&mut self, facts: &Facts<'_>) -> bool {
+        let in_head = self.budget.is_spent().then_some(("head", "too costly to inspect"));
+        let Some((field, reason)) = in_head.or(facts.request.fields.uninspected().map(|reason| ("body", reason)))
+        else {
+            return false;
+        };
+        if self.detections.len() < MAX_DETECTIONS && self.detections.iter().all(|known| known.tag != UNINSPECTED) {
+            let reason = reason.into();
+            self.detections.push(Detection { tag: UNINSPECTED.into(), field: field.into(), reason, repeats: None });
+        }
+        true
     }
 
-    /// Scans the fields that no earlier call has.
+    /// Scans the head if no earlier call has, and applies the exemptions to what has been found in the body.
     pub fn scan(&mut self, facts: &Facts<'_>, exemptions: &dyn Exemptions) {
         if self.wanted.is_empty() {
             return;
         }
-        for (attack, name, reason) in std::mem::take(&mut self.provisionally_exempt) {
-            self.record_unless_exempt(attack, name, reason, exemptions);
+        for hit in std::mem::take(&mut self.provisionally_exempt).into_values() {
+            self.record_unless_exempt(hit, exemptions);
         }
         if !std::mem::replace(&mut self.has_scanned_head, true) {
-            fields::in_head(facts, &mut |field, value| match (field.kind, field.name) {
-                (FieldKind::Header, b"user-agent") if is_harmless_agent(field, value) => {}
-                (FieldKind::Header, b"referer") => self.scan_referer(field, value, &facts.request.host, exemptions),
-                _ => self.scan_value(field, value, exemptions),
+            head::visit(facts, &mut |Value { field, text, .. }: Value<'_>| match (field.kind, field.name) {
+                (FieldKind::Header, b"user-agent") if is_harmless_agent(&field, text) => {}
+                (FieldKind::Header, b"referer") => self.scan_referer(&field, text, &facts.request.host, exemptions),
+                _ => self.scan_value(&field, text, exemptions),
             });
         }
-        let (sections, is_done) = (facts.request.fields.sections(), Cell::new(false));
-        for section in &sections[std::mem::replace(&mut self.scanned_sections, sections.len())..] {
-            fields::in_body(section, &is_done, &mut |field, value| {
-                self.scan_value(field, value, exemptions);
-                is_done.set(self.budget.is_spent());
-            });
+        for hit in facts.request.fields.findings.scanner.hits() {
+            if self.wanted.contains(hit.attack) {
+                self.record_unless_exempt(hit.clone(), exemptions);
+            }
         }
     }
 
@@ -114,16 +124,18 @@ impl Inspection {
 
     fn scan_value(&mut self, field: &Field<'_>, value: &[u8], exemptions: &dyn Exemptions) {
         for (attack, reason) in self.attacks_in(field, value) {
-            self.record_unless_exempt(attack, field.to_string(), reason, exemptions);
+            let field = field.to_string();
+            self.budget.spend(HIT_STEPS + field.len() / 8);
+            self.record_unless_exempt(Hit { attack, field, reason }, exemptions);
         }
     }
 
-    fn record_unless_exempt(&mut self, attack: Attack, field: String, reason: Reason, exemptions: &dyn Exemptions) {
-        self.budget.spend(EXEMPTION_STEPS + field.len() / 8);
-        if !exemptions.is_exempt(attack, &field) {
-            self.record(attack, field, reason, None);
-        } else if !self.budget.is_spent() {
-            self.provisionally_exempt.push((attack, field, reason));
+    fn record_unless_exempt(&mut self, hit: Hit, exemptions: &dyn Exemptions) {
+        let covering = exemptions.covering(hit.attack, &hit.field);
+        if covering.is_empty() {
+            self.record(hit.attack, hit.field, hit.reason, None);
+        } else {
+            self.provisionally_exempt.entry((hit.attack, covering)).or_insert(hit);
         }
     }
 
@@ -145,7 +157,7 @@ impl Inspection {
                 let pairs = self.budget.limit(url[query_start + 1..].split(|byte| *byte == b'&'));
                 non_exempt_pairs = pairs.filter(|pair| !on_page.is_exempt(attack, &query_field(pair))).collect();
             });
-            self.budget.spend(non_exempt_pairs.len() * EXEMPTION_STEPS);
+            self.budget.spend(non_exempt_pairs.len() * HIT_STEPS);
             let mut holds = |text: &[u8]| {
                 let mut holds = false;
                 value::scan(field, text, AttackSet::from_iter([attack]), &mut self.budget, |_, _| holds = true);
@@ -188,7 +200,7 @@ fn is_harmless_agent(field: &Field<'_>, agent: &[u8]) -> bool {
     thread_local!(static HARMLESS: RefCell<HashSet<Box<[u8]>>> = RefCell::default());
     let is_harmless = || {
         let mut is_harmless = true;
-        value::scan(field, agent, AttackSet::ALL, &mut Budget::for_body_limit(0), |_, _| is_harmless = false);
+        value::scan(field, agent, AttackSet::ALL, &mut Budget::default(), |_, _| is_harmless = false);
         is_harmless
     };
     HARMLESS.with_borrow_mut(|known| {

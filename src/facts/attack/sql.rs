@@ -6,12 +6,14 @@
 //! stop being valid SQL after a token or two, so they cost almost nothing.
 
 mod lexer;
+mod long_value;
 mod statement;
 mod words;
 
 use super::budget::Budget;
 use super::{Reason, is_plain_value};
 use lexer::{Lexer, Token, find_closing_quote};
+pub use long_value::follow;
 use statement::Certainty;
 use words::{Function, Word};
 
@@ -92,6 +94,8 @@ struct Parser<'a> {
     has_operator: bool,
     /// Evidence that counts only if the text stays valid SQL to its end.
     if_valid: Option<Reason>,
+    /// The text from the latest operand on.
+    last_operand: Option<&'a [u8]>,
 }
 
 impl<'a> Parser<'a> {
@@ -113,6 +117,7 @@ impl<'a> Parser<'a> {
             has_tautology: false,
             has_operator: false,
             if_valid: None,
+            last_operand: None,
         }
     }
 
@@ -169,6 +174,10 @@ impl<'a> Parser<'a> {
 
     fn operand(&mut self, budget: &mut Budget) -> Step {
         let before = self.lexer.rest();
+        // At the end of a window, the operator before may be the first half of `/*`.
+        if !before.is_empty() {
+            self.last_operand = Some(before);
+        }
         let token = self.lexer.next();
         let operand = match token {
             Token::Operator(b'+' | b'-' | b'~' | b'!') | Token::Word(Word::Not | Word::Prefix) => {

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::budget::Budget;
 use super::classes::Classes;
-use super::fields::{Field, FieldKind};
 use super::{Attack, MIN_ATTACK_LENGTH, Reason, code, files, html, patterns, script, shell, sql};
+use crate::facts::fields::{Field, FieldKind};
 use crate::facts::percent;
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
@@ -124,8 +124,6 @@ pub fn scan(
 #[cfg(any(test, feature = "fuzzing"))]
 pub fn assert_prefilter_changes_nothing(value: &[u8]) {
     let field = Field { kind: FieldKind::Query, name: b"page" };
-    let run = |classes| {
-        Attack::ALL.map(|attack| detect(attack, value, classes, &field, &mut Budget::for_body_limit(64 << 20)))
-    };
+    let run = |classes| Attack::ALL.map(|attack| detect(attack, value, classes, &field, &mut Budget::unlimited()));
     assert_eq!(run(Classes::of(value)), run(Classes::ALL), "{}", value.escape_ascii());
 }

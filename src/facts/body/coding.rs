@@ -6,8 +6,14 @@ use compression_codecs::zstd::params::DParameter;
 use compression_codecs::{BrotliDecoder, DecodeV2, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder};
 use compression_core::util::{PartialBuffer, WriteBuffer};
 
+use crate::facts::headers;
+
 /// 8 MiB, the largest window that HTTP allows a zstd body (RFC 9659).
 const ZSTD_WINDOW_LOG: u32 = 23;
+/// More layers of compression than this are not undone.
+const MAX_LAYERS: usize = 3;
+/// Besides `identity`, these are what careless clients put in the header, and S3's framing of signed uploads.
+const NOT_COMPRESSED: [&str; 7] = ["identity", "utf-8", "utf8", "none", "binary", "8bit", "aws-chunked"];
 
 /// A `Content-Encoding` that we can decompress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +45,13 @@ impl Coding {
             Self::Zstd => Box::new(ZstdDecoder::new_with_params(&[DParameter::window_log_max(ZSTD_WINDOW_LOG)])),
         }
     }
+}
+
+/// The layers that a `Content-Encoding` names, outermost first. One that cannot be undone is `None`.
+pub(super) fn layers(codings: &str) -> impl Iterator<Item = Option<Coding>> {
+    let compresses = |name: &&str| !NOT_COMPRESSED.iter().any(|known| known.eq_ignore_ascii_case(name));
+    let names = headers::tokens(codings).rev().filter(compresses);
+    names.enumerate().map(|(depth, name)| Coding::named(name).filter(|_| depth < MAX_LAYERS))
 }
 
 /// A streaming decompressor for one body.

@@ -1,196 +1,236 @@
-//! Collects the fields of a request's body as it arrives, and leaves out the files.
+//! Inspects the fields of a request's body as it arrives, and leaves out the files.
+//!
+//! Each chunk goes through the `decompressor`, the character set and the `reader`'s parsers. Their values go to the
+//! search for attacks and to `request.args`. Nothing on the way grows with the body.
 
-use http::Method;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use std::sync::Arc;
 
-use super::format::{self, Appearance, Formats};
-use super::multipart::{Boundary, Part, Splitter};
-use super::text;
+use http::header::CONTENT_ENCODING;
+
+use super::decompressor::{Decompressor, SLICE_LENGTH};
+use super::reader::{Declaration, Reader};
+use super::text::WideDecoder;
+use crate::facts::args::{ArgNeeds, Args};
+use crate::facts::attack::{Attack, AttackSet, Scanner};
+use crate::facts::fields::{Value, Visitor};
 use crate::facts::{Head, headers};
 
-/// A whole body that is a form, JSON, XML or GraphQL, decoded.
-#[derive(Debug)]
-pub struct Document {
-    pub text: String,
-    /// The formats that its type names. If `is_sniffed`, the type names none, and these are what it looks like.
-    pub formats: Formats,
-    pub is_sniffed: bool,
+/// A value of up to this length is inspected whole, however low `limits.inspect_body` is.
+const MIN_WINDOW: usize = 128 << 10;
+
+/// What the rules want to know of a body's fields.
+#[derive(Clone, Default)]
+pub struct FieldNeeds {
+    pub attacks: AttackSet,
+    /// Whether a rule reads the tag `uninspected`.
+    pub reads_uninspected: bool,
+    /// `None` if no rule reads arguments or uploads.
+    pub args: Option<Arc<ArgNeeds>>,
 }
 
-/// A stretch of the body that is complete and can be inspected.
-#[derive(Debug)]
-pub enum Section {
-    Document(Document),
-    Part(Part),
+impl FieldNeeds {
+    pub fn everything() -> Self {
+        let args = Some(ArgNeeds::everything().into());
+        Self { attacks: Attack::ALL.into_iter().collect(), reads_uninspected: true, args }
+    }
 }
 
-#[derive(Debug, Default)]
-enum State {
-    /// The type names no format, so the first bytes decide. They are looked at again when `retry_at` have come.
-    Sniffing {
-        retry_at: usize,
-    },
-    /// Buffering the whole body.
-    Document(Formats),
-    Multipart(Box<Splitter>),
-    /// The body has ended, is a file, or has passed the limit.
-    #[default]
-    Done,
+/// What has been found in a body's fields so far.
+#[derive(Default)]
+pub struct Findings {
+    pub scanner: Scanner,
+    pub args: Option<Args>,
+    /// Why the body has, or may have, fields that could not be read.
+    flaw: Option<&'static str>,
+    may_have_uploads: bool,
 }
 
-/// The fields of one request's body. Give it each chunk with `push`; the default is a body with no fields.
-#[derive(Debug, Default)]
+impl Visitor for Findings {
+    fn value(&mut self, value: Value<'_>) {
+        if let (Some(name), Some(args)) = (value.arg, &mut self.args) {
+            args.add(name, value.text, value.window.as_ref());
+        }
+        self.scanner.scan(value);
+    }
+
+    fn upload(&mut self, extensions: Vec<String>, types: &[String]) {
+        if let Some(args) = &mut self.args {
+            args.add_upload(extensions, types);
+        }
+    }
+
+    fn unreadable(&mut self, reason: &'static str) {
+        self.flaw = self.flaw.or(Some(reason));
+        if let Some(args) = &mut self.args {
+            args.set_unreadable(self.may_have_uploads);
+        }
+    }
+}
+
+/// A body's decompressed bytes on their way to the parsers.
+struct Text {
+    declaration: Declaration,
+    /// The first bytes, until there are enough to tell UTF-16 and UTF-32 by.
+    first_bytes: Option<Vec<u8>>,
+    /// Reads the bytes as they are.
+    plain: Option<Reader>,
+    wide: Option<(WideDecoder, Reader)>,
+}
+
+impl Text {
+    fn push(&mut self, slice: &[u8], is_last: bool, findings: &mut Findings) {
+        if let Some(mut first_bytes) = self.first_bytes.take() {
+            let start = if first_bytes.is_empty() {
+                slice
+            } else {
+                first_bytes.extend_from_slice(slice);
+                &first_bytes
+            };
+            if start.len() < 4 && !is_last {
+                self.first_bytes = Some(start.to_vec());
+                return;
+            }
+            let Declaration { content_type, formats, .. } = &self.declaration;
+            self.wide = WideDecoder::detect(start, content_type).map(|decoder| (decoder, Reader::new()));
+            // A label may be false, and a form's parser takes any bytes.
+            let is_plain_too = self.wide.is_none()
+                || start.iter().take(4).all(|byte| (1..0xFE).contains(byte))
+                || formats.form
+                || formats.multipart
+                || content_type.is_empty();
+            self.plain = is_plain_too.then(Reader::new);
+            return self.push(start, is_last, findings);
+        }
+        findings.scanner.add_bytes(slice.len());
+        if let Some((decoder, reader)) = &mut self.wide {
+            reader.push(decoder.decode(slice).as_bytes(), is_last, &self.declaration, findings);
+        }
+        if let Some(reader) = &mut self.plain {
+            reader.push(slice, is_last, &self.declaration, findings);
+        }
+    }
+
+    fn readers(&self) -> impl Iterator<Item = &Reader> {
+        self.plain.iter().chain(self.wide.as_ref().map(|(_, reader)| reader))
+    }
+
+    fn all(&self, test: fn(&Reader) -> bool) -> bool {
+        self.first_bytes.is_none() && self.readers().all(test)
+    }
+}
+
+/// The fields of one request's body. Give it each chunk with `read`; the default is a body with no fields.
+#[derive(Default)]
 pub struct BodyFields {
-    state: State,
-    /// The body as it was sent, while it is being sniffed or buffered.
-    buffer: Vec<u8>,
-    sections: Vec<Section>,
-    has_uninspected_fields: bool,
-    is_post: bool,
-    content_type: String,
-    codings: String,
-    limit: usize,
+    pub findings: Findings,
+    /// `None` once the body has ended or has turned out to be a file.
+    text: Option<Box<Text>>,
+    decompressor: Option<Decompressor>,
+    /// Why the body could not be decompressed. Its bytes are then read as they are, as some origins would.
+    coding_flaw: Option<&'static str>,
+    has_read_bytes: bool,
 }
 
 impl BodyFields {
-    /// `limit` is how many bytes of fields are kept.
-    pub fn new(head: Head<'_>, limit: usize) -> Self {
-        let [content_type, codings] =
-            [CONTENT_TYPE, CONTENT_ENCODING].map(|name| headers::joined(head.headers, &name).into_owned());
-        let declared = Formats::declared_by(&content_type);
-        let is_plain = codings.is_empty()
-            && !text::is_labelled_wide(&content_type)
-            && !text::is_labelled_unreadable(&content_type);
-        let splitter = Splitter::new(&content_type, limit).filter(|_| declared == Formats::MULTIPART && is_plain);
-        let state = match splitter {
-            Some(splitter) => State::Multipart(splitter.into()),
-            None if declared.is_empty() => State::Sniffing { retry_at: 0 },
-            None => State::Document(declared),
+    /// `limit` is `limits.inspect_body`.
+    pub fn new(head: Head<'_>, is_api_path: bool, needs: FieldNeeds, limit: usize) -> Self {
+        let window = limit.max(MIN_WINDOW);
+        let is_needed = !needs.attacks.is_empty() || needs.reads_uninspected || needs.args.is_some();
+        let Some(declaration) = is_needed.then(|| Declaration::new(head, is_api_path, window)).flatten() else {
+            return Self::default();
         };
-        Self { state, is_post: head.method == Method::POST, content_type, codings, limit, ..Self::default() }
+        let decompressor = Decompressor::new(&headers::joined(head.headers, &CONTENT_ENCODING), window);
+        Self {
+            findings: Findings {
+                scanner: Scanner::new(needs.attacks, window),
+                args: needs.args.map(|needs| Args::new(needs, window)),
+                flaw: None,
+                may_have_uploads: declaration.formats.multipart,
+            },
+            text: Some(Text { declaration, first_bytes: Some(Vec::new()), plain: None, wide: None }.into()),
+            coding_flaw: decompressor.as_ref().err().copied(),
+            decompressor: decompressor.unwrap_or_default(),
+            has_read_bytes: false,
+        }
     }
 
-    pub fn limit(&self) -> usize {
-        self.limit
-    }
-
-    /// What has been collected so far. The list only grows.
-    pub fn sections(&self) -> &[Section] {
-        &self.sections
-    }
-
-    /// Whether the body has, or may have, fields that `sections` will never show.
-    pub fn has_uninspected_fields(&self) -> bool {
-        self.has_uninspected_fields
+    /// Why some fields were not inspected, if that is so.
+    pub fn uninspected(&self) -> Option<&'static str> {
+        self.findings.flaw.or(self.findings.scanner.has_stopped().then_some("too costly to inspect"))
     }
 
     /// Whether later chunks can add nothing.
     pub fn is_done(&self) -> bool {
-        matches!(self.state, State::Done)
+        self.text.is_none()
     }
 
     /// Whether the body so far ends in the middle of what may be a field.
     pub fn is_inside_field(&self) -> bool {
-        match &self.state {
-            // Only a POST is inspected because of how it looks.
-            State::Sniffing { .. } => self.is_post,
-            State::Document(_) => true,
-            State::Multipart(splitter) => !splitter.is_inside_file(),
-            State::Done => false,
-        }
+        self.text.as_ref().is_some_and(|text| !text.all(|reader| reader.is_file() || reader.is_inside_upload()))
     }
 
     /// Whether the body so far ends inside an uploaded file, after which more fields may come.
     pub fn is_inside_upload(&self) -> bool {
-        matches!(&self.state, State::Multipart(splitter) if splitter.is_inside_file())
+        self.text.as_ref().is_some_and(|text| text.readers().any(Reader::is_inside_upload))
     }
 
-    /// How many of the latest bytes belong to a multipart field that is not complete, and so has not been inspected.
-    pub fn bytes_to_withhold(&self) -> usize {
-        if let State::Multipart(splitter) = &self.state { splitter.bytes_to_withhold() } else { 0 }
+    /// An upper bound on how many of the latest bytes belong to a value that has not been inspected.
+    pub fn pending_bytes(&self) -> usize {
+        let Some(text) = &self.text else { return 0 };
+        let width = if text.wide.is_some() { 4 } else { 1 };
+        text.first_bytes.as_ref().map_or(0, Vec::len) + width * text.readers().map(Reader::pending_bytes).sum::<usize>()
     }
 
-    pub fn push(&mut self, chunk: &[u8], is_last: bool) {
-        match &mut self.state {
-            State::Done => return,
-            State::Multipart(splitter) => {
-                let mut parts = Vec::new();
-                let is_within_limit = splitter.push(chunk, is_last, &mut parts);
-                self.has_uninspected_fields |= !is_within_limit;
-                self.add_parts(parts);
-                if is_last || !is_within_limit {
-                    self.state = State::Done;
-                }
-                return;
-            }
-            _ => self.buffer.extend_from_slice(&chunk[..chunk.len().min(self.limit + 1 - self.buffer.len())]),
-        }
-        let is_full = is_last || self.buffer.len() > self.limit;
-        if matches!(self.state, State::Sniffing { retry_at } if is_full || self.buffer.len() >= retry_at) {
-            self.sniff(is_full);
-        }
-        if let State::Document(formats) = self.state
-            && is_full
-        {
-            self.add_document(formats);
-            self.state = State::Done;
-        }
-        if self.is_done() {
-            self.buffer = Vec::new();
-        }
+    /// Lets the rules see the arguments that have begun and not ended, until the next `read`.
+    pub fn preview(&mut self) {
+        let (Some(text), Some(args)) = (&self.text, &mut self.findings.args) else { return };
+        let mut add = |value: Value<'_>| value.arg.into_iter().for_each(|name| args.add_preview(name, value.text));
+        text.readers().for_each(|reader| reader.preview(&mut add));
     }
 
-    fn sniff(&mut self, is_full: bool) {
-        let decoded = text::decompress(&self.buffer, &self.codings, self.limit, is_full);
-        // A file's first chunk is enough to rule it out, and the rest of it is not worth converting.
-        let sniff = |length: usize| {
-            format::sniff(&text::decode_start(&decoded.bytes[..decoded.bytes.len().min(length)], &self.content_type))
-        };
-        let appearance = match sniff(1024) {
-            _ if decoded.bytes.len() < 4 && !is_full => Appearance::Unclear,
-            Appearance::Unclear => sniff(usize::MAX),
-            clear => clear,
-        };
-        // Some origins read a POST with no type as a form, however it starts.
-        let is_binary = |byte: &u8| matches!(byte, 0..=8 | 0xF8..);
-        let is_untyped_text =
-            self.is_post && self.content_type.is_empty() && !decoded.bytes.iter().take(1024).any(is_binary);
-        self.state = match appearance {
-            Appearance::Fields(formats) if self.is_post => {
-                State::Document(Formats { form: formats.form || is_untyped_text, ..formats })
+    /// Reads one bounded slice from the start of `chunk`, and tells whether it must be called again for the rest.
+    pub fn read(&mut self, chunk: &mut &[u8], is_last: bool) -> bool {
+        let Some(text) = &mut self.text else { return false };
+        self.findings.args.iter_mut().for_each(Args::clear_previews);
+        self.has_read_bytes |= !chunk.is_empty();
+        let unread = *chunk;
+        let has_more = match self.decompressor.as_mut().map(|decompressor| decompressor.read(chunk)) {
+            None => {
+                let slice;
+                (slice, *chunk) = chunk.split_at(chunk.len().min(SLICE_LENGTH));
+                text.push(slice, is_last && chunk.is_empty(), &mut self.findings);
+                !chunk.is_empty()
             }
-            Appearance::File if is_untyped_text => State::Document(Formats { form: true, ..Formats::default() }),
-            Appearance::Unclear if !is_full => {
-                // Doubling keeps the work linear, however the client splits the body.
-                let length = self.buffer.len();
-                State::Sniffing {
-                    retry_at: if length < 1024 && self.codings.is_empty() { length + 1 } else { length * 2 },
-                }
+            Some(Ok(slice)) => {
+                text.push(slice, is_last && slice.is_empty(), &mut self.findings);
+                !slice.is_empty()
             }
-            Appearance::Fields(_) | Appearance::Unclear | Appearance::File => {
-                let is_cut_short = appearance == Appearance::Unclear && decoded.is_partial;
-                self.has_uninspected_fields = is_cut_short || matches!(appearance, Appearance::Fields(_));
-                State::Done
+            Some(Err(flaw)) => {
+                self.coding_flaw = Some(flaw);
+                self.decompressor = None;
+                *chunk = unread;
+                true
             }
         };
-    }
-
-    fn add_document(&mut self, formats: Formats) {
-        let decoded = text::decompress(&self.buffer, &self.codings, self.limit, true);
-        self.has_uninspected_fields |= decoded.is_partial || text::is_labelled_unreadable(&self.content_type);
-        let text = text::decode(&decoded.bytes, &self.content_type);
-        if formats.multipart {
-            self.add_parts(Boundary::of(&self.content_type).parse(&text));
+        let has_ended = is_last && !has_more;
+        if has_ended && self.decompressor.as_ref().is_some_and(|decompressor| !decompressor.is_complete()) {
+            self.coding_flaw = Some("incomplete compressed data");
         }
-        self.sections.push(Section::Document(Document {
-            text,
-            formats,
-            is_sniffed: Formats::declared_by(&self.content_type).is_empty(),
-        }));
+        // A file may be in a coding of its own, as Prometheus's are in Snappy.
+        let may_have_fields = !text.declaration.names_a_file || text.readers().any(Reader::has_fields);
+        if let Some(flaw) = self.coding_flaw.filter(|_| self.has_read_bytes && may_have_fields) {
+            self.findings.unreadable(flaw);
+        }
+        let is_useless = self.findings.args.is_none() && self.findings.scanner.has_stopped();
+        if has_ended || is_useless || text.all(Reader::is_done) {
+            self.text = None;
+            self.decompressor = None;
+        }
+        has_more && !self.is_done()
     }
 
-    fn add_parts(&mut self, parts: Vec<Part>) {
-        self.has_uninspected_fields |= parts.iter().any(|part| part.is_uninspectable);
-        self.sections.extend(parts.into_iter().map(Section::Part));
+    /// Reads a whole chunk.
+    pub fn push(&mut self, mut chunk: &[u8], is_last: bool) {
+        while self.read(&mut chunk, is_last) {}
     }
 }

@@ -16,7 +16,7 @@ pub struct Formats {
 }
 
 impl Formats {
-    pub const MULTIPART: Self = Self { form: false, multipart: true, json: false, xml: false, graphql: false };
+    const MULTIPART: Self = Self { form: false, multipart: true, json: false, xml: false, graphql: false };
 
     /// The formats that a `Content-Type` names.
     pub fn declared_by(content_type: &str) -> Self {
@@ -36,6 +36,13 @@ impl Formats {
     pub fn is_empty(self) -> bool {
         self == Self::default()
     }
+}
+
+/// Whether a `Content-Type` names a kind of file. `text/plain` does not, since `fetch` gives it to any string.
+pub fn names_a_file(content_type: &str) -> bool {
+    let media_types: Vec<_> = content_type.split(',').map(headers::media_type).collect();
+    let is_vague = |media_type: &String| media_type == "text/plain" || media_type.contains('*');
+    media_types[0].contains('/') && !media_types.iter().any(is_vague)
 }
 
 /// What the start of a body looks like.

@@ -2,11 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::coding::{self, Coding, Outcome};
+use super::coding::{self, Outcome};
 use crate::facts::headers;
-
-/// More layers of compression than this are not undone.
-const MAX_CODINGS: usize = 3;
 
 /// The start of a body, decompressed.
 pub struct Decompressed<'a> {
@@ -15,22 +12,20 @@ pub struct Decompressed<'a> {
     pub is_partial: bool,
 }
 
-/// Undoes the `Content-Encoding` of `sent`, keeping at most `limit` bytes of each layer. `is_final` is false if more of
-/// the body is going to be given.
-pub fn decompress<'a>(sent: &'a [u8], codings: &str, limit: usize, is_final: bool) -> Decompressed<'a> {
+/// Undoes the `Content-Encoding` of `sent`, keeping at most `limit` bytes of each layer.
+pub fn decompress<'a>(sent: &'a [u8], codings: &str, limit: usize) -> Decompressed<'a> {
     let (mut bytes, mut is_partial) = (Cow::Borrowed(&sent[..sent.len().min(limit)]), sent.len() > limit);
-    let layers = headers::tokens(codings).rev().filter(|name| !name.eq_ignore_ascii_case("identity"));
-    for (depth, name) in layers.enumerate() {
+    for layer in coding::layers(codings) {
         if bytes.is_empty() {
             break;
         }
-        let Some(coding) = Coding::named(name).filter(|_| depth < MAX_CODINGS) else {
+        let Some(coding) = layer else {
             is_partial = true;
             break;
         };
         let (mut decoded, outcome) = coding::decode_within(coding, &bytes, limit);
         is_partial |= outcome != Outcome::Whole;
-        if outcome == Outcome::Broken || decoded.is_empty() && is_partial && is_final {
+        if outcome == Outcome::Broken || decoded.is_empty() && is_partial {
             // The receiver may read it some other way, so rules see the bytes as well.
             decoded.extend_from_slice(&bytes);
         }
@@ -47,8 +42,18 @@ pub fn is_labelled_wide(content_type: &str) -> bool {
 
 /// Whether a `Content-Type` names UTF-7 or an EBCDIC code page, in which the detectors cannot read even ASCII.
 pub fn is_labelled_unreadable(content_type: &str) -> bool {
-    let label = content_type.to_ascii_lowercase();
-    label.split("charset").skip(1).map(|rest| rest.trim_start_matches([' ', '=', '"', '\''])).any(|charset| {
+    names_unreadable(content_type, "charset")
+}
+
+/// The same for the declaration at the start of an XML document.
+pub fn declares_unreadable(xml: &[u8]) -> bool {
+    let declaration = xml.strip_prefix(b"<?xml").and_then(|rest| rest.split(|byte| *byte == b'>').next());
+    declaration.is_some_and(|declaration| names_unreadable(&headers::lossy(declaration), "encoding"))
+}
+
+fn names_unreadable(label: &str, key: &str) -> bool {
+    let is_padding = |c: char| c.is_ascii_whitespace() || matches!(c, '=' | '"' | '\'');
+    label.to_ascii_lowercase().split(key).skip(1).map(|rest| rest.trim_start_matches(is_padding)).any(|charset| {
         ["utf-7", "utf7", "ibm", "x-ibm", "csibm", "ebcdic", "cp0", "cp2", "cp500", "cp875", "cp10", "cp11"]
             .iter()
             .any(|name| charset.starts_with(name))
@@ -59,40 +64,53 @@ pub fn is_labelled_unreadable(content_type: &str) -> bool {
 /// the label may be false.
 pub fn decode(content: &[u8], content_type: &str) -> String {
     let plain = headers::lossy(content);
-    match decode_wide(content, content_type) {
-        Some(decoded) => format!("{decoded}\n{plain}"),
+    match WideDecoder::detect(content, content_type) {
+        Some(mut decoder) => format!("{}\n{plain}", decoder.decode(content).trim_start_matches('\u{FEFF}')),
         None => plain.into_owned(),
     }
 }
 
-/// The text of a body's first bytes, in the one encoding that they appear to be in.
-pub fn decode_start<'a>(content: &'a [u8], content_type: &str) -> Cow<'a, str> {
-    decode_wide(content, content_type).map_or_else(|| headers::lossy(content), Cow::Owned)
+/// Decodes UTF-16 or UTF-32, a slice at a time.
+pub struct WideDecoder {
+    width: usize,
+    is_big_endian: bool,
+    /// The bytes of a character that the last slice ended in.
+    left_over: Vec<u8>,
 }
 
-fn decode_wide(content: &[u8], content_type: &str) -> Option<String> {
-    // JSON and XML parsers detect the encoding from the first character alone.
-    let is_text = |first: &u8| is_labelled_wide(content_type) || b"{[<\" \t\r\n".contains(first);
-    let of_16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&units.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let of_32 = |units: &[u8], unit: fn([u8; 4]) -> u32| {
-        units
-            .as_chunks()
-            .0
-            .iter()
-            .map(|bytes| char::from_u32(unit(*bytes)).unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect()
-    };
-    Some(match content {
-        [0xFF, 0xFE, 0, 0, rest @ ..] => of_32(rest, u32::from_le_bytes),
-        [0, 0, 0xFE, 0xFF, rest @ ..] => of_32(rest, u32::from_be_bytes),
-        [0xFF, 0xFE, rest @ ..] => of_16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => of_16(rest, u16::from_be_bytes),
-        [0, 0, 0, first, ..] if is_text(first) => of_32(content, u32::from_be_bytes),
-        [first, 0, 0, 0, ..] if is_text(first) => of_32(content, u32::from_le_bytes),
-        [0, first, ..] if is_text(first) => of_16(content, u16::from_be_bytes),
-        [first, 0, ..] if is_text(first) => of_16(content, u16::from_le_bytes),
-        _ => return None,
-    })
+impl WideDecoder {
+    /// Goes by a body's first four bytes, as JSON and XML parsers do, and by its label.
+    pub fn detect(start: &[u8], content_type: &str) -> Option<Self> {
+        let is_labelled = is_labelled_wide(content_type);
+        let is_text = |first: &u8| is_labelled || b"{[<\" \t\r\n".contains(first);
+        let (width, is_big_endian) = match start {
+            [0xFF, 0xFE, 0, 0, ..] => (4, false),
+            [0, 0, 0xFE, 0xFF, ..] => (4, true),
+            [0xFF, 0xFE, ..] => (2, false),
+            [0xFE, 0xFF, ..] => (2, true),
+            [0, 0, 0, first, ..] if is_text(first) => (4, true),
+            [first, 0, 0, 0, ..] if is_text(first) => (4, false),
+            [0, first, ..] if is_text(first) => (2, true),
+            [first, 0, ..] if is_text(first) => (2, false),
+            _ if is_labelled => (2, !content_type.to_ascii_lowercase().contains("16le")),
+            _ => return None,
+        };
+        Some(Self { width, is_big_endian, left_over: Vec::new() })
+    }
+
+    pub fn decode(&mut self, slice: &[u8]) -> String {
+        self.left_over.extend_from_slice(slice);
+        let unit = |bytes: &[u8]| {
+            let append = |unit: u32, byte: &u8| unit << 8 | u32::from(*byte);
+            if self.is_big_endian { bytes.iter().fold(0, append) } else { bytes.iter().rfold(0, append) }
+        };
+        let mut units: Vec<_> = self.left_over.chunks_exact(self.width).map(unit).collect();
+        // The first half of a surrogate pair waits for the second.
+        units.pop_if(|last| (0xD800..0xDC00).contains(last));
+        self.left_over.drain(..units.len() * self.width);
+        match self.width {
+            2 => String::from_utf16_lossy(&units.iter().map(|unit| *unit as u16).collect::<Vec<_>>()),
+            _ => units.iter().map(|unit| char::from_u32(*unit).unwrap_or(char::REPLACEMENT_CHARACTER)).collect(),
+        }
+    }
 }

@@ -28,8 +28,9 @@ const NOT_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b',')
 /// We set or answer these on every request, so the client's own are dropped.
 const HANDLED_BY_US: [&str; 6] =
     ["x-forwarded-for", "x-forwarded-proto", "x-real-ip", "x-request-id", "cdn-loop", "expect"];
-/// These decide how a body is read, so the origin must not take them from a spelling that the rules ignored.
-const DESCRIBE_THE_BODY: [&str; 4] = ["content-length", "content-type", "content-encoding", "transfer-encoding"];
+/// We parse these under their usual names alone, so the origin must not take them from another spelling.
+const PARSED_BY_US: [&str; 5] =
+    ["content-length", "content-type", "content-encoding", "transfer-encoding", "user-agent"];
 /// Many frameworks believe these, so they are passed on only from a trusted proxy.
 const TRUSTED_PROXIES_ONLY: [&str; 7] = [
     "forwarded",
@@ -294,7 +295,7 @@ impl UpstreamRequest<'_> {
         let is_forged = |other: &str| is(other) && (!self.chain.peer_is_trusted || name != other);
         is_hop_by_hop(name)
             || HANDLED_BY_US.into_iter().any(is)
-            || DESCRIBE_THE_BODY.into_iter().any(is_odd_spelling)
+            || PARSED_BY_US.into_iter().any(is_odd_spelling)
             || TRUSTED_PROXIES_ONLY.into_iter().any(is_forged)
             || is_forged(self.client_ip_header.as_str())
     }

@@ -134,7 +134,7 @@ impl<'a> Lexer<'a> {
     }
 
     /// Skips white space and comments. Gives the last comment if nothing follows it.
-    fn skip_blanks(&mut self) -> Option<&'a [u8]> {
+    pub fn skip_blanks(&mut self) -> Option<&'a [u8]> {
         loop {
             let length = match *self.rest {
                 [..=b' ' | 0xA0, ..] => 1,

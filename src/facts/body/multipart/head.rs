@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::parameters;
+use crate::facts::body::is_labelled_wide;
 
 /// Whether a part's content is a field's value or an uploaded file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,34 +23,41 @@ pub struct PartHead<'a> {
     pub types: Vec<Cow<'a, str>>,
     /// The values of `Content-Transfer-Encoding`.
     pub codings: Vec<Cow<'a, str>>,
-    pub has_id: bool,
+    /// The value of `Content-ID`.
+    pub id: Option<&'a str>,
+}
+
+/// The length of a part's headers, with the blank line after them.
+pub fn length(part: &[u8]) -> usize {
+    let mut start = 0;
+    for end in memchr::memchr_iter(b'\n', part).map(|at| at + 1) {
+        if part[std::mem::replace(&mut start, end)..end].iter().all(|byte| matches!(byte, b'\r' | b'\n')) {
+            return end;
+        }
+    }
+    part.len()
 }
 
 impl<'a> PartHead<'a> {
-    /// Splits a part at its first blank line.
-    pub fn split(part: &'a str) -> (Self, &'a str) {
-        let (mut head, mut rest) = (Self::default(), part);
-        loop {
-            let mut ends = memchr::memchr_iter(b'\n', rest.as_bytes()).map(|at| at + 1);
-            let first_end = ends.next().unwrap_or(rest.len());
-            if rest[..first_end].bytes().all(|byte| matches!(byte, b'\r' | b'\n')) {
-                return (head, &rest[first_end..]);
-            }
-            let end = [first_end]
-                .into_iter()
-                .chain(ends)
-                .find(|&end| !rest[end..].starts_with([' ', '\t']))
-                .unwrap_or(rest.len());
-            head.add(&rest[..end], end > first_end);
+    pub fn parse(mut rest: &'a str) -> Self {
+        let mut head = Self::default();
+        while !rest.is_empty() {
+            let mut ends = memchr::memchr_iter(b'\n', rest.as_bytes()).map(|at| at + 1).peekable();
+            let first_end = ends.peek().copied();
+            let end = ends.find(|&end| !rest[end..].starts_with([' ', '\t'])).unwrap_or(rest.len());
+            head.add(&rest[..end], first_end.is_some_and(|first_end| end > first_end));
             rest = &rest[end..];
         }
+        head
     }
 
     fn add(&mut self, header: &'a str, is_folded: bool) {
         let Some(colon) = header.bytes().position(|byte| byte == b':') else { return };
         let name = header[..colon].trim();
         let is = |wanted: &str| name.eq_ignore_ascii_case(wanted);
-        self.has_id |= is("content-id");
+        if is("content-id") {
+            self.id = Some(&header[colon + 1..]);
+        }
         let lists = [
             ("content-disposition", &mut self.dispositions),
             ("content-type", &mut self.types),
@@ -58,6 +66,13 @@ impl<'a> PartHead<'a> {
         let Some((_, values)) = lists.into_iter().find(|(name, _)| is(name)) else { return };
         let value = header[colon + 1..].trim_end_matches(['\r', '\n']);
         values.push(if is_folded { value.lines().collect::<String>().into() } else { value.into() });
+    }
+
+    /// Whether some servers decode the content before they use it.
+    pub fn is_encoded(&self) -> bool {
+        let is_plain = |coding: &str| ["7bit", "8bit", "binary"].iter().any(|plain| coding.eq_ignore_ascii_case(plain));
+        self.codings.iter().any(|coding| !is_plain(coding.trim()))
+            || self.types.iter().any(|value| is_labelled_wide(value))
     }
 
     pub fn field_names(&self) -> Vec<String> {
@@ -72,7 +87,7 @@ impl<'a> PartHead<'a> {
     /// being inspected by giving it a file name that the origin does not see.
     pub fn kind(&self) -> PartKind {
         match &self.dispositions[..] {
-            [] if self.has_id => PartKind::FileOrField,
+            [] if self.id.is_some() => PartKind::FileOrField,
             // It has no name, so it cannot be a parameter.
             [] => PartKind::File,
             [only] => match parameters::plain_file_name_key(only) {

@@ -178,9 +178,13 @@ pub fn plain_boundary(content_type: &str) -> Option<&str> {
     let only =
         parameters.find(mentions).filter(|first| is_boundary(first) && !parameters.any(|other| mentions(&other)))?;
     let value = &only[9..];
-    let value = value.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).unwrap_or(value);
-    let is_simple = |byte: u8| {
-        byte.is_ascii_alphanumeric() || b"()+_-./:=?*".contains(&byte) || byte == b'\'' && !value.starts_with('\'')
+    let quoted = value.strip_prefix('"').and_then(|inner| inner.strip_suffix('"'));
+    let value = quoted.unwrap_or(value);
+    let is_simple = |byte: u8| match byte {
+        b'"' | b',' | b'\\' | b'%' => false,
+        b'\'' => !value.starts_with('\''),
+        b' ' => quoted.is_some() && value.trim() == value,
+        _ => byte.is_ascii_graphic(),
     };
     let is_outside_quotes = content_type[..content_type.find(only)?].matches('"').count().is_multiple_of(2);
     ((1..=200).contains(&value.len()) && value.bytes().all(is_simple) && is_outside_quotes).then_some(value)

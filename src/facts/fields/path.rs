@@ -2,6 +2,8 @@
 
 /// A field's name is cut here, so that an event stays short and a detection stays cheap.
 pub const MAX_NAME_LENGTH: usize = 200;
+/// Levels below this one are counted and not named, so that nesting cannot make memory grow.
+pub const MAX_DEPTH: usize = 256;
 
 /// Where a walk through JSON or XML is, as the keys or elements that lead there: `a.b.c`.
 #[derive(Default)]
@@ -9,6 +11,7 @@ pub struct FieldPath {
     name: Vec<u8>,
     /// The length of the name outside each open level.
     lengths: Vec<usize>,
+    depth: usize,
 }
 
 impl FieldPath {
@@ -16,8 +19,15 @@ impl FieldPath {
         &self.name
     }
 
+    pub fn depth(&self) -> usize {
+        self.depth
+    }
+
     pub fn enter(&mut self) {
-        self.lengths.push(self.name.len());
+        self.depth += 1;
+        if self.depth <= MAX_DEPTH {
+            self.lengths.push(self.name.len());
+        }
     }
 
     /// Names the member of the innermost level that comes next.
@@ -30,6 +40,9 @@ impl FieldPath {
     }
 
     pub fn leave(&mut self) {
-        self.name.truncate(self.lengths.pop().unwrap_or(0));
+        if self.depth <= MAX_DEPTH {
+            self.name.truncate(self.lengths.pop().unwrap_or(0));
+        }
+        self.depth = self.depth.saturating_sub(1);
     }
 }

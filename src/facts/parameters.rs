@@ -1,0 +1,82 @@
+//! Named values that a request may repeat, and that servers find under more than one spelling: arguments and cookies.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::args::Mentions;
+use super::target::decode_form;
+
+/// One name and value, as the client sent it.
+pub struct Parameter {
+    /// It is `None` for a parameter that only some servers find, whatever its name.
+    pub name: Option<Arc<str>>,
+    /// The value, or its start if there is `unkept`.
+    pub value: String,
+    /// What is known of a value that was too long to keep.
+    pub unkept: Option<Mentions>,
+}
+
+/// The parameters of a query, a body or a `Cookie` header.
+#[derive(Default)]
+pub struct Parameters(HashMap<String, Vec<Parameter>>);
+
+/// What a name shares with each other name that some server takes for it. ASP.NET and Go's JSON ignore case. PHP drops
+/// leading spaces, stops at a NUL, and turns dots, spaces and an unclosed bracket into underscores. `a[]` is a list `a`.
+pub fn loose_name(name: &str) -> Cow<'_, str> {
+    if name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'_' | b'-')) {
+        return name.into();
+    }
+    let name = name.trim_start_matches(' ').split('\0').next().unwrap_or_default();
+    let is_index = |(_, index): &(&str, &str)| index.bytes().all(|byte| byte.is_ascii_digit());
+    let name =
+        name.strip_suffix(']').and_then(|open| open.rsplit_once('[')).filter(is_index).map_or(name, |list| list.0);
+    let is_unclosed = !name.contains(']');
+    let fold = |c: char| match c {
+        '.' | ' ' => '_',
+        '[' if is_unclosed => '_',
+        // The long s and the Kelvin sign are the other cases of `s` and `k`.
+        '\u{17F}' => 's',
+        '\u{212A}' => 'k',
+        _ => c.to_ascii_lowercase(),
+    };
+    name.chars().map(fold).collect()
+}
+
+impl Parameters {
+    pub fn of_query(query: &str) -> Self {
+        let mut parameters = Self::default();
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            parameters.add(&decode_form(name), decode_form(value));
+            // Perl and older versions of Rack, Python and Go also split at a semicolon.
+            for (name, value) in pair.split(';').skip(1).filter_map(|hidden| hidden.split_once('=')) {
+                let hidden = Parameter { name: None, value: decode_form(value), unkept: None };
+                parameters.with_loose_name_mut(&loose_name(&decode_form(name))).push(hidden);
+            }
+        }
+        parameters
+    }
+
+    pub fn add(&mut self, name: &str, value: String) {
+        self.with_loose_name_mut(&loose_name(name)).push(Parameter { name: Some(name.into()), value, unkept: None });
+    }
+
+    pub fn with_loose_name(&self, loose_name: &str) -> &[Parameter] {
+        self.0.get(loose_name).map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn with_loose_name_mut(&mut self, loose_name: &str) -> &mut Vec<Parameter> {
+        self.0.entry(loose_name.to_owned()).or_insert_with(|| Vec::with_capacity(1))
+    }
+
+    pub fn loose_names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
+    /// In no order, and perhaps more than once.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.values().flatten().filter_map(|parameter| parameter.name.as_deref())
+    }
+}
