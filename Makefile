@@ -1,10 +1,10 @@
 .DEFAULT_GOAL := help
-.PHONY: help run build quick test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance bench-flood bench-crafted bench-handshake fuzz
+.PHONY: help run build quick test test-apps bench bench-engine bench-accuracy bench-replay bench-fleet bench-load bench-bodies bench-api bench-endurance bench-flood bench-crafted bench-long-bodies bench-handshake fuzz
 
 CONSOLE := src/admin/console
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-18s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build target/release/celwall
 	@scripts/setup.sh build
@@ -92,6 +92,9 @@ bench-flood: build ## Flood a small origin from 10,000 addresses while Chromium 
 bench-crafted: build ## Search for the request body that costs the most CPU to inspect
 	@scripts/setup.sh bench
 	BINARIES=target/release python3 benches/compare/crafted.py
+
+bench-long-bodies: build ## Measure CPU, memory and other clients' latency while 50 MB of fields are inspected
+	BINARIES=target/release python3 benches/compare/long_bodies.py
 
 bench-handshake: build ## Time the proof of work in Chromium
 	@scripts/setup.sh test
