@@ -182,7 +182,8 @@ impl Args {
         let start_length = text.len().min(MIN_KEPT_LENGTH);
         let cost = 1 + start_length + if known_name.is_some() { 0 } else { name.len() };
         let has_room = !is_later_window && (take_room(&mut self.room_for_entries, cost) || is_named && last.is_none());
-        if !has_room && !is_named && !(is_later_window && known_name.is_some()) {
+        let has_entry = has_room || is_later_window && known_name.is_some();
+        if !has_entry && !is_named {
             self.has_dropped_names = true;
             return;
         }

@@ -88,7 +88,8 @@ fn fifty_correct_sign_ins_at_once_all_succeed() {
 fn a_page_s_images_do_not_wait_for_each_other() {
     let limiter =
         |statuses| format!("request.limit_rate(status_list={statuses}, interval=60, requests=10, scope='ip')");
-    let images: [(&str, fn(usize) -> Request); 3] = [
+    type Image = fn(usize) -> Request;
+    let images: [(&str, Image); 3] = [
         ("[404]", |number| get(&format!("/thumbnail?id={number}"))),
         ("[401]", |number| get(&format!("/{number}.jpg"))),
         ("[401]", |number| get(&format!("/{number}.jpg")).header("Authorization", "Basic right")),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::budget::Budget;
 use super::value::{self, AttackSet};
 use super::{Attack, Reason, sql};
-use crate::facts::fields::{Field, FieldKind, Value};
+use crate::facts::fields::{Field, FieldKind, Value, Window};
 
 /// How many fields with attacks are kept until the exemptions have been applied to them.
 const MAX_HITS: usize = 16 << 10;
@@ -61,25 +61,36 @@ impl Scanner {
         self.budget.refill(length);
     }
 
+    #[inline]
     pub fn scan(&mut self, Value { field, text, window, .. }: Value<'_>) {
-        if !self.is_searching() {
-            return;
+        // Most values are names and numbers, and this spares them the set-up below.
+        if self.is_searching() && (window.is_some() || value::may_hold_attack(&field, text)) {
+            self.search(&field, text, window);
         }
+    }
+
+    fn search(&mut self, field: &Field<'_>, text: &[u8], window: Option<Window<'_>>) {
         let mut found = Vec::new();
         let mut report = |attack, reason| found.push((attack, reason));
-        let sql_alone = AttackSet::from_iter(self.wanted.contains(Attack::Sql).then_some(Attack::Sql));
+        let wants_sql = self.wanted.contains(Attack::Sql);
         if field.kind == FieldKind::FormOrFile && is_binary(text) {
-            value::scan(&field, text, sql_alone, &mut self.budget, &mut report);
+            value::scan(
+                field,
+                text,
+                wants_sql.then_some(Attack::Sql).into_iter().collect(),
+                &mut self.budget,
+                &mut report,
+            );
             for run in text.split(|byte| !is_text(*byte)).filter(|run| run.len() >= MIN_TEXT_RUN) {
-                value::scan(&field, run, self.wanted, &mut self.budget, &mut report);
+                value::scan(field, run, self.wanted, &mut self.budget, &mut report);
             }
         } else {
-            value::scan(&field, text, self.wanted, &mut self.budget, &mut report);
+            value::scan(field, text, self.wanted, &mut self.budget, &mut report);
         }
-        if let Some(window) = window.filter(|_| !sql_alone.is_empty() && field.kind != FieldKind::XmlDocument) {
+        if let Some(window) = window.filter(|_| wants_sql && field.kind != FieldKind::XmlDocument) {
             sql::follow(text, window, &mut self.budget).into_iter().for_each(|reason| report(Attack::Sql, reason));
         }
-        found.into_iter().for_each(|(attack, reason)| self.add_hit(attack, &field, reason));
+        found.into_iter().for_each(|(attack, reason)| self.add_hit(attack, field, reason));
         self.has_stopped = self.budget.is_spent() || self.hits.len() > MAX_HITS;
     }
 

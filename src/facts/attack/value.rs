@@ -10,6 +10,7 @@ use crate::facts::percent;
 
 /// An application may decode a value again, so it is also looked at decoded up to this many more times.
 const MAX_DECODINGS: usize = 2;
+const MAX_WORD_LENGTH: usize = 24;
 
 /// A set of attacks, one bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,6 +82,16 @@ fn detect(attack: Attack, value: &[u8], classes: Classes, field: &Field<'_>, bud
     }
 }
 
+/// False for a short value that no detector would look at. A long one is left to `scan`, which classifies it anyway.
+#[inline]
+pub fn may_hold_attack(field: &Field<'_>, value: &[u8]) -> bool {
+    value.len() > MAX_WORD_LENGTH || is_searched(field, value, Classes::of(value))
+}
+
+fn is_searched(field: &Field<'_>, value: &[u8], classes: Classes) -> bool {
+    value.len() >= MIN_ATTACK_LENGTH && (classes.any(Classes::PUNCTUATION) || field.kind == FieldKind::FileName)
+}
+
 /// Calls `report` once for each of the `wanted` attacks that the value holds, as it is or decoded again.
 pub fn scan(
     field: &Field<'_>,
@@ -93,11 +104,7 @@ pub fn scan(
     for decodings in 0..=MAX_DECODINGS {
         budget.spend(1 + value.len() / 64);
         let classes = Classes::of(&value);
-        if value.len() < MIN_ATTACK_LENGTH
-            || !classes.any(Classes::PUNCTUATION) && field.kind != FieldKind::FileName
-            || wanted.is_empty()
-            || budget.is_spent()
-        {
+        if !is_searched(field, &value, classes) || wanted.is_empty() || budget.is_spent() {
             return;
         }
         budget.spend(3);
