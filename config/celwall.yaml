@@ -72,12 +72,15 @@ rules:
   # A sign-in in two steps asks for a password, and then for a code.
   - name: Tag second steps
     source: >-
-      request.method == 'POST' and request.path.matches('(?i)log-?in|sign[-_]?in|2fa|mfa|otp|two[-_]?factor|verify')
-      and request.args.exists(name, name.matches('(?i)code|otp|[2m]fa|^token$|^pin$'))
+      request.method == 'POST'
+      and request.path.matches('(?i)log-?in|sign[-_]?in|2fa|mfa|otp|two[-_]?factor|verify|session|challenge')
+      and not request.args.exists(name, name.matches('(?i)pass(word|wd|phrase|\b)|pwd|^pw?$|secret|credential'))
     action: {tag: {tags: [code]}}
   - name: Remember sign-ins in two steps
     phase: header_filter
-    source: tags.exists('code') and response.status in [302, 303]
+    source: >-
+      tags.exists('code') and response.status in [302, 303]
+      and not response.headers['Location'].matches('(?i)log-?in|sign[-_]?in')
     action: {tag: {tags: [two-step], duration: 10m}}
 
   # With `status_list`, a request counts only if the origin answers it that way.

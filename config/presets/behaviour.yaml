@@ -113,7 +113,7 @@ rules:
     source: >-
       request.method == 'POST' and response.status in [302, 303]
       and request.path.matches('(?i)(log-?in|sign[-_]?in)/.|\b(2fa|mfa|t?otp|two[-_]?(factor|step)|verify|code)\b')
-      and not tags.exists('failedsignin')
+      and not tags.exists('failedsignin') and not response.headers['Location'].matches('(?i)log-?in|sign[-_]?in')
     action: {tag: {tags: [celwall-signedin]}}
 
   # An office behind one IP address has many failed sign-ins, but also many successful ones.

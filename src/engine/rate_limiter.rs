@@ -153,7 +153,7 @@ impl RateLimiter {
     }
 
     /// If the request may be a guess that this limiter is there to count, gives what tells it from other guesses.
-    /// Requests with the same credentials are one guess, so a page's images do not wait for each other.
+    /// Static files with the same credentials and query are one guess, so a page's images do not wait for each other.
     pub fn guess(&self, keys: &Keys, facts: &Facts<'_>) -> Option<Guess> {
         let statuses = &self.settings().statuses;
         let own = keys.values.first().map_or(Guess::Unique, |value| Guess::Shared(*value));
@@ -161,11 +161,18 @@ impl RateLimiter {
             // A missing page, an overload and a failure say nothing about a password.
             return statuses.iter().any(|status| !matches!(status, 404 | 410 | 429 | 500..)).then_some(own);
         }
-        match facts.header(&AUTHORIZATION).as_bytes() {
-            [] => (statuses.contains(&401) && !statuses.contains(&404) && !facts.is_static()).then_some(own),
-            credentials => (statuses.contains(&401) || statuses.contains(&403))
-                .then(|| Guess::Shared(stable_hash(&[credentials]) as u64)),
-        }
+        let credentials = facts.header(&AUTHORIZATION);
+        let query = facts.request.target.raw_query();
+        let is_guarded = match credentials.is_empty() {
+            true => statuses.contains(&401) && !statuses.contains(&404) && !(facts.is_static() && query.is_empty()),
+            false => statuses.contains(&401) || statuses.contains(&403),
+        };
+        is_guarded.then(|| match own {
+            Guess::Unique if facts.is_static() => {
+                Guess::Shared(stable_hash(&[credentials.as_bytes(), query.as_bytes()]) as u64)
+            }
+            own => own,
+        })
     }
 
     /// Counts the request if it passes the filters, unless that depends on the response.

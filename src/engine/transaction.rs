@@ -58,6 +58,8 @@ pub struct Transaction<'a> {
     inspection: Option<Inspection>,
     /// Set if a firewall rule blocks the client. Nothing can change that verdict, so nothing is inspected.
     is_firewalled: bool,
+    /// Set if a lasting tag waits for the rest of the body, which may show that the client has not earned it.
+    has_deferred_tags: bool,
     /// The ids of the access rules that have matched, kept if those rules may run again.
     reported: Vec<u64>,
     /// The same for the rules that could not be evaluated.
@@ -91,6 +93,7 @@ impl<'a> Transaction<'a> {
             new_session: NewSession::Untagged,
             inspection: None,
             is_firewalled: false,
+            has_deferred_tags: false,
             reported: Vec::new(),
             reported_errors: Vec::new(),
         }
@@ -154,6 +157,11 @@ impl<'a> Transaction<'a> {
         Some(verdict)
     }
 
+    /// Whether the access rules must run again when the body's fields end, even if nothing new is found in them.
+    pub fn awaits_last_field(&self) -> bool {
+        self.has_deferred_tags
+    }
+
     /// Inspects fields that have arrived since the access phase, and runs its rules again if that finds anything, or
     /// if `force_rerun`. The verdict holds only what earlier ones did not.
     pub fn reevaluate_access(&mut self, facts: &Facts<'_>, force_rerun: bool, now: Timestamp) -> Option<Verdict<'a>> {
@@ -171,14 +179,13 @@ impl<'a> Transaction<'a> {
         self.next_phase.take_if(|_| is_refused);
 
         // The head has been forwarded, so it is too late to edit it.
-        let is_revoked = |entry: &&RuleEntry| {
-            entry.stage == Stage::Edit
-                && entry.rule.action.may_benefit_client(Phase::Access)
-                && self.reported.contains(&entry.rule.id)
-                && verdict.edits.iter().all(|rule| rule.id != entry.rule.id)
+        let is_wrong = |entry: &RuleEntry| {
+            let was_applied = self.reported.contains(&entry.rule.id);
+            let applies = verdict.edits.iter().any(|rule| rule.id == entry.rule.id);
+            was_applied != applies && was_applied == entry.rule.action.may_benefit_client(Phase::Access)
         };
-        let mut entries = self.rule_set.phases[Phase::Access as usize].entries.iter();
-        verdict.revokes_edit = !is_refused && entries.any(|entry| is_revoked(&entry));
+        let entries = &self.rule_set.phases[Phase::Access as usize].entries;
+        verdict.revokes_edit = !is_refused && entries.iter().filter(|entry| entry.stage == Stage::Edit).any(is_wrong);
         verdict.edits.clear();
         verdict.errors.retain(|(rule, _)| !self.reported_errors.contains(&rule.id));
         verdict.tagged_by.retain(|rule| !self.reported.contains(&rule.id));
@@ -367,8 +374,12 @@ impl<'a> Transaction<'a> {
         // An uncertain match has not shown that the client has earned the tag. But repeating a value must not spare a
         // client a tag that can only count against it.
         let is_adverse = || entry.rule.action.lasting_tags().is_some() && !self.rule_set.may_benefit_client(names);
-        if error.is_none_or(|error| error == EvalError::Ambiguous && is_adverse()) {
-            self.store_lasting_tags(&entry.rule, facts, now);
+        let may_change = entry.rule.phase == Phase::Access && !facts.request.fields.is_done();
+        match error {
+            None if !may_change => self.store_lasting_tags(&entry.rule, facts, now),
+            None | Some(EvalError::Ambiguous) if is_adverse() => self.store_lasting_tags(&entry.rule, facts, now),
+            None => self.has_deferred_tags |= entry.rule.action.lasting_tags().is_some(),
+            Some(_) => {}
         }
         let is_monitor = names.iter().any(|name| &**name == MONITOR);
         if is_monitor { &mut verdict.monitored_by } else { &mut verdict.tagged_by }.push(&entry.rule);

@@ -12,7 +12,7 @@ pub struct Verdict<'a> {
     pub tagged_by: Vec<&'a Rule>,
     pub monitored_by: Vec<&'a Rule>,
     pub edits: Vec<&'a Rule>,
-    /// Whether a field that came late has undone the match of a rule whose headers the origin has already been sent.
+    /// Whether a field that came late shows that the origin was sent a header that it should not have been.
     pub revokes_edit: bool,
     /// The rules that could not be evaluated.
     pub errors: Vec<(&'a Rule, EvalError)>,

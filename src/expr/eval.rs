@@ -315,8 +315,14 @@ impl<'a> Evaluation<'a> {
         self.charge(items.len())?;
         let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&comprehension.test));
         match comprehension.kind {
-            LoopKind::Exists => return Ok(self.any_is(true, items, passes)?.into()),
-            LoopKind::All => return Ok((!self.any_is(false, items, passes)?).into()),
+            LoopKind::Exists | LoopKind::All => {
+                let decisive = comprehension.kind == LoopKind::Exists;
+                let is_decided = self.any_is(decisive, items, passes)?;
+                if let (false, Term::Map(map)) = (is_decided, &comprehension.over) {
+                    self.try_other_spellings(*map, decisive, passes)?;
+                }
+                return Ok((is_decided == decisive).into());
+            }
             LoopKind::ExistsOne | LoopKind::Collect => {}
         }
         let mut kept = Vec::new();

@@ -106,7 +106,7 @@ impl Matcher {
             Self::ContainsAny(needles) => needles.automaton.is_match(text),
             Self::Prefix(prefix) => text.starts_with(&**prefix),
             Self::Suffix(suffix) => text.ends_with(&**suffix),
-            Self::Pattern(pattern) => pattern.is_match(text)?,
+            Self::Pattern(pattern) => pattern.matches_in_every_reading(text)?,
         })
     }
 }

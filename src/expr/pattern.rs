@@ -31,6 +31,9 @@ pub struct Pattern {
     pub source: String,
     engine: Engine,
     literals: Option<Literals>,
+    flags_length: usize,
+    /// The same without `(?s)`. Few texts have a line break, so it is built on first use.
+    within_lines: OnceLock<Option<Box<Engine>>>,
 }
 
 #[derive(Debug)]
@@ -76,6 +79,22 @@ impl Engine {
         let has_long_steps = tree.has_descendant_or_self(|node| matches!(node, Expr::Repeat { hi: 65.., .. }));
         Ok(Self::Backtracking { source, has_long_steps, by_budget: Box::default() })
     }
+
+    fn is_match(&self, text: &str) -> Outcome {
+        match self {
+            Self::Linear(regex) => Ok(regex.is_match(text)),
+            Self::ForbiddenSuffix { start, suffix } => {
+                Ok(!suffix.is_match(text) && start.as_ref().is_none_or(|start| start.is_match(text)))
+            }
+            Self::Backtracking { source, has_long_steps, by_budget } => {
+                let tier =
+                    if *has_long_steps { LONG_STEP_BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
+                let steps = if *has_long_steps { LONG_STEP_BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
+                let regex = by_budget[tier].get_or_init(|| backtracking(source, steps).ok());
+                regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(EvalError::OverBudget)
+            }
+        }
+    }
 }
 
 impl Pattern {
@@ -86,7 +105,13 @@ impl Pattern {
             Engine::Linear(regex) => regex_syntax::parse(regex.as_str()).ok().and_then(|tree| Literals::of(&tree)),
             _ => None,
         };
-        Ok(Self { source: format!("{flags}{written}"), engine, literals })
+        Ok(Self {
+            source: format!("{flags}{written}"),
+            engine,
+            literals,
+            flags_length: flags.len(),
+            within_lines: OnceLock::new(),
+        })
     }
 
     pub fn literals(&self) -> Option<&Literals> {
@@ -110,19 +135,20 @@ impl Pattern {
     }
 
     pub fn is_match(&self, text: &str) -> Outcome {
-        match &self.engine {
-            Engine::Linear(regex) => Ok(regex.is_match(text)),
-            Engine::ForbiddenSuffix { start, suffix } => {
-                Ok(!suffix.is_match(text) && start.as_ref().is_none_or(|start| start.is_match(text)))
-            }
-            Engine::Backtracking { source, has_long_steps, by_budget } => {
-                let tier =
-                    if *has_long_steps { LONG_STEP_BUDGETS.partition_point(|budget| budget.0 < text.len()) } else { 0 };
-                let steps = if *has_long_steps { LONG_STEP_BUDGETS[tier].1 } else { SHORT_STEP_BUDGET };
-                let regex = by_budget[tier].get_or_init(|| backtracking(source, steps).ok());
-                regex.as_ref().and_then(|regex| regex.is_match(text).ok()).ok_or(EvalError::OverBudget)
-            }
-        }
+        self.engine.is_match(text)
+    }
+
+    /// It is ambiguous if it depends on whether a dot matches a line break. A line break then neither hides a text from
+    /// a rule that refuses, nor passes a rule that checks a value with `^.+$`.
+    pub fn matches_in_every_reading(&self, text: &str) -> Outcome {
+        let outcome = self.is_match(text)?;
+        let (flags, written) = self.source.split_at(self.flags_length);
+        let Some(flags) = flags.strip_suffix("(?s)").filter(|_| text.contains('\n') && written.contains('.')) else {
+            return Ok(outcome);
+        };
+        let within_lines = self.within_lines.get_or_init(|| Engine::new(written, flags).ok().map(Box::new));
+        let other = within_lines.as_ref().map_or(Ok(outcome), |engine| engine.is_match(text))?;
+        if other == outcome { Ok(outcome) } else { Err(EvalError::Ambiguous) }
     }
 }
 

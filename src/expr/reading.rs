@@ -182,6 +182,16 @@ impl MapField {
         })
     }
 
+    /// The names that some servers find in the request, and that the client did not send as such.
+    pub(super) fn other_spellings(self, facts: &Facts<'_>) -> Result<BTreeSet<String>, EvalError> {
+        let mut others = BTreeSet::new();
+        if self != Self::Headers || !facts.has_plain_headers() {
+            let sent = self.names(facts)?;
+            self.for_each_loose_name(facts, |name| others.extend((!sent.contains(name)).then(|| name.to_owned())))?;
+        }
+        Ok(others)
+    }
+
     pub fn has(self, name: &str, facts: &Facts<'_>) -> Outcome {
         require_logged(facts, || self.key_log_needs(name))?;
         let is_respelt = match self {

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 
 use super::fields::Window;
 use super::headers::lossy;
-use super::parameters::{Parameter, Parameters, loose_name};
+use super::parameters::{Parameter, Parameters, container_name, loose_name};
 
 /// How much of each value is kept even after long values have used up their room.
 const MIN_KEPT_LENGTH: usize = 256;
@@ -87,6 +87,8 @@ pub struct Args {
     room_for_entries: usize,
     room_for_text: usize,
     room_for_uploads: usize,
+    /// The bytes that are left for stray arguments that no rule names.
+    room_for_strays: usize,
     has_dropped_names: bool,
     has_dropped_uploads: bool,
     is_unreadable: bool,
@@ -105,6 +107,7 @@ impl Args {
             room_for_entries: limit + 1,
             room_for_text: limit,
             room_for_uploads: limit,
+            room_for_strays: limit + 1,
             has_dropped_names: false,
             has_dropped_uploads: false,
             is_unreadable: false,
@@ -162,16 +165,43 @@ impl Args {
         self.previews = Parameters::default();
     }
 
-    pub(super) fn add(&mut self, name: &[u8], text: &[u8], window: Option<&Window<'_>>) {
+    /// Adds an argument that may be none, such as what a form's parser finds in a file. A long file has so many of
+    /// those that they get room of their own, after which only the ones that rules name are kept.
+    pub(super) fn add_stray(&mut self, name: &[u8], is_hidden: bool, text: &[u8], window: Option<&Window<'_>>) {
         let name = lossy(name);
         let loose_name = loose_name(&name);
-        let is_named = self.needs.names.contains(&*loose_name);
+        let cost = 1 + name.len() + text.len();
+        let has_room = window.is_none() && take_room(&mut self.room_for_strays, cost);
+        if has_room {
+            self.room_for_entries += 2 * cost;
+            self.room_for_text += text.len();
+        }
+        let is_named = |name: &str| self.needs.names.contains(name);
+        if has_room || is_named(&loose_name) || container_name(&loose_name).is_some_and(is_named) {
+            self.add_with_container(&loose_name, (!is_hidden).then_some(&name), text, window);
+        }
+    }
+
+    pub(super) fn add(&mut self, name: &[u8], text: &[u8], window: Option<&Window<'_>>) {
+        let name = lossy(name);
+        self.add_with_container(&loose_name(&name), Some(&name), text, window);
+    }
+
+    fn add_with_container(&mut self, loose_name: &str, name: Option<&str>, text: &[u8], window: Option<&Window<'_>>) {
+        self.insert(loose_name, name, text, window);
+        if let Some(container) = container_name(loose_name).filter(|container| !self.kept.has_container(container)) {
+            self.insert(container, None, b"", None);
+        }
+    }
+
+    fn insert(&mut self, loose_name: &str, name: Option<&str>, text: &[u8], window: Option<&Window<'_>>) {
+        let is_named = self.needs.names.contains(loose_name);
         let wants_value = is_named || self.needs.all_values;
         if !wants_value && !self.needs.all_names {
             return;
         }
-        let last = self.kept.with_loose_name(&loose_name).last();
-        let known_name = last.and_then(|last| last.name.clone()).filter(|known| **known == *name);
+        let last = self.kept.with_loose_name(loose_name).last();
+        let known_name = last.filter(|last| last.name.as_deref() == name).map(|last| last.name.clone());
         if !wants_value && known_name.is_some() {
             return;
         }
@@ -180,7 +210,7 @@ impl Args {
         let window = window.filter(|_| wants_value);
         let is_later_window = window.is_some_and(|window| window.repeated > 0);
         let start_length = text.len().min(MIN_KEPT_LENGTH);
-        let cost = 1 + start_length + if known_name.is_some() { 0 } else { name.len() };
+        let cost = 1 + start_length + if known_name.is_some() { 0 } else { name.unwrap_or(loose_name).len() };
         let has_room = !is_later_window && (take_room(&mut self.room_for_entries, cost) || is_named && last.is_none());
         let has_entry = has_room || is_later_window && known_name.is_some();
         if !has_entry && !is_named {
@@ -189,7 +219,7 @@ impl Args {
         }
 
         let is_whole = has_room && window.is_none() && take_room(&mut self.room_for_text, text.len() - start_length);
-        let parameters = self.kept.with_loose_name_mut(&loose_name);
+        let parameters = self.kept.with_loose_name_mut(loose_name);
         // The values for which there is no room share one entry, of which not even the start is known.
         let continues = |last: &Parameter| last.unkept.is_some() && (is_later_window || last.value.is_empty());
         if has_room || !parameters.last().is_some_and(continues) {
@@ -199,7 +229,7 @@ impl Args {
                 false => String::new(),
             };
             parameters.push(Parameter {
-                name: Some(known_name.unwrap_or_else(|| (*name).into())),
+                name: known_name.unwrap_or_else(|| name.map(Arc::from)),
                 value: kept,
                 unkept: (!is_whole).then(|| Mentions { needs: Some(self.needs.clone()), found: HashSet::default() }),
             });

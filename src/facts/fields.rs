@@ -12,7 +12,7 @@ mod xml;
 use std::fmt;
 
 use super::headers;
-pub use form::{Form, FormValue, visit_pair};
+pub use form::{Form, FormValue, Searched, visit_pair};
 pub use json::{Json, skip_blanks, starts_container};
 use path::MAX_NAME_LENGTH;
 pub use window::{Whole, Window};
@@ -84,6 +84,10 @@ impl<'a> Value<'a> {
 /// Receives what a parser finds. A closure is a visitor of values alone.
 pub trait Visitor {
     fn value(&mut self, value: Value<'_>);
+
+    /// Receives a value that is not searched for attacks, but is an argument to a server that reads the text as a form.
+    /// It `is_hidden` if the server must also split at semicolons.
+    fn stray_arg(&mut self, _value: Value<'_>, _is_hidden: bool) {}
 
     /// Receives the readings of an uploaded file's extension and of its media type.
     fn upload(&mut self, _extensions: Vec<String>, _types: &[String]) {}

@@ -44,23 +44,53 @@ pub fn loose_name(name: &str) -> Cow<'_, str> {
     name.chars().map(fold).collect()
 }
 
+/// PHP, Rails and Express read `a[b]` as a member of `a`. That makes `a` present, with no text of its own.
+pub(super) fn container_name(loose_name: &str) -> Option<&str> {
+    loose_name.split_once('[').map(|(container, _)| container)
+}
+
+impl Parameter {
+    /// One that only some servers find.
+    fn hidden(value: String) -> Self {
+        Self { name: None, value, unkept: None }
+    }
+}
+
+fn decode_pair(pair: &str) -> (String, String) {
+    let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+    (decode_form(name), decode_form(value))
+}
+
 impl Parameters {
     pub fn of_query(query: &str) -> Self {
         let mut parameters = Self::default();
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            parameters.add(&decode_form(name), decode_form(value));
+            let (name, value) = decode_pair(pair);
+            parameters.add(&name, value);
             // Perl and older versions of Rack, Python and Go also split at a semicolon.
-            for (name, value) in pair.split(';').skip(1).filter_map(|hidden| hidden.split_once('=')) {
-                let hidden = Parameter { name: None, value: decode_form(value), unkept: None };
-                parameters.with_loose_name_mut(&loose_name(&decode_form(name))).push(hidden);
+            for (name, value) in pair.split(';').filter(|piece| (1..pair.len()).contains(&piece.len())).map(decode_pair)
+            {
+                parameters.push(&name, Parameter::hidden(value));
             }
         }
         parameters
     }
 
     pub fn add(&mut self, name: &str, value: String) {
-        self.with_loose_name_mut(&loose_name(name)).push(Parameter { name: Some(name.into()), value, unkept: None });
+        self.push(name, Parameter { name: Some(name.into()), value, unkept: None });
+    }
+
+    fn push(&mut self, name: &str, parameter: Parameter) {
+        let loose_name = loose_name(name);
+        self.with_loose_name_mut(&loose_name).push(parameter);
+        if let Some(container) = container_name(&loose_name).filter(|container| !self.has_container(container)) {
+            self.with_loose_name_mut(container).push(Parameter::hidden(String::new()));
+        }
+    }
+
+    pub(super) fn has_container(&self, loose_name: &str) -> bool {
+        let last = self.with_loose_name(loose_name).last();
+        last.is_some_and(|last| last.name.is_none() && last.value.is_empty())
     }
 
     pub fn with_loose_name(&self, loose_name: &str) -> &[Parameter] {

@@ -130,7 +130,10 @@ async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) 
 
         let progress = &mut ctx.body_progress;
         progress.has_unseen_args |= fields.findings.args.as_mut().is_some_and(Args::take_change);
-        let shows_args = progress.has_unseen_args && (fields.is_done() || progress.reruns < MAX_RERUNS);
+        let shows_args = match fields.is_done() {
+            true => progress.has_unseen_args || ctx.transaction.awaits_last_field(),
+            false => progress.has_unseen_args && progress.reruns < MAX_RERUNS,
+        };
         if shows_args {
             progress.has_unseen_args = false;
             progress.reruns = progress.reruns.saturating_add(1);

@@ -3,6 +3,8 @@
 use std::io::{BufReader, Read};
 use std::sync::mpsc;
 
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use serde_json::json;
 
 use crate::support::compress::{CODINGS, compress, label};
@@ -40,6 +42,7 @@ fn padded(value: &str) -> Vec<(&'static str, Vec<u8>)> {
         (JSON, format!(r#"{blanks}{{{blanks}"id": {quoted}}}"#).into()),
         (JSON, format!("{}{quoted}", "[".repeat(LONG)).into()),
         ("text/plain", format!(r#"{blanks}{{"id": {quoted}}}"#).into()),
+        ("text/plain", format!("{pad}=1&id={encoded}").into()),
         ("text/xml", format!("<a><!--{pad}--><b c='{pad}'>{escaped}</b></a>").into()),
         ("application/graphql", format!("query {{ {blanks} a(id: {quoted}) }}").into()),
         (MULTIPART, multipart_body(&[field("pad", &pad), field("id", value)])),
@@ -61,8 +64,27 @@ fn padding_hides_no_injection_and_refuses_no_honest_body() {
             assert!(if status == 200 { origin.last().body == body } else { origin.count() == 0 }, "body {index}");
         }
     }
-    let detections: Vec<_> = celwall.events(34).iter().map(|event| event["detections"][0]["tag"].clone()).collect();
-    assert_eq!(detections, [vec!["sql"; 17], vec!["xss"; 17]].concat());
+    let detections: Vec<_> = celwall.events(36).iter().map(|event| event["detections"][0]["tag"].clone()).collect();
+    assert_eq!(detections, [vec!["sql"; 18], vec!["xss"; 18]].concat());
+}
+
+#[test]
+fn binary_data_that_is_sent_as_a_field_passes() {
+    let (celwall, _origin) = Celwall::start(PRESET);
+    let mut noise = vec![0; 8 << 20];
+    StdRng::seed_from_u64(1).fill_bytes(&mut noise);
+    let attachment = "QUJD".repeat(LONG / 4);
+    for request in [
+        post("/", &noise),
+        multipart(&[part("Content-Disposition: form-data; name=a\r\nContent-Type: image/jpeg", &noise)]),
+        multipart(&[part("Content-ID: <a>\r\nContent-Transfer-Encoding: base64", attachment)]),
+        typed("POST", &format!("{FORM}; charset=IBM866"), "a=1"),
+    ] {
+        assert_eq!(celwall.status(&request), 200, "{}", request.head());
+    }
+    assert_eq!(celwall.status(&post("/", [&noise[..LONG], format!("&id={UNION}").as_bytes()].concat())), 403);
+    let declaration = format!(r#"<?xml version="1.0"{}encoding="UTF-7"?><a/>"#, " ".repeat(2000));
+    assert_eq!(celwall.status(&typed("POST", "text/xml", declaration)), 403);
 }
 
 #[test]

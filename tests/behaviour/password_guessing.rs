@@ -14,7 +14,9 @@ const HTML: &str = "Content-Type: text/html\r\n";
 fn answer(request: &Message) -> Vec<u8> {
     let is_right = request.text().contains("right") || request.header("authorization") == Some("Basic right");
     match request.target() {
-        "/two-step/login" if request.text().starts_with("code=") => response(302, "", ""),
+        "/two-step/login" if request.text().starts_with("answer=") => response(302, "", ""),
+        "/verify" => response(302, "Location: /form/login\r\n", ""),
+        target if target.contains("?guess=") => response(401, "", ""),
         "/two-step/login" => response(200, HTML, "Enter the code"),
         "/form/login" if !is_right => response(200, HTML, "Try again"),
         "/login" | "/dav/" if !is_right => response(401, "", ""),
@@ -50,7 +52,8 @@ fn basic(password: &str) -> Request {
 
 #[test]
 fn guesses_that_are_sent_at_once_do_not_outrun_the_limit() {
-    let guesses: [fn(usize) -> Request; 3] = [
+    let guesses: [fn(usize) -> Request; 4] = [
+        |number| post("/form/login", format!("password={number}{}", ["", "&code=1"][number % 2])),
         |number| post("/login", format!("password={number}")),
         |number| post("/form/login", format!("password={number}")),
         |number| basic(&number.to_string()),
@@ -60,6 +63,20 @@ fn guesses_that_are_sent_at_once_do_not_outrun_the_limit() {
         let celwall = Celwall::in_front_of(&origin, STARTER);
         let statuses = at_once(&celwall, (0..100).map(guess));
         assert_eq!((origin.count(), &statuses[20..]), (20, &[429; 80][..]), "{}", guess(0).head());
+    }
+}
+
+#[test]
+fn guesses_in_a_query_do_not_pass_for_one_request_or_for_images() {
+    let source = "request.limit_rate(path='^/login', status_list=[401], interval=60, requests=10, scope='ip')";
+    let guesses: [fn(usize) -> Request; 2] = [
+        |number| get(&format!("/login?guess={number}")).header("Authorization", "x"),
+        |number| get(&format!("/login/a.css?guess={number}")),
+    ];
+    for guess in guesses {
+        let origin = origin_awaiting(20);
+        at_once(&Celwall::in_front_of(&origin, &blocking(source)), (0..100).map(guess));
+        assert_eq!(origin.count(), 20, "{}", guess(0).head());
     }
 }
 
@@ -115,7 +132,7 @@ fn basic_authentication_is_limited_by_distinct_wrong_passwords() {
 #[test]
 fn sign_ins_in_two_steps_pass() {
     let sign_in = |celwall: &Celwall| {
-        ["user=ann&password=right", "code=123456"].map(|body| celwall.status(&post("/two-step/login", body)))
+        ["user=ann&password=right", "answer=123456"].map(|body| celwall.status(&post("/two-step/login", body)))
     };
     let celwall = Celwall::in_front_of(&Origin::replying(answer), STARTER);
     (0..30).for_each(|number| assert_eq!(sign_in(&celwall), [200, 302], "sign-in {number}"));
@@ -129,6 +146,7 @@ fn a_guesser_s_own_sign_ins_do_not_lift_the_limit_and_the_rest_of_the_site_stays
     for (path, rejected) in [("/login", 401), ("/form/login", 200)] {
         let celwall = Celwall::in_front_of(&Origin::replying(answer), STARTER);
         for _ in 0..10 {
+            assert_eq!(celwall.status(&post("/verify", "code=1")), 302);
             let statuses = ["password=right", "password=wrong"].map(|body| celwall.status(&post(path, body)));
             assert_eq!(statuses, [302, rejected]);
         }

@@ -51,6 +51,7 @@ fn a_grant_must_hold_for_every_value() {
             get("/?action=delete&action=heartbeat"),
             get("/?action=heartbeat&+Action[]=delete"),
             post("/?action=heartbeat", "action=delete"),
+            post("/?action=heartbeat", "a=1;action=delete"),
             typed("POST", JSON, r#"{"action": "heartbeat", "action": "delete"}"#),
         ];
         let second = if index == 0 { "heartbeat" } else { "ping" };
@@ -72,6 +73,11 @@ fn an_ambiguous_request_gets_no_header_and_keeps_none_that_a_rule_removes() {
     let late = post("/?action=heartbeat", format!("pad={}&action=delete", "a".repeat(400_000)));
     assert_eq!((celwall.status(&late), origin.count()), (400, 0));
     assert_eq!(celwall.metric(&["celwall_rule_errors_total"]), 0);
+
+    let remove = rule("Remove", HEARTBEAT, "action: {headers: {remove: [X-Debug]}}");
+    let (celwall, origin) = Celwall::start(&format!("rules:\n{remove}"));
+    let late = post("/", format!("pad={}&action=heartbeat", "a".repeat(400_000))).header("X-Debug", "1");
+    assert_eq!((celwall.status(&late), origin.count()), (400, 0));
 }
 
 #[test]
@@ -84,6 +90,9 @@ fn an_ambiguous_request_earns_no_lasting_tag_and_escapes_none() {
             "action: block",
         );
     let (celwall, _origin) = Celwall::start(&format!("rules:\n{rules}"));
+    let padded = |last: &str| post("/", format!("code=club&pad={}{last}", "a".repeat(400_000)));
+    let requests = [padded("&code=a"), get("/club"), padded(""), get("/club")];
+    assert_eq!(requests.map(|request| celwall.status(&request.from("192.0.2.9"))), [200, 403, 200, 200]);
     let targets = ["/?code=a&code=club", "/club", "/?code=club", "/club", "/?trap=1&trap=0", "/"];
     assert_eq!(targets.map(|target| celwall.status(&get(target))), [200, 403, 200, 200, 403, 403]);
 }
@@ -111,6 +120,54 @@ fn a_dot_matches_a_line_break_in_a_url_or_an_argument() {
     let custom = "rules: [{name: A, conditions: [{url: {url: '^/a.*b$', match_type: Regex}}], action: block}]";
     assert_statuses(custom, &[get("/a%0ab")], &[get("/a")]);
     assert_statuses(&blocking("request.body.matches('a.*b')"), &[post("/", "a b")], &[post("/", "a\nb")]);
+}
+
+#[test]
+fn a_line_break_earns_no_grant() {
+    for config in ways_to_require("request.args['a'].matches('^safe.*$')") {
+        assert_statuses(&config, &[get("/?a=safe%0d%0aSet-Cookie:x")], &[get("/?a=safely")]);
+    }
+    assert_statuses(&blocking("not request.args['a'].matches('(?s)^.+$')"), &[get("/")], &[get("/?a=x%0ay")]);
+}
+
+#[test]
+fn a_form_s_arguments_are_found_however_the_body_starts() {
+    let long = "a".repeat(300_000);
+    let mut refused = vec![
+        get("/?action=delete;x=1"),
+        post("/", "x=1;action=delete"),
+        post("/", format!("x={long};action=delete;y")),
+        post("/", format!("action%00{long}=delete")),
+        post("/", format!("{}action=delete", "+".repeat(300_000))),
+        post("/", "{=1&user role=admin"),
+        post("/", "{\"a\":\"&action\0=delete&\"}"),
+        typed("POST", JSON, format!(r#"{{"{}action": [1, 2, "delete"]}}"#, " ".repeat(500))),
+    ];
+    refused.extend(["é", "a b", &long].map(|name| request("PUT", "/").body(format!("{name}=1&action=delete"))));
+    let source = "request.args['action'] == 'delete' or request.args['user role'] == 'admin'";
+    assert_statuses(&blocking(source), &refused, &[post("/", "x=1%3Baction=delete"), get("/?x=1%3Baction=delete")]);
+}
+
+#[test]
+fn a_member_of_an_argument_makes_it_present() {
+    let refused = [get("/?debug[x]=1"), get("/?a=1;debug"), get("/?debug;a=1"), post("/", "debug[x][y]=1")];
+    assert_statuses(&blocking("'debug' in request.args"), &refused, &[get("/?x[debug]=1")]);
+    let refused =
+        [get("/?action=heartbeat&action[x]=delete"), typed("POST", JSON, r#"{"action": ["heartbeat", {"a": 1}]}"#)];
+    ways_to_require(HEARTBEAT)
+        .iter()
+        .for_each(|config| assert_statuses(config, &refused, &[get("/?action=heartbeat")]));
+}
+
+#[test]
+fn a_loop_over_names_finds_other_spellings_but_permits_only_those_that_were_sent() {
+    for source in ["request.headers.exists(h, h.startsWith('x-admin'))", "not request.headers.all(h, h != 'x-admin')"] {
+        assert_statuses(&blocking(source), &[get("/").header("X_Admin", "1")], &[get("/").header("X_Other", "1")]);
+    }
+    let refused = [get("/?user.role=1"), get("/?a=1;user_role=1"), post("/", "user_role[x]=1")];
+    assert_statuses(&blocking("request.args.exists(n, n == 'user_role')"), &refused, &[get("/?user.name=1")]);
+    let permitted = blocking("not request.args.all(n, n in ['userName', 'a.b', 'c[d]'])");
+    assert_statuses(&permitted, &[get("/?username=1")], &[get("/?userName=1&a.b=1&c[d]=1")]);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use cel::Value;
 
 use super::{BYTES_PER_STEP, Evaluation};
 use crate::expr::error::{EvalError, Outcome};
-use crate::expr::field::TextField;
+use crate::expr::field::{MapField, TextField};
 use crate::expr::matcher::Matcher;
 use crate::expr::number::{Conversion, NumberStyle};
 use crate::expr::reading::Reading;
@@ -213,6 +213,25 @@ impl<'a> Evaluation<'a> {
                 Err(self.undecided(Choice::Value(field, readings)))
             }
             outcome => outcome,
+        }
+    }
+
+    /// Fails if a loop over names, which those that were sent did not decide, is decided by a name that only some
+    /// servers find. A loop that any strange name decides checks a list of permitted names, and those are as sent.
+    pub(super) fn try_other_spellings(
+        &mut self,
+        map: MapField,
+        decisive: bool,
+        passes: impl Fn(&mut Self, Value) -> Outcome,
+    ) -> Result<(), EvalError> {
+        let others = map.other_spellings(self.facts()?)?;
+        if others.is_empty() || passes(self, "\0".into()) == Ok(decisive) {
+            return Ok(());
+        }
+        match self.any_is(decisive, others.into_iter().map(Value::from), passes) {
+            Ok(true) => Err(EvalError::Ambiguous),
+            Ok(false) | Err(EvalError::Error(_)) => Ok(()),
+            Err(error) => Err(error),
         }
     }
 

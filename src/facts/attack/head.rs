@@ -2,7 +2,7 @@
 
 use http::header::COOKIE;
 
-use crate::facts::fields::{Field, FieldKind, Form, Parser, Value, Visitor, visit_pair};
+use crate::facts::fields::{Field, FieldKind, Form, Parser, Searched, Value, Visitor, visit_pair};
 use crate::facts::{Facts, headers, percent};
 
 /// The headers that applications log or act on, besides every `X-` header.
@@ -16,7 +16,7 @@ pub fn visit(facts: &Facts<'_>, visitor: &mut dyn Visitor) {
     // A route hands the application one segment at a time.
     target.path().split('/').for_each(|segment| visitor.value(Value::new(path, segment.as_bytes())));
 
-    Form::new(FieldKind::Query, false, false, usize::MAX).read(target.raw_query().as_bytes(), true, visitor);
+    Form::new(FieldKind::Query, Searched::All, false, usize::MAX).read(target.raw_query().as_bytes(), true, visitor);
     let has_plain_headers = facts.has_plain_headers();
     for (name, value) in facts.head.headers.iter().filter(|(name, _)| *name != COOKIE) {
         let spelling = if has_plain_headers { name.as_str().into() } else { headers::with_hyphens(name.as_str()) };

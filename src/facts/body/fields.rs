@@ -53,6 +53,12 @@ impl Visitor for Findings {
         self.scanner.scan(value);
     }
 
+    fn stray_arg(&mut self, value: Value<'_>, is_hidden: bool) {
+        if let (Some(name), Some(args)) = (value.arg, &mut self.args) {
+            args.add_stray(name, is_hidden, value.text, value.window.as_ref());
+        }
+    }
+
     fn upload(&mut self, extensions: Vec<String>, types: &[String]) {
         if let Some(args) = &mut self.args {
             args.add_upload(extensions, types);

@@ -2,7 +2,7 @@
 
 use crate::facts::headers;
 
-/// How much of a form's first name is read. A longer run with no `=` is not a form.
+/// How much of a form's first name is read. A longer run with no `=` is taken for the start of a file.
 const MAX_NAME_LENGTH: usize = 256;
 
 /// The formats that a body may be parsed as. A repeated `Content-Type` can name several, and origins differ on which counts.
@@ -58,6 +58,11 @@ pub enum Appearance {
 /// Whether text could be a field's name in a URL-encoded form.
 pub fn is_form_name(name: &[u8]) -> bool {
     name.iter().all(|byte| is_name_byte(*byte))
+}
+
+/// Whether a body that `sniff` takes for a file may be a form whose first name is padding.
+pub fn starts_with_long_name(start: &[u8]) -> bool {
+    start.get(..MAX_NAME_LENGTH).is_some_and(|name| name.iter().all(|byte| is_name_byte(*byte) || *byte == b'&'))
 }
 
 fn is_name_byte(byte: u8) -> bool {

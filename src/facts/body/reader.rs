@@ -6,7 +6,9 @@ use http::header::CONTENT_TYPE;
 use super::format::{self, Appearance, Formats};
 use super::multipart;
 use super::text;
-use crate::facts::fields::{FieldKind, Form, Json, Stream, Visitor, Whole, Xml, skip_blanks, starts_container};
+use crate::facts::fields::{
+    FieldKind, Form, Json, Searched, Stream, Visitor, Whole, Xml, skip_blanks, starts_container,
+};
 use crate::facts::{Head, headers};
 
 /// How much of a body is looked at to tell what it is.
@@ -82,20 +84,30 @@ impl Reader {
     fn choose_parsers(&mut self, start: &[u8], appearance: Appearance, body: &Declaration, visitor: &mut dyn Visitor) {
         let max_length = body.max_length;
         let is_untyped = body.content_type.is_empty();
+        let has_long_name = !body.names_a_file && format::starts_with_long_name(start);
         let formats = match appearance {
             Appearance::Fields(formats) => formats,
             Appearance::Unclear if start.len() == SNIFFED_LENGTH => Formats::default(),
             Appearance::Unclear | Appearance::File => {
                 self.is_file = true;
-                // Some origins read a POST with no type as a form, however it starts.
-                let form = Form::new(FieldKind::FormOrFile, true, true, max_length);
-                return self.streams.extend((is_untyped && body.is_post).then(|| Stream::new(form)));
+                // Some origins read a body with no type as a form, however it starts.
+                let may_be_form = is_untyped && body.is_post || has_long_name;
+                let searched = if may_be_form { Searched::PlainNames } else { Searched::None };
+                let form = Form::new(FieldKind::FormOrFile, searched, is_untyped, max_length);
+                return self.streams.extend((may_be_form || is_untyped).then(|| Stream::new(form)));
             }
         };
         let is_json = starts_container(start) || formats.json && start.starts_with(b"\"");
         let is_markup = start.starts_with(b"<");
         if text::is_labelled_unreadable(&body.content_type) || is_markup && text::declares_unreadable(start) {
             visitor.unreadable("unsupported character set");
+        }
+        if start.len() == SNIFFED_LENGTH
+            && start.starts_with(b"<?xml")
+            && start[5] <= b' '
+            && may_be_xml_declaration(start)
+        {
+            visitor.unreadable("the XML declaration is too long");
         }
         let whole = |kind| Stream::new(Whole::new(kind, max_length));
         let json = |kind| Stream::new(Json::new(kind, max_length));
@@ -112,10 +124,15 @@ impl Reader {
         } else if !is_json && (formats.json || formats.xml) {
             self.streams.push(whole(FieldKind::Body));
         }
-        if formats.form || is_untyped && body.is_post {
-            let needs_plain_names = is_json || is_markup || !formats.form || body.formats.is_empty() && !is_untyped;
+        if formats.form || is_untyped {
+            let may_be_other = is_json || is_markup || !formats.form || body.formats.is_empty() && !is_untyped;
+            let searched = match may_be_other {
+                _ if !formats.form && !body.is_post => Searched::None,
+                true => Searched::PlainNames,
+                false => Searched::All,
+            };
             let has_args = body.formats.form || is_untyped;
-            self.streams.push(Stream::new(Form::new(FieldKind::Form, needs_plain_names, has_args, max_length)));
+            self.streams.push(Stream::new(Form::new(FieldKind::Form, searched, has_args, max_length)));
         }
         if formats.multipart {
             self.streams.push(multipart::parser(&body.content_type, max_length));

@@ -54,9 +54,13 @@ pub fn declares_unreadable(xml: &[u8]) -> bool {
 fn names_unreadable(label: &str, key: &str) -> bool {
     let is_padding = |c: char| c.is_ascii_whitespace() || matches!(c, '=' | '"' | '\'');
     label.to_ascii_lowercase().split(key).skip(1).map(|rest| rest.trim_start_matches(is_padding)).any(|charset| {
-        ["utf-7", "utf7", "ibm", "x-ibm", "csibm", "ebcdic", "cp0", "cp2", "cp500", "cp875", "cp10", "cp11"]
-            .iter()
-            .any(|name| charset.starts_with(name))
+        // These of IBM's code pages are for DOS, and extend ASCII.
+        let page = charset.trim_start_matches(['c', 's', 'x', '-', 'i', 'b', 'm']);
+        let is_for_dos = ["437", "775", "85", "86", "874"].iter().any(|start| page.starts_with(start));
+        !is_for_dos
+            && ["utf-7", "utf7", "ibm", "x-ibm", "csibm", "ebcdic", "cp0", "cp2", "cp500", "cp875", "cp10", "cp11"]
+                .iter()
+                .any(|name| charset.starts_with(name))
     })
 }
 

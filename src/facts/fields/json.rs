@@ -4,11 +4,14 @@
 use super::path::{FieldPath, MAX_DEPTH};
 use super::window::OpenValue;
 use super::{Field, FieldKind, Parser, Value, Visitor, Window};
+use crate::facts::headers::lossy;
+use crate::facts::parameters::loose_name;
 
 /// The longest escape, which is a surrogate pair: `\uD83D\uDE00`.
 const MAX_ESCAPE_LENGTH: usize = 12;
 /// `\u0041` spells one byte in six.
 const MAX_EXPANSION: usize = 6;
+const MAX_REPEATED_KEY_LENGTH: usize = 80;
 
 /// Skips white space and a byte order mark.
 pub fn skip_blanks(text: &[u8]) -> &[u8] {
@@ -69,15 +72,22 @@ impl Position {
     }
 
     fn leave(&mut self, visitor: &mut dyn Visitor) {
-        if self.path.depth() <= MAX_DEPTH {
-            self.open_objects -= usize::from(self.containers.pop() == Some(true));
-        }
+        let is_object = self.path.depth() <= MAX_DEPTH && self.containers.pop() == Some(true);
+        self.open_objects -= usize::from(is_object);
         self.path.leave();
         self.expects_key = false;
         // An object or an empty array has no text, but its key is still an argument.
-        if self.path.depth() == 1 && self.is_at_args() && !self.has_shown_arg {
+        if self.is_at_args() && (is_object || self.path.depth() == 1 && !self.has_shown_arg) {
             self.show(Token::Quoted(b'"'), b"", None, visitor);
         }
+    }
+
+    /// Each element of an array repeats its key, which must not cost the key's length each time. The leading space
+    /// keeps the short key from passing for the exact one.
+    fn shorten_arg(&mut self) {
+        let mut short = format!(" {}", loose_name(&lossy(&self.arg)));
+        short.truncate(short.floor_char_boundary(MAX_REPEATED_KEY_LENGTH));
+        self.arg = short.into_bytes();
     }
 
     fn show(&mut self, token: Token, text: &[u8], window: Option<Window<'_>>, visitor: &mut dyn Visitor) {
@@ -95,7 +105,10 @@ impl Position {
             return visitor.value(Value { field: self.field(), text, arg: None, window });
         }
         let is_arg = self.is_at_args();
-        self.has_shown_arg |= is_arg;
+        if is_arg && self.has_shown_arg && self.arg.len() > MAX_REPEATED_KEY_LENGTH {
+            self.shorten_arg();
+        }
+        self.has_shown_arg |= is_arg && window.as_ref().is_none_or(|window| window.is_last);
         let text = if is_bare && text == b"null" { b"" } else { text };
         visitor.value(Value { field: self.field(), text, arg: is_arg.then_some(&self.arg), window });
     }

@@ -4,7 +4,7 @@ use memchr::memmem::Finder;
 
 use super::head::{PartHead, PartKind};
 use super::{Boundary, Part};
-use crate::facts::fields::{FormValue, Parser, Value, Visitor};
+use crate::facts::fields::{FieldKind, FormValue, Parser, Value, Visitor};
 use crate::facts::headers::lossy;
 
 /// Servers would cut such a field in different places, and it is too long to be read in each way.
@@ -141,13 +141,16 @@ impl Splitter {
         if let Some((head_start, content_start)) = self.head_start.zip(self.content_start) {
             let written = lossy(&self.buffer[head_start..content_start]);
             let head = PartHead::parse(&written);
-            if head.is_encoded() {
+            // Only Rack takes a part with no disposition for a field, and it decodes no transfer encoding.
+            if head.is_encoded() && !head.dispositions.is_empty() {
                 visitor.unreadable("long multipart field with a transfer encoding or a wide character set");
             }
             if self.delimiter.find(written.as_bytes()).is_some() {
                 visitor.unreadable(AMBIGUOUS);
             }
-            let part = Part::open(&head, visitor);
+            let mut part = Part::open(&head, visitor);
+            // Some clients send a file with its type and no name.
+            part.kind = part.kind.map(|kind| if head.types.is_empty() { kind } else { FieldKind::FormOrFile });
             part.fields().for_each(|field| visitor.value(Value::new(field, field.name)));
             let values = part.names.iter().map(|_| FormValue::new(self.max_length, true)).collect();
             self.state = State::LongField(part, values);
