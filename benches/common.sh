@@ -53,7 +53,7 @@ http {
     server {
         listen 127.0.0.1:$port backlog=4096;
         location / { return 200 "$(printf 'x%.0s' $(seq 1024))"; }
-        location /files/ { alias $work/www/; dav_methods PUT; }
+        location /files/ { alias $work/www/; dav_methods PUT; gzip_static always; }
     }
 }
 CONF

@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
-# Tests reloads, a flood of addresses, idle connections and failover, under load.
-# Usage: benches/endurance.sh [reloads | addresses | idle | failover]...
+# Puts celwall under strain. The trials are listed at the end of this file.
+# Usage: benches/endurance.sh [TRIAL]...
 # shellcheck source=benches/common.sh
 source "$(dirname "$0")/common.sh"
+# shellcheck source=benches/endurance_fairness.sh
+source benches/endurance_fairness.sh
 
 status() {
     curl -so /dev/null -m 5 -w '%{http_code}' "$@"
@@ -129,7 +131,7 @@ failover() {
 }
 
 start_origin
-[ $# -gt 0 ] || set -- reloads addresses failover idle
+[ $# -gt 0 ] || set -- reloads addresses failover fairness spread descriptors idle
 for trial in "$@"; do
     echo "== $trial"
     case $trial in
@@ -137,6 +139,9 @@ for trial in "$@"; do
     addresses) addresses ;;
     idle) idle ;;
     failover) failover ;;
+    fairness) fairness ;;
+    spread) spread ;;
+    descriptors) descriptors ;;
     *) fail "there is no trial named $trial" ;;
     esac
     kill "$celwall_pid"

@@ -13,6 +13,7 @@ mod crawlers;
 mod domain;
 mod downstream;
 mod enforce;
+mod file_limit;
 mod flood;
 mod forward;
 mod gateway;

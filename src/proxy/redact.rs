@@ -62,6 +62,8 @@ pub struct BodyRedactor<'a> {
     decoder: Option<(Decoder, Vec<u8>)>,
     redactors: Vec<Redactor<'a>>,
     encoder: Option<GzEncoder<Vec<u8>>>,
+    /// How many bytes have been searched.
+    length: usize,
 }
 
 impl<'a> BodyRedactor<'a> {
@@ -111,6 +113,7 @@ impl<'a> BodyRedactor<'a> {
             decoder: coding.map(|coding| (Decoder::new(coding), vec![0; CHUNK_SIZE])),
             redactors,
             encoder: compresses.then(|| GzEncoder::new(Vec::new(), Compression::new(4))),
+            length: 0,
         }))
     }
 
@@ -123,11 +126,17 @@ impl<'a> BodyRedactor<'a> {
         if chunk.is_empty() {
             return Ok(None);
         }
+        self.length += chunk.len();
         let text = redact(&mut self.redactors, chunk, false)?;
         let Some(encoder) = &mut self.encoder else { return Ok(Some(text.into())) };
         // Flushed, so that a slow stream is not held up in the compressor.
         encoder.write_all(&text).and_then(|()| encoder.flush()).map_err(failure)?;
         Ok(Some(std::mem::take(encoder.get_mut()).into()))
+    }
+
+    /// Whether the body has turned out long enough to hold up other clients.
+    pub fn is_long(&self) -> bool {
+        self.length > CHUNK_SIZE
     }
 
     /// Gives the output that was held back, once the body has ended.

@@ -9,7 +9,7 @@ use pingora::http::ResponseHeader;
 
 use super::abort::Abort;
 use super::context::RequestContext;
-use super::downstream::{DownstreamSession, ResponseHead, hop_by_hop_in};
+use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
 use super::{session_cookie, shutdown};
@@ -49,7 +49,7 @@ pub async fn relay(ctx: &mut RequestContext<'_>, response: UpstreamResponse) -> 
     let mut chunk = buffered_body;
     loop {
         match &mut redactor {
-            Some(redactor) => Box::pin(send_redacted(ctx.session, chunk, redactor)).await?,
+            Some(redactor) => Box::pin(send_redacted(ctx, chunk, redactor)).await?,
             None => {
                 let is_last = origin.has_ended() && origin.trailers().is_none();
                 ctx.session.send_chunk(chunk, is_last).await.map_err(Abort::Downstream)?;
@@ -135,15 +135,16 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edit
 }
 
 async fn send_redacted(
-    downstream: &mut DownstreamSession,
+    ctx: &mut RequestContext<'_>,
     chunk: Bytes,
     redactor: &mut BodyRedactor<'_>,
 ) -> Result<(), Abort> {
     let mut input = &chunk[..];
     while let Some(output) = redactor.next(&mut input)? {
-        downstream.send_chunk(output, false).await.map_err(Abort::Downstream)?;
-        // A small compressed chunk can take long to expand, and other clients share this thread.
-        tokio::task::coop::consume_budget().await;
+        ctx.session.send_chunk(output, false).await.map_err(Abort::Downstream)?;
+        if redactor.is_long() {
+            ctx.worker.turns.wait().await;
+        }
     }
     Ok(())
 }

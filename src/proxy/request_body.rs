@@ -10,7 +10,6 @@ use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
 use http::header::CONTENT_LENGTH;
 use pingora::{Error, ErrorType};
-use tokio::task::yield_now;
 use tokio::time::{Instant, timeout_at};
 
 use super::abort::Abort;
@@ -30,6 +29,8 @@ const FILE_WAIT: Duration = Duration::from_millis(250);
 /// How many times rules on `request.args` and on uploads run again as those arrive. After that they run at the end,
 /// and whenever a content tag finds something new.
 const MAX_RERUNS: u8 = 16;
+/// A body of up to this length is inspected at once, and does not queue behind long ones.
+const SHORT_BODY: usize = 32 << 10;
 /// The most that is withheld. Of a longer value, the windows before have been inspected.
 const MAX_WITHHELD: usize = 192 << 10;
 
@@ -89,8 +90,11 @@ async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result
         has_ended = is_end || is_declared_length(ctx.session, length as u64);
         ctx.buffered_body.get_or_insert_default().extend_from_slice(&chunk);
         let mut unread = &chunk[..];
+        if length > SHORT_BODY {
+            ctx.worker.turns.wait().await;
+        }
         while fields.read(&mut unread, has_ended) {
-            yield_now().await;
+            ctx.worker.turns.wait().await;
         }
     }
     fields.preview();
@@ -123,6 +127,7 @@ fn bytes_to_withhold(ctx: &RequestContext<'_>) -> usize {
 /// Inspects a chunk that arrives after the first verdict, and runs the access rules again if it matters to them.
 async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) -> Result<(), Abort> {
     loop {
+        ctx.worker.turns.wait().await;
         let fields = &mut ctx.request.fields;
         let was_uninspected = fields.uninspected().is_some();
         fields.findings.scanner.clear_hits();
@@ -144,8 +149,6 @@ async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) 
             let verdict = ctx.reevaluate_access(shows_args);
             enforce(ctx, verdict).await?;
         }
-        // Other clients share this thread.
-        yield_now().await;
         if !has_more {
             return Ok(());
         }

@@ -10,8 +10,8 @@ use super::abort::Abort;
 use super::downstream::{Acceptor, CloseConnection, DownstreamSession, Handler, Listener, Peer};
 use super::gateway::Gateway;
 use super::upstream::{PinnedConnections, Pool};
-use super::worker::Worker;
-use super::{local_response, pipeline, runtime};
+use super::worker::{Turns, Worker};
+use super::{file_limit, local_response, pipeline, runtime};
 use crate::config::{Config, Limits};
 
 /// The running proxy. It serves until `drain` is called.
@@ -26,11 +26,13 @@ impl Server {
             listeners.iter().filter(|listener| listener.is_tls).find_map(|listener| listener.address.tcp());
         let tls_port = tls_address.map_or(443, |address| address.port());
         let (stopping, tls) = (watch::Sender::new(false), Arc::new(gateway.certificates.server_config()));
+        let max_connections = file_limit::raise(threads);
         let workers = (0..threads).map(|number| {
             let runtime = runtime::spawn(format!("worker-{number}"))?;
             let worker = Arc::new(Worker {
                 gateway: gateway.clone(),
-                pool: Pool::default(),
+                pool: Pool::new(max_connections.div_ceil(threads)),
+                turns: Turns::default(),
                 tls: tls.clone(),
                 tls_port,
                 stopping: stopping.clone(),
@@ -39,7 +41,7 @@ impl Server {
             runtime.spawn(async move { owner.pool.run_sweeper().await });
             Ok((runtime, worker))
         });
-        let acceptor = Acceptor::new(workers.collect::<io::Result<_>>()?, &gateway.telemetry.metrics);
+        let acceptor = Acceptor::new(workers.collect::<io::Result<_>>()?, max_connections, &gateway.telemetry.metrics);
         for listener in listeners {
             acceptor.listen(listener, stopping.subscribe())?;
         }

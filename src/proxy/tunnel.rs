@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 
 use super::shutdown;
+use super::upstream::Slot;
 use websocket::Frames;
 
 /// How long a tunnel has to close in good order when the server stops.
@@ -25,6 +26,7 @@ pub struct Tunnel {
     /// How long both directions may be silent.
     pub idle_timeout: Duration,
     pub is_websocket: bool,
+    pub _slot: Option<Slot>,
 }
 
 async fn forward(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8], has_moved: &AtomicBool) -> io::Result<()> {

@@ -27,7 +27,7 @@ pub use grpc::is_grpc;
 pub use origins::Origins;
 pub use part::ResponsePart;
 pub use pinned::PinnedConnections;
-pub use pool::Pool;
+pub use pool::{Pool, Slot};
 pub use request::UpstreamRequest;
 pub use response::{UpstreamResponse, remove_headers};
 pub use send::Upstream;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use rustix::process::Signal;
 
+use crate::support::celwall::in_shell;
 use crate::support::http2::{GRPC_CRASH, Http2, block_on, grpc_origin, next_chunk, read_all, to};
 use crate::support::*;
 
@@ -76,6 +77,27 @@ fn an_origin_that_dies_resets_only_its_stream() {
         assert_eq!(read_all(&mut events).await.unwrap_err().reason(), Some(h2::Reason::INTERNAL_ERROR));
         assert_eq!(client.send(to("GET", "/blocked"), b"").await.status(), 403);
     });
+}
+
+#[test]
+fn streams_that_outnumber_the_file_descriptors_wait_for_them() {
+    let origin = Origin::replying(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        origin::response(200, "", "")
+    });
+    let folder = Folder::new("threads: 2");
+    let celwall = folder.start(in_shell("ulimit -n 128", &folder.server()).env("CELWALL_ORIGIN", origin.url()));
+    block_on(async {
+        let mut requests = tokio::task::JoinSet::new();
+        for _ in 0..3 {
+            let client = Http2::open(celwall.address).await;
+            for client in std::iter::repeat_n(client, 100) {
+                requests.spawn(async move { client.send(to("POST", "/"), b"").await.status().as_u16() });
+            }
+        }
+        assert_eq!(requests.join_all().await, [200; 300]);
+    });
+    assert!(!celwall.log().contains("is down"), "{}", celwall.log());
 }
 
 #[test]

@@ -226,3 +226,23 @@ fn two_celwalls_in_a_row_and_a_site_that_calls_itself_are_no_loop() {
     }
     assert_eq!(inner.status(&get("/8").header("CDN-Loop", &passed)), 508);
 }
+
+#[test]
+fn long_lived_connections_are_spread_over_the_threads() {
+    // Each thread has a pool of its own, so the origin connection that a request uses shows its thread.
+    let origin = Origin::serving(|_, stream| {
+        let port = stream.peer_addr()?.port().to_string();
+        std::io::Write::write_all(stream, &origin::response(200, "", port))
+    });
+    let celwall = Celwall::in_front_of(&origin, "threads: 2");
+    let mut connections = Vec::new();
+    for count in 1..=8 {
+        connections.push(celwall.connect());
+        celwall.status(&get("/"));
+        wait_for("the short connection to end", || (celwall.metric(&["celwall_connections "]) == count).then_some(()));
+    }
+    let ports: Vec<_> =
+        connections.iter_mut().map(|connection| connection.send(&get("/")).text().to_string()).collect();
+    let on_first = ports.iter().filter(|port| **port == ports[0]).count();
+    assert!((3..=5).contains(&on_first), "{ports:?}");
+}

@@ -16,10 +16,7 @@ use super::{http1, http2, open};
 use crate::proxy::socket::RawStream;
 use crate::telemetry::{LogThrottle, Metrics};
 
-/// File descriptors that are kept for the store, the logs and the admin port.
-const RESERVED_FILES: u64 = 64;
-
-/// Accepts connections, and gives them to the worker threads in turn.
+/// Accepts connections, and gives each to the worker thread that has the fewest.
 pub struct Acceptor<H> {
     workers: Vec<(Handle, Arc<H>)>,
     limiter: Arc<ConnectionLimiter>,
@@ -28,8 +25,7 @@ pub struct Acceptor<H> {
 }
 
 impl<H: Handler> Acceptor<H> {
-    pub fn new(workers: Vec<(Handle, Arc<H>)>, metrics: &Metrics) -> Arc<Self> {
-        let max_connections = raise_file_limit(workers.len());
+    pub fn new(workers: Vec<(Handle, Arc<H>)>, max_connections: usize, metrics: &Metrics) -> Arc<Self> {
         Arc::new(Self { workers, limiter: ConnectionLimiter::new(metrics), max_connections })
     }
 
@@ -43,7 +39,8 @@ impl<H: Handler> Acceptor<H> {
     }
 
     async fn accept(self: Arc<Self>, socket: RegisteredListener, is_tls: bool, mut stopping: watch::Receiver<bool>) {
-        for (number, (runtime, handler)) in self.workers.iter().enumerate().cycle() {
+        let mut number = 0;
+        loop {
             let accepted = tokio::select! {
                 accepted = socket.accept() => accepted,
                 _ = stopping.changed() => return,
@@ -55,6 +52,8 @@ impl<H: Handler> Acceptor<H> {
                     continue;
                 }
             };
+            number = self.least_loaded(number);
+            let (runtime, handler) = &self.workers[number];
             let Some(permit) = self.limiter.acquire(handler.limits().connections.min(self.max_connections)) else {
                 reject_over_limit(raw, is_tls, 503);
                 continue;
@@ -78,6 +77,13 @@ impl<H: Handler> Acceptor<H> {
         }
     }
 
+    /// Each connection holds its worker's handler, so the handler's reference count follows the load. A tie goes to the
+    /// `latest` worker, so that clients which alternate between two kinds of connection do not sort them by thread.
+    fn least_loaded(&self, latest: usize) -> usize {
+        let load = |number: &usize| (Arc::strong_count(&self.workers[*number].1), *number != latest);
+        (0..self.workers.len()).min_by_key(load).unwrap_or(latest)
+    }
+
     /// After `accept` fails there are most likely no file descriptors left, and trying again at once would spin.
     async fn back_off(&self, error: &io::Error) {
         static FAILURES: LogThrottle = LogThrottle::new();
@@ -98,17 +104,4 @@ async fn serve_connection<H: Handler>(mut connection: Connection<H>, raw: RawStr
         // This is boxed, so that an HTTP/1 connection does not carry its memory.
         Box::pin(http2::serve(connection, stream)).await;
     }
-}
-
-/// Raises the limit on open files. Gives how many clients fit under it, each with an origin connection.
-fn raise_file_limit(threads: usize) -> usize {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let room = (files.saturating_sub(RESERVED_FILES + 4 * threads as u64) / 2).max(8);
-    if room < 1000 {
-        warn!("the limit of {files} open files leaves room for only {room} connections; raise it with `ulimit -n`");
-    }
-    room.try_into().unwrap_or(usize::MAX)
 }

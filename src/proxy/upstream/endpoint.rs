@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use pingora::{ErrorType, OrErr};
+use pingora::{Error, ErrorType, OrErr};
+use rustix::io::Errno;
 use tracing::{info, warn};
 
 use super::connection::{Connection, ConnectionKind};
@@ -16,6 +17,8 @@ use crate::proxy::abort::describe;
 use crate::proxy::socket::{RawStream, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// This machine has run out of file descriptors or of local ports, which is not the origin's fault.
+pub const LOCAL_SHORTAGE: ErrorType = ErrorType::Custom("LocalShortage");
 
 /// One address of an origin, and whether it is thought to be up.
 pub struct Endpoint {
@@ -41,8 +44,8 @@ impl Endpoint {
         self.is_up.load(Relaxed)
     }
 
-    pub fn mark_down(&self, cause: &pingora::Error) {
-        if self.is_up.swap(false, Relaxed) {
+    pub fn mark_down(&self, cause: &Error) {
+        if cause.etype != LOCAL_SHORTAGE && self.is_up.swap(false, Relaxed) {
             warn!(cause = describe(cause), "the origin {} is down at {}", self.origin, self.address);
         }
     }
@@ -68,7 +71,15 @@ impl Endpoint {
     }
 
     async fn connect(&self) -> pingora::Result<RawStream> {
-        RawStream::connect(&self.address).await.or_err(ErrorType::ConnectError, "cannot connect")
+        RawStream::connect(&self.address).await.map_err(|error| {
+            let is_local = match Errno::from_io_error(&error) {
+                Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS) => true,
+                // For an IPv6 address, it more often means that the machine has no IPv6.
+                Some(Errno::ADDRNOTAVAIL) => self.ip().is_some_and(|ip| ip.is_ipv4()),
+                _ => false,
+            };
+            Error::because(if is_local { LOCAL_SHORTAGE } else { ErrorType::ConnectError }, "cannot connect", error)
+        })
     }
 
     async fn handshake(&self, kind: &ConnectionKind, write_timeout: Duration) -> pingora::Result<Connection> {

@@ -2,20 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pingora::{Error, ErrorType};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use super::connection::{Connection, ConnectionKind};
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, LOCAL_SHORTAGE};
 use super::health;
 use super::resolver::Resolver;
 use crate::config::UpstreamConfig;
 
 /// How long a request waits for names to be looked up, once no known address has answered.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(50);
 
 /// A route's origins, like an `upstream` block in nginx.
 pub struct Origins {
@@ -107,9 +108,14 @@ impl Origins {
         let mut endpoint =
             chosen.ok_or_else(|| Error::explain(ErrorType::ConnectNoRoute, "its host name does not resolve"))?;
         let (mut tried, mut has_looked_up) = (Vec::new(), false);
+        let start = Instant::now();
         loop {
             let error = match endpoint.open(kind, timeout).await {
                 Ok(connection) => return Ok(AcquiredConnection { connection, endpoint, source: Source::New }),
+                Err(error) if error.etype == LOCAL_SHORTAGE && start.elapsed() < timeout => {
+                    tokio::time::sleep(SHORTAGE_PAUSE).await;
+                    continue;
+                }
                 Err(error) => error,
             };
             // Any client can ask for another protocol or server name, and an origin that lacks it is not down.

@@ -1,15 +1,18 @@
-//! One worker's idle origin connections.
+//! One worker's origin connections: the idle ones, and how many there may be in all.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use pingora::ErrorType;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
 use super::keepalive::KeepAlive;
 use crate::config::Protocol;
+use crate::proxy::abort::Abort;
 
 /// How many idle connections are kept for each origin address.
 const MAX_IDLE: usize = 1024;
@@ -41,12 +44,42 @@ struct IdleConnection {
 type Idle = HashMap<(u64, Protocol, Reliability), VecDeque<IdleConnection>>;
 
 /// Keeps connections to origins open between requests, like nginx's `keepalive`.
-#[derive(Default)]
-pub struct Pool(Mutex<Idle>);
+pub struct Pool {
+    idle: Mutex<Idle>,
+    /// One for each file descriptor that the worker may use for origins. HTTP/2 clients can ask for many more.
+    slots: Arc<Semaphore>,
+}
+
+/// The right to use one origin connection. Dropping it lets the next request in.
+pub type Slot = OwnedSemaphorePermit;
 
 impl Pool {
+    pub fn new(max_connections: usize) -> Self {
+        Self { idle: Mutex::default(), slots: Semaphore::new(max_connections).into() }
+    }
+
     fn lock(&self) -> MutexGuard<'_, Idle> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits, in order of arrival, until fewer than the most connections are in use.
+    pub async fn reserve(&self, timeout: Duration) -> Result<Slot, Abort> {
+        if let Ok(slot) = self.slots.clone().try_acquire_owned() {
+            return Ok(slot);
+        }
+        let waited = Box::pin(tokio::time::timeout(timeout, self.slots.clone().acquire_owned())).await;
+        waited.ok().and_then(Result::ok).ok_or_else(|| {
+            Abort::upstream(ErrorType::ConnectTimedout, "no file descriptor came free for it; raise `ulimit -n`")
+        })
+    }
+
+    /// Closes the oldest idle connection if a new one needs its file descriptor.
+    pub fn make_room(&self) {
+        let (mut idle, free) = (self.lock(), self.slots.available_permits());
+        if idle.len() * MAX_IDLE > free && idle.values().map(VecDeque::len).sum::<usize>() > free {
+            let waiting = idle.values_mut().filter(|queue| !queue.is_empty());
+            waiting.min_by_key(|queue| queue[0].expiry).and_then(VecDeque::pop_front);
+        }
     }
 
     /// Takes an idle connection. A request that cannot be sent again gets none that the origin may be about to close.

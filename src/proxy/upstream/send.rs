@@ -67,6 +67,7 @@ impl Upstream<'_> {
         endpoint: Option<Arc<Endpoint>>,
         downstream: &mut impl Downstream,
     ) -> Result<UpstreamResponse, Abort> {
+        let slot = self.pool.reserve(self.timeout).await?;
         let session = downstream.session();
         let is_safe = session.req_header().method.is_safe();
         let is_repeatable = is_safe && session.is_body_empty();
@@ -78,7 +79,7 @@ impl Upstream<'_> {
         };
         let body = request.buffered_body.clone().unwrap_or_default();
         let may_repeat = is_safe && connection.source != Source::New;
-        match self.attempt(connection, request, body.clone(), may_repeat, downstream).await {
+        let response = match self.attempt(connection, request, body.clone(), may_repeat, downstream).await {
             Err(Failure { retry_with: Some(kept), .. }) => {
                 Box::pin(async {
                     // The other idle connections may have been closed at the same time, so this takes a new one.
@@ -92,7 +93,10 @@ impl Upstream<'_> {
                 .await
             }
             result => result.map_err(|failure| failure.abort),
-        }
+        };
+        let mut response = response?;
+        response.session.slot = Some(slot);
+        Ok(response)
     }
 
     async fn acquire(&self, endpoint: Option<Arc<Endpoint>>, is_repeatable: bool) -> Result<AcquiredConnection, Abort> {
@@ -103,6 +107,7 @@ impl Upstream<'_> {
         match (endpoint.as_ref().and_then(|endpoint| self.pool.take(endpoint, &self.kind, is_repeatable)), endpoint) {
             (Some(connection), Some(endpoint)) => Ok(AcquiredConnection { connection, endpoint, source: Source::Pool }),
             (_, endpoint) => {
+                self.pool.make_room();
                 Box::pin(self.origins.connect(endpoint, &self.kind, self.timeout)).await.map_err(Abort::Upstream)
             }
         }

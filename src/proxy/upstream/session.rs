@@ -17,6 +17,7 @@ use super::grpc::{self, is_grpc};
 use super::keepalive::KeepAlive;
 use super::origins::{AcquiredConnection, Source};
 use super::part::ResponsePart;
+use super::pool::Slot;
 use super::request::{HeadForm, OutgoingHead};
 use crate::facts::headers;
 use crate::proxy::abort::Abort;
@@ -53,6 +54,8 @@ enum Upload {
 pub struct UpstreamSession {
     call: Call,
     pub endpoint: Arc<Endpoint>,
+    /// Held from the response's head to its end.
+    pub slot: Option<Slot>,
     /// Whether the connection has carried a login, and so belongs to this client's connection alone.
     pub is_pinned: bool,
     is_grpc: bool,
@@ -90,6 +93,7 @@ impl UpstreamSession {
             kept_body: (matches!(call, Call::Http2(_)) && !is_grpc).then(BytesMut::new),
             call,
             endpoint,
+            slot: None,
             is_pinned: source == Source::Pinned || head.signs_in_connection,
             is_grpc,
             closes_connection: head.closes_connection,
@@ -147,7 +151,7 @@ impl UpstreamSession {
         };
         let (origin, idle_timeout) = (call.into_upgraded(), self.timeout.max(STREAM_TIMEOUT));
         Socket::of(&origin).set_write_timeout(idle_timeout);
-        Ok(Tunnel { origin, idle_timeout, is_websocket })
+        Ok(Tunnel { origin, idle_timeout, is_websocket, _slot: self.slot })
     }
 
     /// Waits for the origin, and meanwhile passes on what the client sends and notices if it leaves.
