@@ -13,8 +13,12 @@ latency_beside() {
 }
 
 fairness() {
-    cat >"$work/fairness.yaml" <<'YAML'
+    # nginx stops for as long as it writes an upload to the disk, so the light client gets another.
+    local file_server=$origin
+    start_origin
+    cat >"$work/fairness.yaml" <<YAML
 threads: 1
+routes: [{path: /files/, origin: "$file_server"}]
 include: [preset:injection]
 rules:
   - {name: Mask, source: "request.path.startsWith('/files/')", action: {redact: {pattern: '\d{4}(-\d{4}){3}'}}}
