@@ -69,11 +69,12 @@ rules:
       and request.path.matches('(?i)/((log-?in|sign[-_]?in)(\.\w+)?/*(;.*)?|wp-login\.php(/.*)?)$')
     action: {tag: {tags: [login]}}
 
-  # A sign-in in two steps asks for a password, and then for a code.
+  # A sign-in in two steps asks for a password, and then for something else.
   - name: Tag second steps
     source: >-
       request.method == 'POST'
       and request.path.matches('(?i)log-?in|sign[-_]?in|2fa|mfa|otp|two[-_]?factor|verify|session|challenge')
+      and request.args.exists(name, name != '')
       and not request.args.exists(name, name.matches('(?i)pass(word|wd|phrase|\b)|pwd|^pw?$|secret|credential'))
     action: {tag: {tags: [code]}}
   - name: Remember sign-ins in two steps

@@ -25,10 +25,12 @@ pub struct Parameters(HashMap<String, Vec<Parameter>>);
 /// What a name shares with each other name that some server takes for it. ASP.NET and Go's JSON ignore case. PHP drops
 /// leading spaces, stops at a NUL, and turns dots, spaces and an unclosed bracket into underscores. `a[]` is a list `a`.
 pub fn loose_name(name: &str) -> Cow<'_, str> {
-    if name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'_' | b'-')) {
-        return name.into();
+    let name = name.trim_start_matches(' ');
+    if name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-')) {
+        let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
+        return if has_capitals { name.to_ascii_lowercase().into() } else { name.into() };
     }
-    let name = name.trim_start_matches(' ').split('\0').next().unwrap_or_default();
+    let name = name.split('\0').next().unwrap_or_default();
     let is_index = |(_, index): &(&str, &str)| index.bytes().all(|byte| byte.is_ascii_digit());
     let name =
         name.strip_suffix(']').and_then(|open| open.rsplit_once('[')).filter(is_index).map_or(name, |list| list.0);
