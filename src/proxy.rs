@@ -18,6 +18,7 @@ mod flood;
 mod forward;
 mod gateway;
 mod http1;
+mod http2;
 mod local_response;
 mod passes;
 mod pipeline;

@@ -64,6 +64,7 @@ mod routes;
 mod rule_tests;
 mod site_wide_challenge;
 mod slips;
+mod small_frames;
 mod support;
 mod tls;
 mod tune;

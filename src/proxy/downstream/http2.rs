@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::connection::{Connection, LINGERING_TIME};
 use super::handler::{Handler, Peer};
 use super::session::{DownstreamSession, Http2Session, Protocol};
+use crate::proxy::http2::{DATA_FRAME_BUDGET, IncomingBodies};
 use crate::proxy::shutdown;
 use crate::proxy::socket::Corked;
 
@@ -52,8 +53,11 @@ pub async fn serve<H: Handler>(
     let mut options = H2Options::new();
     options.max_concurrent_streams(MAX_STREAMS).max_header_list_size(limits.header_size as u32);
     options.initial_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
+    options.data_frame_budget(DATA_FRAME_BUDGET);
     let socket = Corked::new(stream);
-    let mut connection = timeout(limits.header_timeout, options.handshake(socket.clone())).await.ok()?.ok()?;
+    let bodies = IncomingBodies::default();
+    let mut connection =
+        timeout(limits.header_timeout, options.handshake(bodies.watch(socket.clone()))).await.ok()?.ok()?;
 
     let (shared, mut requests) = (Arc::new(Shared { handler, peer, state: Default::default() }), JoinSet::new());
     let (mut idle_since, mut close_at, mut is_closing) = (Instant::now(), Instant::now(), false);
@@ -70,6 +74,7 @@ pub async fn serve<H: Handler>(
                 if requests.len() < MAX_TASKS {
                     permit.mark_busy()?;
                     let stall_timeout = shared.handler.limits().stall_timeout;
+                    let request = request.map(|body| bodies.add(body));
                     let stream = Protocol::Http2(Http2Session::new(request, responder, stall_timeout));
                     // Tokio would copy a future of this size several times.
                     requests.spawn(Box::pin(serve_stream(shared.clone(), DownstreamSession::new(stream, stall_timeout))));

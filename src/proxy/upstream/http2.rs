@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
-use h2::{Ping, Reason, RecvStream, SendStream};
+use h2::{Ping, Reason, SendStream};
 use http::header::{CONTENT_LENGTH, HOST};
 use http::{HeaderMap, Uri, Version};
 use pingora::ErrorType::{H2Error, ReadTimedout, WriteTimedout};
@@ -20,6 +20,7 @@ use tokio::sync::oneshot;
 use super::part::ResponsePart;
 use crate::config::Origin;
 use crate::facts::target;
+use crate::proxy::http2::{DATA_FRAME_BUDGET, IncomingBodies, IncomingBody};
 
 const WINDOW: u32 = 1 << 20;
 const MAX_HEAD_SIZE: u32 = 256 << 10;
@@ -29,6 +30,7 @@ pub const UNPROCESSED: ErrorType = ErrorType::Custom("unprocessed");
 /// An HTTP/2 connection, which a task of its own drives.
 pub struct Http2Connection {
     requests: SendRequest<Bytes>,
+    bodies: IncomingBodies,
     /// Dropping it tells that task that nobody will use the connection again.
     _in_use: oneshot::Sender<()>,
 }
@@ -38,7 +40,10 @@ impl Http2Connection {
     pub async fn open(stream: Stream, timeout: Duration) -> Result<Self, h2::Error> {
         let mut options = h2::client::Builder::new();
         options.enable_push(false).initial_window_size(WINDOW).initial_connection_window_size(WINDOW);
-        let (requests, mut driver) = options.max_header_list_size(MAX_HEAD_SIZE).handshake(stream).await?;
+        options.data_frame_budget(DATA_FRAME_BUDGET);
+        let bodies = IncomingBodies::default();
+        let (requests, mut driver) =
+            options.max_header_list_size(MAX_HEAD_SIZE).handshake(bodies.watch(stream)).await?;
         let (pings, (in_use, dropped)) = (driver.ping_pong(), oneshot::channel());
         tokio::spawn(async move {
             tokio::select! {
@@ -50,7 +55,7 @@ impl Http2Connection {
         if let Some(mut pings) = pings {
             pings.ping(Ping::opaque()).await?;
         }
-        Ok(Self { requests, _in_use: in_use })
+        Ok(Self { requests, bodies, _in_use: in_use })
     }
 
     pub fn is_usable(&mut self, context: &mut Context<'_>) -> bool {
@@ -64,7 +69,7 @@ pub struct Http2Call {
     /// `None` if the request has no body.
     upload: Option<SendStream<Bytes>>,
     response: ResponseFuture,
-    download: Option<RecvStream>,
+    download: Option<IncomingBody>,
     /// Whether the origin has yet to make room for what it was last sent.
     pub is_congested: bool,
     pub head: Option<ResponseHeader>,
@@ -155,11 +160,8 @@ impl Http2Call {
         let Some(download) = &mut self.download else {
             return self.poll_head(context).map_ok(|is_end| (ResponsePart::Head, is_end));
         };
-        Poll::Ready(Ok(match ready!(download.poll_data(context)).transpose()? {
-            Some(chunk) => {
-                download.flow_control().release_capacity(chunk.len())?;
-                (ResponsePart::Body(chunk), false)
-            }
+        Poll::Ready(Ok(match ready!(download.poll_data(context))? {
+            Some(chunk) => (ResponsePart::Body(chunk), false),
             None => {
                 self.trailers = ready!(download.poll_trailers(context))?.map(Box::new);
                 (ResponsePart::End, true)
@@ -182,6 +184,6 @@ impl Http2Call {
             head.headers.insert(CONTENT_LENGTH, length);
         }
         self.head = Some(head.into());
-        Poll::Ready(Ok(self.download.insert(body).is_end_stream()))
+        Poll::Ready(Ok(self.download.insert(self.connection.bodies.add(body)).is_end_stream()))
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
-use h2::{Reason, RecvStream, SendStream};
+use h2::{Reason, SendStream};
 use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, Request};
 use pingora::ErrorType::{H2Error, ReadError, WriteError};
@@ -17,13 +17,14 @@ use pingora::protocols::http::v2::write_body;
 use pingora::{Error, OrErr, Result};
 
 use super::ResponseHead;
+use crate::proxy::http2::IncomingBody;
 
 /// Flow control does not apply to heads, so those for a client that does not read would pile up in memory.
 const MAX_INFORMATIONAL: u8 = 16;
 
 pub struct Http2Session {
     pub(super) head: RequestHeader,
-    request_body: RecvStream,
+    request_body: IncomingBody,
     has_read_data: bool,
     has_read_end: bool,
     responder: SendResponse<Bytes>,
@@ -35,7 +36,7 @@ pub struct Http2Session {
 }
 
 impl Http2Session {
-    pub fn new(request: Request<RecvStream>, responder: SendResponse<Bytes>, write_timeout: Duration) -> Box<Self> {
+    pub fn new(request: Request<IncomingBody>, responder: SendResponse<Bytes>, write_timeout: Duration) -> Box<Self> {
         let (head, request_body) = request.into_parts();
         Box::new(Self {
             head: head.into(),
@@ -60,12 +61,10 @@ impl Http2Session {
     }
 
     pub(super) async fn read_chunk(&mut self) -> Result<Option<Bytes>> {
-        let chunk = self.request_body.data().await.transpose().or_err(ReadError, "cannot read the body")?;
+        let chunk =
+            poll_fn(|context| self.request_body.poll_data(context)).await.or_err(ReadError, "cannot read the body")?;
         match &chunk {
-            Some(chunk) => {
-                self.has_read_data |= !chunk.is_empty();
-                let _ = self.request_body.flow_control().release_capacity(chunk.len());
-            }
+            Some(chunk) => self.has_read_data |= !chunk.is_empty(),
             None => self.has_read_end = true,
         }
         Ok(chunk)
