@@ -16,6 +16,7 @@ mod enforce;
 mod file_limit;
 mod flood;
 mod forward;
+mod forward_auth;
 mod gateway;
 mod http1;
 mod http2;

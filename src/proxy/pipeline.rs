@@ -11,7 +11,7 @@ use super::forward::proxy_pass;
 use super::relay::relay;
 use super::upstream::{PinnedConnections, UpstreamResponse};
 use super::worker::Worker;
-use super::{attempts, flood, local_response, passes, report, request_body};
+use super::{attempts, flood, forward_auth, local_response, passes, report, request_body};
 use crate::expr::Phase;
 use crate::telemetry::Measure;
 
@@ -26,6 +26,7 @@ pub async fn serve(
     let snapshot = worker.gateway.snapshot();
     let info = RequestInfo::new(session, peer, &snapshot.config.settings);
     worker.gateway.untrusted_proxies.observe(&info, &session.req_header().headers, &snapshot.config.settings.client_ip);
+    forward_auth::observe(&info, session.req_header());
     let mut log_fields = LogFields::default();
 
     let found = downstream::validate(session, &snapshot.config.settings.limits).and_then(|(host, target)| {

@@ -33,6 +33,7 @@ mod fields_and_files;
 mod fleet;
 mod flood_mode;
 mod flood_thresholds;
+mod forward_auth;
 mod forwarding;
 mod geoip;
 mod http2;
