@@ -7,6 +7,7 @@
 
 mod abort;
 mod attempts;
+mod cache_control;
 mod certificates;
 mod context;
 mod crawlers;

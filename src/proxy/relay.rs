@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH, SET_COOKIE};
+use http::header::{CONTENT_LENGTH, SET_COOKIE};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use pingora::http::ResponseHeader;
 
@@ -12,7 +12,7 @@ use super::context::RequestContext;
 use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
-use super::{session_cookie, shutdown};
+use super::{cache_control, session_cookie, shutdown};
 use crate::facts::validation::is_hop_by_hop;
 use crate::rule::HeaderEdit;
 
@@ -127,9 +127,7 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edit
         let cookie = session_cookie::issue(&ctx.snapshot.signer, ctx.domain.id, id, ctx.request.secure);
         head.append_header(SET_COOKIE, cookie).map_err(Abort::Upstream)?;
         // A shared cache would give everybody this session, and with it the session's tags.
-        if ctx.domain.rule_set.needs_session_id {
-            head.append_header(CACHE_CONTROL, "private").map_err(Abort::Upstream)?;
-        }
+        cache_control::make_private(&mut head).map_err(Abort::Upstream)?;
     }
     Ok(Edits { head: Some(head), redactor: redactor.map(Box::new) })
 }

@@ -63,6 +63,7 @@ mod replay;
 mod response_bodies;
 mod routes;
 mod rule_tests;
+mod session_cookie;
 mod site_wide_challenge;
 mod slips;
 mod small_frames;
