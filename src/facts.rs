@@ -60,6 +60,8 @@ pub struct Request {
     pub session: Option<u128>,
     /// The id that the cookie would get, if the response starts a session or renews this one's id.
     pub new_session: Option<u128>,
+    /// The id that holds the tags of an earlier cross-site request, until they join the session.
+    pub handover: Option<u128>,
     /// Whether the request has a cookie of ours that we did not make.
     pub has_invalid_cookie: bool,
     /// The tags that a test has given the request.
@@ -109,6 +111,7 @@ impl Request {
             fields: BodyFields::default(),
             session: None,
             new_session: None,
+            handover: None,
             has_invalid_cookie: false,
             given_tags: Vec::new(),
             pass: None,

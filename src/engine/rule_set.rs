@@ -275,6 +275,11 @@ impl RuleSet {
         !self.request_body_readers.entries.is_empty()
     }
 
+    /// Whether any rule leaves a tag on a session.
+    pub fn tags_sessions(&self) -> bool {
+        !self.session_tags.is_empty()
+    }
+
     /// Whether any rule has the `redact` action.
     pub fn redacts(&self) -> bool {
         !self.redactors.entries.is_empty()

@@ -111,6 +111,7 @@ impl<'a> Transaction<'a> {
             self.tags.push(Tag { error: Some(EvalError::NotLogged(missing)), ..penalty });
         }
         self.add_earlier_tags(facts);
+        self.accept_handover(facts);
         self.rates = rule_set.rates.iter().map(|&(rate, id)| state.count(client.counter(id), rate, now)).collect();
         if rule_set.counts_sessions {
             let id = facts.request.stable_session_id();

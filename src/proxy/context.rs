@@ -204,11 +204,15 @@ impl<'a> RequestContext<'a> {
         }
         let headers = &self.session.req_header().headers;
         if rule_set.needs_session_cookie {
-            let session = session_cookie::read(&self.snapshot.signer, self.domain.id, headers);
+            let session = session_cookie::SESSION.read(&self.snapshot.signer, self.domain.id, headers);
             self.request.set_session(session, rand::random());
         }
+        if rule_set.tags_sessions() {
+            self.request.handover = session_cookie::HANDOVER.read(&self.snapshot.signer, self.domain.id, headers);
+        }
         if rule_set.needs_invalid_cookie {
-            self.request.has_invalid_cookie = self.request.session.is_none() && session_cookie::is_present(headers)
+            self.request.has_invalid_cookie = self.request.session.is_none()
+                && session_cookie::SESSION.is_present(headers)
                 || self.challenger().has_forged_pass(headers);
         }
     }

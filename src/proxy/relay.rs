@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, SET_COOKIE};
+use http::header::CONTENT_LENGTH;
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use pingora::http::ResponseHeader;
 
@@ -12,7 +12,7 @@ use super::context::RequestContext;
 use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
-use super::{cache_control, session_cookie, shutdown};
+use super::{session_cookie, shutdown};
 use crate::facts::validation::is_hop_by_hop;
 use crate::rule::HeaderEdit;
 
@@ -124,10 +124,8 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edit
         }
     }
     if let Some(id) = new_session {
-        let cookie = session_cookie::issue(&ctx.snapshot.signer, ctx.domain.id, id, ctx.request.secure);
-        head.append_header(SET_COOKIE, cookie).map_err(Abort::Upstream)?;
-        // A shared cache would give everybody this session, and with it the session's tags.
-        cache_control::make_private(&mut head).map_err(Abort::Upstream)?;
+        session_cookie::issue(&mut head, &ctx.snapshot.signer, ctx.domain.id, id, &ctx.facts())
+            .map_err(Abort::Upstream)?;
     }
     Ok(Edits { head: Some(head), redactor: redactor.map(Box::new) })
 }

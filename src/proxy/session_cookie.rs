@@ -1,32 +1,57 @@
 //! The signed cookie that identifies a session.
+//!
+//! A browser withholds it from a cross-site POST, and yet stores a new one from the response. So the tags that such a
+//! request earns, as at a single sign-on, go under a handover cookie. The next request brings both, and they are
+//! joined.
 
 use http::HeaderMap;
-use http::header::COOKIE;
+use http::header::{COOKIE, SET_COOKIE};
+use pingora::Result;
+use pingora::http::ResponseHeader;
 
-use crate::facts::headers;
+use super::cache_control;
+use crate::facts::{Facts, headers};
 use crate::signing::Signer;
 
-const NAME: &str = "celwall_session";
-const PURPOSE: &[u8] = b"session-v1";
-/// How many cookies of our name are tried, since each costs a signature check.
+/// How many cookies of one name are tried, since each costs a signature check.
 const MAX_CANDIDATES: usize = 4;
 
-/// The id of the request's session, if it has a cookie that we signed for this domain.
-pub fn read(signer: &Signer, domain: u32, request_headers: &HeaderMap) -> Option<u128> {
-    let header = headers::joined(request_headers, &COOKIE);
-    let mut tokens = headers::cookies(&header).filter(|(name, _)| *name == NAME).take(MAX_CANDIDATES);
-    tokens.find_map(|(_, token)| {
-        signer.unseal(&[PURPOSE, &domain.to_be_bytes()], token)?.try_into().ok().map(u128::from_be_bytes)
-    })
+pub const SESSION: SignedCookie = SignedCookie { name: "celwall_session", purpose: b"session-v1" };
+pub const HANDOVER: SignedCookie = SignedCookie { name: "celwall_handover", purpose: b"handover-v1" };
+
+/// A cookie that holds a session's id.
+pub struct SignedCookie {
+    name: &'static str,
+    purpose: &'static [u8],
 }
 
-/// Whether the request has a cookie of this name, valid or not.
-pub fn is_present(request_headers: &HeaderMap) -> bool {
-    headers::cookies(&headers::joined(request_headers, &COOKIE)).any(|(name, _)| name == NAME)
+impl SignedCookie {
+    /// The id, if the request has a cookie that we signed for this domain.
+    pub fn read(&self, signer: &Signer, domain: u32, request_headers: &HeaderMap) -> Option<u128> {
+        let header = headers::joined(request_headers, &COOKIE);
+        let mut tokens = headers::cookies(&header).filter(|(name, _)| *name == self.name).take(MAX_CANDIDATES);
+        tokens.find_map(|(_, token)| {
+            signer.unseal(&[self.purpose, &domain.to_be_bytes()], token)?.try_into().ok().map(u128::from_be_bytes)
+        })
+    }
+
+    /// Whether the request has a cookie of this name, valid or not.
+    pub fn is_present(&self, request_headers: &HeaderMap) -> bool {
+        headers::cookies(&headers::joined(request_headers, &COOKIE)).any(|(name, _)| name == self.name)
+    }
 }
 
-/// The `Set-Cookie` value that starts a session.
-pub fn issue(signer: &Signer, domain: u32, id: u128, secure: bool) -> String {
-    let token = signer.seal(&[PURPOSE, &domain.to_be_bytes()], &id.to_be_bytes());
-    format!("{NAME}={token}; Path=/; HttpOnly; SameSite=Lax{}", if secure { "; Secure" } else { "" })
+/// Makes the response start the session `id`.
+pub fn issue(head: &mut ResponseHeader, signer: &Signer, domain: u32, id: u128, facts: &Facts<'_>) -> Result<()> {
+    // A request that has the handover cookie was not denied the other one.
+    let has_handover = facts.request.handover.is_some();
+    let cookie = if !has_handover && facts.may_hide_session() { HANDOVER } else { SESSION };
+    let token = signer.seal(&[cookie.purpose, &domain.to_be_bytes()], &id.to_be_bytes());
+    let secure = if facts.request.secure { "; Secure" } else { "" };
+    head.append_header(SET_COOKIE, format!("{}={token}; Path=/; HttpOnly; SameSite=Lax{secure}", cookie.name))?;
+    if has_handover {
+        head.append_header(SET_COOKIE, format!("{}=; Path=/; Max-Age=0{secure}", HANDOVER.name))?;
+    }
+    // A shared cache would give everybody this session, and with it the session's tags.
+    cache_control::make_private(head)
 }

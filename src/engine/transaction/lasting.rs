@@ -39,7 +39,8 @@ impl Transaction<'_> {
                 self.tags.push(Tag { is_user_defined, error, ..Tag::built_in(name) });
             }
         };
-        let owners = [TagOwner::Address(self.client.network)].into_iter().chain(request.session.map(session_owner));
+        let sessions = [request.session, request.handover].into_iter().flatten().map(session_owner);
+        let owners = [TagOwner::Address(self.client.network)].into_iter().chain(sessions);
         for owner in owners.filter(|_| rule_set.reads_lasting_tags) {
             self.state.lasting_tags(rule_set.domain, owner, request.time, |tag| add(&tag.name, None));
         }
@@ -47,6 +48,19 @@ impl Transaction<'_> {
         if let Some(missing) = request.missing.first(|| &[Missing::Session]) {
             rule_set.session_tags.iter().for_each(|name| add(name, Some(EvalError::NotLogged(missing))));
         }
+    }
+
+    /// Joins the tags that a cross-site request has earned with those of the browser's session, under a new id.
+    pub(super) fn accept_handover(&mut self, facts: &Facts<'_>) {
+        let request = facts.request;
+        let (Some(handover), Some(id)) = (request.handover, request.new_session) else { return };
+        let mut tags = Vec::new();
+        for owner in request.session.into_iter().chain([handover]).map(session_owner) {
+            self.state.lasting_tags(self.client.domain, owner, request.time, |tag| tags.push(tag.clone()));
+        }
+        // Of two tags with one name, the one that is stored last stays.
+        tags.sort_by_key(|tag| tag.until);
+        self.renew_session(session_owner(id), tags, request.time);
     }
 
     /// Stores the tags of a rule that has matched, if they have a duration.
@@ -87,6 +101,11 @@ impl Transaction<'_> {
                 return Some((current, false));
             }
         }
+        Some((owner, self.renew_session(owner, earlier_tags, now)))
+    }
+
+    /// Starts the session `owner` with these tags, and tells whether saving them waits until its cookie comes back.
+    fn renew_session(&mut self, owner: TagOwner, earlier_tags: Vec<LastingTag>, now: Timestamp) -> bool {
         // A client that keeps no cookies starts a session with each request, and those would fill the store.
         let started = self.state.count(self.client.counter(NEW_SESSIONS_ID), NEW_SESSIONS, now);
         let is_deferred = started > NEW_SESSIONS.requests.into();
@@ -94,13 +113,18 @@ impl Transaction<'_> {
         for tag in earlier_tags {
             self.state.set_lasting_tag(LastingTag { owner, since: now, ..tag }, is_deferred);
         }
-        Some((owner, is_deferred))
+        is_deferred
     }
 
     /// The id of the session cookie that the origin's response is to set, if any.
     pub fn session_to_start(&self, facts: &Facts<'_>) -> Option<u128> {
         // A static file starts none unless it has to, since a cookie would keep it out of caches.
-        let needs_one = || self.rule_set.starts_sessions && facts.request.session.is_none() && !facts.is_static();
+        let needs_one = || {
+            self.rule_set.starts_sessions
+                && facts.request.session.is_none()
+                && !facts.is_static()
+                && !facts.may_hide_session()
+        };
         facts.request.new_session.filter(|_| self.new_session != NewSession::Untagged || needs_one())
     }
 }
