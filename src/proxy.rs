@@ -24,6 +24,7 @@ mod http2;
 mod local_response;
 mod passes;
 mod pipeline;
+mod range;
 mod redact;
 mod relay;
 mod report;

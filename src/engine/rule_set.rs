@@ -52,10 +52,10 @@ pub struct RuleSet {
     pub(super) limiter_index: SharedIndex,
     /// The distinct windows of `session.rate`, each with the id of its counter.
     pub(super) rates: Vec<(Rate, u64)>,
-    /// These three are consulted before a rule's turn, to learn whether a body has to be buffered or decoded.
+    /// These two are consulted before a rule's turn, to learn whether a body has to be buffered.
     pub(super) request_body_readers: PhaseRules,
     pub(super) response_body_readers: PhaseRules,
-    pub(super) redactors: PhaseRules,
+    redacts: bool,
     /// The firewall rules alone, which are consulted before any inspection.
     pub(super) firewall: PhaseRules,
     pub(super) reads_penalty: bool,
@@ -197,7 +197,7 @@ impl RuleSet {
                 rule.condition.needs.request_body || rule.condition.needs.reads_content_tags()
             }),
             response_body_readers: lookahead(|rule| rule.condition.needs.response_body),
-            redactors: lookahead(|rule| rule.action.kind() == ActionKind::Redact),
+            redacts: entries.iter().any(|entry| entry.rule.action.kind() == ActionKind::Redact),
             firewall: PhaseRules::new(&entries, |rule| rule.kind == Kind::Firewall, available),
             reads_penalty: any(|rule| rule.reads_penalty())
                 || whens().any(|when| when.needs.tags.iter().any(|read| read.tag == PENALTY)),
@@ -282,6 +282,6 @@ impl RuleSet {
 
     /// Whether any rule has the `redact` action.
     pub fn redacts(&self) -> bool {
-        !self.redactors.entries.is_empty()
+        self.redacts
     }
 }

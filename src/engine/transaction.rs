@@ -3,6 +3,7 @@
 
 mod attempts;
 mod content;
+mod forecast;
 mod lasting;
 mod lookahead;
 mod view;

@@ -24,8 +24,8 @@ const STALE: [&str; 7] =
     ["content-length", "content-md5", "digest", "content-digest", "repr-digest", "accept-ranges", "content-encoding"];
 
 /// A response without a type may be text, and a browser would show it as such.
-pub fn may_be_text(head: &ResponseHeader) -> bool {
-    let kind = headers::media_type(&headers::joined(&head.headers, &CONTENT_TYPE));
+pub fn may_be_text(response_headers: &HeaderMap) -> bool {
+    let kind = headers::media_type(&headers::joined(response_headers, &CONTENT_TYPE));
     let mut words = kind.split(['/', '+', '-', '.']);
     let formats = [
         "json",
@@ -74,7 +74,7 @@ impl<'a> BodyRedactor<'a> {
         request_headers: &HeaderMap,
     ) -> Result<Option<Self>, Abort> {
         let redactors: Vec<_> = redactions.iter().copied().map(Redactor::new).collect();
-        if redactors.is_empty() || !may_be_text(head) || matches!(head.status.as_u16(), 101 | 204) {
+        if redactors.is_empty() || !may_be_text(&head.headers) || matches!(head.status.as_u16(), 101 | 204) {
             return Ok(None);
         }
         if head.status == StatusCode::PARTIAL_CONTENT {

@@ -26,7 +26,7 @@ pub use endpoint::Endpoint;
 pub use grpc::is_grpc;
 pub use origins::Origins;
 pub use part::ResponsePart;
-pub use pinned::PinnedConnections;
+pub use pinned::{PinnedConnections, signs_in_connection};
 pub use pool::{Pool, Slot};
 pub use request::UpstreamRequest;
 pub use response::{UpstreamResponse, remove_headers};

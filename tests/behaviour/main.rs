@@ -54,6 +54,7 @@ mod padding;
 mod password_guessing;
 mod policies;
 mod predefined_tags;
+mod ranges;
 mod rate_limits;
 mod readings;
 mod redaction;

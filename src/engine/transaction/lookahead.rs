@@ -82,20 +82,13 @@ impl Transaction<'_> {
         })
     }
 
-    /// Whether a `redact` rule could match the response, going by what is known so far.
-    pub fn may_redact(&self, facts: &Facts<'_>) -> bool {
-        self.any_candidate(&self.rule_set.redactors, facts, |entry| {
-            self.run(entry, facts, ViewMode::Lookahead) != Ok(false)
-        })
-    }
-
     /// Whether `test` holds for any of the rules that the request could still match.
     fn any_candidate(&self, rules: &PhaseRules, facts: &Facts<'_>, test: impl Fn(&RuleEntry) -> bool) -> bool {
         let candidates = self.candidates(rules, facts, ViewMode::Lookahead);
         candidates.into_iter().any(|position| test(&rules.entries[position as usize]))
     }
 
-    fn is_undecided(&self, entry: &RuleEntry, facts: &Facts<'_>) -> bool {
+    pub(super) fn is_undecided(&self, entry: &RuleEntry, facts: &Facts<'_>) -> bool {
         self.run(entry, facts, ViewMode::Lookahead) == Err(EvalError::NotYetKnown)
     }
 }
