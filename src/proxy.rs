@@ -14,6 +14,7 @@ mod crawlers;
 mod domain;
 mod downstream;
 mod enforce;
+mod etag;
 mod file_limit;
 mod flood;
 mod forward;

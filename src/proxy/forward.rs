@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::abort::Abort;
 use super::context::RequestContext;
 use super::upstream::{UpstreamRequest, UpstreamResponse, cdn_loop};
-use super::{range, report, request_body};
+use super::{etag, range, report, request_body};
 use crate::telemetry::Measure;
 
 /// Forwards the request, and waits for the head of the origin's response.
@@ -25,7 +25,9 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
         cdn_loop: cdn_loop::entry(&ctx.request),
         client_ip_header: &settings.client_ip.header,
         header_edits: std::mem::take(&mut ctx.request_edits),
-        wants_whole_body: checks_range && !range::can_repeat(ctx),
+        wants_whole_body: checks_range && !range::can_repeat(ctx)
+            || rule_set.redacts() && etag::continues_redacted_copy(&ctx.session.req_header().headers),
+        restores_etags: rule_set.redacts(),
         wants_decodable_body: reads_body || redacts,
         has_response_rules: rule_set.is_enforced() && rule_set.needs_response,
     };

@@ -11,6 +11,7 @@ use pingora::http::ResponseHeader;
 use pingora::{Error, ErrorType};
 
 use super::abort::Abort;
+use super::etag;
 use crate::facts::body::{Coding, Decoder, is_labelled_wide};
 use crate::facts::headers;
 use crate::rule::{Redaction, Redactor};
@@ -101,9 +102,8 @@ impl<'a> BodyRedactor<'a> {
         for name in STALE {
             head.remove_header(name);
         }
-        // The body is no longer the one that a strong validator vouches for.
-        if let Some(strong) = head.headers.get(ETAG).filter(|etag| !etag.as_bytes().starts_with(b"W/")) {
-            head.insert_header(ETAG, [b"W/", strong.as_bytes()].concat()).map_err(Abort::Upstream)?;
+        if let Some(etag) = etag::for_redacted(head).filter(|_| head.status != StatusCode::NOT_MODIFIED) {
+            head.insert_header(ETAG, etag).map_err(Abort::Upstream)?;
         }
         let compresses = coding.is_some() && accepts_gzip(request_headers);
         if compresses {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, ETAG};
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use pingora::http::ResponseHeader;
 
@@ -12,7 +12,7 @@ use super::context::RequestContext;
 use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
-use super::{session_cookie, shutdown};
+use super::{etag, session_cookie, shutdown};
 use crate::facts::validation::is_hop_by_hop;
 use crate::rule::HeaderEdit;
 
@@ -110,11 +110,16 @@ struct Edits<'a> {
 
 fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edits<'a>, Abort> {
     let new_session = ctx.transaction.session_to_start(&ctx.facts());
-    if new_session.is_none() && ctx.response_edits.is_empty() && ctx.redactions.is_empty() {
+    let request_headers = &ctx.session.req_header().headers;
+    let etag = ctx.domain.rule_set.redacts().then(|| etag::for_not_modified(head, request_headers)).flatten();
+    if new_session.is_none() && etag.is_none() && ctx.response_edits.is_empty() && ctx.redactions.is_empty() {
         return Ok(Edits::default());
     }
     let (is_hop_by_hop, mut head) = (hop_by_hop_in(head), Box::new(head.clone()));
-    let redactor = BodyRedactor::for_response(&ctx.redactions, &mut head, &ctx.session.req_header().headers)?;
+    let redactor = BodyRedactor::for_response(&ctx.redactions, &mut head, request_headers)?;
+    if let Some(etag) = etag {
+        head.insert_header(ETAG, etag).map_err(Abort::Upstream)?;
+    }
     // These go first, or the origin's `Connection` could name a header that a rule sets.
     remove_headers(&mut head, is_hop_by_hop);
     for edit in &ctx.response_edits {

@@ -76,7 +76,7 @@ fn text_that_cannot_be_read_is_not_passed_on() {
 }
 
 #[test]
-fn a_redacted_response_has_no_strong_validators() {
+fn a_redacted_response_has_none_of_the_origins_validators() {
     let origin = Origin::replying(|_| {
         response(200, "ETag: \"v1\"\r\nContent-Digest: sha-256=:x:\r\nAccept-Ranges: bytes\r\n", "1234-5678")
     });
@@ -86,7 +86,7 @@ fn a_redacted_response_has_no_strong_validators() {
         let page = connection.send(&request(method, "/"));
         assert_eq!(
             ["etag", "content-digest", "accept-ranges", "content-length"].map(|name| page.header(name)),
-            [Some("W/\"v1\""), None, None, None]
+            [Some("\"v1-celwall\""), None, None, None]
         );
     }
 }
@@ -123,4 +123,32 @@ fn redaction_follows_its_condition_and_applies_to_allowed_traffic() {
 fn text_that_cannot_be_searched_is_not_sent() {
     let (celwall, _origin) = Celwall::start(CARDS);
     assert_eq!(celwall.status(&echoed("1\x002\x00", "Content-Type: text/plain; charset=UTF-16LE")), 502);
+}
+
+#[test]
+fn conditional_requests_work_with_the_etag_that_was_received() {
+    for etag in ["\"v1\"", "W/\"v1\"", "v1"] {
+        let origin = Origin::replying(move |request| {
+            let head = format!("ETag: {etag}\r\n");
+            match ["if-match", "if-none-match", "range"].map(|name| request.header(name)) {
+                [Some(expected), ..] if expected != etag => response(412, "", ""),
+                [_, Some(held), _] if held.ends_with(etag) => response(304, &head, ""),
+                [.., Some(_)] => response(206, &head, "1234-"),
+                _ => response(200, &head, "1234-5678"),
+            }
+        });
+        let celwall = Celwall::in_front_of(&origin, &CARDS.replace("'true'", "\"request.method == 'GET'\""));
+        let page = celwall.send(&get("/"));
+        let received = page.header("etag").unwrap();
+        let put = |tag| celwall.status(&request("PUT", "/").body("new").header("If-Match", tag));
+        assert_eq!([received, etag, "\"v0-celwall\""].map(put), [200, 200, 412]);
+        for held in [received, etag] {
+            let unchanged = celwall.send(&get("/").header("If-None-Match", &format!("\"v0\", {held}")));
+            assert_eq!((unchanged.status(), unchanged.header("etag")), (304, Some(held)));
+            for condition in ["If-Range", "If-Match"] {
+                let resumed = celwall.send(&get("/").header("Range", "bytes=0-4").header(condition, held));
+                assert_eq!((resumed.status(), resumed.text().as_str()), (200, "$1"));
+            }
+        }
+    }
 }

@@ -19,6 +19,7 @@ use crate::facts::client_ip::ForwardedChain;
 use crate::facts::headers::{self, is_token, may_be_merged};
 use crate::facts::validation::is_hop_by_hop;
 use crate::proxy::downstream::DownstreamSession;
+use crate::proxy::etag;
 use crate::proxy::http1::write_header;
 use crate::rule::HeaderEdit;
 
@@ -58,6 +59,8 @@ pub struct UpstreamRequest<'a> {
     pub header_edits: Vec<&'a HeaderEdit>,
     /// Drops `Range`.
     pub wants_whole_body: bool,
+    /// Turns the `ETag` of a redacted response back into the origin's.
+    pub restores_etags: bool,
     /// Offers the origin only the content codings that we can decode.
     pub wants_decodable_body: bool,
     /// Whether a rule may edit or refuse the response.
@@ -114,6 +117,15 @@ impl<'a> HeadBuilder<'a> {
 
     fn values(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
         self.fields.iter().filter(|(known, _)| may_be_merged(known, name.as_bytes())).map(|(_, value)| &**value)
+    }
+
+    /// Replaces each value of a header for which `change` gives another.
+    fn rewrite(&mut self, name: &str, change: impl Fn(&[u8]) -> Option<Vec<u8>>) {
+        for (_, value) in self.fields.iter_mut().filter(|(known, _)| may_be_merged(known, name.as_bytes())) {
+            if let Some(changed) = change(value) {
+                *value = changed.into();
+            }
+        }
     }
 
     fn keep_known_codings(&mut self) {
@@ -202,6 +214,9 @@ impl UpstreamRequest<'_> {
         let is_chunked = is_http1 && downstream.has_body_of_unknown_length();
         let mut head = self.with_proxy_headers(received, destination, is_chunked);
         head.describe_route(destination);
+        if self.restores_etags {
+            etag::CONDITIONS.into_iter().for_each(|name| head.rewrite(name, etag::restore));
+        }
         for edit in &self.header_edits {
             head.apply(edit);
         }
