@@ -39,6 +39,7 @@ mod socket;
 mod tunnel;
 mod untrusted_proxies;
 mod upstream;
+mod url_map;
 mod worker;
 
 #[cfg(any(test, feature = "fuzzing"))]

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::abort::Abort;
 use super::context::RequestContext;
 use super::upstream::{UpstreamRequest, UpstreamResponse, cdn_loop};
+use super::url_map::UrlMap;
 use super::{etag, range, report, request_body};
 use crate::telemetry::Measure;
 
@@ -13,6 +14,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
     let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
+    let url_map = UrlMap::for_request(ctx)?;
     let checks_range = range::needs_check(ctx);
     let (upstream, started) = (ctx.upstream.clone(), Instant::now());
     ctx.domain.traffic.add(Measure::PassedToOrigin, 1);
@@ -25,6 +27,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
         cdn_loop: cdn_loop::entry(&ctx.request),
         client_ip_header: &settings.client_ip.header,
         header_edits: std::mem::take(&mut ctx.request_edits),
+        url_map,
         wants_whole_body: checks_range && !range::can_repeat(ctx)
             || rule_set.redacts() && etag::continues_redacted_copy(&ctx.session.req_header().headers),
         restores_etags: rule_set.redacts(),

@@ -12,7 +12,7 @@ use super::context::RequestContext;
 use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
-use super::{etag, session_cookie, shutdown};
+use super::{etag, session_cookie, shutdown, url_map};
 use crate::facts::validation::is_hop_by_hop;
 use crate::rule::HeaderEdit;
 
@@ -24,7 +24,7 @@ pub async fn relay(ctx: &mut RequestContext<'_>, response: UpstreamResponse) -> 
     let is_stream = response.is_stream();
     let UpstreamResponse { session: mut origin, buffered_body } = response;
     let status = origin.head().status;
-    let Edits { head: edited, mut redactor } = edits_for(ctx, origin.head())?;
+    let Edits { head: edited, mut redactor } = edits_for(ctx, &origin)?;
 
     let is_empty = origin.has_ended() && buffered_body.is_empty() && redactor.is_none() && origin.trailers().is_none();
     ctx.session.reads_whole_body = origin.is_pinned;
@@ -100,7 +100,7 @@ fn prepare_trailers(edits: &[&HeaderEdit], mut trailers: Box<HeaderMap>) -> Box<
     trailers
 }
 
-/// What the rules change in a response. For most responses both fields are `None`.
+/// What the route and the rules change in a response. For most responses both fields are `None`.
 #[derive(Default)]
 struct Edits<'a> {
     /// A changed copy of the origin's head.
@@ -108,17 +108,30 @@ struct Edits<'a> {
     redactor: Option<Box<BodyRedactor<'a>>>,
 }
 
-fn edits_for<'a>(ctx: &RequestContext<'a>, head: &ResponseHeader) -> Result<Edits<'a>, Abort> {
+fn edits_for<'a>(ctx: &RequestContext<'a>, origin: &UpstreamSession) -> Result<Edits<'a>, Abort> {
+    let head = origin.head();
+    let mapped = url_map::public_headers(ctx, &origin.endpoint, &head.headers);
     let new_session = ctx.transaction.session_to_start(&ctx.facts());
     let request_headers = &ctx.session.req_header().headers;
     let etag = ctx.domain.rule_set.redacts().then(|| etag::for_not_modified(head, request_headers)).flatten();
-    if new_session.is_none() && etag.is_none() && ctx.response_edits.is_empty() && ctx.redactions.is_empty() {
+    if mapped.is_empty()
+        && new_session.is_none()
+        && etag.is_none()
+        && ctx.response_edits.is_empty()
+        && ctx.redactions.is_empty()
+    {
         return Ok(Edits::default());
     }
     let (is_hop_by_hop, mut head) = (hop_by_hop_in(head), Box::new(head.clone()));
     let redactor = BodyRedactor::for_response(&ctx.redactions, &mut head, request_headers)?;
     if let Some(etag) = etag {
         head.insert_header(ETAG, etag).map_err(Abort::Upstream)?;
+    }
+    for (name, values) in mapped {
+        head.remove_header(&name);
+        for value in values {
+            head.append_header(&name, value).map_err(Abort::Upstream)?;
+        }
     }
     // These go first, or the origin's `Connection` could name a header that a rule sets.
     remove_headers(&mut head, is_hop_by_hop);

@@ -74,5 +74,6 @@ mod tune;
 mod untrusted_proxies;
 mod upgrades;
 mod uploads;
+mod url_mapping;
 mod vendor_examples;
 mod verdicts;

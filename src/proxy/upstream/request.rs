@@ -5,7 +5,6 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use http::Method;
 use http::header::{CONTENT_LENGTH, HOST, HeaderName};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
@@ -21,11 +20,11 @@ use crate::facts::validation::is_hop_by_hop;
 use crate::proxy::downstream::DownstreamSession;
 use crate::proxy::etag;
 use crate::proxy::http1::write_header;
+use crate::proxy::url_map::{self, UrlMap};
 use crate::rule::HeaderEdit;
 
 /// A body of this size fits in a socket's buffer, so writing it cannot fail because the origin has answered early.
 const MAX_SERIALISED_BODY: usize = 32 << 10;
-const NOT_IN_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%').add(b',').add(b'<').add(b'>');
 /// We set or answer these on every request, so the client's own are dropped.
 const HANDLED_BY_US: [&str; 6] =
     ["x-forwarded-for", "x-forwarded-proto", "x-real-ip", "x-request-id", "cdn-loop", "expect"];
@@ -57,6 +56,8 @@ pub struct UpstreamRequest<'a> {
     /// The header from which client addresses are read.
     pub client_ip_header: &'a HeaderName,
     pub header_edits: Vec<&'a HeaderEdit>,
+    /// Present if WebDAV's headers name URLs that the route changes.
+    pub url_map: Option<Box<UrlMap<'a>>>,
     /// Drops `Range`.
     pub wants_whole_body: bool,
     /// Turns the `ETag` of a redacted response back into the origin's.
@@ -156,7 +157,7 @@ impl<'a> HeadBuilder<'a> {
         // Frameworks put this header in front of the whole path that they get, which would include the origin's own.
         if let Some(prefix) = route.stripped_prefix().filter(|_| origin.path.is_empty()) {
             let outer = self.values("x-forwarded-prefix").next().map(headers::lossy).unwrap_or_default();
-            let whole = format!("{}{}", outer.trim_end_matches('/'), utf8_percent_encode(prefix, NOT_IN_PATH));
+            let whole = format!("{}{}", outer.trim_end_matches('/'), url_map::encode_prefix(prefix));
             self.set("X-Forwarded-Prefix", whole.into_bytes());
         }
     }
@@ -214,6 +215,10 @@ impl UpstreamRequest<'_> {
         let is_chunked = is_http1 && downstream.has_body_of_unknown_length();
         let mut head = self.with_proxy_headers(received, destination, is_chunked);
         head.describe_route(destination);
+        if let Some(map) = &self.url_map {
+            head.rewrite("destination", |url| map.destination(url, destination.origin));
+            head.rewrite("if", |value| Some(map.condition(value, destination.origin)));
+        }
         if self.restores_etags {
             etag::CONDITIONS.into_iter().for_each(|name| head.rewrite(name, etag::restore));
         }
