@@ -115,8 +115,8 @@ pub struct Overrides {
     pub data_dir: Option<PathBuf>,
     /// The data directory that a running server uses. A reload keeps it, whatever the file now says.
     pub data_dir_in_use: Option<PathBuf>,
-    /// The entries of each list that has been downloaded but not yet saved, by URL.
-    pub downloads: HashMap<String, String>,
+    /// Each list that has been downloaded but not yet saved, by URL.
+    pub downloads: HashMap<String, Arc<List>>,
 }
 
 /// A valid configuration: the process's settings, the named lists, and the domains with their compiled rules.
@@ -132,7 +132,7 @@ pub struct Config {
     pub published_ranges: Vec<RemoteList>,
     /// The published lists of the tags that nothing else supplies, with their last copies. Each is fetched and used
     /// only while a policy that reads it is on.
-    pub published_lists: Vec<(RemoteList, List)>,
+    pub published_lists: Vec<(RemoteList, Arc<List>)>,
     pub domains: Vec<DomainConfig>,
     /// The registry as it is once these domains are served.
     pub domain_registry: DomainRegistry,
@@ -279,7 +279,7 @@ impl Config {
     pub fn lookups(&self, user_agents: Arc<UserAgentCache>, published: &[&'static str]) -> Lookups {
         let list = |name: &str| {
             let copy = self.published_lists.iter().find(|(remote, _)| remote.name == name && published.contains(&name));
-            self.lists.get(name).map(|list| &**list).or(copy.map(|(_, list)| list))
+            self.lists.get(name).or(copy.map(|(_, list)| list))
         };
         let tags = PREDEFINED_TAGS.iter().filter(|tag| tag.reads_list()).map(|tag| tag.name);
         let names = tags.chain(CRAWLERS.iter().map(|crawler| crawler.name));

@@ -12,6 +12,7 @@ mod policies;
 mod reload;
 mod rule_sync;
 mod settings;
+mod state_writer;
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
@@ -63,6 +64,7 @@ impl ControlPlane {
         let mut live_config = LiveConfig {
             domain_registry: config.domain_registry.clone(),
             has_stale_ids: false,
+            unsaved_cancellations: Vec::new(),
             is_reload_due: is_reload_due.clone(),
             config,
             store,

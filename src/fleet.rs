@@ -2,6 +2,7 @@
 //! domains. No request ever waits for Redis.
 
 mod certificates;
+mod fault;
 mod ledger;
 mod messages;
 mod replicator;

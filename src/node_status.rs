@@ -1,27 +1,81 @@
-//! Whether this node's configuration is valid, whether it is in step with its fleet, and whether it is stopping.
+//! What is wrong with this node, whether its configuration is valid, and whether it is stopping.
 
+use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use strum::{EnumMessage, IntoStaticStr, VariantArray};
+
+use crate::document::printable;
+
+/// A cause of a degraded node. Its name is the metric's label, and its message is what health and the console say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumMessage, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Fault {
+    #[strum(message = "Redis cannot be reached")]
+    RedisUnreachable,
+    #[strum(message = "Redis does not accept the user name and password")]
+    RedisLogin,
+    #[strum(message = "the ACL of Redis does not allow a command or a key that celwall needs")]
+    RedisAcl,
+    #[strum(message = "Redis answers with an error")]
+    RedisError,
+    #[strum(message = "Redis is full")]
+    RedisFull,
+    #[strum(message = "the fleet's rules cannot be synced from Redis")]
+    RulesOutOfSync,
+    #[strum(message = "some of the fleet's rules do not compile on this node")]
+    RulesBroken,
+    #[strum(message = "penalties, lasting tags and domain records cannot be saved in the data directory")]
+    StateUnsaved,
+    #[strum(message = "a downloaded list cannot be saved in the data directory")]
+    ListUnsaved,
+    #[strum(message = "the ACME account or a certificate cannot be saved in the data directory")]
+    AcmeUnsaved,
+}
+
+impl Fault {
+    pub fn message(self) -> &'static str {
+        self.get_message().unwrap_or_default()
+    }
+
+    /// Whether nothing can be exchanged with Redis. A full Redis can still be read.
+    fn is_redis_down(self) -> bool {
+        self < Self::RedisFull
+    }
+}
 
 /// The node's health, as the background threads last found it. The control plane, `/healthz` and the console read it,
 /// and each scrape copies it into gauges. A node that is in no fleet always counts as connected and in sync.
 pub struct NodeStatus {
+    /// Each current fault, with the error that showed it.
+    faults: Mutex<BTreeMap<Fault, String>>,
     config_valid: AtomicBool,
-    redis_up: AtomicBool,
-    rules_in_sync: AtomicBool,
     broken_rules: AtomicUsize,
     stopping: AtomicBool,
 }
 
 impl NodeStatus {
     pub fn healthy() -> Self {
-        Self {
-            config_valid: true.into(),
-            redis_up: true.into(),
-            rules_in_sync: true.into(),
-            broken_rules: 0.into(),
-            stopping: false.into(),
+        Self { faults: Mutex::default(), config_valid: true.into(), broken_rules: 0.into(), stopping: false.into() }
+    }
+
+    fn faults(&self) -> MutexGuard<'_, BTreeMap<Fault, String>> {
+        self.faults.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sets the fault if there is an `error`, and clears it otherwise. It gives whether the fault has begun or ended.
+    pub fn report(&self, fault: Fault, error: Option<impl Display>) -> bool {
+        match error {
+            Some(error) => self.faults().insert(fault, printable(&error.to_string())).is_none(),
+            None => self.faults().remove(&fault).is_some(),
         }
+    }
+
+    pub fn has(&self, fault: Fault) -> bool {
+        self.faults().contains_key(&fault)
     }
 
     /// This is true from the signal to stop on, even while connections are still accepted.
@@ -43,20 +97,27 @@ impl NodeStatus {
     }
 
     pub fn is_redis_up(&self) -> bool {
-        self.redis_up.load(SeqCst)
+        self.redis_outage().is_none()
     }
 
-    pub fn set_redis_up(&self, is_up: bool) {
-        self.redis_up.store(is_up, SeqCst);
+    /// Why Redis cannot be used, if it cannot.
+    pub fn redis_outage(&self) -> Option<Fault> {
+        self.faults().keys().copied().find(|fault| fault.is_redis_down())
     }
 
-    /// This is false while the node may lack the fleet's latest rules.
-    pub fn are_rules_in_sync(&self) -> bool {
-        self.rules_in_sync.load(SeqCst)
+    /// Whether this node's counts reach the others.
+    pub fn is_sharing_counts(&self) -> bool {
+        self.is_redis_up() && !self.has(Fault::RedisFull)
     }
 
-    pub fn set_rules_in_sync(&self, in_sync: bool) {
-        self.rules_in_sync.store(in_sync, SeqCst);
+    pub fn set_redis_up(&self) {
+        self.faults().retain(|fault, _| !fault.is_redis_down());
+    }
+
+    pub fn set_redis_down(&self, fault: Fault, error: impl Display) {
+        let mut faults = self.faults();
+        faults.retain(|fault, _| !fault.is_redis_down() && *fault != Fault::RedisFull);
+        faults.insert(fault, printable(&error.to_string()));
     }
 
     /// How many of the fleet's rules do not compile with this node's configuration.
@@ -66,18 +127,22 @@ impl NodeStatus {
 
     pub fn set_broken_rules(&self, count: usize) {
         self.broken_rules.store(count, SeqCst);
+        self.report(Fault::RulesBroken, (count > 0).then(|| format!("{count} in all")));
+    }
+
+    /// The current faults, without those that only follow from another.
+    pub fn causes(&self) -> BTreeMap<Fault, String> {
+        let mut faults = self.faults().clone();
+        if faults.keys().any(|fault| fault.is_redis_down()) {
+            faults.remove(&Fault::RulesOutOfSync);
+        }
+        faults
     }
 
     /// Why the node is degraded, if it is. A refused edit does not count, because the earlier rules stay in force.
-    pub fn degraded_reason(&self) -> Option<&'static str> {
-        if !self.is_redis_up() {
-            Some("Redis cannot be reached")
-        } else if !self.are_rules_in_sync() {
-            Some("the fleet's rules cannot be synced from Redis")
-        } else if self.broken_rules() > 0 {
-            Some("some of the fleet's rules do not compile on this node")
-        } else {
-            None
-        }
+    pub fn degraded_reason(&self) -> Option<String> {
+        let reasons: Vec<_> =
+            self.causes().iter().map(|(fault, error)| format!("{} ({error})", fault.message())).collect();
+        (!reasons.is_empty()).then(|| reasons.join("; "))
     }
 }

@@ -59,6 +59,14 @@ fn unreadable(column: usize, cause: impl std::error::Error + Send + Sync + 'stat
     Error::FromSqlConversionFailure(column, rusqlite::types::Type::Text, cause.into())
 }
 
+/// Words a failed write for an operator. SQLite says only "disk I/O error" when a quota or a file's size limit is hit.
+pub fn describe(error: &Error) -> String {
+    match error.sqlite_error_code() {
+        Some(rusqlite::ErrorCode::SystemIoFailure) => format!("{error}: the disk may be full, over a quota or failing"),
+        _ => error.to_string(),
+    }
+}
+
 impl Store {
     /// Gives every rule, in the order in which they were made.
     pub fn rules(&self) -> Result<Vec<StoredRule>> {

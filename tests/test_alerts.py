@@ -53,6 +53,10 @@ def fleet(up, in_step):
     return [series("celwall_store_up", up), series("celwall_store_in_step", in_step)]
 
 
+def degraded(cause, values=ONE):
+    return series("celwall_degraded", values, cause=cause)
+
+
 def download_failures(values):
     return [series("celwall_list_download_failures", values, list="tor")]
 
@@ -109,6 +113,20 @@ CASES = [
     Case("CelwallCertificateExpiring", "20 days are left of a year", certificate(20, 365)),
     Case("CelwallRedisDown", "Redis stays down", fleet(ZERO, ZERO), NODE),
     Case("CelwallRedisDown", "Redis restarts", fleet(BRIEFLY_ZERO, BRIEFLY_ZERO)),
+    Case("CelwallRedisDown", "the cause is known", [*fleet(ZERO, ZERO), degraded("redis_unreachable")], NODE),
+    Case("CelwallRedisDown", "the password is wrong", [*fleet(ZERO, ZERO), degraded("redis_login")]),
+    Case("CelwallRedisRefuses", "the password is wrong", [degraded("redis_login")], {**NODE, "cause": "redis_login"}),
+    Case("CelwallRedisRefuses", "Redis is loading its data", [degraded("redis_error", BRIEFLY_ONE)]),
+    Case("CelwallRedisRefuses", "Redis is down", [degraded("redis_unreachable")]),
+    Case(
+        "CelwallRedisFull",
+        "it is mostly full",
+        [degraded("redis_full", "0x50 1 1 0 1 1 0 1 1 0 1")],
+        {**NODE, "cause": "redis_full"},
+    ),
+    Case("CelwallRedisFull", "it is full for a moment", [degraded("redis_full", BRIEFLY_ONE)]),
+    Case("CelwallCannotSave", "the disk is full", [degraded("state_unsaved")], {**NODE, "cause": "state_unsaved"}),
+    Case("CelwallCannotSave", "one write fails", [degraded("list_unsaved", BRIEFLY_ONE)]),
     Case("CelwallRulesOutOfSync", "the node stays behind", fleet(ONE, ZERO), NODE),
     Case("CelwallRulesOutOfSync", "the node is briefly behind", fleet(ONE, BRIEFLY_ZERO)),
     Case("CelwallRulesOutOfSync", "Redis is down", fleet(ZERO, ZERO)),

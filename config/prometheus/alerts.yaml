@@ -81,7 +81,7 @@ groups:
             ACME, the console and celwall's stderr show why renewal is failing.
 
       - alert: CelwallRedisDown
-        expr: celwall_store_up == 0
+        expr: celwall_store_up == 0 unless ignoring (cause) celwall_degraded{cause=~"redis_.*", cause!="redis_unreachable"} == 1
         for: 2m
         labels:
           severity: warning
@@ -89,8 +89,42 @@ groups:
           summary: celwall at {{ $labels.instance }} cannot reach Redis.
           description: >-
             Traffic still flows, but each node counts rate limits separately and the API rejects changes. Check that
-            Redis responds within a second, and check the address and the password in `store`. Do not replace nodes
-            until Redis is back, because a node with an empty data directory starts without the API rules.
+            Redis responds within a second, and check the address in `store`.
+
+      - alert: CelwallRedisRefuses
+        expr: celwall_degraded{cause=~"redis_.*", cause!~"redis_unreachable|redis_full"} == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Redis refuses celwall at {{ $labels.instance }} ({{ $labels.cause }}).
+          description: >-
+            Traffic still flows, but each node counts rate limits separately and the API rejects changes. The node's
+            /healthz quotes Redis. For `redis_login`, correct the password in `store`. For `redis_acl`, give the user
+            the ACL in the manual.
+
+      # A Redis at its limit accepts a write now and then, as keys expire.
+      - alert: CelwallRedisFull
+        expr: max_over_time(celwall_degraded{cause="redis_full"}[2m]) == 1
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: The Redis of celwall at {{ $labels.instance }} is full.
+          description: >-
+            Traffic still flows, but each node counts rate limits separately and the API rejects changes. Raise
+            `maxmemory`, and set `maxmemory-policy volatile-lru`. The nodes then send what Redis has missed.
+
+      - alert: CelwallCannotSave
+        expr: celwall_degraded{cause=~".*_unsaved"} == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: celwall at {{ $labels.instance }} cannot write to its data directory ({{ $labels.cause }}).
+          description: >-
+            The disk is probably full, and the node's /healthz quotes the error. Traffic still flows, and celwall saves
+            what it holds once there is room. Do not restart it before then.
 
       # A node without Redis is always out of sync, and CelwallRedisDown already reports that.
       - alert: CelwallRulesOutOfSync

@@ -1,5 +1,6 @@
 //! Finds our account with the authority, or registers one. A fleet has one account.
 
+use std::io;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -48,6 +49,7 @@ pub struct AccountCache {
     fleet: Option<Arc<CertificateExchange>>,
     /// It is kept here too, in case the disk cannot be written.
     stored: Option<StoredAccount>,
+    needs_saving: bool,
     /// The URL of an account that the authority has refused.
     gone: Option<String>,
     opened: Option<(Instant, Result<Account, Failure>)>,
@@ -63,6 +65,7 @@ impl AccountCache {
             agent,
             storage,
             fleet,
+            needs_saving: false,
             gone: None,
             opened: None,
         }
@@ -169,16 +172,23 @@ impl AccountCache {
         Ok(account)
     }
 
-    fn keep(&mut self, account: StoredAccount) {
-        if self.stored.as_ref() != Some(&account)
-            && let Err(error) = self.storage.save(ACCOUNT, &account)
-        {
-            warn!("cannot write {}: {error}", self.storage.path(ACCOUNT).display());
+    /// Writes the account, unless the disk has it already.
+    pub fn save(&mut self) -> io::Result<()> {
+        if let Some(account) = self.stored.as_ref().filter(|_| self.needs_saving) {
+            self.storage.save(ACCOUNT, account)?;
+            self.needs_saving = false;
         }
+        Ok(())
+    }
+
+    fn keep(&mut self, account: StoredAccount) {
+        self.needs_saving |= self.stored.as_ref() != Some(&account);
         if self.shared().is_none_or(|shared| shared.changed_at < account.changed_at) {
             // If Redis is down, `synchronise` shares it later.
             self.fleet.iter().for_each(|fleet| _ = fleet.write(ACCOUNT, &storage::encode(&account)));
         }
         self.stored = Some(account);
+        // The issuer tries again, and reports the failure.
+        let _ = self.save();
     }
 }

@@ -110,6 +110,11 @@ impl Client {
         self.account.try_lock().map(|mut account| account.synchronise()).is_ok()
     }
 
+    /// Saves the account if that failed before, unless an order is opening it just now.
+    pub fn save_account(&self) -> std::io::Result<()> {
+        self.account.try_lock().map_or(Ok(()), |mut account| account.save())
+    }
+
     /// Places an order and has its name validated. `method` is tried if it can be. `replaces` exempts a renewal from
     /// some rate limits.
     pub fn begin_order(

@@ -83,10 +83,9 @@ impl Issuer {
         (self.merged_revision, self.has_changed) = (None, true);
     }
 
-    /// Takes in the results of jobs and the fleet's records, and stores them.
+    /// Takes in the results of jobs and the fleet's records.
     pub fn update(&mut self) {
         static REDIS_FAILURES: LogThrottle = LogThrottle::new();
-        static DISK_FAILURES: LogThrottle = LogThrottle::new();
         let (finished, endings): (Vec<_>, Vec<_>) = self
             .entries
             .iter_mut()
@@ -108,16 +107,24 @@ impl Issuer {
                 }
             }
         }
+    }
+
+    /// Writes whatever the disk lacks. It gives the last error, if a file is left for the next call.
+    pub fn save(&mut self) -> Option<std::io::Error> {
+        static FAILURES: LogThrottle = LogThrottle::new();
+        let mut failure = self.client.save_account().err().map(|error| (storage::ACCOUNT, error));
         for (name, entry) in self.entries.iter_mut().filter(|(_, entry)| entry.needs_saving) {
             match self.storage.save(name, &entry.record) {
                 Ok(()) => entry.needs_saving = false,
-                Err(error) if DISK_FAILURES.allows() => {
-                    let path = self.storage.path(name);
-                    warn!(%error, "cannot write {}; a restart would order the certificate again", path.display())
-                }
-                Err(_) => {}
+                Err(error) => failure = Some((name, error)),
             }
         }
+        let (key, error) = failure?;
+        if FAILURES.allows() {
+            let path = self.storage.path(key);
+            warn!(%error, "cannot write {}; celwall keeps trying, but a restart would lose it", path.display());
+        }
+        Some(error)
     }
 
     fn exchange(&mut self, finished: &[String]) -> RedisResult<()> {

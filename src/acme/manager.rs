@@ -9,7 +9,7 @@ use super::issuer::Issuer;
 use super::storage::{Storage, authority_id};
 use super::{Acme, Authority, Settings};
 use crate::fleet::{CertificateExchange, Fleet};
-use crate::node_status::NodeStatus;
+use crate::node_status::{Fault, NodeStatus};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
@@ -45,6 +45,7 @@ impl Manager {
         let Some(settings) = self.acme.settings.load_full() else {
             if self.current.take().is_some() {
                 self.acme.names.store(Arc::default());
+                self.status.report(Fault::AcmeUnsaved, None::<&str>);
             }
             return;
         };
@@ -58,6 +59,7 @@ impl Manager {
             issuer.retry();
         }
         issuer.update();
+        self.status.report(Fault::AcmeUnsaved, issuer.save());
         if let Some(names) = issuer.take_changes() {
             self.acme.names.store(names.into());
         }

@@ -17,6 +17,7 @@ use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
 use crate::event_store::EventStore;
 use crate::fleet::{self, Fleet, Replicator};
+use crate::node_status::Fault;
 use crate::proxy::{Gateway, Listener, Server};
 use crate::store::Store;
 use crate::telemetry::Telemetry;
@@ -75,7 +76,7 @@ fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), 
 async fn join_fleet(fleet: &Fleet, control: &Arc<ControlPlane>) -> Result<(), String> {
     let (gateway, control) = (&control.gateway, control.clone());
     let ((notify, changes), (ready, joined)) = (mpsc::sync_channel(1), oneshot::channel());
-    gateway.status.set_redis_up(false);
+    gateway.status.set_redis_down(Fault::RedisUnreachable, "no answer yet");
     let replicator = Replicator::new(fleet.clone(), gateway.state.clone(), gateway.status.clone());
     spawn_thread("fleet-state", move || replicator.run(|| _ = notify.try_send(())))?;
     let watched = fleet.clone();
@@ -162,7 +163,7 @@ pub async fn serve(
     spawn_thread("state-writer", move || state_writer.run_state_writer())?;
     let (request_reload, reload_requests) = mpsc::channel();
     if let Some(ConfigSource { path, overrides, files }) = source {
-        let mut watcher = ConfigWatcher { control: control.clone(), path, overrides, files };
+        let mut watcher = ConfigWatcher::new(control.clone(), path, overrides, files);
         watcher.reload_if_due(&gateway.config().settings.restart_only());
         let watcher = Arc::new(Mutex::new(watcher));
         let (downloader, (ready, first_copies)) =

@@ -16,6 +16,9 @@ pub struct ControlSignals([Signal; 3]);
 
 /// Installs the handlers. A signal that comes before anything waits for it is kept.
 pub fn install() -> io::Result<(StopSignals, ControlSignals)> {
+    // A write past the limit on a file's size must fail as on a full disk, and not kill the process. Tokio never
+    // removes a handler.
+    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     let stop = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::quit())?];
     let control =
         [signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?, signal(SignalKind::user_defined2())?];

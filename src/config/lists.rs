@@ -54,7 +54,7 @@ impl ListLoader<'_> {
                     format!("a list named after a crawler must contain that crawler's IP addresses; {other}"),
                 );
             }
-            lists.insert(entry.key.clone(), Arc::new(list));
+            lists.insert(entry.key.clone(), list);
         }
         lists
     }
@@ -62,12 +62,12 @@ impl ListLoader<'_> {
     /// Adds a list for each crawler whose owner publishes its addresses, unless there is one of that name.
     pub fn add_published_ranges(&mut self, lists: &mut Lists) {
         for (name, url) in CRAWLERS.iter().filter_map(|crawler| Some((crawler.name, crawler.published_ranges?))) {
-            lists.entry(name.to_owned()).or_insert_with(|| Arc::new(self.downloaded(name, url, CRAWLER_REFRESH)));
+            lists.entry(name.to_owned()).or_insert_with(|| self.downloaded(name, url, CRAWLER_REFRESH));
         }
     }
 
     /// Gives the published list of each tag that no list or database supplies.
-    pub fn published_lists(mut self, scope: Scope<'_>) -> Vec<(RemoteList, List)> {
+    pub fn published_lists(mut self, scope: Scope<'_>) -> Vec<(RemoteList, Arc<List>)> {
         let is_missing = |name| PredefinedTag::named(name).is_some_and(|tag| !scope.supplies(tag));
         let missing = PUBLISHED_LISTS.into_iter().filter(|(name, ..)| is_missing(name));
         let copies: Vec<_> =
@@ -75,7 +75,7 @@ impl ListLoader<'_> {
         self.remote_lists.into_iter().zip(copies).collect()
     }
 
-    fn list(&mut self, name: &str, node: &Node, problems: &mut Problems) -> Option<List> {
+    fn list(&mut self, name: &str, node: &Node, problems: &mut Problems) -> Option<Arc<List>> {
         if !matches!(node.value, Value::Map(_)) {
             let entries = node.each(problems, |entry, problems| match entry.text(problems)? {
                 text if text.is_empty() || text.contains('\n') => {
@@ -86,7 +86,7 @@ impl ListLoader<'_> {
             let non_address = node.one_or_many().iter().find_map(|entry| {
                 Some(NonAddress::check(entry.as_text()?)?.at(&entry.location.source.name, entry.location.line()))
             });
-            return Some(List::new(entries?).with_non_address(non_address));
+            return Some(List::new(entries?).with_non_address(non_address).into());
         }
         let fields = node.fields(&["file", "format", "url", "refresh"], problems)?;
         let Some(url) = fields.get("url").filter(|_| fields.get("file").is_none()) else {
@@ -111,18 +111,18 @@ impl ListLoader<'_> {
         Some(self.downloaded(name, &url?, refresh?))
     }
 
-    fn file(&mut self, name: &Node, format: Option<Format>, problems: &mut Problems) -> Option<List> {
+    fn file(&mut self, name: &Node, format: Option<Format>, problems: &mut Problems) -> Option<Arc<List>> {
         let path = self.folder.join(name.text(problems)?);
         self.files.lists.push(path.clone());
         let bytes = self.files.bytes(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
-        file::read(&path, bytes, format, &name.location, problems)
+        file::read(&path, bytes, format, &name.location, problems).map(Arc::new)
     }
 
     /// Notes a list for downloading, and returns its latest copy. It is empty if there is none yet.
-    fn downloaded(&mut self, name: &str, url: &str, refresh: Duration) -> List {
+    fn downloaded(&mut self, name: &str, url: &str, refresh: Duration) -> Arc<List> {
         let remote = RemoteList::new(name, url, refresh, self.data_dir);
-        let entries = self.overrides.downloads.get(url).cloned().or_else(|| remote.saved());
+        let list = self.overrides.downloads.get(url).cloned().or_else(|| remote.load());
         self.remote_lists.push(remote);
-        List::new(entries.unwrap_or_default().lines())
+        list.unwrap_or_default()
     }
 }

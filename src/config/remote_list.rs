@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use crate::expr::List;
 use crate::signing::stable_hash;
 
 /// The first line of a saved copy. The rest is one entry a line.
@@ -13,7 +15,7 @@ const FORMAT_LINE: &str = "celwall-list-v1\n";
 const VALIDATORS_FORMAT_LINE: &str = "celwall-list-validators-v1\n";
 
 /// What a publisher said about the version of a list, to ask it later whether there is a newer one. Either may be empty.
-#[derive(Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Validators {
     pub etag: String,
     pub last_modified: String,
@@ -36,8 +38,12 @@ impl RemoteList {
     }
 
     /// The saved entries, or `None` if there is no copy that this version can read.
-    pub fn saved(&self) -> Option<String> {
+    fn saved(&self) -> Option<String> {
         fs::read_to_string(&self.path).ok()?.strip_prefix(FORMAT_LINE).map(str::to_owned)
+    }
+
+    pub fn load(&self) -> Option<Arc<List>> {
+        Some(List::new(self.saved()?.lines()).into())
     }
 
     pub fn age(&self) -> Option<Duration> {
@@ -57,12 +63,14 @@ impl RemoteList {
         File::options().write(true).open(&self.path)?.set_modified(SystemTime::now())
     }
 
-    pub fn save(&self, entries: &str, Validators { etag, last_modified }: &Validators) -> io::Result<()> {
+    pub fn save(&self, list: &Arc<List>, Validators { etag, last_modified }: &Validators) -> io::Result<()> {
+        let entries = list.as_text();
         self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
         let temporary = self.path.with_extension("new");
         let mut file = File::create(&temporary)?;
-        [FORMAT_LINE, entries].iter().try_for_each(|part| file.write_all(part.as_bytes()))?;
-        file.sync_all()?;
+        let written = [FORMAT_LINE, entries].iter().try_for_each(|part| file.write_all(part.as_bytes()));
+        // Half a list would hold on to the last of the disk's space.
+        written.and_then(|()| file.sync_all()).inspect_err(|_| _ = fs::remove_file(&temporary))?;
         fs::rename(temporary, &self.path)?;
         fs::write(
             self.path.with_extension("validators"),

@@ -158,7 +158,7 @@ impl LiveConfig {
         if self.store.domain_registry().ok().as_ref() != Some(&registry)
             && let Err(error) = self.store.put_domain_registry(&registry)
         {
-            warn!(%error, "cannot save the domains' ids; they are in effect, and will be worked out again on restart");
+            self.note_unsaved(&error);
         }
         self.domain_registry = registry;
     }

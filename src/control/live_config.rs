@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::overlay::{DomainOverlay, compile_exemption, compile_rule, load_overlays, store_problem};
 use crate::config::{Config, DomainConfig, DomainPlan};
-use crate::document::{Problem, Problems};
+use crate::document::Problems;
 use crate::engine::Status;
 use crate::event_store::EventStore;
 use crate::fleet::{FleetError, LedgerClient};
@@ -39,6 +39,8 @@ pub struct LiveConfig {
     pub(super) domain_registry: DomainRegistry,
     /// Whether the fleet was last found to have other ids for this node's domains.
     pub(super) has_stale_ids: bool,
+    /// The removals of API changes that an edit of the file has cancelled, until the store has them.
+    pub(super) unsaved_cancellations: Vec<Edit>,
     pub(super) is_reload_due: Arc<AtomicBool>,
     pub gateway: Arc<Gateway>,
     pub(super) event_store: Arc<EventStore>,
@@ -86,18 +88,18 @@ impl LiveConfig {
         if !self.adopt_domains(&config.domain_registry) && !self.overlays.is_empty() {
             return None;
         }
-        let cancelled: Vec<_> = (config.domains.iter())
+        self.unsaved_cancellations = (config.domains.iter())
             .filter_map(|domain| Some(overlays.get_mut(&domain.id)?.take_cancelled_changes(domain)))
             .flatten()
             .collect();
         let unsaved: Vec<_> =
             overlays.values().map(|overlay| &overlay.stored).filter(|own| !saved.contains(own)).collect();
-        if !unsaved.is_empty() || !cancelled.is_empty() {
+        if !unsaved.is_empty() || !self.unsaved_cancellations.is_empty() {
             // This forces a full read of the ledger, which also sends the fleet this change.
             self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
             // A full disk is no reason to keep an old configuration in force.
-            if let Err(error) = self.store.put_domains(&unsaved).and_then(|()| self.store.write(&cancelled)) {
-                problems.add(Problem::warning(format!("cannot write to the database in the data directory: {error}")));
+            if let Err(error) = self.store.put_domains(&unsaved).and_then(|()| self.save_cancellations()) {
+                self.note_unsaved(&error);
             }
         }
         if let (Some(ledger), Some(reloaded)) = (&self.ledger, &config.settings.fleet) {

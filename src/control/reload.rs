@@ -15,11 +15,14 @@ use tracing::{error, info, warn};
 use super::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
 use crate::config::{Config, Files, Overrides, RemoteList, Validators};
 use crate::document::{Problem, Problems};
-use crate::telemetry::colours_stderr;
+use crate::expr::List;
+use crate::node_status::Fault;
+use crate::telemetry::{LogThrottle, colours_stderr};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the files must stay as they are, so that a write in several steps is seen whole.
 const DEBOUNCE: Duration = Duration::from_millis(700);
+const SAVE_RETRY: Duration = Duration::from_secs(2);
 
 /// Why a downloaded list was not put in force.
 pub enum NotApplied {
@@ -30,14 +33,21 @@ pub enum NotApplied {
 
 /// Reloads the configuration when its files change, on SIGHUP, and when a list has been downloaded.
 pub struct ConfigWatcher {
-    pub control: Arc<ControlPlane>,
-    pub path: PathBuf,
-    pub overrides: Overrides,
+    control: Arc<ControlPlane>,
+    path: PathBuf,
+    overrides: Overrides,
     /// The files as they were when they were last read, whether or not they were valid.
-    pub files: Files,
+    files: Files,
+    /// What is needed to save each of the downloads in `overrides`, by URL.
+    unsaved: BTreeMap<String, (RemoteList, Validators)>,
+    last_save: Instant,
 }
 
 impl ConfigWatcher {
+    pub fn new(control: Arc<ControlPlane>, path: PathBuf, overrides: Overrides, files: Files) -> Self {
+        Self { control, path, overrides, files, unsaved: BTreeMap::new(), last_save: Instant::now() }
+    }
+
     /// Reloads when a file changes and on each of `reload_requests`, until their sender is dropped.
     pub fn run(shared: &Mutex<Self>, reload_requests: &Receiver<()>) {
         let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
@@ -59,6 +69,9 @@ impl ConfigWatcher {
                 watcher.reload(is_requested, &at_start);
             } else if changing.is_none() {
                 watcher.reload_if_due(&at_start);
+            }
+            if !watcher.unsaved.is_empty() && watcher.last_save.elapsed() >= SAVE_RETRY {
+                watcher.save_downloads();
             }
             if is_requested {
                 watcher.control.gateway.certificates.acme.request_retry();
@@ -88,13 +101,15 @@ impl ConfigWatcher {
         validators: &Validators,
     ) -> Result<bool, NotApplied> {
         let running = self.control.gateway.config();
-        let is_changed = running.lists.get(&remote.name).is_none_or(|list| !list.entries().eq(entries.lines()));
+        let same = running.lists.get(&remote.name).filter(|list| list.entries().eq(entries.lines()));
+        let is_changed = same.is_none();
+        let list = same.cloned().unwrap_or_else(|| List::new(entries.lines()).into());
         if is_changed {
             if self.files.has_changed() || !self.control.gateway.status.is_config_valid() {
                 return Err(NotApplied::ConfigUnusable);
             }
             let mut overrides = self.overrides.clone();
-            overrides.downloads.insert(remote.url.clone(), entries.to_owned());
+            overrides.downloads.insert(remote.url.clone(), list.clone());
             let (mut files, mut problems) = (Files::default(), Problems::default());
             let config = self.load(&overrides, &mut files, &mut problems);
             if files.has_changed() || self.files.has_changed() {
@@ -105,15 +120,28 @@ impl ConfigWatcher {
                 Some(problem) => NotApplied::BreaksRules(problem.message.clone()),
                 None => NotApplied::ConfigUnusable,
             })?;
-            self.overrides = overrides;
         }
-        match remote.save(entries, validators) {
-            Ok(()) => drop(self.overrides.downloads.remove(&remote.url)),
-            Err(error) => {
-                warn!(list = remote.name, %error, "cannot save the list; it is in effect, but will be lost on restart")
-            }
-        }
+        self.overrides.downloads.insert(remote.url.clone(), list);
+        self.unsaved.insert(remote.url.clone(), (remote.clone(), validators.clone()));
+        self.save_downloads();
         Ok(is_changed)
+    }
+
+    fn save_downloads(&mut self) {
+        static FAILURES: LogThrottle = LogThrottle::new();
+        let mut failure = None;
+        self.unsaved.retain(|url, (remote, validators)| {
+            match self.overrides.downloads.get(url).map_or(Ok(()), |list| remote.save(list, validators)) {
+                Ok(()) => drop(self.overrides.downloads.remove(url)),
+                Err(error) => failure = Some(format!("{}: {error}", remote.name)),
+            }
+            self.overrides.downloads.contains_key(url)
+        });
+        if let Some(error) = failure.as_ref().filter(|_| FAILURES.allows()) {
+            warn!(error, "{}; it is in effect, and celwall keeps trying", Fault::ListUnsaved.message());
+        }
+        self.control.gateway.status.report(Fault::ListUnsaved, failure);
+        self.last_save = Instant::now();
     }
 
     fn apply(&self, config: Config, is_requested: bool, problems: &mut Problems) -> Option<Arc<Config>> {

@@ -9,12 +9,21 @@ use super::overlay::{compile_rule, load_overlays};
 use super::{ChangeError, ControlPlane, LiveConfig};
 use crate::document::Problems;
 use crate::fleet::FleetError;
+use crate::node_status::Fault;
 use crate::store::Edit;
 use crate::telemetry::{LogThrottle, colours_stderr};
 
 /// How many times a change is tried when other nodes keep changing the ledger first.
 pub const MAX_ATTEMPTS: usize = 200;
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+fn cause_of(error: &ChangeError) -> String {
+    match error {
+        ChangeError::Store(error) => format!("the data directory cannot keep them: {error}"),
+        ChangeError::Fleet(FleetError::Down(cause) | FleetError::Unconfirmed(cause)) => cause.clone(),
+        _ => "other nodes keep changing them".into(),
+    }
+}
 
 impl ControlPlane {
     /// Catches up with the fleet on each of `changes`, for ever. It calls `ready` after the first attempt.
@@ -30,7 +39,7 @@ impl ControlPlane {
             {
                 let outcome = live_config.catch_up();
                 is_behind = outcome.is_err();
-                self.gateway.status.set_rules_in_sync(!is_behind);
+                self.gateway.status.report(Fault::RulesOutOfSync, outcome.as_ref().err().map(cause_of));
                 if let Some(error) = outcome.err().filter(|_| self.gateway.status.is_redis_up() && FAILURES.allows()) {
                     warn!(?error, "cannot sync the fleet's rules from Redis");
                 }
@@ -51,8 +60,8 @@ impl LiveConfig {
 
     fn merge(&mut self) -> Result<(), ChangeError> {
         let Some(ledger) = &mut self.ledger else { return Ok(()) };
-        if !self.gateway.status.is_redis_up() {
-            return Err(FleetError::Down("no response".into()).into());
+        if let Some(fault) = self.gateway.status.redis_outage() {
+            return Err(FleetError::Down(fault.message().into()).into());
         }
         let mut update = ledger.read()?;
         // A node shares its ids before its rules, so ids that are read second cover every rule that was read first.
@@ -105,6 +114,8 @@ impl LiveConfig {
 
     /// Stores the edits. In a fleet they go to Redis first, from where every node gets them.
     pub(super) fn commit(&mut self, edits: Vec<Edit>) -> Result<(), ChangeError> {
+        // An earlier edit that is still unsaved must not overwrite these later.
+        self.save_cancellations()?;
         let Some(ledger) = self.ledger.as_mut().filter(|_| !edits.is_empty()) else {
             return Ok(self.store.write(&edits)?);
         };

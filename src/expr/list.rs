@@ -86,6 +86,11 @@ impl List {
         Self { addresses: non_address.map_or_else(OnceLock::new, |bad| Err(bad).into()), ..self }
     }
 
+    /// The entries, each followed by a newline.
+    pub fn as_text(&self) -> &str {
+        &self.entries
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = &str> {
         self.entries.lines()
     }

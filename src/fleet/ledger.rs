@@ -3,10 +3,12 @@
 
 use std::collections::HashMap;
 
-use redis::{Connection, RedisResult, cmd, pipe};
+use redis::{Connection, RedisError, RedisResult, cmd, pipe};
 
+use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{Fleet, FleetError, random_id};
+use crate::node_status::Fault;
 use crate::state::{Client, Penalty, State};
 use crate::store::{DomainRegistry, Ledger};
 use crate::time::Timestamp;
@@ -89,7 +91,7 @@ impl LedgerClient {
         // A connection that sat idle may have been closed.
         let outcome =
             attempt().or_else(|error| if was_connected && !error.is_timeout() { attempt() } else { Err(error) });
-        outcome.map_err(|error| FleetError::Down(error.to_string()))
+        outcome.map_err(|error| unusable(&error))
     }
 
     pub fn read(&mut self) -> Result<LedgerUpdate, FleetError> {
@@ -110,7 +112,7 @@ impl LedgerClient {
     pub fn replace_domains(&mut self, old: &SharedDomains, new: &DomainRegistry) -> Result<bool, FleetError> {
         let mut call = cmd("EVAL");
         call.arg(COMPARE_AND_SET).arg(1).arg(self.fleet.key("domains")).arg(&old.json).arg(new.to_json());
-        self.call(|connection| call.query(connection)).map_err(|error| FleetError::Down(error.to_string()))
+        self.call(|connection| call.query(connection)).map_err(|error| unusable(&error))
     }
 
     pub fn append(&mut self, after: &Position, entries: &Ledger) -> Result<Position, FleetError> {
@@ -131,7 +133,7 @@ impl LedgerClient {
             }
             Ok(is_appended)
         };
-        match self.call(append).map_err(|error| FleetError::Unconfirmed(error.to_string()))? {
+        match self.call(append).map_err(|error| failed_write(&error))? {
             true => Ok(Position { revision: after.revision + 1, ..after.clone() }),
             false => Err(FleetError::Conflict),
         }
@@ -144,8 +146,17 @@ impl LedgerClient {
         clients.iter().for_each(|client| batch.add_penalty(*client, &Penalty::lifted(now)));
         batch.cleared = state.counters_of(clients);
         batch.write_args(call.arg(messages::SCRIPT), &self.fleet, 0, 0, state);
-        self.call(|connection| call.exec(connection)).map_err(|error| FleetError::Unconfirmed(error.to_string()))
+        self.call(|connection| call.exec(connection)).map_err(|error| failed_write(&error))
     }
+}
+
+fn unusable(error: &RedisError) -> FleetError {
+    FleetError::Down(format!("{} ({})", fault_of(error).message(), words_of(error)))
+}
+
+/// A full Redis refuses a script's first write, so that failure is known to have changed nothing.
+fn failed_write(error: &RedisError) -> FleetError {
+    if fault_of(error) == Fault::RedisFull { unusable(error) } else { FleetError::Unconfirmed(error.to_string()) }
 }
 
 fn parsed<T: serde::de::DeserializeOwned>(json: &str) -> RedisResult<T> {
@@ -153,12 +164,23 @@ fn parsed<T: serde::de::DeserializeOwned>(json: &str) -> RedisResult<T> {
         .map_err(|error| std::io::Error::other(format!("the shared rules in Redis cannot be read: {error}")).into())
 }
 
+/// It writes only to start an empty ledger, so that a full Redis can be read.
+fn read_position(connection: &mut Connection, key: &str) -> RedisResult<Position> {
+    let mut get = cmd("HMGET");
+    get.arg(key).arg("epoch").arg("revision");
+    let (epoch, revision): (String, Option<u64>) = match get.query(connection)? {
+        (Some(epoch), revision) => (epoch, revision),
+        (None, _) => {
+            let mut start = pipe();
+            start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(random_id()).ignore();
+            start.add_command(get).query::<(_,)>(connection)?.0
+        }
+    };
+    Ok(Position { epoch, revision: revision.unwrap_or(0) })
+}
+
 fn read(connection: &mut Connection, key: &str, known: Option<&Position>) -> RedisResult<LedgerUpdate> {
-    let mut start = pipe();
-    start.atomic().cmd("HSETNX").arg(key).arg("epoch").arg(random_id()).ignore();
-    let ((epoch, revision),): ((String, Option<u64>),) =
-        start.cmd("HMGET").arg(key).arg("epoch").arg("revision").query(connection)?;
-    let position = Position { epoch, revision: revision.unwrap_or(0) };
+    let position = read_position(connection, key)?;
     let behind = known
         .filter(|known| known.epoch == position.epoch)
         .and_then(|known| position.revision.checked_sub(known.revision));

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redis::{Connection, RedisResult, cmd, pipe};
+use redis::{Connection, Pipeline, RedisResult, cmd, pipe};
 use tracing::{info, warn};
 
+use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{Fleet, micros};
-use crate::node_status::NodeStatus;
+use crate::node_status::{Fault, NodeStatus};
 use crate::state::{Client, CounterKey, LastingTag, Penalty, State, Visitor};
+use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
 
 pub const SYNC_INTERVAL: Duration = Duration::from_millis(100);
@@ -98,7 +100,7 @@ impl Replicator {
                     if !self.status.is_redis_up() {
                         info!("sharing state through Redis at {}", self.fleet.name());
                         logged_cause = None;
-                        self.status.set_redis_up(true);
+                        self.status.set_redis_up();
                         ledger_changed();
                     } else if self.ledger_version != before {
                         ledger_changed();
@@ -110,14 +112,15 @@ impl Replicator {
                     });
                 }
             });
-            self.status.set_redis_up(false);
+            let fault = fault_of(&error);
+            self.status.set_redis_down(fault, words_of(&error));
             let server = self.fleet.note_failure();
             // A new cause is logged too, since the first one may have been mended.
             let cause = Some(error.to_string());
             if cause != logged_cause {
                 logged_cause = cause;
-                warn!(%error, "cannot use Redis at {server}; \
-                    serving with the last known rules and this node's own counters");
+                warn!(%error, "cannot use Redis at {server}: {}; \
+                    serving with the last known rules and this node's own counters", fault.message());
                 ledger_changed();
             }
             std::thread::sleep(RECONNECT_DELAY);
@@ -203,9 +206,9 @@ impl Replicator {
         self.is_retry = true;
         let mut calls = pipe();
         if self.batch.is_empty() {
-            // A replica refuses any write, so this shows an idle node that its server has been demoted.
-            // The key never exists.
-            calls.cmd("DEL").arg(self.fleet.key("probe")).ignore().cmd("ECHO").arg("");
+            // A replica and a full server refuse this write, which shows an idle node the state of its server.
+            // The key never exists, so nothing is written.
+            calls.cmd("SET").arg(self.fleet.key("probe")).arg("").arg("XX").ignore().cmd("ECHO").arg("");
         } else {
             let mut exchange = cmd("EVALSHA");
             self.batch.write_args(
@@ -217,17 +220,19 @@ impl Replicator {
             );
             calls.add_command(exchange);
         }
-        calls
-            .cmd("XRANGE")
-            .arg(self.fleet.key("feed"))
-            .arg(format!("({}", session.position))
-            .arg("+")
-            .arg("COUNT")
-            .arg(MAX_FEED_ENTRIES);
-        calls.cmd("HMGET").arg(self.fleet.key("ledger")).arg("epoch").arg("revision");
         let previous_sync = std::mem::replace(&mut session.last_sync, Timestamp::now());
-        let (totals, feed, ledger_version): (Vec<u8>, Feed, LedgerVersion) = calls.query(&mut session.connection)?;
-        (self.batch, self.is_retry) = (Batch::default(), false);
+        let mut reply = self.read_news_after(&mut calls, session);
+        let refusal = reply.as_ref().err().filter(|error| fault_of(error) == Fault::RedisFull).map(words_of);
+        if refusal.is_some() {
+            // The batch waits for room. Meanwhile the rules and the other nodes' news can still be read.
+            reply = self.read_news_after(pipe().cmd("ECHO").arg(""), session);
+        }
+        let (totals, feed, ledger_version) = reply?;
+        self.note_fullness(refusal.as_deref());
+        if refusal.is_none() {
+            self.batch = Batch::default();
+            self.is_retry = false;
+        }
 
         messages::apply(&totals, &self.state);
         for (id, (_, records)) in &feed {
@@ -240,6 +245,33 @@ impl Replicator {
             self.queue_full_resend();
         }
         self.ledger_version = ledger_version;
-        Ok(is_behind || feed.len() == MAX_FEED_ENTRIES)
+        Ok(is_behind && refusal.is_none() || feed.len() == MAX_FEED_ENTRIES)
+    }
+
+    /// Runs `calls`, which give the counters' totals, and reads the feed and the ledger's version.
+    fn read_news_after(
+        &self,
+        calls: &mut Pipeline,
+        session: &mut Session,
+    ) -> RedisResult<(Vec<u8>, Feed, LedgerVersion)> {
+        let after = format!("({}", session.position);
+        calls.cmd("XRANGE").arg(self.fleet.key("feed")).arg(after).arg("+").arg("COUNT").arg(MAX_FEED_ENTRIES);
+        calls.cmd("HMGET").arg(self.fleet.key("ledger")).arg("epoch").arg("revision");
+        calls.query(&mut session.connection)
+    }
+
+    fn note_fullness(&mut self, refusal: Option<&str>) {
+        static REFUSALS: LogThrottle = LogThrottle::new();
+        let has_changed = self.status.report(Fault::RedisFull, refusal);
+        match refusal {
+            Some(error) if REFUSALS.allows() => warn!(
+                error,
+                "Redis at {} is full; this node keeps its counts, penalties and tags until there is room",
+                self.fleet.name()
+            ),
+            // The queues may have overflowed meanwhile.
+            None if has_changed => self.queue_full_resend(),
+            _ => {}
+        }
     }
 }

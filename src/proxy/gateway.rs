@@ -124,7 +124,7 @@ impl Gateway {
 
     pub fn check_floods(&self) {
         let (mut floods, snapshot) = (self.floods(), self.snapshot.load());
-        floods.follow_redis(self.status.is_redis_up(), &snapshot);
+        floods.follow_redis(self.status.is_sharing_counts(), &snapshot);
         floods.check(&snapshot, &self.state, &self.telemetry, Timestamp::now());
     }
 

@@ -45,7 +45,21 @@ impl Store {
     /// Stores the tags in one transaction. A deleted tag is stored as one that has ended.
     pub fn put_lasting_tags(&self, tags: &[LastingTag]) -> Result<()> {
         let transaction = self.connection.unchecked_transaction()?;
-        let mut statement = transaction.prepare("INSERT OR REPLACE INTO tags_v1 VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?;
+        self.insert_tags(tags)?;
+        transaction.commit()
+    }
+
+    /// Makes these the only stored tags, in one transaction.
+    pub fn replace_lasting_tags(&self, tags: &[LastingTag]) -> Result<()> {
+        let transaction = self.connection.unchecked_transaction()?;
+        transaction.execute("DELETE FROM tags_v1", [])?;
+        self.insert_tags(tags)?;
+        transaction.commit()
+    }
+
+    fn insert_tags(&self, tags: &[LastingTag]) -> Result<()> {
+        let mut statement =
+            self.connection.prepare("INSERT OR REPLACE INTO tags_v1 VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?;
         for tag in tags {
             let (owner, session) = match &tag.owner {
                 TagOwner::Address(network) => (network.to_string(), &[][..]),
@@ -55,8 +69,7 @@ impl Store {
             let rule_id = tag.rule_id.cast_signed();
             statement.execute(params![tag.domain, owner, session, &*tag.name, network, since, until, rule_id])?;
         }
-        drop(statement);
-        transaction.commit()
+        Ok(())
     }
 
     /// Deletes the tags that have ended, and all but the `max` that end last.

@@ -5,8 +5,9 @@ use prometheus::core::Collector;
 use prometheus::{
     HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
+use strum::VariantArray;
 
-use crate::node_status::NodeStatus;
+use crate::node_status::{Fault, NodeStatus};
 use crate::table::AnyTable;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
@@ -27,6 +28,7 @@ pub struct Metrics {
     pub list_downloads: IntCounterVec,
     pub list_failures: IntGaugeVec,
     config_valid: IntGauge,
+    degraded: IntGaugeVec,
     store_up: IntGauge,
     store_in_step: IntGauge,
     rules_broken: IntGauge,
@@ -101,7 +103,8 @@ impl Metrics {
             list_downloads: counters("list_downloads_total", "Attempts to download a list.", &["list", "result"]),
             list_failures: gauges("list_download_failures", "Consecutive failed downloads of a list.", &["list"]),
             config_valid: gauge("config_valid", "0 while the configuration on disk has been rejected, otherwise 1."),
-            store_up: gauge("store_up", "0 while Redis cannot be reached, otherwise 1."),
+            degraded: gauges("degraded", "1 while the node is degraded for this cause, otherwise 0.", &["cause"]),
+            store_up: gauge("store_up", "0 while Redis cannot be used, otherwise 1."),
             store_in_step: gauge(
                 "store_in_step",
                 "0 while this node may be out of sync with the shared rules in Redis, otherwise 1.",
@@ -167,7 +170,11 @@ impl Metrics {
     pub fn render(&self, status: &NodeStatus, events_unkept: u64, tables: &[&dyn AnyTable]) -> String {
         self.config_valid.set(status.is_config_valid().into());
         self.store_up.set(status.is_redis_up().into());
-        self.store_in_step.set(status.are_rules_in_sync().into());
+        self.store_in_step.set((!status.has(Fault::RulesOutOfSync)).into());
+        let causes = status.causes();
+        for fault in Fault::VARIANTS {
+            self.degraded.with_label_values(&[<&str>::from(fault)]).set(causes.contains_key(fault).into());
+        }
         self.rules_broken.set(status.broken_rules() as i64);
         raise_to(&self.events_unkept, events_unkept);
         for table in tables {

@@ -29,6 +29,7 @@ mod exemptions;
 mod explain;
 mod expressions;
 mod failover;
+mod faults;
 mod fields_and_files;
 mod fleet;
 mod flood_mode;

@@ -251,6 +251,24 @@ impl Celwall {
         status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
     }
 
+    /// Makes every write to a file fail, as on a full disk, or lets them succeed again.
+    #[cfg(target_os = "linux")]
+    pub fn set_disk_full(&self, is_full: bool) {
+        use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+        let maximum = getrlimit(Resource::Fsize).maximum;
+        let limit = Rlimit { current: if is_full { Some(0) } else { maximum }, maximum };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
+    }
+
+    /// Waits until the node is degraded for this cause, and gives the reason in `/healthz`.
+    #[track_caller]
+    pub fn wait_for_fault(&self, cause: &str) -> String {
+        wait_for(cause, || (self.metric(&["celwall_degraded", &format!("\"{cause}\"")]) == 1).then_some(()));
+        let health = Connection::open(self.admin).send(&get("/healthz")).json();
+        assert_eq!(health["status"], "degraded");
+        health["reason"].as_str().unwrap().to_owned()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
