@@ -88,12 +88,14 @@ async fn health(State(control): State<Arc<ControlPlane>>) -> Response {
     json_response(StatusCode::OK, &health)
 }
 
-/// The admin port starts to answer only once the rules are loaded.
+/// A node that lacks some of its rules is not ready, so that a rollout does not replace nodes that have them.
 async fn readiness(State(control): State<Arc<ControlPlane>>) -> Response {
-    match control.gateway.status.is_stopping() {
-        true => json_response(StatusCode::SERVICE_UNAVAILABLE, &json!({"status": "stopping"})),
-        false => json_response(StatusCode::OK, &json!({"status": "ready"})),
-    }
+    let (status, body) = match control.gateway.status.unready_reason() {
+        _ if control.gateway.status.is_stopping() => (StatusCode::SERVICE_UNAVAILABLE, json!({"status": "stopping"})),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, json!({"status": "starting", "reason": reason})),
+        None => (StatusCode::OK, json!({"status": "ready"})),
+    };
+    json_response(status, &body)
 }
 
 async fn metrics(State(control): State<Arc<ControlPlane>>) -> impl IntoResponse {

@@ -267,6 +267,12 @@ impl Config {
         [host].into_iter().chain(wildcards).chain([""]).find_map(|name| self.hosts.get(name)).copied()
     }
 
+    /// Whether this is one of the file's lists, and has no copy. An empty download is never accepted.
+    pub fn lacks(&self, remote: &RemoteList) -> bool {
+        self.remote_lists.iter().any(|own| own.name == remote.name)
+            && self.lists.get(&remote.name).is_none_or(|list| list.as_text().is_empty())
+    }
+
     pub fn scope(&self) -> Scope<'_> {
         Scope { lists: &self.lists, geo: &self.geo, id: self.scope_id }
     }

@@ -76,6 +76,8 @@ impl ControlPlane {
             event_store: event_store.clone(),
         };
         live_config.signer = live_config.load_signer().map_err(|error| problems.add(store_problem(&error))).ok()?;
+        let fleet_key = live_config.store.fleet_key().map_err(|error| problems.add(store_problem(&error))).ok()?;
+        gateway.status.set_lacks_fleet_rules(live_config.ledger.is_some() && fleet_key.is_none());
         let penalties =
             live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(store_problem(&error))).ok()?;
         gateway.state.restore(penalties, Timestamp::now());

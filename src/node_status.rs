@@ -1,4 +1,4 @@
-//! What is wrong with this node, whether its configuration is valid, and whether it is stopping.
+//! What is wrong with this node, whether its configuration is valid, and whether it is ready or stopping.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -28,6 +28,8 @@ pub enum Fault {
     RulesOutOfSync,
     #[strum(message = "some of the fleet's rules do not compile on this node")]
     RulesBroken,
+    #[strum(message = "a list has never been downloaded")]
+    ListMissing,
     #[strum(message = "penalties, lasting tags and domain records cannot be saved in the data directory")]
     StateUnsaved,
     #[strum(message = "a downloaded list cannot be saved in the data directory")]
@@ -55,11 +57,20 @@ pub struct NodeStatus {
     config_valid: AtomicBool,
     broken_rules: AtomicUsize,
     stopping: AtomicBool,
+    lacks_fleet_rules: AtomicBool,
+    has_had_lists: AtomicBool,
 }
 
 impl NodeStatus {
     pub fn healthy() -> Self {
-        Self { faults: Mutex::default(), config_valid: true.into(), broken_rules: 0.into(), stopping: false.into() }
+        Self {
+            faults: Mutex::default(),
+            config_valid: true.into(),
+            broken_rules: 0.into(),
+            stopping: false.into(),
+            lacks_fleet_rules: false.into(),
+            has_had_lists: false.into(),
+        }
     }
 
     fn faults(&self) -> MutexGuard<'_, BTreeMap<Fault, String>> {
@@ -128,6 +139,30 @@ impl NodeStatus {
     pub fn set_broken_rules(&self, count: usize) {
         self.broken_rules.store(count, SeqCst);
         self.report(Fault::RulesBroken, (count > 0).then(|| format!("{count} in all")));
+    }
+
+    /// This is true in a fleet until the node has read the fleet's rules, unless it started with a copy of them.
+    pub fn lacks_fleet_rules(&self) -> bool {
+        self.lacks_fleet_rules.load(SeqCst)
+    }
+
+    pub fn set_lacks_fleet_rules(&self, lacks_them: bool) {
+        self.lacks_fleet_rules.store(lacks_them, SeqCst);
+    }
+
+    /// A list that a reload adds does not end readiness, or one edit would take every node out of service.
+    pub fn set_missing_lists(&self, names: &[&str]) {
+        self.has_had_lists.fetch_or(names.is_empty(), SeqCst);
+        self.report(Fault::ListMissing, (!names.is_empty()).then(|| names.join(", ")));
+    }
+
+    /// Why the node should get no traffic yet, if it should not.
+    pub fn unready_reason(&self) -> Option<String> {
+        let rules = self.lacks_fleet_rules().then_some("the fleet's rules");
+        let lists = (!self.has_had_lists.load(SeqCst)).then_some("its downloaded lists");
+        let lacking: Vec<_> = rules.into_iter().chain(lists).collect();
+        let cause = self.degraded_reason().map(|reason| format!(": {reason}")).unwrap_or_default();
+        (!lacking.is_empty()).then(|| format!("this node does not have {} yet{cause}", lacking.join(" and ")))
     }
 
     /// The current faults, without those that only follow from another.

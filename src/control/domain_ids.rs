@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::overlay::store_problem;
 use super::{ChangeError, ControlPlane, LiveConfig, MAX_ATTEMPTS};
-use crate::config::{DomainHistory, Settings};
+use crate::config::{Config, DomainHistory, Settings};
 use crate::document::{Problem, Problems};
 use crate::event_store::EventStore;
 use crate::fleet::{FleetError, LedgerClient};
@@ -151,6 +151,24 @@ impl LiveConfig {
             }
         }
         Ok(())
+    }
+
+    /// The ids that a new node gave its domains without the fleet, and that `corrected` does not confirm.
+    pub(super) fn wrongly_guessed_ids(&self, corrected: &Config) -> Vec<u32> {
+        if !self.has_stale_ids || !self.gateway.status.lacks_fleet_rules() {
+            return Vec::new();
+        }
+        let ids: BTreeMap<_, _> = corrected.domains.iter().map(|domain| (&domain.names[0], domain.id)).collect();
+        let moved = self.config.domains.iter().filter(|domain| ids.get(&domain.names[0]) != Some(&domain.id));
+        moved.map(|domain| domain.id).collect()
+    }
+
+    /// Drops what was recorded about clients under these ids, which are other sites'. The fleet has been sent none of it.
+    pub(super) fn forget_clients(&self, domains: &[u32]) {
+        if !domains.is_empty() {
+            self.gateway.state.forget_domains(domains);
+            self.store.forget_clients(domains).unwrap_or_else(|error| self.note_unsaved(&error));
+        }
     }
 
     fn keep_domains(&mut self, registry: DomainRegistry) {

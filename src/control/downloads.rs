@@ -18,6 +18,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The wait after one failure, unless the list's `refresh` is shorter. It doubles with each further failure, because
 /// publishers ban an address that keeps asking.
 const FIRST_RETRY: Duration = Duration::from_secs(60);
+/// The same for one of the file's lists that has no copy, since the node is not ready without it.
+const FIRST_RETRY_WITHOUT_COPY: Duration = Duration::from_secs(5);
 /// The wait grows to this, or to the list's `refresh` if that is longer.
 const MAX_RETRY: Duration = Duration::from_secs(2 * 3600);
 /// The longest `Retry-After` that is heeded.
@@ -37,6 +39,7 @@ struct Attempt {
     at: Instant,
     /// How many in a row have failed.
     failures: u32,
+    first_retry: Duration,
     retry_after: Duration,
     /// A download that waits for the configuration to be valid again.
     waiting: Option<Download>,
@@ -52,7 +55,7 @@ enum Update {
 impl Attempt {
     fn wait(&self, refresh: Duration) -> Duration {
         let Some(doublings) = self.failures.checked_sub(1) else { return refresh };
-        let back_off = refresh.min(FIRST_RETRY) * 2u32.pow(doublings.min(20));
+        let back_off = refresh.min(self.first_retry) * 2u32.pow(doublings.min(20));
         back_off.min(refresh.max(MAX_RETRY)).max(self.retry_after)
     }
 }
@@ -65,7 +68,7 @@ impl ListDownloader {
     /// Runs for ever. `ready` is called once each of the file's lists has a copy, or has been tried.
     pub fn run(mut self, ready: impl FnOnce()) {
         let mut missing = self.control.gateway.config().remote_lists.clone();
-        missing.retain(|remote| remote.age().is_none());
+        missing.retain(|remote| self.is_missing(remote));
         self.refresh_due(&missing);
         ready();
         loop {
@@ -98,10 +101,14 @@ impl ListDownloader {
         }
     }
 
+    fn is_missing(&self, remote: &RemoteList) -> bool {
+        self.control.gateway.config().lacks(remote)
+    }
+
     fn is_due(&self, remote: &RemoteList) -> bool {
         match self.attempts.get(&remote.url) {
             Some(attempt) => attempt.waiting.is_some() || attempt.at.elapsed() >= attempt.wait(remote.refresh),
-            None => remote.age().is_none_or(|age| age >= remote.refresh),
+            None => self.is_missing(remote) || remote.age().is_none_or(|age| age >= remote.refresh),
         }
     }
 
@@ -111,7 +118,9 @@ impl ListDownloader {
         let outcome = self.update(remote, waiting);
 
         let (list, downloads) = (remote.name.as_str(), &self.control.gateway.telemetry.metrics.list_downloads);
-        let mut attempt = Attempt { at: Instant::now(), failures, retry_after: Duration::ZERO, waiting: None };
+        let first_retry = if self.is_missing(remote) { FIRST_RETRY_WITHOUT_COPY } else { FIRST_RETRY };
+        let mut attempt =
+            Attempt { at: Instant::now(), failures, first_retry, retry_after: Duration::ZERO, waiting: None };
         match outcome {
             Ok(Update::Waiting(download)) => attempt.waiting = Some(download),
             Ok(Update::Done) => {

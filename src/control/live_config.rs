@@ -84,6 +84,7 @@ impl LiveConfig {
             return None;
         }
         let saved = self.store.domains().map_err(|error| problems.add(store_problem(&error))).ok()?;
+        let wrong_ids = self.wrongly_guessed_ids(&config);
         // A node that is starting has nothing else to serve. Its first sync with the fleet brings about the reload.
         if !self.adopt_domains(&config.domain_registry) && !self.overlays.is_empty() {
             return None;
@@ -109,6 +110,9 @@ impl LiveConfig {
         self.gateway.status.set_broken_rules(0);
         self.lint_api_rules(problems);
         self.publish(|_| true);
+        self.forget_clients(&wrong_ids);
+        let missing = self.config.remote_lists.iter().filter(|remote| self.config.lacks(remote));
+        self.gateway.status.set_missing_lists(&missing.map(|remote| remote.name.as_str()).collect::<Vec<_>>());
         Some(())
     }
 

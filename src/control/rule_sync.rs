@@ -81,7 +81,11 @@ impl LiveConfig {
         }
         let is_changed = self.store.merge_entries(&update.entries)? || update.is_full;
         ledger.position = Some(update.position);
-        if is_changed { self.refresh() } else { Ok(()) }
+        if is_changed {
+            self.refresh()?;
+        }
+        self.gateway.status.set_lacks_fleet_rules(false);
+        Ok(())
     }
 
     /// Publishes what the store now holds. Another node's rule cannot be refused, so one that does not compile here is

@@ -139,6 +139,11 @@ impl Replicator {
                  shared rate limits need the nodes' clocks to agree"
             );
         }
+        self.load_state(&mut connection)?;
+        Ok(Session { connection, script, position: format!("{}-0", (redis_time / 1000).saturating_sub(1)), last_sync })
+    }
+
+    fn load_state(&mut self, connection: &mut Connection) -> RedisResult<()> {
         // The penalties come first, because their lifts cancel older tags.
         let hashes = ["penalties", "tags"].map(|name| ("HSCAN", name, 1));
         let sorted_sets = ["solutions", "tripped", "visitors"].map(|name| ("ZSCAN", name, 0));
@@ -151,7 +156,7 @@ impl Replicator {
                     .arg(cursor)
                     .arg("COUNT")
                     .arg(MAX_BATCH_SIZE)
-                    .query::<(u64, _)>(&mut connection)?;
+                    .query::<(u64, _)>(connection)?;
                 let records: Vec<u8> = page.into_iter().skip(column).step_by(2).flatten().collect();
                 self.batch.cleared.extend(messages::apply(&records, &self.state));
                 if cursor == 0 {
@@ -160,7 +165,7 @@ impl Replicator {
             }
         }
         self.queue_full_resend();
-        Ok(Session { connection, script, position: format!("{}-0", (redis_time / 1000).saturating_sub(1)), last_sync })
+        Ok(())
     }
 
     /// Queues every counter, penalty, visitor and tag to be sent again, because Redis may have lost some.
@@ -201,7 +206,12 @@ impl Replicator {
 
     /// Sends one batch and reads the feed, in one round trip. It gives whether more is waiting in either direction.
     fn sync_once(&mut self, session: &mut Session) -> RedisResult<bool> {
-        let is_behind = self.is_retry || self.fill_batch();
+        // A new node sends nothing until the fleet has confirmed its domain ids, which may be guesses.
+        let may_send = !self.status.lacks_fleet_rules();
+        if self.state.take_needs_reload() {
+            self.load_state(&mut session.connection)?;
+        }
+        let is_behind = self.is_retry || may_send && self.fill_batch();
         self.batch_number += u64::from(!self.is_retry);
         self.is_retry = true;
         let mut calls = pipe();

@@ -20,6 +20,10 @@ impl<T> Queue<T> {
         (items.len() < self.capacity).then(|| items.push_back(item)).is_some()
     }
 
+    pub fn retain(&self, keep: impl FnMut(&T) -> bool) {
+        self.items.lock().unwrap_or_else(PoisonError::into_inner).retain(keep);
+    }
+
     /// Removes and gives up to `max` of the oldest items.
     pub fn take(&self, max: usize) -> Vec<T> {
         let mut items = self.items.lock().unwrap_or_else(PoisonError::into_inner);

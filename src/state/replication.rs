@@ -1,5 +1,7 @@
 //! Queues this node's changes for the fleet, and merges those of other nodes.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use super::queue::Queue;
 use super::window::{Counts, Window};
 use super::{Client, CounterKey, LastingTag, SeenValue, SpentTicket, State, Visitor};
@@ -16,6 +18,8 @@ pub struct Outbox {
     pub visitors: Queue<Visitor>,
     pub tags: Queue<LastingTag>,
     pub values: Queue<SeenValue>,
+    /// Whether some of the fleet's records have been dropped, and must be loaded again.
+    needs_reload: AtomicBool,
 }
 
 impl State {
@@ -28,6 +32,7 @@ impl State {
             visitors: Queue::new(self.visitors.capacity()),
             tags: Queue::new(self.tags.capacity() / 2),
             values: Queue::new(self.values.capacity()),
+            needs_reload: false.into(),
         };
         Self { outbox: Some(outbox), ..self }
     }
@@ -35,6 +40,24 @@ impl State {
     /// Whether this node is in a fleet. The file in force may say otherwise, since `store` needs a restart.
     pub fn is_replicated(&self) -> bool {
         self.outbox.is_some()
+    }
+
+    /// Drops these domains' counters, penalties and lasting tags, without telling the fleet.
+    pub fn forget_domains(&self, domains: &[u32]) {
+        let is_kept = |domain: u32| !domains.contains(&domain);
+        self.counters.retain(|key, _| is_kept(key.domain));
+        self.values.retain(|key, _| is_kept(key.domain));
+        self.penalties.retain(|client, _| is_kept(client.domain));
+        self.tags.retain(|(domain, _), _| is_kept(*domain));
+        self.unsaved_tags.retain(|tag| is_kept(tag.domain));
+        if let Some(outbox) = &self.outbox {
+            outbox.tags.retain(|tag| is_kept(tag.domain));
+            outbox.needs_reload.store(true, SeqCst);
+        }
+    }
+
+    pub fn take_needs_reload(&self) -> bool {
+        self.outbox.as_ref().is_some_and(|outbox| outbox.needs_reload.swap(false, SeqCst))
     }
 
     pub fn take_unsent_counts(&self, max: usize) -> Vec<(CounterKey, Counts)> {

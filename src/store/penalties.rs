@@ -53,6 +53,12 @@ impl Store {
         self.connection.execute(statement, [micros(now), max as i64, oldest_lift(now)]).map(drop)
     }
 
+    /// Deletes the penalties and lasting tags of these domains.
+    pub fn forget_clients(&self, domains: &[u32]) -> Result<()> {
+        self.for_each("DELETE FROM penalties WHERE domain_id = ?", domains, |domain| [*domain])?;
+        self.for_each("DELETE FROM tags_v1 WHERE domain_id = ?", domains, |domain| [*domain])
+    }
+
     /// Runs one statement for each item, in one transaction.
     fn for_each<T, P: rusqlite::Params>(
         &self,

@@ -57,6 +57,7 @@ mod policies;
 mod predefined_tags;
 mod ranges;
 mod rate_limits;
+mod readiness;
 mod readings;
 mod redaction;
 mod released;
