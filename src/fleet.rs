@@ -9,10 +9,10 @@ mod replicator;
 mod servers;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use redis::{Connection, RedisResult};
+use redis::{Connection, RedisResult, cmd};
 use tracing::warn;
 
 use crate::telemetry::LogThrottle;
@@ -49,6 +49,8 @@ struct Shared {
     named_master: ArcSwapOption<Address>,
     /// Counts the replicator's connections. Each may be to another server, so the ledger's connection follows it.
     generation: AtomicU64,
+    /// Whether the server is in cluster mode, and the prefix has no hash tag to keep the keys in one slot.
+    needs_hash_tag: AtomicBool,
 }
 
 /// Why a change could not be shared with the fleet.
@@ -69,6 +71,7 @@ impl Fleet {
             master: None.into(),
             named_master: None.into(),
             generation: 0.into(),
+            needs_hash_tag: false.into(),
         };
         Self { shared: Arc::new(shared), prefix }
     }
@@ -86,7 +89,27 @@ impl Fleet {
     }
 
     fn key(&self, name: &str) -> String {
+        match self.shared.needs_hash_tag.load(SeqCst) {
+            true => format!("{}:{{{FORMAT}}}:{name}", self.prefix),
+            false => self.plain_key(name),
+        }
+    }
+
+    fn plain_key(&self, name: &str) -> String {
         format!("{}:{FORMAT}:{name}", self.prefix)
+    }
+
+    /// Tries an empty script on two keys of different slots. Unlike `INFO`, that needs no further permission, and a
+    /// proxy in front of a cluster cannot hide the answer.
+    fn detect_cluster(&self, connection: &mut Connection) -> RedisResult<()> {
+        let keys = ["probe0", "probe1"].map(|name| self.plain_key(name));
+        let needs_hash_tag = match cmd("EVAL").arg("return 1").arg(keys.len()).arg(&keys).exec(connection) {
+            Ok(()) => false,
+            Err(error) if error.code() == Some("CROSSSLOT") => true,
+            Err(error) => return Err(error),
+        };
+        self.shared.needs_hash_tag.store(needs_hash_tag, SeqCst);
+        Ok(())
     }
 
     fn has_sentinels(&self) -> bool {
@@ -113,7 +136,9 @@ impl Fleet {
             self.shared.named_master.store(self.shared.master.load_full());
         }
         self.shared.generation.fetch_add(1, SeqCst);
-        self.connect()
+        let mut connection = self.connect()?;
+        self.detect_cluster(&mut connection)?;
+        Ok(connection)
     }
 
     /// Connects to the server that `reconnect` has found.

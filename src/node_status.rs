@@ -20,6 +20,8 @@ pub enum Fault {
     RedisLogin,
     #[strum(message = "the ACL of Redis does not allow a command or a key that celwall needs")]
     RedisAcl,
+    #[strum(message = "Redis is a cluster that redirects to another server, which `store` must name instead")]
+    RedisMoved,
     #[strum(message = "Redis answers with an error")]
     RedisError,
     #[strum(message = "Redis is full")]

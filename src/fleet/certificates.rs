@@ -27,7 +27,7 @@ const ANSWER_LIFETIME: Duration = Duration::from_secs(600);
 pub struct CertificateExchange {
     fleet: Fleet,
     status: Arc<NodeStatus>,
-    prefix: String,
+    authority_id: String,
     node: String,
     /// The connection, and the fleet's generation when it was opened.
     connection: Mutex<Option<(u64, Connection)>>,
@@ -37,12 +37,12 @@ pub struct CertificateExchange {
 
 impl CertificateExchange {
     pub fn new(fleet: Fleet, authority_id: &str, status: Arc<NodeStatus>) -> Self {
-        let prefix = fleet.key(&format!("acme:{authority_id}"));
-        Self { fleet, status, prefix, node: random_id(), connection: Mutex::default(), polled_at: 0.into() }
+        let authority_id = authority_id.to_owned();
+        Self { fleet, status, authority_id, node: random_id(), connection: Mutex::default(), polled_at: 0.into() }
     }
 
     fn key(&self, name: &str) -> String {
-        format!("{}:{name}", self.prefix)
+        self.fleet.key(&format!("acme:{}:{name}", self.authority_id))
     }
 
     fn query<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<T> {

@@ -13,6 +13,8 @@ pub fn fault_of(error: &RedisError) -> Fault {
         Fault::RedisLogin
     } else if error.is_io_error() {
         Fault::RedisUnreachable
+    } else if matches!(error.code(), Some("MOVED" | "ASK")) || mentions(&["Moved", "MOVED"]) {
+        Fault::RedisMoved
     } else if mentions(&["'maxmemory'"]) {
         Fault::RedisFull
     } else if mentions(&["NOPERM", "o permissions", "ACL failure", "The user executing the script"]) {

@@ -41,6 +41,7 @@ mod http2;
 mod lasting_tags;
 mod list_files;
 mod log_formats;
+mod managed_redis;
 mod many_domains;
 mod networks;
 mod nginx_parity;
