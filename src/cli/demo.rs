@@ -11,7 +11,7 @@ use axum::routing::get;
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::serve::{Listeners, Storage, cannot_listen, runtime, serve, url_of};
+use super::serve::{Listeners, Storage, cannot_listen, cannot_start, runtime, serve, url_of};
 use super::{Failed, report};
 use crate::config::{Config, Overrides, SocketAddress, parse_listen};
 use crate::document::Problems;
@@ -36,6 +36,7 @@ pub struct Demo {
 impl Demo {
     pub(super) fn execute(self) -> Result<(), Failed> {
         runtime()?.block_on(async {
+            let signals = super::signals::install().map_err(cannot_start)?;
             let listen = |address| Listener::bind(&SocketAddress::Tcp(address), &[], false);
             let proxy = open(listen, self.listen, 8080, "--listen")?;
             let admin = open(bind_port, self.admin_listen, 9090, "--admin-listen")?;
@@ -54,7 +55,7 @@ impl Demo {
             let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::generate_token);
             let _ = io::stderr().write_all(welcome_text(&proxy.to_string(), &url_of(&admin), &admin_token).as_bytes());
             let storage = Storage { store: Store::in_memory()?, signing_key: signing::generate_token(), admin_token };
-            serve(config, storage, Listeners { proxy: vec![proxy], admin }, None).await
+            serve(config, storage, Listeners { proxy: vec![proxy], admin }, None, signals).await
         })
     }
 }

@@ -5,10 +5,11 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use clap::Args;
+use tokio::sync::oneshot;
 
-use super::serve::{ConfigSource, Listeners, Storage, cannot_listen, runtime, serve};
-use super::{Failed, FileArgs, load, report};
-use crate::config::{Files, Overrides, Settings};
+use super::serve::{ConfigSource, Listeners, Storage, cannot_listen, cannot_start, runtime, serve, spawn_thread};
+use super::{Failed, FileArgs, load, report, signals};
+use crate::config::{Config, Files, Overrides, Settings};
 use crate::control::history_at_start;
 use crate::document::Problems;
 use crate::proxy::{Listener, bind_port};
@@ -29,19 +30,31 @@ pub struct Run {
 
 impl Run {
     pub(super) fn execute(self) -> Result<(), Failed> {
-        let (overrides, mut files, mut problems) = (self.file.overrides(), Files::default(), Problems::default());
+        runtime()?.block_on(async {
+            let mut signals = signals::install().map_err(cannot_start)?;
+            // Loading can take long, and has a thread of its own so that a signal can end it.
+            let (sender, loaded) = oneshot::channel();
+            spawn_thread("loader", move || _ = sender.send(self.load()))?;
+            let Some(loaded) = signals.stop.or(loaded).await else { return Ok(()) };
+            let (config, source) = loaded.map_err(|_| Failed)??;
+            let listeners = open_listeners(&config.settings)?;
+            let storage = open_storage(&config.settings.data_dir)?;
+            serve(config, storage, listeners, Some(source), signals).await
+        })
+    }
+
+    fn load(self) -> Result<(Config, ConfigSource), Failed> {
+        let overrides = self.file.overrides();
+        let mut files = Files::default();
         let (config, _) = load(&self.file.file, &overrides, &mut files, history_at_start)?;
+        let mut problems = Problems::default();
         config.check_servable(&mut problems);
         report(&problems);
         if problems.errors() > 0 {
             return Err(Failed);
         }
-        runtime()?.block_on(async {
-            let listeners = open_listeners(&config.settings)?;
-            let storage = open_storage(&config.settings.data_dir)?;
-            let overrides = Overrides { data_dir_in_use: Some(config.settings.data_dir.clone()), ..overrides };
-            serve(config, storage, listeners, Some(ConfigSource { path: self.file.file, overrides, files })).await
-        })
+        let overrides = Overrides { data_dir_in_use: Some(config.settings.data_dir.clone()), ..overrides };
+        Ok((config, ConfigSource { path: self.file.file, overrides, files }))
     }
 }
 

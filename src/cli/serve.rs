@@ -11,7 +11,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::{Failed, STACK_SIZE, pluralise, report, signals};
+use super::signals::Signals;
+use super::{Failed, STACK_SIZE, pluralise, report};
 use crate::config::{Config, Files, Overrides};
 use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
@@ -46,7 +47,7 @@ pub struct ConfigSource {
     pub files: Files,
 }
 
-fn cannot_start(error: io::Error) -> String {
+pub fn cannot_start(error: io::Error) -> String {
     format!("cannot start: {error}")
 }
 
@@ -68,7 +69,7 @@ pub fn url_of(listener: &TcpListener) -> String {
     listener.local_addr().map_or_else(|error| error.to_string(), |address| format!("http://{address}"))
 }
 
-fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+pub fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
     thread::Builder::new().name(name.to_owned()).stack_size(STACK_SIZE).spawn(work).map(drop).map_err(cannot_start)
 }
 
@@ -129,9 +130,8 @@ pub async fn serve(
     storage: Storage,
     listeners: Listeners,
     source: Option<ConfigSource>,
+    Signals { mut stop, control: control_signals }: Signals,
 ) -> Result<(), Failed> {
-    let (mut stop_signals, control_signals) = signals::install().map_err(cannot_start)?;
-
     let (config, mut problems) = (Arc::new(config), Problems::default());
     let gateway =
         Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
@@ -142,7 +142,11 @@ pub async fn serve(
         ControlPlane::open(config, storage.store, storage.signing_key, event_store, gateway.clone(), &mut problems);
     let mut has_started = control.as_ref().is_some_and(|control| control.start(&mut problems));
     if let (Some(control), Some(fleet)) = (&control, &fleet) {
-        join_fleet(fleet, control).await?;
+        let Some(joined) = stop.or(join_fleet(fleet, control)).await else {
+            gateway.telemetry.flush();
+            return Ok(());
+        };
+        joined?;
         // The fleet may have a fixed version of the stored rule that did not compile.
         if !has_started {
             problems = Problems::default();
@@ -170,7 +174,11 @@ pub async fn serve(
             (ListDownloader::new(control.clone(), watcher.clone()), oneshot::channel());
         spawn_thread("watcher", move || ConfigWatcher::run(&watcher, &reload_requests))?;
         spawn_thread("downloader", move || downloader.run(|| _ = ready.send(())))?;
-        if tokio::time::timeout(STARTUP_TIMEOUT, first_copies).await.is_err() {
+        let Some(waited) = stop.or(tokio::time::timeout(STARTUP_TIMEOUT, first_copies)).await else {
+            gateway.telemetry.flush();
+            return Ok(());
+        };
+        if waited.is_err() {
             warn!("starting to serve although some lists have not been downloaded yet");
         }
     }
@@ -185,11 +193,8 @@ pub async fn serve(
     tokio::spawn(admin::serve(listeners.admin, control.clone(), storage.admin_token));
     info!("listening on {}", addresses.join(" "));
 
-    stop_signals.next().await;
-    tokio::select! {
-        () = stop_gracefully(&server, &gateway) => {}
-        () = stop_signals.next() => {}
-    }
+    stop.next().await;
+    stop.or(stop_gracefully(&server, &gateway)).await;
     control.save_state();
     control.write_events();
     if gateway.state.is_replicated() {

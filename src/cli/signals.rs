@@ -14,18 +14,31 @@ pub struct StopSignals([Signal; 3]);
 /// SIGHUP, SIGUSR1 and SIGUSR2. Without a handler each would kill the process.
 pub struct ControlSignals([Signal; 3]);
 
-/// Installs the handlers. A signal that comes before anything waits for it is kept.
-pub fn install() -> io::Result<(StopSignals, ControlSignals)> {
+pub struct Signals {
+    pub stop: StopSignals,
+    pub control: ControlSignals,
+}
+
+/// Installs the handlers, which a server does first of all. A signal that comes before anything waits for it is kept.
+pub fn install() -> io::Result<Signals> {
     // A write past the limit on a file's size must fail as on a full disk, and not kill the process. Tokio never
     // removes a handler.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     let stop = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::quit())?];
     let control =
         [signal(SignalKind::hangup())?, signal(SignalKind::user_defined1())?, signal(SignalKind::user_defined2())?];
-    Ok((StopSignals(stop), ControlSignals(control)))
+    Ok(Signals { stop: StopSignals(stop), control: ControlSignals(control) })
 }
 
 impl StopSignals {
+    /// Waits for `work`, but gives it up if a signal comes first.
+    pub async fn or<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            output = work => Some(output),
+            () = self.next() => None,
+        }
+    }
+
     pub async fn next(&mut self) {
         let [terminate, interrupt, quit] = &mut self.0;
         tokio::select! {

@@ -1,6 +1,6 @@
 //! Reads `tls.acme`, and works out which names need a certificate.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -17,6 +17,8 @@ use crate::wildcard;
 
 /// A name has to fit in a file's name, with its extension.
 const MAX_NAME_LENGTH: usize = 250;
+/// How many new certificates Let's Encrypt issues in a week for one registered domain.
+const WEEKLY_CERTIFICATES: usize = 50;
 const PRIVATE_SUFFIXES: [&str; 8] = ["arpa", "example", "internal", "invalid", "lan", "local", "localhost", "test"];
 
 pub fn read(
@@ -53,7 +55,24 @@ pub fn read(
         external_account: section.get("eab").and_then(|eab| external_account(eab, problems)),
         serves_http: !settings.listen.is_empty(),
     };
+    if authority.directory == LetsEncrypt::Production.url() {
+        check_weekly_limit(&names, node, problems);
+    }
     Some(acme::Settings { authority, names: names.into_iter().collect() })
+}
+
+fn check_weekly_limit(names: &BTreeSet<String>, node: &Node, problems: &mut Problems) {
+    let mut counts = BTreeMap::<_, usize>::new();
+    names.iter().filter_map(|name| psl::domain_str(name)).for_each(|domain| *counts.entry(domain).or_default() += 1);
+    for (domain, count) in counts.into_iter().filter(|(_, count)| *count > WEEKLY_CERTIFICATES) {
+        let problem = Problem::warning(format!(
+            "{count} names under {domain} need a certificate each, but Let's Encrypt issues only \
+             {WEEKLY_CERTIFICATES} new ones a week for one registered domain"
+        ));
+        let help = "the rest will have to wait; to avoid that, put a wildcard certificate under `certificates`, \
+            or name another CA in `directory`";
+        problems.add(problem.at(&node.location).help(help));
+    }
 }
 
 fn listed_name(node: &Node, domains: &[DomainConfig], problems: &mut Problems) -> Option<String> {

@@ -71,6 +71,7 @@ mod session_cookie;
 mod site_wide_challenge;
 mod slips;
 mod small_frames;
+mod start_up;
 mod support;
 mod tls;
 mod tune;
