@@ -5,11 +5,13 @@
 
 mod acme;
 mod api;
+mod bounded_read;
 mod challenge;
 mod cors;
 mod domain;
 mod domain_ids;
 mod environment;
+mod file_cache;
 mod files;
 mod flood;
 mod index_groups;

@@ -4,10 +4,10 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::bounded_read::read_within;
 use super::stamp::FileStamp;
 use crate::document::{self, Location, Node, Problem, Problems, Source, Value};
 
@@ -55,6 +55,11 @@ impl Files {
         self.patterns.entry(full).or_insert_with_key(|full| glob_files(full)).clone()
     }
 
+    /// Notes the state of a file that is about to be read.
+    pub(super) fn watch(&mut self, path: &Path) {
+        self.read.entry(path.to_owned()).or_insert_with(|| FileStamp::of(path));
+    }
+
     /// Reads a whole file. An error points at `named_at`, where the configuration names the file.
     pub fn bytes(
         &mut self,
@@ -63,15 +68,11 @@ impl Files {
         named_at: Option<&Location>,
         problems: &mut Problems,
     ) -> Option<Vec<u8>> {
-        self.read.entry(path.to_owned()).or_insert_with(|| FileStamp::of(path));
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| {
-            bytes.reserve_exact(file.metadata()?.len().min(max_size) as usize);
-            file.take(max_size + 1).read_to_end(&mut bytes)
-        });
+        self.watch(path);
+        let read = File::open(path).and_then(|file| read_within(&file, file.metadata()?.len(), max_size));
         let mut problem = match read {
-            Ok(length) if length as u64 <= max_size => return Some(bytes),
-            Ok(_) => Problem::error(format!("{} is larger than {}", path.display(), size_name(max_size))),
+            Ok(Some(bytes)) => return Some(bytes),
+            Ok(None) => Problem::error(format!("{} is larger than {}", path.display(), size_name(max_size))),
             Err(_) if path.is_dir() => Problem::error(format!("{} is a directory, not a file", path.display())).help(
                 "Docker creates a directory when the file given to `-v` does not exist; \
                     to include the files in a directory, write `directory/*.yaml`",

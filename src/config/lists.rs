@@ -6,15 +6,16 @@ mod scan;
 mod table;
 mod text;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::challenge::web_url;
 use super::environment::setting;
+use super::file_cache::{FileCache, Fingerprint};
 use super::files::Files;
 use super::{Overrides, RemoteList};
-use crate::document::{Fields, Node, Problems, Value};
+use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::{List, Lists, NonAddress, Scope};
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
@@ -112,10 +113,23 @@ impl ListLoader<'_> {
     }
 
     fn file(&mut self, name: &Node, format: Option<Format>, problems: &mut Problems) -> Option<Arc<List>> {
+        static LISTS: FileCache<(PathBuf, Option<Format>), List> = FileCache::new();
         let path = self.folder.join(name.text(problems)?);
         self.files.lists.push(path.clone());
+        self.files.watch(&path);
+        let key = (path.clone(), format);
+        if let Some((list, warnings)) = LISTS.get(&key, &path) {
+            warnings.into_iter().for_each(|warning| problems.add(Problem::warning(warning).at(&name.location)));
+            return Some(list);
+        }
         let bytes = self.files.bytes(&path, MAX_LIST_SIZE, Some(&name.location), problems)?;
-        file::read(&path, bytes, format, &name.location, problems).map(Arc::new)
+        let content = Fingerprint::of(&[&bytes]);
+        let mut found = Problems::default();
+        let list = file::read(&path, bytes, format, &name.location, &mut found);
+        found.iter().for_each(|problem| problems.add(problem.clone()));
+        let list = Arc::new(list?);
+        LISTS.insert(key, content, &list, found.iter().map(|warning| warning.message.clone()).collect());
+        Some(list)
     }
 
     /// Notes a list for downloading, and returns its latest copy. It is empty if there is none yet.

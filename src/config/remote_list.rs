@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::file_cache::{FileCache, Fingerprint};
 use crate::expr::List;
 use crate::signing::stable_hash;
 
@@ -13,6 +14,8 @@ use crate::signing::stable_hash;
 const FORMAT_LINE: &str = "celwall-list-v1\n";
 /// The first line of the file beside it. A hash of the entries, the `ETag` and the `Last-Modified` follow, a line each.
 const VALIDATORS_FORMAT_LINE: &str = "celwall-list-validators-v1\n";
+
+static COPIES: FileCache<PathBuf, List> = FileCache::new();
 
 /// What a publisher said about the version of a list, to ask it later whether there is a newer one. Either may be empty.
 #[derive(Clone, Default, PartialEq)]
@@ -39,11 +42,23 @@ impl RemoteList {
 
     /// The saved entries, or `None` if there is no copy that this version can read.
     fn saved(&self) -> Option<String> {
-        fs::read_to_string(&self.path).ok()?.strip_prefix(FORMAT_LINE).map(str::to_owned)
+        let mut text = fs::read_to_string(&self.path).ok().filter(|text| text.starts_with(FORMAT_LINE))?;
+        text.drain(..FORMAT_LINE.len());
+        Some(text)
     }
 
     pub fn load(&self) -> Option<Arc<List>> {
-        Some(List::new(self.saved()?.lines()).into())
+        if let Some((list, _)) = COPIES.get(&self.path, &self.path) {
+            return Some(list);
+        }
+        let list = Arc::new(List::new(self.saved()?.lines()));
+        self.remember(&list);
+        Some(list)
+    }
+
+    fn remember(&self, list: &Arc<List>) {
+        let content = Fingerprint::of(&[FORMAT_LINE, list.as_text()].map(str::as_bytes));
+        COPIES.insert(self.path.clone(), content, list, Vec::new());
     }
 
     pub fn age(&self) -> Option<Duration> {
@@ -72,6 +87,7 @@ impl RemoteList {
         // Half a list would hold on to the last of the disk's space.
         written.and_then(|()| file.sync_all()).inspect_err(|_| _ = fs::remove_file(&temporary))?;
         fs::rename(temporary, &self.path)?;
+        self.remember(list);
         fs::write(
             self.path.with_extension("validators"),
             format!("{}{etag}\n{last_modified}\n", validators_start(entries)),

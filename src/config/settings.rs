@@ -7,6 +7,7 @@ use std::sync::Arc;
 use http::HeaderName;
 
 use super::environment::setting;
+use super::file_cache::{FileCache, Fingerprint};
 use super::files::Files;
 use super::listen::{self, UNIX_PEER, parse_listen};
 use super::tls::{self, Tls};
@@ -202,16 +203,24 @@ pub(super) fn geoip_databases(
     folder: &Path,
     files: &mut Files,
     problems: &mut Problems,
-) -> Vec<Database> {
+) -> Vec<Arc<Database>> {
+    static DATABASES: FileCache<PathBuf, Database> = FileCache::new();
     let section = fields.section("geoip", &["databases"], problems);
     let Some(list) = setting(&section, "databases", problems) else { return Vec::new() };
     let databases = list.one_or_many().iter().filter_map(|name| {
         let path = folder.join(name.text(problems)?);
-        let database = Database::new(files.bytes(&path, MAX_DATABASE_SIZE, Some(&name.location), problems)?);
-        database.map_or_else(
-            |reason| problems.refuse(&name.location, format!("cannot use {}: {reason}", path.display())),
-            Some,
-        )
+        files.watch(&path);
+        if let Some((database, _)) = DATABASES.get(&path, &path) {
+            return Some(database);
+        }
+        let bytes = files.bytes(&path, MAX_DATABASE_SIZE, Some(&name.location), problems)?;
+        let content = Fingerprint::of(&[&bytes]);
+        let database = match Database::new(bytes) {
+            Ok(database) => Arc::new(database),
+            Err(reason) => return problems.refuse(&name.location, format!("cannot use {}: {reason}", path.display())),
+        };
+        DATABASES.insert(path, content, &database, Vec::new());
+        Some(database)
     });
     databases.collect()
 }

@@ -8,7 +8,7 @@ mod organisations;
 mod table;
 
 use std::net::IpAddr;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use crate::address::{IpRange, IpSet};
 pub use countries::is_country_code;
@@ -61,13 +61,13 @@ pub enum Network {
 /// operator has no source for it, so that it never widens a rule that was written for that source.
 #[derive(Default)]
 pub struct Geo {
-    databases: Vec<Database>,
+    databases: Vec<Arc<Database>>,
     /// The networks for which the operator has a list.
     listed: Vec<Network>,
 }
 
 impl Geo {
-    pub fn new(databases: Vec<Database>, listed: Vec<Network>) -> Self {
+    pub fn new(databases: Vec<Arc<Database>>, listed: Vec<Network>) -> Self {
         Self { databases, listed }
     }
 

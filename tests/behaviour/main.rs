@@ -38,6 +38,7 @@ mod forward_auth;
 mod forwarding;
 mod geoip;
 mod http2;
+mod large_lists;
 mod lasting_tags;
 mod list_files;
 mod log_formats;

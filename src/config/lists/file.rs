@@ -9,7 +9,7 @@ use crate::document::{Location, Problem, Problems};
 use crate::expr::{List, NonAddress};
 
 /// What `format` says that a file holds.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     Addresses,
     Lines,

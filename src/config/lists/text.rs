@@ -7,6 +7,7 @@ use flate2::read::MultiGzDecoder;
 use super::json::{self, BadJson};
 use super::scan::{Line, Scan};
 use super::table;
+use crate::config::bounded_read::read_within;
 
 pub const MAX_LIST_SIZE: u64 = 256 << 20;
 /// Files that are joined with `cat` keep their byte order marks, in the middle of a line if one lacks its last newline.
@@ -19,15 +20,27 @@ pub struct ListText {
 }
 
 impl ListText {
-    pub fn read(input: impl Read) -> io::Result<Self> {
-        Self::decode(read_all(input)?)
+    /// `declared_size` is zero if it is not known.
+    pub fn read(input: impl Read, declared_size: u64) -> io::Result<Self> {
+        Self::decode(read_all(input, declared_size)?)
     }
 
     pub fn decode(bytes: Vec<u8>) -> io::Result<Self> {
-        let bytes = unpack(bytes)?;
-        // A byte order mark selects UTF-16.
-        let (text, _, is_lossy) = encoding_rs::UTF_8.decode(&bytes);
-        let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() };
+        let (mut text, is_lossy) = match String::from_utf8(unpack(bytes)?) {
+            Ok(text) => (text, false),
+            Err(error) => {
+                // A byte order mark selects UTF-16.
+                let (text, _, is_lossy) = encoding_rs::UTF_8.decode(error.as_bytes());
+                (text.into_owned(), is_lossy)
+            }
+        };
+        if text.starts_with(BOM) {
+            text.remove(0);
+        }
+        if text.contains('\r') {
+            text = text.replace("\r\n", "\n");
+            text = text.replace('\r', "\n");
+        }
         Ok(Self { text, is_lossy })
     }
 
@@ -58,20 +71,25 @@ fn without_comment(line: &str) -> &str {
     line[..memchr::memchr_iter(b'#', line.as_bytes()).find(starts_comment).unwrap_or(line.len())].trim()
 }
 
-fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if input.take(MAX_LIST_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_LIST_SIZE {
-        return Err(io::Error::other(format!("the list is larger than {} MiB", MAX_LIST_SIZE >> 20)));
-    }
-    Ok(bytes)
+fn read_all(input: impl Read, declared_size: u64) -> io::Result<Vec<u8>> {
+    read_within(input, declared_size, MAX_LIST_SIZE)?
+        .ok_or_else(|| io::Error::other(format!("the list is larger than {} MiB", MAX_LIST_SIZE >> 20)))
+}
+
+/// Unpacks without keeping anything, so that a list over the limit takes no memory. An archive's own figure may lie.
+fn measure(input: impl Read) -> io::Result<u64> {
+    io::copy(&mut input.take(MAX_LIST_SIZE + 1), &mut io::sink())
 }
 
 /// Some lists are published as a gzip file, or as a zip archive of one file.
 fn unpack(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
     match bytes[..] {
-        [0x1F, 0x8B, ..] => read_all(MultiGzDecoder::new(&bytes[..])),
+        [0x1F, 0x8B, ..] => read_all(MultiGzDecoder::new(&bytes[..]), measure(MultiGzDecoder::new(&bytes[..]))?),
         [b'P', b'K', 3, 4, ..] => match zip::ZipArchive::new(Cursor::new(bytes))? {
-            mut archive if archive.len() == 1 => read_all(archive.by_index(0)?),
+            mut archive if archive.len() == 1 => {
+                let size = measure(archive.by_index(0)?)?;
+                read_all(archive.by_index(0)?, size)
+            }
             _ => Err(io::Error::other("the list is a zip archive with more than one file")),
         },
         _ => Ok(bytes),

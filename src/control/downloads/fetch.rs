@@ -54,7 +54,8 @@ pub fn fetch(remote: &RemoteList) -> Result<Option<Download>, Failure> {
         }
     }
     let validators = Validators { etag: header(ETAG), last_modified: header(LAST_MODIFIED) };
-    let text = ListText::read(reply.into_body().into_reader()).map_err(|error| error.to_string())?;
+    let declared_size = reply.body().content_length().unwrap_or(0);
+    let text = ListText::read(reply.into_body().into_reader(), declared_size).map_err(|error| error.to_string())?;
     Ok(Some(Download { list: parse_list(&remote.name, &remote.url, &text)?, validators }))
 }
 
