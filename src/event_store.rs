@@ -16,7 +16,7 @@ use rusqlite::{Connection, Result, params, params_from_iter};
 use serde_json::Value;
 use tracing::warn;
 
-use crate::telemetry::SampledEvent;
+use crate::telemetry::{Repeats, Sample};
 use crate::time::Timestamp;
 pub use floods::StoredFlood;
 pub use query::{Filter, Predicate};
@@ -138,30 +138,35 @@ impl EventStore {
     /// Adds the events, and what the counters have gained since they were last written.
     pub fn write(
         &self,
-        events: &[SampledEvent],
+        sample: &Sample,
         counts: impl FnOnce() -> HashMap<CountKey, u64>,
         now: Timestamp,
     ) -> Result<()> {
         let (inner, counts) = (&mut *self.lock(), counts());
-        if events.is_empty() && counts == inner.written {
+        if sample.events.is_empty() && sample.repeats.is_empty() && counts == inner.written {
             return Ok(());
         }
         let transaction = inner.connection.transaction()?;
         let mut insert = transaction.prepare(&format!(
-            "INSERT INTO events (weight, {}) VALUES (?{})",
+            "INSERT INTO events (weight, {}) VALUES (1{})",
             COLUMNS.join(", "),
             ", ?".repeat(COLUMNS.len())
         ))?;
-        for SampledEvent { line, weight } in events {
+        for line in &sample.events {
             let event: Value = serde_json::from_slice(line).unwrap_or_default();
-            let values = COLUMNS.map(|column| match &event[column] {
+            let values: [Sql; _] = COLUMNS.map(|column| match &event[column] {
                 Value::String(text) if column == "time" => Timestamp::parse(text).unwrap_or(now).0.cast_signed().into(),
                 Value::String(text) => text.clone().into(),
                 Value::Bool(flag) => (*flag).into(),
                 list @ Value::Array(_) => list.to_string().into(),
                 number => number.as_i64().into(),
             });
-            insert.execute(params_from_iter([Sql::from(weight.cast_signed())].into_iter().chain(values)))?;
+            insert.execute(params_from_iter(values))?;
+        }
+        let mut repeat =
+            transaction.prepare("UPDATE events SET weight = weight + ? WHERE reference_id = ? AND rule_id = ?")?;
+        for Repeats { reference_id, rule_id, count } in &sample.repeats {
+            repeat.execute(params![count.cast_signed(), reference_id, rule_id.cast_signed()])?;
         }
         let mut add = transaction.prepare("INSERT INTO totals VALUES (?, ?, ?, ?, ?5, ?6) ON CONFLICT DO UPDATE SET rule_name = ?5, count = count + ?6")?;
         for (count, &total) in &counts {
@@ -179,7 +184,7 @@ impl EventStore {
                 ])?;
             }
         }
-        drop((insert, add));
+        drop((insert, repeat, add));
         transaction.commit()?;
         inner.written = counts;
         Ok(())
@@ -231,8 +236,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (event_store, now) = (EventStore::open(Some(folder.path())).unwrap(), Timestamp::now());
         let size = || std::fs::metadata(folder.path().join(FILE)).unwrap().len() as usize;
-        let event = |_| SampledEvent { line: format!(r#"{{"path": "{}"}}"#, "a".repeat(1000)).into(), weight: 1 };
-        event_store.write(&(0..1000).map(event).collect::<Vec<_>>(), HashMap::new, now).unwrap();
+        let event = format!(r#"{{"path": "{}"}}"#, "a".repeat(1000)).into_bytes();
+        event_store.write(&Sample { events: vec![event; 1000], repeats: Vec::new() }, HashMap::new, now).unwrap();
         let limit = size() - 1;
         event_store.prune(limit, Duration::from_secs(60), now).unwrap();
         assert!((limit / 2..=limit).contains(&size()), "{} of {limit}", size());

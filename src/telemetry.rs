@@ -19,7 +19,7 @@ use access::LogFile;
 pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
 pub use event::{Event, FloodEvent};
 pub use metrics::Metrics;
-pub use sampler::{EventPriority, SampledEvent, Sampler};
+pub use sampler::{EventPriority, Repeats, Sample, Sampler};
 pub use sink::Sink;
 pub use throttle::LogThrottle;
 pub use traffic::{Measure, Traffic, TrafficCounts};
@@ -66,15 +66,27 @@ impl Telemetry {
         })
     }
 
-    /// Writes an event to stdout, and offers it to the sample that the console shows.
+    /// Writes an event to stdout and queues it for the console, unless there are too many like it.
     pub fn emit(&self, event: &Event<'_>, priority: EventPriority) {
-        let line = self.write(&self.events, event);
-        self.sampler.offer(crate::address::network(event.client_ip, 64), priority, line);
+        self.sampler.offer(event, priority, || self.write(&self.events, event));
     }
 
-    /// Writes the event to stdout, even if a flood of other events has filled the queue.
     pub fn emit_flood(&self, event: &FloodEvent<'_>) {
-        if !self.events.send_urgent(format!("{}\n", serde_json::json!(event)).as_bytes()) {
+        self.emit_urgent(&serde_json::json!(event));
+    }
+
+    /// Says on stdout how many events have been left out since the last call. Like a [`FloodEvent`], the line has a
+    /// `rule_name` and no client, so readers of events and of the access log both skip it.
+    pub fn report_left_out(&self, time: crate::time::Timestamp) {
+        let count = self.sampler.take_left_out();
+        if count > 0 {
+            self.emit_urgent(&serde_json::json!({"time": time, "rule_name": "Events left out", "action": "left_out", "count": count}));
+        }
+    }
+
+    /// Writes a line to stdout, even if other events have filled the queue.
+    fn emit_urgent(&self, line: &serde_json::Value) {
+        if !self.events.send_urgent(format!("{line}\n").as_bytes()) {
             self.metrics.events_dropped.inc();
         }
     }

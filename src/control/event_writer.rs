@@ -23,6 +23,7 @@ impl ControlPlane {
     pub fn write_events(&self) {
         static FAILURES: LogThrottle = LogThrottle::new();
         let (gateway, now) = (&self.gateway, Timestamp::now());
+        gateway.telemetry.report_left_out(now);
         let (events, limits) = (gateway.telemetry.sampler.take(now), gateway.config().settings.limits.clone());
         let written = self.event_store.write(&events, || gateway.take_counts(), now);
         let written = written.and(self.event_store.write_traffic(&gateway.take_traffic(), now));

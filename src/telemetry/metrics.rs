@@ -153,7 +153,7 @@ impl Metrics {
                 &registry,
                 IntCounter::with_opts(opts(
                     "events_unkept_total",
-                    "Events not stored for the console, because the event rate was too high.",
+                    "Events left out because there were too many to log or to store.",
                 )),
             ),
             table_entries: gauges("table_entries", "Entries in each table of client state.", &["table"]),

@@ -1,18 +1,29 @@
-//! Chooses the events that are stored for the console. Normally that is all of them. In a flood it is each client's
-//! first event in each batch, so that an innocent visitor's event can still be found.
+//! Bounds the rate of events, for each client and in all. Part of the burst is reserved for clients and rules that
+//! have been quiet, so that a flood cannot hide an innocent visitor's event.
 
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::Event;
+use crate::address;
 use crate::time::Timestamp;
 
-/// The sampler is a token bucket that holds this many events, and refills at `PER_SECOND`.
-const BURST: f64 = 4000.0;
-const PER_SECOND: f64 = 50.0;
-/// The part of the burst that only a client's first event may use.
-const RESERVE: f64 = BURST / 2.0;
+/// All events share a token bucket of this size.
+const BURST: f64 = 10_000.0;
+const PER_SECOND: f64 = 200.0;
+/// The part of the burst that any event may use.
+const UNRESERVED: f64 = BURST / 2.0;
+const CLIENT_BURST: f64 = 2000.0;
+const CLIENT_PER_SECOND: f64 = 10.0;
+/// A rule within this rate is quiet, and may use all of the burst.
+const QUIET_RULE_BURST: f64 = 10.0;
+const QUIET_RULE_PER_SECOND: f64 = 0.2;
+/// After this long without an event, a source counts as new again.
+const SOURCE_EXPIRY: Duration = Duration::from_secs(10);
+const MAX_SOURCES: usize = 20_000;
 
 /// How much an event is worth keeping in a flood. Those that a visitor may complain about come first.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -25,36 +36,76 @@ pub enum EventPriority {
 }
 
 impl EventPriority {
+    /// The part of the burst that the first event of a source may use.
     fn share_of_burst(self) -> f64 {
         match self {
-            Self::Passed => BURST * 0.75,
-            Self::Refused => BURST * 0.9,
-            Self::Penalised => BURST,
+            Self::Passed => BURST * 0.65,
+            Self::Refused => BURST * 0.8,
+            Self::Penalised => BURST * 0.9,
         }
     }
 }
 
-/// An event that was chosen to be stored.
-pub struct SampledEvent {
-    /// The event, as JSON.
-    pub line: Vec<u8>,
-    /// How many of its client's events it stands for.
-    pub weight: u64,
+/// The events that wait to be stored.
+#[derive(Default)]
+pub struct Sample {
+    /// Each is JSON.
+    pub events: Vec<Vec<u8>>,
+    pub repeats: Vec<Repeats>,
 }
 
-/// Collects a bounded sample of events until the event writer takes them.
+/// Events that were left out, and that the last kept event of their client and rule stands for.
+pub struct Repeats {
+    pub reference_id: String,
+    pub rule_id: u64,
+    pub count: u64,
+}
+
+/// Chooses the events that are logged, and holds them until the event writer takes them.
 #[derive(Default)]
 pub struct Sampler(Mutex<SamplerState>);
 
 #[derive(Default)]
 struct SamplerState {
-    events: Vec<SampledEvent>,
-    /// The index in `events` of each client's latest event.
-    latest: HashMap<(IpAddr, EventPriority), usize>,
-    /// How much of the burst has been used.
+    sample: Sample,
+    all: Bucket,
+    clients: HashMap<IpAddr, Bucket>,
+    rules: HashMap<RuleKey, Bucket>,
+    sources: HashMap<(IpAddr, RuleKey), Source>,
+    unkept: u64,
+    /// How many events have been left out since the log last said so.
+    unreported: u64,
+}
+
+/// A domain's id, a rule's id and a priority.
+type RuleKey = (u32, u64, EventPriority);
+
+/// One client's events from one rule.
+struct Source {
+    last_seen: Timestamp,
+    repeats: Repeats,
+}
+
+#[derive(Default)]
+struct Bucket {
     spent: f64,
     refilled: Timestamp,
-    unkept: u64,
+}
+
+impl Bucket {
+    /// Gives how much is still spent.
+    fn refill(&mut self, per_second: f64, now: Timestamp) -> f64 {
+        // Threads offer their times slightly out of order. A larger step back is the clock's.
+        if now > self.refilled || self.refilled.since(now) > Duration::from_secs(1) {
+            self.spent = (self.spent - now.since(self.refilled).as_secs_f64() * per_second).max(0.0);
+            self.refilled = now;
+        }
+        self.spent
+    }
+
+    fn spend(&mut self, per_second: f64, burst: f64, now: Timestamp) {
+        self.spent = (self.refill(per_second, now) + 1.0).min(burst);
+    }
 }
 
 impl Sampler {
@@ -62,32 +113,71 @@ impl Sampler {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn offer(&self, client: IpAddr, priority: EventPriority, line: Vec<u8>) {
+    /// Calls `log` if the event is within the limits, and keeps the line that it gives.
+    pub fn offer(&self, event: &Event<'_>, priority: EventPriority, log: impl FnOnce() -> Vec<u8>) {
+        let client = address::network(event.client_ip, 64);
+        let rule = (event.domain_id, event.rule_id, priority);
+        let now = event.time;
         let state = &mut *self.lock();
-        match state.latest.get(&(client, priority)) {
-            Some(&at) if state.spent >= BURST - RESERVE => state.events[at].weight += 1,
-            _ if state.spent >= priority.share_of_burst() => {}
-            _ => {
-                state.spent += 1.0;
-                state.latest.insert((client, priority), state.events.len());
-                state.events.push(SampledEvent { line, weight: 1 });
-                return;
+        let has_room = state.sources.len() < MAX_SOURCES;
+        let source = state.sources.get_mut(&(client, rule));
+        let by_client = state.clients.get_mut(&client).map_or(0.0, |bucket| bucket.refill(CLIENT_PER_SECOND, now));
+        let by_rule = state.rules.get_mut(&rule).map_or(0.0, |bucket| bucket.refill(QUIET_RULE_PER_SECOND, now));
+        let allowance = match () {
+            () if by_rule + 1.0 <= QUIET_RULE_BURST => BURST,
+            () if source.is_none() => priority.share_of_burst(),
+            () if by_client + 1.0 <= CLIENT_BURST => UNRESERVED,
+            () => 0.0,
+        };
+        if state.all.refill(PER_SECOND, now) + 1.0 > allowance {
+            if let Some(source) = source {
+                source.last_seen = now;
+                source.repeats.count += 1;
             }
+            state.unkept += 1;
+            state.unreported += 1;
+            return;
         }
-        state.unkept += 1;
+        state.all.spend(PER_SECOND, BURST, now);
+        state.rules.entry(rule).or_default().spend(QUIET_RULE_PER_SECOND, QUIET_RULE_BURST, now);
+        let mut replaced = None;
+        if source.is_some() || has_room {
+            state.clients.entry(client).or_default().spend(CLIENT_PER_SECOND, CLIENT_BURST, now);
+            let repeats = Repeats { reference_id: event.reference_id.to_owned(), rule_id: event.rule_id, count: 0 };
+            replaced = state.sources.insert((client, rule), Source { last_seen: now, repeats });
+        }
+        let line = log();
+        // A stalled disk must not make the queue grow.
+        if state.sample.events.len() >= BURST as usize {
+            state.unkept += 1;
+            return;
+        }
+        state.sample.events.push(line);
+        state.sample.repeats.extend(replaced.map(|source| source.repeats).filter(|repeats| repeats.count > 0));
     }
 
-    /// How many events have been left out of the sample since start-up.
+    /// How many events have not been stored since start-up.
     pub fn unkept(&self) -> u64 {
         self.lock().unkept
     }
 
-    /// Takes the batch of events. Only this refills the bucket, so a stalled disk cannot make the queue grow.
-    pub fn take(&self, now: Timestamp) -> Vec<SampledEvent> {
+    /// How many events have been left out of the log since the last call.
+    pub fn take_left_out(&self) -> u64 {
+        std::mem::take(&mut self.lock().unreported)
+    }
+
+    /// Takes the events that are waiting, and forgets the clients and rules that have gone quiet.
+    pub fn take(&self, now: Timestamp) -> Sample {
         let state = &mut *self.lock();
-        state.spent = (state.spent - now.since(state.refilled).as_secs_f64().min(1.0) * PER_SECOND).max(0.0);
-        state.refilled = now;
-        state.latest.clear();
-        std::mem::take(&mut state.events)
+        state.sources.retain(|_, Source { last_seen, repeats }| {
+            if repeats.count > 0 {
+                let count = std::mem::take(&mut repeats.count);
+                state.sample.repeats.push(Repeats { reference_id: repeats.reference_id.clone(), count, ..*repeats });
+            }
+            now.since(*last_seen).max(last_seen.since(now)) < SOURCE_EXPIRY
+        });
+        state.clients.retain(|_, bucket| bucket.refill(CLIENT_PER_SECOND, now) > 0.0);
+        state.rules.retain(|_, bucket| bucket.refill(QUIET_RULE_PER_SECOND, now) > 0.0);
+        std::mem::take(&mut state.sample)
     }
 }

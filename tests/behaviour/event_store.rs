@@ -158,3 +158,25 @@ fn a_renamed_rule_keeps_its_hits() {
     wait_for("the totals", || (total(&celwall, "block") == 6).then_some(()));
     assert_eq!(celwall.api().get("/console/api/overview")["rules"][0]["count"], 6);
 }
+
+#[test]
+fn a_flood_is_bounded_and_hides_no_lone_block() {
+    let rules = [rule("Flood", "request.path == '/f'", "action: block"), rule("Lone", "true", "action: block")];
+    let (celwall, _origin) = Celwall::start(&format!("rules:\n{}", rules.concat()));
+    let burst = |count| flood(&celwall, (0..count).map(|_| get("/f").from("192.0.2.1")));
+    burst(5000);
+    let lone = [get("/other").from("192.0.2.1"), get("/f").from("192.0.2.2")]
+        .map(|request| celwall.send(&request).header("x-request-id").unwrap().to_owned());
+    burst(998);
+    let lines = wait_for("every event to be logged or counted", || {
+        let lines = celwall.events(1);
+        (lines.iter().map(|line| line["count"].as_u64().unwrap_or(1)).sum::<u64>() == 6000).then_some(lines)
+    });
+    assert!(lines.len() < 4000);
+    for reference in lone {
+        assert!(lines.iter().any(|line| line["reference_id"] == reference));
+        wait_for("the event", || (stored_events(&celwall, &format!("&reference_ids={reference}")) == 1).then_some(()));
+    }
+    let counts = || celwall.api().get("/waap/v1/domains/1/stats?start=2020-01-01")["count"]["rule_name"].take();
+    wait_for("exact counts", || (counts() == json!([["Flood", 5999], ["Lone", 1]])).then_some(()));
+}
