@@ -1,6 +1,7 @@
 //! The events and the totals that the console shows, in a SQLite file of their own.
 //! Losing it loses no rule, so trouble with it never stops the proxy.
 
+mod backlog;
 mod floods;
 mod query;
 mod read_only;
@@ -16,8 +17,9 @@ use rusqlite::{Connection, Result, params, params_from_iter};
 use serde_json::Value;
 use tracing::warn;
 
-use crate::telemetry::{Repeats, Sample};
+use crate::telemetry::{Repeats, Sample, TrafficCounts};
 use crate::time::Timestamp;
+use backlog::{Backlog, FloodSpan};
 pub use floods::StoredFlood;
 pub use query::{Filter, Predicate};
 pub use traffic::TrafficBucket;
@@ -77,13 +79,25 @@ pub struct CountKey {
 /// The database of sampled events and of totals by minute, which the console and the analytics endpoint query.
 pub struct EventStore {
     inner: Mutex<Inner>,
+    write_error: Mutex<Option<String>>,
     pub is_on_disk: bool,
+}
+
+/// What the proxy has gathered since the last write.
+#[derive(Default)]
+pub struct Batch {
+    pub sample: Sample,
+    /// The counters' totals since start-up.
+    pub counts: HashMap<CountKey, u64>,
+    pub traffic: Vec<(u32, TrafficCounts)>,
+    pub floods: Vec<FloodSpan>,
 }
 
 struct Inner {
     connection: Connection,
-    /// The counters as they were last written.
-    written: HashMap<CountKey, u64>,
+    /// The counters as they were in the last batch.
+    counts: HashMap<CountKey, u64>,
+    backlog: Backlog,
 }
 
 fn pragma(connection: &Connection, name: &str) -> Result<i32> {
@@ -128,25 +142,53 @@ impl EventStore {
         let is_on_disk = on_disk.is_some();
         let connection =
             on_disk.map_or_else(|| prepare(Connection::open_in_memory()?), Ok).map_err(|error| error.to_string())?;
-        Ok(Self { inner: Mutex::new(Inner { connection, written: HashMap::new() }), is_on_disk })
+        Ok(Self::new(connection, is_on_disk))
+    }
+
+    fn new(connection: Connection, is_on_disk: bool) -> Self {
+        let inner = Inner { connection, counts: HashMap::new(), backlog: Backlog::default() };
+        Self { inner: Mutex::new(inner), write_error: Mutex::default(), is_on_disk }
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {
         self.inner.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Adds the events, and what the counters have gained since they were last written.
-    pub fn write(
-        &self,
-        sample: &Sample,
-        counts: impl FnOnce() -> HashMap<CountKey, u64>,
-        now: Timestamp,
-    ) -> Result<()> {
-        let (inner, counts) = (&mut *self.lock(), counts());
-        if sample.events.is_empty() && sample.repeats.is_empty() && counts == inner.written {
-            return Ok(());
+    /// Why the last write failed, or `None` if it worked.
+    pub fn write_error(&self) -> Option<String> {
+        self.write_error.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Writes a batch, and whatever earlier calls could not. It gives the number of events that were too many to keep
+    /// for another try. The batch is gathered under the lock, so that two callers' counters stay in order.
+    pub fn write(&self, gather: impl FnOnce() -> Batch, now: Timestamp) -> u64 {
+        let inner = &mut *self.lock();
+        let batch = gather();
+        inner.backlog.advance(now);
+        let lost = inner.backlog.add_sample(batch.sample);
+        for (key, &total) in &batch.counts {
+            // A counter that has fallen was reset.
+            let increase = inner.counts.get(key).and_then(|before| total.checked_sub(*before)).unwrap_or(total);
+            if increase > 0 {
+                inner.backlog.add_total(key.clone(), increase);
+            }
         }
-        let transaction = inner.connection.transaction()?;
+        inner.counts = batch.counts;
+        batch.traffic.into_iter().for_each(|(domain, counts)| inner.backlog.add_traffic(domain, counts));
+        batch.floods.into_iter().for_each(|flood| inner.backlog.add_flood(flood));
+        if !inner.backlog.is_empty() {
+            let error = Self::write_backlog(&mut inner.connection, &inner.backlog, now).err();
+            if error.is_none() {
+                inner.backlog = Backlog::default();
+            }
+            *self.write_error.lock().unwrap_or_else(PoisonError::into_inner) = error.map(|error| error.to_string());
+        }
+        lost
+    }
+
+    fn write_backlog(connection: &mut Connection, backlog: &Backlog, now: Timestamp) -> Result<()> {
+        let sample = &backlog.sample;
+        let transaction = connection.transaction()?;
         let mut insert = transaction.prepare(&format!(
             "INSERT INTO events (weight, {}) VALUES (1{})",
             COLUMNS.join(", "),
@@ -169,25 +211,14 @@ impl EventStore {
             repeat.execute(params![count.cast_signed(), reference_id, rule_id.cast_signed()])?;
         }
         let mut add = transaction.prepare("INSERT INTO totals VALUES (?, ?, ?, ?, ?5, ?6) ON CONFLICT DO UPDATE SET rule_name = ?5, count = count + ?6")?;
-        for (count, &total) in &counts {
-            // A counter that has fallen was reset.
-            let increase = inner.written.get(count).and_then(|written| total.checked_sub(*written)).unwrap_or(total);
-            let (id, name) = count.rule.as_ref().map_or((0, ""), |(id, name)| (*id, name));
-            if increase > 0 {
-                add.execute(params![
-                    minute(now),
-                    count.domain,
-                    id.cast_signed(),
-                    count.action,
-                    name,
-                    increase.cast_signed()
-                ])?;
-            }
+        for ((minute, key), increase) in &backlog.totals {
+            let (id, name) = key.rule.as_ref().map_or((0, ""), |(id, name)| (*id, name));
+            add.execute(params![minute, key.domain, id.cast_signed(), key.action, name, increase.cast_signed()])?;
         }
         drop((insert, repeat, add));
-        transaction.commit()?;
-        inner.written = counts;
-        Ok(())
+        traffic::write(&transaction, &backlog.traffic)?;
+        floods::write(&transaction, backlog.floods.values())?;
+        transaction.commit()
     }
 
     /// Deletes what is older than `age`, and then the oldest rows until the rest fit in `size` bytes. Totals may take a
@@ -237,7 +268,8 @@ mod tests {
         let (event_store, now) = (EventStore::open(Some(folder.path())).unwrap(), Timestamp::now());
         let size = || std::fs::metadata(folder.path().join(FILE)).unwrap().len() as usize;
         let event = format!(r#"{{"path": "{}"}}"#, "a".repeat(1000)).into_bytes();
-        event_store.write(&Sample { events: vec![event; 1000], repeats: Vec::new() }, HashMap::new, now).unwrap();
+        let sample = Sample { events: vec![event; 1000], repeats: Vec::new() };
+        event_store.write(|| Batch { sample, ..Batch::default() }, now);
         let limit = size() - 1;
         event_store.prune(limit, Duration::from_secs(60), now).unwrap();
         assert!((limit / 2..=limit).contains(&size()), "{} of {limit}", size());

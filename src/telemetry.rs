@@ -3,12 +3,15 @@
 mod access;
 mod event;
 mod metrics;
+mod output;
 mod sampler;
 mod sink;
 mod throttle;
 mod traffic;
 
+use std::fs::File;
 use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use tracing::Level;
@@ -37,7 +40,11 @@ pub struct Telemetry {
 impl Telemetry {
     /// Sends events to stdout and `tracing` to stderr.
     pub fn start(access_log: Option<&AccessLog>) -> Result<Self, String> {
-        let (events, diagnostics) = (Sink::spawn("events", io::stdout()), Sink::spawn("diagnostics", io::stderr()));
+        let metrics = Metrics::new();
+        let dropped = metrics.events_dropped.clone();
+        let count_loss = move |lines| dropped.inc_by(lines);
+        let events = Sink::spawn("events", unbuffered(io::stdout())?, count_loss.clone());
+        let diagnostics = Sink::spawn("diagnostics", unbuffered(io::stderr())?, drop);
         // Pingora logs an error for every client that misbehaves.
         let default = || Targets::new().with_target("celwall", Level::INFO);
         let filter = std::env::var("CELWALL_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(default);
@@ -53,17 +60,10 @@ impl Telemetry {
             Some(AccessLog::File(path)) => {
                 let file = LogFile::open(path)
                     .map_err(|error| format!("cannot write to the access log {}: {error}", path.display()))?;
-                (Some(Sink::spawn("access-log", file.clone())), Some(file))
+                (Some(Sink::spawn("access-log", file.clone(), count_loss)), Some(file))
             }
         };
-        Ok(Self {
-            access_log,
-            access_log_file,
-            metrics: Metrics::new(),
-            sampler: Sampler::default(),
-            events,
-            diagnostics,
-        })
+        Ok(Self { access_log, access_log_file, metrics, sampler: Sampler::default(), events, diagnostics })
     }
 
     /// Writes an event to stdout and queues it for the console, unless there are too many like it.
@@ -126,6 +126,15 @@ impl Telemetry {
             .chain([&self.events, &self.diagnostics])
             .for_each(|sink| sink.flush(Duration::from_secs(1)));
     }
+}
+
+/// The standard library's buffer would hide how much of a failed write got through.
+fn unbuffered(stream: impl AsFd) -> Result<File, String> {
+    stream
+        .as_fd()
+        .try_clone_to_owned()
+        .map(File::from)
+        .map_err(|error| format!("cannot open a standard stream: {error}"))
 }
 
 pub fn colours_stderr() -> bool {

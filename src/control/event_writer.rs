@@ -5,7 +5,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::ControlPlane;
-use crate::event_store::{Filter, StoredFlood};
+use crate::event_store::{Batch, Filter, StoredFlood};
 use crate::store;
 use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
@@ -17,34 +17,44 @@ impl ControlPlane {
         loop {
             std::thread::sleep(WRITE_INTERVAL);
             self.write_events();
+            self.prune_events();
         }
     }
 
     pub fn write_events(&self) {
         static FAILURES: LogThrottle = LogThrottle::new();
-        let (gateway, now) = (&self.gateway, Timestamp::now());
+        let gateway = &self.gateway;
+        let now = Timestamp::now();
         gateway.telemetry.report_left_out(now);
-        let (events, limits) = (gateway.telemetry.sampler.take(now), gateway.config().settings.limits.clone());
-        let written = self.event_store.write(&events, || gateway.take_counts(), now);
-        let written = written.and(self.event_store.write_traffic(&gateway.take_traffic(), now));
-        let written = written.and(self.write_floods());
-        if let Err(error) = written.and(self.event_store.prune(limits.events_size, limits.events_age, now))
+        let gather = || Batch {
+            sample: gateway.telemetry.sampler.take(now),
+            counts: gateway.take_counts(),
+            traffic: gateway.take_traffic(),
+            floods: (gateway.take_flood_periods().into_iter())
+                .map(|period| (period.domain_id, period.start, period.end, period.cause.into()))
+                .collect(),
+        };
+        gateway.telemetry.sampler.count_unkept(self.event_store.write(gather, now));
+        if let Some(error) = self.event_store.write_error()
             && FAILURES.allows()
         {
-            warn!(%error, "cannot store events for the console");
+            warn!(%error, "cannot store events for the console; they wait in memory");
         }
     }
 
-    fn write_floods(&self) -> store::Result<()> {
-        let periods = self.gateway.take_flood_periods().into_iter();
-        self.event_store
-            .write_floods(periods.map(|period| (period.domain_id, period.start, period.end, period.cause.into())))
+    fn prune_events(&self) {
+        static FAILURES: LogThrottle = LogThrottle::new();
+        let limits = self.gateway.config().settings.limits.clone();
+        if let Err(error) = self.event_store.prune(limits.events_size, limits.events_age, Timestamp::now())
+            && FAILURES.allows()
+        {
+            warn!(%error, "cannot delete old events");
+        }
     }
 
     /// The floods that this node has seen, up to this moment. One that is still going on has no end.
     pub fn floods(&self, filter: &Filter) -> store::Result<Vec<StoredFlood>> {
-        // With a full disk, what has been stored can still be read.
-        let _ = self.write_floods();
+        self.write_events();
         let (mut floods, current) = (self.event_store.floods(filter)?, self.gateway.current_floods());
         for flood in &mut floods {
             let is_current =

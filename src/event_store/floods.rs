@@ -1,9 +1,9 @@
 //! The spans of time in which domains were in flood mode.
 
-use rusqlite::{Result, params};
+use rusqlite::{Connection, Result, params};
 use serde::Serialize;
 
-use super::{EventStore, Filter};
+use super::{EventStore, Filter, FloodSpan};
 use crate::time::Timestamp;
 
 /// The table is apart from format 1, so version 0.1 ignores it. Times are microseconds since the Unix epoch.
@@ -25,23 +25,15 @@ pub struct StoredFlood {
     pub cause: String,
 }
 
-impl EventStore {
-    /// Adds floods, or moves their ends. Each is a domain, a start, an end and a cause.
-    pub fn write_floods(
-        &self,
-        mut floods: impl Iterator<Item = (u32, Timestamp, Timestamp, &'static str)>,
-    ) -> Result<()> {
-        let mut inner = self.lock();
-        let transaction = inner.connection.transaction()?;
-        floods.try_for_each(|(domain, start, end, cause)| {
-            let row = params![domain, start.0.cast_signed(), end.0.cast_signed(), cause];
-            let statement =
-                "INSERT INTO floods_v1 VALUES (?, ?, ?3, ?) ON CONFLICT DO UPDATE SET end_time = max(end_time, ?3)";
-            transaction.execute(statement, row).map(drop)
-        })?;
-        transaction.commit()
-    }
+/// Adds floods, or moves their ends.
+pub(super) fn write<'a>(connection: &Connection, mut floods: impl Iterator<Item = &'a FloodSpan>) -> Result<()> {
+    let statement = "INSERT INTO floods_v1 VALUES (?, ?, ?3, ?) ON CONFLICT DO UPDATE SET end_time = max(end_time, ?3)";
+    floods.try_for_each(|(domain, start, end, cause)| {
+        connection.execute(statement, params![domain, start.0.cast_signed(), end.0.cast_signed(), cause]).map(drop)
+    })
+}
 
+impl EventStore {
     /// The latest comes first.
     pub fn floods(&self, filter: &Filter) -> Result<Vec<StoredFlood>> {
         let rows = self.select("SELECT * FROM floods_v1 WHERE ORDER BY start_time DESC", filter)?;

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::path::Path;
-use std::sync::Mutex;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags};
 use serde_json::Value;
 
-use super::{EventStore, FILE, Filter, Inner, Predicate, check_format};
+use super::{EventStore, FILE, Filter, Predicate, check_format};
 
 const BATCH_SIZE: u64 = 1000;
 
@@ -55,8 +54,7 @@ fn open(path: &Path) -> Result<Connection, Box<dyn Error>> {
 
 fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Error>> {
     let connection = open(path)?;
-    let event_store =
-        EventStore { inner: Mutex::new(Inner { connection, written: Default::default() }), is_on_disk: true };
+    let event_store = EventStore::new(connection, true);
     let mut next_id = 0;
     loop {
         let batch =

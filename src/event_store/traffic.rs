@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rusqlite::{Result, params_from_iter};
+use rusqlite::{Connection, Result, params_from_iter};
 use strum::VariantArray;
 
 use super::{EventStore, Filter, Predicate, minute};
@@ -39,28 +39,22 @@ pub(super) fn schema() -> String {
     )
 }
 
-impl EventStore {
-    /// Adds each domain's counts to the current minute.
-    pub fn write_traffic(&self, counts: &[(u32, TrafficCounts)], now: Timestamp) -> Result<()> {
-        if counts.is_empty() {
-            return Ok(());
-        }
-        let mut inner = self.lock();
-        let transaction = inner.connection.transaction()?;
-        let mut add = transaction.prepare(&format!(
-            "INSERT INTO traffic_v1 (minute, domain_id, {}) VALUES (?, ?, {}) ON CONFLICT DO UPDATE SET {}",
-            each_column(str::to_owned),
-            each_column(|_| "?".into()),
-            each_column(|name| format!("{name} = {name} + excluded.{name}")),
-        ))?;
-        for (domain, counts) in counts {
-            let key = [minute(now), (*domain).into()];
-            add.execute(params_from_iter(key.into_iter().chain(counts.map(u64::cast_signed))))?;
-        }
-        drop(add);
-        transaction.commit()
+/// Adds counts, each of which is under its minute and its domain.
+pub(super) fn write(connection: &Connection, counts: &HashMap<(i64, u32), TrafficCounts>) -> Result<()> {
+    let mut add = connection.prepare(&format!(
+        "INSERT INTO traffic_v1 (minute, domain_id, {}) VALUES (?, ?, {}) ON CONFLICT DO UPDATE SET {}",
+        each_column(str::to_owned),
+        each_column(|_| "?".into()),
+        each_column(|name| format!("{name} = {name} + excluded.{name}")),
+    ))?;
+    for ((minute, domain), counts) in counts {
+        let key = [*minute, (*domain).into()];
+        add.execute(params_from_iter(key.into_iter().chain(counts.map(u64::cast_signed))))?;
     }
+    Ok(())
+}
 
+impl EventStore {
     /// The traffic from `start` to `end`, in buckets of `step` minutes. Each is under its start in seconds, and one with
     /// no traffic is left out.
     pub fn traffic_buckets(

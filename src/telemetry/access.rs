@@ -11,6 +11,7 @@ use serde::Serialize;
 use tracing::warn;
 
 use super::LogThrottle;
+use super::output::Output;
 use crate::facts::client_hello::TlsFingerprints;
 use crate::time::Timestamp;
 
@@ -101,5 +102,11 @@ impl Write for LogFile {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+impl Output for LogFile {
+    fn take_back(&mut self, bytes: u64) -> io::Result<()> {
+        self.lock().take_back(bytes)
     }
 }

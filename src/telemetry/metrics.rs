@@ -146,7 +146,7 @@ impl Metrics {
                 &registry,
                 IntCounter::with_opts(opts(
                     "events_dropped_total",
-                    "Events and access log lines dropped because their output could not keep up.",
+                    "Events and access log lines dropped because their output could not keep up or could not be written.",
                 )),
             ),
             events_unkept: register(

@@ -161,6 +161,11 @@ impl Sampler {
         self.lock().unkept
     }
 
+    /// Counts events that were taken, and then could not be stored.
+    pub fn count_unkept(&self, events: u64) {
+        self.lock().unkept += events;
+    }
+
     /// How many events have been left out of the log since the last call.
     pub fn take_left_out(&self) -> u64 {
         std::mem::take(&mut self.lock().unreported)

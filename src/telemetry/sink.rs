@@ -8,6 +8,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::LogThrottle;
+use super::output::{LineWriter, Loss, Output};
 
 const CAPACITY: usize = 4 << 20;
 const URGENT_RESERVE: usize = 64 << 10;
@@ -36,7 +37,8 @@ impl Shared {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn drain_into(&self, mut output: impl Write, report: impl Fn(&io::Error)) {
+    fn drain_into(&self, output: impl Output, report: impl Fn(&Loss)) {
+        let mut output = LineWriter::new(output);
         let mut batch = Vec::new();
         loop {
             let mut queue = self
@@ -46,22 +48,28 @@ impl Shared {
             std::mem::swap(&mut queue.bytes, &mut batch);
             queue.is_writing = true;
             drop(queue);
-            let written = output.write_all(&batch).and_then(|()| output.flush()).inspect_err(&report);
+            let written = output.write(&batch).inspect_err(&report);
             batch.clear();
             thread::sleep(BATCH_DELAY);
             let mut queue = self.lock();
             queue.is_writing = false;
-            queue.is_closed = written.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe);
+            queue.is_closed = written.is_err_and(|loss| loss.error.kind() == io::ErrorKind::BrokenPipe);
             self.changed.notify_all();
         }
     }
 }
 
 impl Sink {
-    pub fn spawn(name: &'static str, output: impl Write + Send + 'static) -> Self {
+    /// `on_loss` is given the number of queued lines that a failed write has lost.
+    pub fn spawn(
+        name: &'static str,
+        output: impl Output + Send + 'static,
+        on_loss: impl Fn(u64) + Send + 'static,
+    ) -> Self {
         let shared = Arc::new(Shared::default());
         let (writer, failures) = (shared.clone(), LogThrottle::new());
-        let report = move |error: &io::Error| {
+        let report = move |Loss { error, lines }: &Loss| {
+            on_loss(*lines);
             if failures.allows() {
                 warn!(%error, output = name, "cannot write to a log, so its lines are being dropped");
             }

@@ -180,3 +180,24 @@ fn a_flood_is_bounded_and_hides_no_lone_block() {
     let counts = || celwall.api().get("/waap/v1/domains/1/stats?start=2020-01-01")["count"]["rule_name"].take();
     wait_for("exact counts", || (counts() == json!([["Flood", 5999], ["Lone", 1]])).then_some(()));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_loses_counted_lines_and_no_stored_event() {
+    let origin = Origin::echo();
+    let folder = Folder::new(format!("access_log: access.log\n{}", blocking("true")));
+    let setup = format!("trap '' XFSZ; exec >'{}'", folder.path("stdout.log").display());
+    let celwall = folder.start(&mut in_shell(&setup, folder.server().env("CELWALL_ORIGIN", origin.url())));
+    celwall.limit_file_size(Some(100));
+    celwall.statuses(&get("/"), 20);
+    wait_for("the lost lines", || (celwall.metric(&["events_dropped_total"]) == 40).then_some(()));
+    celwall.wait_for_log("cannot store events");
+    celwall.limit_file_size(None);
+    celwall.send(&get("/"));
+    wait_for("the backlog", || (stored_events(&celwall, "") == 21 && total(&celwall, "block") == 21).then_some(()));
+    let traffic = celwall.api().get("/waap/v1/analytics/traffic?start=2020-01-01&resolution=daily");
+    assert_eq!(traffic.as_array().unwrap().iter().map(|day| day["customBlocked"].as_u64().unwrap()).sum::<u64>(), 21);
+    for log in ["stdout.log", "access.log"] {
+        wait_for("one whole line", || serde_json::from_slice::<Value>(&fs::read(folder.path(log)).unwrap()).ok());
+    }
+}
