@@ -2,14 +2,18 @@
 //! Losing it loses no rule, so trouble with it never stops the proxy.
 
 mod backlog;
+mod caller;
 mod floods;
+mod indexes;
 mod query;
 mod read_only;
+mod readers;
+mod tally;
 mod traffic;
 
 use std::collections::HashMap;
-use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use rusqlite::types::Value as Sql;
@@ -20,8 +24,10 @@ use tracing::warn;
 use crate::telemetry::{Repeats, Sample, TrafficCounts};
 use crate::time::Timestamp;
 use backlog::{Backlog, FloodSpan};
+pub use caller::Caller;
 pub use floods::StoredFlood;
 pub use query::{Filter, Predicate};
+pub use tally::{Counts, Dimension, Tally};
 pub use traffic::TrafficBucket;
 
 const FILE: &str = "events.db";
@@ -79,6 +85,10 @@ pub struct CountKey {
 /// The database of sampled events and of totals by minute, which the console and the analytics endpoint query.
 pub struct EventStore {
     inner: Mutex<Inner>,
+    /// The file that readers open. Without one, they share the writer's connection.
+    path: Option<PathBuf>,
+    idle_readers: Mutex<Vec<Connection>>,
+    organization: OnceLock<readers::OrganizationLookup>,
     write_error: Mutex<Option<String>>,
     pub is_on_disk: bool,
 }
@@ -111,7 +121,7 @@ fn check_format(connection: &Connection) -> std::result::Result<(), Box<dyn std:
     }
 }
 
-fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
+fn prepare(mut connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
     if pragma(&connection, "page_count")? == 0 {
         connection.execute_batch(&format!(
             "PRAGMA auto_vacuum = INCREMENTAL;
@@ -124,6 +134,7 @@ fn prepare(connection: Connection) -> std::result::Result<Connection, Box<dyn st
         PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 1048576;",
     )?;
     connection.execute_batch(&(traffic::schema() + floods::SCHEMA))?;
+    indexes::create(&mut connection)?;
     Ok(connection)
 }
 
@@ -142,12 +153,20 @@ impl EventStore {
         let is_on_disk = on_disk.is_some();
         let connection =
             on_disk.map_or_else(|| prepare(Connection::open_in_memory()?), Ok).map_err(|error| error.to_string())?;
-        Ok(Self::new(connection, is_on_disk))
+        let path = data_dir.filter(|_| is_on_disk).map(|folder| folder.join(FILE));
+        Ok(Self { path, ..Self::new(connection, is_on_disk) })
     }
 
     fn new(connection: Connection, is_on_disk: bool) -> Self {
         let inner = Inner { connection, counts: HashMap::new(), backlog: Backlog::default() };
-        Self { inner: Mutex::new(inner), write_error: Mutex::default(), is_on_disk }
+        Self {
+            inner: Mutex::new(inner),
+            path: None,
+            idle_readers: Mutex::default(),
+            organization: OnceLock::new(),
+            write_error: Mutex::default(),
+            is_on_disk,
+        }
     }
 
     fn lock(&self) -> MutexGuard<'_, Inner> {
@@ -246,7 +265,9 @@ impl EventStore {
         }
         let freed =
             connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect::<Result<Vec<_>>>()?;
-        if freed.is_empty() {
+        // A query can keep a checkpoint from completing, so it is repeated while the file is too large.
+        let file = self.path.as_ref().and_then(|path| path.metadata().ok());
+        if freed.is_empty() && file.is_none_or(|file| file.len() <= size.unsigned_abs()) {
             return Ok(());
         }
         // The file shrinks only at a checkpoint, and on a quiet site none comes by itself.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::body::{Body, Bytes};
 use axum::extract::{RawPathParams, Request, State};
 use axum::http::header::ALLOW;
-use axum::http::{StatusCode, Uri};
+use axum::http::{Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter, any_service, on};
 use axum::{Router, middleware};
@@ -16,6 +16,7 @@ use super::operation::Operation;
 use super::response::json_response;
 use super::{listen, request};
 use crate::control::ControlPlane;
+use crate::event_store::Caller;
 
 const MAX_BODY_SIZE: usize = 1 << 20;
 
@@ -106,13 +107,19 @@ async fn call(
 ) -> Result<Response, ApiError> {
     let path = path.iter().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
     // The task runs to its end even if the client leaves, so that what is stored is always what is enforced.
-    let task = tokio::task::spawn_blocking(move || {
+    // Only the event queries of a GET are interrupted.
+    let caller = Caller::default();
+    let work = move || {
         let request = request::parse(operation, path, uri.query().unwrap_or_default(), &body)?;
         let response = (operation.handler)(&control, &request)?;
         Ok(match operation.success(prefix) {
             (status, Some(_)) => json_response(status, &response),
             (status, None) => status.into_response(),
         })
-    });
+    };
+    let task = match operation.method {
+        Method::GET => tokio::task::spawn_blocking(caller.bind(work)),
+        _ => tokio::task::spawn_blocking(work),
+    };
     task.await.map_err(|_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "The request could not be completed."))?
 }

@@ -1,18 +1,15 @@
 //! Queries on the event store. Text from a user is always bound as a parameter, and never put in the SQL.
 
-use std::net::IpAddr;
-
-use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Value as Sql, ValueRef};
-use rusqlite::{Result, params_from_iter};
+use rusqlite::{Connection, Result, params_from_iter};
 use serde_json::{Value, json};
 
-use super::{EventStore, minute};
-use crate::address;
-use crate::facts::user_agent::UserAgent;
+use super::{Counts, Dimension, EventStore, minute};
 use crate::time::Timestamp;
 
 const TOP_ROWS: usize = 8;
+/// Whether an event is the last of its request.
+pub(super) const IS_LAST: &str = "id NOT IN superseded_v1";
 
 /// How a column, or an expression over columns, is compared with a value.
 #[derive(Clone, Copy)]
@@ -20,7 +17,7 @@ pub enum Predicate {
     Is(&'static str),
     /// The same, ignoring ASCII case.
     IsAnyCase(&'static str),
-    /// The column contains the value, ignoring ASCII case.
+    /// One of the columns, which have commas between them, contains the value, ignoring ASCII case.
     Contains(&'static str),
     /// The column matches a pattern in which `*` stands for any text.
     Matches(&'static str),
@@ -32,8 +29,8 @@ pub enum Predicate {
 /// The conditions of a `WHERE` clause, all of which must hold, and their parameters.
 #[derive(Clone, Default)]
 pub struct Filter {
-    clauses: String,
-    parameters: Vec<Sql>,
+    pub(super) clauses: String,
+    pub(super) parameters: Vec<Sql>,
 }
 
 impl Filter {
@@ -46,10 +43,14 @@ impl Filter {
         {
             alternatives.push(match predicate {
                 Predicate::Is(column) => format!("({column}) IS ?"),
-                Predicate::IsAnyCase(column) => format!("lower({column}) = lower(?)"),
-                Predicate::Contains(column) => format!("instr(lower({column}), lower(?)) > 0"),
+                Predicate::IsAnyCase(column) => format!("({column}) = ? COLLATE NOCASE"),
+                Predicate::Contains(column) => format!("contains(?, {column})"),
                 Predicate::Matches(column) => format!("{column} GLOB replace(replace(?, '[', '[[]'), '?', '[?]')"),
-                Predicate::HasTag => "EXISTS (SELECT 1 FROM json_each(tags) WHERE value = ?)".into(),
+                Predicate::HasTag => {
+                    // The search rules out most events before their JSON is parsed.
+                    self.parameters.push(value.to_string().into());
+                    "(instr(tags, ?) AND EXISTS (SELECT 1 FROM json_each(tags) WHERE value = ?))".into()
+                }
                 Predicate::Below(column) => format!("{column} < ?"),
                 Predicate::AtLeast(column) => format!("{column} >= ?"),
             });
@@ -62,7 +63,7 @@ impl Filter {
 
     /// Keeps only the last event of each request, which is the one that says what became of it.
     pub fn once_per_request(mut self) -> Self {
-        self.clauses += " AND NOT EXISTS (SELECT 1 FROM events AS later WHERE later.reference_id = events.reference_id AND later.id > events.id)";
+        self.clauses += &format!(" AND {IS_LAST}");
         self
     }
 
@@ -73,25 +74,13 @@ impl Filter {
 }
 
 impl EventStore {
-    /// Lets queries use what is not stored with an event: `organization(client_ip)`, `agent_client(user_agent)` and
-    /// `agent_device(user_agent)`.
-    pub fn define_functions(&self, organization: impl Fn(IpAddr) -> String + Send + 'static) -> Result<()> {
-        self.define_function("organization", move |ip| address::parse(ip).map(&organization).unwrap_or_default())?;
-        self.define_function("agent_client", |agent| UserAgent::parse(agent).client.to_string())?;
-        self.define_function("agent_device", |agent| UserAgent::parse(agent).device.to_string())
-    }
-
-    fn define_function(&self, name: &str, function: impl Fn(&str) -> String + Send + 'static) -> Result<()> {
-        self.lock().connection.create_scalar_function(name, 1, FunctionFlags::SQLITE_UTF8, move |call| {
-            Ok(function(call.get_raw(0).as_str().unwrap_or_default()))
-        })
-    }
-
     /// Runs a query, and gives each row as a JSON object. The filter is inserted after `WHERE` in the statement.
     pub(super) fn select(&self, statement: &str, filter: &Filter) -> Result<Vec<Value>> {
-        let inner = self.lock();
-        let mut query =
-            inner.connection.prepare(&statement.replace("WHERE", &format!("WHERE true{}", filter.clauses)))?;
+        self.read(|connection| Self::select_on(connection, statement, filter))
+    }
+
+    fn select_on(connection: &Connection, statement: &str, filter: &Filter) -> Result<Vec<Value>> {
+        let mut query = connection.prepare(&statement.replace("WHERE", &format!("WHERE true{}", filter.clauses)))?;
         let names: Vec<_> = query.column_names().map(str::to_owned).collect();
         let rows = query.query_map(params_from_iter(&filter.parameters), |row| {
             let cells = names.iter().enumerate().map(|(at, name)| {
@@ -120,9 +109,11 @@ impl EventStore {
         limit: u64,
         offset: u64,
     ) -> Result<Vec<Value>> {
+        // The page is chosen first, or the extra columns would be worked out for every event that is sorted.
+        let page = format!("SELECT id FROM events WHERE ORDER BY {order}, id DESC LIMIT {limit} OFFSET {offset}");
         self.select(
             &format!(
-                "SELECT *{extra_columns} FROM events WHERE ORDER BY {order}, id DESC LIMIT {limit} OFFSET {offset}"
+                "SELECT events.*{extra_columns} FROM ({page}) CROSS JOIN events USING (id) ORDER BY {order}, id DESC"
             ),
             filter,
         )
@@ -138,12 +129,13 @@ impl EventStore {
         Ok(self.select("SELECT count(*) AS count FROM events WHERE", filter)?.remove(0)["count"].take())
     }
 
-    /// The commonest values of a column, among the events that are not allows.
-    pub fn top(&self, column: &'static str, domain: &Filter, since: Timestamp) -> Result<Vec<Value>> {
-        let statement = format!(
-            "SELECT {column} AS name, sum(weight) AS count FROM events WHERE AND action != 'allow' GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {TOP_ROWS}"
-        );
-        self.select(&statement, &domain.clone().with(Predicate::AtLeast("time"), since.0))
+    /// The commonest values of each column, among the events that are not allows.
+    pub fn top<const N: usize>(&self, columns: [&str; N], domain: &Filter, since: Timestamp) -> Result<[Value; N]> {
+        let mut filter = domain.clone().with(Predicate::AtLeast("time"), since.0);
+        filter.require(false, &[Predicate::Is("action")], &["allow".into()]);
+        let tallies = self.tally(columns.map(|column| Dimension { column, is_per_request: false }), &filter)?;
+        let to_json = |(name, counts): (String, Counts)| json!({"name": name, "count": counts.total()});
+        Ok(tallies.map(|tally| tally.top(TOP_ROWS, Counts::total).into_iter().map(to_json).collect()))
     }
 
     /// Counts requests by verdict, for each interval of `step` minutes.

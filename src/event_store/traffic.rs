@@ -87,8 +87,9 @@ impl EventStore {
                 SELECT domain_id, minute, count FROM totals WHERE minute >= ?1 AND rule_id = 0
                 UNION ALL SELECT domain_id, minute, -ddos_blocked FROM traffic_v1 WHERE minute >= ?1
             ) GROUP BY 1";
-        let inner = self.lock();
-        let mut query = inner.connection.prepare(statement)?;
-        query.query_map([minute(now) - USUAL_MINUTES], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()
+        self.read(|connection| {
+            let mut query = connection.prepare(statement)?;
+            query.query_map([minute(now) - USUAL_MINUTES], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()
+        })
     }
 }

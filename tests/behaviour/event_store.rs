@@ -5,6 +5,7 @@ use std::fs;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::support::celwall::in_shell;
 use crate::support::*;
 
 const REQUESTS: &str = "/waap/v1/analytics/requests?start=2020-01-01";
@@ -200,4 +201,21 @@ fn a_full_disk_loses_counted_lines_and_no_stored_event() {
     for log in ["stdout.log", "access.log"] {
         wait_for("one whole line", || serde_json::from_slice::<Value>(&fs::read(folder.path(log)).unwrap()).ok());
     }
+}
+
+#[test]
+fn a_long_query_delays_no_other_query_no_write_and_no_shutdown() {
+    let (mut celwall, _origin) = Celwall::start(&blocking("true"));
+    let database = rusqlite::Connection::open(celwall.folder.path("celwall-data/events.db")).unwrap();
+    // Matching the patterns below against these paths would take many minutes.
+    let fill = "WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 20000)
+        INSERT INTO events (weight, time, domain_id, path) SELECT 1, unixepoch() * 1000000, 1, ? FROM numbers";
+    database.execute(fill, ["a".repeat(1000)]).unwrap();
+    let patterns = format!("&path=*{}b", "a".repeat(200)).repeat(50);
+    let mut waiting = Connection::open(celwall.admin);
+    waiting.write(celwall.api().request("GET", &format!("{REQUESTS}{patterns}"), &Value::Null).bytes());
+    celwall.send(&get("/").from("192.0.2.9"));
+    wait_for("the event", || (stored_events(&celwall, "&ips=192.0.2.9") == 1).then_some(()));
+    celwall.signal(Signal::TERM);
+    assert!(celwall.exit().success());
 }

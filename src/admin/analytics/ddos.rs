@@ -53,8 +53,8 @@ fn attacks(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
 }
 
 fn sources(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let (column, filter) = (chosen(&GROUPS, request, "group_by"), in_floods(filters::requests(control, request)?));
-    let mut page = page_of_counts(control, request, &format!("{column} AS identity"), &filter, "2 DESC, 1")?;
+    let (column, filter) = (chosen(&GROUPS, request, "group_by"), in_floods(filters::events(control, request)?));
+    let mut page = page_of_counts(control, request, column, "identity", &filter)?;
     page["results"].as_array_mut().into_iter().flatten().for_each(|row| row["type"] = request.get("group_by").clone());
     Ok(page)
 }

@@ -150,11 +150,11 @@ pub fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, Ap
 /// The same with one event for each request, for counting requests. All are kept if it asks for certain rules or actions.
 pub fn requests(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, ApiError> {
     let filter = events(control, request)?;
-    Ok(if ["security_rule_names", "action", "actions"].iter().all(|name| request.get(name).is_null()) {
-        filter.once_per_request()
-    } else {
-        filter
-    })
+    Ok(if counts_requests(request) { filter.once_per_request() } else { filter })
+}
+
+pub fn counts_requests(request: &ApiRequest) -> bool {
+    ["security_rule_names", "action", "actions"].iter().all(|name| request.get(name).is_null())
 }
 
 /// SQL that adds up the events with this decision. A stored event may stand for several.

@@ -3,14 +3,15 @@
 use axum::http::Method;
 use serde_json::{Value, json};
 
-use super::filters::{self, AGENT_CLIENT, AGENT_DEVICE, ORGANIZATION, sum_of};
+use super::filters::{self, AGENT_CLIENT, AGENT_DEVICE, ORGANIZATION};
 use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, choice, defaulted, list_of, nullable, optional, record, required, text};
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, Predicate};
+use crate::event_store::{Counts, Dimension, Filter, Predicate, Tally};
+use crate::facts::user_agent::UserAgent;
 
 const TOP_ROWS: usize = 10;
 /// The most values of each kind that a domain's statistics list.
@@ -58,93 +59,104 @@ pub(super) fn chosen(table: &[(&str, &'static str)], request: &ApiRequest, param
     table.iter().find(|(name, _)| request.get(parameter) == name).unwrap_or(&table[0]).1
 }
 
-/// The commonest values of `column`, each with its counts by decision.
-fn count_by(
+/// Counts the events by each column. What is worked out from a column is worked out once for each value.
+fn count_by<const N: usize>(
     control: &ControlPlane,
-    column: &str,
+    request: &ApiRequest,
+    columns: [&'static str; N],
     filter: &Filter,
-    order: &str,
-    limit: usize,
-) -> Result<Vec<Value>, ApiError> {
-    let [blocked, suppressed, allowed] = ["blocked", "monitored", "allowed"].map(sum_of);
-    let columns = format!(
-        "{column} AS name, max(domain_id) AS domain_id, sum(weight) AS total, {blocked} AS blocked, {suppressed} AS suppressed, {allowed} AS allowed"
-    );
-    let rest = format!("GROUP BY 1 ORDER BY {order} DESC, 1 LIMIT {limit}");
-    control.event_store.aggregate(&columns, filter, &rest).map_err(ApiError::unreadable)
+) -> Result<[Tally; N], ApiError> {
+    let dimensions = columns.map(|column| Dimension {
+        column: match column {
+            ORGANIZATION => "client_ip",
+            AGENT_CLIENT | AGENT_DEVICE => "user_agent",
+            stored => stored,
+        },
+        is_per_request: !matches!(column, "rule_name" | "action") && filters::counts_requests(request),
+    });
+    let mut tallies = control.event_store.tally(dimensions, filter).map_err(ApiError::unreadable)?;
+    let geo = &control.gateway.config().geo;
+    for (tally, column) in tallies.iter_mut().zip(columns) {
+        *tally = match column {
+            ORGANIZATION => tally.grouped(|ip| address::parse(ip).map(|ip| geo.org(ip)).unwrap_or_default()),
+            AGENT_CLIENT => tally.grouped(|agent| UserAgent::parse(agent).client.to_string()),
+            AGENT_DEVICE => tally.grouped(|agent| UserAgent::parse(agent).device.to_string()),
+            _ => continue,
+        };
+    }
+    Ok(tallies)
 }
 
-fn pairs<'a>(rows: impl IntoIterator<Item = &'a Value>, count: &str) -> Value {
-    rows.into_iter().map(|row| json!([row["name"], row[count]])).collect()
+fn pairs(rows: &[(String, Counts)], count: impl Fn(&Counts) -> u64) -> Value {
+    rows.iter().map(|(name, counts)| json!([name, count(counts)])).collect()
 }
 
 fn top_ten(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let (column, config) = (chosen(&DIMENSIONS, request, "dimension"), control.gateway.config());
-    let filter =
-        if column == "rule_name" { filters::events(control, request)? } else { filters::requests(control, request)? };
-    let order = if request.get("order_by") == "threats.desc" { "blocked + suppressed" } else { "total" };
-    let rows = count_by(control, column, &filter, order, TOP_ROWS)?;
-    let reference = rows.iter().filter_map(|row| {
-        let name = row["name"].as_str()?;
-        let about = match column {
-            "client_ip" => {
-                address::parse(name).map(|ip| json!({"country": config.geo.country(ip), "org": config.geo.org(ip)}))?
-            }
-            "domain" => json!({"domain_id": row["domain_id"]}),
-            _ => return None,
-        };
-        Some((name, about))
-    });
-    let mut json: Value =
-        ["total", "blocked", "suppressed", "allowed"].into_iter().map(|name| (name, pairs(&rows, name))).collect();
-    json["reference"] = matches!(column, "client_ip" | "domain").then(|| reference.collect::<Value>()).into();
-    Ok(json)
+    let column = chosen(&DIMENSIONS, request, "dimension");
+    let config = control.gateway.config();
+    let filter = filters::events(control, request)?;
+    let by_threats = request.get("order_by") == "threats.desc";
+    let [tally] = count_by(control, request, [column], &filter)?;
+    let rows =
+        tally.top(TOP_ROWS, |counts| if by_threats { counts.blocked + counts.monitored } else { counts.total() });
+    let mut reference = json!({});
+    for (name, _) in &rows {
+        if column == "domain" {
+            let filter = filter.clone().with(Predicate::Is("domain"), name.as_str());
+            let latest = control.event_store.aggregate("domain_id", &filter, "ORDER BY time DESC LIMIT 1");
+            reference[name] = latest.map_err(ApiError::unreadable)?.pop().into();
+        } else if let Some(ip) = address::parse(name) {
+            reference[name] = json!({"country": config.geo.country(ip), "org": config.geo.org(ip)});
+        }
+    }
+    Ok(json!({
+        "total": pairs(&rows, Counts::total),
+        "blocked": pairs(&rows, |counts| counts.blocked),
+        "suppressed": pairs(&rows, |counts| counts.monitored),
+        "allowed": pairs(&rows, |counts| counts.allowed),
+        "reference": matches!(column, "client_ip" | "domain").then_some(reference),
+    }))
 }
 
 fn domain_statistics(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
+    let columns = DOMAIN_DIMENSIONS.map(|(_, column)| column);
+    let tallies = count_by(control, request, columns, &filters::events(control, request)?)?;
     let mut json = json!({});
-    for (name, column) in DOMAIN_DIMENSIONS {
-        let filter = if matches!(name, "country" | "org") {
-            filters::requests(control, request)?
-        } else {
-            filters::events(control, request)?
-        };
-        let rows = count_by(control, column, &filter, "total", MAX_VALUES)?;
-        let mut blocked: Vec<_> = rows.iter().filter(|row| row["blocked"] != 0).collect();
-        blocked.sort_by_key(|row| std::cmp::Reverse(row["blocked"].as_u64()));
-        (json["count"][name], json["blocked"][name]) = (pairs(&rows, "total"), pairs(blocked, "blocked"));
+    for ((name, _), tally) in DOMAIN_DIMENSIONS.into_iter().zip(tallies) {
+        let mut rows = tally.top(MAX_VALUES, Counts::total);
+        json["count"][name] = pairs(&rows, Counts::total);
+        rows.retain(|(_, counts)| counts.blocked != 0);
+        rows.sort_by_key(|(_, counts)| std::cmp::Reverse(counts.blocked));
+        json["blocked"][name] = pairs(&rows, |counts| counts.blocked);
     }
     Ok(json)
 }
 
 fn suggestions(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let column = chosen(&SUGGESTIONS, request, "type");
-    let mut filter = filters::requests(control, request)?;
-    filter.require(false, &[Predicate::Is(column)], &["".into()]);
-    filter.require(true, &[Predicate::Contains(column)], request.parameters.get("name").cloned().as_slice());
-    let order = if request.get("ordering") == "value" { "1" } else { "2 DESC, 1" };
-    page_of_counts(control, request, &format!("{column} AS value"), &filter, order)
+    let [mut tally] =
+        count_by(control, request, [chosen(&SUGGESTIONS, request, "type")], &filters::events(control, request)?)?;
+    let part = request.get("name").as_str().unwrap_or_default().to_ascii_lowercase();
+    tally.retain(|value| !value.is_empty() && value.to_ascii_lowercase().contains(&part));
+    let by_value = request.get("ordering") == "value";
+    Ok(page(request, &tally, "value", |counts| if by_value { 0 } else { counts.total() }))
 }
 
-/// One page of the values of `column`, each with its `count`.
+/// One page of the commonest values of `column`, each as `key` with its `count`.
 pub(super) fn page_of_counts(
     control: &ControlPlane,
     request: &ApiRequest,
-    column: &str,
+    column: &'static str,
+    key: &str,
     filter: &Filter,
-    order: &str,
 ) -> Result<Value, ApiError> {
-    let (limit, offset) = (request.number("limit"), request.number("offset"));
-    let read = || {
-        let rest = format!("GROUP BY 1 ORDER BY {order} LIMIT {limit} OFFSET {offset}");
-        let results = control.event_store.aggregate(&format!("{column}, sum(weight) AS count"), filter, &rest)?;
-        let groups = control.event_store.aggregate(
-            &format!("{column}, count(*) OVER () AS count"),
-            filter,
-            "GROUP BY 1 LIMIT 1",
-        )?;
-        let count = groups.first().map_or(json!(0), |row| row["count"].clone());
-        Ok(json!({"limit": limit, "offset": offset, "count": count, "results": results}))
-    };
-    read().map_err(ApiError::unreadable)
+    let [tally] = count_by(control, request, [column], filter)?;
+    Ok(page(request, &tally, key, Counts::total))
+}
+
+fn page(request: &ApiRequest, tally: &Tally, key: &str, rank: impl Fn(&Counts) -> u64) -> Value {
+    let limit = request.number("limit");
+    let offset = request.number("offset");
+    let rows = tally.top(offset.saturating_add(limit) as usize, rank).into_iter().skip(offset as usize);
+    let results: Value = rows.map(|(name, counts)| json!({key: name, "count": counts.total()})).collect();
+    json!({"limit": limit, "offset": offset, "count": tally.values(), "results": results})
 }

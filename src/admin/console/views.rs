@@ -93,13 +93,14 @@ fn overview(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
         ids.is_empty() || request.get("domain").as_u64().is_none_or(|id| ids.contains(&id))
     });
     let read = || {
+        let [addresses, countries, paths] = event_store.top(["client_ip", "country", "path"], &filter, since)?;
         Ok(json!({
             "start": since.0 / 1000, "step": step * 60_000, "bars": CHART_BARS,
             "traffic": event_store.traffic(&filter, since, step)?,
             "rules": event_store.hits(&filter, since)?.into_iter().filter(|rule| emits_events(&rule["action"])).take(8).collect::<Value>(),
-            "addresses": event_store.top("client_ip", &filter, since)?,
-            "countries": event_store.top("country", &filter, since)?,
-            "paths": event_store.top("path", &filter, since)?,
+            "addresses": addresses,
+            "countries": countries,
+            "paths": paths,
             "origins": origins,
             "certificates": certificates,
         }))
@@ -110,14 +111,7 @@ fn overview(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiEr
 fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let (mut filter, search) =
         (in_domain(request.get("domain")), request.get("search").as_str().unwrap_or_default().trim());
-    let parts = [
-        Predicate::Contains("path"),
-        Predicate::Contains("rule_name"),
-        Predicate::Contains("user_agent"),
-        Predicate::Contains("reference_id"),
-        Predicate::Contains("client_ip"),
-        Predicate::HasTag,
-    ];
+    let parts = [Predicate::Contains("path, rule_name, user_agent, reference_id, client_ip"), Predicate::HasTag];
     match address::parse(search) {
         _ if search.is_empty() => {}
         // A reference id is looked up in every domain, not only in the selected one.
