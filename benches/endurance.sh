@@ -3,8 +3,12 @@
 # Usage: benches/endurance.sh [TRIAL]...
 # shellcheck source=benches/common.sh
 source "$(dirname "$0")/common.sh"
+# shellcheck source=benches/endurance_events.sh
+source benches/endurance_events.sh
 # shellcheck source=benches/endurance_fairness.sh
 source benches/endurance_fairness.sh
+# shellcheck source=benches/endurance_lists.sh
+source benches/endurance_lists.sh
 
 status() {
     curl -so /dev/null -m 5 -w '%{http_code}' "$@"
@@ -131,18 +135,12 @@ failover() {
 }
 
 start_origin
-[ $# -gt 0 ] || set -- reloads addresses failover fairness spread descriptors idle
+# `idle` is last, because it leaves thousands of descriptors open.
+trials=(reloads addresses failover fairness spread descriptors event_rate event_queries list_reuse list_limit idle)
+[ $# -gt 0 ] || set -- "${trials[@]}"
 for trial in "$@"; do
+    [[ " ${trials[*]} " == *" $trial "* ]] || fail "there is no trial named $trial"
     echo "== $trial"
-    case $trial in
-    reloads) reloads ;;
-    addresses) addresses ;;
-    idle) idle ;;
-    failover) failover ;;
-    fairness) fairness ;;
-    spread) spread ;;
-    descriptors) descriptors ;;
-    *) fail "there is no trial named $trial" ;;
-    esac
+    $trial
     kill "$celwall_pid"
 done

@@ -38,6 +38,8 @@ pub enum Fault {
     ListUnsaved,
     #[strum(message = "the ACME account or a certificate cannot be saved in the data directory")]
     AcmeUnsaved,
+    #[strum(message = "events cannot be saved in the data directory, so the console lacks the latest")]
+    EventsUnsaved,
 }
 
 impl Fault {

@@ -6,6 +6,7 @@ use tracing::warn;
 
 use super::ControlPlane;
 use crate::event_store::{Batch, Filter, StoredFlood};
+use crate::node_status::Fault;
 use crate::store;
 use crate::telemetry::LogThrottle;
 use crate::time::Timestamp;
@@ -35,6 +36,7 @@ impl ControlPlane {
                 .collect(),
         };
         gateway.telemetry.sampler.count_unkept(self.event_store.write(gather, now));
+        gateway.status.report(Fault::EventsUnsaved, self.event_store.write_error());
         if let Some(error) = self.event_store.write_error()
             && FAILURES.allows()
         {

@@ -57,6 +57,7 @@ async fn copy_to_client(
     mut frames: Option<Frames>,
     stopping: &mut watch::Receiver<bool>,
 ) -> io::Result<()> {
+    let has_stop_begun = stopping.clone();
     let mut stopped = std::pin::pin!(shutdown::begun(stopping));
     let (mut chunk, mut is_stopping) = (BytesMut::with_capacity(CHUNK_SIZE), false);
     while !is_stopping || frames.as_ref().is_some_and(|frames| !frames.is_between_frames()) {
@@ -68,6 +69,8 @@ async fn copy_to_client(
                 if read? == 0 {
                     return client.shutdown().await;
                 }
+                // Tasks are woken one after another, so the data can overtake the notice.
+                is_stopping |= *has_stop_begun.borrow();
                 let length = frames.as_mut().map_or(chunk.len(), |frames| frames.advance(&chunk, is_stopping));
                 forward(&mut client, &chunk[..length], has_moved).await?;
             }

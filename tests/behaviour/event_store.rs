@@ -187,12 +187,13 @@ fn a_flood_is_bounded_and_hides_no_lone_block() {
 fn a_full_disk_loses_counted_lines_and_no_stored_event() {
     let origin = Origin::echo();
     let folder = Folder::new(format!("access_log: access.log\n{}", blocking("true")));
-    let setup = format!("trap '' XFSZ; exec >'{}'", folder.path("stdout.log").display());
+    let setup = format!("exec >'{}'", folder.path("stdout.log").display());
     let celwall = folder.start(&mut in_shell(&setup, folder.server().env("CELWALL_ORIGIN", origin.url())));
     celwall.limit_file_size(Some(100));
     celwall.statuses(&get("/"), 20);
     wait_for("the lost lines", || (celwall.metric(&["events_dropped_total"]) == 40).then_some(()));
     celwall.wait_for_log("cannot store events");
+    assert!(celwall.wait_for_fault("events_unsaved").contains("events cannot be saved"));
     celwall.limit_file_size(None);
     celwall.send(&get("/"));
     wait_for("the backlog", || (stored_events(&celwall, "") == 21 && total(&celwall, "block") == 21).then_some(()));

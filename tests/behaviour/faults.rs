@@ -16,7 +16,7 @@ use crate::support::redis::Redis;
 use crate::support::*;
 
 fn recover(node: &Celwall) {
-    node.set_disk_full(false);
+    node.limit_file_size(None);
     wait_for_health(slice::from_ref(node), "ok");
     assert_eq!(node.metric(&["celwall_degraded"]), 0);
 }
@@ -31,7 +31,7 @@ fn penalties_and_tags_are_saved_once_the_disk_has_room() {
     let mut node = Folder::new(config("embedded") + &rules.concat()).serve(&origin);
     node.status(&get("/mark").from("192.0.2.3"));
     lift_penalty(&node, "192.0.2.3");
-    node.set_disk_full(true);
+    node.limit_file_size(Some(0));
     node.status(&get("/trap").from("192.0.2.1"));
     node.status(&get("/mark").from("192.0.2.2"));
     assert_contains(&node.wait_for_fault("state_unsaved"), "the disk may be full");
@@ -49,7 +49,7 @@ fn penalties_and_tags_are_saved_once_the_disk_has_room() {
 fn domain_ids_are_saved_once_the_disk_has_room() {
     let origin = Origin::echo();
     let mut node = Folder::new("domains: [{name: a.test}]").serve(&origin);
-    node.set_disk_full(true);
+    node.limit_file_size(Some(0));
     node.folder.clone().with("celwall.yaml", "domains: [{name: b.test}, {name: a.test}]");
     node.signal(Signal::HUP);
     node.wait_for_fault("state_unsaved");
@@ -71,7 +71,7 @@ fn a_downloaded_list_is_saved_once_the_disk_has_room() {
     let lists = format!("{BEHIND_A_PROXY}lists: {{bad: {{url: '{}', refresh: 1s}}}}\n", publisher.url());
     let origin = Origin::echo();
     let mut node = Folder::new(lists + &blocking("request.ip in lists.bad")).serve(&origin);
-    node.set_disk_full(true);
+    node.limit_file_size(Some(0));
     version.store(2, SeqCst);
     wait_for_status(slice::from_ref(&node), &get("/").from("192.0.2.2"), 403);
     version.store(0, SeqCst);
@@ -89,7 +89,7 @@ fn an_acme_record_is_saved_once_the_disk_has_room() {
         format!("tls: {{listen: '127.0.0.1:0', acme: {{directory: 'https://{authority}/dir', names: [{names}]}}}}")
     };
     let (node, _origin) = Celwall::start(&acme("a.test"));
-    node.set_disk_full(true);
+    node.limit_file_size(Some(0));
     node.folder.clone().with("celwall.yaml", acme("a.test, b.test"));
     node.wait_for_log("cannot get a certificate for b.test");
     assert_contains(&node.wait_for_fault("acme_unsaved"), "File too large");

@@ -251,12 +251,11 @@ impl Celwall {
         status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
     }
 
-    /// Makes every write to a file fail, as on a full disk, or lets them succeed again.
+    /// Limits the size of the files that the process writes, which is like a full disk.
     #[cfg(target_os = "linux")]
-    pub fn set_disk_full(&self, is_full: bool) {
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
         use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
-        let maximum = getrlimit(Resource::Fsize).maximum;
-        let limit = Rlimit { current: if is_full { Some(0) } else { maximum }, maximum };
+        let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
         prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
     }
 
