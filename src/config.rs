@@ -71,7 +71,7 @@ pub use tests::{Expectation, Test, request_spec};
 pub use tls::{ListedCertificates, Redirect};
 pub use upstream::{HealthCheck, OriginTlsConfig, Protocol, UpstreamConfig};
 
-const KEYS: [&str; 31] = [
+const KEYS: [&str; 32] = [
     "api",
     "ddos",
     "cors",
@@ -81,6 +81,7 @@ const KEYS: [&str; 31] = [
     "origin_host",
     "origin_protocol",
     "origin_tls",
+    "request_buffering",
     "routes",
     "health_check",
     "access_log",

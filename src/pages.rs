@@ -71,7 +71,7 @@ pub enum Page {
     CookiesOff,
     JavascriptOff,
     OriginDown,
-    /// The request is malformed, for this reason.
+    /// The request cannot be served, for this reason.
     BadRequest(&'static str),
     UnknownHost,
 }

@@ -7,8 +7,11 @@
 
 mod abort;
 mod attempts;
+mod body_memory;
+mod buffers;
 mod cache_control;
 mod certificates;
+mod collect;
 mod context;
 mod crawlers;
 mod domain;
@@ -30,6 +33,7 @@ mod redact;
 mod relay;
 mod report;
 mod request_body;
+mod response_body;
 mod runtime;
 mod server;
 mod session_cookie;

@@ -133,8 +133,10 @@ pub async fn serve(
     Signals { mut stop, control: control_signals }: Signals,
 ) -> Result<(), Failed> {
     let (config, mut problems) = (Arc::new(config), Problems::default());
-    let gateway =
-        Gateway::new(&config, Telemetry::start(config.settings.access_log.as_ref())?).map_err(cannot_start)?;
+    // The demo has no data directory.
+    let spool_directory = if source.is_some() { config.settings.data_dir.clone() } else { std::env::temp_dir() };
+    let telemetry = Telemetry::start(config.settings.access_log.as_ref())?;
+    let gateway = Gateway::new(&config, telemetry, spool_directory).map_err(cannot_start)?;
     let (threads, data_dir, fleet) =
         (config.settings.threads, config.settings.data_dir.clone(), config.settings.fleet.clone());
     let event_store = EventStore::open(source.as_ref().map(|_| data_dir.as_path()))?;

@@ -18,7 +18,7 @@ use crate::rule::{Exemption, Rule};
 use crate::state::FloodSettings;
 use crate::store::{DomainIdentity, DomainRegistry, ServedDomain};
 
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 21] = [
     "api",
     "ddos",
     "cors",
@@ -33,6 +33,7 @@ const KEYS: [&str; 20] = [
     "origin_host",
     "origin_protocol",
     "origin_tls",
+    "request_buffering",
     "routes",
     "health_check",
     "status",

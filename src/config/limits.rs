@@ -8,7 +8,7 @@ use super::files::size_name;
 use crate::document::{Fields, Problems};
 use crate::state;
 
-pub const KEYS: [&str; 16] = [
+pub const KEYS: [&str; 18] = [
     "events_size",
     "events_age",
     "connections",
@@ -23,6 +23,8 @@ pub const KEYS: [&str; 16] = [
     "inspect_body",
     "inspect_timeout",
     "response_hold",
+    "body_memory",
+    "body_disk",
     "origin_timeout",
     "state_memory",
 ];
@@ -45,6 +47,10 @@ pub struct Limits {
     pub inspect_timeout: Duration,
     /// How long a response is buffered for the rules, from the first byte of its body.
     pub response_hold: Duration,
+    /// The memory for all buffered bodies together, in bytes.
+    pub body_memory: usize,
+    /// The disk space for all collected bodies together, in bytes.
+    pub body_disk: usize,
     /// How long the origin may be silent.
     pub origin_timeout: Duration,
     pub connections: usize,
@@ -73,6 +79,8 @@ impl Limits {
             inspect_body: limits.size("inspect_body", 1 << 10..=64 << 20).unwrap_or(128 << 10),
             inspect_timeout: limits.duration("inspect_timeout", 30),
             response_hold: limits.duration("response_hold", 5),
+            body_memory: limits.size("body_memory", 1 << 20..=1 << 40).unwrap_or(256 << 20),
+            body_disk: limits.size("body_disk", 1 << 20..=1 << 40).unwrap_or(6 << 30),
             origin_timeout: limits.duration("origin_timeout", 60),
             connections: limits.count("connections", 50_000),
             connections_per_address: limits.count("connections_per_address", 10_000),

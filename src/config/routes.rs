@@ -12,7 +12,8 @@ use super::{Origin, Overrides};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::target::{AMBIGUOUS_DOT_SEGMENT, BadRequest, Target, prefix};
 
-const KEYS: [&str; 7] = ["path", "origin", "strip", "origin_host", "origin_protocol", "origin_tls", "health_check"];
+const KEYS: [&str; 8] =
+    ["path", "origin", "strip", "origin_host", "origin_protocol", "origin_tls", "health_check", "request_buffering"];
 
 /// The origins for the paths under one prefix, like a `location` block in nginx.
 #[derive(Debug)]
@@ -20,6 +21,8 @@ pub struct Route {
     /// The prefix as it was written. It is `None` for the domain's own `origin`.
     pub path: Option<String>,
     pub strip: bool,
+    /// Whether a body that declares no length is collected before it goes to an HTTP/1 origin.
+    pub request_buffering: bool,
     pub upstream: UpstreamConfig,
 }
 
@@ -82,6 +85,7 @@ impl Routes {
             overridden => overridden.to_vec(),
         };
         let own = UpstreamConfig::default().read_over(origins, fields, folder, files, problems);
+        let own_buffering = request_buffering(fields, problems).unwrap_or(true);
         let (mut routes, mut needs_own_tls) = (Vec::new(), own.origins.is_empty() || own.uses_tls());
         for item in fields.get("routes").map(|list| list.list(problems)).unwrap_or_default() {
             let Some(fields) = item.fields(&KEYS, problems) else { continue };
@@ -95,15 +99,16 @@ impl Routes {
                 warn_of_unused_tls(&fields, problems);
             }
             let strip = setting(&fields, "strip", problems).and_then(|flag| flag.boolean(problems)).unwrap_or(false);
+            let request_buffering = request_buffering(&fields, problems).unwrap_or(own_buffering);
             let path = fields.require("path", problems).and_then(|_| setting(&fields, "path", problems));
             let Some(path) = path.and_then(|path| read_path(&path, &routes, problems)) else { continue };
-            routes.push(Route { path: Some(path), strip, upstream });
+            routes.push(Route { path: Some(path), strip, request_buffering, upstream });
         }
         if !needs_own_tls {
             warn_of_unused_tls(fields, problems);
         }
         if routes.iter().all(|route| !route.prefix().is_empty()) {
-            routes.push(Route { path: None, strip: false, upstream: own });
+            routes.push(Route { path: None, strip: false, request_buffering: own_buffering, upstream: own });
         } else if !own.origins.is_empty() {
             let problem =
                 Problem::warning("the domain's `origin` is never used, because the route `/` matches every path");
@@ -112,6 +117,10 @@ impl Routes {
         routes.sort_by_key(|route| Reverse(route.prefix().len()));
         Self(routes)
     }
+}
+
+fn request_buffering(fields: &Fields<'_>, problems: &mut Problems) -> Option<bool> {
+    setting(fields, "request_buffering", problems)?.boolean(problems)
 }
 
 fn warn_of_unused_tls(fields: &Fields<'_>, problems: &mut Problems) {

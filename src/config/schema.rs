@@ -216,6 +216,7 @@ fn upstream_keys() -> impl Iterator<Item = Property> {
         ("origin", "The upstream servers to which requests are forwarded", scalars()),
         ("origin_host", "The Host header to send to the origin instead of the client's", scalar()),
         ("origin_protocol", "", choice(Protocol::NAMED.map(|(name, _)| name))),
+        ("request_buffering", "Collects a body that has no length before it goes to an HTTP/1 origin", flag()),
         ("origin_tls", "", or_off(object(tls, &[]))),
         ("health_check", "", or_off(object(properties_of(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[]))),
     ]

@@ -67,6 +67,8 @@ impl Settings {
             ("threads", self.threads.to_string()),
             ("data_dir", self.data_dir.display().to_string()),
             ("limits.state_memory", format!("{} bytes", self.limits.state_memory)),
+            ("limits.body_memory", format!("{} bytes", self.limits.body_memory)),
+            ("limits.body_disk", format!("{} bytes", self.limits.body_disk)),
         ]
     }
 

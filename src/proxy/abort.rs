@@ -22,7 +22,7 @@ pub enum Abort {
 }
 
 impl Abort {
-    /// The client's request is at fault. The page shows the reason.
+    /// The request is malformed, or cannot be taken as it is. The page shows the reason.
     pub fn bad_request(status: u16, reason: &'static str) -> Self {
         Self::ErrorPage(ErrorPage::new(status, Page::BadRequest(reason)))
     }

@@ -1,5 +1,6 @@
 //! What one request carries from hook to hook.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::BytesMut;
@@ -9,10 +10,11 @@ use super::abort::{Abort, ErrorPage};
 use super::domain::Domain;
 use super::downstream::{DownstreamSession, Peer};
 use super::request_body::BodyProgress;
-use super::session_cookie;
 use super::snapshot::Snapshot;
 use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
 use super::worker::Worker;
+use super::{response_body, session_cookie};
+use crate::address;
 use crate::challenge::Challenger;
 use crate::config::Settings;
 use crate::engine::{Admission, Transaction, Verdict};
@@ -186,6 +188,11 @@ impl<'a> RequestContext<'a> {
         &self.snapshot.config.settings
     }
 
+    /// The client's address, or its network for IPv6.
+    pub fn network(&self) -> IpAddr {
+        address::network(self.request.client, self.settings().client_ip.ipv6_prefix)
+    }
+
     /// Everything that a rule can read of the request.
     pub fn facts(&self) -> Facts<'_> {
         facts(self.session, &self.request, None, self.snapshot)
@@ -258,8 +265,7 @@ impl<'a> RequestContext<'a> {
         if !is_needed {
             return Ok(None);
         }
-        let limits = &self.settings().limits;
-        response.buffer_body(self, limits).await.map(Some)
+        response_body::buffer(self, response).await.map(Some)
     }
 
     /// Runs one phase's rules. It gives `None` if the engine skips the phase, as it does when no rule reads responses.

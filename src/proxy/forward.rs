@@ -6,11 +6,12 @@ use super::abort::Abort;
 use super::context::RequestContext;
 use super::upstream::{UpstreamRequest, UpstreamResponse, cdn_loop};
 use super::url_map::UrlMap;
-use super::{etag, range, report, request_body};
+use super::{body_memory, collect, etag, range, report};
 use crate::telemetry::Measure;
 
 /// Forwards the request, and waits for the head of the origin's response.
 pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse, Abort> {
+    let body = collect::outgoing_body(ctx).await?;
     let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
@@ -19,7 +20,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
     let (upstream, started) = (ctx.upstream.clone(), Instant::now());
     ctx.domain.traffic.add(Measure::PassedToOrigin, 1);
     let mut request = UpstreamRequest {
-        buffered_body: request_body::take_buffered(ctx),
+        body,
         target: ctx.request.target.rewritten().map(Vec::from),
         secure: info.secure,
         chain: &info.chain,
@@ -40,6 +41,7 @@ pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse
     if checks_range && !request.wants_whole_body {
         response = Box::pin(range::widen_if_needed(ctx, &mut request, response)).await?;
     }
+    body_memory::settle(ctx, 0);
     ctx.request.origin_ip = response.session.endpoint.ip();
     report::count_response(ctx, response.head().status, started.elapsed());
     Ok(response)

@@ -1,12 +1,14 @@
 //! Everything that the worker threads share.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use tracing::warn;
 
+use super::buffers::Buffers;
 use super::certificates::Certificates;
 use super::crawlers::Verifier;
 use super::domain::{Domain, OriginHealth};
@@ -40,6 +42,7 @@ pub struct Gateway {
     pub status: Arc<NodeStatus>,
     pub certificates: Arc<Certificates>,
     pub untrusted_proxies: UntrustedProxies,
+    pub(super) buffers: Buffers,
     snapshot: ArcSwap<Snapshot>,
     /// The last counts of rules that have just been renamed or removed.
     retired_counts: Mutex<HashMap<CountKey, u64>>,
@@ -52,8 +55,8 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// It serves no domain until one is published.
-    pub fn new(config: &Arc<Config>, telemetry: Telemetry) -> std::io::Result<Arc<Self>> {
+    /// It serves no domain until one is published. Long bodies are collected in `spool_directory`.
+    pub fn new(config: &Arc<Config>, telemetry: Telemetry, spool_directory: PathBuf) -> std::io::Result<Arc<Self>> {
         Geo::warm_up();
         let user_agents = Arc::<UserAgentCache>::default();
         let state = State::new(config.settings.limits.state_memory, Timestamp::now());
@@ -61,6 +64,7 @@ impl Gateway {
         let snapshot = ArcSwap::from_pointee(Snapshot::new(config, Vec::new(), &Signer::ephemeral(), &user_agents));
         let background = runtime::spawn("lookups".into())?;
         Ok(Arc::new(Self {
+            buffers: Buffers::new(&config.settings.limits, spool_directory, &telemetry.metrics),
             telemetry,
             state,
             status: Arc::new(NodeStatus::healthy()),

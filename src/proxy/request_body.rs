@@ -13,11 +13,12 @@ use pingora::{Error, ErrorType};
 use tokio::time::{Instant, timeout_at};
 
 use super::abort::Abort;
-use super::attempts;
+use super::buffers::{MAX_CHUNK, Reservation};
 use super::context::RequestContext;
 use super::downstream::DownstreamSession;
 use super::enforce::enforce;
 use super::upstream::{Downstream, is_grpc};
+use super::{attempts, body_memory};
 use crate::engine::BodyNeed;
 use crate::facts::Head;
 use crate::facts::args::Args;
@@ -43,6 +44,8 @@ pub struct BodyProgress {
     reruns: u8,
     /// Whether arguments have arrived that the rules have not seen.
     has_unseen_args: bool,
+    /// The room in `limits.body_memory`, unless the body is small.
+    pub reservation: Option<Reservation>,
 }
 
 /// Reads as much of the body as the rules need before their first verdict.
@@ -57,38 +60,57 @@ pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort>
         ctx.request.body = Some(Body::inspect(&[], false, &HeaderMap::new(), 0));
     } else {
         let Some(need) = ctx.transaction.request_body_need(&ctx.facts()) else { return Ok(()) };
-        Box::pin(buffer(ctx, need)).await.map_err(Abort::Downstream)?;
+        Box::pin(buffer(ctx, need)).await?;
     }
     Ok(())
 }
 
-async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result<()> {
+async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> Result<(), Abort> {
     let limits = &ctx.settings().limits;
     let needs = ctx.domain.rule_set.field_needs(need == BodyNeed::RawPrefix);
     let head = Head::from(&**ctx.session.req_header());
     let mut fields = BodyFields::new(head, ctx.request.is_api_path, needs, limits.inspect_body);
-    let deadline = Instant::now() + limits.inspect_timeout;
+    let mut deadline = Instant::now() + limits.inspect_timeout;
     let mut file_deadline = None;
     let mut has_ended = false;
     let mut length = 0;
+    let declared = body_memory::declared_length(ctx);
     while !has_ended && length <= limits.inspect_body {
         let is_required = need == BodyNeed::RawPrefix || fields.is_inside_field();
+        if !is_required && !fields.is_inside_upload() {
+            break;
+        }
+        // The wait for room is not the client's fault, so it does not count against the client's time.
+        deadline += body_memory::reserve(ctx, length, fields.decoder_memory()).await?;
         let until = match is_required {
             true => deadline,
-            false if fields.is_inside_upload() => *file_deadline.get_or_insert_with(|| Instant::now() + FILE_WAIT),
-            false => break,
+            false => *file_deadline.get_or_insert_with(|| Instant::now() + FILE_WAIT),
         };
-        ctx.session.send_continue_if_expected().await?;
-        let chunk = match timeout_at(until, ctx.session.read_chunk()).await {
-            Ok(chunk) => chunk?,
-            Err(_) if is_required => return Error::e_explain(ErrorType::ReadTimedout, "reading the start of the body"),
+        ctx.session.send_continue_if_expected().await.map_err(Abort::Downstream)?;
+        // Until a body of unknown length has room, it must not get far past the size that needs none.
+        ctx.session.set_short_reads(declared.is_none() && ctx.body_progress.reservation.is_none());
+        let read = timeout_at(until, ctx.session.read_chunk()).await;
+        ctx.session.set_short_reads(false);
+        let chunk = match read {
+            Ok(chunk) => chunk.map_err(Abort::Downstream)?,
+            Err(_) if is_required => {
+                return Err(Abort::Downstream(Error::explain(
+                    ErrorType::ReadTimedout,
+                    "reading the start of the body",
+                )));
+            }
             Err(_) => break,
         };
         let is_end = chunk.is_none() || ctx.session.is_body_done();
         let chunk = chunk.unwrap_or_default();
         length += chunk.len();
         has_ended = is_end || is_declared_length(ctx.session, length as u64);
-        ctx.buffered_body.get_or_insert_default().extend_from_slice(&chunk);
+        if !has_ended {
+            deadline += body_memory::reserve(ctx, length, fields.decoder_memory()).await?;
+        }
+        // A buffer that grew by doubling would leave its earlier copies with the allocator.
+        let capacity = || declared.unwrap_or(0).min(limits.inspect_body + MAX_CHUNK);
+        ctx.buffered_body.get_or_insert_with(|| BytesMut::with_capacity(capacity())).extend_from_slice(&chunk);
         let mut unread = &chunk[..];
         if length > SHORT_BODY {
             ctx.worker.turns.wait().await;
@@ -103,6 +125,7 @@ async fn buffer(ctx: &mut RequestContext<'_>, need: BodyNeed) -> pingora::Result
         None => Body::inspect(&[], has_ended, &HeaderMap::new(), 0),
     });
     ctx.request.fields = fields;
+    body_memory::settle(ctx, ctx.buffered_body.as_ref().map_or(0, BytesMut::capacity));
     Ok(())
 }
 
@@ -126,6 +149,9 @@ fn bytes_to_withhold(ctx: &RequestContext<'_>) -> usize {
 
 /// Inspects a chunk that arrives after the first verdict, and runs the access rules again if it matters to them.
 async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) -> Result<(), Abort> {
+    if !is_last {
+        body_memory::reserve(ctx, ctx.body_progress.received as usize, ctx.request.fields.decoder_memory()).await?;
+    }
     loop {
         ctx.worker.turns.wait().await;
         let fields = &mut ctx.request.fields;

@@ -53,6 +53,7 @@ struct Inner {
     /// Bytes that have been put back, and are read before any new ones.
     unread: Bytes,
     tail: Option<Vec<u8>>,
+    has_short_reads: bool,
 }
 
 impl Socket {
@@ -60,7 +61,8 @@ impl Socket {
     pub fn boxed(transport: impl Transport, write_timeout: Duration) -> Stream {
         let (transport, mut writer, read_stall) = (Box::new(transport), Writer::new(), StallTimer::default());
         writer.stall.set_timeout(Some(write_timeout));
-        Box::new(Self(Mutex::new(Inner { transport, writer, read_stall, unread: Bytes::new(), tail: None })))
+        let inner = Inner { transport, writer, read_stall, unread: Bytes::new(), tail: None, has_short_reads: false };
+        Box::new(Self(Mutex::new(inner)))
     }
 
     pub fn of(stream: &Stream) -> &Self {
@@ -82,6 +84,11 @@ impl Socket {
     /// From now on a read fails, with the kind `TimedOut`, once the peer has sent nothing for `timeout`.
     pub fn set_read_timeout(&self, timeout: Option<Duration>) {
         self.lock().read_stall.set_timeout(timeout);
+    }
+
+    /// While this is set, a read takes at most `READ_SIZE` new bytes, however large its buffer is.
+    pub fn set_short_reads(&self, are_short: bool) {
+        self.lock().has_short_reads = are_short;
     }
 
     /// Makes `bytes` the next that are read.
@@ -178,7 +185,14 @@ impl AsyncRead for Inner {
             return Poll::Ready(Ok(()));
         }
         let start = buffer.filled().len();
-        ready!(self.poll_read_new(context, buffer))?;
+        if self.has_short_reads {
+            let mut short = ReadBuf::new(buffer.initialize_unfilled_to(READ_SIZE.min(buffer.remaining())));
+            ready!(self.poll_read_new(context, &mut short))?;
+            let length = short.filled().len();
+            buffer.advance(length);
+        } else {
+            ready!(self.poll_read_new(context, buffer))?;
+        }
         if let Some(tail) = &mut self.tail {
             let read = &buffer.filled()[start..];
             let new = &read[read.len().saturating_sub(TAIL_SIZE)..];

@@ -1,5 +1,6 @@
 //! The origin's side: choosing an address, pooling connections, sending the request and reading the response.
 
+mod body;
 mod call;
 pub mod cdn_loop;
 mod connection;
@@ -21,6 +22,7 @@ mod session;
 mod tls;
 mod upgrade;
 
+pub use body::OutgoingBody;
 pub use connection::ConnectionKind;
 pub use endpoint::Endpoint;
 pub use grpc::is_grpc;
@@ -32,3 +34,4 @@ pub use request::UpstreamRequest;
 pub use response::{UpstreamResponse, remove_headers};
 pub use send::Upstream;
 pub use session::{Downstream, UpstreamSession};
+pub use upgrade::offer as upgrade_offer;

@@ -34,6 +34,8 @@ pub struct Metrics {
     rules_broken: IntGauge,
     pub connections: IntGauge,
     pub connections_shed: IntCounterVec,
+    pub body_buffer_bytes: IntGaugeVec,
+    pub body_buffer_waiting: IntGaugeVec,
     pub origin_up: IntGaugeVec,
     pub ddos_mode: IntGaugeVec,
     pub certificate_expiry: IntGaugeVec,
@@ -116,6 +118,8 @@ impl Metrics {
                 "Connections closed or refused because a connection limit was reached.",
                 &["limit", "how"],
             ),
+            body_buffer_bytes: gauges("body_buffer_bytes", "Bytes reserved for buffered bodies.", &["buffer"]),
+            body_buffer_waiting: gauges("body_buffer_waiting", "Bodies that are waiting for room.", &["buffer"]),
             origin_up: gauges(
                 "origin_up",
                 "1 while an origin's address is considered healthy, otherwise 0.",

@@ -13,7 +13,7 @@ const LIMIT: usize = 128 << 10;
 const SIZES: [usize; 9] = [0, 1, (64 << 10) - 1, 64 << 10, (64 << 10) + 1, LIMIT - 1, LIMIT, LIMIT + 1, 50 << 20];
 
 fn assert_round_trips(config: &str) {
-    let origin = Origin::replying(|request| match request.header("transfer-encoding") {
+    let origin = Origin::replying(|request| match request.header("reply-chunked") {
         Some(_) => {
             let head = format!("HTTP/1.1 200 OK\r\n{LONG_KEEP_ALIVE}Transfer-Encoding: chunked\r\n\r\n");
             [head.into(), as_chunks(&request.body, 7919)].concat()
@@ -25,7 +25,8 @@ fn assert_round_trips(config: &str) {
     for size in SIZES {
         let body = noise(size);
         let plain = post("/", &body);
-        for request in [plain.clone().chunked(), plain.clone().header("Expect", "100-continue"), plain] {
+        let chunked = plain.clone().chunked().header("Reply-Chunked", "yes");
+        for request in [chunked, plain.clone().header("Expect", "100-continue"), plain] {
             let received = connection.send(&request);
             assert!(origin.last().body == body, "upload of {}", request.head());
             assert!(received.body == body, "download of {}", request.head());
@@ -37,6 +38,11 @@ fn assert_round_trips(config: &str) {
 #[test]
 fn bodies_arrive_byte_for_byte_without_body_rules() {
     assert_round_trips("rules: []");
+}
+
+#[test]
+fn bodies_arrive_byte_for_byte_when_they_stream() {
+    assert_round_trips(&format!("request_buffering: false\n{}", blocking("'forbidden' in request.body")));
 }
 
 #[test]
@@ -164,11 +170,13 @@ fn a_body_that_no_rule_needs_is_not_buffered() {
 
 #[test]
 fn a_body_that_is_cut_short_never_looks_complete() {
-    let (celwall, origin) = Celwall::start("rules: []");
-    let mut connection = celwall.connect();
-    connection.write(post("/", "").chunked().head()).write("5\r\nhello\r\nnot a chunk\r\n");
-    assert_eq!(connection.response().status(), 400);
-    assert_eq!(origin.count(), 0);
+    for config in ["rules: []", "request_buffering: false"] {
+        let (celwall, origin) = Celwall::start(config);
+        let mut connection = celwall.connect();
+        connection.write(post("/", "").chunked().head()).write("5\r\nhello\r\nnot a chunk\r\n");
+        assert_eq!(connection.response().status(), 400);
+        assert_eq!(origin.count(), 0);
+    }
 }
 
 #[test]
@@ -186,8 +194,10 @@ fn an_origin_may_answer_before_it_has_read_the_body() {
     });
     let celwall = Celwall::in_front_of(&origin, "rules: []");
     let body = noise(4 << 20);
-    assert_eq!(celwall.status(&post("/202", &body)), 202);
-    assert!(bodies.recv_timeout(TIMEOUT).unwrap() == body);
+    for request in [post("/202", &body), post("/202", &body).chunked()] {
+        assert_eq!(celwall.status(&request), 202);
+        assert!(bodies.recv_timeout(TIMEOUT).unwrap() == body);
+    }
     assert_eq!(celwall.status(&post("/413", &body)), 413);
 }
 

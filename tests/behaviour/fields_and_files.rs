@@ -77,7 +77,7 @@ fn dense_but_ordinary_bodies_fit_the_step_limit() {
 #[test]
 fn a_refused_field_after_a_large_file_never_reaches_the_origin() {
     let (origin, reports) = silent_origin();
-    let celwall = Celwall::in_front_of(&origin, PRESET);
+    let celwall = Celwall::in_front_of(&origin, &format!("request_buffering: false\n{PRESET}"));
     let upload = multipart(&[file("a.jpg", &noise(300_000)), field("caption", SCRIPT)]);
     for request in [upload.clone(), upload.chunked()] {
         assert_eq!(celwall.status(&request), 403);

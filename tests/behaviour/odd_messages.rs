@@ -213,7 +213,7 @@ fn the_early_answer_of_an_origin_that_stops_reading_is_relayed() {
         std::thread::sleep(TIMEOUT);
         Ok(())
     });
-    let celwall = Celwall::in_front_of(&origin, "limits: {origin_timeout: 2s}");
+    let celwall = Celwall::in_front_of(&origin, "request_buffering: false\nlimits: {origin_timeout: 2s}");
     let mut connection = celwall.connect();
     let mut upload = connection
         .write(request("POST", "/").header("Transfer-Encoding", "chunked").head())

@@ -98,6 +98,15 @@ impl Decoder {
         }
     }
 
+    /// The memory for the largest window that a stream can ask for.
+    pub fn max_memory(&self) -> usize {
+        match self.coding {
+            Coding::Gzip | Coding::Deflate => 64 << 10,
+            Coding::Brotli => 16 << 20,
+            Coding::Zstd => 1 << ZSTD_WINDOW_LOG,
+        }
+    }
+
     /// Whether the input so far ends where a stream ends.
     pub fn is_complete(&self) -> bool {
         self.codec.is_none()

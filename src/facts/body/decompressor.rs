@@ -63,6 +63,10 @@ impl Decompressor {
         }
     }
 
+    pub fn max_memory(&self) -> usize {
+        self.layers.iter().map(|layer| layer.decoder.max_memory() + SLICE_LENGTH).sum()
+    }
+
     /// Whether the input so far ends where every layer's stream does.
     pub fn is_complete(&self) -> bool {
         self.layers.iter().all(|layer| layer.decoder.is_complete())

@@ -140,7 +140,7 @@ pub struct BodyFields {
 impl BodyFields {
     /// `limit` is `limits.inspect_body`.
     pub fn new(head: Head<'_>, is_api_path: bool, needs: FieldNeeds, limit: usize) -> Self {
-        let window = limit.max(MIN_WINDOW);
+        let window = Self::window(limit);
         let is_needed = !needs.attacks.is_empty() || needs.reads_uninspected || needs.args.is_some();
         let Some(declaration) = is_needed.then(|| Declaration::new(head, is_api_path, window)).flatten() else {
             return Self::default();
@@ -158,6 +158,16 @@ impl BodyFields {
             decompressor: decompressor.unwrap_or_default(),
             has_read_bytes: false,
         }
+    }
+
+    /// The length up to which a value is held whole, for this `limits.inspect_body`.
+    pub fn window(limit: usize) -> usize {
+        limit.max(MIN_WINDOW)
+    }
+
+    /// The most memory that decompressing the body can take. It is zero if the body is not compressed.
+    pub fn decoder_memory(&self) -> usize {
+        self.decompressor.as_ref().map_or(0, Decompressor::max_memory)
     }
 
     /// Why some fields were not inspected, if that is so.

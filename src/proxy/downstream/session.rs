@@ -18,6 +18,7 @@ pub(super) use http1::Http1Session;
 pub(super) use http2::Http2Session;
 
 use crate::facts::headers;
+use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
 
 /// An unwanted request body up to this size is read and dropped, so that the connection can be kept.
@@ -88,6 +89,13 @@ impl DownstreamSession {
 
     pub fn set_body_timeout(&mut self, timeout: Duration) {
         self.body_timeout = timeout;
+    }
+
+    /// Makes each read of an HTTP/1 body take only a few KiB. HTTP/2's frames are small already.
+    pub fn set_short_reads(&mut self, are_short: bool) {
+        if let Protocol::Http1(session) = &self.protocol {
+            Socket::of(session.reader.stream()).set_short_reads(are_short);
+        }
     }
 
     pub fn is_body_empty(&mut self) -> bool {

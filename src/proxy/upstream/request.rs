@@ -8,6 +8,7 @@ use http::header::{CONTENT_LENGTH, HOST, HeaderName};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
+use super::body::OutgoingBody;
 use super::cdn_loop::CDN_LOOP;
 use super::grpc::is_grpc;
 use super::{pinned, upgrade};
@@ -46,8 +47,7 @@ const TRUSTED_PROXIES_ONLY: [&str; 7] = [
 pub struct UpstreamRequest<'a> {
     /// The path and query, if dot segments were resolved in them.
     pub target: Option<Vec<u8>>,
-    /// The start of the body, if it has already been read from the client.
-    pub buffered_body: Option<Bytes>,
+    pub body: OutgoingBody,
     pub secure: bool,
     pub chain: &'a ForwardedChain,
     pub request_id: &'a str,
@@ -212,7 +212,8 @@ impl UpstreamRequest<'_> {
     /// Builds the head from the client's.
     pub(super) fn head(&self, downstream: &DownstreamSession, destination: &Destination<'_>) -> Result<OutgoingHead> {
         let (received, is_http1) = (downstream.req_header(), destination.protocol == Protocol::Http1);
-        let is_chunked = is_http1 && downstream.has_body_of_unknown_length();
+        let collected_length = self.body.collected_length();
+        let is_chunked = is_http1 && downstream.has_body_of_unknown_length() && collected_length.is_none();
         let mut head = self.with_proxy_headers(received, destination, is_chunked);
         head.describe_route(destination);
         if let Some(map) = &self.url_map {
@@ -231,13 +232,18 @@ impl UpstreamRequest<'_> {
         if self.wants_decodable_body {
             head.keep_known_codings();
         }
-        let has_length = received.headers.contains_key(CONTENT_LENGTH);
+        if let Some(length) = collected_length {
+            head.set("Content-Length", length.to_string().into_bytes());
+        }
+        let has_length = received.headers.contains_key(CONTENT_LENGTH) || collected_length.is_some();
         let signs_in_connection = head.values("authorization").any(pinned::signs_in_connection);
         // An origin may answer a HEAD with a body, which the next client would get as its response.
         let risks_stray_response = received.method == Method::HEAD && !destination.is_pinned && !signs_in_connection;
         // It may also ignore the body of a GET, and then read that as another request that no rule has seen.
-        let risks_stray_request =
-            received.method.is_safe() && (is_chunked || has_length && received.headers[CONTENT_LENGTH] != "0");
+        let risks_stray_request = received.method.is_safe()
+            && (is_chunked
+                || collected_length.is_some_and(|length| length > 0)
+                || received.headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0"));
         let closes_connection = is_http1 && (risks_stray_response || risks_stray_request);
         if closes_connection {
             let is_upgrade = head.values("upgrade").next().is_some();
@@ -263,7 +269,7 @@ impl UpstreamRequest<'_> {
                 earlier => format!("{earlier}, {}", self.cdn_loop).into_bytes().into(),
             },
         );
-        let form = head.finish(self.buffered_body.as_deref().unwrap_or_default(), destination.protocol)?;
+        let form = head.finish(&self.body.start(), destination.protocol)?;
         Ok(OutgoingHead { form, signs_in_connection, closes_connection })
     }
 

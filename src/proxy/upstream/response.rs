@@ -1,17 +1,13 @@
 //! The origin's response, while the rules look at it.
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http::HeaderName;
 use http::header::{CONTENT_SECURITY_POLICY, LINK};
 use pingora::http::ResponseHeader;
-use tokio::time::Instant;
 
-use super::part::ResponsePart;
-use super::session::{Downstream, UpstreamSession};
-use crate::config::Limits;
+use super::session::UpstreamSession;
 use crate::facts::Response;
 use crate::facts::body::Body;
-use crate::proxy::abort::Abort;
 use crate::proxy::downstream::hop_by_hop_in;
 
 /// A response whose head has arrived. None of it has been sent to the client.
@@ -35,19 +31,6 @@ impl UpstreamResponse {
     /// Whether it is an event stream, gRPC or an upgrade. These may never end, so they are not buffered.
     pub fn is_stream(&self) -> bool {
         self.facts(None).is_stream()
-    }
-
-    /// Buffers the start of the body, within `limits.inspect_body` and `limits.response_hold`, and gives it decoded.
-    pub async fn buffer_body(&mut self, downstream: &mut impl Downstream, limits: &Limits) -> Result<Body, Abort> {
-        let (mut buffer, mut deadline) = (BytesMut::new(), None);
-        while !self.is_stream() && buffer.len() <= limits.inspect_body {
-            let ResponsePart::Body(chunk) = self.session.next(downstream, deadline).await? else { break };
-            buffer.extend_from_slice(&chunk);
-            // The time counts from the first byte and not from the head, so that a late body is still inspected.
-            deadline = deadline.or((!buffer.is_empty()).then(|| Instant::now() + limits.response_hold));
-        }
-        self.buffered_body = buffer.freeze();
-        Ok(Body::inspect(&self.buffered_body, self.session.has_ended(), &self.head().headers, limits.inspect_body))
     }
 }
 

@@ -77,7 +77,7 @@ impl Upstream<'_> {
             Some(pinned) => pinned,
             None => self.acquire(endpoint, is_repeatable).await?,
         };
-        let body = request.buffered_body.clone().unwrap_or_default();
+        let body = request.body.start();
         let may_repeat = is_safe && connection.source != Source::New;
         let response = match self.attempt(connection, request, body.clone(), may_repeat, downstream).await {
             Err(Failure { retry_with: Some(kept), .. }) => {
@@ -137,7 +137,9 @@ impl Upstream<'_> {
         };
         let head = request.head(downstream.session(), &destination);
         let head = head.map_err(|error| failure(Abort::Downstream(error), None))?;
-        let opened = UpstreamSession::open(connection, head, body.clone(), downstream.session(), self.timeout).await;
+        let opened =
+            UpstreamSession::open(connection, head, body.clone(), &request.body, downstream.session(), self.timeout)
+                .await;
         let mut session = opened.map_err(|abort| failure(abort, Some(body.clone())))?;
         match read_final_head(&mut session, request, downstream).await {
             Ok(()) => {

@@ -10,6 +10,7 @@ use pingora::http::ResponseHeader;
 use pingora::{Error, ErrorType};
 use tokio::time::Instant;
 
+use super::body::OutgoingBody;
 use super::call::Call;
 use super::connection::Connection;
 use super::endpoint::Endpoint;
@@ -21,6 +22,7 @@ use super::pool::Slot;
 use super::request::{HeadForm, OutgoingHead};
 use crate::facts::headers;
 use crate::proxy::abort::Abort;
+use crate::proxy::buffers::SpoolReader;
 use crate::proxy::downstream::DownstreamSession;
 use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
@@ -61,6 +63,8 @@ pub struct UpstreamSession {
     is_grpc: bool,
     closes_connection: bool,
     upload: Upload,
+    /// Where the body is read from in place of the client, if it was collected on disk.
+    spool: Option<Box<SpoolReader>>,
     /// Whether body bytes have been sent that were not buffered for the rules.
     pub has_streamed_body: bool,
     /// All of the body that an HTTP/2 origin has been sent, unless that has grown too large.
@@ -78,6 +82,7 @@ impl UpstreamSession {
         acquired: AcquiredConnection,
         head: OutgoingHead,
         mut buffered_body: Bytes,
+        body: &OutgoingBody,
         downstream: &mut DownstreamSession,
         timeout: Duration,
     ) -> Result<Self, Abort> {
@@ -85,7 +90,8 @@ impl UpstreamSession {
         if matches!(head.form, HeadForm::Serialised(_)) {
             buffered_body.clear();
         }
-        let has_body = !buffered_body.is_empty() || !downstream.is_body_done();
+        let is_whole = downstream.is_body_done() && !body.has_remainder();
+        let has_body = !buffered_body.is_empty() || !is_whole;
         let call =
             Call::start(connection, head.form, has_body, &endpoint.origin, timeout).await.map_err(Abort::Upstream)?;
         let is_grpc = is_grpc(downstream.req_header());
@@ -98,6 +104,7 @@ impl UpstreamSession {
             is_grpc,
             closes_connection: head.closes_connection,
             upload: Upload::Running,
+            spool: body.spool().map(SpoolReader::new),
             has_streamed_body: false,
             response_ended: false,
             is_clients_turn: false,
@@ -106,7 +113,7 @@ impl UpstreamSession {
         if session.is_grpc {
             session.use_stream_timeouts(downstream);
         }
-        session.upload(buffered_body, downstream.is_body_done()).await;
+        session.upload(buffered_body, is_whole).await;
         Ok(session)
     }
 
@@ -118,6 +125,7 @@ impl UpstreamSession {
         } else if is_last {
             self.upload = Upload::Done;
         }
+        self.spool.take_if(|_| self.upload != Upload::Running);
     }
 
     /// Forwards a chunk of the request's body. `None` is the end of the body.
@@ -175,6 +183,8 @@ impl UpstreamSession {
                 }
                 self.call.read(timeout).await
             };
+            let wants_chunk = is_uploading && self.spool.is_none();
+            let spooled = async { Some(self.spool.as_mut()?.next().await) };
             let timed_out = async {
                 Box::pin(tokio::time::sleep_until(deadline?)).await;
                 Some(())
@@ -186,8 +196,12 @@ impl UpstreamSession {
                     self.response_ended = is_last;
                     return Ok(part);
                 },
-                chunk = watch_client(downstream.session(), self.upload, is_uploading) => {
+                chunk = watch_client(downstream.session(), self.upload, wants_chunk) => {
                     Box::pin(self.forward_chunk(chunk.map_err(Abort::Downstream)?, downstream)).await?;
+                }
+                Some(read) = spooled => {
+                    let (chunk, is_last) = read?;
+                    Box::pin(self.upload(chunk, is_last)).await;
                 }
             }
         }
@@ -224,6 +238,11 @@ impl UpstreamSession {
     /// Sends the rest of the request's body, after the response has ended.
     pub async fn finish_upload(&mut self, downstream: &mut impl Downstream) -> Result<(), Abort> {
         while self.upload == Upload::Running && !self.is_grpc {
+            if let Some(spool) = &mut self.spool {
+                let (chunk, is_last) = spool.next().await?;
+                self.upload(chunk, is_last).await;
+                continue;
+            }
             if let Call::Http2(call) = &mut self.call {
                 call.wait_for_room(self.timeout).await.map_err(Abort::Upstream)?;
             }
