@@ -3,6 +3,8 @@
 # Usage: benches/endurance.sh [TRIAL]...
 # shellcheck source=benches/common.sh
 source "$(dirname "$0")/common.sh"
+# shellcheck source=benches/endurance_bodies.sh
+source benches/endurance_bodies.sh
 # shellcheck source=benches/endurance_events.sh
 source benches/endurance_events.sh
 # shellcheck source=benches/endurance_fairness.sh
@@ -136,7 +138,8 @@ failover() {
 
 start_origin
 # `idle` is last, because it leaves thousands of descriptors open.
-trials=(reloads addresses failover fairness spread descriptors event_rate event_queries list_reuse list_limit idle)
+trials=(reloads addresses failover fairness spread descriptors
+    paused_uploads event_rate event_queries list_reuse list_limit idle)
 [ $# -gt 0 ] || set -- "${trials[@]}"
 for trial in "$@"; do
     [[ " ${trials[*]} " == *" $trial "* ]] || fail "there is no trial named $trial"
