@@ -80,7 +80,7 @@ bench-api: build ## Kill the server during writes, time the 1,000th rule, and fu
 	scripts/venv.sh benches/requirements.txt
 	benches/api.sh
 
-bench-endurance: build ## Reloads, a flood of addresses, idle connections and a dying origin, under wrk
+bench-endurance: build ## Reloads, floods, a dying origin, heavy and paused clients, and large stores and lists
 	@scripts/setup.sh bench
 	benches/endurance.sh
 

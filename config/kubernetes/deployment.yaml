@@ -99,7 +99,8 @@ spec:
         # Each pod needs its own data directory. A new pod gets the API rules from Redis.
         - name: data
           emptyDir:
-            sizeLimit: 1Gi
+            # This leaves room for `limits.body_disk`, which is 6 GiB. A pod that exceeds it is evicted.
+            sizeLimit: 7Gi
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
