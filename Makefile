@@ -18,7 +18,7 @@ else
 endif
 
 # These need no browser, Redis or nginx.
-ONLY ?= configuration:: custom_rules:: documentation:: expressions:: rule_tests:: vendor_examples:: verdicts::
+ONLY ?= config::problems:: documentation:: rule_tests:: rules::custom:: expressions:: vendor_examples:: verdicts::
 
 quick: ## Check formatting and run the fast tests; choose others with make quick ONLY=routes
 	cargo fmt --check
@@ -32,7 +32,7 @@ test: ## Check formatting, lints and licences, and run every test
 	cargo clippy --locked --all-targets --features bench -- -D warnings
 	cargo deny --locked check licenses sources
 	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh tests/fuzz/*.sh src/*/*/*/update.sh
-	luacheck --quiet --config src/fleet/.luacheckrc src/fleet
+	luacheck --quiet --config src/storage/fleet/.luacheckrc src/storage/fleet
 	cd $(CONSOLE) && { [ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund; }
 	cd $(CONSOLE) && npm run --silent check
 	scripts/venv.sh tests/requirements.txt

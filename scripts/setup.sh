@@ -29,7 +29,7 @@ test,bench,compare,apps  python3                        python3-venv            
 bench                    curl                           curl                              curl         curl
 test,bench,compare       nginx                          nginx-light                       nginx        nginx
 bench,compare            wrk                            wrk                               wrk          wrk
-compare                  h2load                         nghttp2-client                    -            -
+bench,compare            h2load                         nghttp2-client                    -            -
 compare                  strace                         strace                            -            -
 compare                  haproxy                        haproxy                           haproxy      haproxy
 compare                  ngx_http_lua_module.so         libnginx-mod-http-lua             -            -

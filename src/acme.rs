@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use rustls::pki_types::CertificateDer;
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 pub use certificate::{Certificate, Validity};
 pub use manager::Manager;
 pub use responder::{ALPN_PROTOCOL, HTTP_PREFIX, Responder};

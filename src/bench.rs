@@ -18,7 +18,7 @@ use crate::facts::predefined::PREDEFINED_TAGS;
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
 use crate::state::{self, CounterKey, Rate, State};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const RULE_COUNTS: [usize; 4] = [10, 100, 1_000, 10_000];
 

@@ -16,10 +16,10 @@ use std::time::Duration;
 
 use http::header::USER_AGENT;
 
-use crate::address;
 use crate::facts::Facts;
 pub use crate::facts::pass::Challenge;
-use crate::signing::{Signer, stable_hash};
+use crate::util::address;
+use crate::util::signing::{Signer, stable_hash};
 pub use cookieless::Scope;
 pub use endpoints::{Call, MAX_BODY_SIZE, Outcome};
 pub use page::{MAX_FORM_SIZE, Resume, is_same_origin_form};
@@ -67,7 +67,7 @@ pub struct Challenger<'a> {
     client: IpAddr,
     ipv6_prefix: u8,
     secure: bool,
-    now: crate::time::Timestamp,
+    now: crate::util::time::Timestamp,
 }
 
 impl<'a> Challenger<'a> {

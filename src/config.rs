@@ -49,7 +49,7 @@ use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgentCache;
 use crate::rule::Rule;
-use crate::store::DomainRegistry;
+use crate::storage::store::DomainRegistry;
 pub use api::api_url;
 pub use cors::Cors;
 pub use domain::DomainConfig;

@@ -20,12 +20,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::config::Config;
 use crate::document::Problems;
-use crate::event_store::EventStore;
-use crate::fleet::LedgerClient;
 use crate::proxy::Gateway;
-use crate::signing::Signer;
-use crate::store::Store;
-use crate::time::Timestamp;
+use crate::storage::event_store::EventStore;
+use crate::storage::fleet::LedgerClient;
+use crate::storage::store::Store;
+use crate::util::signing::Signer;
+use crate::util::time::Timestamp;
 pub use domain_ids::{history_at_start, offline_history};
 pub use downloads::ListDownloader;
 pub use live_config::{ChangeError, LiveConfig, MAX_EXEMPTIONS, MAX_RULES};

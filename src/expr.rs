@@ -44,7 +44,7 @@ use std::time::Duration;
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 pub use crate::facts::tag_catalogue::normalise_tag;
-use crate::weak_cache::WeakCache;
+use crate::util::weak_cache::WeakCache;
 pub use coverage::Coverage;
 pub use diagnostic::{Diagnostic, Span};
 pub use error::{EvalError, Outcome};

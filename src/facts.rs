@@ -2,12 +2,11 @@
 //! asks for it, and then cached.
 
 pub mod args;
-pub mod attack;
 pub mod body;
 pub mod client_hello;
 pub mod client_ip;
 pub mod crawlers;
-pub mod fields;
+pub mod detections;
 pub mod geo;
 pub mod headers;
 mod kind;
@@ -15,7 +14,6 @@ pub mod missing;
 pub mod parameters;
 pub mod pass;
 pub mod paths;
-pub mod percent;
 pub mod predefined;
 pub mod sample;
 mod session;
@@ -32,9 +30,9 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Version, header};
 
-use crate::address::IpSet;
 use crate::state::FloodStatus;
-use crate::time::Timestamp;
+use crate::util::address::IpSet;
+use crate::util::time::Timestamp;
 use body::{Body, BodyFields, FieldNeeds};
 use geo::Geo;
 use parameters::Parameters;

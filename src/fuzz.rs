@@ -9,21 +9,22 @@ use bytes::BytesMut;
 use http::header::{CONTENT_TYPE, COOKIE, FORWARDED, HeaderName, REFERER, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method, Version};
 
-use crate::address::IpRange;
 use crate::challenge::{self, Challenger};
 use crate::document::{self, Location, Node, Problems, Source, Value};
 use crate::engine::FirstRequest;
 use crate::expr::{List, Lists, Phase, Scope, ValueExpression};
-use crate::facts::attack::{self, Attack, Inspection, NoExemptions};
 use crate::facts::body::{BodyFields, FieldNeeds};
 use crate::facts::client_hello::{ClientHelloParser, ParseStatus};
 use crate::facts::client_ip::ClientIpConfig;
+use crate::facts::detections::{Inspection, NoExemptions};
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request};
-use crate::logs::{Line, Parser};
+use crate::inspection::{self, Attack};
 use crate::proxy::{proxy_protocol, request_head, response_head, trailers};
-use crate::signing::Signer;
-use crate::time::Timestamp;
+use crate::util::address::IpRange;
+use crate::util::signing::Signer;
+use crate::util::time::Timestamp;
+use crate::workbench::logs::{Line, Parser};
 
 pub struct FuzzTarget {
     pub name: &'static str,
@@ -64,7 +65,7 @@ pub static TARGETS: [FuzzTarget; 13] = [
         br#"<!DOCTYPE a PUBLIC "b" "c"><a b='&#x27;'><![CDATA[1 union/**/select $a$x$a$, @`v`]]><!-- -->&lt;%= {{7*7}}</a>"#,
         b"--b\r\nContent-Disposition: form-data; name=a; filename=\"../%252e\"\r\n\r\nq'[x]' 0x1e\r\n--b--",
     ] },
-    FuzzTarget { name: "value", run: attack::assert_prefilter_changes_nothing, seeds: &[
+    FuzzTarget { name: "value", run: inspection::assert_prefilter_changes_nothing, seeds: &[
         b"1' or '1'='1' -- ", b"-1) union/**/select 1,@@version,0x1e#", b"a\";waitfor delay '0:0:5'", b"1 and sleep(5)",
         b"\"><img src=x onerror=alert(1)>", b"jav&#x61;script:alert(1)", b"';alert(1)//", b"<p style=\"x:expression(a)\">",
         b"a;cat$IFS/etc/passwd|nc `id` $(id)\nid", b"..\\../etc/passwd\0", b"http://192.0.2.1/a.txt?", b"() { :; }; {{7*7}} <%= a %>",

@@ -12,22 +12,21 @@
 //! ```
 //!
 //! 1. **Load.** `document` parses the YAML or JSON, `config` and `rule` check it, and `expr` compiles each condition.
-//! 2. **Publish.** `control` adds the rules that were made through the API (`admin`), which `store` keeps on disk and
-//!    `fleet` shares between nodes. It gives the proxy an immutable rule set for each domain, replaced on every change.
+//! 2. **Publish.** `control` adds the rules that were made through the API (`admin`), which `storage` keeps on disk and
+//!    shares between nodes. It gives the proxy an immutable rule set for each domain, replaced on every change.
 //! 3. **Evaluate.** `proxy` runs three hooks on a request: `access`, `header_filter` and `body_filter`. Each asks
-//!    `engine` for a verdict. The engine does no I/O. It reads the request from `facts`, and counters and penalties
-//!    from `state`.
+//!    `engine` for a verdict. The engine does no I/O. It reads the request from `facts`, the attacks in it from
+//!    `inspection`, and counters and penalties from `state`.
 //! 4. **Enforce.** `proxy` forwards the request to its origin, or answers it with one of `pages` or a `challenge`.
-//! 5. **Report.** `telemetry` writes events, metrics and the access log, and `event_store` keeps events for the
+//! 5. **Report.** `telemetry` writes events, metrics and the access log, and `storage` keeps events for the
 //!    console. A request never waits for a disk, for Redis or for a log's reader.
 //!
 //! `acme` gets the certificates for HTTPS in the background.
 //!
 //! `cli` wires these together. Its `test`, `explain` and `replay` commands run the same engine without a network,
-//! through `simulation`. `docs/architecture.md` has the full map of the modules.
+//! through `workbench`. `docs/architecture.md` has the full map of the modules.
 
 mod acme;
-mod address;
 mod admin;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
@@ -38,30 +37,19 @@ mod config;
 mod control;
 mod document;
 mod engine;
-mod event_store;
 mod expr;
 mod facts;
-mod fleet;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
-mod http_client;
-mod logs;
-mod node_status;
+mod inspection;
 mod pages;
 mod proxy;
 mod rule;
-mod signing;
-mod simulation;
 mod state;
-mod store;
-mod suggest;
-mod table;
+mod storage;
 mod telemetry;
-mod thread_counters;
-mod time;
-mod tuning;
-mod weak_cache;
-mod wildcard;
+mod util;
+mod workbench;
 
 pub use cli::main;

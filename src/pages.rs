@@ -15,7 +15,7 @@ use http::header::ACCEPT_LANGUAGE;
 use serde_json::{Value, json};
 
 use crate::facts::headers;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 pub use custom::{CustomPage, CustomPageKind};
 use language::Language;
 use template::fill;
@@ -283,7 +283,7 @@ impl Renderer<'_> {
                 "widget" => body += markup,
                 "status" => body += &details.status.to_string(),
                 "reference_id" => body += details.reference_id,
-                "client_ip" => crate::address::append(&mut body, details.client),
+                "client_ip" => crate::util::address::append(&mut body, details.client),
                 "time" => body += &details.time.to_display_string(),
                 _ => {}
             }

@@ -19,9 +19,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::address;
-use crate::table::{AnyTable, Expiring, Table};
-use crate::time::Timestamp;
+use crate::util::address;
+use crate::util::table::{AnyTable, Expiring, Table};
+use crate::util::time::Timestamp;
 pub use attempts::{Attempt, Guess, Place};
 pub use challenges::{ChallengeEvent, MAX_WRONG_ANSWERS};
 pub use distinct::{MAX_DISTINCT, SeenValue};

@@ -3,6 +3,7 @@
 mod access;
 mod event;
 mod metrics;
+pub mod node_status;
 mod output;
 mod sampler;
 mod sink;
@@ -77,7 +78,7 @@ impl Telemetry {
 
     /// Says on stdout how many events have been left out since the last call. Like a [`FloodEvent`], the line has a
     /// `rule_name` and no client, so readers of events and of the access log both skip it.
-    pub fn report_left_out(&self, time: crate::time::Timestamp) {
+    pub fn report_left_out(&self, time: crate::util::time::Timestamp) {
         let count = self.sampler.take_left_out();
         if count > 0 {
             self.emit_urgent(&serde_json::json!({"time": time, "rule_name": "Events left out", "action": "left_out", "count": count}));

@@ -15,9 +15,9 @@ use super::Authority;
 use super::failure::{Cause, Failure};
 use super::storage::{self, ACCOUNT, Storage};
 use super::transport::{Transport, call};
-use crate::fleet::CertificateExchange;
-use crate::http_client;
-use crate::time::Timestamp;
+use crate::storage::fleet::CertificateExchange;
+use crate::util::http_client;
+use crate::util::time::Timestamp;
 
 /// How long other nodes wait for the one that is registering.
 const REGISTRATION_LEASE: Duration = Duration::from_secs(60);

@@ -12,7 +12,7 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 use x509_parser::time::ASN1Time;
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The period in which a certificate is valid.
 #[derive(Clone, Copy)]

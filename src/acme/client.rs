@@ -18,8 +18,8 @@ use super::record::PendingOrder;
 use super::responder::{Method, Responder};
 use super::storage::Storage;
 use super::transport::{call, last_retry_after};
-use crate::fleet::CertificateExchange;
-use crate::time::Timestamp;
+use crate::storage::fleet::CertificateExchange;
+use crate::util::time::Timestamp;
 
 /// How long the authority may take for a validation, and again to issue the certificate.
 const STEP_TIMEOUT: Duration = Duration::from_secs(180);

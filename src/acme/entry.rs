@@ -13,7 +13,7 @@ use super::client::{Client, NewCertificate, RenewalInfo};
 use super::failure::{Cause, Failure};
 use super::record::{Failures, PendingOrder, Record, Task};
 use super::storage::{self, Storage};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How long to wait before asking for renewal information again, after a failure and where there is none.
 const CHECK_RETRY: Duration = Duration::from_secs(3600);

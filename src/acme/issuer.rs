@@ -13,9 +13,9 @@ use super::record::Task;
 use super::responder::Responder;
 use super::storage::{self, Storage};
 use super::{Authority, NameStatus, Settings};
-use crate::fleet::CertificateExchange;
+use crate::storage::fleet::CertificateExchange;
 use crate::telemetry::LogThrottle;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How many jobs run at once. Names that have been failing get only half of them.
 const MAX_JOBS: usize = 16;

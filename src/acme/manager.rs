@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::issuer::Issuer;
 use super::storage::{Storage, authority_id};
 use super::{Acme, Authority, Settings};
-use crate::fleet::{CertificateExchange, Fleet};
-use crate::node_status::{Fault, NodeStatus};
+use crate::storage::fleet::{CertificateExchange, Fleet};
+use crate::telemetry::node_status::{Fault, NodeStatus};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::certificate::Validity;
 use super::failure::{Cause, Failure};
 use super::responder::Method;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The waits after the authority has refused an order or failed a validation, in seconds. The first is short, because
 /// the other method comes next. The rest keep within Let's Encrypt's five failures an hour.

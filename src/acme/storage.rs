@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use crate::signing::{stable_hash, write_secret};
+use crate::util::signing::{stable_hash, write_secret};
 
 const FORMAT: u32 = 1;
 const MAX_FILE_SIZE: u64 = 2 << 20;

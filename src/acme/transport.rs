@@ -17,7 +17,7 @@ use ureq::{Agent, AsSendBody, SendBody};
 
 use super::failure::{self, Cause, Failure};
 use crate::facts::headers;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_RESPONSE_SIZE: u64 = 1 << 20;

@@ -10,8 +10,8 @@ use tracing::error;
 use super::response::json_response;
 use crate::control::{ChangeError, MAX_EXEMPTIONS, MAX_PAGE_SETS, MAX_RULES};
 use crate::document::{Location, Problems};
-use crate::fleet::FleetError;
-use crate::store;
+use crate::storage::fleet::FleetError;
+use crate::storage::store;
 
 /// What is wrong with one field of a request.
 #[derive(Debug, Serialize)]

@@ -12,10 +12,10 @@ use super::operation::{ApiRequest, Operation, VERSIONS};
 use super::reputation::ip_of;
 use super::schema::{Schema, any_text, count, defaulted, integer, list_of, nullable, optional, record, required};
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, Predicate};
 use crate::facts::predefined::TagSource;
 use crate::rule::tags::PENALTY;
-use crate::time::Timestamp;
+use crate::storage::event_store::{Filter, Predicate};
+use crate::util::time::Timestamp;
 
 const TOP_ROWS: usize = 10;
 /// A time series counts by the hour.

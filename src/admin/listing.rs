@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::operation::ApiRequest;
 use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, record};
-use crate::wildcard;
+use crate::util::wildcard;
 
 /// A list's query parameters: its `filters`, an ordering by one of `keys`, and paging.
 pub fn query(mut filters: Vec<Field>, keys: &[&str]) -> Vec<Field> {

@@ -16,7 +16,7 @@ use super::schema::{
 };
 use crate::control::{ControlPlane, LiveConfig};
 use crate::pages::{CustomPage, CustomPageKind, PageDetails};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const ALL: &str = "/custom-page-sets";
 const ONE: &str = "/custom-page-sets/{set_id}";

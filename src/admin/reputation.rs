@@ -10,9 +10,9 @@ use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
 use super::schema::{Schema, any_text, integer, list, required};
 use super::{domains, listing};
-use crate::address;
 use crate::control::LiveConfig;
 use crate::rule::tags::PENALTY;
+use crate::util::address;
 
 pub fn operations() -> Vec<Operation> {
     let number = |name| required(name, integer(1, i64::MAX));

@@ -16,7 +16,7 @@ use super::operation::Operation;
 use super::response::json_response;
 use super::{listen, request};
 use crate::control::ControlPlane;
-use crate::event_store::Caller;
+use crate::storage::event_store::Caller;
 
 const MAX_BODY_SIZE: usize = 1 << 20;
 

@@ -8,7 +8,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::ticket::Ticket;
-use crate::signing::Signer;
+use crate::util::signing::Signer;
 
 /// Characters that are easy to tell apart by eye and by ear. The glyphs and the recordings are in this order.
 const ALPHABET: &[u8; 16] = b"2345679HKLMRUWXY";

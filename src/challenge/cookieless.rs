@@ -8,10 +8,10 @@ use http::HeaderName;
 use http::header::{ACCEPT, ACCEPT_LANGUAGE, HOST, ORIGIN, REFERER};
 
 use super::{Challenge, Challenger};
-use crate::address;
 use crate::facts::{Facts, target};
 use crate::state::State;
-use crate::time::Timestamp;
+use crate::util::address;
+use crate::util::time::Timestamp;
 
 const PURPOSE: &[u8] = b"visitor-v1";
 

@@ -13,13 +13,13 @@ use super::captcha::Captcha;
 use super::provider::Fault;
 use super::ticket::{LIFETIME, Ticket};
 use super::{Challenge, Challenger, Scope};
-use crate::address;
 use crate::facts::pass::{Pass, Signals};
 use crate::facts::user_agent::UserAgent;
 use crate::pages::LocalResponse;
-use crate::signing::stable_hash;
 use crate::state::{ChallengeEvent, Client, MAX_WRONG_ANSWERS, Rate, State};
 use crate::telemetry::LogThrottle;
+use crate::util::address;
+use crate::util::signing::stable_hash;
 
 pub const MAX_BODY_SIZE: usize = 32 << 10;
 

@@ -10,8 +10,8 @@ use super::ticket::Ticket;
 use super::{Challenge, Challenger, is_within, take};
 use crate::facts::headers;
 use crate::facts::pass::{Pass, Signals};
-use crate::signing::{Signer, stable_hash};
-use crate::time::Timestamp;
+use crate::util::signing::{Signer, stable_hash};
+use crate::util::time::Timestamp;
 
 /// How many networks a pass lists. This covers IPv4 and IPv6 for a device that moves between two networks.
 const MAX_NETWORKS: usize = 4;

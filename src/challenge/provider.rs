@@ -180,8 +180,11 @@ impl Provider {
         let mut form = vec![("secret", self.secret.as_str()), ("response", token), ("remoteip", &client)];
         // An hCaptcha secret covers every site of an account, so the site must be named.
         form.extend(self.is_hcaptcha().then_some(("sitekey", self.site_key.as_str())));
-        let request =
-            crate::http_client::AGENT.post(&self.verify_url).config().timeout_global(Some(TIMEOUT)).max_redirects(0);
+        let request = crate::util::http_client::AGENT
+            .post(&self.verify_url)
+            .config()
+            .timeout_global(Some(TIMEOUT))
+            .max_redirects(0);
         let mut reply = request.build().send_form(form)?;
         Ok((reply.status().as_u16(), reply.body_mut().with_config().limit(64 << 10).read_to_string()?))
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{Challenge, Challenger, take};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const PURPOSE: &str = "ticket-v1";
 pub const LIFETIME: Duration = Duration::from_secs(15 * 60);

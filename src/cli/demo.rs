@@ -16,8 +16,8 @@ use super::{Failed, report};
 use crate::config::{Config, Overrides, SocketAddress, parse_listen};
 use crate::document::Problems;
 use crate::proxy::{Listener, bind_port};
-use crate::signing;
-use crate::store::Store;
+use crate::storage::store::Store;
+use crate::util::signing;
 
 const STARTER_CONFIG: &str = include_str!("../../config/celwall.yaml");
 const SITE: &str = include_str!("demo.html");

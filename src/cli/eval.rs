@@ -13,7 +13,7 @@ use crate::engine::FirstRequest;
 use crate::expr::{Phase, ValueExpression};
 use crate::facts::body::FieldNeeds;
 use crate::facts::sample::Url;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The arguments of `celwall eval`.
 #[derive(Args)]

@@ -9,10 +9,12 @@ use super::style::print_json;
 use super::{Failed, print};
 use crate::expr::parts::Part;
 use crate::facts::sample::{RequestSpec, Url};
-use crate::simulation::explain::{Explanation, ShownOrigin, ShownRoute, explain};
 use crate::state::TagOwner;
-use crate::time::Timestamp;
-use crate::{address, simulation, suggest};
+use crate::util::address;
+use crate::util::suggest;
+use crate::util::time::Timestamp;
+use crate::workbench::simulation;
+use crate::workbench::simulation::explain::{Explanation, ShownOrigin, ShownRoute, explain};
 
 /// The arguments of `celwall explain`.
 #[derive(Args)]

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Failed, FileArgs, print, report};
 use crate::config::{self, Config};
 use crate::document::Problems;
-use crate::store::{DocumentKind, Store};
+use crate::storage::store::{DocumentKind, Store};
 
 /// The arguments of `celwall export`.
 #[derive(Args)]

@@ -8,8 +8,8 @@ use super::{Failed, load, report};
 use crate::config::{Config, DomainPlan, Files, Overrides};
 use crate::control;
 use crate::document::{Problem, Problems};
-use crate::simulation::Simulator;
-use crate::store::Store;
+use crate::storage::store::Store;
+use crate::workbench::simulation::Simulator;
 
 /// A file that is read for its rules, and not served.
 #[derive(Args)]

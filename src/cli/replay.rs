@@ -15,10 +15,10 @@ use super::Failed;
 use super::offline::{RuleFile, simulators};
 use super::style::print_json;
 use crate::facts::sample::Sample;
-use crate::logs::{Line, Parser};
-use crate::simulation::replay;
 use crate::state::State;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
+use crate::workbench::logs::{Line, Parser};
+use crate::workbench::simulation::replay;
 use reader::LogReader;
 use report::{Change, Difference, Report, Skipped};
 

@@ -6,11 +6,11 @@ use clap::Args;
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use crate::address;
 use crate::expr::normalise_tag;
 use crate::facts::geo;
 use crate::facts::pass::Challenge;
 use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
+use crate::util::address;
 
 /// The flags that describe a request.
 #[derive(Args)]

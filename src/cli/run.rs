@@ -13,8 +13,8 @@ use crate::config::{Config, Files, Overrides, Settings};
 use crate::control::history_at_start;
 use crate::document::Problems;
 use crate::proxy::{Listener, bind_port};
-use crate::signing;
-use crate::store::Store;
+use crate::storage::store::Store;
+use crate::util::signing;
 
 /// The arguments of `celwall run`.
 #[derive(Args)]

@@ -16,12 +16,12 @@ use super::{Failed, STACK_SIZE, pluralise, report};
 use crate::config::{Config, Files, Overrides};
 use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
 use crate::document::Problems;
-use crate::event_store::EventStore;
-use crate::fleet::{self, Fleet, Replicator};
-use crate::node_status::Fault;
 use crate::proxy::{Gateway, Listener, Server};
-use crate::store::Store;
+use crate::storage::event_store::EventStore;
+use crate::storage::fleet::{self, Fleet, Replicator};
+use crate::storage::store::Store;
 use crate::telemetry::Telemetry;
+use crate::telemetry::node_status::Fault;
 use crate::{acme, admin};
 
 /// How long start-up waits for the fleet, and for lists that have no copy yet.

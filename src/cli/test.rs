@@ -6,7 +6,7 @@ use super::offline::RuleFile;
 use super::style::Style::{Bad, Dim, Good, Plain, Warning};
 use super::style::print_json;
 use super::{Failed, pluralise, print};
-use crate::simulation::test::{self, Failure};
+use crate::workbench::simulation::test::{self, Failure};
 
 /// The arguments of `celwall test`.
 #[derive(Args)]

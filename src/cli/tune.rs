@@ -10,12 +10,12 @@ use serde_json::json;
 
 use super::offline::{self, RuleFile};
 use super::{Failed, pluralise, print};
-use crate::address::IpRange;
 use crate::config;
 use crate::document::printable;
-use crate::event_store::EventStore;
-use crate::logs;
-use crate::tuning::{self, Candidate, Event, Evidence, Finding};
+use crate::storage::event_store::EventStore;
+use crate::util::address::IpRange;
+use crate::workbench::logs;
+use crate::workbench::tuning::{self, Candidate, Event, Evidence, Finding};
 
 /// How many of the findings that were not accepted are listed.
 const MAX_LISTED: usize = 20;

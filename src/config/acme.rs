@@ -13,7 +13,7 @@ use super::files::Files;
 use super::{DomainConfig, Settings, pem};
 use crate::acme::{self, Authority, ExternalAccount};
 use crate::document::{Fields, Node, Problem, Problems, Value};
-use crate::wildcard;
+use crate::util::wildcard;
 
 /// A name has to fit in a file's name, with its extension.
 const MAX_NAME_LENGTH: usize = 250;

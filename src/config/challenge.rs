@@ -3,11 +3,11 @@
 use percent_encoding::percent_decode_str;
 
 use super::environment::setting;
-use crate::address;
 use crate::challenge::{Provider, Service, Settings};
 use crate::document::{Fields, Location, Problems};
 use crate::facts::headers;
-use crate::signing::{MIN_KEY_LENGTH, Signer};
+use crate::util::address;
+use crate::util::signing::{MIN_KEY_LENGTH, Signer};
 
 const KEYS: [&str; 6] = ["difficulty", "pass_duration", "bind_network", "captcha", "cookie_domain", "skip_paths"];
 /// The keys that a domain may set for itself.

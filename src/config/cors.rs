@@ -3,7 +3,7 @@
 use super::environment::setting;
 use crate::document::{Fields, Problems};
 use crate::facts::headers;
-use crate::wildcard;
+use crate::util::wildcard;
 
 /// The origins whose scripts may read our responses. The origin server's responses are never changed.
 #[derive(Clone, Debug)]

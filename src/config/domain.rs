@@ -16,7 +16,7 @@ use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
 use crate::state::FloodSettings;
-use crate::store::{DomainIdentity, DomainRegistry, ServedDomain};
+use crate::storage::store::{DomainIdentity, DomainRegistry, ServedDomain};
 
 const KEYS: [&str; 21] = [
     "api",

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::document::{Location, Problem, Problems};
-use crate::store::{DomainIdentity, DomainRegistry, ServedDomain, Site};
+use crate::storage::store::{DomainIdentity, DomainRegistry, ServedDomain, Site};
 
 /// How many sites a refusal offers for one domain.
 const MAX_CHOICES: usize = 5;

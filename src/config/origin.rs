@@ -43,7 +43,7 @@ impl Origin {
 
     /// Its IP address, if the URL has one and not a name.
     pub fn ip(&self) -> Option<IpAddr> {
-        crate::address::parse(self.host())
+        crate::util::address::parse(self.host())
     }
 
     /// Reads a URL, or `unix:SOCKET[:PATH]` as in nginx. A relative socket is looked for in `folder`.

@@ -7,7 +7,7 @@ use std::sync::{LazyLock, OnceLock};
 
 use super::files;
 use crate::document::{Node, Problems, Source, Value};
-use crate::suggest;
+use crate::util::suggest;
 
 /// A built-in rule file. It is parsed when it is first needed.
 pub struct Preset {

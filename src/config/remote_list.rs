@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use super::file_cache::{FileCache, Fingerprint};
 use crate::expr::List;
-use crate::signing::stable_hash;
+use crate::util::signing::stable_hash;
 
 /// The first line of a saved copy. The rest is one entry a line.
 const FORMAT_LINE: &str = "celwall-list-v1\n";

@@ -11,7 +11,7 @@ use super::{Library, Preset, PresetPolicy, Test, tests};
 use crate::document::{Fields, Node, Problem, Problems, Value, parse_boolean};
 use crate::rule::lint::Lint;
 use crate::rule::{Exemption, IdAllocator, Mode, Rule, RuleDefinition};
-use crate::suggest;
+use crate::util::suggest;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 /// The keys of an included file. The last four let it be a saved list reply from Gcore's API.

@@ -12,14 +12,14 @@ use super::files::Files;
 use super::listen::{self, UNIX_PEER, parse_listen};
 use super::tls::{self, Tls};
 use super::{Limits, Overrides, SocketAddress, challenge, pages, store};
-use crate::address::IpRange;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::geo::Database;
-use crate::fleet::Fleet;
 use crate::pages::Pages;
-use crate::signing::Signer;
+use crate::storage::fleet::Fleet;
 use crate::telemetry::AccessLog;
+use crate::util::address::IpRange;
+use crate::util::signing::Signer;
 
 const DEFAULT_LISTEN: SocketAddress = SocketAddress::Tcp(SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080));
 pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);

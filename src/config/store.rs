@@ -10,7 +10,7 @@ use redis::{ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
 use super::environment::setting;
 use super::files::Files;
 use crate::document::{Fields, Node, Problem, Problems};
-use crate::fleet::{Fleet, Sentinels, Servers};
+use crate::storage::fleet::{Fleet, Sentinels, Servers};
 
 const KEYS: [&str; 7] = ["url", "prefix", "password", "sentinel_password", "ca_file", "cert_file", "key_file"];
 const DEFAULT_PREFIX: &str = "celwall";

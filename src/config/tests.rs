@@ -7,13 +7,13 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::Preset;
-use crate::address;
 use crate::document::{Fields, Location, Node, Problems, Value};
 use crate::expr::normalise_tag;
 use crate::facts::geo;
 use crate::facts::pass::Challenge;
 use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
 use crate::rule::verdict_names;
+use crate::util::address;
 
 const STEP_KEYS: [&str; 7] = ["request", "response", "expect", "repeat", "every", "numbered", "wait"];
 /// What a numbered step writes for the number of each repeat.

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use super::{ChangeError, LiveConfig};
-use crate::address;
 use crate::config::DomainConfig;
 use crate::engine::Status;
 use crate::state::{Client, LastingTag, Penalty};
-use crate::time::Timestamp;
+use crate::util::address;
+use crate::util::time::Timestamp;
 
 impl LiveConfig {
     fn client(&self, domain: &DomainConfig, ip: IpAddr) -> Client {

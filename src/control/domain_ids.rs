@@ -9,10 +9,10 @@ use super::overlay::store_problem;
 use super::{ChangeError, ControlPlane, LiveConfig, MAX_ATTEMPTS};
 use crate::config::{Config, DomainHistory, Settings};
 use crate::document::{Problem, Problems};
-use crate::event_store::EventStore;
-use crate::fleet::{FleetError, LedgerClient};
-use crate::store::{self, DomainRegistry, Site, Store};
-use crate::time::Timestamp;
+use crate::storage::event_store::EventStore;
+use crate::storage::fleet::{FleetError, LedgerClient};
+use crate::storage::store::{self, DomainRegistry, Site, Store};
+use crate::util::time::Timestamp;
 
 /// The history for a command that serves nothing. It changes nothing, and does not connect to Redis.
 pub fn offline_history(settings: &Settings, problems: &mut Problems) -> DomainHistory {

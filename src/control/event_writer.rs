@@ -5,11 +5,11 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::ControlPlane;
-use crate::event_store::{Batch, Filter, StoredFlood};
-use crate::node_status::Fault;
-use crate::store;
+use crate::storage::event_store::{Batch, Filter, StoredFlood};
+use crate::storage::store;
 use crate::telemetry::LogThrottle;
-use crate::time::Timestamp;
+use crate::telemetry::node_status::Fault;
+use crate::util::time::Timestamp;
 
 const WRITE_INTERVAL: Duration = Duration::from_millis(500);
 

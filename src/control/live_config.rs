@@ -11,14 +11,14 @@ use super::overlay::{DomainOverlay, compile_exemption, compile_rule, load_overla
 use crate::config::{Config, DomainConfig, DomainPlan};
 use crate::document::Problems;
 use crate::engine::Status;
-use crate::event_store::EventStore;
-use crate::fleet::{FleetError, LedgerClient};
 use crate::proxy::Gateway;
 use crate::rule::lint::Lint;
 use crate::rule::{Exemption, Rule};
-use crate::signing::Signer;
-use crate::store::{self, DocumentKind, DomainRegistry, Edit, Store, StoredRule};
-use crate::time::Timestamp;
+use crate::storage::event_store::EventStore;
+use crate::storage::fleet::{FleetError, LedgerClient};
+use crate::storage::store::{self, DocumentKind, DomainRegistry, Edit, Store, StoredRule};
+use crate::util::signing::Signer;
+use crate::util::time::Timestamp;
 
 /// The most rules that the API keeps for one domain.
 pub const MAX_RULES: usize = 10_000;

@@ -12,8 +12,8 @@ use crate::config::{Config, DomainConfig, DomainPlan, mode_of};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::rule::{Exemption, Mode, Rule, RuleDefinition};
-use crate::store::{self, DocumentKind, Edit, NO_DOMAIN, Store, StoredDomain, StoredRule};
-use crate::time::Timestamp;
+use crate::storage::store::{self, DocumentKind, Edit, NO_DOMAIN, Store, StoredDomain, StoredRule};
+use crate::util::time::Timestamp;
 
 /// What the API has added to one domain, or changed in it.
 pub struct DomainOverlay {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{ChangeError, LiveConfig};
 use crate::config::DomainConfig;
 use crate::pages::{CustomPage, CustomPageKind};
-use crate::store::{DocumentKind, Edit, NO_DOMAIN};
+use crate::storage::store::{DocumentKind, Edit, NO_DOMAIN};
 
 pub const MAX_PAGE_SETS: usize = 100;
 

@@ -7,7 +7,7 @@ use super::{ChangeError, LiveConfig};
 use crate::config::{DomainConfig, mode_of};
 use crate::document::Problems;
 use crate::rule::Mode;
-use crate::store::{DocumentKind, Edit};
+use crate::storage::store::{DocumentKind, Edit};
 
 impl LiveConfig {
     /// Gives a policy a mode. If that is the file's, nothing stays stored.

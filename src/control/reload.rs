@@ -16,7 +16,7 @@ use super::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
 use crate::config::{Config, Files, Overrides, RemoteList, Validators};
 use crate::document::{Problem, Problems};
 use crate::expr::List;
-use crate::node_status::Fault;
+use crate::telemetry::node_status::Fault;
 use crate::telemetry::{LogThrottle, colours_stderr};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);

@@ -8,9 +8,9 @@ use tracing::{error, info, warn};
 use super::overlay::{compile_rule, load_overlays};
 use super::{ChangeError, ControlPlane, LiveConfig};
 use crate::document::Problems;
-use crate::fleet::FleetError;
-use crate::node_status::Fault;
-use crate::store::Edit;
+use crate::storage::fleet::FleetError;
+use crate::storage::store::Edit;
+use crate::telemetry::node_status::Fault;
 use crate::telemetry::{LogThrottle, colours_stderr};
 
 /// How many times a change is tried when other nodes keep changing the ledger first.

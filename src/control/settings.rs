@@ -7,8 +7,8 @@ use super::{ChangeError, LiveConfig};
 use crate::config::{DomainConfig, DomainPlan};
 use crate::facts::paths::PathSettings;
 use crate::state::{FloodSettings, flood_record};
-use crate::store::{DocumentKind, Edit};
-use crate::time::Timestamp;
+use crate::storage::store::{DocumentKind, Edit};
+use crate::util::time::Timestamp;
 
 /// A domain's `api` setting.
 #[derive(Clone, PartialEq, Deserialize, Serialize)]

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::{ControlPlane, LiveConfig};
-use crate::node_status::Fault;
-use crate::store;
+use crate::storage::store;
 use crate::telemetry::LogThrottle;
-use crate::time::Timestamp;
+use crate::telemetry::node_status::Fault;
+use crate::util::time::Timestamp;
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(200);
 const SAVES_PER_PRUNE: u64 = 150;

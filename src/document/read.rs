@@ -7,7 +7,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::{Entry, Location, Node, Problem, Problems, Value};
-use crate::{suggest, time};
+use crate::util::suggest;
+use crate::util::time;
 
 pub fn parse_boolean(text: &str) -> Option<bool> {
     match text.trim().to_ascii_lowercase().as_str() {

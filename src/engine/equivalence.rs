@@ -19,7 +19,7 @@ use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Lookups, Request, Response};
 use crate::rule::Rule;
 use crate::state::State;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The words are few and similar, so that rules often match or nearly match. The last two contain the non-ASCII letters
 /// that equal `k` and `s` when case is ignored.

@@ -6,7 +6,7 @@ use crate::expr::{EvalError, Limiter, Outcome, RuleState};
 use crate::facts::Facts;
 use crate::facts::predefined::PredefinedTag;
 use crate::state::{ChallengeEvent, SessionActivity};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Answers as for a new client: every counter is at one, and the request has only the tags that celwall sets itself.
 pub struct FirstRequest<'a> {

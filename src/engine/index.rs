@@ -7,10 +7,10 @@ mod selection;
 
 use foldhash::HashMap;
 
-use crate::address;
 use crate::expr::guard::{Guard, Probe, Subject, Trigger};
 use crate::expr::{MapField, RuleState};
 use crate::facts::Facts;
+use crate::util::address;
 use field_search::{FieldSearch, Needle};
 use interval_tree::IntervalTree;
 pub use selection::Available;

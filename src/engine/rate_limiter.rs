@@ -7,9 +7,9 @@ use http::header::AUTHORIZATION;
 use super::phase_rules::RuleEntry;
 use crate::expr::{EvalError, Limiter, LimiterScope, Outcome, RuleState};
 use crate::facts::{Facts, Response};
-use crate::signing::stable_hash;
 use crate::state::{Client, CounterKey, Guess, State};
-use crate::time::Timestamp;
+use crate::util::signing::stable_hash;
+use crate::util::time::Timestamp;
 
 /// The id of the counters behind `session.rate(window)` in one domain.
 pub fn session_rate_id(domain: u32, window: Duration) -> u64 {

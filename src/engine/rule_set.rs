@@ -10,7 +10,6 @@ use super::index::Available;
 use super::phase_rules::{PhaseRules, RuleEntry};
 use super::rate_limiter::{self, RateLimiter};
 use super::shared_index::{Indexed, SharedIndex};
-use crate::address;
 use crate::expr::{Condition, Limiter, Needs, Phase};
 use crate::facts::Facts;
 use crate::facts::args::ArgNeeds;
@@ -19,6 +18,7 @@ use crate::facts::predefined::{FLOOD_MODE, PREDEFINED_TAGS, PredefinedTag, TagSo
 use crate::rule::tags::PENALTY;
 use crate::rule::{ActionKind, Exemption, Kind, Rule, TagScope};
 use crate::state::{Client, FloodRequest, Rate};
+use crate::util::address;
 
 /// A domain's `status` setting: whether its rules run, and whether their verdicts are enforced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

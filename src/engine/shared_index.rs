@@ -11,7 +11,7 @@ use crate::expr::guard::Guard;
 use crate::expr::{Condition, RuleState};
 use crate::facts::Facts;
 use crate::rule::Rule;
-use crate::weak_cache::WeakCache;
+use crate::util::weak_cache::WeakCache;
 
 /// What a request must be able to meet for the index to list an item.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

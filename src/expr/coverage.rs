@@ -12,7 +12,7 @@ use super::fold::Fold;
 use super::matcher::Matcher;
 use super::pattern::{Pattern, linear_syntax};
 use super::tree::{Term, Test};
-use crate::address::{IpSet, bits};
+use crate::util::address::{IpSet, bits};
 
 /// A condition with more tests than this is not divided into classes, and neither is a set with more entries.
 const MAX_PARTS: usize = 64;

@@ -18,12 +18,12 @@ use super::number::NumberStyle;
 use super::operation::Operation;
 use super::reading::Reading;
 use super::tree::{Loop, LoopKind, Term, Test};
-use crate::address::{self, IpRange, IpSet};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::facts::tag_catalogue::normalise_tag;
 use crate::state::{ChallengeEvent, SessionActivity};
-use crate::time::Timestamp;
+use crate::util::address::{self, IpRange, IpSet};
+use crate::util::time::Timestamp;
 use ambiguity::Choice;
 
 /// The step limit of one evaluation. A step is one operation, one list item or 64 bytes of text. Native tests are free

@@ -13,8 +13,8 @@ use super::limiter::Limiter;
 use super::matcher::{MAX_SMALL_SET, Matcher};
 use super::pattern::{Literals, Pattern};
 use super::tree::{Comparison, Term, Test};
-use crate::address::IpSet;
 use crate::facts::Facts;
+use crate::util::address::IpSet;
 
 /// A rule's prefilter: triggers, combined with `and` and `or`.
 #[derive(Clone, Debug)]

@@ -11,10 +11,10 @@ use super::eval::{Evaluation, RuleState};
 use super::field::{self, TextField};
 use super::pattern::Pattern;
 use super::tree::Term;
-use crate::address::IpSet;
 use crate::facts::missing::Missing;
 use crate::facts::{Facts, headers};
 use crate::state::Rate;
+use crate::util::address::IpSet;
 
 /// Who shares a counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::fold::Fold;
 use super::matcher::Matcher;
-use crate::address::{IpRange, IpSet};
 use crate::document::printable;
+use crate::util::address::{IpRange, IpSet};
 
 /// The configuration's lists, by name.
 pub type Lists = BTreeMap<String, Arc<List>>;

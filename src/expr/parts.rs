@@ -17,7 +17,7 @@ use super::tree::{Term, Test};
 use super::{check, parser, value};
 use crate::facts::Facts;
 use crate::state::{ChallengeEvent, SessionActivity};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The objects whose members have a value that is worth showing.
 const OBJECTS: [&str; 6] = ["request", "response", "whois", "user_agent", "session", "client_data"];

@@ -12,8 +12,11 @@ use http::header::{COOKIE, HeaderName};
 use super::error::{EvalError, Outcome};
 use super::field::{MapField, TextField, request_body, require_logged};
 use crate::facts::args::{Args, Mentions};
-use crate::facts::parameters::{Parameter, Parameters, loose_name};
-use crate::facts::{Facts, headers, percent};
+use crate::facts::parameters::{Parameter, Parameters};
+use crate::facts::{Facts, headers};
+use crate::inspection::fields::names::loose_name;
+use crate::util::percent;
+use crate::util::text::lossy;
 
 /// One value that an origin may find in a field.
 #[derive(Clone)]
@@ -38,7 +41,7 @@ impl<'a> Reading<'a> {
     /// PHP, Rails and Express percent-decode a cookie's value, and other servers do not.
     pub fn decoded(&self, field: &TextField) -> Option<Self> {
         let is_encoded = matches!(field, TextField::Cookie(_)) && self.text.contains('%');
-        is_encoded.then(|| Self::whole(headers::lossy(&percent::decode_leniently(self.text.as_bytes())).into_owned()))
+        is_encoded.then(|| Self::whole(lossy(&percent::decode_leniently(self.text.as_bytes())).into_owned()))
     }
 }
 
@@ -99,7 +102,7 @@ fn header_lines<'a>(name: &HeaderName, facts: &Facts<'a>) -> Vec<Reading<'a>> {
     }
     let sent = facts.head.headers;
     let lines = sent.iter().filter(|(spelling, _)| headers::may_be_merged(spelling.as_ref(), name.as_ref()));
-    let mut readings: Vec<_> = lines.map(|(_, value)| Reading::whole(headers::lossy(value.as_bytes()))).collect();
+    let mut readings: Vec<_> = lines.map(|(_, value)| Reading::whole(lossy(value.as_bytes()))).collect();
     match (sent.contains_key(name), readings.len()) {
         (_, 0) | (true, 1) => readings.clear(),
         (true, _) => {}

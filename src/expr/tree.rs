@@ -13,8 +13,8 @@ use super::list::List;
 use super::matcher::Matcher;
 use super::number::Conversion;
 use super::operation::Operation;
-use crate::address::IpSet;
 use crate::facts::missing::Missing;
+use crate::util::address::IpSet;
 
 /// A node of a checked expression that is true or false.
 #[derive(Clone, Debug)]

@@ -9,9 +9,10 @@ use std::sync::{Arc, OnceLock};
 use aho_corasick::{AhoCorasick, PatternID};
 use foldhash::HashSet;
 
-use super::fields::Window;
-use super::headers::lossy;
-use super::parameters::{Parameter, Parameters, container_name, loose_name};
+use super::parameters::{Parameter, Parameters, container_name};
+use crate::inspection::fields::Window;
+use crate::inspection::fields::names::loose_name;
+use crate::util::text::lossy;
 
 /// How much of each value is kept even after long values have used up their room.
 const MIN_KEPT_LENGTH: usize = 256;

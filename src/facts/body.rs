@@ -14,7 +14,6 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use super::headers;
 pub use coding::{Coding, Decoder};
 pub use fields::{BodyFields, FieldNeeds};
-pub use format::is_form_name;
 pub use text::is_labelled_wide;
 
 /// The start of a request's or a response's body, decompressed and as text. It is what `request.body` and

@@ -6,7 +6,7 @@ use http::HeaderMap;
 use http::header::{FORWARDED, HeaderName};
 
 use super::headers;
-use crate::address::{self, IpSet};
+use crate::util::address::{self, IpSet};
 
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// The most addresses that are read from the header.

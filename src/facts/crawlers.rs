@@ -1,6 +1,6 @@
 //! The crawlers that can be verified, by reverse DNS or by the address ranges that their owners publish.
 
-use crate::wildcard;
+use crate::util::wildcard;
 
 /// A well-known crawler: how to recognise its user agent, and how to verify its address. Either way is enough.
 #[derive(Debug)]

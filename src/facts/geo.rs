@@ -10,7 +10,7 @@ mod table;
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 
-use crate::address::{IpRange, IpSet};
+use crate::util::address::{IpRange, IpSet};
 pub use countries::is_country_code;
 pub use database::Database;
 

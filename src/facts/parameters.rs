@@ -1,12 +1,12 @@
 //! Named values that a request may repeat, and that servers find under more than one spelling: arguments and cookies.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::args::Mentions;
 use super::target::decode_form;
+use crate::inspection::fields::names::loose_name;
 
 /// One name and value, as the client sent it.
 pub struct Parameter {
@@ -21,30 +21,6 @@ pub struct Parameter {
 /// The parameters of a query, a body or a `Cookie` header.
 #[derive(Default)]
 pub struct Parameters(HashMap<String, Vec<Parameter>>);
-
-/// What a name shares with each other name that some server takes for it. ASP.NET and Go's JSON ignore case. PHP drops
-/// leading spaces, stops at a NUL, and turns dots, spaces and an unclosed bracket into underscores. `a[]` is a list `a`.
-pub fn loose_name(name: &str) -> Cow<'_, str> {
-    let name = name.trim_start_matches(' ');
-    if name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-')) {
-        let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
-        return if has_capitals { name.to_ascii_lowercase().into() } else { name.into() };
-    }
-    let name = name.split('\0').next().unwrap_or_default();
-    let is_index = |(_, index): &(&str, &str)| index.bytes().all(|byte| byte.is_ascii_digit());
-    let name =
-        name.strip_suffix(']').and_then(|open| open.rsplit_once('[')).filter(is_index).map_or(name, |list| list.0);
-    let is_unclosed = !name.contains(']');
-    let fold = |c: char| match c {
-        '.' | ' ' => '_',
-        '[' if is_unclosed => '_',
-        // The long s and the Kelvin sign are the other cases of `s` and `k`.
-        '\u{17F}' => 's',
-        '\u{212A}' => 'k',
-        _ => c.to_ascii_lowercase(),
-    };
-    name.chars().map(fold).collect()
-}
 
 /// PHP, Rails and Express read `a[b]` as a member of `a`. That makes `a` present, with no text of its own.
 pub(super) fn container_name(loose_name: &str) -> Option<&str> {

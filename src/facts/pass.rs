@@ -3,7 +3,7 @@
 use http::header::HeaderName;
 
 use super::Facts;
-use crate::signing::stable_hash;
+use crate::util::signing::stable_hash;
 
 /// The kinds of challenge, weakest first. Passing one also passes the weaker ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::Request;
-use crate::wildcard;
+use crate::util::wildcard;
 
 /// A certificate authority and a crawler cannot solve a challenge, and both must be able to read these.
 const DEFAULT_SKIP_PATHS: [&str; 2] = ["/.well-known/acme-challenge/*", "/robots.txt"];

@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::attack::{Attack, Inspection, NoExemptions};
+use super::detections::{Inspection, NoExemptions};
 use super::geo::Network;
 use super::missing::Missing;
 use super::{Facts, Lookups};
+use crate::inspection::Attack;
 use crate::state::FloodStatus;
 
 /// The tag on every request in flood mode.

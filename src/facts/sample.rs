@@ -9,7 +9,7 @@ use super::body::{Body, FieldNeeds};
 use super::pass::{Challenge, Pass};
 use super::target::{self, BadRequest, Target};
 use super::{Facts, Head, Lookups, Request, Response, headers, validation};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// A simulated request, and perhaps its response, ready for the rules. It owns the data that `Facts` borrows.
 pub struct Sample {

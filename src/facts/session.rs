@@ -4,6 +4,7 @@ use http::HeaderName;
 use http::header::{ORIGIN, REFERER};
 
 use super::{Facts, Request, headers, target};
+use crate::util::text::lossy;
 
 /// The half of an id that stays when the id is renewed, so that the session's counters go on.
 const STABLE_BITS: u128 = u128::MAX << 64;
@@ -36,8 +37,7 @@ impl Facts<'_> {
             // Browsers send that header only over HTTPS.
             "" if !is_safe => {
                 [ORIGIN, REFERER].iter().find_map(|name| self.head.headers.get(name)).is_some_and(|url| {
-                    let authority =
-                        target::split_absolute(url.as_bytes()).map(|(authority, _)| headers::lossy(authority));
+                    let authority = target::split_absolute(url.as_bytes()).map(|(authority, _)| lossy(authority));
                     authority.and_then(|authority| headers::host_name(&authority)).as_ref() != Some(&self.request.host)
                 })
             }

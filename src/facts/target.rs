@@ -5,9 +5,8 @@ pub mod prefix;
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
+use crate::util::text::{has_byte, lossy};
 use percent_encoding::{percent_decode, percent_encode_byte};
-
-use super::headers::has_byte;
 
 /// The path prefix of celwall's own endpoints. No rule runs on them.
 pub const INTERNAL_PREFIX: &str = "/.celwall/";
@@ -135,7 +134,7 @@ pub fn split_absolute(url: &[u8]) -> Option<(&[u8], Cow<'_, [u8]>)> {
 
 /// Decodes text from a query or a form, where `+` is a space and a stray `%` is itself.
 pub fn decode_form(text: &str) -> String {
-    super::headers::lossy(&super::percent::decode_form(text.as_bytes())).into_owned()
+    lossy(&crate::util::percent::decode_form(text.as_bytes())).into_owned()
 }
 
 /// Whether a path is already in normal form, as nearly all are.

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::crawlers::{self, Crawler};
-use crate::table::{AnyTable, Expiring, Table};
-use crate::time::Timestamp;
+use crate::util::table::{AnyTable, Expiring, Table};
+use crate::util::time::Timestamp;
 pub use client::CLIENT_TYPES;
 
 /// Real user agents are a few hundred bytes; only this much of one is read.

@@ -1,7 +1,7 @@
 //! A minimal template language, whose only construct is the placeholder `{{name}}`.
 
 use super::TEXTS;
-use crate::suggest;
+use crate::util::suggest;
 
 const PLACEHOLDERS: [&str; 11] = [
     "content",

@@ -12,7 +12,7 @@ use rustls::sign::CertifiedKey;
 use crate::acme::{ALPN_PROTOCOL, Acme, Validity};
 use crate::config::{Config, ListedCertificates};
 use crate::telemetry::Metrics;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The certificates that the file lists, and those from ACME.
 #[derive(Default)]

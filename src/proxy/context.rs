@@ -14,7 +14,6 @@ use super::snapshot::Snapshot;
 use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
 use super::worker::Worker;
 use super::{response_body, session_cookie};
-use crate::address;
 use crate::challenge::Challenger;
 use crate::config::Settings;
 use crate::engine::{Admission, Transaction, Verdict};
@@ -23,12 +22,14 @@ use crate::facts::body::Body;
 use crate::facts::client_hello::TlsFingerprints;
 use crate::facts::client_ip::ForwardedChain;
 use crate::facts::target::Target;
-use crate::facts::{Facts, Head, Request, Response, headers};
+use crate::facts::{Facts, Head, Request, Response};
 use crate::pages::Page;
 use crate::rule::{HeaderEdit, Redaction};
 use crate::state::FloodStatus;
 use crate::telemetry::{LogThrottle, ReplayDetails};
-use crate::time::Timestamp;
+use crate::util::address;
+use crate::util::text::lossy;
+use crate::util::time::Timestamp;
 
 /// What is known of every request, even one that is malformed or has no domain. The access log is written from this.
 pub struct RequestInfo {
@@ -61,7 +62,7 @@ impl Default for LogFields {
 pub fn new_request_id() -> String {
     let random: u128 = rand::random();
     let digits: [u8; 24] = std::array::from_fn(|digit| b"0123456789abcdef"[(random >> (4 * digit)) as usize & 15]);
-    headers::lossy(&digits).into_owned()
+    lossy(&digits).into_owned()
 }
 
 impl RequestInfo {

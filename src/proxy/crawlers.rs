@@ -15,9 +15,9 @@ use tokio::sync::{OnceCell, Semaphore, watch};
 use tracing::warn;
 
 use crate::facts::crawlers::Crawler;
-use crate::table::{AnyTable, Expiring, Table};
 use crate::telemetry::LogThrottle;
-use crate::time::Timestamp;
+use crate::util::table::{AnyTable, Expiring, Table};
+use crate::util::time::Timestamp;
 
 /// How long a request waits. The lookup goes on, for the next request.
 const MAX_WAIT: Duration = Duration::from_secs(1);

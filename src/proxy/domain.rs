@@ -11,10 +11,10 @@ use super::upstream::Origins;
 use crate::challenge;
 use crate::config::{Config, Cors, DomainPlan, Routes};
 use crate::engine::RuleSet;
-use crate::event_store::CountKey;
 use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Rule, verdict_names};
+use crate::storage::event_store::CountKey;
 use crate::telemetry::{Metrics, Traffic};
 
 /// A domain that is ready to serve, like a `server` block in nginx.

@@ -14,7 +14,7 @@ use crate::config::DomainPlan;
 use crate::engine::Status;
 use crate::state::{EarlierTraffic, FloodCause, FloodDetector, FloodSettings, FloodStatus, Rates, State};
 use crate::telemetry::{FloodEvent, Telemetry};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How often the domains' traffic is compared with their thresholds.
 pub const CHECK_INTERVAL: Duration = Duration::from_millis(100);

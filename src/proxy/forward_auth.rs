@@ -8,8 +8,8 @@ use pingora::http::RequestHeader;
 use tracing::warn;
 
 use super::context::RequestInfo;
-use crate::address;
 use crate::facts::target::Target;
+use crate::util::address;
 
 const LOG_INTERVAL_MICROS: u64 = 600_000_000;
 

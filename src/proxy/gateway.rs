@@ -18,16 +18,16 @@ use super::snapshot::Snapshot;
 use super::untrusted_proxies::UntrustedProxies;
 use super::upstream::Origins;
 use crate::config::{Config, DomainPlan, Limits, UpstreamConfig};
-use crate::event_store::CountKey;
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgentCache;
-use crate::node_status::NodeStatus;
-use crate::signing::Signer;
 use crate::state::State;
-use crate::table::AnyTable;
+use crate::storage::event_store::CountKey;
+use crate::telemetry::node_status::NodeStatus;
 use crate::telemetry::{Telemetry, TrafficCounts};
-use crate::time::Timestamp;
-use crate::weak_cache::WeakCache;
+use crate::util::signing::Signer;
+use crate::util::table::AnyTable;
+use crate::util::time::Timestamp;
+use crate::util::weak_cache::WeakCache;
 
 /// Tables are looked at once a `ROUND`. One that is nearly full is swept at once, and the others every this many rounds.
 const SWEEP_ROUNDS: u64 = 150;

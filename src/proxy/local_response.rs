@@ -22,7 +22,7 @@ use crate::facts::headers;
 use crate::facts::target::{INTERNAL_PREFIX, Target};
 use crate::pages::{LocalResponse, Page, PageDetails, Pages, Renderer};
 use crate::telemetry::Metrics;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Ends the pipeline with the answer, if a certificate authority is validating one of our orders. This comes before the
 /// domain is looked up, because the order may be that of a node with a newer file.

@@ -13,7 +13,7 @@ use crate::engine::Verdict;
 use crate::facts::{Head, headers, target};
 use crate::rule::{Effect, Rule, verdict_name};
 use crate::telemetry::{AccessLogEntry, Event, EventPriority, LogThrottle, Measure, Telemetry};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// As in nginx, the status logged for a client that left before it was answered.
 const CLIENT_CLOSED_REQUEST: u16 = 499;

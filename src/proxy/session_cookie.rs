@@ -11,7 +11,7 @@ use pingora::http::ResponseHeader;
 
 use super::cache_control;
 use crate::facts::{Facts, headers};
-use crate::signing::Signer;
+use crate::util::signing::Signer;
 
 /// How many cookies of one name are tried, since each costs a signature check.
 const MAX_CANDIDATES: usize = 4;

@@ -8,8 +8,8 @@ use super::domain::Domain;
 use crate::config::Config;
 use crate::facts::Lookups;
 use crate::facts::user_agent::UserAgentCache;
-use crate::signing::Signer;
 use crate::telemetry::Metrics;
+use crate::util::signing::Signer;
 
 /// One version of the configuration, with its domains ready to serve. It never changes: a reload, or an edit through
 /// the API, replaces it whole.

@@ -13,9 +13,9 @@ use serde::Serialize;
 use tracing::warn;
 
 use super::context::RequestInfo;
-use crate::address::{self, IpRange};
 use crate::facts::client_ip::ClientIpConfig;
-use crate::time::Timestamp;
+use crate::util::address::{self, IpRange};
+use crate::util::time::Timestamp;
 
 /// How many requests with the header make a peer a likely proxy.
 const MIN_REQUESTS: u32 = 10;

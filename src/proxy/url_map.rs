@@ -13,6 +13,7 @@ use pingora::http::RequestHeader;
 use super::context::RequestContext;
 use crate::config::{Route, Routes};
 use crate::facts::headers;
+use crate::util::text::lossy;
 pub use outbound::public_headers;
 
 const NOT_IN_PATH: &AsciiSet =
@@ -68,7 +69,7 @@ fn changes_path(route: &Route) -> bool {
 }
 
 fn first_value(head: &RequestHeader, name: &str) -> String {
-    let value = head.headers.get(name).map(|value| headers::lossy(value.as_bytes())).unwrap_or_default();
+    let value = head.headers.get(name).map(|value| lossy(value.as_bytes())).unwrap_or_default();
     headers::tokens(&value).next().unwrap_or_default().to_owned()
 }
 

@@ -12,7 +12,7 @@ use super::{HeaderEdit, Redaction, Tagging};
 use crate::document::{Node, Problem, Problems, Value};
 use crate::expr::Phase;
 use crate::facts::pass::Challenge;
-use crate::suggest;
+use crate::util::suggest;
 
 /// The statuses that a `block` may answer with.
 pub const BLOCK_STATUSES: [u16; 4] = [403, 405, 418, 429];

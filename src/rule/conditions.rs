@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use percent_encoding::percent_decode_str;
 
 use super::expression::{Expression, SourceMap};
-use crate::address;
 use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;
+use crate::util::address;
 
 /// Each kind of condition, and its keys.
 pub const KINDS: [(&str, &[&str]); 21] = [

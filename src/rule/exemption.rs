@@ -7,9 +7,9 @@ use serde_json::Value;
 
 use crate::document::{Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
-use crate::facts::attack::Attack;
-use crate::facts::fields::FIELD_KINDS;
-use crate::wildcard;
+use crate::inspection::Attack;
+use crate::inspection::fields::FIELD_KINDS;
+use crate::util::wildcard;
 
 /// Stops some attacks from being looked for in some fields. In `path` and `fields`, `*` stands for any text.
 #[derive(Debug)]

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::RuleDefinition;
-use crate::signing::stable_hash;
+use crate::util::signing::stable_hash;
 
 /// Rules without an id get one from here up, far above the vendor's ids.
 const FIRST_DERIVED_ID: u64 = 1_000_000_000;

@@ -12,7 +12,7 @@ use crate::document::{Location, Problem};
 use crate::expr::{Phase, Scope, TagUse};
 use crate::facts::predefined::{PredefinedTag, has_published_list};
 use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
-use crate::suggest;
+use crate::util::suggest;
 
 /// What a domain's enabled rules set and read, against which each of them is checked.
 pub struct Lint<'a> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::document::{Node, Problem, Problems};
 use crate::facts::tag_catalogue::{fold_tag, normalise_tag};
 use crate::state::MAX_TAG_LENGTH;
-use crate::time::format_duration;
+use crate::util::time::format_duration;
 
 /// The tags that a rule sets, and how long they stay.
 #[derive(Clone, Debug)]

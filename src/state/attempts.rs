@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::{CounterKey, State};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// An origin that takes longer than this is not checking a password. A long poll then stops holding others up.
 const MAX_HOLD: Duration = Duration::from_secs(5);

@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::{Client, CounterKey, Rate, State};
-use crate::signing::stable_hash;
-use crate::time::Timestamp;
+use crate::util::signing::stable_hash;
+use crate::util::time::Timestamp;
 
 const INTERVAL: Duration = Duration::from_secs(600);
 /// How many wrong answers to a captcha an address may give in `INTERVAL`.

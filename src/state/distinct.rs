@@ -1,8 +1,8 @@
 //! Counts the different values that a limiter with `distinct` has seen in its interval.
 
 use super::{BUCKETS, CounterKey, Rate, State};
-use crate::table::Expiring;
-use crate::time::Timestamp;
+use crate::util::table::Expiring;
+use crate::util::time::Timestamp;
 
 /// The most `requests` that such a limiter may have. Each request searches that many values.
 pub const MAX_DISTINCT: u32 = 10_000;

@@ -15,7 +15,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, State};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 pub use addresses::{FloodStatus, SHARE_INTERVAL};
 pub use detector::{Flood, FloodCause, FloodDetector, FloodRequest};
 pub use history::{EarlierTraffic, Rates};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Client, State};
-use crate::table::{AnyTable, Expiring};
-use crate::time::Timestamp;
+use crate::util::table::{AnyTable, Expiring};
+use crate::util::time::Timestamp;
 
 /// The longest name that a lasting tag may have, in bytes.
 pub const MAX_TAG_LENGTH: usize = 100;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{Client, MAX_CLOCK_SKEW, State};
-use crate::table::Expiring;
-use crate::time::Timestamp;
+use crate::util::table::Expiring;
+use crate::util::time::Timestamp;
 
 /// How long a lift is remembered. Without that, a node or a Redis that missed it would bring the penalty back.
 pub const LIFT_RETENTION: Duration = Duration::from_secs(7 * 86_400);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use super::queue::Queue;
 use super::window::{Counts, Window};
 use super::{Client, CounterKey, LastingTag, SeenValue, SpentTicket, State, Visitor};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The id of a used challenge ticket, and when it expires.
 pub type Ticket = ([u8; 16], Timestamp);

@@ -1,8 +1,8 @@
 //! The browsers that have passed a challenge, remembered for the requests on which they send no cookie.
 
 use super::State;
-use crate::table::Expiring;
-use crate::time::Timestamp;
+use crate::util::table::Expiring;
+use crate::util::time::Timestamp;
 
 /// A keyed hash that stands for one browser at one address, and when its pass expires.
 pub type Visitor = ([u8; 16], Timestamp);

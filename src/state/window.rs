@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::MAX_CLOCK_SKEW;
-use crate::table::Expiring;
-use crate::time::Timestamp;
+use crate::util::table::Expiring;
+use crate::util::time::Timestamp;
 
 /// Ten buckets cover the interval, and one more is being filled. A request therefore counts for the whole interval, and
 /// for at most a tenth longer.

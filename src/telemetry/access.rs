@@ -13,7 +13,7 @@ use tracing::warn;
 use super::LogThrottle;
 use super::output::Output;
 use crate::facts::client_hello::TlsFingerprints;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Where the access log is written.
 #[derive(Clone, Debug, PartialEq, Eq)]

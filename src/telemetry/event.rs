@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use serde::{Serialize, Serializer};
 
 use crate::expr::Phase;
-use crate::facts::attack::Detection;
+use crate::inspection::Detection;
 use crate::state::{FloodCause, Rates};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Longer methods, hosts, paths and user agents are cut to this many bytes.
 const MAX_TEXT_LENGTH: usize = 1024;

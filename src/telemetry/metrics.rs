@@ -7,8 +7,8 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::node_status::{Fault, NodeStatus};
-use crate::table::AnyTable;
+use crate::telemetry::node_status::{Fault, NodeStatus};
+use crate::util::table::AnyTable;
 
 const DURATION_BUCKETS: [f64; 11] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0];
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::Event;
-use crate::address;
-use crate::time::Timestamp;
+use crate::util::address;
+use crate::util::time::Timestamp;
 
 /// All events share a token bucket of this size.
 const BURST: f64 = 10_000.0;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const INTERVAL_MICROS: u64 = 1_000_000;
 

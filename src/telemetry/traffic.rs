@@ -4,7 +4,7 @@ use std::sync::{Mutex, PoisonError};
 
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
-use crate::thread_counters::ThreadCounters;
+use crate::util::thread_counters::ThreadCounters;
 
 /// One thing that is counted. Its name is its column in the event store, so it must not change.
 #[derive(Clone, Copy, EnumCount, IntoStaticStr, VariantArray)]

@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use crate::address;
 use crate::admin::domains;
 use crate::admin::error::ApiError;
 use crate::admin::operation::ApiRequest;
 use crate::admin::schema::{Field, Schema, choice, integer, list, optional, required, text};
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, Predicate};
-use crate::time::Timestamp;
+use crate::storage::event_store::{Filter, Predicate};
+use crate::util::address;
+use crate::util::time::Timestamp;
 
 /// An event's `decision` and `optional_action`, as the vendor names them.
 pub const DECISION: &str =

@@ -9,10 +9,10 @@ use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, any_text, list_of, record};
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, Predicate};
 use crate::facts::tag_catalogue::DocumentedTag;
 use crate::facts::user_agent::UserAgent;
-use crate::time::Timestamp;
+use crate::storage::event_store::{Filter, Predicate};
+use crate::util::time::Timestamp;
 
 const ORDERINGS: [(&str, &str); 7] = [
     ("request_time", "time"),

@@ -4,14 +4,14 @@ use axum::http::Method;
 use serde_json::{Value, json};
 
 use super::filters::{self, AGENT_CLIENT, AGENT_DEVICE, ORGANIZATION};
-use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, choice, defaulted, list_of, nullable, optional, record, required, text};
 use crate::control::ControlPlane;
-use crate::event_store::{Counts, Dimension, Filter, Predicate, Tally};
 use crate::facts::user_agent::UserAgent;
+use crate::storage::event_store::{Counts, Dimension, Filter, Predicate, Tally};
+use crate::util::address;
 
 const TOP_ROWS: usize = 10;
 /// The most values of each kind that a domain's statistics list.

@@ -10,10 +10,10 @@ use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Field, Schema, choice, count, list, list_of, optional, record, required};
 use crate::control::ControlPlane;
-use crate::event_store::{Filter, TrafficBucket};
 use crate::rule::{ActionKind, Effect};
+use crate::storage::event_store::{Filter, TrafficBucket};
 use crate::telemetry::Measure;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Each resolution, and its length in seconds.
 const RESOLUTIONS: [(&str, u64); 3] = [("minutely", 60), ("hourly", 3600), ("daily", 86_400)];

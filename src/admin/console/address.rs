@@ -7,7 +7,6 @@ use axum::http::{HeaderMap, Method, Version};
 use serde_json::{Value, json};
 
 use super::views::{add_exemptions, in_domain};
-use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::reputation::ip_of;
@@ -16,11 +15,12 @@ use crate::admin::{domains, rules};
 use crate::config::Config;
 use crate::control::ControlPlane;
 use crate::engine::FirstRequest;
-use crate::event_store::{Filter, Predicate};
 use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request};
 use crate::rule::{Kind, Rule};
-use crate::time::Timestamp;
+use crate::storage::event_store::{Filter, Predicate};
+use crate::util::address;
+use crate::util::time::Timestamp;
 
 const MAX_EVENTS: usize = 20;
 /// How many of the latest events with a similar address are searched for those of an IPv6 network.

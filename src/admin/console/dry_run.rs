@@ -17,9 +17,9 @@ use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
 use crate::rule::lint::Lint;
 use crate::rule::{Kind, Rule, RuleDefinition};
-use crate::simulation::explain::explain;
-use crate::simulation::{self, Simulator};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
+use crate::workbench::simulation::explain::explain;
+use crate::workbench::simulation::{self, Simulator};
 
 /// How many bytes of the expression are shown on each side of an error.
 const EXCERPT_CONTEXT: usize = 40;

@@ -7,7 +7,6 @@ use axum::http::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::address;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
@@ -15,11 +14,12 @@ use crate::admin::{contract, domains, rules};
 use crate::config::DomainConfig;
 use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
-use crate::event_store::{Filter, Predicate};
 use crate::rule::lint::Lint;
 use crate::rule::{ActionKind, Effect};
-use crate::time::Timestamp;
-use crate::tuning;
+use crate::storage::event_store::{Filter, Predicate};
+use crate::util::address;
+use crate::util::time::Timestamp;
+use crate::workbench::tuning;
 
 const PAGE_SIZE: usize = 100;
 const CHART_BARS: u64 = 60;

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Field, Schema};
 use crate::document::{self, Node};
-use crate::time;
+use crate::util::time;
 
 /// An object with just the field `name`, which was written without its options. `bare` is what stands in their place.
 fn with_defaults(fields: &[Field], name: &str, bare: &Node) -> Value {

@@ -4,7 +4,8 @@ use serde_json::{Map, Value};
 
 use super::{Field, Schema};
 use crate::admin::error::FieldError;
-use crate::{address, suggest};
+use crate::util::address;
+use crate::util::suggest;
 
 const MAX_ERRORS: usize = 50;
 

@@ -3,8 +3,8 @@
 use crate::cli::style::Style::{Bold, Dim, Plain};
 use crate::cli::style::grouped;
 use crate::cli::{pluralise, print};
-use crate::simulation::replay::{FloodReport, Peak, ReplayedFlood};
 use crate::state::FloodCause;
+use crate::workbench::simulation::replay::{FloodReport, Peak, ReplayedFlood};
 
 const MAX_SHOWN: usize = 20;
 

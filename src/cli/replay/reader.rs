@@ -9,8 +9,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::report::Skipped;
 use crate::facts::missing::Missing;
-use crate::logs::{self, Line, Parser, ReorderBuffer};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
+use crate::workbench::logs::{self, Line, Parser, ReorderBuffer};
 
 /// Lines are handed over once this much has been read.
 const BATCH_BYTES: usize = 64 << 10;

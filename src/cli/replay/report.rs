@@ -7,8 +7,8 @@ use serde::Serialize;
 use crate::cli::style::Style::{self, Bold, Dim, Plain, Warning};
 use crate::cli::style::grouped;
 use crate::cli::{pluralise, print};
-use crate::simulation::replay::{Example, FloodReport, ReplayVerdict, RuleReport};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
+use crate::workbench::simulation::replay::{Example, FloodReport, ReplayVerdict, RuleReport};
 
 /// The result of a replay. `--json` prints it as it is.
 #[derive(Default, Serialize)]

@@ -1,7 +1,7 @@
 //! The result of looking for addresses in a list's text.
 
-use crate::address::IpRange;
 use crate::expr::NonAddress;
+use crate::util::address::IpRange;
 
 /// RFC 8805 has a reader skip a malformed row. With more than one such row in this many, the text is not a table.
 const ROWS_PER_MALFORMED_ROW: usize = 10;

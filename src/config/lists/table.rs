@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::scan::{Layout, Line, Scan, is_address};
-use crate::address::{self, IpRange};
+use crate::util::address::{self, IpRange};
 
 /// What a spreadsheet's only column may be called. Any other first line could be a string that the list is to hold.
 const COLUMN_NAMES: [&str; 9] = ["ip", "ips", "ipaddress", "address", "cidr", "network", "prefix", "range", "subnet"];

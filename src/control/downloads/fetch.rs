@@ -8,8 +8,8 @@ use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, RETRY_
 
 use super::parse::{Parsed, parse_list};
 use crate::config::{ListText, RemoteList, Validators};
-use crate::http_client::AGENT;
-use crate::time::Timestamp;
+use crate::util::http_client::AGENT;
+use crate::util::time::Timestamp;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(60);

@@ -2,11 +2,11 @@
 
 use tracing::warn;
 
-use crate::address::IpRange;
 use crate::config::{BadJson, ListText, scan_page};
 use crate::expr::NonAddress;
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::predefined::PUBLISHED_LISTS;
+use crate::util::address::IpRange;
 
 /// The most lines and commas in a list. Each costs up to 70 bytes while it is read, however well it compresses.
 const MAX_SEPARATORS: usize = 5_000_000;

@@ -10,7 +10,7 @@ use crate::expr::Phase;
 use crate::facts::Facts;
 use crate::rule::Effect;
 use crate::state::Place;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Whether a request that the access rules have let through may go to the origin now.
 pub enum Admission {

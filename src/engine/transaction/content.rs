@@ -7,9 +7,10 @@ use super::view::{Tag, ViewMode};
 use crate::engine::phase_rules::Stage;
 use crate::expr::{Phase, RuleState};
 use crate::facts::Facts;
-use crate::facts::attack::{Attack, Exemptions, Inspection};
+use crate::facts::detections::{Exemptions, Inspection};
 use crate::facts::predefined::TagSource;
 use crate::facts::target::Target;
+use crate::inspection::Attack;
 use crate::rule::Exemption;
 
 /// A domain's exemptions, as they apply to one request.

@@ -10,7 +10,7 @@ use crate::expr::{EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
 use crate::rule::{Action, Effect, Rule};
 use crate::state::{ChallengeEvent, SessionActivity};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// What the response rules would do, going by a response's head.
 #[derive(Default)]

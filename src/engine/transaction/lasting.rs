@@ -9,7 +9,7 @@ use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::rule::{Rule, TagScope};
 use crate::state::{LastingTag, Rate, TagOwner};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How often an address may tag a new session and have that saved at once. Further ones are saved when they are used.
 const NEW_SESSIONS: Rate = Rate { interval: Duration::from_secs(600), requests: 200 };

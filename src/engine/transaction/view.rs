@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Transaction;
 use crate::expr::{EvalError, Outcome, Phase, RuleState};
 use crate::state::{ChallengeEvent, SessionActivity};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// A tag on the request.
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use super::Checker;
 use crate::expr::Diagnostic;
 use crate::expr::members::Parameter;
 use crate::expr::syntax::{Call, Syntax};
-use crate::suggest;
+use crate::util::suggest;
 
 impl<'a> Checker<'a> {
     /// Gives the argument for each of the `parameters`, or `None` for one that is left out.

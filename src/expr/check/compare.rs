@@ -7,7 +7,6 @@ use cel::common::ast::operators;
 
 use super::lint::MatchKind;
 use super::{Checker, Typed, as_test};
-use crate::address::IpRange;
 use crate::expr::field::{NumberField, TextField};
 use crate::expr::fold::Fold;
 use crate::expr::matcher::Matcher;
@@ -15,6 +14,7 @@ use crate::expr::syntax::{Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Comparison, Term, Test};
 use crate::expr::types::Type;
 use crate::expr::{Diagnostic, Span};
+use crate::util::address::IpRange;
 
 pub fn shared_fold(left: &Typed, right: &Typed) -> Fold {
     if left.fold == Fold::Exact { right.fold } else { left.fold }

@@ -12,7 +12,7 @@ use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Syntax, SyntaxKind};
 use crate::expr::tree::{Term, Test};
 use crate::expr::types::Type;
-use crate::suggest;
+use crate::util::suggest;
 
 const GLOBALS: [&str; 13] = [
     "size",

@@ -8,7 +8,7 @@ use crate::expr::tree::Term;
 use crate::expr::{Diagnostic, List, NonAddress, Pattern, Span};
 use crate::facts::geo::{self, BUILT_IN_OWNER_TYPES, GeoField, OWNER_TYPES};
 use crate::facts::user_agent::{CLIENT_TYPES, DEVICE_TYPES};
-use crate::suggest;
+use crate::util::suggest;
 
 const METHODS: [&str; 22] = [
     "GET",

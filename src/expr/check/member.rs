@@ -7,7 +7,6 @@ use cel::Value;
 use cel::common::ast::operators;
 
 use super::{Binding, Checker, Typed};
-use crate::address::{self, IpRange};
 use crate::expr::field::{Flag, MapField, NumberField, TextField};
 use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
 use crate::expr::syntax::{Call, Name, Syntax, SyntaxKind};
@@ -17,7 +16,9 @@ use crate::expr::{Diagnostic, Phase, Span};
 use crate::facts::args::ArgNeeds;
 use crate::facts::geo::GeoField;
 use crate::facts::pass::Fingerprint;
-use crate::{suggest, time};
+use crate::util::address::{self, IpRange};
+use crate::util::suggest;
+use crate::util::time;
 
 const TYPE_NAMES: [&str; 10] = ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
 

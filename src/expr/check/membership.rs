@@ -10,7 +10,6 @@ use super::compare::{is_address, number_for, shared_fold};
 use super::lint::MatchKind;
 use super::member::is_fingerprint;
 use super::{Checker, Typed, item_span};
-use crate::address::{self, IpRange, IpSet};
 use crate::expr::Diagnostic;
 use crate::expr::field::{MapField, NumberField, TextField};
 use crate::expr::list::SearchMode;
@@ -18,6 +17,7 @@ use crate::expr::syntax::{Syntax, SyntaxKind};
 use crate::expr::tree::{Comparison, Term, Test};
 use crate::expr::types::Type;
 use crate::facts::pass::Fingerprint;
+use crate::util::address::{self, IpRange, IpSet};
 
 /// Gives a constant list's items. A single value counts as a list of one.
 pub fn items(constant: &Value) -> &[Value] {

@@ -11,9 +11,9 @@ use super::decompressor::{Decompressor, SLICE_LENGTH};
 use super::reader::{Declaration, Reader};
 use super::text::WideDecoder;
 use crate::facts::args::{ArgNeeds, Args};
-use crate::facts::attack::{Attack, AttackSet, Scanner};
-use crate::facts::fields::{Value, Visitor};
 use crate::facts::{Head, headers};
+use crate::inspection::fields::{Value, Visitor};
+use crate::inspection::{Attack, AttackSet, Scanner};
 
 /// A value of up to this length is inspected whole, however low `limits.inspect_body` is.
 const MIN_WINDOW: usize = 128 << 10;

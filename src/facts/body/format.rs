@@ -1,6 +1,7 @@
 //! Tells whether a body holds fields, which an application parses into parameters, or is a file.
 
 use crate::facts::headers;
+use crate::inspection::fields::names::is_name_byte;
 
 /// How much of a form's first name is read. A longer run with no `=` is taken for the start of a file.
 const MAX_NAME_LENGTH: usize = 256;
@@ -55,18 +56,9 @@ pub enum Appearance {
     Unclear,
 }
 
-/// Whether text could be a field's name in a URL-encoded form.
-pub fn is_form_name(name: &[u8]) -> bool {
-    name.iter().all(|byte| is_name_byte(*byte))
-}
-
 /// Whether a body that `sniff` takes for a file may be a form whose first name is padding.
 pub fn starts_with_long_name(start: &[u8]) -> bool {
     start.get(..MAX_NAME_LENGTH).is_some_and(|name| name.iter().all(|byte| is_name_byte(*byte) || *byte == b'&'))
-}
-
-fn is_name_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"_-.[]%+$:*~".contains(&byte)
 }
 
 /// Judges a body by its first characters.

@@ -16,8 +16,9 @@ use head::{PartHead, PartKind};
 use splitter::Splitter;
 
 use super::text;
-use crate::facts::fields::{Field, FieldKind, Parser, Stream, Value, Visitor, visit_pair};
-use crate::facts::headers::{lossy, media_type};
+use crate::facts::headers::media_type;
+use crate::inspection::fields::{Field, FieldKind, Parser, Stream, Value, Visitor, visit_pair};
+use crate::util::text::lossy;
 
 /// A few names are enough to cover every reading of a part, and keep the copies of its value bounded.
 const MAX_NAMES: usize = 4;

@@ -6,10 +6,11 @@ use http::header::CONTENT_TYPE;
 use super::format::{self, Appearance, Formats};
 use super::multipart;
 use super::text;
-use crate::facts::fields::{
+use crate::facts::{Head, headers};
+use crate::inspection::fields::{
     FieldKind, Form, Json, Searched, Stream, Visitor, Whole, Xml, skip_blanks, starts_container,
 };
-use crate::facts::{Head, headers};
+use crate::util::text::lossy;
 
 /// How much of a body is looked at to tell what it is.
 const SNIFFED_LENGTH: usize = 1024;
@@ -68,7 +69,7 @@ impl Reader {
         let is_whole_start = is_last || sniffed.len() == SNIFFED_LENGTH;
         let appearance = match declaration.formats.is_empty() {
             _ if !is_whole_start && (sniffed.len() < 4 || may_be_xml_declaration(sniffed)) => Appearance::Unclear,
-            true => format::sniff(&headers::lossy(sniffed)),
+            true => format::sniff(&lossy(sniffed)),
             false => Appearance::Fields(declaration.formats),
         };
         let text = &text[(text.len() - content.len()).saturating_sub(SNIFFED_LENGTH)..];

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::coding::{self, Outcome};
-use crate::facts::headers;
+use crate::util::text::lossy;
 
 /// The start of a body, decompressed.
 pub struct Decompressed<'a> {
@@ -48,7 +48,7 @@ pub fn is_labelled_unreadable(content_type: &str) -> bool {
 /// The same for the declaration at the start of an XML document.
 pub fn declares_unreadable(xml: &[u8]) -> bool {
     let declaration = xml.strip_prefix(b"<?xml").and_then(|rest| rest.split(|byte| *byte == b'>').next());
-    declaration.is_some_and(|declaration| names_unreadable(&headers::lossy(declaration), "encoding"))
+    declaration.is_some_and(|declaration| names_unreadable(&lossy(declaration), "encoding"))
 }
 
 fn names_unreadable(label: &str, key: &str) -> bool {
@@ -67,7 +67,7 @@ fn names_unreadable(label: &str, key: &str) -> bool {
 /// UTF-16 and UTF-32 would hide every word behind NUL bytes. Such a body is shown decoded, and then as it came, since
 /// the label may be false.
 pub fn decode(content: &[u8], content_type: &str) -> String {
-    let plain = headers::lossy(content);
+    let plain = lossy(content);
     match WideDecoder::detect(content, content_type) {
         Some(mut decoder) => format!("{}\n{plain}", decoder.decode(content).trim_start_matches('\u{FEFF}')),
         None => plain.into_owned(),

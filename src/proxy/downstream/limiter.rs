@@ -14,7 +14,7 @@ use tokio::task::AbortHandle;
 
 use crate::proxy::socket::RawStream;
 use crate::telemetry::Metrics;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How many connections are looked at to find one to close.
 const SAMPLE: usize = 256;

@@ -49,7 +49,7 @@ async fn negotiate<H: Handler>(
     if client_ip.proxy_protocol && client_ip.trusted_proxies.contains(peer.address) {
         read_proxy_header(peer, &mut raw, &mut received).await?;
     }
-    let network = crate::address::network(peer.address, client_ip.ipv6_prefix);
+    let network = crate::util::address::network(peer.address, client_ip.ipv6_prefix);
     if !client_ip.trusted_proxies.contains(peer.address)
         && !permit.count_for_address(network, settings.limits.connections_per_address)
     {

@@ -10,6 +10,7 @@ use bytes::BytesMut;
 use super::lines::{self, HeaderLine};
 use super::{MAX_HEADERS, skip_line_breaks};
 use crate::facts::headers;
+use crate::util::text::lossy;
 
 const MAX_SIZE: usize = 1 << 20;
 /// How many headers a response may have, counting those that Pingora's parser is not shown.
@@ -163,7 +164,7 @@ struct Framing {
 
 impl Framing {
     fn add(&mut self, name: &[u8], value: &[u8]) {
-        let value = headers::lossy(value).to_ascii_lowercase();
+        let value = lossy(value).to_ascii_lowercase();
         if name.eq_ignore_ascii_case(b"content-length") {
             self.lengths.extend(value.split(',').map(|length| parse_length(length.trim().as_bytes())));
         } else {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-use crate::time::MAX_DURATION;
+use crate::util::time::MAX_DURATION;
 
 /// Whether an error comes from a `StallTimer`. The kernel gives the same kind when it gives up on a connection.
 pub fn is_stall(error: &io::Error) -> bool {

@@ -16,6 +16,7 @@ use super::endpoint::Endpoint;
 use super::request::HeadForm;
 use crate::config::{HealthCheck, Protocol, UpstreamConfig};
 use crate::facts::headers;
+use crate::util::text::lossy;
 
 /// Without a `health_check`, this is how often we try to connect to an address that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -53,7 +54,7 @@ async fn check_one(endpoint: Arc<Endpoint>, settings: Arc<UpstreamConfig>) {
 }
 
 async fn send_check(endpoint: &Endpoint, check: &HealthCheck, settings: &UpstreamConfig) -> pingora::Result<()> {
-    let own_host = check.host.as_ref().map(|host| headers::lossy(host.as_bytes()));
+    let own_host = check.host.as_ref().map(|host| lossy(host.as_bytes()));
     let host = own_host.as_deref().or(settings.host.as_deref());
     let is_server_name = own_host.is_some() || settings.tls.server_name.is_none();
     let server_name = host.filter(|_| is_server_name).and_then(headers::host_name).unwrap_or_default();

@@ -12,7 +12,6 @@ use super::body::OutgoingBody;
 use super::cdn_loop::CDN_LOOP;
 use super::grpc::is_grpc;
 use super::{pinned, upgrade};
-use crate::address;
 use crate::config::{Origin, Protocol, Route};
 use crate::facts::body::Coding;
 use crate::facts::client_ip::ForwardedChain;
@@ -23,6 +22,8 @@ use crate::proxy::etag;
 use crate::proxy::http1::write_header;
 use crate::proxy::url_map::{self, UrlMap};
 use crate::rule::HeaderEdit;
+use crate::util::address;
+use crate::util::text::lossy;
 
 /// A body of this size fits in a socket's buffer, so writing it cannot fail because the origin has answered early.
 const MAX_SERIALISED_BODY: usize = 32 << 10;
@@ -156,7 +157,7 @@ impl<'a> HeadBuilder<'a> {
         }
         // Frameworks put this header in front of the whole path that they get, which would include the origin's own.
         if let Some(prefix) = route.stripped_prefix().filter(|_| origin.path.is_empty()) {
-            let outer = self.values("x-forwarded-prefix").next().map(headers::lossy).unwrap_or_default();
+            let outer = self.values("x-forwarded-prefix").next().map(lossy).unwrap_or_default();
             let whole = format!("{}{}", outer.trim_end_matches('/'), url_map::encode_prefix(prefix));
             self.set("X-Forwarded-Prefix", whole.into_bytes());
         }

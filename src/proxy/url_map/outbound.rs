@@ -4,11 +4,11 @@ use http::header::{CONTENT_LOCATION, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName};
 
 use super::{Url, UrlMap, after_prefix, split_authority};
-use crate::address;
 use crate::config::OriginAddress;
 use crate::facts::headers;
 use crate::proxy::context::RequestContext;
 use crate::proxy::upstream::Endpoint;
+use crate::util::address;
 
 /// Gives each header that has to change, with all of its values as the visitor is to get them.
 pub fn public_headers(

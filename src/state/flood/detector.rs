@@ -12,8 +12,8 @@ use super::FloodSettings;
 use super::addresses::{self, FloodStatus};
 use super::history::{EarlierTraffic, History, Rates};
 use crate::state::{Client, State};
-use crate::thread_counters::ThreadCounters;
-use crate::time::Timestamp;
+use crate::util::thread_counters::ThreadCounters;
+use crate::util::time::Timestamp;
 
 /// The detector's counters: requests that count in full, and those for the later static files of a page.
 const COUNTED: usize = 0;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::state::{BUCKETS, CounterKey, Counts, Rate, State};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const BUCKET_MICROS: u64 = 200_000;
 /// How many buckets make up 2 s, and 10 s.

@@ -3,8 +3,8 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
 
-use crate::facts::headers::lossy;
-use crate::facts::percent;
+use crate::util::percent;
+use crate::util::text::lossy;
 
 /// How many places inside other parameters are tried as the start of a file name.
 const MAX_HIDDEN_NAMES: usize = 4;

@@ -4,8 +4,8 @@ use memchr::memmem::Finder;
 
 use super::head::{PartHead, PartKind};
 use super::{Boundary, Part};
-use crate::facts::fields::{FieldKind, FormValue, Parser, Value, Visitor};
-use crate::facts::headers::lossy;
+use crate::inspection::fields::{FieldKind, FormValue, Parser, Value, Visitor};
+use crate::util::text::lossy;
 
 /// Servers would cut such a field in different places, and it is too long to be read in each way.
 const AMBIGUOUS: &str = "long multipart field with an ambiguous end";

@@ -9,9 +9,9 @@ use pingora::http::ResponseHeader;
 use pingora::protocols::http::date::get_cached_date;
 use pingora::{Error, OrErr, Result};
 
-use crate::facts::headers::has_byte;
 use crate::facts::validation::{connection_headers, is_hop_by_hop};
 use crate::proxy::http1::{is_control, write_header};
+use crate::util::text::has_byte;
 
 /// A status and headers to send. They are borrowed, because building a header map for each response is costly.
 #[derive(Clone, Copy)]
