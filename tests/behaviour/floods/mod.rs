@@ -1,0 +1,4 @@
+//! Flood mode.
+
+mod live;
+mod thresholds;

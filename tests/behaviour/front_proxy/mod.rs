@@ -1,0 +1,4 @@
+//! celwall behind another proxy.
+
+mod forward_auth;
+mod untrusted_proxies;

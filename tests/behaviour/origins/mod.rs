@@ -1,0 +1,7 @@
+//! Choosing an origin, and connecting to it.
+
+mod connections;
+mod protocols;
+mod routes;
+mod selection;
+mod url_mapping;

@@ -1,0 +1,5 @@
+//! Rate limiters and penalties.
+
+mod counting;
+mod distinct;
+mod password_guessing;

@@ -1,0 +1,6 @@
+//! TLS from clients, and certificates from an ACME authority.
+
+pub mod acme;
+mod acme_fleet;
+mod acme_renewal;
+mod termination;
