@@ -71,7 +71,7 @@ pub use tests::{Expectation, Test, request_spec};
 pub use tls::{ListedCertificates, Redirect};
 pub use upstream::{HealthCheck, OriginTlsConfig, Protocol, UpstreamConfig};
 
-const KEYS: [&str; 32] = [
+const KEYS: [&str; 34] = [
     "api",
     "ddos",
     "cors",
@@ -82,6 +82,8 @@ const KEYS: [&str; 32] = [
     "origin_protocol",
     "origin_tls",
     "request_buffering",
+    "rewrite_urls",
+    "rewrite_cookies",
     "routes",
     "health_check",
     "access_log",

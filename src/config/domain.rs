@@ -18,7 +18,7 @@ use crate::rule::{Exemption, Rule};
 use crate::state::FloodSettings;
 use crate::storage::store::{DomainIdentity, DomainRegistry, ServedDomain};
 
-const KEYS: [&str; 21] = [
+const KEYS: [&str; 23] = [
     "api",
     "ddos",
     "cors",
@@ -34,6 +34,8 @@ const KEYS: [&str; 21] = [
     "origin_protocol",
     "origin_tls",
     "request_buffering",
+    "rewrite_urls",
+    "rewrite_cookies",
     "routes",
     "health_check",
     "status",

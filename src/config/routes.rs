@@ -12,8 +12,20 @@ use super::{Origin, Overrides};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::target::{AMBIGUOUS_DOT_SEGMENT, BadRequest, Target, prefix};
 
-const KEYS: [&str; 8] =
-    ["path", "origin", "strip", "origin_host", "origin_protocol", "origin_tls", "health_check", "request_buffering"];
+const KEYS: [&str; 10] = [
+    "path",
+    "origin",
+    "strip",
+    "origin_host",
+    "origin_protocol",
+    "origin_tls",
+    "health_check",
+    "request_buffering",
+    "rewrite_urls",
+    "rewrite_cookies",
+];
+/// The keys that are on by default, and that a route inherits from its domain.
+const SWITCHES: [&str; 3] = ["request_buffering", "rewrite_urls", "rewrite_cookies"];
 
 /// The origins for the paths under one prefix, like a `location` block in nginx.
 #[derive(Debug)]
@@ -23,6 +35,9 @@ pub struct Route {
     pub strip: bool,
     /// Whether a body that declares no length is collected before it goes to an HTTP/1 origin.
     pub request_buffering: bool,
+    /// Whether the URLs in headers, and the paths and domains of cookies, follow the route's changes.
+    pub rewrite_urls: bool,
+    pub rewrite_cookies: bool,
     pub upstream: UpstreamConfig,
 }
 
@@ -85,7 +100,7 @@ impl Routes {
             overridden => overridden.to_vec(),
         };
         let own = UpstreamConfig::default().read_over(origins, fields, folder, files, problems);
-        let own_buffering = request_buffering(fields, problems).unwrap_or(true);
+        let own_switches = SWITCHES.map(|key| switch(fields, key, problems).unwrap_or(true));
         let (mut routes, mut needs_own_tls) = (Vec::new(), own.origins.is_empty() || own.uses_tls());
         for item in fields.get("routes").map(|list| list.list(problems)).unwrap_or_default() {
             let Some(fields) = item.fields(&KEYS, problems) else { continue };
@@ -99,16 +114,25 @@ impl Routes {
                 warn_of_unused_tls(&fields, problems);
             }
             let strip = setting(&fields, "strip", problems).and_then(|flag| flag.boolean(problems)).unwrap_or(false);
-            let request_buffering = request_buffering(&fields, problems).unwrap_or(own_buffering);
+            let [request_buffering, rewrite_urls, rewrite_cookies] =
+                std::array::from_fn(|at| switch(&fields, SWITCHES[at], problems).unwrap_or(own_switches[at]));
             let path = fields.require("path", problems).and_then(|_| setting(&fields, "path", problems));
             let Some(path) = path.and_then(|path| read_path(&path, &routes, problems)) else { continue };
-            routes.push(Route { path: Some(path), strip, request_buffering, upstream });
+            routes.push(Route { path: Some(path), strip, request_buffering, rewrite_urls, rewrite_cookies, upstream });
         }
         if !needs_own_tls {
             warn_of_unused_tls(fields, problems);
         }
         if routes.iter().all(|route| !route.prefix().is_empty()) {
-            routes.push(Route { path: None, strip: false, request_buffering: own_buffering, upstream: own });
+            let [request_buffering, rewrite_urls, rewrite_cookies] = own_switches;
+            routes.push(Route {
+                path: None,
+                strip: false,
+                request_buffering,
+                rewrite_urls,
+                rewrite_cookies,
+                upstream: own,
+            });
         } else if !own.origins.is_empty() {
             let problem =
                 Problem::warning("the domain's `origin` is never used, because the route `/` matches every path");
@@ -119,8 +143,8 @@ impl Routes {
     }
 }
 
-fn request_buffering(fields: &Fields<'_>, problems: &mut Problems) -> Option<bool> {
-    setting(fields, "request_buffering", problems)?.boolean(problems)
+fn switch(fields: &Fields<'_>, key: &'static str, problems: &mut Problems) -> Option<bool> {
+    setting(fields, key, problems)?.boolean(problems)
 }
 
 fn warn_of_unused_tls(fields: &Fields<'_>, problems: &mut Problems) {

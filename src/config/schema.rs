@@ -217,6 +217,8 @@ fn upstream_keys() -> impl Iterator<Item = Property> {
         ("origin_host", "The Host header to send to the origin instead of the client's", scalar()),
         ("origin_protocol", "", choice(Protocol::NAMED.map(|(name, _)| name))),
         ("request_buffering", "Collects a body that has no length before it goes to an HTTP/1 origin", flag()),
+        ("rewrite_urls", "Translates the URLs in redirects and in WebDAV's headers", flag()),
+        ("rewrite_cookies", "Translates the paths and domains of cookies", flag()),
         ("origin_tls", "", or_off(object(tls, &[]))),
         ("health_check", "", or_off(object(properties_of(scalar, "path:\nhost:\ninterval:\ntimeout:"), &[]))),
     ]

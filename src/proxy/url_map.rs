@@ -65,7 +65,11 @@ impl<'a> UrlMap<'a> {
 }
 
 fn changes_path(route: &Route) -> bool {
-    route.stripped_prefix().is_some() || route.upstream.origins.iter().any(|origin| !origin.path.is_empty())
+    route.stripped_prefix().is_some() || has_origin_path(route)
+}
+
+fn has_origin_path(route: &Route) -> bool {
+    route.upstream.origins.iter().any(|origin| !origin.path.is_empty())
 }
 
 fn first_value(head: &RequestHeader, name: &str) -> String {
@@ -108,7 +112,9 @@ impl<'a> Url<'a> {
         };
         let end = memchr::memchr(b'/', &before[start.len()..]).map_or(before.len(), |at| start.len() + at);
         let (site, path) = before.split_at(end);
-        let (name, port) = split_authority(str::from_utf8(&site[start.len()..]).ok()?)?;
+        // Browsers end the authority at a backslash, and most servers do not.
+        let authority = str::from_utf8(&site[start.len()..]).ok().filter(|authority| !authority.contains('\\'))?;
+        let (name, port) = split_authority(authority.rsplit_once('@').map_or(authority, |(_user, host)| host))?;
         Some(Self { site, is_secure, name, port, path: if path.is_empty() { b"/" } else { path }, suffix })
     }
 

@@ -1,21 +1,22 @@
 //! Applies a route's changes to the URLs in WebDAV's `Destination` and `If` headers.
 
-use super::{Url, UrlMap, after_prefix, changes_path};
+use super::{Url, UrlMap, after_prefix, changes_path, has_origin_path};
 use crate::config::Origin;
 use crate::facts::target::Target;
 use crate::proxy::abort::Abort;
 use crate::proxy::context::RequestContext;
+use crate::util::percent;
 
 impl<'a> UrlMap<'a> {
     /// Gives a map if the request has URLs to translate. It refuses one that the origin would resolve to a path which
     /// the route does not serve.
     pub fn for_request(ctx: &RequestContext<'a>) -> Result<Option<Box<Self>>, Abort> {
-        let Some(map) = Self::new(ctx) else { return Ok(None) };
+        let Some(map) = Self::new(ctx).filter(|map| map.route.rewrite_urls) else { return Ok(None) };
         let head = ctx.session.req_header();
-        // Other APIs use the name `Destination` for things that are not URLs.
-        let is_webdav = matches!(head.method.as_str(), "COPY" | "MOVE");
-        let is_url =
-            |value: &&[u8]| is_webdav || value.iter().any(|byte| b"/\\%".contains(byte)) || value.starts_with(b"..");
+        // Other APIs use `Destination` for a name, as CouchDB and Swift do. A WebDAV server may resolve such a name
+        // against its own root, which is outside the route if the origin's URL has a path.
+        let may_escape = matches!(head.method.as_str(), "COPY" | "MOVE") && has_origin_path(map.route);
+        let is_url = |value: &&[u8]| may_escape || !is_plain_name(value);
         let values = |name| head.headers.get_all(name).into_iter().map(|value| value.as_bytes());
         let tagged = values("if").flat_map(|value| resource_tags(value).into_iter().map(|tag| &value[tag]));
         let urls: Vec<_> = values("destination").filter(is_url).chain(tagged).collect();
@@ -65,6 +66,15 @@ impl<'a> UrlMap<'a> {
         }
         [&mapped, &value[copied..]].concat()
     }
+}
+
+/// Whether it is a relative reference that no server would resolve to a parent directory or to another host.
+fn is_plain_name(value: &[u8]) -> bool {
+    let decoded = percent::decode_leniently(&percent::decode_leniently(value));
+    !decoded.starts_with(b"/")
+        && !decoded.contains(&b'\\')
+        && memchr::memmem::find(&decoded, b":/").is_none()
+        && !decoded.split(|byte| b"/, ".contains(byte)).any(|segment| segment.starts_with(b".."))
 }
 
 /// Where the URLs are in `<URL> (<lock token> ["etag"])`. A lock token is opaque, even if it looks like a URL.

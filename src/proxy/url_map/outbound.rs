@@ -18,8 +18,10 @@ pub fn public_headers(
 ) -> Vec<(HeaderName, Vec<Vec<u8>>)> {
     let Some(map) = UrlMap::new(ctx) else { return Vec::new() };
     let target = ctx.request.target.rewritten().unwrap_or(ctx.session.req_header().raw_path());
+    let route = map.route;
+    let is_mapped = |name: &HeaderName| if name == SET_COOKIE { route.rewrite_cookies } else { route.rewrite_urls };
     let outbound = Outbound { map, endpoint, target };
-    let changed = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE].into_iter().filter_map(|name| {
+    let changed = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE].into_iter().filter(is_mapped).filter_map(|name| {
         let mut is_changed = false;
         let values = sent.get_all(&name).iter().map(|value| {
             let public = match name {
@@ -47,7 +49,7 @@ struct Outbound<'a> {
 
 impl Outbound<'_> {
     fn url(&self, text: &[u8]) -> Option<Vec<u8>> {
-        let url = Url::parse(text)?;
+        let url = Url::parse(text).filter(|url| !self.is_deliberately_public(url))?;
         let site = if url.site.is_empty() || self.map.is_public(&url) && !self.has_origins_port(&url) {
             url.site.to_vec()
         } else if self.is_internal(&url) {
@@ -60,6 +62,13 @@ impl Outbound<'_> {
         // Without a site in front, `//name` would lead to another host.
         let excess = path.iter().skip(1).take_while(|byte| site.is_empty() && b"/\\\t".contains(byte)).count();
         Some([&site[..], b"/", path.get(1 + excess..)?, url.suffix].concat())
+    }
+
+    /// An origin that was sent another `Host` knows the public one from a setting of its own, and means that very URL.
+    /// The exception is a directory's redirect to its name with a slash, built from `X-Forwarded-Host`.
+    fn is_deliberately_public(&self, url: &Url<'_>) -> bool {
+        let is_directory = || self.is_forwarded_path(url.path) && url.path.ends_with(b"/") && url.path != b"/";
+        self.map.route.upstream.host.is_some() && self.map.is_public(url) && !self.is_internal(url) && !is_directory()
     }
 
     fn public_site(&self, url: &Url<'_>) -> String {

@@ -9,6 +9,8 @@ fn site() -> (Celwall, Origin) {
       - {path: /api/, origin: ORIGIN/v2/, strip: true}
       - {path: /store/, origin: ORIGIN/base}
       - {path: /café/, origin: ORIGIN, strip: true}
+      - {path: /plain-urls/, origin: ORIGIN, strip: true, rewrite_urls: false}
+      - {path: /plain-cookies/, origin: ORIGIN, strip: true, rewrite_cookies: false}
       - {path: /named/, origin: ORIGIN, origin_host: files.internal}\n";
     (Celwall::in_front_of(&origin, &routes.replace("ORIGIN", &origin.url())), origin)
 }
@@ -37,6 +39,11 @@ fn a_redirect_leads_to_the_public_url() {
                 ["/files/docs", "http://example.test/docs/", public],
                 ["/files/docs", "http://files.internal/files/docs/", public],
                 ["/files/docs", public, public],
+                ["/files/login", "http://example.test/dashboard", "http://example.test/dashboard"],
+                ["/files/", "https://example.test/", "https://example.test/"],
+                ["/api/a", "http://example.test/v2/b", "http://example.test/api/b"],
+                ["/plain-urls/a", "/b", "/b"],
+                ["/plain-cookies/a", "/b", "/plain-cookies/b"],
                 ["/files/docs", "https://files.internal?a", "https://example.test/files/?a"],
                 ["/files/docs", "/docs/?next=/a#b", "/files/docs/?next=/a#b"],
                 ["/files/docs", "/files/login", "/files/login"],
@@ -87,6 +94,8 @@ fn a_cookie_is_scoped_to_the_public_url() {
             ["/files/a", "celwall_session=; Path=/; Max-Age=0", "celwall_session=; Path=/; Max-Age=0"],
             ["/api/a", "a=1; Path=/v2/", "a=1; Path=/api"],
             ["/api/a", "a=1; Path=/", "a=1; Path=/"],
+            ["/plain-cookies/a", "a=1; Path=/", "a=1; Path=/"],
+            ["/plain-urls/a", "a=1; Path=/", "a=1; Path=/plain-urls"],
         ],
     );
 }
@@ -101,6 +110,10 @@ fn webdav_urls_are_mapped_and_cannot_leave_the_route() {
         ["/api/a", "/%61pi/b", "/v2/b"],
         ["/named/a", "http://other.test/b", "http://other.test/b"],
         ["/plain", "/api/../b", "/api/../b"],
+        ["/files/a", "http://ann:secret@example.test/files/b", "http://files.internal/b"],
+        ["/files/a", "newdoc", "newdoc"],
+        ["/files/a", "container/an%20object", "container/an%20object"],
+        ["/plain-urls/a", "/container/object", "/container/object"],
     ] {
         assert_eq!(moved(path, sent), 200);
         assert_eq!(origin.last().all("destination"), [expected]);
@@ -118,6 +131,8 @@ fn webdav_urls_are_mapped_and_cannot_leave_the_route() {
     ] {
         assert_eq!(moved("/api/a", outside), 400, "{outside}");
     }
+    assert_eq!(moved("/files/a", "a/%2e%2e/../b"), 400);
+    assert_eq!(celwall.status(&get("/api/a").header("Destination", "Europe/Paris")), 200);
     let put = |condition| celwall.status(&request("PUT", "/api/a").body("a").header("If", condition));
     assert_eq!(
         put("<http://example.test/api/a> (<http://example.test/api/lock> [\")<\"]) </api/b> (Not <DAV:no-lock>)"),
