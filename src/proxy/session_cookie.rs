@@ -35,20 +35,31 @@ impl SignedCookie {
         })
     }
 
+    fn is_set_by(&self, head: &ResponseHeader) -> bool {
+        let mut names = head
+            .headers
+            .get_all(SET_COOKIE)
+            .iter()
+            .flat_map(|value| value.as_bytes().split(|byte| *byte == b'=').next());
+        names.any(|name| name.trim_ascii() == self.name.as_bytes())
+    }
+
     /// Whether the request has a cookie of this name, valid or not.
     pub fn is_present(&self, request_headers: &HeaderMap) -> bool {
         headers::cookies(&headers::joined(request_headers, &COOKIE)).any(|(name, _)| name == self.name)
     }
 }
 
-/// Makes the response start the session `id`.
+/// Makes the response start the session `id`, unless it signs the visitor out by deleting the cookie.
 pub fn issue(head: &mut ResponseHeader, signer: &Signer, domain: u32, id: u128, facts: &Facts<'_>) -> Result<()> {
     // A request that has the handover cookie was not denied the other one.
     let has_handover = facts.request.handover.is_some();
     let cookie = if !has_handover && facts.may_hide_session() { HANDOVER } else { SESSION };
     let token = signer.seal(&[cookie.purpose, &domain.to_be_bytes()], &id.to_be_bytes());
     let secure = if facts.request.secure { "; Secure" } else { "" };
-    head.append_header(SET_COOKIE, format!("{}={token}; Path=/; HttpOnly; SameSite=Lax{secure}", cookie.name))?;
+    if !SESSION.is_set_by(head) {
+        head.append_header(SET_COOKIE, format!("{}={token}; Path=/; HttpOnly; SameSite=Lax{secure}", cookie.name))?;
+    }
     if has_handover {
         head.append_header(SET_COOKIE, format!("{}=; Path=/; Max-Age=0{secure}", HANDOVER.name))?;
     }

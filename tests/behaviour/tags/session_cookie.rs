@@ -69,6 +69,10 @@ fn the_tags_of_a_cross_site_post_join_the_session() {
     let [handover] = cookies(&returned)[..] else { panic!("{returned:?}") };
     assert!(handover.starts_with("celwall_handover="));
 
+    let sign_out = get("/out").header("Reply-Header", "Set-Cookie: celwall_session=; Path=/; Max-Age=0");
+    let signed_out = celwall.send(&sign_out.header("Cookie", &format!("{session}; {handover}")));
+    assert_eq!(cookies(&signed_out), ["celwall_session=", "celwall_handover="]);
+
     let joined = club(&format!("{session}; {handover}"));
     assert_eq!(joined.status(), 200);
     assert_eq!(cookies(&joined)[1], "celwall_handover=");
