@@ -149,6 +149,15 @@ impl ListDownloader {
             remote.mark_current().map_err(|error| format!("cannot update the saved copy of the list: {error}"))?;
             return Ok(Update::Done);
         };
+        // An empty download never replaces a copy. With no copy to lose, it is what the publisher has for now.
+        if download.list.entries.is_empty() {
+            if !self.is_missing(remote) {
+                return Err(parse::NO_ENTRIES.to_owned().into());
+            }
+            warn!(list = remote.name, "{}", parse::NO_ENTRIES);
+            self.control.gateway.status.set_list_empty(&remote.name);
+            return Ok(Update::Done);
+        }
         let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
         match watcher.apply_download(remote, &download.list.entries, &download.validators) {
             Ok(true) => info!(list = remote.name, "downloaded {} entries", download.list.entries.lines().count()),

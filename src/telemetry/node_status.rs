@@ -63,6 +63,8 @@ pub struct NodeStatus {
     stopping: AtomicBool,
     lacks_fleet_rules: AtomicBool,
     has_had_lists: AtomicBool,
+    /// Each with whether its download was empty.
+    lists_without_copy: Mutex<BTreeMap<String, bool>>,
 }
 
 impl NodeStatus {
@@ -74,6 +76,7 @@ impl NodeStatus {
             stopping: false.into(),
             lacks_fleet_rules: false.into(),
             has_had_lists: false.into(),
+            lists_without_copy: Mutex::default(),
         }
     }
 
@@ -154,8 +157,23 @@ impl NodeStatus {
         self.lacks_fleet_rules.store(lacks_them, SeqCst);
     }
 
-    /// A list that a reload adds does not end readiness, or one edit would take every node out of service.
+    /// Names the downloaded lists that have no copy.
     pub fn set_missing_lists(&self, names: &[&str]) {
+        self.update_missing_lists(|lists| {
+            *lists = names.iter().map(|&name| (name.into(), lists.get(name) == Some(&true))).collect();
+        });
+    }
+
+    /// Notes that a list has no copy only because its publisher has no entries.
+    pub fn set_list_empty(&self, name: &str) {
+        self.update_missing_lists(|lists| _ = lists.insert(name.into(), true));
+    }
+
+    /// A list that a reload adds does not end readiness, or one edit would take every node out of service.
+    fn update_missing_lists(&self, update: impl FnOnce(&mut BTreeMap<String, bool>)) {
+        let mut lists = self.lists_without_copy.lock().unwrap_or_else(PoisonError::into_inner);
+        update(&mut lists);
+        let names: Vec<_> = lists.iter().filter(|(_, is_empty)| !**is_empty).map(|(name, _)| &**name).collect();
         self.has_had_lists.fetch_or(names.is_empty(), SeqCst);
         self.report(Fault::ListMissing, (!names.is_empty()).then(|| names.join(", ")));
     }

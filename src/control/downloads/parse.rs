@@ -10,6 +10,7 @@ use crate::util::address::IpRange;
 
 /// The most lines and commas in a list. Each costs up to 70 bytes while it is read, however well it compresses.
 const MAX_SEPARATORS: usize = 5_000_000;
+pub const NO_ENTRIES: &str = "the list has no entries";
 const SOURCE: &str = "the download";
 
 pub struct Parsed {
@@ -44,8 +45,9 @@ pub fn parse_list(name: &str, url: &str, text: &ListText) -> Result<Parsed, Stri
     };
     let holds_addresses =
         is_for_crawler || PUBLISHED_LISTS.iter().any(|(tag, published, _)| (*tag, *published) == (name, url));
-    if entries.is_empty() {
-        return Err("the list has no entries".into());
+    // An object with no array in it is some other message, and not an empty list.
+    if entries.is_empty() && text.as_str().trim_start().starts_with('{') && !text.as_str().contains('[') {
+        return Err(NO_ENTRIES.into());
     }
     if holds_addresses && let Some(bad) = entries.lines().find_map(NonAddress::check) {
         return Err(first_bad.unwrap_or(bad).to_string());

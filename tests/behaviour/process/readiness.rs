@@ -63,6 +63,15 @@ fn a_new_node_waits_for_its_lists_but_a_reload_does_not_end_readiness() {
 }
 
 #[test]
+fn a_list_with_no_entries_yet_is_no_reason_to_be_unready() {
+    for (body, is_ready) in [("", true), ("# None today\n", true), ("[]", true), (r#"{"error": "denied"}"#, false)] {
+        let publisher = Origin::replying(move |_| response(200, "", body));
+        let node = Folder::new(format!("lists: {{banned: {{url: '{}'}}}}", publisher.url())).serve(&Origin::echo());
+        assert_eq!(unready(&node).is_none(), is_ready, "{body}");
+    }
+}
+
+#[test]
 fn a_penalty_under_a_wrongly_guessed_id_reaches_no_other_site() {
     let mut redis = Redis::start();
     let origin = Origin::echo();
