@@ -38,6 +38,7 @@ mod runtime;
 mod server;
 mod session_cookie;
 mod shutdown;
+mod slots;
 mod snapshot;
 mod socket;
 mod tunnel;

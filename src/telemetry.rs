@@ -23,7 +23,7 @@ use access::LogFile;
 pub use access::{AccessLog, AccessLogEntry, ReplayDetails};
 pub use event::{Event, FloodEvent};
 pub use metrics::Metrics;
-pub use sampler::{EventPriority, Repeats, Sample, Sampler};
+pub use sampler::{EventPosition, EventPriority, Repeats, Sample, Sampler};
 pub use sink::Sink;
 pub use throttle::LogThrottle;
 pub use traffic::{Measure, Traffic, TrafficCounts};
@@ -67,9 +67,9 @@ impl Telemetry {
         Ok(Self { access_log, access_log_file, metrics, sampler: Sampler::default(), events, diagnostics })
     }
 
-    /// Writes an event to stdout and queues it for the console, unless there are too many like it.
-    pub fn emit(&self, event: &Event<'_>, priority: EventPriority) {
-        self.sampler.offer(event, priority, || self.write(&self.events, event));
+    /// Writes an event to stdout and queues it for the console, unless there are too many like it. Tells if it did.
+    pub fn emit(&self, event: &Event<'_>, priority: EventPriority, position: EventPosition) -> bool {
+        self.sampler.offer(event, priority, position, || self.write(&self.events, event))
     }
 
     pub fn emit_flood(&self, event: &FloodEvent<'_>) {

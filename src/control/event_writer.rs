@@ -35,7 +35,7 @@ impl ControlPlane {
                 .map(|period| (period.domain_id, period.start, period.end, period.cause.into()))
                 .collect(),
         };
-        gateway.telemetry.sampler.count_unkept(self.event_store.write(gather, now));
+        gateway.telemetry.sampler.count_unstored(self.event_store.write(gather, now));
         gateway.status.report(Fault::EventsUnsaved, self.event_store.write_error());
         if let Some(error) = self.event_store.write_error()
             && FAILURES.allows()

@@ -11,7 +11,7 @@ use super::domain::Domain;
 use super::downstream::{DownstreamSession, Peer};
 use super::request_body::BodyProgress;
 use super::snapshot::Snapshot;
-use super::upstream::{ConnectionKind, Endpoint, PinnedConnections, Upstream, UpstreamResponse, cdn_loop};
+use super::upstream::{ClientConnection, ConnectionKind, Endpoint, Upstream, UpstreamResponse, cdn_loop};
 use super::worker::Worker;
 use super::{response_body, session_cookie};
 use crate::challenge::Challenger;
@@ -50,11 +50,17 @@ pub struct LogFields {
     pub replay_details: ReplayDetails,
     /// Whether a rule has logged the request without acting on it.
     pub is_monitored: bool,
+    pub has_kept_event: bool,
 }
 
 impl Default for LogFields {
     fn default() -> Self {
-        Self { verdict: "refused", replay_details: ReplayDetails::default(), is_monitored: false }
+        Self {
+            verdict: "refused",
+            replay_details: ReplayDetails::default(),
+            is_monitored: false,
+            has_kept_event: false,
+        }
     }
 }
 
@@ -112,7 +118,7 @@ pub struct Resources<'a> {
     pub worker: &'a Worker,
     pub snapshot: &'a Snapshot,
     pub domain: &'a Domain,
-    pub pinned: &'a PinnedConnections,
+    pub connection: &'a ClientConnection,
 }
 
 /// A valid request on its way through the pipeline.
@@ -150,7 +156,7 @@ fn facts<'a>(
 
 impl<'a> RequestContext<'a> {
     pub fn new(
-        Resources { worker, snapshot, domain, pinned }: Resources<'a>,
+        Resources { worker, snapshot, domain, connection }: Resources<'a>,
         session: &'a mut DownstreamSession,
         info: &'a RequestInfo,
         log: &'a mut LogFields,
@@ -164,7 +170,7 @@ impl<'a> RequestContext<'a> {
                 origins,
                 kind: ConnectionKind::for_request(session.req_header(), &origins.settings, &request.host),
                 pool: &worker.pool,
-                pinned,
+                connection,
                 client: request.client,
                 timeout,
             },

@@ -209,7 +209,7 @@ impl Gateway {
         }
         drop(floods);
         self.certificates.update_metrics(metrics);
-        metrics.render(&self.status, self.telemetry.sampler.unkept(), &self.tables())
+        metrics.render(&self.status, self.telemetry.sampler.unstored(), &self.tables())
     }
 
     fn tables(&self) -> Vec<&dyn AnyTable> {

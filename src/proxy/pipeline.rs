@@ -9,7 +9,7 @@ use super::downstream::{self, CloseConnection, DownstreamSession, Peer};
 use super::enforce::enforce;
 use super::forward::proxy_pass;
 use super::relay::relay;
-use super::upstream::{PinnedConnections, UpstreamResponse};
+use super::upstream::{ClientConnection, UpstreamResponse};
 use super::worker::Worker;
 use super::{attempts, flood, forward_auth, local_response, passes, report, request_body};
 use crate::expr::Phase;
@@ -20,7 +20,7 @@ pub async fn serve(
     worker: &Worker,
     session: &mut DownstreamSession,
     peer: &Peer,
-    pinned: &PinnedConnections,
+    connection: &ClientConnection,
 ) -> Result<(), CloseConnection> {
     // The request keeps this configuration to its end, even if a reload replaces it meanwhile.
     let snapshot = worker.gateway.snapshot();
@@ -35,7 +35,7 @@ pub async fn serve(
     });
     let (domain, result) = match found {
         Ok((domain, route, request)) => {
-            let resources = Resources { worker, snapshot: &snapshot, domain, pinned };
+            let resources = Resources { worker, snapshot: &snapshot, domain, connection };
             let mut ctx = RequestContext::new(resources, session, &info, &mut log_fields, request, route);
             (Some(domain), respond(&mut ctx).await)
         }

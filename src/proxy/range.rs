@@ -5,6 +5,7 @@
 
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, IF_RANGE};
 use http::{HeaderMap, StatusCode};
+use pingora::http::ResponseHeader;
 
 use super::abort::Abort;
 use super::context::RequestContext;
@@ -37,7 +38,7 @@ pub fn can_repeat(ctx: &mut RequestContext<'_>) -> bool {
 pub async fn widen_if_needed(
     ctx: &mut RequestContext<'_>,
     request: &mut UpstreamRequest<'_>,
-    part: UpstreamResponse,
+    mut part: UpstreamResponse,
 ) -> Result<UpstreamResponse, Abort> {
     let head = part.head();
     if head.status != StatusCode::PARTIAL_CONTENT && !head.headers.contains_key(CONTENT_RANGE) {
@@ -48,6 +49,14 @@ pub async fn widen_if_needed(
     if let Some(headers) = &inferred
         && !needs_whole(ctx, Response { status: status.as_u16(), headers, body: None }, part.facts(None))
     {
+        return Ok(part);
+    }
+    // A link that works only once must not be fetched again, and download managers ask for `bytes=0-`.
+    if inferred.is_some() && covers_whole(head) {
+        let mut whole = Box::new(head.clone());
+        whole.remove_header(&CONTENT_RANGE);
+        whole.set_status(StatusCode::OK).and_then(|()| whole.set_reason_phrase(None)).map_err(Abort::Upstream)?;
+        part.session.replaced_head = Some(whole);
         return Ok(part);
     }
     // An origin that serves one connection at a time would otherwise still be writing the part.
@@ -64,6 +73,16 @@ pub async fn widen_if_needed(
     drop(whole);
     request.wants_whole_body = false;
     ctx.upstream.clone().send(request, Some(endpoint), ctx).await
+}
+
+/// Whether a 206 holds all of the file.
+fn covers_whole(head: &ResponseHeader) -> bool {
+    let range = headers::joined(&head.headers, &CONTENT_RANGE);
+    let ends = range.strip_prefix("bytes 0-").and_then(|rest| rest.split_once('/'));
+    head.status == StatusCode::PARTIAL_CONTENT
+        && ends
+            .and_then(|(last, length)| Some(last.parse::<u64>().ok()?.checked_add(1)? == length.parse::<u64>().ok()?))
+            == Some(true)
 }
 
 /// The headers that the whole response would have, if those of the part show them.

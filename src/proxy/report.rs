@@ -12,7 +12,7 @@ use super::downstream::DownstreamSession;
 use crate::engine::Verdict;
 use crate::facts::{Head, headers, target};
 use crate::rule::{Effect, Rule, verdict_name};
-use crate::telemetry::{AccessLogEntry, Event, EventPriority, LogThrottle, Measure, Telemetry};
+use crate::telemetry::{AccessLogEntry, Event, EventPosition, EventPriority, LogThrottle, Measure, Telemetry};
 use crate::util::time::Timestamp;
 
 /// As in nginx, the status logged for a client that left before it was answered.
@@ -33,8 +33,9 @@ pub fn log_verdict(ctx: &mut RequestContext<'_>, verdict: &Verdict<'_>) {
         domain.count_match(rule, metrics);
     }
     ctx.log.is_monitored |= !verdict.monitored_by.is_empty();
-    for rule in &verdict.monitored_by {
-        emit_event(ctx, rule, "monitor", false, EventPriority::Passed);
+    for (index, rule) in verdict.monitored_by.iter().enumerate() {
+        let is_last = verdict.decision.is_none() && index + 1 == verdict.monitored_by.len();
+        ctx.log.has_kept_event |= emit_event(ctx, rule, "monitor", false, EventPriority::Passed, is_last);
     }
     if let Some(decision) = verdict.decision {
         let priority = match decision.rule.action.effect() {
@@ -42,11 +43,20 @@ pub fn log_verdict(ctx: &mut RequestContext<'_>, verdict: &Verdict<'_>) {
             Effect::Refuse => EventPriority::Refused,
             _ => EventPriority::Passed,
         };
-        emit_event(ctx, decision.rule, decision.rule.action.name(), domain.rule_set.is_enforced(), priority);
+        let enforced = domain.rule_set.is_enforced();
+        ctx.log.has_kept_event |= emit_event(ctx, decision.rule, decision.rule.action.name(), enforced, priority, true);
     }
 }
 
-fn emit_event(ctx: &RequestContext<'_>, rule: &Rule, action: &'static str, enforced: bool, priority: EventPriority) {
+/// Tells whether the event was kept.
+fn emit_event(
+    ctx: &RequestContext<'_>,
+    rule: &Rule,
+    action: &'static str,
+    enforced: bool,
+    priority: EventPriority,
+    is_last: bool,
+) -> bool {
     let facts = ctx.facts();
     let event = Event {
         time: Timestamp::now(),
@@ -68,7 +78,7 @@ fn emit_event(ctx: &RequestContext<'_>, rule: &Rule, action: &'static str, enfor
         tags: &ctx.transaction.tags(),
         detections: ctx.transaction.detections(),
     };
-    ctx.worker.gateway.telemetry.emit(&event, priority);
+    ctx.worker.gateway.telemetry.emit(&event, priority, EventPosition { follows_kept: ctx.log.has_kept_event, is_last })
 }
 
 /// Counts a request that the rules have seen, under its verdict, and reports the origin's failure if it had one.

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use super::abort::Abort;
 use super::downstream::{Acceptor, CloseConnection, DownstreamSession, Handler, Listener, Peer};
 use super::gateway::Gateway;
-use super::upstream::{PinnedConnections, Pool};
+use super::upstream::{ClientConnection, Pool};
 use super::worker::{Turns, Worker};
 use super::{file_limit, local_response, pipeline, runtime};
 use crate::config::{Config, Limits};
@@ -27,11 +27,11 @@ impl Server {
         let tls_port = tls_address.map_or(443, |address| address.port());
         let (stopping, tls) = (watch::Sender::new(false), Arc::new(gateway.certificates.server_config()));
         let max_connections = file_limit::raise(threads);
-        let workers = (0..threads).map(|number| {
+        let workers = Pool::for_workers(threads, max_connections).enumerate().map(|(number, pool)| {
             let runtime = runtime::spawn(format!("worker-{number}"))?;
             let worker = Arc::new(Worker {
                 gateway: gateway.clone(),
-                pool: Pool::new(max_connections.div_ceil(threads)),
+                pool,
                 turns: Turns::default(),
                 tls: tls.clone(),
                 tls_port,
@@ -56,7 +56,7 @@ impl Server {
 }
 
 impl Handler for Worker {
-    type ConnectionState = PinnedConnections;
+    type ConnectionState = ClientConnection;
 
     fn config(&self) -> Arc<Config> {
         self.gateway.config()
@@ -78,9 +78,9 @@ impl Handler for Worker {
         &self,
         session: &mut DownstreamSession,
         peer: &Peer,
-        pinned: &PinnedConnections,
+        connection: &ClientConnection,
     ) -> impl Future<Output = Result<(), CloseConnection>> + Send {
-        pipeline::serve(self, session, peer, pinned)
+        pipeline::serve(self, session, peer, connection)
     }
 
     async fn reject(&self, session: &mut DownstreamSession, peer: &Peer, abort: Abort) {

@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 
 use super::shutdown;
-use super::upstream::Slot;
+use super::slots::Slot;
 use websocket::Frames;
 
 /// How long a tunnel has to close in good order when the server stops.

@@ -46,6 +46,14 @@ impl EventPriority {
     }
 }
 
+/// Where an event stands among those of its request. A request is counted by its last stored event, so that one must
+/// not be left out while an earlier one is kept, nor stand for events that were not last.
+#[derive(Clone, Copy)]
+pub struct EventPosition {
+    pub follows_kept: bool,
+    pub is_last: bool,
+}
+
 /// The events that wait to be stored.
 #[derive(Default)]
 pub struct Sample {
@@ -72,13 +80,13 @@ struct SamplerState {
     clients: HashMap<IpAddr, Bucket>,
     rules: HashMap<RuleKey, Bucket>,
     sources: HashMap<(IpAddr, RuleKey), Source>,
-    unkept: u64,
+    unstored: u64,
     /// How many events have been left out since the log last said so.
     unreported: u64,
 }
 
-/// A domain's id, a rule's id and a priority.
-type RuleKey = (u32, u64, EventPriority);
+/// A domain's id, a rule's id, a priority, and whether the event is the last of its request.
+type RuleKey = (u32, u64, EventPriority, bool);
 
 /// One client's events from one rule.
 struct Source {
@@ -103,8 +111,9 @@ impl Bucket {
         self.spent
     }
 
+    /// The later events of a kept request may overdraw the bucket, and are paid for before the next is kept.
     fn spend(&mut self, per_second: f64, burst: f64, now: Timestamp) {
-        self.spent = (self.refill(per_second, now) + 1.0).min(burst);
+        self.spent = (self.refill(per_second, now) + 1.0).min(burst * 1.05);
     }
 }
 
@@ -113,10 +122,16 @@ impl Sampler {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Calls `log` if the event is within the limits, and keeps the line that it gives.
-    pub fn offer(&self, event: &Event<'_>, priority: EventPriority, log: impl FnOnce() -> Vec<u8>) {
+    /// Calls `log` if the event is within the limits, keeps the line that it gives, and tells whether it did.
+    pub fn offer(
+        &self,
+        event: &Event<'_>,
+        priority: EventPriority,
+        position: EventPosition,
+        log: impl FnOnce() -> Vec<u8>,
+    ) -> bool {
         let client = address::network(event.client_ip, 64);
-        let rule = (event.domain_id, event.rule_id, priority);
+        let rule = (event.domain_id, event.rule_id, priority, position.is_last);
         let now = event.time;
         let state = &mut *self.lock();
         let has_room = state.sources.len() < MAX_SOURCES;
@@ -129,14 +144,14 @@ impl Sampler {
             () if by_client + 1.0 <= CLIENT_BURST => UNRESERVED,
             () => 0.0,
         };
-        if state.all.refill(PER_SECOND, now) + 1.0 > allowance {
+        if state.all.refill(PER_SECOND, now) + 1.0 > allowance && !position.follows_kept {
             if let Some(source) = source {
                 source.last_seen = now;
                 source.repeats.count += 1;
             }
-            state.unkept += 1;
+            state.unstored += 1;
             state.unreported += 1;
-            return;
+            return false;
         }
         state.all.spend(PER_SECOND, BURST, now);
         state.rules.entry(rule).or_default().spend(QUIET_RULE_PER_SECOND, QUIET_RULE_BURST, now);
@@ -149,21 +164,22 @@ impl Sampler {
         let line = log();
         // A stalled disk must not make the queue grow.
         if state.sample.events.len() >= BURST as usize {
-            state.unkept += 1;
-            return;
+            state.unstored += 1;
+            return false;
         }
         state.sample.events.push(line);
         state.sample.repeats.extend(replaced.map(|source| source.repeats).filter(|repeats| repeats.count > 0));
+        true
     }
 
     /// How many events have not been stored since start-up.
-    pub fn unkept(&self) -> u64 {
-        self.lock().unkept
+    pub fn unstored(&self) -> u64 {
+        self.lock().unstored
     }
 
     /// Counts events that were taken, and then could not be stored.
-    pub fn count_unkept(&self, events: u64) {
-        self.lock().unkept += events;
+    pub fn count_unstored(&self, events: u64) {
+        self.lock().unstored += events;
     }
 
     /// How many events have been left out of the log since the last call.

@@ -35,7 +35,11 @@ impl<'a> Transaction<'a> {
     pub fn may_restrict_response(&self, facts: &Facts<'_>) -> bool {
         self.response_rules(facts).any(|entry| {
             (restricts(&entry.rule) || entry.rule.condition.needs.response_body)
-                && self.run(entry, facts, ViewMode::Lookahead) != Ok(false)
+                && match self.run(entry, facts, ViewMode::Lookahead) {
+                    // The request has decided it, so it treats a part like the whole. But a part cannot be redacted.
+                    Ok(matches) => matches && matches!(entry.rule.action, Action::Redact(_)),
+                    Err(_) => true,
+                }
         })
     }
 

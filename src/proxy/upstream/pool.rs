@@ -1,18 +1,16 @@
-//! One worker's origin connections: the idle ones, and how many there may be in all.
+//! The idle origin connections.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use pingora::ErrorType;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
 use super::keepalive::KeepAlive;
 use crate::config::Protocol;
-use crate::proxy::abort::Abort;
+use crate::proxy::slots::Slots;
 
 /// How many idle connections are kept for each origin address.
 const MAX_IDLE: usize = 1024;
@@ -43,40 +41,39 @@ struct IdleConnection {
 /// The idle connections of each endpoint, oldest first. The server name is not in the key, since clients choose it.
 type Idle = HashMap<(u64, Protocol, Reliability), VecDeque<IdleConnection>>;
 
-/// Keeps connections to origins open between requests, like nginx's `keepalive`.
+/// Keeps one worker's connections to origins open between requests, like nginx's `keepalive`.
 pub struct Pool {
-    idle: Mutex<Idle>,
-    /// One for each file descriptor that the worker may use for origins. HTTP/2 clients can ask for many more.
-    slots: Arc<Semaphore>,
+    /// The idle connections of every worker. This one uses only its own, but may close any.
+    workers: Arc<[Mutex<Idle>]>,
+    worker: usize,
+    pub slots: Arc<Slots>,
 }
 
-/// The right to use one origin connection. Dropping it lets the next request in.
-pub type Slot = OwnedSemaphorePermit;
+fn lock(idle: &Mutex<Idle>) -> MutexGuard<'_, Idle> {
+    idle.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn count(idle: &Mutex<Idle>) -> usize {
+    lock(idle).values().map(VecDeque::len).sum()
+}
 
 impl Pool {
-    pub fn new(max_connections: usize) -> Self {
-        Self { idle: Mutex::default(), slots: Semaphore::new(max_connections).into() }
+    /// A pool for each worker. Together they have at most `max_connections`.
+    pub fn for_workers(threads: usize, max_connections: usize) -> impl Iterator<Item = Self> {
+        let workers: Arc<[_]> = (0..threads).map(|_| Mutex::default()).collect();
+        let slots = Arc::new(Slots::new(max_connections));
+        (0..threads).map(move |worker| Self { workers: workers.clone(), worker, slots: slots.clone() })
     }
 
     fn lock(&self) -> MutexGuard<'_, Idle> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.workers[self.worker])
     }
 
-    /// Waits, in order of arrival, until fewer than the most connections are in use.
-    pub async fn reserve(&self, timeout: Duration) -> Result<Slot, Abort> {
-        if let Ok(slot) = self.slots.clone().try_acquire_owned() {
-            return Ok(slot);
-        }
-        let waited = Box::pin(tokio::time::timeout(timeout, self.slots.clone().acquire_owned())).await;
-        waited.ok().and_then(Result::ok).ok_or_else(|| {
-            Abort::upstream(ErrorType::ConnectTimedout, "no file descriptor came free for it; raise `ulimit -n`")
-        })
-    }
-
-    /// Closes the oldest idle connection if a new one needs its file descriptor.
+    /// Closes an idle connection if a new one needs its file descriptor: the oldest of the worker that has the most.
     pub fn make_room(&self) {
-        let (mut idle, free) = (self.lock(), self.slots.available_permits());
-        if idle.len() * MAX_IDLE > free && idle.values().map(VecDeque::len).sum::<usize>() > free {
+        if self.workers.iter().map(count).sum::<usize>() > self.slots.free()
+            && let Some(mut idle) = self.workers.iter().max_by_key(|idle| count(idle)).map(lock)
+        {
             let waiting = idle.values_mut().filter(|queue| !queue.is_empty());
             waiting.min_by_key(|queue| queue[0].expiry).and_then(VecDeque::pop_front);
         }

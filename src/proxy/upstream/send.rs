@@ -24,6 +24,14 @@ use super::upgrade;
 use crate::config::{Protocol, Route};
 use crate::proxy::abort::{Abort, is_timeout};
 use crate::proxy::downstream::ResponseHead;
+use crate::proxy::slots::FirstSlot;
+
+/// What a client's connection holds on the origin's side.
+#[derive(Default)]
+pub struct ClientConnection {
+    pinned: PinnedConnections,
+    first_slot: FirstSlot,
+}
 
 /// Where a request can be sent: a route's origins, and the idle connections that this client may use.
 #[derive(Clone)]
@@ -32,7 +40,7 @@ pub struct Upstream<'a> {
     pub origins: &'a Origins,
     pub kind: ConnectionKind,
     pub pool: &'a Pool,
-    pub pinned: &'a PinnedConnections,
+    pub connection: &'a ClientConnection,
     pub client: IpAddr,
     /// How long the origin may be silent.
     pub timeout: Duration,
@@ -48,7 +56,7 @@ struct Failure {
 impl Upstream<'_> {
     /// The address that the request will be sent to, unless connecting fails.
     pub async fn choose(&self) -> Option<Arc<Endpoint>> {
-        match self.pinned.endpoint(self.client, self.origins) {
+        match self.connection.pinned.endpoint(self.client, self.origins) {
             None => self.origins.choose().await,
             pinned => pinned,
         }
@@ -56,7 +64,7 @@ impl Upstream<'_> {
 
     /// Whether the client has a connection to the origin that it has signed in on.
     pub fn is_signed_in(&self) -> bool {
-        self.pinned.endpoint(self.client, self.origins).is_some()
+        self.connection.pinned.endpoint(self.client, self.origins).is_some()
     }
 
     /// Sends the request, and reads the head of the final response. `endpoint` is the address to try first, if one has
@@ -67,13 +75,14 @@ impl Upstream<'_> {
         endpoint: Option<Arc<Endpoint>>,
         downstream: &mut impl Downstream,
     ) -> Result<UpstreamResponse, Abort> {
-        let slot = self.pool.reserve(self.timeout).await?;
+        let first_slot = downstream.session().is_http2().then_some(&self.connection.first_slot);
+        let slot = self.pool.slots.reserve(first_slot, self.timeout).await?;
         let session = downstream.session();
         let is_safe = session.req_header().method.is_safe();
         let is_repeatable = is_safe && session.is_body_empty();
         let login = session.req_header().headers.get(AUTHORIZATION);
         let avoids_stale = !is_repeatable && login.is_some_and(|login| pinned::signs_in_connection(login.as_bytes()));
-        let connection = match self.pinned.take(self.client, self.origins, &self.kind, avoids_stale) {
+        let connection = match self.connection.pinned.take(self.client, self.origins, &self.kind, avoids_stale) {
             Some(pinned) => pinned,
             None => self.acquire(endpoint, is_repeatable).await?,
         };
@@ -165,7 +174,7 @@ impl Upstream<'_> {
             return Ok(());
         };
         if is_pinned {
-            self.pinned.put(self.client, endpoint, self.kind.clone(), connection, keep_alive);
+            self.connection.pinned.put(self.client, endpoint, self.kind.clone(), connection, keep_alive);
         } else {
             let is_reliable =
                 was_accepted || self.kind.protocol == Protocol::Http2 || downstream.session().is_body_empty();

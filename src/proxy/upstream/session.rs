@@ -18,12 +18,12 @@ use super::grpc::{self, is_grpc};
 use super::keepalive::KeepAlive;
 use super::origins::{AcquiredConnection, Source};
 use super::part::ResponsePart;
-use super::pool::Slot;
 use super::request::{HeadForm, OutgoingHead};
 use crate::facts::headers;
 use crate::proxy::abort::Abort;
 use crate::proxy::buffers::SpoolReader;
 use crate::proxy::downstream::DownstreamSession;
+use crate::proxy::slots::Slot;
 use crate::proxy::socket::Socket;
 use crate::proxy::tunnel::Tunnel;
 
@@ -60,6 +60,8 @@ pub struct UpstreamSession {
     pub slot: Option<Slot>,
     /// Whether the connection has carried a login, and so belongs to this client's connection alone.
     pub is_pinned: bool,
+    /// What stands for the final response's head, if not the origin's own.
+    pub replaced_head: Option<Box<ResponseHeader>>,
     is_grpc: bool,
     closes_connection: bool,
     upload: Upload,
@@ -100,6 +102,7 @@ impl UpstreamSession {
             call,
             endpoint,
             slot: None,
+            replaced_head: None,
             is_pinned: source == Source::Pinned || head.signs_in_connection,
             is_grpc,
             closes_connection: head.closes_connection,
@@ -210,7 +213,7 @@ impl UpstreamSession {
 
     /// The head that `next` has announced last.
     pub fn head(&self) -> &ResponseHeader {
-        self.call.head().expect("this is called only after a head has been read")
+        self.replaced_head.as_deref().or(self.call.head()).expect("this is called only after a head has been read")
     }
 
     /// The trailers, which are known once the response has ended.

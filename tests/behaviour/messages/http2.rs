@@ -101,6 +101,29 @@ fn streams_that_outnumber_the_file_descriptors_wait_for_them() {
 }
 
 #[test]
+fn one_connection_s_streams_leave_file_descriptors_for_other_clients() {
+    let origin = Origin::echo();
+    let folder = Folder::new("{threads: 2, request_buffering: false}");
+    let celwall = folder.start(in_shell("ulimit -n 128", &folder.server()).env("CELWALL_ORIGIN", origin.url()));
+    block_on(async {
+        let greedy = Http2::open(celwall.address).await;
+        let mut unfinished_uploads = Vec::new();
+        for _ in 0..100 {
+            unfinished_uploads.push(greedy.start(to("POST", "/"), false).await);
+        }
+        // More than one thread's half of the 28 slots are in use.
+        while origin.connections() < 22 {
+            tokio::task::yield_now().await;
+        }
+        let others = [Http2::open(celwall.address).await, Http2::open(celwall.address).await];
+        for other in others {
+            assert_eq!(other.send(to("GET", "/"), b"").await.status(), 200);
+        }
+        assert_eq!(celwall.status(&get("/")), 200);
+    });
+}
+
+#[test]
 fn a_stalled_body_and_an_idle_connection_time_out() {
     let (celwall, _origin) = Celwall::start("limits: {stall_timeout: 200ms, idle_timeout: 1s}");
     block_on(async {

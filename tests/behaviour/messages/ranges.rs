@@ -10,6 +10,7 @@ fn files() -> Origin {
         let range = "Content-Range: bytes 0-1/6\r\n";
         match request.header("range") {
             None => response(200, &kind, "secret"),
+            Some("bytes=0-") => response(206, &(kind + "Content-Range: bytes 0-5/6\r\n"), "secret"),
             Some("bytes=0-1,2-5") => response(206, "Content-Type: multipart/byteranges; boundary=a\r\n", "se cret"),
             Some(_) if request.header("if-range").is_some() => response(206, range, "se"),
             Some(_) => response(206, &(kind + range), "se"),
@@ -63,4 +64,24 @@ fn a_range_evades_no_rule_on_the_whole() {
         assert_eq!(celwall.status(&post("/text/html", "a").header("Range", "bytes=0-1")), 403);
         assert_eq!(origin.count(), before + 1, "a POST is sent once");
     }
+}
+
+#[test]
+fn a_range_that_covers_the_file_is_judged_as_the_whole_and_fetched_once() {
+    let rules = rule("Block", "response.status == 200 and 'html' in request.path", "phase: body_filter, action: block")
+        + &rule("Hide", "true", "phase: body_filter, action: {redact: {pattern: cre, with: '-'}}");
+    let origin = files();
+    let celwall = Celwall::in_front_of(&origin, &format!("rules:\n{rules}"));
+    let all = |path| celwall.send(&get(path).header("Range", "bytes=0-"));
+    assert_eq!(all("/text/html").status(), 403);
+    let redacted = all("/text/plain");
+    assert_eq!((redacted.status(), redacted.header("content-range"), &*redacted.text()), (200, None, "se-t"));
+    assert_eq!(origin.count(), 2);
+}
+
+#[test]
+fn a_rule_that_ignores_the_response_leaves_a_signed_in_range_alone() {
+    let rules = rule("Hide", "true", "phase: header_filter, action: {headers: {remove: [Server]}}");
+    let celwall = Celwall::in_front_of(&files(), &format!("rules:\n{rules}"));
+    assert_eq!(celwall.status(&part("/video/mp4").header("Authorization", "Negotiate abc")), 206);
 }

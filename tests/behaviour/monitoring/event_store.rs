@@ -161,6 +161,16 @@ fn a_renamed_rule_keeps_its_hits() {
 }
 
 #[test]
+fn a_sampled_request_with_several_events_counts_once() {
+    let rules = [rule("Watch", "true", "action: monitor"), rule("Flood", "true", "action: block")];
+    let (celwall, _origin) = Celwall::start(&format!("rules:\n{}", rules.concat()));
+    flood(&celwall, (0..6000).map(|number| get("/").from(&format!("10.0.0.{}", number % 100))));
+    let counts = || celwall.api().get("/waap/v1/domains/1/stats?start=2020-01-01")["count"].take();
+    wait_for("every event", || (counts()["rule_name"] == json!([["Flood", 6000], ["Watch", 6000]])).then_some(()));
+    assert_eq!(counts()["country"], json!([["", 6000]]));
+}
+
+#[test]
 fn a_flood_is_bounded_and_hides_no_lone_block() {
     let rules = [rule("Flood", "request.path == '/f'", "action: block"), rule("Lone", "true", "action: block")];
     let (celwall, _origin) = Celwall::start(&format!("rules:\n{}", rules.concat()));
