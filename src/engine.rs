@@ -6,6 +6,7 @@
 #[cfg(test)]
 mod equivalence;
 mod first_request;
+mod flood_mode;
 mod index;
 mod phase_rules;
 mod rate_limiter;
@@ -15,6 +16,7 @@ mod transaction;
 mod verdict;
 
 pub use first_request::FirstRequest;
+pub use flood_mode::FloodMode;
 pub use rule_set::{RuleSet, Status};
 pub use transaction::{Admission, BodyNeed, Transaction};
 pub use verdict::Verdict;

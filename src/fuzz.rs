@@ -207,7 +207,7 @@ fn response(input: &[u8]) {
     if let Ok(response_head::Checked { status, repaired: Some(head), .. }) =
         response_head::check(&received[..length], false)
     {
-        assert_eq!(response_head::if_ordinary(&head).map(|checked| checked.status), Some(status));
+        assert_eq!(response_head::parse_well_formed(&head).map(|checked| checked.status), Some(status));
     }
 }
 

@@ -19,7 +19,7 @@
 //!    `inspection`, and counters and penalties from `state`.
 //! 4. **Enforce.** `proxy` forwards the request to its origin, or answers it with one of `pages` or a `challenge`.
 //! 5. **Report.** `telemetry` writes events, metrics and the access log, and `storage` keeps events for the
-//!    console. A request never waits for a disk, for Redis or for a log's reader.
+//!    console. That, and all work with Redis, happens off the request's path.
 //!
 //! `acme` gets the certificates for HTTPS in the background.
 //!

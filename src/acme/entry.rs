@@ -30,7 +30,7 @@ enum Outcome {
 
 /// What a job that has ended says about the authority.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Ended {
+pub enum OrderOutcome {
     Answered,
     Unavailable,
 }
@@ -130,7 +130,7 @@ impl Entry {
     }
 
     /// Records the result of the job, if it has ended.
-    pub fn finish(&mut self, name: &str) -> Option<Ended> {
+    pub fn finish(&mut self, name: &str) -> Option<OrderOutcome> {
         let outcome = self.job.take_if(|job| job.is_finished())?.join();
         let outcome = outcome.unwrap_or_else(|_| {
             Outcome::Failed(Failure::new(Cause::Other, "the thread that was ordering the certificate crashed"))
@@ -164,7 +164,7 @@ impl Entry {
             }
         }
         (self.needs_saving, self.needs_sharing) = (true, true);
-        Some(if is_unavailable { Ended::Unavailable } else { Ended::Answered })
+        Some(if is_unavailable { OrderOutcome::Unavailable } else { OrderOutcome::Answered })
     }
 
     pub fn status(&self) -> NameStatus {

@@ -8,7 +8,7 @@ use redis::RedisResult;
 use tracing::warn;
 
 use super::client::Client;
-use super::entry::{Ended, Entry};
+use super::entry::{Entry, OrderOutcome};
 use super::record::Task;
 use super::responder::Responder;
 use super::storage::{self, Storage};
@@ -89,10 +89,11 @@ impl Issuer {
         let (finished, endings): (Vec<_>, Vec<_>) = self
             .entries
             .iter_mut()
-            .filter_map(|(name, entry)| entry.finish(name).map(|ended| (name.clone(), ended)))
+            .filter_map(|(name, entry)| entry.finish(name).map(|outcome| (name.clone(), outcome)))
             .unzip();
-        for ended in endings {
-            self.unavailable_in_a_row = if ended == Ended::Unavailable { self.unavailable_in_a_row + 1 } else { 0 };
+        for outcome in endings {
+            self.unavailable_in_a_row =
+                if outcome == OrderOutcome::Unavailable { self.unavailable_in_a_row + 1 } else { 0 };
             self.has_changed = true;
         }
         match self.exchange(&finished) {

@@ -38,6 +38,11 @@ impl<'a> DomainPlan<'a> {
         }
     }
 
+    /// The thresholds of flood mode, unless the domain's rules are bypassed.
+    pub fn flood_thresholds(&self) -> Option<FloodSettings> {
+        self.flood.filter(|_| self.status != Status::Bypass)
+    }
+
     /// Every rule that runs. It adds the rules that replace the policies' challenges on API paths, those of flood mode,
     /// and the presets' tag rules.
     pub fn rules_to_run(&self, config: &Config) -> Vec<Arc<Rule>> {

@@ -93,7 +93,7 @@ struct Parser<'a> {
     /// Whether it has an operator other than a comma.
     has_operator: bool,
     /// Evidence that counts only if the text stays valid SQL to its end.
-    if_valid: Option<Reason>,
+    tentative_finding: Option<Reason>,
     /// The text from the latest operand on.
     last_operand: Option<&'a [u8]>,
 }
@@ -116,7 +116,7 @@ impl<'a> Parser<'a> {
             is_inequality: false,
             has_tautology: false,
             has_operator: false,
-            if_valid: None,
+            tentative_finding: None,
             last_operand: None,
         }
     }
@@ -191,7 +191,7 @@ impl<'a> Parser<'a> {
             Token::Word(Word::Case) => {
                 self.depth += 1;
                 if self.has_logic || self.quoted.is_some() || self.lexer.peek() == Token::Word(Word::Inner) {
-                    self.if_valid = Some(CONDITION);
+                    self.tentative_finding = Some(CONDITION);
                 }
                 return Step::ExpectOperand;
             }
@@ -211,13 +211,13 @@ impl<'a> Parser<'a> {
             }
             Token::Name(name) if self.lexer.peek() == Token::Open => return self.call(name),
             Token::SystemVariable => {
-                self.if_valid = Some(FUNCTION);
+                self.tentative_finding = Some(FUNCTION);
                 Operand::Other
             }
             Token::Number(text) | Token::Text { content: text, .. } => Operand::Constant(text),
             Token::Word(Word::Boolean) => {
                 if self.has_logic && self.follows_a_value() {
-                    self.if_valid = Some(CONDITION);
+                    self.tentative_finding = Some(CONDITION);
                 }
                 Operand::Constant(b"true")
             }
@@ -242,7 +242,9 @@ impl<'a> Parser<'a> {
                 let is_same_quote = before[..before.len() - content.len()].last() == self.quote.as_ref();
                 let joins_strings =
                     is_same_quote && self.has_operator && self.has_plain_quote() && is_plain_value(content);
-                Step::Done(self.if_valid.or(joins_strings.then_some(OPERATOR)).filter(|_| self.quoted.is_some()))
+                Step::Done(
+                    self.tentative_finding.or(joins_strings.then_some(OPERATOR)).filter(|_| self.quoted.is_some()),
+                )
             }
             _ => Step::ExpectOperator,
         }
@@ -253,11 +255,11 @@ impl<'a> Parser<'a> {
         let is_injected = self.has_logic && self.follows_a_value() || self.has_plain_quote();
         match words::function(name) {
             Function::Dangerous if self.has_logic || self.follows_a_value() => return Step::Done(Some(FUNCTION)),
-            Function::Dangerous => self.if_valid = Some(FUNCTION),
-            Function::Ordinary if is_injected => self.if_valid = Some(FUNCTION),
+            Function::Dangerous => self.tentative_finding = Some(FUNCTION),
+            Function::Ordinary if is_injected => self.tentative_finding = Some(FUNCTION),
             // `char(65)+char(66)` spells a string without quotes.
             Function::Ordinary if self.known_calls > 0 && words::is_one_of(name, "char chr nchar") => {
-                self.if_valid = Some(FUNCTION)
+                self.tentative_finding = Some(FUNCTION)
             }
             Function::Ordinary => self.known_calls += 1,
             Function::Unknown => {}
@@ -277,7 +279,7 @@ impl<'a> Parser<'a> {
         self.has_tautology |= is_constant && is_equality && left == self.last;
         if !self.has_logic {
             if self.has_tautology && self.known_calls > 0 {
-                self.if_valid = Some(CONDITION);
+                self.tentative_finding = Some(CONDITION);
             }
             self.is_inequality |= !is_equality || is_constant;
             return None;
@@ -286,7 +288,7 @@ impl<'a> Parser<'a> {
             return Some(CONDITION);
         }
         if !self.is_inequality && (is_constant || self.starts_with_number) {
-            self.if_valid = Some(CONDITION);
+            self.tentative_finding = Some(CONDITION);
         }
         None
     }
@@ -304,7 +306,7 @@ impl<'a> Parser<'a> {
             Token::Comma => return Step::ExpectOperand,
             Token::Operator(b'~' | b'!') => return Step::Done(None),
             Token::Word(Word::Limit) if self.follows_a_value() && matches!(self.lexer.peek(), Token::Number(_)) => {
-                self.if_valid = Some(CLAUSE)
+                self.tentative_finding = Some(CLAUSE)
             }
             Token::Operator(_) | Token::Word(Word::Infix | Word::Limit) => {}
             Token::Word(Word::Inner | Word::From) if self.depth > 0 => {}
@@ -343,7 +345,7 @@ impl<'a> Parser<'a> {
                     self.has_plain_quote() && self.quoted.is_some_and(|text| !text.trim_ascii().contains(&b' '));
                 let has_left_its_place = is_one_word || self.has_closed_bracket && self.starts_with_number;
                 let is_bare_condition = self.has_logic && has_left_its_place && self.last != Operand::Other;
-                return Step::Done(self.if_valid.or(is_bare_condition.then_some(CONDITION)));
+                return Step::Done(self.tentative_finding.or(is_bare_condition.then_some(CONDITION)));
             }
             _ => return Step::Done(None),
         }
@@ -358,7 +360,7 @@ impl<'a> Parser<'a> {
         // "100 order by Friday" is English. Counting columns, or a name after a quote, is not.
         let by_position = matches!(self.lexer.peek(), Token::Number(_));
         if self.quoted.is_some() || by_position && self.starts_with_number {
-            self.if_valid = Some(CLAUSE);
+            self.tentative_finding = Some(CLAUSE);
         }
         self.has_logic |= by_position;
         Step::ExpectOperand
@@ -376,7 +378,7 @@ impl<'a> Parser<'a> {
         let mut tokens = std::iter::repeat_with(|| self.lexer.next()).inspect(|_| budget.spend(1));
         let is_statement = match tokens.find(|token| !matches!(token, Token::Semicolon | Token::Open))? {
             Token::FinalComment(comment) => return self.final_comment(comment, false),
-            Token::End => return self.if_valid,
+            Token::End => return self.tentative_finding,
             Token::Word(Word::Select) => {
                 // "Size 5; select 2" could be English, but nothing that follows a closed quote is.
                 let needed = if self.follows_a_value() { Certainty::Table } else { Certainty::Syntax };
@@ -386,7 +388,7 @@ impl<'a> Parser<'a> {
             Token::Name(verb) => statement::is_command(verb, self.lexer, budget),
             _ => false,
         };
-        if is_statement { Some(STATEMENT) } else { self.if_valid }
+        if is_statement { Some(STATEMENT) } else { self.tentative_finding }
     }
 
     /// `is_adjacent` tells whether the comment follows the last token with no space between.
@@ -410,7 +412,7 @@ impl<'a> Parser<'a> {
                     && !self.has_operator
             }
         };
-        self.if_valid.or(is_attack.then_some(COMMENT))
+        self.tentative_finding.or(is_attack.then_some(COMMENT))
     }
 }
 

@@ -4,114 +4,25 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use tracing::warn;
 
-use super::abort::{Abort, ErrorPage};
+use super::abort::Abort;
+use super::buffers::Reservation;
 use super::domain::Domain;
-use super::downstream::{DownstreamSession, Peer};
-use super::request_body::BodyProgress;
+use super::downstream::DownstreamSession;
+use super::request_info::{LogFields, RequestInfo};
+use super::session_cookie;
 use super::snapshot::Snapshot;
-use super::upstream::{ClientConnection, ConnectionKind, Endpoint, Upstream, UpstreamResponse, cdn_loop};
+use super::upstream::{ClientConnection, ConnectionKind, Endpoint, Upstream, UrlMap};
 use super::worker::Worker;
-use super::{response_body, session_cookie};
 use crate::challenge::Challenger;
 use crate::config::Settings;
 use crate::engine::{Admission, Transaction, Verdict};
 use crate::expr::Phase;
-use crate::facts::body::Body;
-use crate::facts::client_hello::TlsFingerprints;
-use crate::facts::client_ip::ForwardedChain;
-use crate::facts::target::Target;
 use crate::facts::{Facts, Head, Request, Response};
-use crate::pages::Page;
 use crate::rule::{HeaderEdit, Redaction};
 use crate::state::FloodStatus;
-use crate::telemetry::{LogThrottle, ReplayDetails};
 use crate::util::address;
-use crate::util::text::lossy;
 use crate::util::time::Timestamp;
-
-/// What is known of every request, even one that is malformed or has no domain. The access log is written from this.
-pub struct RequestInfo {
-    /// Sent as `X-Request-Id`, and shown on our pages as the reference id.
-    pub id: String,
-    pub time: Timestamp,
-    pub chain: ForwardedChain,
-    /// Whether the client used HTTPS, to us or to a trusted proxy in front of us.
-    pub secure: bool,
-    pub fingerprints: Option<Arc<TlsFingerprints>>,
-}
-
-/// What the access log needs to know of how a request was handled. The hooks fill it in.
-pub struct LogFields {
-    /// `refused` if the request is malformed, `internal` if no rule runs on its path, and otherwise the enforced action
-    /// or `pass`.
-    pub verdict: &'static str,
-    pub replay_details: ReplayDetails,
-    /// Whether a rule has logged the request without acting on it.
-    pub is_monitored: bool,
-    pub has_kept_event: bool,
-}
-
-impl Default for LogFields {
-    fn default() -> Self {
-        Self {
-            verdict: "refused",
-            replay_details: ReplayDetails::default(),
-            is_monitored: false,
-            has_kept_event: false,
-        }
-    }
-}
-
-/// Makes a request id of 24 random hexadecimal digits.
-pub fn new_request_id() -> String {
-    let random: u128 = rand::random();
-    let digits: [u8; 24] = std::array::from_fn(|digit| b"0123456789abcdef"[(random >> (4 * digit)) as usize & 15]);
-    lossy(&digits).into_owned()
-}
-
-impl RequestInfo {
-    pub fn new(session: &DownstreamSession, peer: &Peer, settings: &Settings) -> Self {
-        let headers = &session.req_header().headers;
-        let chain = settings.client_ip.trace(peer.address, headers);
-        Self {
-            id: new_request_id(),
-            time: Timestamp::now(),
-            secure: chain.claims_https.unwrap_or(peer.uses_tls),
-            // A proxy's TLS handshake says nothing about its client.
-            fingerprints: peer.fingerprints.clone().filter(|_| chain.proxies.is_empty()),
-            chain,
-        }
-    }
-
-    /// Gives the domain that serves the request, the index of its route, and the request as the rules will see it.
-    pub fn find_domain<'a>(
-        &self,
-        session: &DownstreamSession,
-        (host, target): (String, Target),
-        snapshot: &'a Snapshot,
-    ) -> Result<(&'a Domain, usize, Request), Abort> {
-        let domain = snapshot.find(&host).ok_or(Abort::ErrorPage(ErrorPage::new(421, Page::UnknownHost)))?;
-        let route = domain.routes.find(&target).map_err(|reason| Abort::bad_request(400, reason))?;
-        let mut request = Request::new(self.time, self.chain.client, host, target);
-        request.secure = self.secure;
-        request.fingerprints = self.fingerprints.clone();
-        domain.paths.classify(&session.req_header().method, &mut request);
-        if cdn_loop::is_looping(&request, &session.req_header().headers) {
-            static LOOPS: LogThrottle = LogThrottle::new();
-            if LOOPS.allows() {
-                warn!(
-                    domain = domain.name,
-                    "proxy loop detected: a forwarded request came back to celwall; \
-                     check that `origin` does not point to celwall itself"
-                );
-            }
-            return Err(Abort::ErrorPage(ErrorPage::new(508, Page::OriginDown)));
-        }
-        Ok((domain, route, request))
-    }
-}
 
 /// What a request borrows from its thread, its configuration and its connection.
 pub struct Resources<'a> {
@@ -144,6 +55,19 @@ pub struct RequestContext<'a> {
     pub redactions: Vec<&'a Redaction>,
 }
 
+/// How far the request's body has been read and forwarded.
+#[derive(Default)]
+pub struct BodyProgress {
+    pub received: u64,
+    /// The start of a field, which is kept from the origin until the field has been inspected.
+    pub withheld: BytesMut,
+    pub reruns: u8,
+    /// Whether arguments have arrived that the rules have not seen.
+    pub has_unseen_args: bool,
+    /// The room in `limits.body_memory`, unless the body is small.
+    pub reservation: Option<Reservation>,
+}
+
 /// This is not a method so that the transaction can be borrowed mutably beside it.
 fn facts<'a>(
     session: &'a DownstreamSession,
@@ -163,7 +87,7 @@ impl<'a> RequestContext<'a> {
         request: Request,
         route: usize,
     ) -> Self {
-        let (timeout, origins) = (snapshot.config.settings.limits.origin_timeout, &domain.origins[route]);
+        let origins = &domain.origins[route];
         Self {
             upstream: Upstream {
                 route: &domain.routes[route],
@@ -172,7 +96,7 @@ impl<'a> RequestContext<'a> {
                 pool: &worker.pool,
                 connection,
                 client: request.client,
-                timeout,
+                timeout: snapshot.config.settings.limits.origin_timeout,
             },
             transaction: Transaction::new(&domain.rule_set, &worker.gateway.state, request.client),
             worker,
@@ -205,9 +129,27 @@ impl<'a> RequestContext<'a> {
         facts(self.session, &self.request, None, self.snapshot)
     }
 
+    /// How the route appears to the visitor, if it changes the path or the host.
+    pub fn url_map(&self) -> Option<UrlMap<'a>> {
+        let head = self.session.req_header();
+        UrlMap::new(
+            &self.domain.routes,
+            self.upstream.route,
+            head,
+            self.request.secure,
+            self.info.chain.peer_is_trusted,
+        )
+    }
+
     pub fn challenger(&self) -> Challenger<'a> {
         let Settings { challenge, client_ip, .. } = self.settings();
         Challenger::new(challenge, &self.snapshot.signer, &self.domain.challenge, client_ip.ipv6_prefix, &self.facts())
+    }
+
+    /// Counts the request for flood mode, and notes on it whether that is on.
+    pub fn classify_flood(&mut self) {
+        let request = || self.domain.rule_set.flood_request(&self.facts());
+        self.request.flood = self.domain.flood.classify(&self.worker.gateway.state, request);
     }
 
     /// Verifies a crawler's claim, and reads the session cookie, where a rule needs them.
@@ -260,19 +202,6 @@ impl<'a> RequestContext<'a> {
         let buffer = self.buffered_body.get_or_insert_default();
         self.session.read_body_into(buffer, limit, timeout).await.map_err(Abort::Downstream)?;
         Ok(buffer)
-    }
-
-    /// Reads the start of the response's body, if a rule's result could depend on it, and gives it decoded.
-    pub async fn buffer_response_body_if_needed(
-        &mut self,
-        response: &mut UpstreamResponse,
-    ) -> Result<Option<Body>, Abort> {
-        let is_needed = self.transaction.next_phase() == Some(Phase::BodyFilter)
-            && self.transaction.wants_response_body(&Facts { response: Some(response.facts(None)), ..self.facts() });
-        if !is_needed {
-            return Ok(None);
-        }
-        response_body::buffer(self, response).await.map(Some)
     }
 
     /// Runs one phase's rules. It gives `None` if the engine skips the phase, as it does when no rule reads responses.

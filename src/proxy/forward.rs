@@ -5,19 +5,24 @@ use std::time::Instant;
 use super::abort::Abort;
 use super::context::RequestContext;
 use super::upstream::{UpstreamRequest, UpstreamResponse, cdn_loop};
-use super::url_map::UrlMap;
 use super::{body_memory, collect, etag, range, report};
 use crate::telemetry::Measure;
 
 /// Forwards the request, and waits for the head of the origin's response.
 pub async fn proxy_pass(ctx: &mut RequestContext<'_>) -> Result<UpstreamResponse, Abort> {
     let body = collect::outgoing_body(ctx).await?;
-    let (rule_set, settings, info) = (&ctx.domain.rule_set, ctx.settings(), ctx.info);
+    let rule_set = &ctx.domain.rule_set;
+    let settings = ctx.settings();
+    let info = ctx.info;
     let reads_body = rule_set.is_enforced() && ctx.transaction.wants_response_body(&ctx.facts());
     let redacts = rule_set.is_enforced() && rule_set.redacts();
-    let url_map = UrlMap::for_request(ctx)?;
+    let url_map = match ctx.url_map() {
+        Some(map) if map.check_request(ctx.session.req_header())? => Some(Box::new(map)),
+        _ => None,
+    };
     let checks_range = range::needs_check(ctx);
-    let (upstream, started) = (ctx.upstream.clone(), Instant::now());
+    let upstream = ctx.upstream.clone();
+    let started = Instant::now();
     ctx.domain.traffic.add(Measure::PassedToOrigin, 1);
     let mut request = UpstreamRequest {
         body,

@@ -7,7 +7,7 @@ use http::HeaderName;
 use pingora::http::RequestHeader;
 use tracing::warn;
 
-use super::context::RequestInfo;
+use super::request_info::RequestInfo;
 use crate::facts::target::Target;
 use crate::util::address;
 

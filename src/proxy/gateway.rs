@@ -11,16 +11,18 @@ use tracing::warn;
 use super::buffers::Buffers;
 use super::certificates::Certificates;
 use super::crawlers::Verifier;
-use super::domain::{Domain, OriginHealth};
-use super::flood::{self, FloodMonitor, FloodPeriod, FloodTriggers};
+use super::domain::Domain;
+use super::flood_monitor::{self, FloodMonitor, FloodPeriod};
+use super::origin_health::{self, OriginHealth};
 use super::runtime;
 use super::snapshot::Snapshot;
 use super::untrusted_proxies::UntrustedProxies;
 use super::upstream::Origins;
 use crate::config::{Config, DomainPlan, Limits, UpstreamConfig};
+use crate::engine::{FloodMode, Status};
 use crate::facts::geo::Geo;
 use crate::facts::user_agent::UserAgentCache;
-use crate::state::State;
+use crate::state::{EarlierTraffic, FloodDetector, State};
 use crate::storage::event_store::CountKey;
 use crate::telemetry::node_status::NodeStatus;
 use crate::telemetry::{Telemetry, TrafficCounts};
@@ -105,7 +107,7 @@ impl Gateway {
     /// The request and match counters, for the event store. A rule that has been removed is included one last time.
     pub fn take_counts(&self) -> HashMap<CountKey, u64> {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
-        retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.counts()));
+        retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.metrics.counts()));
         std::mem::take(&mut retired_counts)
     }
 
@@ -122,7 +124,7 @@ impl Gateway {
     pub fn run_flood_monitor(&self) {
         loop {
             self.check_floods();
-            std::thread::sleep(flood::CHECK_INTERVAL);
+            std::thread::sleep(flood_monitor::CHECK_INTERVAL);
         }
     }
 
@@ -144,12 +146,12 @@ impl Gateway {
     /// How many requests a domain has had since start-up, by verdict.
     pub fn request_counts(&self, domain_id: u32) -> HashMap<&'static str, u64> {
         let snapshot = self.snapshot.load();
-        let counts = snapshot.with_id(domain_id).into_iter().flat_map(|domain| domain.counts());
+        let counts = snapshot.with_id(domain_id).into_iter().flat_map(|domain| domain.metrics.counts());
         counts.filter(|(key, _)| key.rule.is_none()).map(|(key, count)| (key.action, count)).collect()
     }
 
     pub fn origins(&self) -> Vec<OriginHealth> {
-        self.snapshot.load().all().flat_map(|domain| domain.origin_health()).collect()
+        self.snapshot.load().all().flat_map(|domain| origin_health::of(domain)).collect()
     }
 
     /// Serves `config` from the next request on. A domain without a plan stays as it is.
@@ -169,8 +171,7 @@ impl Gateway {
                 .remove(&domain.id)
                 .map(|plan| {
                     let origins = domain.routes.iter().map(|route| self.origins_for(&route.upstream)).collect();
-                    let flood =
-                        FloodTriggers::new(&plan, &self.state, config.settings.threads, || usual_rate(domain.id));
+                    let flood = self.flood_mode(&plan, config.settings.threads, &usual_rate);
                     Arc::new(Domain::new(&plan, config, old.map(|old| &**old), metrics, origins, flood))
                 })
                 .or(old.cloned())
@@ -179,11 +180,22 @@ impl Gateway {
         let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
         self.snapshot.store(after.clone());
         self.certificates.configure(config);
-        retired_counts.extend(before.all().flat_map(|domain| domain.counts()));
+        retired_counts.extend(before.all().flat_map(|domain| domain.metrics.counts()));
         before.remove_stale_metrics(&after, metrics);
         for removed in before.all().filter(|domain| after.with_id(domain.id).is_none()) {
             self.state.remove_flood_detector(removed.id);
         }
+    }
+
+    fn flood_mode(&self, plan: &DomainPlan<'_>, threads: usize, usual_rate: impl Fn(u32) -> f64) -> FloodMode {
+        let id = plan.domain.id;
+        let is_forced = plan.is_flood_forced && plan.status != Status::Bypass;
+        FloodMode::new(&self.state, id, plan.flood_thresholds(), is_forced, |settings| {
+            let rate = usual_rate(id);
+            // In a fleet that is one node's share. It is as good as the whole only if it is far below the thresholds.
+            let is_complete = !self.state.is_replicated() || rate * 100.0 < settings.lower_threshold() as f64;
+            FloodDetector::new(id, threads, EarlierTraffic { rate, is_complete })
+        })
     }
 
     /// Routes with the same origin settings share their lookups, health checks and idle connections, which also

@@ -10,9 +10,10 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use pingora::{ErrorType, OrErr};
 
 use super::abort::{Abort, ErrorPage, is_timeout};
-use super::context::{LogFields, RequestContext, RequestInfo, new_request_id};
+use super::context::RequestContext;
 use super::downstream::{CloseConnection, DownstreamSession, ResponseHead};
 use super::passes;
+use super::request_info::{LogFields, RequestInfo, new_request_id};
 use super::upstream::is_grpc;
 use super::worker::Worker;
 use crate::challenge::{self, Call, Challenge, Outcome, Resume};
@@ -52,13 +53,15 @@ async fn challenge_endpoint(ctx: &mut RequestContext<'_>) -> Result<LocalRespons
     if ctx.buffer_request_body(challenge::MAX_BODY_SIZE).await?.len() > challenge::MAX_BODY_SIZE {
         return Err(Abort::bad_request(413, "the body is too large"));
     }
-    let (challenger, gateway, body) =
-        (ctx.challenger(), &ctx.worker.gateway, ctx.buffered_body.take().unwrap_or_default());
+    let challenger = ctx.challenger();
+    let gateway = &ctx.worker.gateway;
+    let body = ctx.buffered_body.take().unwrap_or_default();
     let head = ctx.session.req_header();
     let path = ctx.request.target.path().get(INTERNAL_PREFIX.len()..).unwrap_or_default();
     let call = Call { method: &head.method, host: &ctx.request.host, path, headers: &head.headers, body: &body };
     let (response, outcome) = challenger.serve(&call, &gateway.state).await;
-    let (metrics, domain) = (&gateway.telemetry.metrics, ctx.domain.name.as_str());
+    let metrics = &gateway.telemetry.metrics;
+    let domain = ctx.domain.name.as_str();
     match outcome {
         Some(Outcome::Solved(challenge)) => {
             metrics.challenges_solved.with_label_values(&[domain, challenge.name()]).inc();
@@ -115,7 +118,8 @@ pub async fn send_for(
     }
     let must_close = matches!(abort, Abort::Downstream(_));
     let head = session.req_header();
-    let (pages, as_json) = (pages.for_visitor(&head.headers), headers::prefers_json(&head.headers));
+    let pages = pages.for_visitor(&head.headers);
+    let as_json = headers::prefers_json(&head.headers);
     let response = response_for(abort, |page| render(&page, pages, as_json, &info.id, info.chain.client, metrics));
     let response = cors::apply(response, cors, head);
     if must_close {
@@ -144,7 +148,8 @@ pub async fn send_for_unparsed(
     client: IpAddr,
     metrics: &Metrics,
 ) {
-    let (id, pages) = (new_request_id(), pages.for_visitor(&session.req_header().headers));
+    let id = new_request_id();
+    let pages = pages.for_visitor(&session.req_header().headers);
     let response = response_for(abort, |page| render(&page, pages, false, &id, client, metrics));
     // The connection is closed next, whether or not this reaches the client.
     let _ = send(session, response, &id).await;

@@ -14,7 +14,8 @@ pub async fn identify(ctx: &mut RequestContext<'_>) {
     if !ctx.domain.rule_set.needs_pass && ctx.request.flood == FloodStatus::Off {
         return;
     }
-    let (challenger, state) = (ctx.challenger(), &ctx.worker.gateway.state);
+    let challenger = ctx.challenger();
+    let state = &ctx.worker.gateway.state;
     let cookie = challenger.pass(&ctx.session.req_header().headers);
     ctx.request.pass = cookie.map(|(pass, _)| pass);
     // A host may hold a handshake's cookie while the browser has solved a captcha on another.

@@ -2,16 +2,22 @@
 //!
 //! Rules run in three hooks, named as in OpenResty: [`access`], [`header_filter`] and [`body_filter`]. Any step can end
 //! the request by returning an [`Abort`], and the client then gets a response of ours in place of the origin's.
+//!
+//! Only one step is not called from here. `upstream` uploads a body while it waits for the response, so it calls
+//! [`request_body_filter`] for each chunk.
+
+use bytes::Bytes;
 
 use super::abort::Abort;
-use super::context::{LogFields, RequestContext, RequestInfo, Resources};
+use super::context::{RequestContext, Resources};
 use super::downstream::{self, CloseConnection, DownstreamSession, Peer};
 use super::enforce::enforce;
 use super::forward::proxy_pass;
 use super::relay::relay;
-use super::upstream::{ClientConnection, UpstreamResponse};
+use super::request_info::{LogFields, RequestInfo};
+use super::upstream::{ClientConnection, Downstream, UpstreamResponse};
 use super::worker::Worker;
-use super::{attempts, flood, forward_auth, local_response, passes, report, request_body};
+use super::{attempts, forward_auth, local_response, passes, report, request_body, response_body};
 use crate::expr::Phase;
 use crate::telemetry::Measure;
 
@@ -71,12 +77,9 @@ async fn run_phases(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     relay(ctx, response).await
 }
 
-/// Runs the rules on the request. A request that is refused here never reaches the origin.
-///
-/// Only the start of a body is buffered. For the fields that follow, `request_body` runs these rules again during
-/// `proxy_pass`, and a refusal then cuts the upload short.
+/// Runs the rules on the request and the start of its body. A request that is refused here never reaches the origin.
 async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
-    flood::classify(ctx);
+    ctx.classify_flood();
     ctx.identify_client().await;
     passes::identify(ctx).await;
     ctx.begin_transaction();
@@ -87,6 +90,46 @@ async fn access(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
     attempts::wait_for_turn(ctx).await
 }
 
+/// Takes each later chunk of the body, and gives what may be forwarded. It runs the access rules again for the fields
+/// that matter to them. A refusal cuts the upload short, so the origin never has the whole request.
+async fn request_body_filter(ctx: &mut RequestContext<'_>, chunk: Bytes, ends_stream: bool) -> Result<Bytes, Abort> {
+    let is_last = request_body::receive(ctx, &chunk, ends_stream);
+    if !ctx.request.fields.is_done() {
+        Box::pin(access_again(ctx, &chunk, is_last)).await?;
+    }
+    if is_last {
+        attempts::wait_for_turn(ctx).await?;
+    }
+    Ok(request_body::release(ctx, chunk))
+}
+
+async fn access_again(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) -> Result<(), Abort> {
+    loop {
+        let slice = request_body::inspect_slice(ctx, &mut chunk, is_last).await?;
+        if slice.has_news {
+            let verdict = ctx.reevaluate_access(slice.has_new_args);
+            enforce(ctx, verdict).await?;
+        }
+        if slice.is_end_of_chunk {
+            return Ok(());
+        }
+    }
+}
+
+impl Downstream for RequestContext<'_> {
+    fn session(&mut self) -> &mut DownstreamSession {
+        self.session
+    }
+
+    fn request_body_filter(
+        &mut self,
+        chunk: Bytes,
+        is_last: bool,
+    ) -> impl Future<Output = Result<Bytes, Abort>> + Send {
+        request_body_filter(self, chunk, is_last)
+    }
+}
+
 /// Runs the rules on the response's status and headers. Nothing has been sent to the client yet.
 async fn header_filter(ctx: &mut RequestContext<'_>, response: &UpstreamResponse) -> Result<(), Abort> {
     let verdict = ctx.evaluate(Phase::HeaderFilter, Some(response.facts(None)));
@@ -95,7 +138,7 @@ async fn header_filter(ctx: &mut RequestContext<'_>, response: &UpstreamResponse
 
 /// Runs the rules once, on the start of the response's body. The head is still unsent, so a refusal replaces it all.
 async fn body_filter(ctx: &mut RequestContext<'_>, response: &mut UpstreamResponse) -> Result<(), Abort> {
-    let body = ctx.buffer_response_body_if_needed(response).await?;
+    let body = response_body::buffer_if_needed(ctx, response).await?;
     let verdict = ctx.evaluate(Phase::BodyFilter, Some(response.facts(body.as_ref())));
     enforce(ctx, verdict).await
 }

@@ -12,7 +12,7 @@ use super::context::RequestContext;
 use super::downstream::{ResponseHead, hop_by_hop_in};
 use super::redact::BodyRedactor;
 use super::upstream::{ResponsePart, UpstreamResponse, UpstreamSession, remove_headers};
-use super::{etag, session_cookie, shutdown, url_map};
+use super::{etag, session_cookie, shutdown};
 use crate::facts::validation::is_hop_by_hop;
 use crate::rule::HeaderEdit;
 
@@ -110,7 +110,9 @@ struct Edits<'a> {
 
 fn edits_for<'a>(ctx: &RequestContext<'a>, origin: &UpstreamSession) -> Result<Edits<'a>, Abort> {
     let head = origin.head();
-    let mapped = url_map::public_headers(ctx, &origin.endpoint, &head.headers);
+    let target = || ctx.request.target.rewritten().unwrap_or(ctx.session.req_header().raw_path());
+    let mapped =
+        ctx.url_map().map(|map| map.public_headers(target(), &origin.endpoint, &head.headers)).unwrap_or_default();
     let new_session = ctx.transaction.session_to_start(&ctx.facts());
     let request_headers = &ctx.session.req_header().headers;
     let etag = ctx.domain.rule_set.redacts().then(|| etag::for_not_modified(head, request_headers)).flatten();
@@ -122,7 +124,8 @@ fn edits_for<'a>(ctx: &RequestContext<'a>, origin: &UpstreamSession) -> Result<E
     {
         return Ok(Edits::default());
     }
-    let (is_hop_by_hop, mut head) = (hop_by_hop_in(head), Box::new(head.clone()));
+    let is_hop_by_hop = hop_by_hop_in(head);
+    let mut head = Box::new(head.clone());
     let redactor = BodyRedactor::for_response(&ctx.redactions, &mut head, request_headers)?;
     if let Some(etag) = etag {
         head.insert_header(ETAG, etag).map_err(Abort::Upstream)?;

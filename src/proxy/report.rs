@@ -7,8 +7,9 @@ use http::header::{HOST, REFERER, USER_AGENT};
 use tracing::warn;
 
 use super::abort::{Abort, describe, is_timeout};
-use super::context::{LogFields, RequestContext, RequestInfo};
+use super::context::RequestContext;
 use super::downstream::DownstreamSession;
+use super::request_info::{LogFields, RequestInfo};
 use crate::engine::Verdict;
 use crate::facts::{Head, headers, target};
 use crate::rule::{Effect, Rule, verdict_name};
@@ -21,16 +22,18 @@ const CLIENT_CLOSED_REQUEST: u16 = 499;
 /// Counts one phase's matches and errors, and emits an event for each rule that monitored or decided.
 pub fn log_verdict(ctx: &mut RequestContext<'_>, verdict: &Verdict<'_>) {
     static ERRORS: LogThrottle = LogThrottle::new();
-    let (domain, metrics) = (ctx.domain, &ctx.worker.gateway.telemetry.metrics);
+    let domain = ctx.domain;
+    let metrics = &ctx.worker.gateway.telemetry.metrics;
     for (rule, error) in &verdict.errors {
-        domain.count_error(rule, metrics);
+        domain.metrics.count_error(rule, metrics);
         if ERRORS.allows() {
-            let (reference_id, error) = (&ctx.info.id, error.to_string());
+            let reference_id = &ctx.info.id;
+            let error = error.to_string();
             warn!(domain = domain.name, rule = rule.name, reference_id, error, "a rule could not be evaluated");
         }
     }
     for rule in verdict.matches() {
-        domain.count_match(rule, metrics);
+        domain.metrics.count_match(rule, metrics);
     }
     ctx.log.is_monitored |= !verdict.monitored_by.is_empty();
     for (index, rule) in verdict.monitored_by.iter().enumerate() {
@@ -100,7 +103,7 @@ pub fn count_request(ctx: &mut RequestContext<'_>, abort: Option<&Abort>) {
     }
     let enforced = ctx.transaction.decided_by().filter(|_| domain.rule_set.is_enforced());
     ctx.log.verdict = verdict_name(enforced.map(|rule| rule.action.kind()));
-    domain.count_request(ctx.log.verdict, Timestamp::now().since(ctx.info.time));
+    domain.metrics.count_request(ctx.log.verdict, Timestamp::now().since(ctx.info.time));
 
     let facts = ctx.facts();
     let kinds =

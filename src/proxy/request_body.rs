@@ -13,12 +13,11 @@ use pingora::{Error, ErrorType};
 use tokio::time::{Instant, timeout_at};
 
 use super::abort::Abort;
-use super::buffers::{MAX_CHUNK, Reservation};
+use super::body_memory;
+use super::buffers::MAX_CHUNK;
 use super::context::RequestContext;
 use super::downstream::DownstreamSession;
-use super::enforce::enforce;
-use super::upstream::{Downstream, is_grpc};
-use super::{attempts, body_memory};
+use super::upstream::is_grpc;
 use crate::engine::BodyNeed;
 use crate::facts::Head;
 use crate::facts::args::Args;
@@ -34,19 +33,6 @@ const MAX_RERUNS: u8 = 16;
 const SHORT_BODY: usize = 32 << 10;
 /// The most that is withheld. Of a longer value, the windows before have been inspected.
 const MAX_WITHHELD: usize = 192 << 10;
-
-/// How far the body has been read and forwarded.
-#[derive(Default)]
-pub struct BodyProgress {
-    received: u64,
-    /// The start of a field, which is kept from the origin until the field has been inspected.
-    withheld: BytesMut,
-    reruns: u8,
-    /// Whether arguments have arrived that the rules have not seen.
-    has_unseen_args: bool,
-    /// The room in `limits.body_memory`, unless the body is small.
-    pub reservation: Option<Reservation>,
-}
 
 /// Reads as much of the body as the rules need before their first verdict.
 pub async fn buffer_if_needed(ctx: &mut RequestContext<'_>) -> Result<(), Abort> {
@@ -147,60 +133,61 @@ fn bytes_to_withhold(ctx: &RequestContext<'_>) -> usize {
     ctx.request.fields.pending_bytes().min(MAX_WITHHELD)
 }
 
-/// Inspects a chunk that arrives after the first verdict, and runs the access rules again if it matters to them.
-async fn inspect(ctx: &mut RequestContext<'_>, mut chunk: &[u8], is_last: bool) -> Result<(), Abort> {
+/// Counts a chunk that arrives after the first verdict, and tells whether it completes the body.
+pub fn receive(ctx: &mut RequestContext<'_>, chunk: &[u8], ends_stream: bool) -> bool {
+    ctx.body_progress.received += chunk.len() as u64;
+    ends_stream || is_declared_length(ctx.session, ctx.body_progress.received)
+}
+
+/// What one slice of a late chunk has shown.
+pub struct InspectedSlice {
+    /// Whether the access rules may now give another verdict.
+    pub has_news: bool,
+    /// Whether that is because of arguments or uploads.
+    pub has_new_args: bool,
+    pub is_end_of_chunk: bool,
+}
+
+/// Inspects the next slice of a late chunk, when it is this request's turn.
+pub async fn inspect_slice(
+    ctx: &mut RequestContext<'_>,
+    chunk: &mut &[u8],
+    is_last: bool,
+) -> Result<InspectedSlice, Abort> {
     if !is_last {
         body_memory::reserve(ctx, ctx.body_progress.received as usize, ctx.request.fields.decoder_memory()).await?;
     }
-    loop {
-        ctx.worker.turns.wait().await;
-        let fields = &mut ctx.request.fields;
-        let was_uninspected = fields.uninspected().is_some();
-        fields.findings.scanner.clear_hits();
-        let has_more = fields.read(&mut chunk, is_last);
+    ctx.worker.turns.wait().await;
+    let fields = &mut ctx.request.fields;
+    let was_uninspected = fields.uninspected().is_some();
+    fields.findings.scanner.clear_hits();
+    let has_more = fields.read(chunk, is_last);
 
-        let progress = &mut ctx.body_progress;
-        progress.has_unseen_args |= fields.findings.args.as_mut().is_some_and(Args::take_change);
-        let shows_args = match fields.is_done() {
-            true => progress.has_unseen_args || ctx.transaction.awaits_last_field(),
-            false => progress.has_unseen_args && progress.reruns < MAX_RERUNS,
-        };
-        if shows_args {
-            progress.has_unseen_args = false;
-            progress.reruns = progress.reruns.saturating_add(1);
-        }
-        if shows_args || !fields.findings.scanner.hits().is_empty() || fields.uninspected().is_some() != was_uninspected
-        {
-            fields.preview();
-            let verdict = ctx.reevaluate_access(shows_args);
-            enforce(ctx, verdict).await?;
-        }
-        if !has_more {
-            return Ok(());
-        }
+    let progress = &mut ctx.body_progress;
+    progress.has_unseen_args |= fields.findings.args.as_mut().is_some_and(Args::take_change);
+    let has_new_args = match fields.is_done() {
+        true => progress.has_unseen_args || ctx.transaction.awaits_last_field(),
+        false => progress.has_unseen_args && progress.reruns < MAX_RERUNS,
+    };
+    if has_new_args {
+        progress.has_unseen_args = false;
+        progress.reruns = progress.reruns.saturating_add(1);
     }
+    let has_news =
+        has_new_args || !fields.findings.scanner.hits().is_empty() || fields.uninspected().is_some() != was_uninspected;
+    if has_news {
+        fields.preview();
+    }
+    Ok(InspectedSlice { has_news, has_new_args, is_end_of_chunk: !has_more })
 }
 
-impl Downstream for RequestContext<'_> {
-    fn session(&mut self) -> &mut DownstreamSession {
-        self.session
+/// Gives what may go to the origin now, and withholds the start of a field that has not been inspected whole.
+pub fn release(ctx: &mut RequestContext<'_>, chunk: Bytes) -> Bytes {
+    let pending = bytes_to_withhold(ctx);
+    let withheld = &mut ctx.body_progress.withheld;
+    if pending == 0 && withheld.is_empty() {
+        return chunk;
     }
-
-    async fn request_body_filter(&mut self, chunk: Bytes, is_last: bool) -> Result<Bytes, Abort> {
-        self.body_progress.received += chunk.len() as u64;
-        let is_last = is_last || is_declared_length(self.session, self.body_progress.received);
-        if !self.request.fields.is_done() {
-            Box::pin(inspect(self, &chunk, is_last)).await?;
-        }
-        if is_last {
-            attempts::wait_for_turn(self).await?;
-        }
-        let pending = bytes_to_withhold(self);
-        let withheld = &mut self.body_progress.withheld;
-        if pending == 0 && withheld.is_empty() {
-            return Ok(chunk);
-        }
-        withheld.extend_from_slice(&chunk);
-        Ok(withheld.split_to(withheld.len().saturating_sub(pending)).freeze())
-    }
+    withheld.extend_from_slice(&chunk);
+    withheld.split_to(withheld.len().saturating_sub(pending)).freeze()
 }

@@ -7,6 +7,8 @@ use super::abort::Abort;
 use super::buffers::{MAX_CHUNK, Reservation, SMALL_BODY};
 use super::context::RequestContext;
 use super::upstream::{ResponsePart, UpstreamResponse};
+use crate::expr::Phase;
+use crate::facts::Facts;
 use crate::facts::body::Body;
 
 /// Keeps a buffer's room until the last of its bytes has been sent to the client.
@@ -21,13 +23,30 @@ impl AsRef<[u8]> for Reserved {
     }
 }
 
-/// Buffers the start of the body, within `limits.inspect_body` and `limits.response_hold`, and gives it decoded.
-pub async fn buffer(ctx: &mut RequestContext<'_>, response: &mut UpstreamResponse) -> Result<Body, Abort> {
-    let (limits, budget) = (&ctx.settings().limits, &ctx.worker.gateway.buffers.responses);
-    let (mut buffer, mut deadline, mut reservation) = (BytesMut::new(), None::<Instant>, None);
+/// Reads the start of the body, if a rule's result could depend on it, and gives it decoded.
+pub async fn buffer_if_needed(
+    ctx: &mut RequestContext<'_>,
+    response: &mut UpstreamResponse,
+) -> Result<Option<Body>, Abort> {
+    let is_needed = ctx.transaction.next_phase() == Some(Phase::BodyFilter)
+        && ctx.transaction.wants_response_body(&Facts { response: Some(response.facts(None)), ..ctx.facts() });
+    if !is_needed {
+        return Ok(None);
+    }
+    buffer(ctx, response).await.map(Some)
+}
+
+/// Buffers the start of the body, within `limits.inspect_body` and `limits.response_hold`.
+async fn buffer(ctx: &mut RequestContext<'_>, response: &mut UpstreamResponse) -> Result<Body, Abort> {
+    let limits = &ctx.settings().limits;
+    let budget = &ctx.worker.gateway.buffers.responses;
+    let mut buffer = BytesMut::new();
+    let mut deadline = None::<Instant>;
+    let mut reservation = None;
     while !response.is_stream() && buffer.len() <= limits.inspect_body {
         if buffer.len() > SMALL_BODY && reservation.is_none() && !response.session.has_ended() {
-            let (bytes, started) = (limits.inspect_body + MAX_CHUNK, Instant::now());
+            let bytes = limits.inspect_body + MAX_CHUNK;
+            let started = Instant::now();
             reservation = Some(Box::pin(budget.reserve(ctx.network(), bytes, limits.inspect_timeout)).await?);
             // The wait must not shorten what the rules see.
             deadline = deadline.map(|deadline| deadline + started.elapsed());

@@ -62,7 +62,7 @@ impl Snapshot {
             if successor.is_none() && next.by_id.values().all(|other| other.name != domain.name) {
                 let _ = metrics.rules.remove_label_values(&[&domain.name]);
             }
-            domain.remove_stale_metrics(successor.map(|successor| &**successor), metrics);
+            domain.metrics.remove_stale(successor.map(|successor| &successor.metrics), metrics);
         }
     }
 }

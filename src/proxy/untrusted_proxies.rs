@@ -12,7 +12,7 @@ use http::header::{FORWARDED, HeaderName};
 use serde::Serialize;
 use tracing::warn;
 
-use super::context::RequestInfo;
+use super::request_info::RequestInfo;
 use crate::facts::client_ip::ClientIpConfig;
 use crate::util::address::{self, IpRange};
 use crate::util::time::Timestamp;

@@ -21,6 +21,7 @@ mod send;
 mod session;
 mod tls;
 mod upgrade;
+mod url_map;
 
 pub use body::OutgoingBody;
 pub use connection::ConnectionKind;
@@ -35,3 +36,4 @@ pub use response::{UpstreamResponse, remove_headers};
 pub use send::{ClientConnection, Upstream};
 pub use session::{Downstream, UpstreamSession};
 pub use upgrade::offer as upgrade_offer;
+pub use url_map::UrlMap;

@@ -9,7 +9,7 @@ pub mod test;
 use std::sync::Arc;
 
 use crate::config::{Config, DomainConfig, DomainPlan, Preset};
-use crate::engine::{RuleSet, Status, Transaction, Verdict};
+use crate::engine::{FloodMode, RuleSet, Status, Transaction, Verdict};
 use crate::expr::Phase;
 use crate::facts::missing::Missing;
 use crate::facts::paths::PathSettings;
@@ -91,11 +91,13 @@ impl<'a> Simulator<'a> {
     /// A monitored domain gives the verdicts that it would enforce. The switch for flood mode is taken to be off.
     pub fn new(config: &Config, plan: DomainPlan<'a>) -> Self {
         let plan = DomainPlan { is_flood_forced: false, ..plan };
-        let (rules, prefix) = (plan.rules_to_run(config), config.settings.client_ip.ipv6_prefix);
-        let DomainPlan { domain, status, paths, flood, exemptions, .. } = plan;
+        let rules = plan.rules_to_run(config);
+        let prefix = config.settings.client_ip.ipv6_prefix;
+        let flood = plan.flood_thresholds();
+        let DomainPlan { domain, status, paths, exemptions, .. } = plan;
         let rule_set = RuleSet::new(domain.id, status, prefix, &rules, &exemptions);
         let lookups = config.lookups(Arc::default(), &rule_set.published_lists);
-        Self { domain, status, rules, rule_set, flood: flood.filter(|_| status != Status::Bypass), paths, lookups }
+        Self { domain, status, rules, rule_set, flood, paths, lookups }
     }
 
     /// Uses one preset's rules with every policy on, and none of the file's lists, databases, exemptions or settings.
@@ -117,20 +119,21 @@ impl<'a> Simulator<'a> {
         self.paths.classify(&sample.method, &mut sample.request);
         sample.read_body(self.rule_set.field_needs(true));
         sample.request.flood = FloodStatus::Off;
-        let (settings, id, time) = (self.flood.as_ref()?, self.domain.id, sample.request.time);
-        // A late line counts at the log's latest time. The detector would take its own for a clock that was set back.
+        let settings = self.flood?;
+        let time = sample.request.time;
+        // Clamp out-of-order timestamps.
         let (now, has_exact_time) = match source {
             Source::Described => (time, true),
             Source::Log(latest) => (latest, time == latest && !time.0.is_multiple_of(1_000_000)),
         };
         let earlier = EarlierTraffic { rate: 0.0, is_complete: source == Source::Described };
-        let detector = state.flood_detector(id, || FloodDetector::new(id, 1, earlier));
-        let request =
-            FloodRequest { time: now, has_exact_time, ..self.rule_set.flood_request(&sample.facts(&self.lookups)) };
+        let id = self.domain.id;
+        let mode = FloodMode::new(state, id, Some(settings), false, |_| FloodDetector::new(id, 1, earlier));
+        let request = self.rule_set.flood_request(&sample.facts(&self.lookups));
         // The first update ends a flood that has run out since the last request.
-        detector.update(state, settings, now);
-        sample.request.flood = detector.on_request(state, settings, &request);
-        Some(detector.update(state, settings, now))
+        mode.update(state, now);
+        sample.request.flood = mode.classify(state, || FloodRequest { time: now, has_exact_time, ..request });
+        mode.update(state, now)
     }
 
     /// Takes a prepared sample through its phases, and calls `on_phase` after each. Without a response it stops after `access`.
@@ -150,8 +153,8 @@ impl<'a> Simulator<'a> {
             let Some(response) = sample.response() else { break };
             facts.response = Some(response);
         }
-        let (rule, origin_status) =
-            (transaction.decided_by(), sample.response.as_ref().map(|response| response.status));
+        let rule = transaction.decided_by();
+        let origin_status = sample.response.as_ref().map(|response| response.status);
         let status = rule.and_then(|rule| rule.action.status()).or(origin_status);
         let is_answered_by_origin = rule.is_none_or(|rule| rule.action.effect() != Effect::Refuse);
         let started_session = transaction.session_to_start(&facts).filter(|_| is_answered_by_origin);

@@ -51,7 +51,7 @@ pub struct Checked {
 
 /// Checks a complete head.
 pub fn check(head: &[u8], method_is_head: bool) -> Result<Checked, &'static str> {
-    if_ordinary(head).map_or_else(|| repair(head, method_is_head), Ok)
+    parse_well_formed(head).map_or_else(|| repair(head, method_is_head), Ok)
 }
 
 fn is_framing(name: &[u8]) -> bool {
@@ -64,8 +64,9 @@ fn is_unframed(status: u16) -> bool {
 }
 
 /// `None` unless the head is well formed, and is framed in one plain way.
-pub fn if_ordinary(head: &[u8]) -> Option<Checked> {
-    let (mut response, mut headers) = (httparse::Response::new(&mut []), [MaybeUninit::uninit(); MAX_HEADERS]);
+pub fn parse_well_formed(head: &[u8]) -> Option<Checked> {
+    let mut response = httparse::Response::new(&mut []);
+    let mut headers = [MaybeUninit::uninit(); MAX_HEADERS];
     let parsed =
         httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut response, head, &mut headers);
     let status = response.code.filter(|&code| code >= 100 && parsed == Ok(httparse::Status::Complete(head.len())))?;
@@ -95,7 +96,8 @@ fn repair(head: &[u8], method_is_head: bool) -> Result<Checked, &'static str> {
         return Err("its response has more than 4,096 headers");
     }
 
-    let (mut framing, mut others) = (Framing::default(), Vec::new());
+    let mut framing = Framing::default();
+    let mut others = Vec::new();
     for line in header_lines {
         let mut header = HeaderLine::new(line);
         header.name = header.name.trim_ascii_end();

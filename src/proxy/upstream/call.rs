@@ -4,15 +4,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use pingora::http::ResponseHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, Result};
 
 use super::connection::Connection;
 use super::http1::Http1Call;
 use super::http2::Http2Call;
 use super::part::ResponsePart;
-use super::request::HeadForm;
 use crate::config::Origin;
+
+pub enum HeadForm {
+    /// The whole request, which is written to the socket in one call. Pingora's session needs to know nothing about a
+    /// GET without a body, or about a request whose small body has been read in full.
+    Serialised(Vec<u8>),
+    Parsed(Box<RequestHeader>),
+}
 
 pub enum Call {
     Http1(Box<Http1Call>),

@@ -10,10 +10,9 @@ use pingora::{Error, ErrorType, OrErr};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::call::Call;
+use super::call::{Call, HeadForm};
 use super::connection::ConnectionKind;
 use super::endpoint::Endpoint;
-use super::request::HeadForm;
 use crate::config::{HealthCheck, Protocol, UpstreamConfig};
 use crate::facts::headers;
 use crate::util::text::lossy;
@@ -21,7 +20,7 @@ use crate::util::text::lossy;
 /// Without a `health_check`, this is how often we try to connect to an address that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Marks addresses as up or down, for ever.
+/// The health-check loop.
 pub async fn run_checks(endpoints: &ArcSwap<Vec<Arc<Endpoint>>>, settings: Arc<UpstreamConfig>) {
     let check = settings.health_check.as_ref();
     loop {

@@ -9,8 +9,10 @@ use pingora::Result;
 use pingora::http::RequestHeader;
 
 use super::body::OutgoingBody;
+use super::call::HeadForm;
 use super::cdn_loop::CDN_LOOP;
 use super::grpc::is_grpc;
+use super::url_map::{self, UrlMap};
 use super::{pinned, upgrade};
 use crate::config::{Origin, Protocol, Route};
 use crate::facts::body::Coding;
@@ -20,7 +22,6 @@ use crate::facts::validation::is_hop_by_hop;
 use crate::proxy::downstream::DownstreamSession;
 use crate::proxy::etag;
 use crate::proxy::http1::write_header;
-use crate::proxy::url_map::{self, UrlMap};
 use crate::rule::HeaderEdit;
 use crate::util::address;
 use crate::util::text::lossy;
@@ -94,13 +95,6 @@ pub struct OutgoingHead {
     pub closes_connection: bool,
 }
 
-pub enum HeadForm {
-    /// The whole request, which is written to the socket in one call. Pingora's session needs to know nothing about a
-    /// GET without a body, or about a request whose small body has been read in full.
-    Serialised(Vec<u8>),
-    Parsed(Box<RequestHeader>),
-}
-
 impl<'a> HeadBuilder<'a> {
     /// Removes a header in every spelling that the origin may take for it.
     fn remove(&mut self, name: &str) {
@@ -164,7 +158,8 @@ impl<'a> HeadBuilder<'a> {
     }
 
     fn finish(self, buffered_body: &[u8], protocol: Protocol) -> Result<HeadForm> {
-        let (method, count) = (&self.received.method, Some(self.fields.len()));
+        let method = &self.received.method;
+        let count = Some(self.fields.len());
         let is_plain = self.values("transfer-encoding").next().is_none();
         let is_whole = match self.values("content-length").next() {
             None => method == Method::GET,
@@ -212,7 +207,8 @@ fn usual_spelling(name: &HeaderName) -> &str {
 impl UpstreamRequest<'_> {
     /// Builds the head from the client's.
     pub(super) fn head(&self, downstream: &DownstreamSession, destination: &Destination<'_>) -> Result<OutgoingHead> {
-        let (received, is_http1) = (downstream.req_header(), destination.protocol == Protocol::Http1);
+        let received = downstream.req_header();
+        let is_http1 = destination.protocol == Protocol::Http1;
         let collected_length = self.body.collected_length();
         let is_chunked = is_http1 && downstream.has_body_of_unknown_length() && collected_length.is_none();
         let mut head = self.with_proxy_headers(received, destination, is_chunked);

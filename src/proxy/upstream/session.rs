@@ -11,14 +11,14 @@ use pingora::{Error, ErrorType};
 use tokio::time::Instant;
 
 use super::body::OutgoingBody;
-use super::call::Call;
+use super::call::{Call, HeadForm};
 use super::connection::Connection;
 use super::endpoint::Endpoint;
 use super::grpc::{self, is_grpc};
 use super::keepalive::KeepAlive;
 use super::origins::{AcquiredConnection, Source};
 use super::part::ResponsePart;
-use super::request::{HeadForm, OutgoingHead};
+use super::request::OutgoingHead;
 use crate::facts::headers;
 use crate::proxy::abort::Abort;
 use crate::proxy::buffers::SpoolReader;
@@ -160,7 +160,8 @@ impl UpstreamSession {
                 "it switched protocols before reading the whole request",
             ));
         };
-        let (origin, idle_timeout) = (call.into_upgraded(), self.timeout.max(STREAM_TIMEOUT));
+        let origin = call.into_upgraded();
+        let idle_timeout = self.timeout.max(STREAM_TIMEOUT);
         Socket::of(&origin).set_write_timeout(idle_timeout);
         Ok(Tunnel { origin, idle_timeout, is_websocket, _slot: self.slot })
     }

@@ -1,32 +1,34 @@
 //! Applies a route's changes to the URLs in WebDAV's `Destination` and `If` headers.
 
+use pingora::http::RequestHeader;
+
 use super::{Url, UrlMap, after_prefix, changes_path, has_origin_path};
 use crate::config::Origin;
 use crate::facts::target::Target;
 use crate::proxy::abort::Abort;
-use crate::proxy::context::RequestContext;
 use crate::util::percent;
 
-impl<'a> UrlMap<'a> {
-    /// Gives a map if the request has URLs to translate. It refuses one that the origin would resolve to a path which
-    /// the route does not serve.
-    pub fn for_request(ctx: &RequestContext<'a>) -> Result<Option<Box<Self>>, Abort> {
-        let Some(map) = Self::new(ctx).filter(|map| map.route.rewrite_urls) else { return Ok(None) };
-        let head = ctx.session.req_header();
+impl UrlMap<'_> {
+    /// Whether the request has URLs to translate. It refuses one that the origin would resolve to a path which the
+    /// route does not serve.
+    pub fn check_request(&self, head: &RequestHeader) -> Result<bool, Abort> {
+        if !self.route.rewrite_urls {
+            return Ok(false);
+        }
         // Other APIs use `Destination` for a name, as CouchDB and Swift do. A WebDAV server may resolve such a name
         // against its own root, which is outside the route if the origin's URL has a path.
-        let may_escape = matches!(head.method.as_str(), "COPY" | "MOVE") && has_origin_path(map.route);
+        let may_escape = matches!(head.method.as_str(), "COPY" | "MOVE") && has_origin_path(self.route);
         let is_url = |value: &&[u8]| may_escape || !is_plain_name(value);
         let values = |name| head.headers.get_all(name).into_iter().map(|value| value.as_bytes());
         let tagged = values("if").flat_map(|value| resource_tags(value).into_iter().map(|tag| &value[tag]));
         let urls: Vec<_> = values("destination").filter(is_url).chain(tagged).collect();
-        if changes_path(map.route) && urls.iter().any(|url| map.target_in_route(url).is_none()) {
+        if changes_path(self.route) && urls.iter().any(|url| self.target_in_route(url).is_none()) {
             return Err(Abort::bad_request(
                 400,
                 "the Destination or If header names a URL outside the request's route",
             ));
         }
-        Ok((!urls.is_empty()).then(|| Box::new(map)))
+        Ok(!urls.is_empty())
     }
 
     /// The URL and its target without dot segments, if a request for it would take this route.

@@ -10,11 +10,9 @@ use http::header::HOST;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_decode_str, utf8_percent_encode};
 use pingora::http::RequestHeader;
 
-use super::context::RequestContext;
 use crate::config::{Route, Routes};
 use crate::facts::headers;
 use crate::util::text::lossy;
-pub use outbound::public_headers;
 
 const NOT_IN_PATH: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'%').add(b',').add(b'<').add(b'>').add(b';').add(b'?').add(b'#').add(b'\\');
@@ -38,17 +36,21 @@ pub struct UrlMap<'a> {
 
 impl<'a> UrlMap<'a> {
     /// `None` if the route changes nothing.
-    fn new(ctx: &RequestContext<'a>) -> Option<Self> {
-        let route = ctx.upstream.route;
+    pub fn new(
+        routes: &'a Routes,
+        route: &'a Route,
+        head: &RequestHeader,
+        is_secure: bool,
+        peer_is_trusted: bool,
+    ) -> Option<Self> {
         if route.upstream.host.is_none() && !changes_path(route) {
             return None;
         }
-        let head = ctx.session.req_header();
-        let trusted = |name| if ctx.info.chain.peer_is_trusted { first_value(head, name) } else { String::new() };
+        let trusted = |name| if peer_is_trusted { first_value(head, name) } else { String::new() };
         Some(Self {
-            routes: &ctx.domain.routes,
+            routes,
             route,
-            is_secure: ctx.request.secure,
+            is_secure,
             host: first_value(head, HOST.as_str()),
             outer_host: trusted("x-forwarded-host"),
             outer_prefix: trusted("x-forwarded-prefix"),

@@ -6,41 +6,42 @@ use http::{HeaderMap, HeaderName};
 use super::{Url, UrlMap, after_prefix, split_authority};
 use crate::config::OriginAddress;
 use crate::facts::headers;
-use crate::proxy::context::RequestContext;
-use crate::proxy::upstream::Endpoint;
+use crate::proxy::upstream::endpoint::Endpoint;
 use crate::util::address;
 
-/// Gives each header that has to change, with all of its values as the visitor is to get them.
-pub fn public_headers(
-    ctx: &RequestContext<'_>,
-    endpoint: &Endpoint,
-    sent: &HeaderMap,
-) -> Vec<(HeaderName, Vec<Vec<u8>>)> {
-    let Some(map) = UrlMap::new(ctx) else { return Vec::new() };
-    let target = ctx.request.target.rewritten().unwrap_or(ctx.session.req_header().raw_path());
-    let route = map.route;
-    let is_mapped = |name: &HeaderName| if name == SET_COOKIE { route.rewrite_cookies } else { route.rewrite_urls };
-    let outbound = Outbound { map, endpoint, target };
-    let changed = [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE].into_iter().filter(is_mapped).filter_map(|name| {
-        let mut is_changed = false;
-        let values = sent.get_all(&name).iter().map(|value| {
-            let public = match name {
-                REFRESH => outbound.refresh(value.as_bytes()),
-                SET_COOKIE => outbound.cookie(value.as_bytes()),
-                _ => outbound.url(value.as_bytes()),
-            };
-            is_changed |= public.as_ref().is_some_and(|public| public != value.as_bytes());
-            public.unwrap_or_else(|| value.as_bytes().into())
-        });
-        let values = values.collect();
-        is_changed.then_some((name, values))
-    });
-    changed.collect()
+impl UrlMap<'_> {
+    /// Gives each header that has to change, with all of its values as the visitor is to get them. `target` is the client's.
+    pub fn public_headers(
+        &self,
+        target: &[u8],
+        endpoint: &Endpoint,
+        sent: &HeaderMap,
+    ) -> Vec<(HeaderName, Vec<Vec<u8>>)> {
+        let route = self.route;
+        let is_mapped = |name: &HeaderName| if name == SET_COOKIE { route.rewrite_cookies } else { route.rewrite_urls };
+        let outbound = Outbound { map: self, endpoint, target };
+        let changed =
+            [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE].into_iter().filter(is_mapped).filter_map(|name| {
+                let mut is_changed = false;
+                let values = sent.get_all(&name).iter().map(|value| {
+                    let public = match name {
+                        REFRESH => outbound.refresh(value.as_bytes()),
+                        SET_COOKIE => outbound.cookie(value.as_bytes()),
+                        _ => outbound.url(value.as_bytes()),
+                    };
+                    is_changed |= public.as_ref().is_some_and(|public| public != value.as_bytes());
+                    public.unwrap_or_else(|| value.as_bytes().into())
+                });
+                let values = values.collect();
+                is_changed.then_some((name, values))
+            });
+        changed.collect()
+    }
 }
 
 /// Each method gives the public form of a value, or `None` to leave it as it is.
 struct Outbound<'a> {
-    map: UrlMap<'a>,
+    map: &'a UrlMap<'a>,
     /// The address that answered.
     endpoint: &'a Endpoint,
     /// The client's target.
