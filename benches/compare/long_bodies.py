@@ -71,7 +71,9 @@ def cost(server: Server, content_type: str, body: bytes, requests: int) -> float
     """Microseconds of CPU for each KiB."""
     before = server.cpu_seconds()
     for _ in range(requests):
-        if (status := server.status({"method": "POST", "headers": {"Content-Type": content_type}, "body": body})) != 204:
+        if (
+            status := server.status({"method": "POST", "headers": {"Content-Type": content_type}, "body": body})
+        ) != 204:
             raise SystemExit(f"{len(body)} bytes of {content_type} got the status {status}")
     return (server.cpu_seconds() - before) * 1e6 / requests / (len(body) / 1024)
 
