@@ -49,10 +49,18 @@ const ROUND = Int32Array.from(primes, (prime) => fraction(Math.cbrt(prime)));
  * @returns {number}
  */
 function hashStart(words) {
-  let a = START[0], b = START[1], c = START[2], d = START[3], e = START[4], f = START[5], g = START[6], h = START[7];
+  let a = START[0];
+  let b = START[1];
+  let c = START[2];
+  let d = START[3];
+  let e = START[4];
+  let f = START[5];
+  let g = START[6];
+  let h = START[7];
   for (let i = 0; i < 64; i++) {
     if (i > 15) {
-      const x = words[i - 15], y = words[i - 2];
+      const x = words[i - 15];
+      const y = words[i - 2];
       const low = ((x >>> 7) | (x << 25)) ^ ((x >>> 18) | (x << 14)) ^ (x >>> 3);
       const high = ((y >>> 17) | (y << 15)) ^ ((y >>> 19) | (y << 13)) ^ (y >>> 10);
       words[i] = words[i - 16] + low + words[i - 7] + high;
@@ -61,7 +69,14 @@ function hashStart(words) {
     const ofA = ((a >>> 2) | (a << 30)) ^ ((a >>> 13) | (a << 19)) ^ ((a >>> 22) | (a << 10));
     const first = (h + ofE + ((e & f) ^ (~e & g)) + ROUND[i] + words[i]) | 0;
     const second = (ofA + ((a & b) ^ (a & c) ^ (b & c))) | 0;
-    h = g; g = f; f = e; e = (d + first) | 0; d = c; c = b; b = a; a = (first + second) | 0;
+    h = g;
+    g = f;
+    f = e;
+    e = (d + first) | 0;
+    d = c;
+    c = b;
+    b = a;
+    a = (first + second) | 0;
   }
   return (a + START[0]) | 0;
 }
@@ -125,7 +140,17 @@ function fingerprint() {
     });
     const display = [screen.width, screen.height].sort().concat(screen.colorDepth);
     const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
-    return JSON.stringify([hardwareConcurrency, languages, maxTouchPoints, platform, vendor, webdriver, widths, display, zone]);
+    return JSON.stringify([
+      hardwareConcurrency,
+      languages,
+      maxTouchPoints,
+      platform,
+      vendor,
+      webdriver,
+      widths,
+      display,
+      zone,
+    ]);
   } catch {
     return null;
   }
@@ -138,21 +163,25 @@ function fingerprint() {
 function signals() {
   const { userAgent, vendor, platform } = navigator;
   /** @type {(pattern: RegExp) => boolean} */
-  const hasVariable = (pattern) => [window, document].some((scope) => Object.getOwnPropertyNames(scope).some((name) => pattern.test(name)));
+  const hasVariable = (pattern) =>
+    [window, document].some((scope) => Object.getOwnPropertyNames(scope).some((name) => pattern.test(name)));
   /** @type {Record<string, () => unknown>} */
   const tests = {
     webdriver: () => navigator.webdriver,
     selenium: () => hasVariable(/^(\$?cdc_|\$wdc_|_selenium|__(selenium|webdriver|fxdriver|driver)_)/i),
     domautomation: () => hasVariable(/^domAutomation/),
     automationdriver: () => hasVariable(/^__(playwright|pwInit|puppeteer|nightmare)/),
-    headlessbrowserfp: () => /Headless/.test(navigator.appVersion + JSON.stringify(Reflect.get(navigator, "userAgentData"))),
+    headlessbrowserfp: () =>
+      /Headless/.test(navigator.appVersion + JSON.stringify(Reflect.get(navigator, "userAgentData"))),
     nopluginsfp: () => !navigator.plugins.length,
     touchdevice: () => navigator.maxTouchPoints,
     mousedevice: () => matchMedia("(any-pointer: fine)").matches,
     // A tool that replaces the user agent seldom replaces the vendor and the platform too.
     fakeuseragent: () =>
       (/ Firefox\//.test(userAgent) && vendor) ||
-      (/ Version\/[\d.]+ (Mobile\S* )?Safari\//.test(userAgent) && /Macintosh|iPhone/.test(userAgent) && /^(Linux|Win)/.test(platform)) ||
+      (/ Version\/[\d.]+ (Mobile\S* )?Safari\//.test(userAgent) &&
+        /Macintosh|iPhone/.test(userAgent) &&
+        /^(Linux|Win)/.test(platform)) ||
       (/Windows NT/.test(userAgent) && vendor === "Google Inc." && /^(Linux x86|Mac)/.test(platform)),
   };
   return Object.keys(tests).filter((tag) => {
@@ -197,7 +226,8 @@ function resubmit() {
   form.acceptCharset = "utf-8";
   document.body.append(form);
   // Taken first, because a field named `submit` or `append` hides the method.
-  const submit = form.submit.bind(form), append = form.append.bind(form);
+  const submit = form.submit.bind(form);
+  const append = form.append.bind(form);
   for (const [name, value] of setup.fields) {
     append(Object.assign(document.createElement("input"), { type: "hidden", name, value }));
   }
@@ -215,7 +245,8 @@ function stop(page) {
   byId("controls").hidden = true;
   byId("notice").textContent = "";
   // Reloading the result of a POST would send it again.
-  const exit = byId("exit"), goesBack = setup.resume !== "reload";
+  const exit = byId("exit");
+  const goesBack = setup.resume !== "reload";
   exit.textContent = setup.text[goesBack ? "label.back" : "label.retry"];
   exit.onclick = () => (goesBack ? history.back() : location.reload());
   exit.hidden = false;
@@ -274,7 +305,9 @@ async function handshake() {
 }
 
 async function captcha() {
-  let ticket = setup.ticket, work = solve(ticket), busy = false;
+  let ticket = setup.ticket;
+  let work = solve(ticket);
+  let busy = false;
   const input = /** @type {HTMLInputElement} */ (byId("answer"));
   const player = new Audio();
 
@@ -313,11 +346,17 @@ async function captcha() {
 
   // A captcha solved in one tab lets the others through as the visitor turns to them.
   document.addEventListener("visibilitychange", () => {
-    if (!document.hidden && !finished) passStatus().then((reply) => reply.passed && act(proceed), () => {});
+    if (!document.hidden && !finished)
+      passStatus().then(
+        (reply) => reply.passed && act(proceed),
+        () => {},
+      );
   });
   if (setup.provider) {
     Object.assign(window, { celwallAnswered: (/** @type {string} */ token) => act(() => submit(token)) });
-    document.head.append(Object.assign(document.createElement("script"), { src: setup.provider, onerror: () => stop("failed") }));
+    document.head.append(
+      Object.assign(document.createElement("script"), { src: setup.provider, onerror: () => stop("failed") }),
+    );
     return;
   }
   byId("form").onsubmit = (event) => {

@@ -43,7 +43,7 @@ pub struct Metrics {
     pub acme_failures: IntGaugeVec,
     pub acme_error: IntGaugeVec,
     pub events_dropped: IntCounter,
-    events_unkept: IntCounter,
+    events_unstored: IntCounter,
     table_entries: IntGaugeVec,
     table_evictions: IntCounterVec,
 }
@@ -153,7 +153,7 @@ impl Metrics {
                     "Events and access log lines dropped because their output could not keep up or could not be written.",
                 )),
             ),
-            events_unkept: register(
+            events_unstored: register(
                 &registry,
                 IntCounter::with_opts(opts(
                     "events_unkept_total",
@@ -171,7 +171,7 @@ impl Metrics {
     }
 
     /// Copies in the values that are kept elsewhere, and gives every metric in Prometheus's text format.
-    pub fn render(&self, status: &NodeStatus, events_unkept: u64, tables: &[&dyn AnyTable]) -> String {
+    pub fn render(&self, status: &NodeStatus, events_unstored: u64, tables: &[&dyn AnyTable]) -> String {
         self.config_valid.set(status.is_config_valid().into());
         self.store_up.set(status.is_redis_up().into());
         self.store_in_step.set((!status.has(Fault::RulesOutOfSync)).into());
@@ -180,7 +180,7 @@ impl Metrics {
             self.degraded.with_label_values(&[<&str>::from(fault)]).set(causes.contains_key(fault).into());
         }
         self.rules_broken.set(status.broken_rules() as i64);
-        raise_to(&self.events_unkept, events_unkept);
+        raise_to(&self.events_unstored, events_unstored);
         for table in tables {
             self.table_entries.with_label_values(&[table.name()]).set(table.entries() as i64);
             raise_to(&self.table_evictions.with_label_values(&[table.name()]), table.evictions());

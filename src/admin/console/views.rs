@@ -70,7 +70,7 @@ fn node(control: &ControlPlane) -> Value {
         "floods": gateway.current_floods(),
         "untrusted_proxies": gateway.untrusted_proxies.advice(&gateway.config().settings.client_ip),
         "events_on_disk": control.event_store.is_on_disk,
-        "events_unkept": gateway.telemetry.sampler.unstored(),
+        "events_unstored": gateway.telemetry.sampler.unstored(),
     })
 }
 

@@ -93,7 +93,7 @@ fn a_flood_is_sampled_a_bystander_is_kept_and_the_totals_outlive_a_restart() {
     flood(&celwall, (0..4000).map(|_| get("/flood").from("192.0.2.1")));
     celwall.send(&get("/bystander").from("192.0.2.2"));
     celwall.send(&get("/"));
-    let unkept = celwall.metric(&["events_unkept_total"]);
+    let unstored = celwall.metric(&["events_unkept_total"]);
     celwall.signal(Signal::TERM);
     celwall.exit();
 
@@ -102,7 +102,7 @@ fn a_flood_is_sampled_a_bystander_is_kept_and_the_totals_outlive_a_restart() {
         [total(&celwall, "block"), total(&celwall, "pass"), stored_events(&celwall, "&path=/bystander")],
         [4001, 1, 1]
     );
-    assert!(unkept > 0 && stored_events(&celwall, "") + unkept == 4001);
+    assert!(unstored > 0 && stored_events(&celwall, "") + unstored == 4001);
     let overview = celwall.api().get("/console/api/overview");
     assert_eq!(
         (&overview["addresses"][0], &overview["rules"][0]["count"]),

@@ -32,7 +32,14 @@ export function certificateNotices(certificates) {
   const notices = certificates.flatMap((certificate) => {
     const [[tone, state], { error, next_order }] = [stateOf(certificate), certificate];
     const next = next_order ? ` The next attempt is at ${clock(Date.parse(next_order))}.` : "";
-    if (error) return [notice(tone, el("strong", {}, `The certificate order for ${nameOf(certificate)} failed.${next}`), el("p", {}, error))];
+    if (error)
+      return [
+        notice(
+          tone,
+          el("strong", {}, `The certificate order for ${nameOf(certificate)} failed.${next}`),
+          el("p", {}, error),
+        ),
+      ];
     if (state === "expired") return [notice(tone, `The certificate for ${nameOf(certificate)} has expired.`)];
     return state === "expiring" ? [notice(tone, `The certificate for ${nameOf(certificate)} expires soon.`)] : [];
   });

@@ -22,7 +22,10 @@ export function chart(bars) {
     chosen = index;
     columns.forEach((column, at) => column.classList.toggle("chosen", at === index));
     const bar = bars[index];
-    fill(reading, bar && `${clock(bar.start, false)} · ${SERIES.map((name) => `${number(bar[name])} ${name}`).join(" · ")}`);
+    fill(
+      reading,
+      bar && `${clock(bar.start, false)} · ${SERIES.map((name) => `${number(bar[name])} ${name}`).join(" · ")}`,
+    );
   };
   const columns = bars.map((bar, index) => {
     const segments = SERIES.filter((name) => bar[name] > 0).map((name) => {
@@ -38,10 +41,27 @@ export function chart(bars) {
   };
   const figure = el(
     "div",
-    { class: "chart", tabindex: 0, role: "group", "aria-label": "Requests over time. Use the arrow keys to select a bar.", "data-key": "chart", keydown },
-    el("div", "scale", [top, top / 2, 0].map((value) => el("span", {}, compact(value)))),
+    {
+      class: "chart",
+      tabindex: 0,
+      role: "group",
+      "aria-label": "Requests over time. Use the arrow keys to select a bar.",
+      "data-key": "chart",
+      keydown,
+    },
+    el(
+      "div",
+      "scale",
+      [top, top / 2, 0].map((value) => el("span", {}, compact(value))),
+    ),
     el("div", { class: "bars", pointerleave: () => choose(bars.length) }, columns),
-    el("div", "times", [0, 1, 2, 3].map((third) => el("span", {}, clock(bars[Math.round((third * (bars.length - 1)) / 3)].start, false)))),
+    el(
+      "div",
+      "times",
+      [0, 1, 2, 3].map((third) =>
+        el("span", {}, clock(bars[Math.round((third * (bars.length - 1)) / 3)].start, false)),
+      ),
+    ),
   );
   return el("section", "card stack", el("div", "row", el("h2", "grow", "Traffic"), reading), figure);
 }

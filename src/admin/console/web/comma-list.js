@@ -1,7 +1,8 @@
 // Writes a list as one line of text, and reads it back. An item that has a comma in it goes in double quotes.
 
 /** @param {unknown[]} items */
-export const joinList = (items) => items.map((item) => (/^$|^["\s]|[,\r\n]|\s$/.test(String(item)) ? JSON.stringify(item) : item)).join(", ");
+export const joinList = (items) =>
+  items.map((item) => (/^$|^["\s]|[,\r\n]|\s$/.test(String(item)) ? JSON.stringify(item) : item)).join(", ");
 
 /** @param {string} item @returns {string} */
 function unquoted(item) {
@@ -13,4 +14,5 @@ function unquoted(item) {
 }
 
 /** @param {string} text */
-export const splitList = (text) => (text.match(/"(?:[^"\\]|\\.)*"(?=\s*(?:,|$))|[^,\s][^,]*/g) ?? []).map((item) => unquoted(item.trim()));
+export const splitList = (text) =>
+  (text.match(/"(?:[^"\\]|\\.)*"(?=\s*(?:,|$))|[^,\s][^,]*/g) ?? []).map((item) => unquoted(item.trim()));

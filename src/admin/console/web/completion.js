@@ -5,21 +5,43 @@ import { el, fill } from "./dom.js";
 /** @typedef {{name: string, attrs: {name: string, type: string, description: string, hint: string}[]}} Container */
 /** @typedef {{label: string, about: string, insert: string}} Choice */
 
-/** @param {string} before the text up to the caret @param {Container[]} objects @returns {[string, Choice[]]} what is typed, and what it may become */
+/**
+ * @param {string} before the text up to the caret
+ * @param {Container[]} objects
+ * @returns {[string, Choice[]]} what is typed, and what it may become
+ */
 function choicesFor(before, objects) {
   const isInText = /['"]/.test(before.replace(/'(\\.|[^'\\])*'|"(\\.|[^"\\])*"/g, ""));
   const [typed, object, member] = (!isInText && /(?<![\w.])(\w+)(?:\.(\w*))?$/.exec(before)) || [""];
   if (!typed) return ["", []];
   if (member === undefined) {
-    return [typed, objects.filter(({ name }) => name.startsWith(object)).map(({ name }) => ({ label: name, about: "", insert: `${name}.` }))];
+    return [
+      typed,
+      objects
+        .filter(({ name }) => name.startsWith(object))
+        .map(({ name }) => ({ label: name, about: "", insert: `${name}.` })),
+    ];
   }
-  const members = objects.find(({ name }) => name === object)?.attrs.filter(({ name, hint }) => name.startsWith(member) && hint !== typed) ?? [];
+  const members =
+    objects
+      .find(({ name }) => name === object)
+      ?.attrs.filter(({ name, hint }) => name.startsWith(member) && hint !== typed) ?? [];
   return [typed, members.map(({ name, description, hint }) => ({ label: name, about: description, insert: hint }))];
 }
 
-/** Returns the list of completions, to be placed just under the input. @param {HTMLTextAreaElement} input @param {Container[]} objects */
+/**
+ * Returns the list of completions, to be placed just under the input.
+ * @param {HTMLTextAreaElement} input
+ * @param {Container[]} objects
+ */
 export function completer(input, objects) {
-  const list = el("ul", { class: "completions", id: "completions", role: "listbox", "aria-label": "Completions", hidden: true });
+  const list = el("ul", {
+    class: "completions",
+    id: "completions",
+    role: "listbox",
+    "aria-label": "Completions",
+    hidden: true,
+  });
   /** @type {[string, Choice[]]} */
   let [typed, choices] = ["", []];
   let chosen = 0;
@@ -34,7 +56,12 @@ export function completer(input, objects) {
   const draw = () => {
     const item = (/** @type {Choice} */ choice, /** @type {number} */ at) => {
       const pointerdown = (/** @type {Event} */ event) => (event.preventDefault(), accept(choice));
-      return el("li", { id: `completion-${at}`, role: "option", "aria-selected": String(at === chosen), pointerdown }, el("code", {}, choice.label), el("span", "soft small clip", choice.about));
+      return el(
+        "li",
+        { id: `completion-${at}`, role: "option", "aria-selected": String(at === chosen), pointerdown },
+        el("code", {}, choice.label),
+        el("span", "soft small clip", choice.about),
+      );
     };
     fill(list, choices.map(item));
     list.hidden = !choices.length;

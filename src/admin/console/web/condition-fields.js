@@ -14,20 +14,34 @@ let hintCount = 0;
 /** Text that is not a number stays text, so that the error can quote it. @param {Schema} schema @param {string} text */
 const typed = (schema, text) => (schema.type === "integer" && /^\d+$/.test(text) ? Number(text) : text);
 
-/** A rule from the file may have a value that the API does not offer. @param {string[]} offered @param {string[]} given */
+/**
+ * A rule from the file may have a value that the API does not offer.
+ * @param {string[]} offered
+ * @param {string[]} given
+ */
 const withGiven = (offered, given) => [...new Set([...offered, ...given])];
 
 /** @param {Field} field @param {string[]} offered @param {string[]} given @returns {Control} */
 function checkboxes({ name, label }, offered, given) {
-  const boxes = withGiven(offered, given).map((value) => el("input", { type: "checkbox", value, checked: given.includes(value) }));
-  const choices = el("div", "choices", boxes.map((box) => el("label", {}, box, choiceLabel(name, box.value))));
+  const boxes = withGiven(offered, given).map((value) =>
+    el("input", { type: "checkbox", value, checked: given.includes(value) }),
+  );
+  const choices = el(
+    "div",
+    "choices",
+    boxes.map((box) => el("label", {}, box, choiceLabel(name, box.value))),
+  );
   const node = el("fieldset", { "data-field": name }, el("legend", {}, label), choices);
   return { node, control: boxes[0], read: () => boxes.filter((box) => box.checked).map((box) => box.value) };
 }
 
 /** @param {Field} field @param {string[]} offered @param {string} given @returns {Control} */
 function menu({ name, label }, offered, given) {
-  const control = select(withGiven(offered, [given]).map((value) => [value, choiceLabel(name, value)]), given, { "data-field": name });
+  const control = select(
+    withGiven(offered, [given]).map((value) => [value, choiceLabel(name, value)]),
+    given,
+    { "data-field": name },
+  );
   return { node: el("div", "short", field(label, control)), control, read: () => control.value };
 }
 
@@ -42,9 +56,12 @@ function textBox({ name, label, hint, example, schema, isRequired }, given = "")
     placeholder: example,
     required: isRequired,
     "aria-describedby": noteNode?.id,
-    ...(isNumber ? { type: "number", min: schema.minimum, max: schema.maximum } : { spellcheck: "false", autocapitalize: "off", autocomplete: "off" }),
+    ...(isNumber
+      ? { type: "number", min: schema.minimum, max: schema.maximum }
+      : { spellcheck: "false", autocapitalize: "off", autocomplete: "off" }),
   });
-  const read = () => (isList ? splitList(control.value).map((item) => typed(schema.items, item)) : typed(schema, control.value));
+  const read = () =>
+    isList ? splitList(control.value).map((item) => typed(schema.items, item)) : typed(schema, control.value);
   return { node: el("div", isNumber ? "short" : "", field(label, control), noteNode), control, read };
 }
 
@@ -68,7 +85,10 @@ export function conditionFields(kind, kindSchema, given) {
     const mayBeLeftOut = !kindSchema.required.includes(name) && schema.default === undefined;
     const mayBeEmpty = schema.type === "string" && !schema.minLength && !("anyOf" in schema);
     const isRequired = !mayBeLeftOut && !mayBeEmpty;
-    const { node, control, read } = controlFor({ ...fieldLabel(kind, name), name, schema, isRequired }, given[name] ?? schema.default);
+    const { node, control, read } = controlFor(
+      { ...fieldLabel(kind, name), name, schema, isRequired },
+      given[name] ?? schema.default,
+    );
     const first = JSON.stringify(read());
     // A control cannot hold everything, such as a line break, so a value that was not edited is passed on as it came.
     const isKept = () => name in given && JSON.stringify(read()) === first;

@@ -7,7 +7,8 @@
  */
 /**
  * `verbs` are the choices for the condition as it is, and negated.
- * @typedef {{label: string, group: string, verbs?: string[], hint?: string, fields?: Record<string, FieldLabel>}} KindLabel
+ * @typedef {{label: string, group: string, verbs?: string[], hint?: string, fields?: Record<string, FieldLabel>}}
+ *   KindLabel
  */
 
 const ONE_OF = ["is one of", "is not one of"];
@@ -31,10 +32,23 @@ const KINDS = {
   owner_types: { label: "Type of network owner", group: "Client", verbs: ONE_OF },
   ja3: { label: "JA3 TLS fingerprint", group: "Client", verbs: ONE_OF },
   ja4: { label: "JA4 TLS fingerprint", group: "Client", verbs: ONE_OF },
-  request_rate: { label: "Request rate is over a limit", group: "Behaviour", hint: "Requests are counted per IP address, even if the other conditions do not match." },
-  session_request_count: { label: "Requests in the session", group: "Behaviour", verbs: ["is at least", "is less than"] },
+  request_rate: {
+    label: "Request rate is over a limit",
+    group: "Behaviour",
+    hint: "Requests are counted per IP address, even if the other conditions do not match.",
+  },
+  session_request_count: {
+    label: "Requests in the session",
+    group: "Behaviour",
+    verbs: ["is at least", "is less than"],
+  },
   tags: { label: "Tag", group: "Behaviour", verbs: ONE_OF },
-  user_defined_tags: { label: "Tag set by your own rules", group: "Behaviour", verbs: ONE_OF, fields: { tags: { label: "Tags", example: "Logged in", format: OWN_TAG } } },
+  user_defined_tags: {
+    label: "Tag set by your own rules",
+    group: "Behaviour",
+    verbs: ONE_OF,
+    fields: { tags: { label: "Tags", example: "Logged in", format: OWN_TAG } },
+  },
   response_header: { label: "Response header value", group: "Response" },
   response_header_exists: { label: "Response header", group: "Response", verbs: PRESENT },
 };
@@ -44,7 +58,12 @@ const FIELDS = {
   ip_address: { label: "IP address", example: "192.0.2.7" },
   lower_bound: { label: "First address", example: "192.0.2.0" },
   upper_bound: { label: "Last address", example: "192.0.2.255" },
-  url: { label: "Path", example: "/admin", format: "letters, digits and ! $ ~ : # [ ] @ ( ) * + , = / . % - _ only, without a query. Write a space as %20, or use a regex" },
+  url: {
+    label: "Path",
+    example: "/admin",
+    format:
+      "letters, digits and ! $ ~ : # [ ] @ ( ) * + , = / . % - _ only, without a query. Write a space as %20, or use a regex",
+  },
   match_type: { label: "Match" },
   user_agent: { label: "Text", example: "curl", hint: "If empty, it matches a request with no user agent." },
   header: { label: "Header name", example: "X-Version", format: "letters, digits and hyphens only" },
@@ -59,7 +78,10 @@ const FIELDS = {
   tags: { label: "Tags", example: "tor, hostingservices" },
   request_count: { label: "Requests" },
   ja3_fingerprints: { label: "Fingerprints", format: "32 hexadecimal digits" },
-  ja4_fingerprints: { label: "Fingerprints", format: "a JA4 fingerprint, such as t13d1516h2_8daaf6152771_02713d6af862" },
+  ja4_fingerprints: {
+    label: "Fingerprints",
+    format: "a JA4 fingerprint, such as t13d1516h2_8daaf6152771_02713d6af862",
+  },
   path_pattern: { label: "Path, as a regex", example: "^/login" },
   requests: { label: "Requests allowed" },
   time: { label: "Interval in seconds" },
@@ -81,7 +103,14 @@ export const kindLabel = (kind) => KINDS[kind] ?? { label: sentenceCase(kind), g
 export const fieldLabel = (kind, name) => KINDS[kind]?.fields?.[name] ?? FIELDS[name] ?? { label: sentenceCase(name) };
 
 /** @param {string} name the field's @param {string} value */
-export const choiceLabel = (name, value) => (Object.hasOwn(CHOICES, value) ? CHOICES[value] : name === "owner_types" && /^[A-Z_]+$/.test(value) ? sentenceCase(value) : value);
+export const choiceLabel = (name, value) =>
+  Object.hasOwn(CHOICES, value)
+    ? CHOICES[value]
+    : name === "owner_types" && /^[A-Z_]+$/.test(value)
+      ? sentenceCase(value)
+      : value;
 
 /** @param {string[]} kinds */
-export const inMenuOrder = (kinds) => [...new Set([...Object.keys(KINDS).filter((kind) => kinds.includes(kind)), ...kinds])];
+export const inMenuOrder = (kinds) => [
+  ...new Set([...Object.keys(KINDS).filter((kind) => kinds.includes(kind)), ...kinds]),
+];

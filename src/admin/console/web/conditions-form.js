@@ -12,8 +12,11 @@ import { problemRegion } from "./problems.js";
 /** @param {string[]} kinds @param {string} chosen */
 function kindMenu(kinds, chosen) {
   const groups = [...new Set(kinds.map((kind) => kindLabel(kind).group))];
-  const option = (/** @type {string} */ kind) => el("option", { value: kind, selected: kind === chosen }, kindLabel(kind).label);
-  const options = groups.map((label) => el("optgroup", { label }, kinds.filter((kind) => kindLabel(kind).group === label).map(option)));
+  const option = (/** @type {string} */ kind) =>
+    el("option", { value: kind, selected: kind === chosen }, kindLabel(kind).label);
+  const options = groups.map((label) =>
+    el("optgroup", { label }, kinds.filter((kind) => kindLabel(kind).group === label).map(option)),
+  );
   return el("select", { "data-field": "kind", "aria-label": "Condition type" }, options);
 }
 
@@ -25,11 +28,26 @@ function kindMenu(kinds, chosen) {
  */
 function conditionRow(schemas, firstKind, given, item) {
   const kind = kindMenu(inMenuOrder(Object.keys(schemas)), firstKind);
-  const negation = select([["false", ""], ["true", ""]], String(given.negation ?? false), { "data-field": "negation", "aria-label": "Is or is not" });
+  const negation = select(
+    [
+      ["false", ""],
+      ["true", ""],
+    ],
+    String(given.negation ?? false),
+    { "data-field": "negation", "aria-label": "Is or is not" },
+  );
   const [title, body, hint] = [el("span", "caption grow"), el("div", "row fields"), el("p", "hint")];
   const remove = el("button", { type: "button", class: "remove" }, "Remove");
   const problems = problemRegion();
-  const node = el("div", { class: "condition", role: "group" }, el("div", "row head", title, remove), el("div", "row subject", kind, negation), body, hint, problems);
+  const node = el(
+    "div",
+    { class: "condition", role: "group" },
+    el("div", "row head", title, remove),
+    el("div", "row subject", kind, negation),
+    body,
+    hint,
+    problems,
+  );
   // What was typed is kept for each kind, since the arrow keys pass through kinds on the way to another.
   const byKind = { [firstKind]: conditionFields(firstKind, schemas[firstKind], given) };
   const fields = () => (byKind[kind.value] ??= conditionFields(kind.value, schemas[kind.value], {}));
@@ -62,7 +80,9 @@ function itemsOf(rows) {
 export function conditionsForm(schema, given = []) {
   const [schemas, max] = [schema.items.properties, schema.maxItems ?? Infinity];
   const blankRow = () => conditionRow(schemas, inMenuOrder(Object.keys(schemas))[0], {}, {});
-  let rows = given.flatMap((item) => Object.entries(item).map(([kind, fields]) => conditionRow(schemas, kind, fields, item)));
+  let rows = given.flatMap((item) =>
+    Object.entries(item).map(([kind, fields]) => conditionRow(schemas, kind, fields, item)),
+  );
   if (!rows.length) rows = [blankRow()];
 
   const list = el("div", "stack conditions");
@@ -74,11 +94,22 @@ export function conditionsForm(schema, given = []) {
       row.title.textContent = row.node.ariaLabel = max > 1 ? `Condition ${at + 1}` : "Condition";
       row.remove.ariaLabel = `Remove condition ${at + 1}`;
       row.remove.hidden = rows.length === 1;
-      row.remove.onclick = () => change(rows.filter((other) => other !== row), at);
+      row.remove.onclick = () =>
+        change(
+          rows.filter((other) => other !== row),
+          at,
+        );
     });
-    fill(list, rows.map((row) => row.node));
+    fill(
+      list,
+      rows.map((row) => row.node),
+    );
     add.disabled = itemsOf(rows).length >= max;
-    note.textContent = add.disabled ? `All conditions must match. You can add up to ${max}.` : rows.length > 1 ? "All conditions must match." : "";
+    note.textContent = add.disabled
+      ? `All conditions must match. You can add up to ${max}.`
+      : rows.length > 1
+        ? "All conditions must match."
+        : "";
   };
   const change = (/** @type {Row[]} */ changed, /** @type {number} */ focused) => {
     rows = changed;
@@ -95,8 +126,15 @@ export function conditionsForm(schema, given = []) {
     if (!item) return { label: "Conditions" };
     const row = item.find((row) => row.kind.value === kind) ?? item[0];
     const words = name === undefined ? kindLabel(row.kind.value) : fieldLabel(row.kind.value, String(name));
-    const entry = position === undefined ? undefined : /** @type {Record<string, any>} */ (row.value())[name]?.[position];
-    return { ...words, label: `${row.title.textContent}, ${words.label}`, entry, control: row.fields().control(name), region: row.problems };
+    const entry =
+      position === undefined ? undefined : /** @type {Record<string, any>} */ (row.value())[name]?.[position];
+    return {
+      ...words,
+      label: `${row.title.textContent}, ${words.label}`,
+      entry,
+      control: row.fields().control(name),
+      region: row.problems,
+    };
   };
   return {
     node,

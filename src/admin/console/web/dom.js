@@ -38,7 +38,10 @@ export function redrawer(node, draw) {
     drawn = JSON.stringify(data);
     const key = node.contains(document.activeElement) && document.activeElement?.getAttribute("data-key");
     fill(node, draw(data));
-    if (key) /** @type {HTMLElement | null} */ (node.querySelector(`[data-key="${CSS.escape(key)}"]`))?.focus({ preventScroll: true });
+    if (key)
+      /** @type {HTMLElement | null} */ (node.querySelector(`[data-key="${CSS.escape(key)}"]`))?.focus({
+        preventScroll: true,
+      });
   };
 }
 
@@ -58,22 +61,36 @@ export const withCode = (text) => text.split("`").map((part, index) => (index % 
 export const field = (label, control) => el("label", "field", el("span", {}, label), control);
 
 /** @param {string} title @param {...Child} controls */
-export const heading = (title, ...controls) => el("div", "row", el("h1", { class: "grow", tabindex: -1 }, title), ...controls);
+export const heading = (title, ...controls) =>
+  el("div", "row", el("h1", { class: "grow", tabindex: -1 }, title), ...controls);
 
 /** @param {[string, Child | Child[]][]} rows those without a value are left out */
-export const facts = (rows) => el("dl", "facts", rows.flatMap(([name, value]) => (value ? [el("dt", {}, name), el("dd", {}, value)] : [])));
+export const facts = (rows) =>
+  el(
+    "dl",
+    "facts",
+    rows.flatMap(([name, value]) => (value ? [el("dt", {}, name), el("dd", {}, value)] : [])),
+  );
 
 /** Choices that are labelled with their own values. @param {string[]} values @returns {[string, string][]} */
 export const named = (values) => values.map((value) => [value, value]);
 
 /** @param {[string, string][]} choices value and label @param {string} chosen @param {Attributes} [attributes] */
 export function select(choices, chosen, attributes = {}) {
-  return el("select", attributes, choices.map(([value, label]) => el("option", { value, selected: value === chosen }, label)));
+  return el(
+    "select",
+    attributes,
+    choices.map(([value, label]) => el("option", { value, selected: value === chosen }, label)),
+  );
 }
 
 /** @param {string} label @param {[string, string, boolean][]} links address, text, and whether it is current */
 export function tabs(label, links) {
-  return el("nav", { class: "tabs", "aria-label": label }, links.map(([href, text, current]) => el("a", { href, "aria-current": current && "true" }, text)));
+  return el(
+    "nav",
+    { class: "tabs", "aria-label": label },
+    links.map(([href, text, current]) => el("a", { href, "aria-current": current && "true" }, text)),
+  );
 }
 
 /**
@@ -88,7 +105,13 @@ export function table(columns, items, row = () => ({})) {
     head.style.width = column.width ? `${column.width}px` : "";
     return head;
   });
-  const rows = items.map((item) => el("tr", row(item), columns.map((column) => el("td", { class: column.class }, column.cell(item)))));
+  const rows = items.map((item) =>
+    el(
+      "tr",
+      row(item),
+      columns.map((column) => el("td", { class: column.class }, column.cell(item))),
+    ),
+  );
   return el("table", {}, el("thead", {}, el("tr", {}, heads)), el("tbody", {}, rows));
 }
 
@@ -105,7 +128,8 @@ export function toast(message) {
 }
 
 /** Wraps an async listener so that its error is shown in a toast. @param {(event: any) => Promise<unknown>} work */
-export const withErrorToast = (work) => (/** @type {Event} */ event) => work(event).catch((error) => toast(error.message));
+export const withErrorToast = (work) => (/** @type {Event} */ event) =>
+  work(event).catch((error) => toast(error.message));
 
 /** Returns a view's URL. @param {string} view @param {Record<string, string | number | undefined>} [parameters] */
 export function link(view, parameters = {}) {
@@ -113,9 +137,17 @@ export function link(view, parameters = {}) {
   return `#/${view}${given.length ? "?" : ""}${new URLSearchParams(given)}`;
 }
 
-/** Links to an address's page. @param {string} ip @param {string} [text] @param {string} [key] which of a list's links this is */
-export const addressLink = (ip, text = ip, key = ip) => el("a", { href: link("address", { ip }), "data-key": `address ${key}` }, clipped(text, "mono"));
+/**
+ * Links to an address's page.
+ * @param {string} ip
+ * @param {string} [text]
+ * @param {string} [key] which of a list's links this is
+ */
+export const addressLink = (ip, text = ip, key = ip) =>
+  el("a", { href: link("address", { ip }), "data-key": `address ${key}` }, clipped(text, "mono"));
 
 /** Links to the rule that set a penalty or a tag. @param {{rule_id: number, rule_name: string | null}} record */
 export const ruleLink = ({ rule_id, rule_name }) =>
-  rule_name ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name)) : el("span", "soft", "A deleted rule");
+  rule_name
+    ? el("a", { href: link("rule", { id: rule_id }), "data-key": `rule ${rule_id}` }, clipped(rule_name))
+    : el("span", "soft", "A deleted rule");

@@ -7,7 +7,10 @@ import { clock, duration, number } from "./format.js";
 /** @import {Context, NodeInfo} from "./api.js" */
 /** @typedef {{global_threshold: number, burst_threshold: number, duration: number}} Settings */
 /** @typedef {{start_time: string, end_time: string | null, cause: string}} Flood */
-/** @typedef {{is_on: boolean, is_forced: boolean, settings: Settings | null, has_api_settings: boolean, floods: Flood[]}} FloodMode */
+/**
+ * @typedef {{is_on: boolean, is_forced: boolean, settings: Settings | null, has_api_settings: boolean, floods:
+ *   Flood[]}} FloodMode
+ */
 
 const MAX_BANNERS = 3;
 
@@ -22,18 +25,29 @@ const CAUSES = {
 /** One banner for each domain in flood mode, whichever domain is selected. @param {NodeInfo["floods"]} floods */
 export function floodBanners(floods) {
   const banners = floods.slice(0, MAX_BANNERS).map(({ domain, domain_id, start, enforced }) => {
-    const effect = enforced ? "Visitors without a pass get the handshake challenge." : "It is logged but not enforced, because the domain's status is monitor.";
+    const effect = enforced
+      ? "Visitors without a pass get the handshake challenge."
+      : "It is logged but not enforced, because the domain's status is monitor.";
     const text = `Flood mode has been on${domain === "*" ? "" : ` for ${domain}`} since ${clock(Date.parse(start))}. ${effect} `;
-    return notice("bad flood", text, el("a", { href: link("events", { domain: domain_id, search: "ddosmode" }) }, "See its events"));
+    return notice(
+      "bad flood",
+      text,
+      el("a", { href: link("events", { domain: domain_id, search: "ddosmode" }) }, "See its events"),
+    );
   });
-  return [...banners, floods.length > MAX_BANNERS && notice("bad", `${number(floods.length - MAX_BANNERS)} more domains are in flood mode.`)];
+  return [
+    ...banners,
+    floods.length > MAX_BANNERS &&
+      notice("bad", `${number(floods.length - MAX_BANNERS)} more domains are in flood mode.`),
+  ];
 }
 
 /** @param {FloodMode} mode */
 function summary({ is_on, is_forced, settings }) {
   if (is_forced) return "It was switched on manually, and stays on until you switch it off.";
   if (is_on) return "It ends automatically after the flood. Switch it off to end it now.";
-  if (!settings) return "Switch it on to challenge every visitor's browser. To start it automatically when traffic spikes, add ddos: {} to the configuration file.";
+  if (!settings)
+    return "Switch it on to challenge every visitor's browser. To start it automatically when traffic spikes, add ddos: {} to the configuration file.";
   return `It starts automatically when traffic spikes to ${number(settings.burst_threshold)} requests in 2 s or ${number(settings.global_threshold)} in 10 s, and lasts at least ${duration(settings.duration * 1000)}.`;
 }
 
@@ -65,12 +79,26 @@ export function floodCard({ domain, reloadNode }) {
     el(
       "div",
       "row",
-      el("input", { class: "switch", type: "checkbox", role: "switch", checked: mode.is_on, "aria-label": "Flood mode", "data-key": "flood", change }),
+      el("input", {
+        class: "switch",
+        type: "checkbox",
+        role: "switch",
+        checked: mode.is_on,
+        "aria-label": "Flood mode",
+        "data-key": "flood",
+        change,
+      }),
       el("h2", {}, "Flood mode"),
       badge(mode.is_on ? "bad" : "pass", mode.is_on ? "on" : "off"),
     ),
     el("p", "soft", summary(mode)),
-    mode.has_api_settings && el("div", "row", el("span", "soft small", "The thresholds were set through the API."), el("button", { id: "reset-ddos", click: reset }, "Revert to the configuration file")),
+    mode.has_api_settings &&
+      el(
+        "div",
+        "row",
+        el("span", "soft small", "The thresholds were set through the API."),
+        el("button", { id: "reset-ddos", click: reset }, "Revert to the configuration file"),
+      ),
     mode.floods.length > 0 && el("div", "soft small", mode.floods.map(floodItem)),
   ]);
   return { section, load };

@@ -10,7 +10,9 @@ export const compact = (count) => count.toLocaleString("en", { notation: "compac
 export function clock(millis, seconds = true) {
   const date = new Date(millis);
   const time = date.toLocaleTimeString("en-GB", { timeStyle: seconds ? "medium" : "short" });
-  return date.toDateString() === new Date().toDateString() ? time : `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${time}`;
+  return date.toDateString() === new Date().toDateString()
+    ? time
+    : `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${time}`;
 }
 
 /** @param {number} millis */
@@ -31,7 +33,9 @@ export function isAddress(text) {
   // The URL parser knows IPv6. It also takes IPv4 in short and octal forms, which it then writes differently.
   const isIpv6 = text.includes(":");
   const url = `http://${isIpv6 ? `[${text}]` : text}`;
-  return (isIpv6 ? /^[\da-f:.]+$/i : /^[\d.]+$/).test(text) && URL.canParse(url) && (isIpv6 || new URL(url).host === text);
+  return (
+    (isIpv6 ? /^[\da-f:.]+$/i : /^[\d.]+$/).test(text) && URL.canParse(url) && (isIpv6 || new URL(url).host === text)
+  );
 }
 
 /** Formats a client's address, or its IPv6 network. @param {{ip: string, prefix: number | null}} client */

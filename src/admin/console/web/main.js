@@ -21,7 +21,13 @@ const TITLES = { overview: "Overview", events: "Events", rules: "Rules", policie
 /** Stops the current view's polling when the user leaves it. */
 let viewController = new AbortController();
 
-const brand = () => el("a", { class: "brand", href: "#/overview" }, el("img", { src: "console/icon.svg", alt: "", width: 22, height: 22 }), "celwall");
+const brand = () =>
+  el(
+    "a",
+    { class: "brand", href: "#/overview" },
+    el("img", { src: "console/icon.svg", alt: "", width: 22, height: 22 }),
+    "celwall",
+  );
 
 /** @param {string} [error] */
 function signIn(error) {
@@ -40,7 +46,11 @@ function signIn(error) {
     error && el("div", { class: "notice bad", role: "alert" }, error),
     field("Admin token", token),
     el("button", "primary", "Sign in"),
-    el("p", "soft small", "Enter the value of CELWALL_ADMIN_TOKEN, or of admin.token in the configuration file. If neither is set, the token is in the file admin.token in the data directory."),
+    el(
+      "p",
+      "soft small",
+      "Enter the value of CELWALL_ADMIN_TOKEN, or of admin.token in the configuration file. If neither is set, the token is in the file admin.token in the data directory.",
+    ),
   );
   document.title = "Sign in · celwall";
   fill(document.body, el("main", "sign-in", form));
@@ -49,17 +59,43 @@ function signIn(error) {
 
 /** @param {string} view @param {URLSearchParams} query @param {Domain[]} domains @param {Domain} domain */
 function header(view, query, domains, domain) {
-  const search = el("input", { id: "find", type: "search", placeholder: "Reference id or IP address", "aria-label": "Find a reference id or an IP address", "aria-keyshortcuts": "/" });
+  const search = el("input", {
+    id: "find",
+    type: "search",
+    placeholder: "Reference id or IP address",
+    "aria-label": "Find a reference id or an IP address",
+    "aria-keyshortcuts": "/",
+  });
   const submit = (/** @type {Event} */ event) => {
     event.preventDefault();
     const text = search.value.trim();
     go(isAddress(text) ? link("address", { ip: text }) : link("events", { search: text }));
   };
   const section = view === "rule" ? "rules" : view;
-  const change = (/** @type {{target: HTMLSelectElement}} */ event) => go(link(section, { domain: event.target.value, ip: query.get("ip") ?? "" }));
-  const links = Object.entries(TITLES).map(([name, title]) => el("a", { href: link(name), "aria-current": name === section && "page" }, title));
-  const chooser = domains.length > 1 && select(domains.map(({ id, name }) => [String(id), name]), String(domain.id), { "aria-label": "Domain", change });
-  return el("header", {}, el("div", {}, brand(), el("nav", { "aria-label": "Views" }, links), el("form", { role: "search", submit }, search), chooser));
+  const change = (/** @type {{target: HTMLSelectElement}} */ event) =>
+    go(link(section, { domain: event.target.value, ip: query.get("ip") ?? "" }));
+  const links = Object.entries(TITLES).map(([name, title]) =>
+    el("a", { href: link(name), "aria-current": name === section && "page" }, title),
+  );
+  const chooser =
+    domains.length > 1 &&
+    select(
+      domains.map(({ id, name }) => [String(id), name]),
+      String(domain.id),
+      { "aria-label": "Domain", change },
+    );
+  return el(
+    "header",
+    {},
+    el(
+      "div",
+      {},
+      brand(),
+      el("nav", { "aria-label": "Views" }, links),
+      el("form", { role: "search", submit }, search),
+      chooser,
+    ),
+  );
 }
 
 /** @param {string} hash */
@@ -72,10 +108,23 @@ function go(hash) {
 function proxyBanner({ addresses, header, line, required_header }) {
   const [fact, effect, pronoun] =
     addresses.length > 1
-      ? [`keep sending ${header}, but are not trusted proxies.`, "All clients behind each share its address, rate limits and penalties. If they are your proxies", "them"]
-      : [`keeps sending ${header}, but is not a trusted proxy.`, "All clients behind it share its address, rate limits and penalties. If it is your proxy", "it"];
+      ? [
+          `keep sending ${header}, but are not trusted proxies.`,
+          "All clients behind each share its address, rate limits and penalties. If they are your proxies",
+          "them",
+        ]
+      : [
+          `keeps sending ${header}, but is not a trusted proxy.`,
+          "All clients behind it share its address, rate limits and penalties. If it is your proxy",
+          "it",
+        ];
   const remedy = `${required_header ? `make ${pronoun} send ${required_header}, and ` : ""}set this in the configuration file:`;
-  return notice("wary", el("strong", {}, `${addresses.join(", ")} ${fact}`), ` ${effect}, ${remedy}`, el("pre", {}, line));
+  return notice(
+    "wary",
+    el("strong", {}, `${addresses.join(", ")} ${fact}`),
+    ` ${effect}, ${remedy}`,
+    el("pre", {}, line),
+  );
 }
 
 /** @param {{node: NodeInfo, domain: Domain, failure: string}} state */
@@ -85,8 +134,13 @@ function warnings({ node, domain, failure }) {
     ...floodBanners(node.floods),
     node.trouble && notice("bad", `This node is degraded: ${node.trouble}.`),
     node.untrusted_proxies && proxyBanner(node.untrusted_proxies),
-    !node.config_valid && notice("wary", "The last edit to the configuration file was rejected, so the previous rules are still in effect. See the log for the reason."),
-    domain.status === "monitor" && notice("wary", "This domain's status is monitor: rules are evaluated and logged, but not enforced."),
+    !node.config_valid &&
+      notice(
+        "wary",
+        "The last edit to the configuration file was rejected, so the previous rules are still in effect. See the log for the reason.",
+      ),
+    domain.status === "monitor" &&
+      notice("wary", "This domain's status is monitor: rules are evaluated and logged, but not enforced."),
     domain.status === "bypass" && notice("wary", "This domain's status is bypass: no rules are evaluated."),
   ];
 }
@@ -105,7 +159,8 @@ async function show() {
   try {
     /** @type {[NodeInfo, Domain[]]} */
     const [node, domains] = await Promise.all([read("node"), read("domains")]);
-    const domain = domains.find(({ id }) => String(id) === (query.get("domain") ?? sessionStorage.getItem("domain"))) ?? domains[0];
+    const domain =
+      domains.find(({ id }) => String(id) === (query.get("domain") ?? sessionStorage.getItem("domain"))) ?? domains[0];
     sessionStorage.setItem("domain", String(domain.id));
 
     const [state, banners] = [{ node, domain, failure: "" }, el("div", { class: "stack", role: "status" })];
@@ -119,7 +174,11 @@ async function show() {
       await work();
       const again = async () => {
         if (signal.aborted) return;
-        if (!document.hidden) await work().then(() => report(""), (error) => report(error.message));
+        if (!document.hidden)
+          await work().then(
+            () => report(""),
+            (error) => report(error.message),
+          );
         setTimeout(again, millis);
       };
       setTimeout(again, millis);
@@ -129,21 +188,45 @@ async function show() {
       report("");
     };
     report("");
-    const [content] = await Promise.all([VIEWS[view]({ query, domain, node, every, reloadNode }), every(5000, reloadNode)]);
+    const [content] = await Promise.all([
+      VIEWS[view]({ query, domain, node, every, reloadNode }),
+      every(5000, reloadNode),
+    ]);
     if (signal.aborted) return;
 
     const signOut = el("button", { click: () => (setToken(null), signIn()) }, "Sign out");
     const footer = el("footer", "soft small", `celwall ${node.version} on ${node.name} · `, signOut);
     const wasShown = document.querySelector("header") !== null;
-    fill(document.body, header(view, query, domains, domain), el("main", "stack", banners, content), footer, document.querySelector(".toast"));
+    fill(
+      document.body,
+      header(view, query, domains, domain),
+      el("main", "stack", banners, content),
+      footer,
+      document.querySelector(".toast"),
+    );
     /** @type {HTMLElement | null} */ (document.querySelector(".toast"))?.showPopover();
     document.title = `${document.querySelector("h1")?.textContent} · celwall`;
     if (wasShown) document.querySelector("h1")?.focus();
-    document.querySelector("main")?.querySelectorAll("[data-on-show]").forEach((node) => node.dispatchEvent(new Event("shown")));
+    document
+      .querySelector("main")
+      ?.querySelectorAll("[data-on-show]")
+      .forEach((node) => node.dispatchEvent(new Event("shown")));
   } catch (error) {
     if (signal.aborted) return;
-    const again = el("div", "row", el("button", { click: show }, "Try again"), el("a", { class: "button", href: link("overview") }, "Overview"));
-    fill(document.body, el("main", "sign-in", el("div", "card stack", brand(), notice("bad", /** @type {Error} */ (error).message), again)));
+    const again = el(
+      "div",
+      "row",
+      el("button", { click: show }, "Try again"),
+      el("a", { class: "button", href: link("overview") }, "Overview"),
+    );
+    fill(
+      document.body,
+      el(
+        "main",
+        "sign-in",
+        el("div", "card stack", brand(), notice("bad", /** @type {Error} */ (error).message), again),
+      ),
+    );
   }
 }
 

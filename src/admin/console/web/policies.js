@@ -5,7 +5,10 @@ import { badge, el, heading, link, redrawer, table, toast, withCode, withErrorTo
 import { number } from "./format.js";
 
 /** @import {Context} from "./api.js" */
-/** @typedef {{slug: string, name: string, description: string, action: string, mode: string, file_mode: string, rule_id: number | null, hits: number, warnings: string[]}} Policy */
+/**
+ * @typedef {{slug: string, name: string, description: string, action: string, mode: string, file_mode: string, rule_id:
+ *   number | null, hits: number, warnings: string[]}} Policy
+ */
 /** @typedef {{preset: string, name: string, description: string, policies: Policy[]}} Preset */
 
 const MODES = { off: "Off", monitor: "Monitor", active: "Active" };
@@ -21,26 +24,53 @@ export async function policies({ domain, node, every }) {
         toast(`“${policy.name}” is ${mode === "monitor" ? "in monitor mode" : mode}.`);
         await load();
       });
-      return el("button", { click, class: mode, "aria-pressed": String(mode === policy.mode), "data-key": `${policy.slug} ${mode}` }, label);
+      return el(
+        "button",
+        { click, class: mode, "aria-pressed": String(mode === policy.mode), "data-key": `${policy.slug} ${mode}` },
+        label,
+      );
     });
     return el("div", { class: "modes", role: "group", "aria-label": `Mode of ${policy.name}` }, buttons);
   };
   const about = (/** @type {Policy} */ policy) => [
-    el("div", {}, policy.rule_id ? el("a", { href: link("rule", { id: policy.rule_id }), "data-key": policy.slug }, policy.name) : policy.name, " ", el("code", "soft small", policy.slug)),
+    el(
+      "div",
+      {},
+      policy.rule_id
+        ? el("a", { href: link("rule", { id: policy.rule_id }), "data-key": policy.slug }, policy.name)
+        : policy.name,
+      " ",
+      el("code", "soft small", policy.slug),
+    ),
     el("div", "soft small", withCode(policy.description)),
-    policy.mode !== policy.file_mode && el("div", "soft small", `Changed in the console or through the API. In the configuration file it is ${policy.file_mode === "monitor" ? "in monitor mode" : policy.file_mode}.`),
+    policy.mode !== policy.file_mode &&
+      el(
+        "div",
+        "soft small",
+        `Changed in the console or through the API. In the configuration file it is ${policy.file_mode === "monitor" ? "in monitor mode" : policy.file_mode}.`,
+      ),
     ...policy.warnings.map((warning) => el("div", "warning small", warning)),
   ];
   const section = (/** @type {Preset} */ preset) =>
     el(
       "section",
       "card flush",
-      el("div", "card-head", el("h2", {}, preset.name, " ", el("code", "soft small", `preset:${preset.preset}`)), el("p", "soft small", preset.description)),
+      el(
+        "div",
+        "card-head",
+        el("h2", {}, preset.name, " ", el("code", "soft small", `preset:${preset.preset}`)),
+        el("p", "soft small", preset.description),
+      ),
       table(
         [
           { title: "Policy", cell: about },
           { title: "Action", class: "wide", width: 100, cell: (policy) => badge(policy.action) },
-          { title: "Hits, 24 h", class: "number", width: 84, cell: (policy) => el("span", policy.hits ? "" : "soft", number(policy.hits)) },
+          {
+            title: "Hits, 24 h",
+            class: "number",
+            width: 84,
+            cell: (policy) => el("span", policy.hits ? "" : "soft", number(policy.hits)),
+          },
           { title: "Mode", class: "mode", cell: modeSwitch },
         ],
         preset.policies,
@@ -50,5 +80,13 @@ export async function policies({ domain, node, every }) {
   const load = async () => redraw(await read(`domains/${domain.id}/policies`));
   await every(5000, load);
   const note = node.in_fleet ? ` Changes apply to the whole fleet. Hits are shown for ${node.name} only.` : "";
-  return [heading("Policies"), el("p", "soft", `In monitor mode, a policy logs the requests that it would block or challenge, and lets them through.${note}`), body];
+  return [
+    heading("Policies"),
+    el(
+      "p",
+      "soft",
+      `In monitor mode, a policy logs the requests that it would block or challenge, and lets them through.${note}`,
+    ),
+    body,
+  ];
 }

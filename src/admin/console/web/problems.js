@@ -3,15 +3,23 @@
 import { el, fill, notice } from "./dom.js";
 
 /** @import {FieldError} from "./api.js" */
-/** @typedef {{is_error: boolean, message: string, help?: string | null, excerpt?: string[], loc?: (string | number)[] | null}} Problem */
 /**
- * The part of the form that a problem is about. `entry` is the item of a list that is wrong, and `format` completes "must be".
- * @typedef {{label: string, control?: HTMLElement | null, region?: HTMLElement, entry?: unknown, format?: string}} Place
+ * @typedef {{is_error: boolean, message: string, help?: string | null, excerpt?: string[], loc?: (string | number)[] |
+ *   null}} Problem
+ */
+/**
+ * The part of the form that a problem is about. `entry` is the item of a list that is wrong, and `format` completes
+ * "must be".
+ * @typedef {{label: string, control?: HTMLElement | null, region?: HTMLElement, entry?: unknown, format?: string}}
+ *   Place
  */
 
 const DURATION = "a number followed by s, m, h or d, such as 10m";
 
-/** The label, the control's name and the format of the fields that are not conditions, by the API's name. @type {Record<string, string[]>} */
+/**
+ * The label, the control's name and the format of the fields that are not conditions, by the API's name.
+ * @type {Record<string, string[]>}
+ */
 const FIELDS = {
   name: ["Name", "name", `letters, digits, spaces and . : ' " ; < > ? & | \\ only`],
   description: ["Description", "description"],
@@ -21,15 +29,30 @@ const FIELDS = {
   action: ["Action", "action"],
 };
 
-/** Turns an error of the API into a problem. The lines after its first quote the JSON. @param {FieldError} error @returns {Problem} */
-export const asProblem = ({ loc, detail }) => ({ is_error: true, message: detail.split("\n")[0], loc: loc.filter((step) => step !== "body") });
+/**
+ * Turns an error of the API into a problem. The lines after its first quote the JSON.
+ * @param {FieldError} error
+ * @returns {Problem}
+ */
+export const asProblem = ({ loc, detail }) => ({
+  is_error: true,
+  message: detail.split("\n")[0],
+  loc: loc.filter((step) => step !== "body"),
+});
 
 /** @param {string} message @param {Place} place */
 function reworded(message, { entry, format }) {
   const subject = entry !== undefined && message.startsWith("must ") ? `“${entry}” ` : "";
   if (format && message.startsWith("must match the pattern")) return `${subject}must be ${format}`;
-  if (message.startsWith("must be one of")) return `${subject}cannot be saved from the console, so choose another value`;
-  return subject + message.replace("; use `negation`, or", "; choose “is not”, or write").replace("a `url` regex", "this regex").replace("must have at least 1 item", "choose at least one");
+  if (message.startsWith("must be one of"))
+    return `${subject}cannot be saved from the console, so choose another value`;
+  return (
+    subject +
+    message
+      .replace("; use `negation`, or", "; choose “is not”, or write")
+      .replace("a `url` regex", "this regex")
+      .replace("must have at least 1 item", "choose at least one")
+  );
 }
 
 /** A place for problems, whose changes a screen reader announces. */
@@ -51,7 +74,9 @@ export function problemList(form, locateCondition) {
     if (is_error) place?.control?.setAttribute("aria-invalid", "true");
     const snippet = excerpt?.[1] && el("pre", {}, excerpt[0], el("mark", {}, excerpt[1]), excerpt[2]);
     const text = place ? [el("strong", {}, `${place.label}: `), reworded(message, place)] : [message];
-    (place?.region ?? node).append(notice(is_error ? "bad" : "wary", ...text, help && el("span", "soft", ` — ${help}`), snippet));
+    (place?.region ?? node).append(
+      notice(is_error ? "bad" : "wary", ...text, help && el("span", "soft", ` — ${help}`), snippet),
+    );
   };
   /** @param {Problem[]} problems @param {string} [otherwise] what to say if there are none */
   const show = (problems, otherwise) => {

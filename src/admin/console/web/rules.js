@@ -22,7 +22,10 @@ export async function rules({ domain, node, every }) {
   const toggle = (/** @type {Rule} */ rule) => {
     const change = withErrorToast(async (/** @type {{target: HTMLInputElement}} */ { target }) => {
       const wanted = target.checked;
-      const { warnings } = await call("PATCH", `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`).catch((error) => {
+      const { warnings } = await call(
+        "PATCH",
+        `${rulePath(domain.id, rule.kind, rule.id)}/${wanted ? "enable" : "disable"}`,
+      ).catch((error) => {
         target.checked = !wanted;
         throw error;
       });
@@ -30,7 +33,16 @@ export async function rules({ domain, node, every }) {
       await load();
     });
     const label = `Enable ${rule.name}`;
-    return el("input", { class: "switch", type: "checkbox", role: "switch", checked: rule.enabled, disabled: Boolean(rule.file), "aria-label": label, "data-key": `on ${rule.id}`, change });
+    return el("input", {
+      class: "switch",
+      type: "checkbox",
+      role: "switch",
+      checked: rule.enabled,
+      disabled: Boolean(rule.file),
+      "aria-label": label,
+      "data-key": `on ${rule.id}`,
+      change,
+    });
   };
   const name = (/** @type {Rule} */ rule) => [
     el("a", { href: link("rule", { id: rule.id }), "data-key": rule.id }, clipped(rule.name)),
@@ -39,22 +51,38 @@ export async function rules({ domain, node, every }) {
     el("span", "narrow soft small", badge(Object.keys(rule.action)[0]), Boolean(rule.file) && " Read-only"),
   ];
   const redraw = redrawer(body, (/** @type {Rule[]} */ shown) => {
-    if (!all.length) return empty("No rules yet", "Create one here, or add `include: [preset:owasp]` to the configuration file.");
+    if (!all.length)
+      return empty("No rules yet", "Create one here, or add `include: [preset:owasp]` to the configuration file.");
     if (!shown.length) return empty("No rule matches", "The filter searches rule names and expressions.");
     const list = table(
       [
         { title: "On", width: 52, cell: toggle },
         { title: "Rule", cell: name },
         { title: "Action", class: "wide", width: 100, cell: (rule) => badge(Object.keys(rule.action)[0]) },
-        { title: "Defined in", class: "wide", width: 230, cell: ({ file }) => clipped(file ? `${file.split("/").at(-1)} · read-only` : "API", "soft") },
-        { title: "Hits, 24 h", class: "number", width: 84, cell: (rule) => el("span", rule.hits ? "" : "soft", number(rule.hits)) },
+        {
+          title: "Defined in",
+          class: "wide",
+          width: 230,
+          cell: ({ file }) => clipped(file ? `${file.split("/").at(-1)} · read-only` : "API", "soft"),
+        },
+        {
+          title: "Hits, 24 h",
+          class: "number",
+          width: 84,
+          cell: (rule) => el("span", rule.hits ? "" : "soft", number(rule.hits)),
+        },
       ],
       shown.slice(0, MAX_SHOWN),
       (rule) => ({ class: rule.enabled ? "" : "off" }),
     );
-    return [list, shown.length > MAX_SHOWN && el("p", "more soft", `${number(shown.length - MAX_SHOWN)} more. Narrow the filter to see them.`)];
+    return [
+      list,
+      shown.length > MAX_SHOWN &&
+        el("p", "more soft", `${number(shown.length - MAX_SHOWN)} more. Narrow the filter to see them.`),
+    ];
   });
-  const draw = () => redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
+  const draw = () =>
+    redraw(all.filter((rule) => `${rule.name} ${rule.expression}`.toLowerCase().includes(search.value.toLowerCase())));
   const load = async () => {
     all = (await rulesOf(domain.id)).sort((a, b) => rank(a) - rank(b));
     draw();
@@ -63,5 +91,10 @@ export async function rules({ domain, node, every }) {
   const exemptions = exemptionList(domain.id);
   await every(5000, () => Promise.all([load(), exemptions.load()]));
   const note = node.in_fleet ? `Changes apply to the whole fleet. Hits are shown for ${node.name} only.` : "";
-  return [heading("Rules", search, el("a", { class: "button primary", id: "new", href: link("rule") }, "New rule")), body, exemptions.section, el("p", "soft small", note)];
+  return [
+    heading("Rules", search, el("a", { class: "button primary", id: "new", href: link("rule") }, "New rule")),
+    body,
+    exemptions.section,
+    el("p", "soft small", note),
+  ];
 }

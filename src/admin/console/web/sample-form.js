@@ -8,7 +8,8 @@ import { el, field } from "./dom.js";
 function headersOf(text) {
   /** @type {Record<string, string[]>} */
   const headers = Object.create(null);
-  for (const [, name, value] of text.matchAll(/^\s*([^:\n]+):?(.*)$/gm)) (headers[name.trim()] ??= []).push(value.trim());
+  for (const [, name, value] of text.matchAll(/^\s*([^:\n]+):?(.*)$/gm))
+    (headers[name.trim()] ??= []).push(value.trim());
   return headers;
 }
 
@@ -21,9 +22,19 @@ export function sampleForm(event) {
   const repeat = el("input", { name: "repeat", type: "number", min: 1, max: 10000, value: 1 });
   const known = [event?.host && `Host: ${event.host}`, `User-Agent: ${event?.user_agent ?? navigator.userAgent}`];
   const headers = el("textarea", { name: "headers", rows: 3, spellcheck: "false" }, known.filter(Boolean).join("\n"));
-  const [body, responseHeaders, responseBody] = ["body", "response-headers", "response-body"].map((name) => el("textarea", { name, rows: 2, spellcheck: "false" }));
+  const [body, responseHeaders, responseBody] = ["body", "response-headers", "response-body"].map((name) =>
+    el("textarea", { name, rows: 2, spellcheck: "false" }),
+  );
   const status = el("input", { name: "response-status", type: "number", min: 100, max: 999, value: 200 });
-  const rest = el("div", "stack", field("Headers", headers), field("Body", body), field("Response status", status), field("Response headers", responseHeaders), field("Response body", responseBody));
+  const rest = el(
+    "div",
+    "stack",
+    field("Headers", headers),
+    field("Body", body),
+    field("Response status", status),
+    field("Response headers", responseHeaders),
+    field("Response body", responseBody),
+  );
   const node = el(
     "div",
     "stack",
@@ -35,7 +46,13 @@ export function sampleForm(event) {
   const value = () => ({
     repeat: Math.min(10000, Math.max(1, Math.round(repeat.valueAsNumber) || 1)),
     sample: {
-      request: { method: method.value.trim(), url: url.value.trim() || "/", ip: ip.value, headers: headersOf(headers.value), body: body.value || undefined },
+      request: {
+        method: method.value.trim(),
+        url: url.value.trim() || "/",
+        ip: ip.value,
+        headers: headersOf(headers.value),
+        body: body.value || undefined,
+      },
       response: { status: status.value || 200, headers: headersOf(responseHeaders.value), body: responseBody.value },
     },
   });
