@@ -20,9 +20,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use rustls::pki_types::CertificateDer;
 
 use crate::util::time::Timestamp;
+use crate::util::tls::CaFile;
 pub use certificate::{Certificate, Validity};
 pub use manager::Manager;
 pub use responder::{ALPN_PROTOCOL, HTTP_PREFIX, Responder};
@@ -40,7 +40,7 @@ pub struct Authority {
     pub directory: String,
     pub email: Option<String>,
     /// The CA certificates to trust for its API, in place of the system's.
-    pub ca_certificates: Option<Vec<CertificateDer<'static>>>,
+    pub ca_certificates: Option<CaFile>,
     pub external_account: Option<ExternalAccount>,
     /// Whether there is a plain HTTP listener, which HTTP-01 needs.
     pub serves_http: bool,

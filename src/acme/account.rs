@@ -57,8 +57,7 @@ pub struct AccountCache {
 
 impl AccountCache {
     pub fn new(authority: Authority, storage: Storage, fleet: Option<Arc<CertificateExchange>>) -> Self {
-        let agent =
-            authority.ca_certificates.as_deref().map_or_else(|| http_client::AGENT.clone(), http_client::trusting);
+        let agent = http_client::trusting(authority.ca_certificates.as_ref());
         Self {
             stored: storage.load(ACCOUNT, storage::decode),
             authority,

@@ -8,16 +8,14 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use chrono::DateTime;
 use http::header::{RETRY_AFTER, USER_AGENT};
-use http::{HeaderMap, Request, StatusCode};
+use http::{Request, StatusCode};
 use hyper::body::Body;
 use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient};
 use ureq::{Agent, AsSendBody, SendBody};
 
 use super::failure::{self, Cause, Failure};
-use crate::facts::headers;
-use crate::util::time::Timestamp;
+use crate::util::http_client::retry_after;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_RESPONSE_SIZE: u64 = 1 << 20;
@@ -80,7 +78,8 @@ fn send(agent: &Agent, request: Request<impl AsSendBody>) -> Result<BytesRespons
     let request = agent.configure_request(request).https_only(true).timeout_global(Some(TIMEOUT)).build();
     let (mut parts, mut body) = agent.run(request).map_err(unreachable)?.into_parts();
     let body = body.with_config().limit(MAX_RESPONSE_SIZE).read_to_vec().map_err(unreachable)?;
-    let (status, wait) = (parts.status, retry_after(&parts.headers));
+    let status = parts.status;
+    let wait = retry_after(&parts.headers).map(|wait| wait.min(MAX_RETRY_AFTER));
     LAST_RETRY_AFTER.set(wait.unwrap_or_default());
     if status.is_client_error() || status.is_server_error() {
         let problem = serde_json::from_slice(&body).ok();
@@ -97,10 +96,4 @@ fn send(agent: &Agent, request: Request<impl AsSendBody>) -> Result<BytesRespons
     // `instant-acme` panics on a huge value here, and refuses renewal information that has none.
     parts.headers.insert(RETRY_AFTER, wait.unwrap_or(DEFAULT_RETRY_AFTER).as_secs().into());
     Ok(BytesResponse { parts, body: Box::new(Bytes::from(body)) })
-}
-
-fn retry_after(response_headers: &HeaderMap) -> Option<Duration> {
-    let value = headers::joined(response_headers, &RETRY_AFTER);
-    let until_date = || Some(Timestamp::of(DateTime::parse_from_rfc2822(&value).ok()?)?.since(Timestamp::now()));
-    Some(value.trim().parse().ok().map(Duration::from_secs).or_else(until_date)?.min(MAX_RETRY_AFTER))
 }

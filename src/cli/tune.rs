@@ -120,12 +120,19 @@ impl Tune {
                 let mut log =
                     if path == "-" { logs::Lines::open(io::stdin())? } else { logs::Lines::open(File::open(path)?)? };
                 let mut line = Vec::new();
+                let mut has_event = false;
+                let mut has_nul = false;
                 // Events share stdout with the access log, so other lines are expected.
                 while log.read(&mut line)? {
-                    let json = &line[memchr::memchr(b'{', &line).unwrap_or(0)..];
-                    serde_json::from_slice(json).into_iter().for_each(&mut visit);
+                    match serde_json::from_slice(&line[memchr::memchr(b'{', &line).unwrap_or(0)..]) {
+                        Ok(event) => {
+                            has_event = true;
+                            visit(event);
+                        }
+                        Err(_) => has_nul |= line.contains(&0),
+                    }
                 }
-                io::Result::Ok(())
+                if has_nul && !has_event { Err(io::Error::other(logs::HAS_NUL)) } else { Ok(()) }
             };
             read_log().map_err(|error| format!("cannot read {}: {error}", path.display()))?;
         }

@@ -1,6 +1,6 @@
 //! Reads the files of a configuration, and remembers them so that a change can be detected.
 //!
-//! Each read has a size limit. Text may be UTF-8 or UTF-16, with any line ending.
+//! Each read has a size limit.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::bounded_read::read_within;
 use super::stamp::FileStamp;
 use crate::document::{self, Location, Node, Problem, Problems, Source, Value};
+use crate::util::text_file::TextFile;
 
 const MAX_DOCUMENT_SIZE: u64 = 16 << 20;
 /// The YAML scanner takes time quadratic in the depth of brackets, and has no limit of its own.
@@ -92,14 +93,10 @@ impl Files {
         problems: &mut Problems,
     ) -> Option<Arc<Source>> {
         let name = path.display().to_string();
-        match decode(self.bytes(path, max_size, named_at, problems)?) {
-            Ok(text) if text.contains('\r') => Some(Source::new(name, text.replace("\r\n", "\n").replace('\r', "\n"))),
+        match TextFile::decode(self.bytes(path, max_size, named_at, problems)?).exact() {
             Ok(text) => Some(Source::new(name, text)),
-            Err(line) => {
-                problems.add(
-                    Problem::error(format!("{name}, line {line}: the text is neither UTF-8 nor UTF-16"))
-                        .help("save the file as UTF-8"),
-                );
+            Err(cause) => {
+                problems.add(Problem::error(format!("{name}, {cause}")).help("save the file as UTF-8"));
                 None
             }
         }
@@ -123,25 +120,6 @@ fn glob_files(pattern: &str) -> Result<Vec<PathBuf>, String> {
 
 pub fn size_name(bytes: u64) -> String {
     if bytes >= 1 << 20 { format!("{} MiB", bytes >> 20) } else { format!("{} KiB", bytes >> 10) }
-}
-
-/// Decodes UTF-8 or UTF-16. The error is the number of the first line that cannot be decoded.
-fn decode(bytes: Vec<u8>) -> Result<String, usize> {
-    let line_after = |before: &[u8]| 1 + memchr::memchr_iter(b'\n', before).count();
-    let unit = match bytes[..] {
-        [0xFF, 0xFE, ..] | [1..=0xFF, 0, ..] => u16::from_le_bytes,
-        [0xFE, 0xFF, ..] | [0, 1..=0xFF, ..] => u16::from_be_bytes,
-        _ => {
-            let text = String::from_utf8(bytes)
-                .map_err(|error| line_after(&error.as_bytes()[..error.utf8_error().valid_up_to()]))?;
-            return Ok(text.strip_prefix('\u{FEFF}').map(str::to_owned).unwrap_or(text));
-        }
-    };
-    let mut text = String::new();
-    for decoded in char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit)) {
-        text.push(decoded.ok().filter(|&c| c != '\0').ok_or_else(|| line_after(text.as_bytes()))?);
-    }
-    Ok(text.trim_start_matches('\u{FEFF}').to_owned())
 }
 
 /// Parses one YAML or JSON document.

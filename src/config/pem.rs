@@ -4,15 +4,17 @@ use std::hash::{Hash, Hasher};
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::Error;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
-use rustls::{Error, RootCertStore};
 
 use super::environment::setting;
 use super::files::Files;
-use crate::document::{Fields, Node, Problems};
+use crate::document::{Fields, Node, Problem, Problems};
+use crate::util::text_file::{BOM, TextFile, WRONG_ENCODING};
+use crate::util::tls::CaFile;
 
 const MAX_PEM_SIZE: u64 = 4 << 20;
 
@@ -34,8 +36,17 @@ impl Hash for KeyPair {
     }
 }
 
+/// Reads a PEM file. The text around its blocks may be in any encoding that has ASCII's bytes.
 fn pem(name: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<u8>> {
-    files.bytes(&folder.join(name.text(problems)?), MAX_PEM_SIZE, Some(&name.location), problems)
+    let bytes = files.bytes(&folder.join(name.text(problems)?), MAX_PEM_SIZE, Some(&name.location), problems)?;
+    let text = TextFile::decode(bytes).text;
+    if text.contains('\0') {
+        let problem = Problem::error(format!("this file is not PEM: {WRONG_ENCODING}")).at(&name.location);
+        problems.add(problem.help("save it as UTF-8; if it is DER or PKCS #12, convert it to PEM with `openssl`"));
+        return None;
+    }
+    // The parser would skip a block that follows a byte order mark.
+    Some(text.replace(BOM, "\n").into())
 }
 
 /// Reads every certificate in the file that `name` names. A file with none is an error.
@@ -53,18 +64,10 @@ fn certificates(
 }
 
 /// Reads the CA certificates in a section's `ca_file`, if it has one.
-pub fn authorities(
-    section: &Fields<'_>,
-    folder: &Path,
-    files: &mut Files,
-    problems: &mut Problems,
-) -> Option<Vec<CertificateDer<'static>>> {
+pub fn authorities(section: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<CaFile> {
     let name = setting(section, "ca_file", problems)?;
-    let found = certificates(&name, folder, files, problems)?;
-    match RootCertStore::empty().add_parsable_certificates(found.iter().cloned()) {
-        (0, _) => problems.refuse(&name.location, "no certificate in this file can be read"),
-        _ => Some(found),
-    }
+    CaFile::new(certificates(&name, folder, files, problems)?)
+        .or_else(|| problems.refuse(&name.location, "no certificate in this file can be read"))
 }
 
 /// Reads the files that two keys of a section name. Without the second, the private key is in the certificate's file.

@@ -80,7 +80,7 @@ impl Routes {
         let last = self.0.len() - 1;
         let index = self.0[..last].iter().position(|route| route.matches(target.path())).unwrap_or(last);
         if self.0[index].upstream.origins.iter().any(|origin| !origin.path.is_empty())
-            && prefix::may_climb(target.path())
+            && prefix::may_hide_traversal(target.path())
         {
             return Err(AMBIGUOUS_DOT_SEGMENT);
         }

@@ -5,12 +5,14 @@
 use std::path::Path;
 
 use percent_encoding::percent_decode_str;
-use redis::{ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates};
+use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
 
 use super::environment::setting;
 use super::files::Files;
+use super::pem;
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::storage::fleet::{Fleet, Sentinels, Servers};
+use crate::util::tls::ClientTls;
 
 const KEYS: [&str; 7] = ["url", "prefix", "password", "sentinel_password", "ca_file", "cert_file", "key_file"];
 const DEFAULT_PREFIX: &str = "celwall";
@@ -35,10 +37,11 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
     });
     let [password, sentinel_password] = ["password", "sentinel_password"]
         .map(|key| get(key).and_then(|password| password.text(problems)).filter(|text| !text.is_empty()));
-    let [root_cert, client_cert, client_key] = ["ca_file", "cert_file", "key_file"].map(|key| {
-        get(key)
-            .and_then(|name| files.bytes(&folder.join(name.text(problems)?), 1 << 20, Some(&name.location), problems))
-    });
+    let ca_file = section.as_ref().and_then(|section| pem::authorities(section, folder, files, problems));
+    let client_certificate = section
+        .as_ref()
+        .filter(|_| get("cert_file").is_some())
+        .and_then(|section| Some(pem::key_pair(section, ["cert_file", "key_file"], folder, files, problems)?.0));
     if let (None, Some(key)) = (get("cert_file"), get("key_file")) {
         return problems.refuse(&key.location, "`key_file` needs a `cert_file`");
     }
@@ -56,17 +59,12 @@ pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mu
         }
         (None, None) => {}
     }
-    let client_tls = client_cert
-        .map(|client_cert| ClientTlsConfig { client_key: client_key.unwrap_or(client_cert.clone()), client_cert });
-    let certificates =
-        (root_cert.is_some() || client_tls.is_some()).then_some(TlsCertificates { client_tls, root_cert });
-    let servers = Servers { info, certificates, sentinels };
-    if let Err(error) = servers.client(servers.info.clone()) {
-        let keys =
-            if get("cert_file").is_some() { "the certificate files, which need" } else { "`ca_file`, which needs" };
-        return problems
-            .refuse(&url.location, format!("cannot use {keys} a rediss:// URL and PEM certificates: {error}"));
+    let is_tls = matches!(info.addr(), ConnectionAddr::TcpTls { .. });
+    if let Some(key) = ["ca_file", "cert_file"].into_iter().find(|key| !is_tls && get(key).is_some()) {
+        return problems.refuse(&url.location, format!("`{key}` needs a rediss:// URL"));
     }
+    let tls = ClientTls { ca_file: ca_file.as_ref(), client_certificate, ..ClientTls::default() };
+    let servers = Servers { info, tls: is_tls.then(|| tls.config().into()), sentinels };
     Some(Fleet::new(servers, prefix?))
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::HeaderValue;
 use http::uri::PathAndQuery;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 
 use super::environment::setting;
 use super::files::Files;
@@ -13,6 +13,7 @@ use super::pem::{self, KeyPair};
 use super::{Origin, Overrides};
 use crate::document::{Fields, Node, Problem, Problems, parse_boolean};
 use crate::facts::headers;
+use crate::util::tls::CaFile;
 
 /// The origins of one route, and how to connect to them and check their health.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -42,7 +43,7 @@ impl Protocol {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct OriginTlsConfig {
     /// The CA certificates to trust in place of the system's.
-    pub ca_certificates: Option<Vec<CertificateDer<'static>>>,
+    pub ca_certificates: Option<CaFile>,
     /// The name to send in SNI and to verify, in place of each origin's own.
     pub server_name: Option<ServerName<'static>>,
     /// Whether the name that the client asked for is used in place of either.

@@ -2,6 +2,7 @@
 //! domains. No request ever waits for Redis.
 
 mod certificates;
+mod connection;
 mod fault;
 mod ledger;
 mod messages;
@@ -12,11 +13,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use redis::{Connection, RedisResult, cmd};
+use redis::{RedisResult, cmd};
 use tracing::warn;
 
 use crate::telemetry::LogThrottle;
 pub use certificates::CertificateExchange;
+use connection::Connection;
 pub use ledger::LedgerClient;
 pub use replicator::{Replicator, SYNC_INTERVAL, watch_sentinels};
 use servers::Address;

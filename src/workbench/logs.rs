@@ -37,6 +37,7 @@ pub enum Line {
 pub type ParseError = &'static str;
 
 const UNKNOWN_FORMAT: ParseError = "it is not in a supported log format";
+pub const HAS_NUL: ParseError = "it has NUL bytes, as UTF-16 without a byte order mark has; save the log as UTF-8";
 const BAD_TIME: ParseError = "its timestamp cannot be parsed";
 const BAD_CLIENT: ParseError = "its client field is not an IP address";
 const NOT_HTTP: ParseError = "its request is not HTTP";
@@ -74,7 +75,8 @@ impl<'a> Parser<'a> {
     }
 
     pub fn parse(&mut self, line: &[u8]) -> Result<Line, ParseError> {
-        match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line).trim_ascii() {
+        // Logs that are joined with `cat` keep their byte order marks.
+        let parsed = match line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(line).trim_ascii() {
             _ if line.len() > MAX_LINE_LENGTH => Err("it is longer than 1 MiB"),
             [] => Ok(Line::Other),
             line @ [b'{', ..] => json::parse(self, line),
@@ -82,7 +84,8 @@ impl<'a> Parser<'a> {
                 Some(line) => aws::parse(self, line),
                 None => text::parse(self, line),
             },
-        }
+        };
+        parsed.map_err(|reason| if line.contains(&0) { HAS_NUL } else { reason })
     }
 
     /// Builds the request from the common fields. `complete` then adds what only this format has.

@@ -42,12 +42,8 @@ pub fn read(
             list
         }
         scanned => {
-            if let Some(line) = text.lines().find(|line| text.is_garbled(line.text)) {
-                let message = format!(
-                    "{name}, line {}: the text is neither UTF-8 nor UTF-16 with a byte order mark",
-                    line.number
-                );
-                problems.add(Problem::error(message).at(named_at).help("save the file as UTF-8"));
+            if let Err(cause) = text.check_encoding(text.lines()) {
+                problems.add(Problem::error(format!("{name}, {cause}")).at(named_at).help("save the file as UTF-8"));
                 return None;
             }
             let first_bad = match scanned {

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::scan::{Layout, Scan, is_address};
-use super::text::BOM;
+use crate::util::text_file::BOM;
 
 /// Why a text that starts like JSON is not a list.
 pub enum BadJson {

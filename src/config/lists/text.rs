@@ -8,16 +8,12 @@ use super::json::{self, BadJson};
 use super::scan::{Line, Scan};
 use super::table;
 use crate::config::bounded_read::read_within;
+use crate::util::text_file::{BOM, TextFile, WRONG_ENCODING};
 
 pub const MAX_LIST_SIZE: u64 = 256 << 20;
-/// Files that are joined with `cat` keep their byte order marks, in the middle of a line if one lacks its last newline.
-pub(super) const BOM: char = '\u{FEFF}';
 
-/// A list's text, with `\n` as its only line ending.
-pub struct ListText {
-    text: String,
-    is_lossy: bool,
-}
+/// A list's text. A comment may be in any encoding.
+pub struct ListText(TextFile);
 
 impl ListText {
     /// `declared_size` is zero if it is not known.
@@ -26,43 +22,31 @@ impl ListText {
     }
 
     pub fn decode(bytes: Vec<u8>) -> io::Result<Self> {
-        let (mut text, is_lossy) = match String::from_utf8(unpack(bytes)?) {
-            Ok(text) => (text, false),
-            Err(error) => {
-                // A byte order mark selects UTF-16.
-                let (text, _, is_lossy) = encoding_rs::UTF_8.decode(error.as_bytes());
-                (text.into_owned(), is_lossy)
-            }
-        };
-        if text.starts_with(BOM) {
-            text.remove(0);
-        }
-        if text.contains('\r') {
-            text = text.replace("\r\n", "\n");
-            text = text.replace('\r', "\n");
-        }
-        Ok(Self { text, is_lossy })
+        Ok(Self(TextFile::decode(unpack(bytes)?)))
     }
 
     pub fn as_str(&self) -> &str {
-        &self.text
+        &self.0.text
     }
 
     /// The lines that are not empty, without their comments. A `#` starts one at the start of a line or after a space.
     pub fn lines(&self) -> impl Iterator<Item = Line<'_>> + Clone {
-        let numbered = self.text.lines().zip(1..);
+        let numbered = self.0.text.lines().zip(1..);
         let lines = numbered.flat_map(|(line, number)| line.split(BOM).map(move |text| Line { number, text }));
         lines.map(|line| Line { text: without_comment(line.text), ..line }).filter(|line| !line.text.is_empty())
     }
 
-    /// Whether a part of the text was in another encoding. UTF-16 without a byte order mark is full of NULs.
-    pub(super) fn is_garbled(&self, part: &str) -> bool {
-        part.contains('\0') || self.is_lossy && part.contains(char::REPLACEMENT_CHARACTER)
+    /// Fails with the first of these lines that was in another encoding.
+    pub fn check_encoding<'a>(&self, mut lines: impl Iterator<Item = Line<'a>>) -> Result<(), String> {
+        match lines.find(|line| self.0.is_garbled(line.text)) {
+            Some(line) => Err(format!("line {}: {WRONG_ENCODING}", line.number)),
+            None => Ok(()),
+        }
     }
 
     /// Looks for addresses, in whichever format the text has.
     pub fn scan(&self) -> Result<Scan, BadJson> {
-        Ok(json::scan(&self.text)?.unwrap_or_else(|| table::scan(self.lines())))
+        Ok(json::scan(&self.0.text)?.unwrap_or_else(|| table::scan(self.lines())))
     }
 }
 

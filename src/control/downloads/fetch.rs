@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use chrono::DateTime;
 use http::StatusCode;
-use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, RETRY_AFTER};
+use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 
 use super::parse::{Parsed, parse_list};
 use crate::config::{ListText, RemoteList, Validators};
-use crate::util::http_client::AGENT;
-use crate::util::time::Timestamp;
+use crate::util::http_client::{AGENT, retry_after};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -49,7 +47,7 @@ pub fn fetch(remote: &RemoteList) -> Result<Option<Download>, Failure> {
         status => {
             return Err(Failure {
                 reason: format!("the server responded with {status}"),
-                retry_after: parse_retry_after(&header(RETRY_AFTER)),
+                retry_after: retry_after(reply.headers()),
             });
         }
     }
@@ -57,10 +55,4 @@ pub fn fetch(remote: &RemoteList) -> Result<Option<Download>, Failure> {
     let declared_size = reply.body().content_length().unwrap_or(0);
     let text = ListText::read(reply.into_body().into_reader(), declared_size).map_err(|error| error.to_string())?;
     Ok(Some(Download { list: parse_list(&remote.name, &remote.url, &text)?, validators }))
-}
-
-/// Reads `Retry-After`, which is a number of seconds or a date.
-fn parse_retry_after(value: &str) -> Option<Duration> {
-    let until_date = || Some(Timestamp::of(DateTime::parse_from_rfc2822(value).ok()?)?.since(Timestamp::now()));
-    value.parse().ok().map(Duration::from_secs).or_else(until_date)
 }

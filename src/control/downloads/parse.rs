@@ -40,6 +40,7 @@ pub fn parse_list(name: &str, url: &str, text: &ListText) -> Result<Parsed, Stri
         scan.skipped(SOURCE).inspect(|skipped| warn!(list = name, "{skipped}"));
         scan.entries
     } else {
+        text.check_encoding(text.lines().filter(|line| without_comment(line.text).is_some()))?;
         first_bad = scan.first_bad(SOURCE);
         text.lines().filter_map(|line| without_comment(line.text)).flat_map(|entry| [entry, "\n"]).collect()
     };

@@ -14,8 +14,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use redis::{Connection, FromRedisValue, Pipeline, RedisResult, pipe};
+use redis::{FromRedisValue, Pipeline, RedisResult, pipe};
 
+use super::connection::Connection;
 use super::{Fleet, micros, random_id};
 use crate::telemetry::node_status::NodeStatus;
 

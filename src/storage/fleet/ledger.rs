@@ -3,8 +3,9 @@
 
 use std::collections::HashMap;
 
-use redis::{Connection, RedisError, RedisResult, cmd, pipe};
+use redis::{RedisError, RedisResult, cmd, pipe};
 
+use super::connection::Connection;
 use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{Fleet, FleetError, random_id};

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redis::{Connection, Pipeline, RedisResult, cmd, pipe};
+use redis::{Pipeline, RedisResult, cmd, pipe};
 use tracing::{info, warn};
 
+use super::connection::Connection;
 use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{Fleet, micros};

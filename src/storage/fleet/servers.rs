@@ -1,15 +1,12 @@
 //! Finds the Redis server to use, by its address or by asking Sentinel, and connects to it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
-use redis::{
-    Client, Connection, ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisError, RedisResult, TlsCertificates,
-    cmd,
-};
+use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisError, RedisResult, cmd};
+use rustls::ClientConfig;
 
-/// A Redis that takes longer than this is treated as down.
-const TIMEOUT: Duration = Duration::from_secs(1);
+use super::Connection;
 
 pub type Address = (String, u16);
 
@@ -17,7 +14,8 @@ pub type Address = (String, u16);
 pub struct Servers {
     /// The server's settings. With Sentinel, their address is replaced by the one that is to be reached.
     pub info: ConnectionInfo,
-    pub certificates: Option<TlsCertificates>,
+    /// Present for a `rediss` URL.
+    pub tls: Option<Arc<ClientConfig>>,
     pub sentinels: Option<Sentinels>,
 }
 
@@ -54,18 +52,8 @@ impl Servers {
         format!("{scheme}+sentinel://{}/{master_name}/{database}", addresses.join(","))
     }
 
-    pub fn client(&self, info: ConnectionInfo) -> RedisResult<Client> {
-        match self.certificates.clone() {
-            Some(certificates) => Client::build_with_tls(info, certificates),
-            None => Client::open(info),
-        }
-    }
-
     fn open(&self, info: ConnectionInfo) -> RedisResult<Connection> {
-        let connection = self.client(info)?.get_connection_with_timeout(TIMEOUT)?;
-        connection.set_read_timeout(Some(TIMEOUT))?;
-        connection.set_write_timeout(Some(TIMEOUT))?;
-        Ok(connection)
+        Connection::open(info, self.tls.as_ref())
     }
 
     fn info_for(&self, (host, port): Address) -> ConnectionInfo {

@@ -6,6 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::{KEY_FORMAT, MIN_KEY_LENGTH, generate_key};
+use crate::util::text_file::TextFile;
 
 const KEY_FILE: &str = "signing.key";
 
@@ -26,9 +27,9 @@ pub fn read_or_create_key(data_dir: &Path) -> Result<String, String> {
 
 /// Reads the secret at `path`, or generates it.
 pub fn read_or_create_secret(path: &Path, generate: impl FnOnce() -> String) -> io::Result<String> {
-    match fs::read_to_string(path) {
+    match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-        read => return read,
+        read => return TextFile::decode(read?).exact().map_err(io::Error::other),
     }
     let secret = generate();
     write_secret(path, &secret).map(|()| secret)

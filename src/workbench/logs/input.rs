@@ -1,15 +1,15 @@
 //! Opens a log however it was saved, and reads it in lines of bounded length.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 
 pub const MAX_LINE_LENGTH: usize = 1 << 20;
 const BUFFER_SIZE: usize = 128 << 10;
 
-/// The lines of a log that is plain or gzipped, in UTF-8 or UTF-16, with LF, CRLF or CR line ends.
+/// The lines of a log that is plain or gzipped, with LF, CRLF or CR line ends. UTF-16 that has a byte order mark
+/// becomes UTF-8. Other bytes stay as they are, since a server logs what its clients send.
 pub struct Lines {
     input: Box<dyn BufRead>,
     /// Whether the last line ended in CR, so that an LF which follows belongs to it.
@@ -20,28 +20,14 @@ fn buffered(input: impl Read + 'static) -> Box<dyn BufRead> {
     Box::new(BufReader::with_capacity(BUFFER_SIZE, input))
 }
 
-/// Gives the first two bytes, and the input with those bytes still in it. A pipe may deliver them one at a time.
-fn peek(mut input: Box<dyn BufRead>) -> io::Result<(Vec<u8>, Box<dyn BufRead>)> {
-    let mut start = Vec::new();
-    input.by_ref().take(2).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
-}
-
 impl Lines {
     pub fn open(input: impl Read + 'static) -> io::Result<Self> {
-        let (mut start, mut input) = peek(buffered(input))?;
-        if start.starts_with(&[0x1F]) {
-            (start, input) = peek(buffered(MultiGzDecoder::new(input)))?;
+        let mut input = buffered(input);
+        if input.fill_buf()?.starts_with(&[0x1F]) {
+            input = buffered(MultiGzDecoder::new(input));
         }
-        let encoding = match start[..] {
-            [0xFF, 0xFE] | [1..=0x7F, 0] => Some(UTF_16LE),
-            [0xFE, 0xFF] | [0, 1..=0x7F] => Some(UTF_16BE),
-            _ => None,
-        };
-        if encoding.is_some() {
-            input = buffered(DecodeReaderBytesBuilder::new().encoding(encoding).build(input));
-        }
-        Ok(Self { input, is_after_cr: false })
+        let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(input);
+        Ok(Self { input: buffered(text), is_after_cr: false })
     }
 
     /// Reads the next line without its line end, and gives false at the end of the input. Of a line that is too long,

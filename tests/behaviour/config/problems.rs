@@ -68,7 +68,6 @@ fn the_file_is_read_as_people_save_it() {
         json.into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(yaml, u16::to_le_bytes),
         marked.into(),
     ] {
         let celwall = Folder::new(bytes).serve(&origin);
@@ -142,6 +141,9 @@ fn hostile_files_end_in_a_message() {
         (format!("{}{}", "[".repeat(500), "]".repeat(500)).into(), "recursion limit"),
         ("- ".repeat(50_000).into(), "not valid YAML"),
         (b"rules:\n- name: caf\xE9".into(), "line 2: the text is neither UTF-8 nor UTF-16"),
+        (b"r\0u\0l\0e\0s\0:\0".into(), "line 1: the text is neither UTF-8 nor UTF-16 with a byte order mark"),
+        (b"\xFF\xFE\0\0#\0\0\0".into(), "line 1: the text is neither UTF-8 nor UTF-16"),
+        (b"\xFF\xFE#\0\n\0#".into(), "line 2: the text is neither UTF-8 nor UTF-16"),
         (b"# nothing\n".into(), "is empty"),
         (b"rules: []\n---\nrules: []".into(), "a second YAML document"),
         (b"rules:\n\t- a".into(), "indent with spaces"),

@@ -28,11 +28,24 @@ fn any_line_end_and_utf_16_give_the_same_requests() {
             |start: &str, bytes: fn(u16) -> [u8; 2]| format!("{start}{log}").encode_utf16().flat_map(bytes).collect();
         let (little, big) = (utf_16("\u{FEFF}", u16::to_le_bytes), utf_16("\u{FEFF}", u16::to_be_bytes));
         let saved: [Vec<u8>; 5] =
-            [compress("gzip", &little), little, big, utf_16("", u16::to_le_bytes), log.clone().into()];
+            [compress("gzip", &little), little, big, format!("\u{FEFF}{log}").into(), log.clone().into()];
         for bytes in saved {
             let folder = Folder::new(blocking("request.path == '/café'")).with("log", bytes);
             let report = folder.json(&["replay", "celwall.yaml", "log"]);
             assert_eq!([&report["requests"], &report["actions"]["block"], &report["first_skipped"]["line"]], [3, 1, 3]);
+        }
+    }
+}
+
+#[test]
+fn utf_16_without_a_byte_order_mark_is_named_as_the_cause() {
+    let line = "192.0.2.1 - - [20/Dec/2026:09:00:00 +0000] \"GET / HTTP/1.1\" 200 5 \"-\" \"a\"\n";
+    for bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+        let folder = Folder::new("rules: []").with("log", line.encode_utf16().flat_map(bytes).collect::<Vec<_>>());
+        for command in [&["replay", "celwall.yaml", "log"][..], &["tune", "celwall.yaml", "--events", "log"]] {
+            let outcome = folder.run(command);
+            assert_eq!(outcome.code, 1, "{outcome:?}");
+            assert_contains(&(outcome.stdout + &outcome.stderr), "UTF-16 without a byte order mark");
         }
     }
 }
