@@ -103,3 +103,17 @@ fn is_plain_value(text: &[u8]) -> bool {
         && text.iter().all(|byte| byte.is_ascii_alphanumeric() || !byte.is_ascii() || b" _.-@%/:".contains(byte))
         && (text.contains(&b' ') || capitals_inside.count() < 2)
 }
+
+/// Asserts that the query parameter `page` counts as this attack with each of `hostile`, and with none of `harmless`.
+#[cfg(test)]
+#[track_caller]
+fn assert_detects(attack: Attack, hostile: &[&str], harmless: &[&str]) {
+    let field = fields::Field { kind: fields::FieldKind::Query, name: b"page" };
+    for text in hostile.iter().chain(harmless) {
+        let mut is_found = false;
+        value::scan(&field, text.as_bytes(), AttackSet::ALL, &mut Budget::default(), |found, _| {
+            is_found |= found == attack
+        });
+        assert_eq!(is_found, hostile.contains(text), "{attack:?} in {text:?}");
+    }
+}

@@ -78,3 +78,15 @@ pub fn find_script_upload(file_name: &[u8], budget: &mut Budget) -> Option<Reaso
     let is_extension = |end: usize| !file_name[end..].get(..3).is_some_and(|next| next.eq_ignore_ascii_case(b"net"));
     EXTENSION.find_iter(file_name).any(|found| is_extension(found.end())).then_some("upload of a server-side script")
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn code_that_runs_commands_is_told_from_other_code() {
+        let hostile = ["<?php system($_GET['c']);", "__import__('os').system('id')", "phpinfo();"];
+        assert_detects(Attack::Code, &hostile, &["<?php echo count($items);", "the solar system (ours)"]);
+        assert_detects(Attack::Struts, &["%{(#a=1)}"], &["100%{sic}", "#context"]);
+    }
+}

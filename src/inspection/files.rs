@@ -100,3 +100,15 @@ pub fn find_remote_script(value: &[u8], field: &[u8], budget: &mut Budget) -> Op
     let is_included = SUSPICIOUS_URL.is_match(value) || SCRIPT_URL.is_match(value) && INCLUDING_FIELD.is_match(field);
     is_included.then_some("URL of a script to include")
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn included_files_are_told_from_paths_and_links() {
+        let hostile = ["../../etc/passwd", "..\\..\\boot.ini", "..%2f..%2fsecret", "php://input"];
+        assert_detects(Attack::LocalFile, &hostile, &["docs/a..b/c", "wait.../what", "open('../data/a.csv')"]);
+        assert_detects(Attack::RemoteFile, &["http://a.test/b.txt?"], &["https://a.test/b"]);
+    }
+}

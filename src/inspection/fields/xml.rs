@@ -49,7 +49,8 @@ impl Xml {
     /// Adds the text up to `delimiter` to the value, and gives the rest from the delimiter on.
     fn unescape_until<'a>(&mut self, delimiter: u8, text: &'a [u8], is_last: bool) -> Step<'a> {
         let end = memchr::memchr(delimiter, text);
-        let open_reference = || memchr::memrchr(b'&', text).filter(|&at| !is_last && may_go_on(&text[at + 1..]));
+        let open_reference =
+            || memchr::memrchr(b'&', text).filter(|&at| !is_last && may_start_reference(&text[at + 1..]));
         let (written, rest) = text.split_at(end.or_else(open_reference).unwrap_or(text.len()));
         let mut pieces = written.split(|byte| *byte == b'&');
         self.value.extend(pieces.next().unwrap_or_default());
@@ -154,7 +155,7 @@ fn show(path: &FieldPath, text: &[u8], window: Option<Window<'_>>, visitor: &mut
 }
 
 /// Whether what follows an `&` may be the start of a reference.
-fn may_go_on(name: &[u8]) -> bool {
+fn may_start_reference(name: &[u8]) -> bool {
     match name {
         [b'#', digits @ ..] => digits.iter().all(|byte| byte.is_ascii_hexdigit() || b"xX+".contains(byte)),
         _ => name.len() <= "quot".len() && name.iter().all(u8::is_ascii_lowercase),

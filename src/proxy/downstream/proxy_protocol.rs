@@ -100,3 +100,33 @@ fn says_tls(mut fields: &[u8]) -> bool {
     }
     false
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_is_parsed_once_it_is_whole() {
+        let ipv4 =
+            |fields: &[u8]| [BINARY, &[0x21, 0x11, 0, 12 + fields.len() as u8, 192, 0, 2, 1], &[0; 8], fields].concat();
+        for (bytes, source, uses_tls) in [
+            (b"PROXY TCP4 192.0.2.1 192.0.2.2 1 2\r\n".to_vec(), Some("192.0.2.1"), false),
+            (b"PROXY TCP6 2001:db8::1 ::1 1 2\r\n".to_vec(), Some("2001:db8::1"), false),
+            (b"PROXY UNKNOWN\r\n".to_vec(), None, false),
+            ([BINARY, &[0x20, 0, 0, 0]].concat(), None, false),
+            (ipv4(&[]), Some("192.0.2.1"), false),
+            (ipv4(&[4, 0, 0, PP2_TYPE_SSL, 0, 1, PP2_CLIENT_SSL]), Some("192.0.2.1"), true),
+        ] {
+            let header = Header { length: bytes.len(), source: source.map(|ip| ip.parse().unwrap()), uses_tls };
+            assert_eq!(parse(&[&bytes[..], b"GET /"].concat()), Ok(Some(header)));
+            (0..bytes.len()).for_each(|cut| assert_eq!(parse(&bytes[..cut]), Ok(None)));
+        }
+    }
+
+    #[test]
+    fn anything_else_is_refused() {
+        let binary = ["\r\n\r\n\0\r\nQUIT\n\x31\x11\0\0", "\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x04four"];
+        let text = ["GET /", "PROXY TCP4 ::1 ::1 1 2\r\n", "PROXY TCP6 ::1 ::1 1 65536\r\n", &"PROXY ".repeat(20)];
+        binary.iter().chain(&text).for_each(|sent| assert!(parse(sent.as_bytes()).is_err(), "{sent:?}"));
+    }
+}

@@ -71,3 +71,35 @@ fn normalise(head: &mut RequestHeader) -> Result<(String, Target), BadRequest> {
     };
     Ok((host, target))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_normalised_or_refused() {
+        for (version, sent, expected) in [
+            (Version::HTTP_11, "host=A.test:80", Ok(("a.test", "host=A.test:80"))),
+            (Version::HTTP_10, "accept=a", Ok(("", "accept=a"))),
+            (Version::HTTP_2, "host=a|cookie=b|cookie=c", Ok(("a", "cookie=b; c|host=a"))),
+            (Version::HTTP_2, "host=a|accept= b ", Ok(("a", "accept=b|host=a"))),
+            (Version::HTTP_11, "accept=a", Err("the Host header is missing")),
+            (Version::HTTP_11, "host=a/b", Err("the Host header is malformed")),
+            (Version::HTTP_2, "host=a|content-length=", Err("a header is malformed")),
+        ] {
+            let mut head = RequestHeader::build("GET", b"/", None).unwrap();
+            head.set_version(version);
+            for (name, value) in sent.split('|').filter_map(|header| header.split_once('=')) {
+                head.append_header(name, value).unwrap();
+            }
+            let host = normalise(&mut head).map(|(host, _)| host);
+            let mut lines: Vec<_> =
+                head.headers.iter().map(|(name, value)| format!("{name}={}", value.to_str().unwrap())).collect();
+            lines.sort();
+            assert_eq!(
+                host.map(|host| (host, lines.join("|"))),
+                expected.map(|(host, lines)| (host.into(), lines.into()))
+            );
+        }
+    }
+}

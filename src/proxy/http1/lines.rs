@@ -75,3 +75,18 @@ pub fn write_header(head: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     head.extend_from_slice(value);
     head.extend_from_slice(b"\r\n");
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_end_of_a_head_is_found_wherever_a_read_ends() {
+        for head in ["GET /\r\nA: b\r\n\r\n", "GET /\nA: b\n\n", "GET /\nA: b\n\r\n"] {
+            for cut in 0..head.len() {
+                assert_eq!(head_length(&head.as_bytes()[..cut], 0), None);
+                assert_eq!(head_length(format!("{head}body\n\n").as_bytes(), cut), Some(head.len()), "{head:?}");
+            }
+        }
+    }
+}

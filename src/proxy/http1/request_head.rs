@@ -117,3 +117,27 @@ fn is_harmless(header: &HeaderLine<'_>) -> bool {
         && !header.name.iter().any(|&byte| byte == b' ' || byte.is_ascii_control())
         && !header.value.is_some_and(|value| value.contains(&0))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_repaired_only_if_no_proxy_could_read_it_differently() {
+        for (head, expected) in [
+            ("GET / HTTP/1.1\r\nA:b\r\n\r\n", Some("GET / HTTP/1.1\r\nA:b\r\n\r\n")),
+            ("GET /a b HTTP/1.2\n\n", Some("GET /a%20b HTTP/1.1\r\n\r\n")),
+            ("GET / HTTP/1.0\r\nA: b\x01c\r\n(odd): d\r\n\r\n", Some("GET / HTTP/1.0\r\nA: b c\r\n\r\n")),
+            ("GET / HTTP/2.0\r\n\r\n", None),
+            ("GET / HTTP/1.1\r\nA: b\rC: d\r\n\r\n", None),
+            ("GET / HTTP/1.1\r\nA: b\r\n folded\r\n\r\n", None),
+            ("GET / HTTP/1.1\r\nA: b\0\r\n\r\n", None),
+            ("GET / HTTP/1.1\r\nHost: a\x01\r\n\r\n", None),
+            ("GET / HTTP/1.1\r\nContent(Length): 1\r\n\r\n", None),
+        ] {
+            let mut received = BytesMut::from(&*format!("{head}body"));
+            let repaired = repair(&mut received, head.len()).ok().map(|_| str::from_utf8(&received).unwrap());
+            assert_eq!(repaired, expected.map(|head| format!("{head}body")).as_deref(), "{head:?}");
+        }
+    }
+}

@@ -193,3 +193,31 @@ impl Framing {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_repaired_unless_the_end_of_its_body_is_unknown() {
+        // After `HTTP/1.1`: the head, its repaired form, and whether the connection must be closed.
+        for (head, expected) in [
+            ("200 OK\r\nContent-Length: 5", Ok(("200 OK\r\nContent-Length: 5", false))),
+            ("200 OK\nContent-Length: 5, 5", Ok(("200 OK\r\nContent-Length: 5", false))),
+            (" 403 No\nA : b\n c\nno colon", Ok(("403 No\r\nA: b c", false))),
+            ("204 OK\nContent-Length: 5", Ok(("204 OK", true))),
+            (
+                "200 OK\nContent-Length: 5\nTransfer-Encoding: chunked",
+                Ok(("200 OK\r\nTransfer-Encoding: chunked", true)),
+            ),
+            ("200 OK\nContent-Length: 5\nContent-Length: 6", Err("its Content-Length is not a single number")),
+            ("200 OK\nTransfer-Encoding: gzip", Err("it used an unsupported Transfer-Encoding")),
+            ("200 OK\nContent Length: 5", Err(BAD_FRAMING)),
+            ("2000 OK", Err(BAD_STATUS_LINE)),
+        ] {
+            let whole = |head| format!("HTTP/1.1 {head}\r\n\r\n").into_bytes();
+            let found = check(&whole(head), false).map(|it| (it.repaired.unwrap_or(whole(head)), it.has_doubtful_end));
+            assert_eq!(found, expected.map(|(head, closes)| (whole(head), closes)), "{head:?}");
+        }
+    }
+}

@@ -30,3 +30,20 @@ fn is_last_chunk(line: &[u8]) -> bool {
     let size = line.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii_end();
     !size.is_empty() && size.iter().all(|&digit| digit == b'0')
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn trailers_are_the_lines_after_the_last_chunk() {
+        for (tail, expected) in [
+            ("1\r\nx\r\n0\r\nA: 1\r\nA: 2\r\n\r\n", Some(r#"{"a": "1", "a": "2"}"#)),
+            ("00;extension\r\nno colon\r\nA: 1\r\n\r\n", Some(r#"{"a": "1"}"#)),
+            ("0\r\n\r\n", None),
+            ("A: 1\r\n\r\n", None),
+            ("0\r\n\r\nA: 1\r\n\r\n", None),
+        ] {
+            let found = super::parse(tail.as_bytes()).map(|trailers| format!("{trailers:?}"));
+            assert_eq!(found.as_deref(), expected, "{tail:?}");
+        }
+    }
+}

@@ -61,3 +61,31 @@ impl KeepAlive {
         self.timeout.map(|timeout| idle_since + timeout * 3 / 4)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_is_trusted_for_a_part_of_its_timeout() {
+        // The milliseconds until it is unsafe for a POST, and until it expires.
+        for (name, value, expected) in [
+            ("connection", "keep-alive", Some((400, None))),
+            ("keep-alive", "max=9, Timeout=\"10\"", Some((4000, Some(7500)))),
+            ("keep-alive", "timeout=-1", Some((400, None))),
+            ("keep-alive", "timeout=1e15", Some((34_560_000, Some(64_800_000)))),
+            ("keep-alive", "timeout=0", None),
+            ("keep-alive", "timeout=5; max=0", None),
+            ("connection", "keep-alive, Close", None),
+        ] {
+            let now = Instant::now();
+            let millis = |time: Instant| (time - now).as_millis();
+            let hint = KeepAlive::after(&HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]), now);
+            assert_eq!(
+                hint.map(|hint| (millis(hint.safe_until(now)), hint.expiry(now).map(millis))),
+                expected,
+                "{value}"
+            );
+        }
+    }
+}
