@@ -161,7 +161,7 @@ impl Report {
     }
 
     fn run(&self, control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-        let filter = excluding(filters::untimed(control, request)?, self.without);
+        let filter = excluding(filters::without_time_range(control, request)?, self.without);
         let filter = if self.keys[0].1 == "rule_name" { filter } else { filter.once_per_request() };
         let keys = self.keys.iter().map(|(name, column)| format!("{column} AS {name}"));
         let columns: Vec<_> = keys.chain(self.fields.split(' ').map(aggregate)).collect();
@@ -183,13 +183,15 @@ fn with_sorted_lists(row: &Value) -> Value {
 
 fn counts(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let columns: Vec<_> = COUNTS.split(' ').map(aggregate).collect();
-    let rows = select(control, &columns.join(", "), &filters::untimed(control, request)?.once_per_request(), "")?;
+    let rows =
+        select(control, &columns.join(", "), &filters::without_time_range(control, request)?.once_per_request(), "")?;
     Ok(rows.into_iter().next().unwrap_or_default())
 }
 
 fn attack_series(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let since = Timestamp::now().0.saturating_sub(request.number("days") * 86_400_000_000);
-    let filter = excluding(filters::untimed(control, request)?, &["allowed"]).with(Predicate::AtLeast("time"), since);
+    let filter =
+        excluding(filters::without_time_range(control, request)?, &["allowed"]).with(Predicate::AtLeast("time"), since);
     let columns = format!("rule_name, {HOUR} AS timestamp, sum(weight) AS count");
     let mut by_rule = BTreeMap::<_, Vec<_>>::new();
     for row in select(control, &columns, &filter, "GROUP BY 1, 2 ORDER BY 2")? {
@@ -201,7 +203,7 @@ fn attack_series(control: &ControlPlane, request: &ApiRequest) -> Result<Value, 
 
 /// Knowing a botnet's clients takes what Gcore sees across its customers, so no address is called one.
 fn ddos_series(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let filter = in_floods(filters::untimed(control, request)?.once_per_request());
+    let filter = in_floods(filters::without_time_range(control, request)?.once_per_request());
     let points =
         select(control, &format!("{HOUR} AS timestamp, sum(weight) AS count"), &filter, "GROUP BY 1 ORDER BY 1")?;
     Ok(json!({"botnet_client": false, "time_series": points}))

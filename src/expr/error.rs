@@ -15,7 +15,7 @@ pub enum EvalError {
     /// Origins would read the request in different ways, and it is true in only some of those readings.
     Ambiguous,
     /// It reads arguments or uploads that are too long or too many to keep, or in a body that cannot be decoded.
-    Unkept,
+    Truncated,
     /// The evaluation exceeded its step limit, so the result could have been either true or false.
     OverBudget,
     /// It reads something that a replayed log lacks.
@@ -27,7 +27,7 @@ pub enum EvalError {
 impl EvalError {
     /// Whether the result could be true or false, because of something that the client has done.
     pub fn is_uncertain(&self) -> bool {
-        matches!(self, Self::Ambiguous | Self::Unkept | Self::OverBudget)
+        matches!(self, Self::Ambiguous | Self::Truncated | Self::OverBudget)
     }
 
     /// The outcome for someone who asks whether any reading is true.
@@ -47,7 +47,7 @@ impl fmt::Display for EvalError {
         f.write_str(match self {
             Self::Error(message) => message,
             Self::Ambiguous => "the request can be read in several ways, and only some of them match",
-            Self::Unkept => "the fields that it reads are longer than `limits.inspect_body`, or cannot be decoded",
+            Self::Truncated => "the fields that it reads are longer than `limits.inspect_body`, or cannot be decoded",
             Self::OverBudget => "the evaluation exceeded its step limit",
             Self::NotLogged(missing) => return write!(f, "the log does not record {}", missing.name()),
             Self::NotYetKnown => "it reads a value that is not available yet",

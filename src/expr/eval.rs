@@ -155,7 +155,7 @@ impl<'a> Evaluation<'a> {
             Test::Any(tests) => self.any_is(true, tests, Self::test),
             Test::Text(subject, matcher) => {
                 let text = match self.text(subject) {
-                    Err(EvalError::Unkept) => return self.match_unkept(subject, matcher),
+                    Err(EvalError::Truncated) => return self.match_truncated(subject, matcher),
                     text => text?,
                 };
                 if is_repeated {

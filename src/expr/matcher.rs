@@ -84,7 +84,7 @@ impl Matcher {
     }
 
     /// Whether it matches a long value that starts with `start`, if that can be told.
-    pub fn matches_unkept(&self, start: &str, mentions: &Mentions) -> Option<bool> {
+    pub fn matches_truncated(&self, start: &str, mentions: &Mentions) -> Option<bool> {
         match self {
             Self::NotEmpty | Self::Prefix(_) | Self::Contains(_) | Self::ContainsAny(_)
                 if self.matches(start) == Ok(true) =>

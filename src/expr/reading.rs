@@ -21,21 +21,21 @@ use crate::util::text::lossy;
 /// One value that an origin may find in a field.
 #[derive(Clone)]
 pub struct Reading<'a> {
-    /// The value, or its start if there is `unkept`.
+    /// The value, or its start if it is `truncated`.
     pub text: Cow<'a, str>,
     /// What is known of a value that was too long to keep.
-    pub unkept: Option<&'a Mentions>,
+    pub truncated: Option<&'a Mentions>,
 }
 
 impl<'a> Reading<'a> {
     fn whole(text: impl Into<Cow<'a, str>>) -> Self {
-        Self { text: text.into(), unkept: None }
+        Self { text: text.into(), truncated: None }
     }
 
     /// Stands for the values in a part of the body that could not be read.
     fn unknown() -> Self {
         static NOTHING_KNOWN: LazyLock<Mentions> = LazyLock::new(Mentions::default);
-        Self { text: "".into(), unkept: Some(&NOTHING_KNOWN) }
+        Self { text: "".into(), truncated: Some(&NOTHING_KNOWN) }
     }
 
     /// PHP, Rails and Express percent-decode a cookie's value, and other servers do not.
@@ -84,8 +84,10 @@ impl<'a> Lookup<'a> {
     }
 
     fn readings(self) -> Vec<Reading<'a>> {
-        let of_parameter =
-            |parameter: &&'a Parameter| Reading { text: (&parameter.value).into(), unkept: parameter.unkept.as_ref() };
+        let of_parameter = |parameter: &&'a Parameter| Reading {
+            text: (&parameter.value).into(),
+            truncated: parameter.truncated.as_ref(),
+        };
         let mut readings: Vec<_> = self.parameters.iter().map(of_parameter).collect();
         readings.extend(self.is_incomplete.then(Reading::unknown));
         // A server that goes by the exact name finds nothing.
@@ -101,7 +103,7 @@ fn header_lines<'a>(name: &HeaderName, facts: &Facts<'a>) -> Vec<Reading<'a>> {
         return Vec::new();
     }
     let sent = facts.head.headers;
-    let lines = sent.iter().filter(|(spelling, _)| headers::may_be_merged(spelling.as_ref(), name.as_ref()));
+    let lines = sent.iter().filter(|(spelling, _)| headers::same_cgi_name(spelling.as_ref(), name.as_ref()));
     let mut readings: Vec<_> = lines.map(|(_, value)| Reading::whole(lossy(value.as_bytes()))).collect();
     match (sent.contains_key(name), readings.len()) {
         (_, 0) | (true, 1) => readings.clear(),
@@ -160,7 +162,7 @@ impl MapField {
     fn require_names(self, facts: &Facts<'_>) -> Result<(), EvalError> {
         require_logged(facts, || self.log_needs())?;
         let lacks_names = self == Self::Args && body_args(facts)?.is_some_and(Args::lacks_names);
-        if lacks_names { Err(EvalError::Unkept) } else { Ok(()) }
+        if lacks_names { Err(EvalError::Truncated) } else { Ok(()) }
     }
 
     pub fn for_each_loose_name(self, facts: &Facts<'_>, mut visit: impl FnMut(&str)) -> Result<(), EvalError> {
@@ -202,11 +204,11 @@ impl MapField {
             Self::Headers if facts.head.headers.contains_key(name) => return Ok(true),
             Self::Headers => {
                 (!facts.has_plain_headers() || headers::is_oddly_spelt(name))
-                    && facts.head.headers.keys().any(|sent| headers::may_be_merged(sent.as_ref(), name.as_bytes()))
+                    && facts.head.headers.keys().any(|sent| headers::same_cgi_name(sent.as_ref(), name.as_bytes()))
             }
             Self::Cookies | Self::Args => match Lookup::new(self, name, facts)? {
                 Lookup { is_present: true, .. } => return Ok(true),
-                Lookup { is_incomplete: true, .. } => return Err(EvalError::Unkept),
+                Lookup { is_incomplete: true, .. } => return Err(EvalError::Truncated),
                 Lookup { parameters, .. } => !parameters.is_empty(),
             },
         };

@@ -222,7 +222,7 @@ impl Args {
         let is_whole = has_room && window.is_none() && take_room(&mut self.room_for_text, text.len() - start_length);
         let parameters = self.kept.with_loose_name_mut(loose_name);
         // The values for which there is no room share one entry, of which not even the start is known.
-        let continues = |last: &Parameter| last.unkept.is_some() && (is_later_window || last.value.is_empty());
+        let continues = |last: &Parameter| last.truncated.is_some() && (is_later_window || last.value.is_empty());
         if has_room || !parameters.last().is_some_and(continues) {
             let kept = match has_room {
                 true if is_whole => lossy(text).into_owned(),
@@ -232,10 +232,14 @@ impl Args {
             parameters.push(Parameter {
                 name: known_name.unwrap_or_else(|| name.map(Arc::from)),
                 value: kept,
-                unkept: (!is_whole).then(|| Mentions { needs: Some(self.needs.clone()), found: HashSet::default() }),
+                truncated: (!is_whole).then(|| Mentions { needs: Some(self.needs.clone()), found: HashSet::default() }),
             });
         }
-        parameters.last_mut().and_then(|last| last.unkept.as_mut()).into_iter().for_each(|unkept| unkept.search(text));
+        parameters
+            .last_mut()
+            .and_then(|last| last.truncated.as_mut())
+            .into_iter()
+            .for_each(|truncated| truncated.search(text));
     }
 }
 

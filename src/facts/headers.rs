@@ -24,7 +24,7 @@ pub fn is_token(text: &[u8]) -> bool {
 
 /// Whether a server may read two header names as one. CGI turns both `X-Admin` and `X_Admin` into `HTTP_X_ADMIN`, PHP
 /// does the same to `X.Admin`, and lighttpd to any other punctuation.
-pub fn may_be_merged(a: &[u8], b: &[u8]) -> bool {
+pub fn same_cgi_name(a: &[u8], b: &[u8]) -> bool {
     let as_variable = |byte: &u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_uppercase() } else { b'_' };
     a.len() == b.len() && a.iter().map(as_variable).eq(b.iter().map(as_variable))
 }

@@ -12,10 +12,10 @@ use crate::inspection::fields::names::loose_name;
 pub struct Parameter {
     /// It is `None` for a parameter that only some servers find, whatever its name.
     pub name: Option<Arc<str>>,
-    /// The value, or its start if there is `unkept`.
+    /// The value, or its start if it is `truncated`.
     pub value: String,
     /// What is known of a value that was too long to keep.
-    pub unkept: Option<Mentions>,
+    pub truncated: Option<Mentions>,
 }
 
 /// The parameters of a query, a body or a `Cookie` header.
@@ -30,7 +30,7 @@ pub(super) fn container_name(loose_name: &str) -> Option<&str> {
 impl Parameter {
     /// One that only some servers find.
     fn hidden(value: String) -> Self {
-        Self { name: None, value, unkept: None }
+        Self { name: None, value, truncated: None }
     }
 }
 
@@ -55,7 +55,7 @@ impl Parameters {
     }
 
     pub fn add(&mut self, name: &str, value: String) {
-        self.push(name, Parameter { name: Some(name.into()), value, unkept: None });
+        self.push(name, Parameter { name: Some(name.into()), value, truncated: None });
     }
 
     fn push(&mut self, name: &str, parameter: Parameter) {

@@ -17,7 +17,7 @@ use crate::rule::{ActionKind, Rule};
 /// Whether the request asks for a range, and some rule might mind.
 pub fn needs_check(ctx: &RequestContext<'_>) -> bool {
     let rule_set = &ctx.domain.rule_set;
-    let is_range = |name: &[u8]| name == b"range" || headers::may_be_merged(name, b"request-range");
+    let is_range = |name: &[u8]| name == b"range" || headers::same_cgi_name(name, b"request-range");
     rule_set.needs_response
         && rule_set.is_enforced()
         && ctx.session.req_header().headers.keys().any(|name| is_range(name.as_ref()))

@@ -3,7 +3,7 @@
 use http::{HeaderName, HeaderValue};
 
 use crate::document::{Location, Node, Problems};
-use crate::facts::headers::may_be_merged;
+use crate::facts::headers::same_cgi_name;
 
 /// Changing one of these would change where a message ends or how it is read.
 const FRAMING_HEADERS: [&str; 7] =
@@ -26,7 +26,7 @@ impl HeaderEdit {
         }
         let mut edited =
             self.set.iter().map(|(name, _)| name.as_str()).chain(self.remove.iter().map(HeaderName::as_str));
-        edited.any(|edited| may_be_merged(edited.as_bytes(), name))
+        edited.any(|edited| same_cgi_name(edited.as_bytes(), name))
     }
 
     pub fn read(options: &Node, problems: &mut Problems) -> Option<Self> {

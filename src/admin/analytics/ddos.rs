@@ -36,7 +36,7 @@ pub fn in_floods(mut filter: Filter) -> Filter {
 
 /// Lists the floods that overlap the time range.
 fn attacks(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
-    let mut filter = filters::untimed(control, request)?;
+    let mut filter = filters::without_time_range(control, request)?;
     let micros = |name| time_parameter(request, name).map(|time| time.map(|time| json!(time.0)));
     filter.require(true, &[Predicate::AtLeast("end_time")], micros("start_time")?.as_slice());
     filter.require(true, &[Predicate::Below("start_time")], micros("end_time")?.as_slice());

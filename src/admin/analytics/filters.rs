@@ -113,7 +113,7 @@ pub fn time_range(request: &ApiRequest) -> Result<[Timestamp; 2], ApiError> {
 }
 
 /// The filter that the request's parameters ask for, apart from its time range. A `domain_id` must exist.
-pub fn untimed(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, ApiError> {
+pub fn without_time_range(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, ApiError> {
     for name in ["decision", "result"] {
         if request.get(name).as_array().is_some_and(|wanted| wanted.contains(&"passed".into())) {
             let detail = "cannot be `passed`, because requests that no rule acts on are counted but not stored";
@@ -144,7 +144,9 @@ pub fn untimed(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, A
 /// The events that the request's parameters ask for.
 pub fn events(control: &ControlPlane, request: &ApiRequest) -> Result<Filter, ApiError> {
     let [start, end] = time_range(request)?;
-    Ok(untimed(control, request)?.with(Predicate::AtLeast("time"), start.0).with(Predicate::Below("time"), end.0 + 1))
+    Ok(without_time_range(control, request)?
+        .with(Predicate::AtLeast("time"), start.0)
+        .with(Predicate::Below("time"), end.0 + 1))
 }
 
 /// The same with one event for each request, for counting requests. All are kept if it asks for certain rules or actions.

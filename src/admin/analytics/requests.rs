@@ -113,7 +113,7 @@ fn list(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError>
 /// The request's last event says what became of it, and each of its events is listed under `detector`.
 fn details(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiError> {
     let id = request.get("request_id").as_str().unwrap_or_default();
-    let filter = filters::untimed(control, request)?.with(Predicate::Is("reference_id"), id);
+    let filter = filters::without_time_range(control, request)?.with(Predicate::Is("reference_id"), id);
     let events = read_events(control, &filter, "id DESC", 100, 0)?;
     let event =
         events.first().ok_or_else(|| ApiError::not_found(format_args!("event for the request {id} on this node")))?;

@@ -77,7 +77,7 @@ fn step(request: &ApiRequest) -> u64 {
 }
 
 fn buckets(control: &ControlPlane, request: &ApiRequest) -> Result<BTreeMap<u64, TrafficBucket>, ApiError> {
-    let (domains, range) = (filters::untimed(control, request)?, filters::time_range(request)?);
+    let (domains, range) = (filters::without_time_range(control, request)?, filters::time_range(request)?);
     control.event_store.traffic_buckets(&domains, range, step(request) / 60).map_err(ApiError::unreadable)
 }
 

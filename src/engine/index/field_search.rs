@@ -76,8 +76,8 @@ impl FieldSearch {
             Subject::Text(field, fold) => {
                 // A rule may test each reading, or all the values joined.
                 let readings = if field.has_readings() { field.readings(facts)? } else { Vec::new() };
-                if readings.iter().any(|reading| reading.unkept.is_some()) {
-                    return Err(EvalError::Unkept);
+                if readings.iter().any(|reading| reading.truncated.is_some()) {
+                    return Err(EvalError::Truncated);
                 }
                 let joined = (readings.len() != 1).then(|| field.read(facts)).transpose()?;
                 let decoded = readings.iter().filter_map(|reading| Some(reading.decoded(field)?.text));

@@ -167,8 +167,8 @@ impl<'a> Evaluation<'a> {
                 }
             }
         };
-        match reading.unkept {
-            Some(_) => Err(EvalError::Unkept),
+        match reading.truncated {
+            Some(_) => Err(EvalError::Truncated),
             None if self.decodes_cookies => Ok(reading.decoded(&field).unwrap_or(reading).text),
             None => Ok(reading.text),
         }
@@ -236,7 +236,7 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Tests a value that was too long to keep, by its start and by the literals that it has.
-    pub(super) fn match_unkept(&mut self, mut subject: &'a Term, matcher: &Matcher) -> Outcome {
+    pub(super) fn match_truncated(&mut self, mut subject: &'a Term, matcher: &Matcher) -> Outcome {
         let mut folds = Vec::new();
         while let Term::Folded(fold, inner) = subject {
             folds.push(*fold);
@@ -247,15 +247,15 @@ impl<'a> Evaluation<'a> {
             Term::Lookup(map, key) => map.entry(&self.text(key)?),
             _ => None,
         };
-        let Some(Reading { text, unkept: Some(mentions) }) = field.and_then(|field| self.selection(&field)).cloned()
+        let Some(Reading { text, truncated: Some(mentions) }) = field.and_then(|field| self.selection(&field)).cloned()
         else {
-            return Err(EvalError::Unkept);
+            return Err(EvalError::Truncated);
         };
         if let Matcher::OneOf(set) = matcher {
             self.charge(set.len() / BYTES_PER_STEP)?;
         }
         let start = folds.into_iter().rfold(text, |text, fold| fold.apply(text));
-        matcher.matches_unkept(&start, mentions).ok_or(EvalError::Unkept)
+        matcher.matches_truncated(&start, mentions).ok_or(EvalError::Truncated)
     }
 
     /// Converts a client's text to a number, in the current style.

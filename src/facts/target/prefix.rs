@@ -47,7 +47,7 @@ pub fn replace<'a>(target: &'a [u8], old: &str, new: &str) -> Cow<'a, [u8]> {
 
 /// Whether some server could still find `..` in a path that the rules see as free of it: by decoding it a second time,
 /// by ending the path at a decoded `?` or `#`, or by trimming a segment as Windows does.
-pub fn may_climb(decoded_path: &str) -> bool {
+pub fn may_hide_traversal(decoded_path: &str) -> bool {
     let decoded: Cow<'_, [u8]> = percent_decode_str(decoded_path).into();
     decoded.split(|byte| b"/\\".contains(byte)).any(|segment| {
         let name = segment.split(|byte| b";?#\0".contains(byte)).next().unwrap_or_default();

@@ -17,7 +17,7 @@ use super::{pinned, upgrade};
 use crate::config::{Origin, Protocol, Route};
 use crate::facts::body::Coding;
 use crate::facts::client_ip::ForwardedChain;
-use crate::facts::headers::{self, is_token, may_be_merged};
+use crate::facts::headers::{self, is_token, same_cgi_name};
 use crate::facts::validation::is_hop_by_hop;
 use crate::proxy::downstream::DownstreamSession;
 use crate::proxy::etag;
@@ -98,7 +98,7 @@ pub struct OutgoingHead {
 impl<'a> HeadBuilder<'a> {
     /// Removes a header in every spelling that the origin may take for it.
     fn remove(&mut self, name: &str) {
-        self.fields.retain(|(known, _)| !may_be_merged(known, name.as_bytes()));
+        self.fields.retain(|(known, _)| !same_cgi_name(known, name.as_bytes()));
     }
 
     fn set(&mut self, name: &'a str, value: impl Into<Cow<'a, [u8]>>) {
@@ -112,12 +112,12 @@ impl<'a> HeadBuilder<'a> {
     }
 
     fn values(&self, name: &'static str) -> impl Iterator<Item = &[u8]> {
-        self.fields.iter().filter(|(known, _)| may_be_merged(known, name.as_bytes())).map(|(_, value)| &**value)
+        self.fields.iter().filter(|(known, _)| same_cgi_name(known, name.as_bytes())).map(|(_, value)| &**value)
     }
 
     /// Replaces each value of a header for which `change` gives another.
     fn rewrite(&mut self, name: &str, change: impl Fn(&[u8]) -> Option<Vec<u8>>) {
-        for (_, value) in self.fields.iter_mut().filter(|(known, _)| may_be_merged(known, name.as_bytes())) {
+        for (_, value) in self.fields.iter_mut().filter(|(known, _)| same_cgi_name(known, name.as_bytes())) {
             if let Some(changed) = change(value) {
                 *value = changed.into();
             }
@@ -313,7 +313,7 @@ impl UpstreamRequest<'_> {
     /// Whether the client's header of this name is kept from the origin.
     fn is_withheld(&self, name: &HeaderName) -> bool {
         let spelling = name.as_str().as_bytes();
-        let is = |other: &str| may_be_merged(spelling, other.as_bytes());
+        let is = |other: &str| same_cgi_name(spelling, other.as_bytes());
         let is_odd_spelling = |other: &str| is(other) && name != other;
         let is_forged = |other: &str| is(other) && (!self.chain.peer_is_trusted || name != other);
         is_hop_by_hop(name)
