@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::admin::console::{assert_harmless, open, replace, signed_in, use_a_phone, wait_for_events};
 use crate::support::api::FIREWALL;
 use crate::support::browser::Browser;
 use crate::support::celwall::BEHIND_A_PROXY;
+use crate::support::console::{assert_harmless, open, replace, signed_in, use_a_phone, wait_for_events};
 use crate::support::*;
 
 const UNDECIDED: &str = "No firewall rule blocks or allows this address";

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::admin::console::{assert_harmless, open, replace, signed_in, use_a_phone};
 use crate::support::api::{ADVANCED, CUSTOM, FIREWALL};
 use crate::support::browser::Browser;
+use crate::support::console::{assert_harmless, open, replace, signed_in, use_a_phone};
 use crate::support::*;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use serde_json::{Value, json};
 
-use crate::challenges::protocol::{config, mock_provider, provider_config};
 use crate::support::browser::Browser;
+use crate::support::challenge::{config, mock_provider, provider_config};
 use crate::support::origin::response;
 use crate::support::solver::captcha_text;
 use crate::support::*;

@@ -1,6 +1,6 @@
 //! The handshake, the captcha and passes.
 
 mod browser;
-pub mod protocol;
+mod protocol;
 mod scope;
 mod site_wide;

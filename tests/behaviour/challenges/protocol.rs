@@ -4,31 +4,10 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
 use serde_json::{Value, json};
 
+use crate::support::challenge::*;
 use crate::support::origin::response;
 use crate::support::solver::*;
 use crate::support::*;
-
-fn rules() -> String {
-    ["handshake", "captcha", "block"]
-        .map(|action| rule(action, &format!("'{action}' in request.path"), &format!("action: {action}")))
-        .concat()
-}
-
-pub fn config(options: &str) -> String {
-    format!("signing_keys: {KEY}\nchallenge: {{difficulty: 8, {options}}}\nrules:\n{}", rules())
-}
-
-pub fn ticket(celwall: &Celwall, request: &Request) -> Value {
-    setup_of(&celwall.send(request))["ticket"].take()
-}
-
-pub fn earn_pass(celwall: &Celwall, path: &str) -> String {
-    cookie_of(&celwall.send(&verify(&solution(&ticket(celwall, &get(path))))))
-}
-
-pub fn outcome(celwall: &Celwall, request: &Request) -> String {
-    celwall.send(request).header("x-celwall-action").unwrap_or("pass").to_owned()
-}
 
 #[test]
 fn a_pass_covers_its_own_challenge_and_weaker_ones_but_no_block() {
@@ -257,44 +236,6 @@ fn rules_read_the_fingerprint() {
     let mut without_fingerprint = solution(&ticket(&celwall, &get("/handshake")));
     without_fingerprint["fingerprint"] = Value::Null;
     assert_eq!(seen(&cookie_of(&celwall.send(&verify(&without_fingerprint)))), "error header bare again");
-}
-
-/// A provider's verify call, as all three document it: a form in, JSON out, and each token good once.
-pub fn mock_provider(hostname: &'static str) -> Origin {
-    let used = std::sync::Mutex::new(std::collections::HashSet::new());
-    Origin::replying(move |request| {
-        if request.target() == "/api.js" {
-            let widget = "const box = document.querySelector('[data-sitekey=public]'); box.append('I am human'); box.onclick = () => window[box.dataset.callback]('good');";
-            return response(200, "Content-Type: text/javascript\r\n", widget);
-        }
-        assert_eq!(
-            (request.first_line.as_str(), request.header("content-type")),
-            ("POST /siteverify HTTP/1.1", Some("application/x-www-form-urlencoded"))
-        );
-        let form = request.text();
-        let field = |name: &str| {
-            form.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).unwrap_or_default().to_owned()
-        };
-        let errors = match field("response") {
-            _ if field("secret") != "private" => vec!["invalid-input-secret"],
-            token if token == "outage" => return response(502, "", "Bad gateway"),
-            token if !token.starts_with("good") => vec!["invalid-input-response"],
-            token if !used.lock().unwrap().insert(token.clone()) => vec!["timeout-or-duplicate"],
-            _ => Vec::new(),
-        };
-        response(
-            200,
-            "",
-            json!({"success": errors.is_empty(), "hostname": hostname, "error-codes": errors}).to_string(),
-        )
-    })
-}
-
-pub fn provider_config(name: &str, secret: &str, mock: &Origin) -> String {
-    let url = mock.url();
-    config(&format!(
-        "captcha: {{provider: {name}, site_key: public, secret: {secret}, verify_url: '{url}/siteverify', script_url: '{url}/api.js'}}"
-    ))
 }
 
 #[test]

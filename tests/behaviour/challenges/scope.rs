@@ -3,7 +3,7 @@
 
 use serde_json::json;
 
-use crate::challenges::protocol::config;
+use crate::support::challenge::config;
 use crate::support::redis::Redis;
 use crate::support::solver::*;
 use crate::support::*;

@@ -270,7 +270,7 @@ fn a_script_on_another_origin_can_read_our_429() {
 
 #[test]
 fn a_page_in_arabic_runs_from_right_to_left_and_fits_a_phone() {
-    let celwall = Celwall::in_front_of(&site(), &crate::challenges::protocol::config(""));
+    let celwall = Celwall::in_front_of(&site(), &crate::support::challenge::config(""));
     let browser = Browser::with_preferences(json!({"intl.accept_languages": "ar-EG,en"}));
     let phone = json!({"width": 320, "height": 640, "deviceScaleFactor": 2, "mobile": true});
     browser.devtools("Emulation.setDeviceMetricsOverride", phone);

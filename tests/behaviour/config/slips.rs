@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::admin::console::{replace, signed_in};
 use crate::support::api::{ADVANCED, CUSTOM, FIREWALL};
+use crate::support::console::{replace, signed_in};
 use crate::support::*;
 
 const LISTS: &str = "lists: {globs: [/a, '/admin/*'], none: [], pending: {url: 'https://lists.test/'}}\n";

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::admin::console::{assert_harmless, open, signed_in, use_a_phone};
 use crate::storage::fleet::{restart, stop, wait_for_status};
 use crate::support::celwall::BEHIND_A_PROXY;
+use crate::support::console::{assert_harmless, open, signed_in, use_a_phone};
 use crate::support::redis::Redis;
 use crate::support::solver::*;
 use crate::support::*;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::admin::console::{assert_harmless, signed_in, use_a_phone};
+use crate::support::console::{assert_harmless, signed_in, use_a_phone};
 use crate::support::*;
 
 fn advice(celwall: &Celwall) -> Value {

@@ -81,21 +81,27 @@ fn an_origin_that_dies_resets_only_its_stream() {
 
 #[test]
 fn streams_that_outnumber_the_file_descriptors_wait_for_them() {
+    static ALL_HAVE_ARRIVED: std::sync::OnceLock<()> = std::sync::OnceLock::new();
     let origin = Origin::replying(|_| {
-        std::thread::sleep(std::time::Duration::from_millis(50));
+        ALL_HAVE_ARRIVED.wait();
         origin::response(200, "", "")
     });
-    let folder = Folder::new("threads: 2");
+    let folder = Folder::new(format!("threads: 2\n{}", blocking("request.path == '/blocked'")));
     let celwall = folder.start(in_shell("ulimit -n 128", &folder.server()).env("CELWALL_ORIGIN", origin.url()));
     block_on(async {
-        let mut requests = tokio::task::JoinSet::new();
+        let mut streams = Vec::new();
         for _ in 0..3 {
             let client = Http2::open(celwall.address).await;
-            for client in std::iter::repeat_n(client, 100) {
-                requests.spawn(async move { client.send(to("POST", "/"), b"").await.status().as_u16() });
+            for _ in 0..100 {
+                streams.push(client.start(to("POST", "/"), true).await);
             }
+            // Its answer shows that celwall has taken the streams before it.
+            assert_eq!(client.send(to("GET", "/blocked"), b"").await.status(), 403);
         }
-        assert_eq!(requests.join_all().await, [200; 300]);
+        ALL_HAVE_ARRIVED.set(()).unwrap();
+        for (response, _) in streams {
+            assert_eq!(response.await.unwrap().status(), 200);
+        }
     });
     assert!(!celwall.log().contains("is down"), "{}", celwall.log());
 }

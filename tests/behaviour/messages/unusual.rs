@@ -1,6 +1,8 @@
 //! Requests and responses that are unusual or slightly invalid, and the parts of HTTP that few of them use.
 
-use std::io::Write;
+use std::io::{self, Write};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use crate::support::http2::{Http2, block_on, read_all, to};
 use crate::support::origin::response;
@@ -204,24 +206,33 @@ fn a_line_break_after_a_body_starts_no_request() {
 
 #[test]
 fn the_early_answer_of_an_origin_that_stops_reading_is_relayed() {
-    let origin = Origin::raw(|stream| {
+    let (accepted, uploads) = mpsc::channel();
+    let origin = Origin::raw(move |stream| {
         let mut connection = Connection::from(stream);
         connection.head();
-        // Waiting lets the upload fill the sockets first.
-        std::thread::sleep(std::time::Duration::from_millis(500));
-        connection.write(response(413, "", ""));
-        std::thread::sleep(TIMEOUT);
-        Ok(())
+        accepted.send(connection).map_err(io::Error::other)
     });
-    let celwall = Celwall::in_front_of(&origin, "request_buffering: false\nlimits: {origin_timeout: 2s}");
+    let config = "threads: 1\nrequest_buffering: false\nlimits: {origin_timeout: 3s}\n";
+    let celwall = Celwall::in_front_of(&origin, &(config.to_owned() + &blocking("request.path == '/blocked'")));
     let mut connection = celwall.connect();
-    let mut upload = connection
-        .write(request("POST", "/").header("Transfer-Encoding", "chunked").head())
-        .0
-        .get_ref()
-        .try_clone()
-        .unwrap();
-    std::thread::spawn(move || while upload.write_all(&message::as_chunk(&[0; 2000])).is_ok() {});
+    // One chunk that never ends, so that a partial write cannot break the framing.
+    connection.write(request("POST", "/").header("Transfer-Encoding", "chunked").head()).write("FFFFFFFF\r\nx");
+    let mut at_origin = uploads.recv_timeout(TIMEOUT).unwrap();
+
+    let mut upload = connection.0.get_ref();
+    upload.set_write_timeout(Some(Duration::from_millis(100))).unwrap();
+    let mut is_refused = || match upload.write(&[0; 64 << 10]) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => true,
+        written => written.unwrap() == 0,
+    };
+    // A worker that serves another client and still takes nothing is not slow: the origin's socket is full.
+    wait_for("the sockets to fill", || {
+        while !is_refused() {}
+        assert_eq!(celwall.status(&get("/blocked")), 403);
+        is_refused().then_some(())
+    });
+    // celwall reads this once its write has timed out.
+    at_origin.write(response(413, "", ""));
     assert_eq!(connection.response().status(), 413);
 }
 

@@ -6,9 +6,9 @@ use std::sync::mpsc;
 
 use serde_json::{Value, json};
 
-use crate::challenges::protocol::{config, earn_pass, outcome};
 use crate::storage::fleet::{restart, wait_for_status};
 use crate::support::celwall::BEHIND_A_PROXY;
+use crate::support::challenge::{config, earn_pass, outcome};
 use crate::support::redis::Redis;
 use crate::support::*;
 

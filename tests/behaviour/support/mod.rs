@@ -3,8 +3,10 @@
 pub mod api;
 pub mod browser;
 pub mod celwall;
+pub mod challenge;
 pub mod client;
 pub mod compress;
+pub mod console;
 pub mod forms;
 pub mod http2;
 pub mod message;

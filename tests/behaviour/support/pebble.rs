@@ -139,8 +139,18 @@ impl Pebble {
     /// Puts a proxy before the API, for what this version of Pebble cannot do, and gives its directory's URL. `reply` gets
     /// each request, and a function that asks Pebble.
     pub fn behind(&self, reply: impl Fn(&Message, &dyn Fn() -> Message) -> Message + Send + Sync + 'static) -> String {
-        let (authority, address) = (self.api_authority.clone(), self.address);
-        let proxy = tls::server(&authority.issue("127.0.0.1"), rustls::DEFAULT_VERSIONS, move |received, _| {
+        self.behind_certificate(&self.api_authority.issue("127.0.0.1"), reply)
+    }
+
+    /// The same, with this certificate and key for the proxy.
+    pub fn behind_certificate(
+        &self,
+        pem: &str,
+        reply: impl Fn(&Message, &dyn Fn() -> Message) -> Message + Send + Sync + 'static,
+    ) -> String {
+        let authority = self.api_authority.clone();
+        let address = self.address;
+        let proxy = tls::server(pem, rustls::DEFAULT_VERSIONS, move |received, _| {
             let (method, _) = received.first_line.split_once(' ').unwrap();
             let copy = received.headers.iter().filter(|(name, _)| !name.eq_ignore_ascii_case("content-length"));
             let copy = copy.fold(request(method, received.target()), |copy, (name, value)| copy.header(name, value));

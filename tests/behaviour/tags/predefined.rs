@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::challenges::protocol::{config, earn_pass, ticket};
 use crate::support::browser::Browser;
+use crate::support::challenge::{config, earn_pass, ticket};
 use crate::support::solver::*;
 use crate::support::*;
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::admin::console::{assert_harmless, signed_in, use_a_phone};
 use crate::storage::fleet::stop;
+use crate::support::console::{assert_harmless, signed_in, use_a_phone};
 use crate::support::pebble::Pebble;
 use crate::support::tls::{self, CertificateAuthority};
 use crate::support::*;
