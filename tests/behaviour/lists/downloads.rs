@@ -183,3 +183,10 @@ fn downloads_trust_the_system_s_authorities_and_follow_https_proxy() {
     }
     assert_eq!(proxy.last().target(), "lists.test:443");
 }
+
+#[test]
+fn strings_in_another_encoding_are_refused_with_the_line() {
+    let publisher = Origin::replying(|_| origin::response(200, "", b"; \xA9 in a comment\nplain\ncaf\xE9"));
+    let (celwall, _origin) = Celwall::start(&format!("lists: {{names: {{url: '{}'}}}}", publisher.url()));
+    celwall.wait_for_log("line 3: the text is neither UTF-8 nor UTF-16");
+}

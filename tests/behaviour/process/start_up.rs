@@ -76,3 +76,11 @@ fn start_up_failures_are_immediate_and_clear() {
         assert_contains(&outcome.stderr, message);
     }
 }
+
+#[test]
+fn a_token_file_may_be_saved_with_a_byte_order_mark() {
+    let folder = Folder::new("rules: []").with("celwall-data/admin.token", "\u{FEFF}a-token-of-my-own\r\n");
+    let celwall = folder.serve(&Origin::echo());
+    let request = get("/waap/v1/domains").header("Authorization", "APIKey a-token-of-my-own");
+    assert_eq!(Connection::open(celwall.admin).send(&request).status(), 200);
+}
