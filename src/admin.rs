@@ -22,7 +22,6 @@ mod request;
 mod response;
 mod router;
 mod rules;
-mod schema;
 mod settings;
 
 use std::sync::{Arc, LazyLock};

@@ -9,10 +9,10 @@ mod endpoints;
 mod page;
 mod pass;
 mod provider;
+mod settings;
 mod ticket;
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use http::header::USER_AGENT;
 
@@ -23,25 +23,7 @@ use crate::util::signing::{Signer, stable_hash};
 pub use cookieless::Scope;
 pub use endpoints::{Call, MAX_BODY_SIZE, Outcome};
 pub use page::{MAX_FORM_SIZE, Resume, is_same_origin_form};
-pub use provider::{Provider, Service};
-
-/// The `challenge:` section of the configuration.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// A solution takes about 2^`difficulty` hashes.
-    pub difficulty: u8,
-    pub pass_duration: Duration,
-    /// Whether a pass is valid only from the networks in which it was earned.
-    pub bind_network: bool,
-    /// A third-party captcha to use in place of the built-in one.
-    pub provider: Option<Provider>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { difficulty: 18, pass_duration: Duration::from_secs(86_400), bind_network: true, provider: None }
-    }
-}
+pub use settings::Settings;
 
 /// What challenges need to know of one domain.
 #[derive(Clone, Debug, Default)]

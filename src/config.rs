@@ -1,18 +1,15 @@
 //! Loads the configuration file and everything that it names, and checks it as a whole.
 //!
-//! Each submodule reads one section. A reader adds what is wrong to `Problems` and carries on, so that one run of
+//! Each submodule declares and reads one section. A reader adds what is wrong to `Problems` and carries on, so that one run of
 //! `celwall check` reports every mistake.
 
 mod acme;
 mod api;
-mod bounded_read;
 mod challenge;
 mod cors;
 mod domain;
 mod domain_ids;
-mod environment;
 mod file_cache;
-mod files;
 mod flood;
 mod index_groups;
 mod library;
@@ -29,7 +26,6 @@ mod routes;
 mod rules;
 mod schema;
 mod settings;
-mod stamp;
 mod store;
 mod tag_rules;
 mod tests;
@@ -39,9 +35,11 @@ mod upstream;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use crate::document::{Fields, Node, Problem, Problems, Source, Value};
+use crate::document::files;
+pub use crate::document::files::{Files, to_yaml};
+use crate::document::{Node, Problem, Problems, Source, Value};
 use crate::expr::{List, Lists, Scope};
 use crate::facts::Lookups;
 use crate::facts::crawlers::CRAWLERS;
@@ -49,12 +47,12 @@ use crate::facts::geo::Geo;
 use crate::facts::predefined::{PREDEFINED_TAGS, TagSource};
 use crate::facts::user_agent::UserAgentCache;
 use crate::rule::Rule;
+use crate::schema::{Context, Field, Section, open};
 use crate::storage::store::DomainRegistry;
-pub use api::api_url;
+pub use api::{ApiKeys, api_url};
 pub use cors::Cors;
 pub use domain::DomainConfig;
 pub use domain_ids::DomainHistory;
-pub use files::{Files, to_yaml};
 use library::CompiledPresets;
 pub use library::{Library, mode_of};
 pub use limits::Limits;
@@ -67,46 +65,13 @@ pub use remote_list::{RemoteList, Validators};
 pub use routes::{Route, Routes};
 pub use schema::schema;
 pub use settings::Settings;
-pub use tests::{Expectation, Test, request_spec};
+pub use tests::{Expectation, Test, read_exchange};
 pub use tls::{ListedCertificates, Redirect};
 pub use upstream::{HealthCheck, OriginTlsConfig, Protocol, UpstreamConfig};
 
-const KEYS: [&str; 34] = [
-    "api",
-    "ddos",
-    "cors",
-    "crawlers",
-    "exemptions",
-    "tls",
-    "origin_host",
-    "origin_protocol",
-    "origin_tls",
-    "request_buffering",
-    "rewrite_urls",
-    "rewrite_cookies",
-    "routes",
-    "health_check",
-    "access_log",
-    "challenge",
-    "signing_keys",
-    "pages",
-    "listen",
-    "origin",
-    "status",
-    "threads",
-    "data_dir",
-    "admin",
-    "client_ip",
-    "geoip",
-    "lists",
-    "limits",
-    "store",
-    "include",
-    "policies",
-    "rules",
-    "domains",
-    "tests",
-];
+/// The keys of the top level.
+static KEYS: LazyLock<Vec<Field>> =
+    LazyLock::new(|| [Settings::keys(), &[lists::key()], &domain::top_level_keys()].concat());
 
 /// Settings from the command line and the environment, which take precedence over the file.
 #[derive(Clone, Debug, Default)]
@@ -122,6 +87,22 @@ pub struct Overrides {
     pub data_dir_in_use: Option<PathBuf>,
     /// Each list that has been downloaded but not yet saved, by URL.
     pub downloads: HashMap<String, Arc<List>>,
+}
+
+impl Overrides {
+    /// Drops the settings that are overridden, so that the variables in them need not be set.
+    fn strip(&self, mut root: Node) -> Node {
+        root.retain(|key| {
+            (key != "listen" || self.listen.is_empty()) && (key != "data_dir" || self.data_dir.is_none())
+        });
+        if let Value::Map(entries) = &mut root.value
+            && let Some(admin) = entries.iter_mut().find(|entry| entry.key == "admin")
+        {
+            admin.node.retain(|key| key != "listen" || self.admin_listen.is_none());
+            admin.node.retain(|key| key != "token" || self.admin_token.is_none());
+        }
+        root
+    }
 }
 
 /// A valid configuration: the process's settings, the named lists, and the domains with their compiled rules.
@@ -171,16 +152,15 @@ impl Config {
     /// Reads only the admin port's address. If the file is broken this returns the default, because the file is most
     /// likely being edited under a running server.
     pub fn admin_listen(path: &Path, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
-        let configured =
-            read_one_setting(path, problems, |fields, problems| settings::admin_listen(fields, overrides, problems));
-        configured.or(overrides.admin_listen).unwrap_or(settings::DEFAULT_ADMIN_LISTEN)
+        // The token is not wanted, so the variable that holds it need not be set.
+        let overrides = Overrides { admin_token: Some(String::new()), ..overrides.clone() };
+        let configured = read_one_setting("admin", path, &overrides, problems).map(|settings| settings.admin.listen);
+        configured.or(overrides.admin_listen).unwrap_or(settings::Admin::default().listen)
     }
 
     /// Reads only the path of the data directory.
     pub fn data_dir(path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<PathBuf> {
-        read_one_setting(path, problems, |fields, problems| {
-            settings::data_dir(fields, files::folder_of(path), overrides, problems)
-        })
+        read_one_setting("data_dir", path, overrides, problems).map(|settings| settings.data_dir)
     }
 
     /// Reports each domain that has no origin. `celwall check` accepts such a file, but it cannot be served.
@@ -204,7 +184,7 @@ impl Config {
         history: impl FnOnce(&Settings, &mut Problems) -> DomainHistory,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let root = without_extensions(root);
+        let root = overrides.strip(without_extensions(root));
         if matches!(root.value, Value::List(_)) {
             return problems.refuse(
                 &root.location,
@@ -212,15 +192,14 @@ impl Config {
                     put it under `rules:`, or `include` it from another file",
             );
         }
-        let fields = root.fields(&KEYS, problems)?;
+        let fields = open(&root, &KEYS, problems)?;
         let folder = files::folder_of(path);
-        let settings = Settings::read(&fields, folder, files, overrides, problems);
-        let databases = settings::geoip_databases(&fields, folder, files, problems);
+        let settings = Settings::read(&fields, overrides, &mut Context::for_settings(folder, files, problems));
         let data_dir = overrides.data_dir_in_use.as_ref().unwrap_or(&settings.data_dir);
         let mut list_loader = lists::ListLoader { folder, data_dir, files, overrides, remote_lists: Vec::new() };
         let mut lists = list_loader.read(&fields, problems);
         let remote_lists = std::mem::take(&mut list_loader.remote_lists);
-        if settings.downloads_crawler_ranges {
+        if settings.crawlers.download_ranges {
             list_loader.add_published_ranges(&mut lists);
         }
         let published_ranges = std::mem::take(&mut list_loader.remote_lists);
@@ -230,7 +209,7 @@ impl Config {
             TagSource::Network(network) if lists.contains_key(tag.name) => Some(network),
             _ => None,
         });
-        let geo = Geo::new(databases, listed_networks.collect());
+        let geo = Geo::new(settings.geoip.databases.clone(), listed_networks.collect());
         let scope_id = rand::random();
         let scope = Scope { lists: &lists, geo: &geo, id: scope_id };
         let published_lists = list_loader.published_lists(scope);
@@ -242,7 +221,7 @@ impl Config {
             domain::read_all(&fields, &mut rule_loader, &settings.pages, overrides, &history, problems);
         index_groups::assign(&mut domains);
         let tests = rule_loader.tests;
-        let acme = acme::read(&fields, (&settings, &domains), folder, files, problems).map(Arc::new);
+        let acme = acme::read(&settings, &domains, problems).map(Arc::new);
         let names =
             domains.iter().enumerate().flat_map(|(index, domain)| domain.names.iter().map(move |name| (name, index)));
         let hosts = names.map(|(name, index)| (name.trim_start_matches('*').to_owned(), index)).collect();
@@ -308,20 +287,18 @@ impl Config {
     }
 }
 
-/// Reads one setting from the file without loading the rest.
-fn read_one_setting<T>(
-    path: &Path,
-    problems: &mut Problems,
-    read: impl FnOnce(&Fields<'_>, &mut Problems) -> T,
-) -> Option<T> {
-    let root = without_extensions(Files::default().document(path, None, problems)?);
-    Some(read(&root.fields(&KEYS, problems)?, problems))
+/// Reads one top-level key of the file. The other settings have their defaults.
+fn read_one_setting(key: &str, path: &Path, overrides: &Overrides, problems: &mut Problems) -> Option<Settings> {
+    let mut files = Files::default();
+    let mut root = overrides.strip(without_extensions(files.document(path, None, problems)?));
+    open(&root, &KEYS, problems)?;
+    root.retain(|name| name == key);
+    let fields = open(&root, &KEYS, problems)?;
+    Some(Settings::read(&fields, overrides, &mut Context::for_settings(files::folder_of(path), &mut files, problems)))
 }
 
 /// Drops the top-level keys that start with `x-`, which exist only to hold YAML anchors.
 fn without_extensions(mut root: Node) -> Node {
-    if let Value::Map(entries) = &mut root.value {
-        entries.retain(|entry| !entry.key.starts_with("x-"));
-    }
+    root.retain(|key| !key.starts_with("x-"));
     root
 }

@@ -1,11 +1,15 @@
 //! Parses YAML or JSON into a tree in which every value knows its location in the file. The tree's readers collect
 //! every problem that they find, and do not stop at the first.
 
+mod bounded_read;
 mod builder;
+pub mod files;
 mod location;
 mod problem;
 mod read;
+mod stamp;
 
+pub use bounded_read::read_within;
 pub use builder::{build, parse_json};
 pub use location::{Location, Source};
 pub use problem::{Problem, Problems, Severity, printable};

@@ -46,6 +46,7 @@ mod inspection;
 mod pages;
 mod proxy;
 mod rule;
+mod schema;
 mod state;
 mod storage;
 mod telemetry;

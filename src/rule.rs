@@ -18,13 +18,14 @@ use std::sync::Arc;
 
 use crate::document::Node;
 use crate::expr::{Condition, Outcome, Phase};
-pub use action::{Action, ActionKind, BLOCK_STATUSES, Effect, verdict_name, verdict_names};
-pub use conditions::KINDS as CONDITION_KINDS;
-pub use exemption::Exemption;
+pub use action::{Action, ActionKind, Effect, action_keys, verdict_name, verdict_names};
+pub use conditions::KEYS as CONDITION_KEYS;
+pub use exemption::{Exemption, ExemptionKeys};
 pub use expression::Expression;
 pub use header_edit::HeaderEdit;
 pub use ids::IdAllocator;
 pub use policy::{Mode, Policy};
+pub use read::{FIREWALL_ACTIONS, FIREWALL_CONDITIONS, RuleKeys};
 pub use redaction::{Redaction, Redactor};
 pub use tagging::{TagScope, Tagging};
 use tags::PENALTY;
@@ -65,6 +66,7 @@ pub struct RuleDefinition {
     /// The id that the rule states for itself, if any.
     written_id: Option<u64>,
     pub name: String,
+    pub description: String,
     pub kind: Kind,
     pub enabled: bool,
     pub phase: Phase,
@@ -96,10 +98,6 @@ impl Kind {
 }
 
 impl RuleDefinition {
-    pub fn description(&self) -> &str {
-        self.written.peek("description").and_then(Node::as_text).unwrap_or_default()
-    }
-
     /// An error means no match. But an uncertain result is taken in the way that is worse for the client, who could
     /// otherwise get past a block by repeating a value, or by making the rule expensive to evaluate.
     pub fn counts_as_match(&self, outcome: &Outcome) -> bool {

@@ -4,6 +4,7 @@ pub mod address;
 pub mod http_client;
 pub mod percent;
 pub mod signing;
+pub mod size;
 pub mod suggest;
 pub mod table;
 pub mod text;

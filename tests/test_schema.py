@@ -29,7 +29,17 @@ def test_every_example_is_valid():
         jsonschema.validate(yaml.safe_load(example), SCHEMA)
 
 
-@pytest.mark.parametrize("text", ["orign: a", "status: off-duty", "rules: [{name: a, source: b, action: deny}]"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "orign: a",
+        "status: off-duty",
+        "threads: 0",
+        "rules: [{name: a, source: b, action: deny}]",
+        "rules: [{name: a, source: b, action: tag}]",
+        "rules: [{name: a, conditions: {ip: {}}, action: block}]",
+    ],
+)
 def test_a_mistake_is_invalid(text):
     assert not jsonschema.Draft7Validator(SCHEMA).is_valid(yaml.safe_load(text))
 
@@ -73,3 +83,19 @@ def test_every_map_has_the_keys_that_its_reader_knows(tmp_path):
         assert len(listed) + int(known[2] or 0) == len(keys), document
         for key in set(keys) - listed:
             assert "unknown key" not in check(json.dumps(document).replace(UNKNOWN_KEY, key)), key
+
+
+def described_keys(schema):
+    if isinstance(schema, dict):
+        yield from schema.get("properties", {}).items()
+        schema = list(schema.values())
+    for child in schema if isinstance(schema, list) else []:
+        yield from described_keys(child)
+
+
+def test_a_key_has_its_description_bounds_and_default():
+    keys = dict(described_keys(SCHEMA))
+    assert keys["ipv6_prefix"]["default"] == 64
+    assert keys["ipv6_prefix"]["anyOf"][0]["maximum"] == 128
+    assert keys["inspect_body"]["default"] == "128KiB"
+    assert keys["inspect_body"]["description"] == "How much of a body the rules see."

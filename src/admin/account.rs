@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use super::error::ApiError;
 use super::listing;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Schema, any_text, list_of, optional, record, required, text};
 use crate::control::{LiveConfig, MAX_PAGE_SETS};
 use crate::facts::geo::Geo;
+use crate::schema::{Schema, any_text, list_of, optional, record, required, text};
 
 /// Terraform calls the API discovery routes if this names `api-discovery`.
 const FEATURES: [&str; 6] =

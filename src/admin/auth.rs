@@ -34,7 +34,7 @@ impl Authenticator {
         let offered = credentials
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("apikey") || scheme.eq_ignore_ascii_case("bearer"));
         let config = self.control.gateway.config();
-        let expected = config.settings.admin_token.as_ref().unwrap_or(&self.generated_token);
+        let expected = config.settings.admin.token.as_ref().unwrap_or(&self.generated_token);
         // Both are hashed first, so that the time taken does not even reveal the token's length.
         match offered {
             Some((_, token)) if Sha256::digest(token.trim())[..].ct_eq(&Sha256::digest(expected)[..]).into() => Ok(()),

@@ -5,11 +5,11 @@ use serde_json::{Value, json};
 
 use super::listing;
 use super::operation::Operation;
-use super::schema::{Schema, any_text, list, matching, optional, required};
 use crate::expr::Scope;
 use crate::expr::members::{self, Member};
 use crate::facts::predefined::{PredefinedTag, has_published_list};
 use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
+use crate::schema::{Schema, any_text, list, matching, optional, required};
 
 pub fn operations() -> Vec<Operation> {
     let texts = |names: &[&'static str]| names.iter().map(|name| required(name, any_text())).collect::<Vec<_>>();

@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use super::error::ApiError;
 use super::listing;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Schema, any_text, choice, integer, list, nullable, optional, required};
 use crate::config::{Config, DomainConfig};
 use crate::control::LiveConfig;
 use crate::engine::Status;
 use crate::rule::{ActionKind, Effect};
+use crate::schema::{Schema, any_text, choice, integer, list, nullable, optional, required};
 
 const ORDERINGS: [&str; 6] = ["id", "name", "status", "created_at", "total_requests", "attacks_detected"];
 

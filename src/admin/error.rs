@@ -3,23 +3,15 @@
 use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
 use serde_json::{Value, json};
 use tracing::error;
 
 use super::response::json_response;
 use crate::control::{ChangeError, MAX_EXEMPTIONS, MAX_PAGE_SETS, MAX_RULES};
 use crate::document::{Location, Problems};
+use crate::schema::FieldError;
 use crate::storage::fleet::FleetError;
 use crate::storage::store;
-
-/// What is wrong with one field of a request.
-#[derive(Debug, Serialize)]
-pub struct FieldError {
-    /// The path to the field, such as `["body", "conditions", 0, "ip"]`.
-    pub loc: Vec<Value>,
-    pub detail: String,
-}
 
 /// An error response: a status, a message, and the fields that were invalid, if any.
 #[derive(Debug)]

@@ -10,10 +10,10 @@ use super::analytics::in_floods;
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation, VERSIONS};
 use super::reputation::ip_of;
-use super::schema::{Schema, any_text, count, defaulted, integer, list_of, nullable, optional, record, required};
 use crate::control::ControlPlane;
 use crate::facts::predefined::TagSource;
 use crate::rule::tags::PENALTY;
+use crate::schema::{Schema, any_text, count, defaulted, integer, list_of, nullable, optional, record, required};
 use crate::storage::event_store::{Filter, Predicate};
 use crate::util::time::Timestamp;
 

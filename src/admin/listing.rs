@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde_json::{Value, json};
 
 use super::operation::ApiRequest;
-use super::schema::{Field, Schema, choice, defaulted, integer, list, optional, record};
+use crate::schema::{Field, Schema, choice, defaulted, integer, list, optional, record};
 use crate::util::wildcard;
 
 /// A list's query parameters: its `filters`, an ordering by one of `keys`, and paging.

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::operation::{Operation, VERSIONS};
-use super::schema::Field;
+use crate::schema::{Dialect, Field};
 
 fn parameter(field: &Field, location: &str) -> Value {
-    json!({"name": field.name, "in": location, "required": field.required, "schema": field.schema(true)})
+    json!({"name": field.name, "in": location, "required": field.required, "schema": field.to_json(Dialect::Request)})
 }
 
 fn describe_one(operation: &Operation, version: &str) -> Value {
@@ -19,7 +19,7 @@ fn describe_one(operation: &Operation, version: &str) -> Value {
     let (status, response) = operation.success(version);
     let mut success = json!({"description": status.canonical_reason()});
     if let Some(response) = response {
-        success["content"] = json!({"application/json": {"schema": response.schema(false)}});
+        success["content"] = json!({"application/json": {"schema": response.to_json(Dialect::Response)}});
     }
     let mut described = json!({
         "summary": operation.summary,
@@ -28,7 +28,7 @@ fn describe_one(operation: &Operation, version: &str) -> Value {
     });
     if let Some(body) = &operation.body {
         described["requestBody"] =
-            json!({"required": true, "content": {"application/json": {"schema": body.schema(true)}}});
+            json!({"required": true, "content": {"application/json": {"schema": body.to_json(Dialect::Request)}}});
     }
     described
 }

@@ -4,8 +4,8 @@ use axum::http::{Method, StatusCode};
 use serde_json::{Map, Value};
 
 use super::error::ApiError;
-use super::schema::{Field, Schema, integer, required};
 use crate::control::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
+use crate::schema::{Field, Schema, integer, required};
 
 /// A request that has passed validation, with its defaults filled in.
 pub struct ApiRequest {
@@ -142,9 +142,9 @@ impl Operation {
             required("rule_id", integer(1, i64::MAX)),
             required("exemption_id", integer(1, i64::MAX)),
             required("set_id", integer(1, i64::MAX)),
-            required("request_id", super::schema::any_text()),
-            required("policy_id", super::schema::any_text()),
-            required("action", super::schema::choice(["enable", "disable"])),
+            required("request_id", crate::schema::any_text()),
+            required("policy_id", crate::schema::any_text()),
+            required("action", crate::schema::choice(["enable", "disable"])),
         ];
         all.into_iter()
             .chain(self.own_path_parameter.clone())

@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 use super::error::ApiError;
 use super::listing;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{
-    Field, Schema, choice, integer, list, list_of, nullable, optional, or_zero, record, required, text,
-};
 use crate::control::{ControlPlane, LiveConfig};
 use crate::pages::{CustomPage, CustomPageKind, PageDetails};
+use crate::schema::{
+    Field, Schema, choice, integer, list, list_of, nullable, optional, or_zero, record, required, text,
+};
 use crate::util::time::Timestamp;
 
 const ALL: &str = "/custom-page-sets";
@@ -51,7 +51,7 @@ fn set_fields() -> Vec<Field> {
 
 pub fn operations() -> Vec<Operation> {
     let response = Schema::Object([vec![required("id", integer(1, i64::MAX))], set_fields()].concat());
-    let changes = set_fields().into_iter().map(|field| Field { required: false, ..field }).collect();
+    let changes = set_fields().into_iter().map(Field::in_update).collect();
     let filters = vec![optional("name", text(0, 200)), optional("ids", list_of(integer(1, i64::MAX)))];
     vec![
         Operation::new(Method::GET, ALL, "List custom page sets", |live_config, request| {

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation, VERSIONS};
-use super::schema::{Schema, any_text, choice, integer, list, optional, required};
 use super::{domains, listing};
 use crate::config::{PRESETS, Preset, PresetPolicy, mode_of};
 use crate::control::LiveConfig;
 use crate::rule::{Mode, Rule};
+use crate::schema::{Schema, any_text, choice, integer, list, optional, required};
 
 const RULE_SETS: &str = "/domains/{domain_id}/rule-sets";
 const POLICY: &str = "/domains/{domain_id}/policies/{policy_id}";

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Schema, any_text, integer, list, required};
 use super::{domains, listing};
 use crate::control::LiveConfig;
 use crate::rule::tags::PENALTY;
+use crate::schema::{Schema, any_text, integer, list, required};
 use crate::util::address;
 
 pub fn operations() -> Vec<Operation> {

@@ -5,8 +5,8 @@ use serde_json::{Map, Value};
 
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Field, Schema, Validator};
 use crate::facts::target::decode_form;
+use crate::schema::{Field, Schema, Validator};
 
 /// The names and untyped values of a path's or a query's parameters.
 pub type Pairs = Vec<(String, String)>;

@@ -9,13 +9,14 @@ use tracing::warn;
 
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Field, Schema, any_text, choice, integer, list, list_of, optional, record, required};
 use super::{contract, domains, listing};
 use crate::config::DomainConfig;
 use crate::control::{LiveConfig, MAX_RULES};
 use crate::document::Problem;
+use crate::expr::Phase;
 use crate::rule::lint::Lint;
 use crate::rule::{Kind, Mode, Rule};
+use crate::schema::{Field, Schema, any_text, choice, integer, list, list_of, optional, record, required};
 
 static RESPONSE_SCHEMAS: LazyLock<[Schema; 3]> =
     LazyLock::new(|| Kind::ALL.map(|kind| Schema::Object(response_fields(kind))));
@@ -41,7 +42,7 @@ fn list_query(kind: Kind) -> Vec<Field> {
         optional("enabled", Schema::Boolean),
         optional("action", choice(contract::actions(kind).iter().map(|action| action.name))),
     ];
-    filters.extend((kind == Kind::Advanced).then(|| optional("phase", contract::phase())));
+    filters.extend((kind == Kind::Advanced).then(|| optional("phase", choice(Phase::NAMED.map(|(name, _)| name)))));
     let keys: Vec<_> = ["id"].into_iter().chain(filters.iter().map(|filter| filter.name)).collect();
     listing::query(filters, &keys)
 }
@@ -72,8 +73,7 @@ fn operations_on(kind: Kind) -> Vec<Operation> {
     let (name, response) = (kind.name(), || RESPONSE_SCHEMAS[kind as usize].clone());
     let all = format!("/domains/{{domain_id}}/{name}-rules");
     let one = format!("{all}/{{rule_id}}");
-    let changes =
-        contract::rule(kind).into_iter().map(|field| Field { required: false, default: None, ..field }).collect();
+    let changes = contract::rule(kind).into_iter().map(Field::in_update).collect();
     let ids = |name, min| Schema::Object(vec![required(name, list(integer(i64::MIN, i64::MAX), min, MAX_RULES))]);
     vec![
         Operation::new(Method::GET, &all, format!("List {name} rules"), move |live_config, request| {
@@ -146,7 +146,7 @@ fn find_rule(
 pub fn to_json(live_config: &LiveConfig, domain: &DomainConfig, rule: &Rule) -> Value {
     let mut json = RESPONSE_SCHEMAS[rule.kind as usize].coerce_node(&rule.written);
     (json["id"], json["enabled"], json["description"]) =
-        (rule.id.into(), rule.enabled.into(), rule.description().into());
+        (rule.id.into(), rule.enabled.into(), rule.description.as_str().into());
     if rule.mode() == Mode::Monitor {
         json["action"] = json!({"monitor": {}});
     }
@@ -164,7 +164,7 @@ fn list_key(rule: &Arc<Rule>, name: &str) -> Option<Value> {
     match name {
         "id" => Some(rule.id.into()),
         "name" => Some(rule.name.as_str().into()),
-        "description" => Some(rule.description().into()),
+        "description" => Some(rule.description.as_str().into()),
         "enabled" => Some(rule.enabled.into()),
         "action" => Some(rule.action.name().into()),
         "phase" => Some(rule.phase.name().into()),

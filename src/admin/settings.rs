@@ -1,7 +1,5 @@
 //! The endpoints for a domain's `api` and `ddos` settings.
 
-use std::ops::RangeInclusive;
-
 use axum::http::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -9,27 +7,33 @@ use serde_json::{Value, json};
 use super::domains;
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
-use super::schema::{Schema, count, integer, list, optional, required, text};
-use crate::config::{DomainPlan, api_url};
+use crate::config::{ApiKeys, DomainPlan, api_url};
 use crate::control::{ApiSettings, LiveConfig, SettingChange};
+use crate::schema::{Field, Schema, Section, count, integer, optional, required};
 use crate::state::FloodSettings;
 
 const PATH: &str = "/domains/{domain_id}/settings";
 
-/// Each threshold, and the vendor's range for it.
-const THRESHOLDS: [(&str, RangeInclusive<u64>); 3] =
-    [("global_threshold", 250..=50_000), ("burst_threshold", 30..=10_000), ("sub_second_threshold", 25..=1000)];
+/// The keys of `ddos` that the API has, which are those with a range of the vendor's, and that range.
+fn thresholds() -> impl Iterator<Item = (&'static Field, i64, i64)> {
+    FloodSettings::keys().iter().filter_map(|key| match *key.schema.of_api() {
+        Schema::Integer { min, max } => Some((key, min, max)),
+        _ => None,
+    })
+}
 
 pub fn operations() -> Vec<Operation> {
-    let urls = || list(text(1, 1024), 0, 100);
-    let thresholds = |schema: Schema| THRESHOLDS.map(|(name, _)| optional(name, schema.clone())).into();
+    let api = || ApiKeys::keys().iter().cloned().map(Field::in_update);
+    let ddos = |schema: Schema| {
+        thresholds().map(|(key, ..)| optional(key.name, schema.clone()).about(key.description)).collect()
+    };
     let settings = Schema::Object(vec![
-        required("api", Schema::Object(vec![required("is_api", Schema::Boolean), required("api_urls", urls())])),
-        required("ddos", Schema::Object(thresholds(count()))),
+        required("api", Schema::Object(api().map(|key| Field { required: true, ..key }).collect())),
+        required("ddos", Schema::Object(ddos(count()))),
     ]);
     let changes = Schema::ClosedObject(vec![
-        optional("api", Schema::ClosedObject(vec![optional("is_api", Schema::Boolean), optional("api_urls", urls())])),
-        optional("ddos", Schema::ClosedObject(thresholds(integer(0, u32::MAX.into())))),
+        optional("api", Schema::ClosedObject(api().collect())),
+        optional("ddos", Schema::ClosedObject(ddos(integer(0, u32::MAX.into())))),
     ]);
     vec![
         Operation::new(Method::GET, PATH, "Get a domain's settings", |live_config, request| {
@@ -45,7 +49,7 @@ pub fn operations() -> Vec<Operation> {
 /// `ddos` is empty while flood mode cannot start by itself.
 fn to_json(plan: &DomainPlan<'_>) -> Value {
     let flood = json!(plan.flood);
-    let thresholds = THRESHOLDS.iter().filter_map(|(name, _)| Some((*name, flood.get(name)?.clone())));
+    let thresholds = thresholds().filter_map(|(key, ..)| Some((key.name, flood.get(key.name)?.clone())));
     json!({"api": ApiSettings::from(&plan.paths), "ddos": thresholds.collect::<Value>()})
 }
 
@@ -74,11 +78,11 @@ fn changed_api(current: ApiSettings, given: &Value) -> Result<ApiSettings, ApiEr
 /// Giving any threshold turns detection on, with the defaults for the others. Terraform sends zero for one that is not set.
 fn changed_ddos(current: Option<FloodSettings>, given: &Value) -> Result<Option<FloodSettings>, ApiError> {
     let (mut settings, mut is_on) = (json!(current.unwrap_or_default()), current.is_some());
-    for (name, range) in THRESHOLDS {
-        let Some(value) = given[name].as_u64().filter(|value| *value != 0) else { continue };
+    for (&Field { name, .. }, min, max) in thresholds() {
+        let Some(value) = given[name].as_i64().filter(|value| *value != 0) else { continue };
         // Terraform sends back what it has read, and the file is not held to the vendor's range.
-        if !range.contains(&value) && settings[name] != value {
-            let detail = format!("must be a whole number from {} to {}", range.start(), range.end());
+        if !(min..=max).contains(&value) && settings[name] != value {
+            let detail = format!("must be a whole number from {min} to {max}");
             return Err(ApiError::in_body(["ddos".into(), name.into()], detail));
         }
         (settings[name], is_on) = (value.into(), true);

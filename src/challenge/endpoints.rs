@@ -165,7 +165,7 @@ impl EndpointHandler<'_> {
 
     fn captcha(&self, token: &str) -> Result<Captcha, EndpointError> {
         let ticket = self.ticket(token)?;
-        if ticket.challenge != Challenge::Captcha || self.challenger.settings.provider.is_some() {
+        if ticket.challenge != Challenge::Captcha || self.challenger.settings.captcha.is_some() {
             return Err(EndpointError::NotFound);
         }
         self.count_costly_call()?;
@@ -198,7 +198,7 @@ impl EndpointHandler<'_> {
         if self.state.challenges(self.client, ChallengeEvent::Failed, challenger.now) >= MAX_WRONG_ANSWERS.into() {
             return Err(EndpointError::Limited);
         }
-        let is_right = match &challenger.settings.provider {
+        let is_right = match &challenger.settings.captcha {
             None => Captcha::of(ticket, challenger.signer).is_answered_by(&answer),
             Some(provider) => {
                 self.count_costly_call()?;

@@ -95,14 +95,14 @@ impl Challenger<'_> {
             Resume::NotSent => ("not_sent", &[][..]),
             Resume::AlreadySent => ("already_sent", &[][..]),
         };
-        let provider = self.settings.provider.as_ref().filter(|_| challenge == Challenge::Captcha);
+        let provider = self.settings.captcha.as_ref().filter(|_| challenge == Challenge::Captcha);
         let setup = json!({
             "challenge": challenge.name(),
             "endpoints": INTERNAL_PREFIX,
             "ticket": self.issue(challenge),
             "resume": resume,
             "fields": fields,
-            "provider": provider.map(|provider| &provider.script_url),
+            "provider": provider.map(|provider| provider.script_url.as_deref().unwrap_or(provider.service.script_url)),
         });
         // The texts are the same for every visitor, so they are added as they have already been written.
         let setup = json_for_script(&setup).replacen('{', &["{\"text\":", pages.texts_for_script(), ","].concat(), 1);

@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 
+use super::settings::Provider;
+
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// Limits the verify calls in flight, because each one blocks a thread.
 static CALLS_IN_FLIGHT: Semaphore = Semaphore::const_new(64);
@@ -24,7 +26,7 @@ const VISITOR_ERRORS: [&str; 7] = [
 const MAX_QUOTED: usize = 200;
 
 /// The built-in defaults for one third-party captcha.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Service {
     pub script_url: &'static str,
     pub verify_url: &'static str,
@@ -64,16 +66,6 @@ impl Service {
             },
         ),
     ];
-}
-
-/// A third-party captcha as the operator has configured it, with their keys.
-#[derive(Clone, Debug)]
-pub struct Provider {
-    pub service: Service,
-    pub site_key: String,
-    pub secret: String,
-    pub script_url: String,
-    pub verify_url: String,
 }
 
 /// Why a token could not be confirmed, other than that it is wrong.
@@ -181,7 +173,7 @@ impl Provider {
         // An hCaptcha secret covers every site of an account, so the site must be named.
         form.extend(self.is_hcaptcha().then_some(("sitekey", self.site_key.as_str())));
         let request = crate::util::http_client::AGENT
-            .post(&self.verify_url)
+            .post(self.verify_url.as_deref().unwrap_or(self.service.verify_url))
             .config()
             .timeout_global(Some(TIMEOUT))
             .max_redirects(0);

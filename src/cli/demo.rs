@@ -52,7 +52,7 @@ impl Demo {
             let config = Config::embedded("config/celwall.yaml", STARTER_CONFIG, &overrides, &mut problems);
             report(&problems);
             let config = config.ok_or(Failed)?;
-            let admin_token = config.settings.admin_token.clone().unwrap_or_else(signing::generate_token);
+            let admin_token = config.settings.admin.token.clone().unwrap_or_else(signing::generate_token);
             let _ = io::stderr().write_all(welcome_text(&proxy.to_string(), &url_of(&admin), &admin_token).as_bytes());
             let storage = Storage { store: Store::in_memory()?, signing_key: signing::generate_token(), admin_token };
             serve(config, storage, Listeners { proxy: vec![proxy], admin }, None, signals).await

@@ -67,8 +67,8 @@ fn open_listeners(settings: &Settings) -> Result<Listeners, String> {
     });
     Ok(Listeners {
         proxy: proxy.collect::<Result<_, _>>()?,
-        admin: bind_port(settings.admin_listen)
-            .map_err(cannot_listen(settings.admin_listen, "`admin.listen` or --admin-listen"))?,
+        admin: bind_port(settings.admin.listen)
+            .map_err(cannot_listen(settings.admin.listen, "`admin.listen` or --admin-listen"))?,
     })
 }
 

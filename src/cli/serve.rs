@@ -102,7 +102,7 @@ fn log_domains(control: &ControlPlane, is_token_in_data_dir: bool) {
         }
     }
     let settings = &live_config.config.settings;
-    if is_token_in_data_dir && settings.admin_token.is_none() {
+    if is_token_in_data_dir && settings.admin.token.is_none() {
         info!("the admin token for the console and the API is in {}", settings.data_dir.join("admin.token").display());
     }
 }

@@ -1,15 +1,16 @@
 //! Reads a domain's `api:`, which says where its API is.
 
-use super::environment::setting;
-use crate::document::{Fields, Problems};
-use crate::facts::paths::{PathSettings, api_prefix};
+use crate::facts::paths::api_prefix;
+use crate::schema::read::{boolean, parsed};
+use crate::schema::{list, section, text};
 
-pub fn read(fields: &Fields<'_>, paths: &mut PathSettings, problems: &mut Problems) {
-    let section = fields.section("api", &["api_urls", "is_api"], problems);
-    paths.is_api = setting(&section, "is_api", problems).and_then(|flag| flag.boolean(problems)).unwrap_or(false);
-    let urls = setting(&section, "api_urls", problems);
-    let urls = urls.and_then(|urls| urls.each(problems, |url, problems| url.parse(problems, path_only)));
-    paths.api_urls = urls.unwrap_or_default();
+section! {
+    pub struct ApiKeys {
+        /// Whether the whole domain is an API.
+        pub is_api: bool = boolean().default(false),
+        /// The path prefixes of the API.
+        pub api_urls: Vec<String> = parsed(path_only).list().in_api(list(text(1, 1024), 0, 100)).or_default(),
+    }
 }
 
 /// The API takes a URL, because Terraform's examples have them. In a file its host would be ignored unnoticed.

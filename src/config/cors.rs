@@ -1,38 +1,38 @@
 //! Reads a domain's `cors:`, which says whose scripts may read celwall's own responses.
 
-use super::environment::setting;
-use crate::document::{Fields, Problems};
+use crate::document::Fields;
 use crate::facts::headers;
+use crate::schema::read::{boolean, parsed};
+use crate::schema::{Context, section};
 use crate::util::wildcard;
 
-/// The origins whose scripts may read our responses. The origin server's responses are never changed.
-#[derive(Clone, Debug)]
-pub struct Cors {
-    /// In lower case, and without a default port. `*` stands for any origin, or for any subdomain.
-    origins: Vec<String>,
-    /// Whether a request that was sent with cookies may be read too.
-    pub credentials: bool,
+section! {
+    /// The origins whose scripts may read our responses. The origin server's responses are never changed.
+    #[derive(Clone, Debug)]
+    pub struct Cors {
+        /// The allowed origins, such as https://app.example.com. `*` stands for any origin, or for any subdomain.
+        origins: Vec<String> = parsed(origin).list().required(),
+        /// Whether a request that was sent with cookies may be read too.
+        pub credentials: bool = boolean().default(false),
+    }
 }
 
 impl Cors {
     pub fn allows(&self, origin: &str) -> bool {
         self.origins.iter().any(|pattern| wildcard::matches(pattern, origin))
     }
-}
 
-pub fn read(fields: &Fields<'_>, problems: &mut Problems) -> Option<Cors> {
-    let section = fields.get("cors")?.fields(&["origins", "credentials"], problems)?;
-    let credentials = setting(&section, "credentials", problems).and_then(|flag| flag.boolean(problems));
-    let list = section.require("origins", problems).and_then(|_| setting(&section, "origins", problems))?;
-    let origins = list.each(problems, |node, problems| node.parse(problems, origin))?;
-    let is_too_wide = |origin: &String| origin.split_once('*').is_some_and(|(_, rest)| rest.matches('.').count() < 2);
-    if credentials == Some(true) && origins.iter().any(is_too_wide) {
-        return problems.refuse(
-            &list.location,
-            "with `credentials: true`, a wildcard this broad would trust every site; list the origins instead",
-        );
+    pub(super) fn check(self, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<Self> {
+        let is_too_wide =
+            |origin: &String| origin.split_once('*').is_some_and(|(_, rest)| rest.matches('.').count() < 2);
+        if self.credentials && self.origins.iter().any(is_too_wide) {
+            return cx.problems.refuse(
+                &fields.get("origins")?.location,
+                "with `credentials: true`, a wildcard this broad would trust every site; list the origins instead",
+            );
+        }
+        Some(self)
     }
-    Some(Cors { origins, credentials: credentials.unwrap_or(false) })
 }
 
 /// Gives an origin as browsers spell it in the `Origin` header.

@@ -1,13 +1,12 @@
 //! Reads `domains:`. A file without it has one domain, `*`, whose keys are at the top level.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use super::challenge::PerDomain;
 use super::domain_ids::{self, DomainHistory, Listing};
-use super::environment::setting;
-use super::files::folder_of;
-use super::{Cors, Overrides, Routes, api, cors, flood, pages, rules};
+use super::pages::PagesKeys;
+use super::{ApiKeys, Cors, Overrides, Routes, routes, rules};
 use crate::challenge::{DomainSettings, is_within};
 use crate::document::{Fields, Location, Node, Problem, Problems, Value};
 use crate::engine::Status;
@@ -15,41 +14,52 @@ use crate::facts::headers;
 use crate::facts::paths::PathSettings;
 use crate::pages::Pages;
 use crate::rule::{Exemption, Rule};
+use crate::schema::read::{integer, one_of, parsed};
+use crate::schema::{Field, Schema, Section, list_of, open, optional, section};
 use crate::state::FloodSettings;
 use crate::storage::store::{DomainIdentity, DomainRegistry, ServedDomain};
 
-const KEYS: [&str; 23] = [
-    "api",
-    "ddos",
-    "cors",
-    "challenge",
-    "tests",
-    "exemptions",
-    "pages",
-    "id",
-    "name",
-    "aliases",
-    "origin",
-    "origin_host",
-    "origin_protocol",
-    "origin_tls",
-    "request_buffering",
-    "rewrite_urls",
-    "rewrite_cookies",
-    "routes",
-    "health_check",
-    "status",
-    "rules",
-    "include",
-    "policies",
-];
-/// The keys that only an item of `domains:` has, and those that the top level may have beside `domains:` too.
-const ITEM_KEYS: [&str; 3] = ["id", "name", "aliases"];
-const SHARED_KEYS: [&str; 3] = ["challenge", "tests", "pages"];
+section! {
+    /// The keys that only an item of `domains:` has.
+    struct ItemKeys {
+        /// The id under which the domain's data is stored. By default a domain keeps the id that its host names had,
+        /// and a new one gets an unused id.
+        id: Option<u32> = integer(1..=i32::MAX as u32),
+        /// A host name, a wildcard such as `*.example.com`, or `*` for any host.
+        name: Option<(String, Location)> = parsed(host_pattern).located().map(Some).required(),
+        /// The domain's other host names.
+        aliases: Vec<(String, Location)> = parsed(host_pattern).located().list().or_default(),
+        /// The challenge settings that differ from the top level's.
+        challenge: PerDomain = PerDomain::reader().or_default(),
+        /// The changes to the top level's pages.
+        pages: Option<PagesKeys> = PagesKeys::reader(),
+    }
+
+    struct DomainKeys {
+        /// `monitor` evaluates and logs rules without enforcing them, and `bypass` runs no rules.
+        status: Status = one_of(Status::NAMED).default("active"),
+        /// Which paths of the domain are an API.
+        api: ApiKeys = ApiKeys::reader().or_default(),
+        /// The thresholds at which flood mode starts. `{}` uses the defaults.
+        ddos: Option<FloodSettings> = FloodSettings::reader(),
+        /// CORS settings for celwall's own responses, such as the block page.
+        cors: Option<Cors> = Cors::reader_with(Cors::check),
+    }
+}
+
+/// The keys of a domain. A file without `domains:` has them at its top level.
+static KEYS: LazyLock<Vec<Field>> =
+    LazyLock::new(|| [&routes::domain_keys(), DomainKeys::keys(), &rules::keys()].concat());
+static ITEM_KEYS: LazyLock<Vec<Field>> = LazyLock::new(|| [ItemKeys::keys(), &KEYS].concat());
+
+pub fn top_level_keys() -> Vec<Field> {
+    let domains = optional("domains", list_of(Schema::Object(ITEM_KEYS.clone())));
+    [&KEYS[..], &[domains.about("The sites to serve, if there is more than one.")]].concat()
+}
 
 /// Whether a key may be at the top level only if there is no `domains:`.
-fn is_for_single_domain(key: &str) -> bool {
-    KEYS.contains(&key) && !ITEM_KEYS.contains(&key) && !SHARED_KEYS.contains(&key)
+fn is_for_single_domain(name: &str) -> bool {
+    name != "tests" && KEYS.iter().any(|key| key.name == name)
 }
 
 /// One protected site as the file describes it: its host names, its origins and its rules.
@@ -88,7 +98,10 @@ pub fn read_all(
     history: &DomainHistory,
     problems: &mut Problems,
 ) -> (Vec<DomainConfig>, DomainRegistry) {
-    let shared_challenge = PerDomain::of_top_level(fields, problems);
+    // The section's unknown keys have been reported with the settings.
+    let challenge = fields.get("challenge").and_then(|node| node.fields(&[], &mut Problems::default()));
+    let shared_challenge =
+        challenge.map(|fields| PerDomain::from_fields(&fields, &mut loader.context(problems))).unwrap_or_default();
     let Some(list) = fields.get("domains") else {
         let inherited = (shared_pages.clone(), shared_challenge);
         let names = vec!["*".to_owned()];
@@ -104,19 +117,25 @@ pub fn read_all(
     if items.is_empty() {
         problems.refuse::<()>(&list.location, "`domains` needs at least one domain");
     }
-    let items: Vec<_> = items.iter().filter_map(|item| item.fields(&KEYS, problems)).collect();
+    let items: Vec<_> = items.iter().filter_map(|item| open(item, &ITEM_KEYS, problems)).collect();
     let mut hosts = HashSet::new();
     let errors = problems.errors();
-    let listings: Vec<_> = items.iter().map(|fields| read_listing(fields, &mut hosts, problems)).collect();
+    let item_keys: Vec<_> =
+        items.iter().map(|fields| ItemKeys::from_fields(fields, &mut loader.context(problems))).collect();
+    let listings: Vec<_> =
+        items.iter().zip(&item_keys).map(|(fields, keys)| listing(keys, fields, &mut hosts, problems)).collect();
     // A name that cannot be read would look like a site that is gone.
     let no_history = DomainHistory::default();
     let registry =
         domain_ids::assign(&listings, if problems.errors() == errors { history } else { &no_history }, problems);
     let mut domains = Vec::new();
     let mut cookie_domains = HashMap::new();
-    for (fields, ServedDomain { id, identity }) in items.iter().zip(&registry.served) {
-        let pages = pages::read(fields, shared_pages, folder_of(loader.main), loader.files, problems);
-        let challenge = shared_challenge.of_domain(fields, problems);
+    for ((fields, keys), ServedDomain { id, identity }) in items.iter().zip(item_keys).zip(&registry.served) {
+        let pages = keys.pages.map_or_else(|| shared_pages.clone(), |own| own.applied_to(shared_pages));
+        let challenge = PerDomain {
+            cookie_domain: keys.challenge.cookie_domain.or(shared_challenge.cookie_domain.clone()),
+            skip_paths: keys.challenge.skip_paths.or(shared_challenge.skip_paths.clone()),
+        };
         cookie_domains.extend(challenge.cookie_domain.clone());
         domains.push(read(fields, *id, identity.names.clone(), (pages, challenge), loader, overrides, problems));
     }
@@ -125,24 +144,18 @@ pub fn read_all(
 }
 
 /// `hosts` has the names of the domains before this one.
-fn read_listing(fields: &Fields<'_>, hosts: &mut HashSet<String>, problems: &mut Problems) -> Listing {
-    let id = setting(fields, "id", problems);
-    let written_id = id.as_ref().and_then(|id| id.integer(1..=i32::MAX as u32, problems));
-    let name = fields.require("name", problems).and_then(|_| setting(fields, "name", problems));
-    let aliases = setting(fields, "aliases", problems);
-    let names = name.iter().chain(aliases.iter().flat_map(Node::one_or_many)).filter_map(|node| {
-        let name = node.parse(problems, host_pattern)?;
+fn listing(keys: &ItemKeys, fields: &Fields<'_>, hosts: &mut HashSet<String>, problems: &mut Problems) -> Listing {
+    let names = keys.name.iter().chain(&keys.aliases).filter_map(|(name, location)| {
         if hosts.insert(name.clone()) {
-            Some(name)
+            Some(name.clone())
         } else {
-            problems.refuse(&node.location, format!("the host name `{name}` is listed twice"))
+            problems.refuse(location, format!("the host name `{name}` is listed twice"))
         }
     });
-    let names = names.collect();
-    let location = id.or(name).map_or_else(|| fields.location.clone(), |node| node.location);
+    let location = fields.get("id").or(fields.get("name")).map_or(fields.location, |node| &node.location);
     Listing {
-        identity: DomainIdentity { written_id, names, origins: written_origins(fields) },
-        location: Some(location),
+        identity: DomainIdentity { written_id: keys.id, names: names.collect(), origins: written_origins(fields) },
+        location: Some(location.clone()),
     }
 }
 
@@ -201,25 +214,27 @@ fn read(
     overrides: &Overrides,
     problems: &mut Problems,
 ) -> DomainConfig {
-    let status = setting(fields, "status", problems).and_then(|status| status.choice(&Status::NAMED, problems));
-    let routes = Routes::read(fields, folder_of(loader.main), loader.files, overrides, problems);
+    let keys = DomainKeys::from_fields(fields, &mut loader.context(problems));
+    // Elsewhere a key without a value counts as absent. Here that would silently leave the protection off.
+    if let Some(entry) = fields.empty_entry("ddos") {
+        problems.refuse::<()>(&entry.location, "`ddos` has no value; write `ddos: {}` for the default thresholds");
+    }
+    let routes = Routes::read(fields, overrides, &mut loader.context(problems));
     let (rules, exemptions) = loader.read(id, fields, problems);
-    let mut paths = PathSettings::default();
-    paths.skip_paths = challenge.skip_paths.unwrap_or(paths.skip_paths);
-    api::read(fields, &mut paths, problems);
+    let skip_paths = challenge.skip_paths.unwrap_or_else(|| PathSettings::default().skip_paths);
     let cookie_domain = challenge.cookie_domain.map(|(name, _)| name);
     DomainConfig {
-        paths,
-        flood: flood::read(fields, problems),
+        paths: PathSettings { is_api: keys.api.is_api, api_urls: keys.api.api_urls, skip_paths },
+        flood: keys.ddos,
         challenge: DomainSettings { id, cookie_domain, shares_cookie_domain: false },
-        cors: cors::read(fields, problems),
+        cors: keys.cors,
         id,
         names,
         pages,
         has_explicit_empty_rules: matches!(fields.get("rules").map(|rules| &rules.value), Some(Value::List(rules)) if rules.is_empty()),
         routes: routes.into(),
         exemptions,
-        status: status.unwrap_or(Status::Active),
+        status: keys.status,
         rules,
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use crate::document::{Node, Problems};
+use crate::schema::{Reader, any_text};
 
 /// The address that whoever connects to a Unix socket is taken to have.
 pub const UNIX_PEER: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -77,12 +77,6 @@ pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
 }
 
 /// Reads one address or a list of them.
-pub fn read(node: &Node, may_be_empty: bool, folder: &Path, problems: &mut Problems) -> Option<Vec<SocketAddress>> {
-    let addresses =
-        node.each(problems, |address, problems| address.parse(problems, |text| SocketAddress::parse(text, folder)))?;
-    if addresses.is_empty() && !may_be_empty {
-        problems.refuse(&node.location, "`listen` needs at least one address")
-    } else {
-        Some(addresses)
-    }
+pub fn addresses() -> Reader<Vec<SocketAddress>> {
+    Reader::new(any_text(), |node, cx| node.parse(cx.problems, |text| SocketAddress::parse(text, cx.folder))).list()
 }

@@ -10,22 +10,39 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::challenge::web_url;
-use super::environment::setting;
 use super::file_cache::{FileCache, Fingerprint};
-use super::files::Files;
 use super::{Overrides, RemoteList};
+use crate::document::files::Files;
 use crate::document::{Fields, Node, Problem, Problems, Value};
 use crate::expr::{List, Lists, NonAddress, Scope};
 use crate::facts::crawlers::CRAWLERS;
 use crate::facts::predefined::{PUBLISHED_LISTS, PredefinedTag};
+use crate::schema::read::{duration_from, node, one_of, web_url};
+use crate::schema::{Context, Field, Schema, Section, any_texts, expand, open, optional, section};
 use file::Format;
 pub use json::{BadJson, scan_page};
 pub use text::ListText;
 use text::MAX_LIST_SIZE;
 
-const DEFAULT_REFRESH: Duration = Duration::from_secs(3600);
 const CRAWLER_REFRESH: Duration = Duration::from_secs(6 * 3600);
+
+section! {
+    struct ListKeys {
+        /// The file that holds the list.
+        file: Option<Node> = node(),
+        /// What the file holds. By default, its content decides.
+        format: Option<Format> = one_of([("addresses", Format::Addresses), ("lines", Format::Lines)]),
+        /// The URL from which the list is downloaded.
+        url: Option<String> = web_url(),
+        /// The time between two downloads.
+        refresh: Duration = duration_from(Duration::from_secs(1)).default("1h"),
+    }
+}
+
+pub fn key() -> Field {
+    optional("lists", Schema::Map(Schema::AnyOf(vec![any_texts(), ListKeys::schema()]).into()))
+        .about("Named lists for rules to read. Each is written inline, kept in a file, or downloaded from a URL.")
+}
 
 /// Loads the named lists, and collects those that have to be downloaded. It fetches nothing itself.
 pub struct ListLoader<'a> {
@@ -40,11 +57,9 @@ impl ListLoader<'_> {
     /// A list that cannot be read is left empty, so that its rules report no second error.
     pub fn read(&mut self, fields: &Fields<'_>, problems: &mut Problems) -> Lists {
         let entries = fields.get("lists").and_then(|section| section.entries(problems)).unwrap_or_default();
-        let names: Vec<_> = entries.iter().map(|entry| entry.key.as_str()).collect();
-        let section = fields.section("lists", &names, &mut Problems::default());
         let mut lists = Lists::new();
         for entry in entries {
-            let list = setting(&section, &entry.key, problems)
+            let list = expand(&entry.node, problems)
                 .and_then(|node| self.list(&entry.key, &node, problems))
                 .unwrap_or_default();
             if CRAWLERS.iter().any(|crawler| crawler.name == entry.key)
@@ -89,27 +104,20 @@ impl ListLoader<'_> {
             });
             return Some(List::new(entries?).with_non_address(non_address).into());
         }
-        let fields = node.fields(&["file", "format", "url", "refresh"], problems)?;
-        let Some(url) = fields.get("url").filter(|_| fields.get("file").is_none()) else {
-            if let Some(extra) = fields.entry("url").or(fields.entry("refresh")) {
-                return problems.refuse(
-                    &extra.location,
-                    "a list takes either `file` or `url`, and `refresh` applies only to `url`",
-                );
-            }
-            let format =
-                fields.get("format").map_or(Some(None), |node| node.choice(&Format::NAMED, problems).map(Some));
-            return self.file(fields.require("file", problems)?, format?, problems);
-        };
-        if let Some(format) = fields.entry("format") {
-            return problems.refuse(&format.location, "`format` applies only to `file`");
+        let fields = open(node, ListKeys::keys(), problems)?;
+        let keys = ListKeys::from_fields(&fields, &mut Context::for_settings(self.folder, self.files, problems));
+        if fields.get("url").is_some() && fields.get("file").is_none() {
+            return match fields.entry("format") {
+                Some(format) => problems.refuse(&format.location, "`format` applies only to `file`"),
+                None => Some(self.downloaded(name, &keys.url?, keys.refresh)),
+            };
         }
-        let refresh = fields.get("refresh").map_or(Some(DEFAULT_REFRESH), |node| match node.duration(problems)? {
-            refresh if refresh.as_secs() == 0 => problems.refuse(&node.location, "`refresh` must be at least a second"),
-            refresh => Some(refresh),
-        });
-        let url = url.parse(problems, web_url);
-        Some(self.downloaded(name, &url?, refresh?))
+        if let Some(extra) = fields.entry("url").or(fields.entry("refresh")) {
+            return problems
+                .refuse(&extra.location, "a list takes either `file` or `url`, and `refresh` applies only to `url`");
+        }
+        fields.require("file", problems)?;
+        self.file(&keys.file?, keys.format, problems)
     }
 
     fn file(&mut self, name: &Node, format: Option<Format>, problems: &mut Problems) -> Option<Arc<List>> {

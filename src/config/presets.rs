@@ -5,8 +5,7 @@
 use std::collections::HashSet;
 use std::sync::{LazyLock, OnceLock};
 
-use super::files;
-use crate::document::{Node, Problems, Source, Value};
+use crate::document::{Node, Problems, Source, Value, files};
 use crate::util::suggest;
 
 /// A built-in rule file. It is parsed when it is first needed.

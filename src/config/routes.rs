@@ -3,29 +3,47 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::ops::Deref;
-use std::path::Path;
+use std::sync::LazyLock;
 
-use super::environment::setting;
-use super::files::Files;
-use super::upstream::{self, UpstreamConfig};
+use super::upstream::UpstreamConfig;
 use super::{Origin, Overrides};
 use crate::document::{Fields, Node, Problem, Problems};
 use crate::facts::target::{AMBIGUOUS_DOT_SEGMENT, BadRequest, Target, prefix};
+use crate::schema::read::{boolean, node};
+use crate::schema::{Context, Field, Schema, Section, any_texts, expand, list_of, open, optional, required, section};
 
-const KEYS: [&str; 10] = [
-    "path",
-    "origin",
-    "strip",
-    "origin_host",
-    "origin_protocol",
-    "origin_tls",
-    "health_check",
-    "request_buffering",
-    "rewrite_urls",
-    "rewrite_cookies",
-];
-/// The keys that are on by default, and that a route inherits from its domain.
-const SWITCHES: [&str; 3] = ["request_buffering", "rewrite_urls", "rewrite_cookies"];
+section! {
+    struct RouteKeys {
+        /// A path prefix, such as /api/.
+        path: Option<Node> = node().map(Some).required(),
+        /// Removes the prefix before forwarding.
+        strip: bool = boolean().default(false),
+    }
+
+    /// How requests are forwarded. A route inherits these from its domain.
+    #[derive(Clone, Copy, Debug)]
+    pub struct Forwarding {
+        /// Collects a body that has no length before it goes to an HTTP/1 origin.
+        pub request_buffering: bool = boolean().default(true),
+        /// Translates the URLs in redirects and in WebDAV's headers.
+        pub rewrite_urls: bool = boolean().default(true),
+        /// Translates the paths and domains of cookies.
+        pub rewrite_cookies: bool = boolean().default(true),
+    }
+}
+
+static KEYS: LazyLock<Vec<Field>> = LazyLock::new(|| {
+    let origin = required("origin", any_texts()).about("The upstream servers for the paths under the prefix.");
+    [RouteKeys::keys(), &[origin], UpstreamConfig::keys(), Forwarding::keys()].concat()
+});
+
+/// The keys of a domain that [`Routes::read`] reads.
+pub fn domain_keys() -> Vec<Field> {
+    let origin = optional("origin", any_texts()).about("The upstream servers to which requests are forwarded.");
+    let routes = optional("routes", list_of(Schema::Object(KEYS.clone())))
+        .about("Sends path prefixes to other origins. The longest matching prefix is used.");
+    [&[origin], UpstreamConfig::keys(), Forwarding::keys(), &[routes]].concat()
+}
 
 /// The origins for the paths under one prefix, like a `location` block in nginx.
 #[derive(Debug)]
@@ -33,11 +51,7 @@ pub struct Route {
     /// The prefix as it was written. It is `None` for the domain's own `origin`.
     pub path: Option<String>,
     pub strip: bool,
-    /// Whether a body that declares no length is collected before it goes to an HTTP/1 origin.
-    pub request_buffering: bool,
-    /// Whether the URLs in headers, and the paths and domains of cookies, follow the route's changes.
-    pub rewrite_urls: bool,
-    pub rewrite_cookies: bool,
+    pub forwarding: Forwarding,
     pub upstream: UpstreamConfig,
 }
 
@@ -88,63 +102,52 @@ impl Routes {
     }
 
     /// Reads the domain's `origin`, its settings and its `routes`. `--origin` replaces only the first of these.
-    pub(super) fn read(
-        fields: &Fields<'_>,
-        folder: &Path,
-        files: &mut Files,
-        overrides: &Overrides,
-        problems: &mut Problems,
-    ) -> Self {
-        let origins = match overrides.origins.as_slice() {
-            [] => upstream::origins(fields, folder, overrides, problems),
-            overridden => overridden.to_vec(),
-        };
-        let own = UpstreamConfig::default().read_over(origins, fields, folder, files, problems);
-        let own_switches = SWITCHES.map(|key| switch(fields, key, problems).unwrap_or(true));
-        let (mut routes, mut needs_own_tls) = (Vec::new(), own.origins.is_empty() || own.uses_tls());
-        for item in fields.get("routes").map(|list| list.list(problems)).unwrap_or_default() {
-            let Some(fields) = item.fields(&KEYS, problems) else { continue };
-            if let Some(list) = fields.require("origin", problems).filter(|list| list.one_or_many().is_empty()) {
-                problems.refuse::<()>(&list.location, "a route needs at least one origin");
+    pub(super) fn read(fields: &Fields<'_>, overrides: &Overrides, cx: &mut Context<'_>) -> Self {
+        let mut own = UpstreamConfig::from_fields(fields, cx);
+        own.origins =
+            if overrides.origins.is_empty() { origins(fields, overrides, cx) } else { overrides.origins.clone() };
+        own.check(fields, cx.problems);
+        let own_forwarding = Forwarding::from_fields(fields, cx);
+        let mut routes = Vec::new();
+        let mut needs_own_tls = own.origins.is_empty() || own.uses_tls();
+        for item in fields.get("routes").map(|list| list.list(cx.problems)).unwrap_or_default() {
+            let Some(fields) = open(item, &KEYS, cx.problems) else { continue };
+            if let Some(list) = fields.require("origin", cx.problems).filter(|list| list.one_or_many().is_empty()) {
+                cx.problems.refuse::<()>(&list.location, "a route needs at least one origin");
             }
-            let origins = upstream::origins(&fields, folder, overrides, problems);
-            let upstream = own.read_over(origins, &fields, folder, files, problems);
+            let mut upstream = own.clone().overridden_by(&fields, cx);
+            upstream.origins = origins(&fields, overrides, cx);
+            upstream.check(&fields, cx.problems);
             needs_own_tls |= upstream.uses_tls() && fields.get("origin_tls").is_none();
             if !upstream.origins.is_empty() && !upstream.uses_tls() && upstream.tls != Default::default() {
-                warn_of_unused_tls(&fields, problems);
+                warn_of_unused_tls(&fields, cx.problems);
             }
-            let strip = setting(&fields, "strip", problems).and_then(|flag| flag.boolean(problems)).unwrap_or(false);
-            let [request_buffering, rewrite_urls, rewrite_cookies] =
-                std::array::from_fn(|at| switch(&fields, SWITCHES[at], problems).unwrap_or(own_switches[at]));
-            let path = fields.require("path", problems).and_then(|_| setting(&fields, "path", problems));
-            let Some(path) = path.and_then(|path| read_path(&path, &routes, problems)) else { continue };
-            routes.push(Route { path: Some(path), strip, request_buffering, rewrite_urls, rewrite_cookies, upstream });
+            let forwarding = own_forwarding.overridden_by(&fields, cx);
+            let RouteKeys { path, strip } = RouteKeys::from_fields(&fields, cx);
+            let Some(path) = path.and_then(|path| read_path(&path, &routes, cx.problems)) else { continue };
+            routes.push(Route { path: Some(path), strip, forwarding, upstream });
         }
         if !needs_own_tls {
-            warn_of_unused_tls(fields, problems);
+            warn_of_unused_tls(fields, cx.problems);
         }
         if routes.iter().all(|route| !route.prefix().is_empty()) {
-            let [request_buffering, rewrite_urls, rewrite_cookies] = own_switches;
-            routes.push(Route {
-                path: None,
-                strip: false,
-                request_buffering,
-                rewrite_urls,
-                rewrite_cookies,
-                upstream: own,
-            });
+            routes.push(Route { path: None, strip: false, forwarding: own_forwarding, upstream: own });
         } else if !own.origins.is_empty() {
             let problem =
                 Problem::warning("the domain's `origin` is never used, because the route `/` matches every path");
-            problems.add(problem.at(fields.entry("origin").map_or(fields.location, |entry| &entry.location)));
+            cx.problems.add(problem.at(fields.entry("origin").map_or(fields.location, |entry| &entry.location)));
         }
         routes.sort_by_key(|route| Reverse(route.prefix().len()));
         Self(routes)
     }
 }
 
-fn switch(fields: &Fields<'_>, key: &'static str, problems: &mut Problems) -> Option<bool> {
-    setting(fields, key, problems)?.boolean(problems)
+/// Reads `origin:`. A command that serves no traffic ignores one that cannot be read.
+fn origins(fields: &Fields<'_>, overrides: &Overrides, cx: &mut Context<'_>) -> Vec<Origin> {
+    let mut ignored = Problems::default();
+    let problems = if overrides.is_offline { &mut ignored } else { &mut *cx.problems };
+    let parse = |origin: &Node, problems: &mut Problems| origin.parse(problems, |text| Origin::parse(text, cx.folder));
+    fields.get("origin").and_then(|list| expand(list, problems)?.each(problems, parse)).unwrap_or_default()
 }
 
 fn warn_of_unused_tls(fields: &Fields<'_>, problems: &mut Problems) {

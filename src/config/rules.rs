@@ -5,25 +5,38 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::environment::setting;
-use super::files::{Files, folder_of};
 use super::{Library, Preset, PresetPolicy, Test, tests};
+use crate::document::files::{Files, folder_of};
 use crate::document::{Fields, Node, Problem, Problems, Value, parse_boolean};
 use crate::rule::lint::Lint;
-use crate::rule::{Exemption, IdAllocator, Mode, Rule, RuleDefinition};
+use crate::rule::{Exemption, ExemptionKeys, IdAllocator, Mode, Rule, RuleDefinition};
+use crate::schema::{Context, Field, Schema, Section, expand, list_of, optional};
 use crate::util::suggest;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
-/// The keys of an included file. The last four let it be a saved list reply from Gcore's API.
-const INCLUDED_KEYS: [&str; 9] =
-    ["rules", "exemptions", "policies", "include", "tests", "results", "count", "limit", "offset"];
+/// An included file may have these keys too, so that it can be a saved list reply from Gcore's API.
+const REPLY_KEYS: [&str; 4] = ["results", "count", "limit", "offset"];
+
+/// The keys that a domain and an included file have. They are read in the order in which they are written.
+pub fn keys() -> Vec<Field> {
+    vec![
+        optional("rules", list_of(Schema::Reference("rule"))).about("The rules, each with a condition and an action."),
+        optional("exemptions", list_of(ExemptionKeys::schema()))
+            .about("Turns off detection of content tags in specific fields."),
+        optional("policies", Schema::Reference("policies"))
+            .about("Sets the mode of each policy, by slug. `celwall presets` lists the slugs."),
+        optional("include", Schema::Reference("include").one_or_many())
+            .about("Rule files, glob patterns and presets to include."),
+        optional("tests", list_of(Schema::Reference("test"))).about("The rule tests that `celwall test` runs."),
+    ]
+}
 
 /// Loads and compiles each domain's rules, following includes.
 pub struct RuleLoader<'a> {
     library: Library<'a>,
     /// The path of the main configuration file.
-    pub main: &'a Path,
-    pub files: &'a mut Files,
+    main: &'a Path,
+    files: &'a mut Files,
     /// The tests of every file that has been read so far.
     pub tests: Vec<Test>,
     /// Each included file is parsed once, however many domains include it. `None` if it has an error.
@@ -98,6 +111,10 @@ impl<'a> RuleLoader<'a> {
         }
     }
 
+    pub fn context<'c>(&'c mut self, problems: &'c mut Problems) -> Context<'c> {
+        Context::for_settings(folder_of(self.main), self.files, problems)
+    }
+
     pub fn read(
         &mut self,
         domain: u32,
@@ -119,7 +136,7 @@ impl<'a> RuleLoader<'a> {
         };
         self.load_keys(fields, self.main, &mut loaded, problems);
         // The main file's switches come last, so they win over those of the files that it includes.
-        loaded.switches.extend(setting(fields, "policies", problems));
+        loaded.switches.extend(fields.get("policies").cloned());
         let modes: Vec<_> =
             loaded.switches.iter().flat_map(|section| read_modes(section, &loaded.rules, problems)).collect();
         let modes = modes.iter().map(|(slug, mode)| (slug.as_str(), *mode));
@@ -140,12 +157,12 @@ impl<'a> RuleLoader<'a> {
                 "exemptions" => self.add_exemptions(&entry.node, loaded, problems),
                 "tests" => self.add_tests(&entry.node, None, loaded, problems),
                 "include" => {
-                    for pattern in setting(fields, "include", problems).iter().flat_map(Node::one_or_many) {
+                    for pattern in expand(&entry.node, problems).iter().flat_map(Node::one_or_many) {
                         if let Some(name) = pattern.as_text().and_then(|text| text.strip_prefix("preset:")) {
                             self.preset(name.trim(), pattern, loaded, problems);
                             continue;
                         }
-                        for path in expand(pattern, folder_of(file), self.files, problems).unwrap_or_default() {
+                        for path in matching_files(pattern, folder_of(file), self.files, problems).unwrap_or_default() {
                             self.include(&path, pattern, loaded, problems);
                         }
                     }
@@ -241,7 +258,7 @@ impl<'a> RuleLoader<'a> {
             self.add(root, loaded, problems);
             return Some(());
         }
-        let fields = root.fields(&INCLUDED_KEYS, problems)?;
+        let fields = root.fields(&Vec::from_iter(keys().iter().map(|key| key.name).chain(REPLY_KEYS)), problems)?;
         if let (Some(count), Some(results)) = (fields.get("count"), fields.get("results")) {
             let (total, saved) = (count.integer(0..=usize::MAX, problems)?, results.one_or_many().len());
             if total > saved {
@@ -260,7 +277,7 @@ impl<'a> RuleLoader<'a> {
             };
             loaded.rules.iter_mut().filter(is_own_tag_rule).for_each(|rule| Arc::make_mut(rule).is_built_in = true);
         }
-        loaded.switches.extend(setting(&fields, "policies", problems));
+        loaded.switches.extend(fields.get("policies").cloned());
         Some(())
     }
 }
@@ -279,15 +296,15 @@ fn read_modes(section: &Node, rules: &[Arc<Rule>], problems: &mut Problems) -> V
             return None;
         }
         // A YAML 1.1 tool that rewrites the file turns `off` into `false`.
-        let is_false = entry.node.as_text().and_then(parse_boolean) == Some(false);
-        let mode = if is_false { Mode::Off } else { entry.node.choice(&Mode::NAMED, problems)? };
-        Some((entry.key.clone(), mode))
+        let mode = expand(&entry.node, problems)?;
+        let is_false = mode.as_text().and_then(parse_boolean) == Some(false);
+        Some((entry.key.clone(), if is_false { Mode::Off } else { mode.choice(&Mode::NAMED, problems)? }))
     });
     modes.collect()
 }
 
 /// The files that a pattern names, in alphabetical order.
-fn expand(pattern: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<PathBuf>> {
+fn matching_files(pattern: &Node, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Vec<PathBuf>> {
     let text = pattern.text(problems)?;
     if !text.contains(['*', '?', '[']) {
         return Some(vec![folder.join(text)]);

@@ -1,51 +1,80 @@
 //! Reads the top-level settings, which apply to the whole process.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use http::HeaderName;
-
-use super::environment::setting;
+use super::challenge::{self, PerDomain};
 use super::file_cache::{FileCache, Fingerprint};
-use super::files::Files;
 use super::listen::{self, UNIX_PEER, parse_listen};
-use super::tls::{self, Tls};
-use super::{Limits, Overrides, SocketAddress, challenge, pages, store};
-use crate::document::{Fields, Node, Problem, Problems};
+use super::pages::PagesKeys;
+use super::tls::Tls;
+use super::{Limits, Overrides, SocketAddress, store};
+use crate::challenge::Settings as ChallengeSettings;
+use crate::document::{Fields, Node, Problem, Problems, parse_boolean};
 use crate::facts::client_ip::ClientIpConfig;
 use crate::facts::geo::Database;
 use crate::pages::Pages;
+use crate::schema::read::{boolean, integer, parsed, string};
+use crate::schema::{Context, Reader, Section, any_text, section};
 use crate::storage::fleet::Fleet;
 use crate::telemetry::AccessLog;
-use crate::util::address::IpRange;
 use crate::util::signing::Signer;
 
-const DEFAULT_LISTEN: SocketAddress = SocketAddress::Tcp(SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 8080));
-pub(super) const DEFAULT_ADMIN_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9090);
-const ADMIN_KEYS: [&str; 2] = ["listen", "token"];
 const MAX_DATABASE_SIZE: u64 = 4 << 30;
 
-/// The settings that all domains share, such as listeners, limits and where state is stored.
-pub struct Settings {
-    pub listen: Vec<SocketAddress>,
-    pub tls: Option<Tls>,
-    pub access_log: Option<AccessLog>,
-    pub admin_listen: SocketAddr,
-    pub admin_token: Option<String>,
-    pub threads: usize,
-    pub data_dir: PathBuf,
-    /// The Redis that this node shares with others. It is `None` with the embedded store.
-    pub fleet: Option<Fleet>,
-    pub client_ip: ClientIpConfig,
-    pub limits: Limits,
-    pub challenge: crate::challenge::Settings,
-    /// Signs with `signing_keys`, if the file has any.
-    pub signer: Option<Signer>,
-    pub pages: Arc<Pages>,
-    /// The DNS servers that verify crawlers. If this is empty, the system's are used.
-    pub dns_servers: Vec<SocketAddr>,
-    pub downloads_crawler_ranges: bool,
+section! {
+    /// The settings that all domains share, such as listeners, limits and where state is stored.
+    pub struct Settings {
+        /// The addresses to listen on.
+        pub listen: Vec<SocketAddress> = listen::addresses().default("0.0.0.0:8080"),
+        /// The HTTPS listeners and their certificates.
+        pub tls: Option<Tls> = Tls::reader_with(Tls::check),
+        /// The number of worker threads, by default one per available core.
+        pub threads: usize = integer(1..=1024).or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
+        /// The data directory, which stores keys, API rules, penalties and events.
+        pub data_dir: PathBuf = Reader::new(any_text(), |name, cx| cx.path(name)).default("celwall-data"),
+        /// Where state is stored: `embedded`, or the Redis that a fleet shares.
+        pub fleet as "store": Option<Fleet> = store::reader(),
+        /// The admin port, which serves the API, the console, metrics and health checks.
+        pub admin: Admin = Admin::reader().or_default(),
+        /// Where to write the access log: `stdout`, or a file.
+        pub access_log: Option<AccessLog> = Reader::new(any_text(), access_log),
+        /// How the client's IP address is found behind a proxy.
+        pub client_ip: ClientIpConfig = ClientIpConfig::reader_with(check_client_ip).or_default(),
+        /// Where the countries and the owners of IP addresses are looked up.
+        pub geoip: Geoip = Geoip::reader().or_default(),
+        /// How crawlers are verified.
+        pub crawlers: Crawlers = Crawlers::reader().or_default(),
+        /// The bounds on time, memory and connections.
+        pub limits: Limits = Limits::reader().or_default(),
+        /// The handshake, the captcha, and the passes that they earn.
+        pub challenge: ChallengeSettings =
+            ChallengeSettings::reader_beside(PerDomain::keys(), |settings, _, _| Some(settings)).or_default(),
+        /// Keys for signing cookies. The first one signs, and all are accepted for verification.
+        pub signer as "signing_keys": Option<Signer> = challenge::signer().or_default(),
+        /// Customises the pages that celwall shows to visitors.
+        pub pages: Arc<Pages> = PagesKeys::reader().map(|keys| keys.applied_to(&Pages::default())).or_default(),
+    }
+
+    pub struct Admin {
+        /// The address to listen on.
+        pub listen: SocketAddr = parsed(parse_listen).default("127.0.0.1:9090"),
+        /// The token that the API and the console ask for.
+        pub token: Option<String> = string(),
+    }
+
+    pub struct Geoip {
+        /// MaxMind-format files.
+        pub databases: Vec<Arc<Database>> = Reader::new(any_text(), geoip_database).list().or_default(),
+    }
+
+    pub struct Crawlers {
+        /// The DNS servers to query, by default the system's.
+        pub dns_servers: Vec<SocketAddr> = parsed(parse_dns_server).list().or_default(),
+        /// Whether the address ranges that the crawlers' owners publish are downloaded.
+        pub download_ranges: bool = boolean().default(true),
+    }
 }
 
 impl Settings {
@@ -61,8 +90,8 @@ impl Settings {
             ("listen", list(&self.listen)),
             ("tls.listen", list(self.tls_listen())),
             ("access_log", self.access_log.as_ref().map_or("off".into(), |log| format!("{log:?}"))),
-            ("admin.listen", self.admin_listen.to_string()),
-            ("crawlers.dns_servers", format!("{:?}", self.dns_servers)),
+            ("admin.listen", self.admin.listen.to_string()),
+            ("crawlers.dns_servers", format!("{:?}", self.crawlers.dns_servers)),
             ("store", self.fleet.as_ref().map_or("embedded".into(), Fleet::name)),
             ("threads", self.threads.to_string()),
             ("data_dir", self.data_dir.display().to_string()),
@@ -73,51 +102,23 @@ impl Settings {
     }
 
     /// A setting that is wrong is reported and left at its default.
-    pub(super) fn read(
-        fields: &Fields<'_>,
-        folder: &Path,
-        files: &mut Files,
-        overrides: &Overrides,
-        problems: &mut Problems,
-    ) -> Self {
-        let listen = if overrides.listen.is_empty() {
-            http_listen(fields, folder, problems)
-        } else {
-            Some(overrides.listen.clone())
-        };
-        let threads = setting(fields, "threads", problems).and_then(|threads| threads.integer(1..=1024, problems));
-        let admin = fields.section("admin", &ADMIN_KEYS, &mut Problems::default());
-        let admin_token = overrides
-            .admin_token
-            .clone()
-            .or_else(|| Some(setting(&admin, "token", problems)?.text(problems)?.to_owned()));
-        let crawlers = fields.section("crawlers", &["dns_servers", "download_ranges"], problems);
-        let dns_servers = setting(&crawlers, "dns_servers", problems)
-            .and_then(|list| list.each(problems, |server, problems| server.parse(problems, parse_dns_server)));
-        let settings = Self {
-            dns_servers: dns_servers.unwrap_or_default(),
-            downloads_crawler_ranges: setting(&crawlers, "download_ranges", problems)
-                .and_then(|flag| flag.boolean(problems))
-                .unwrap_or(true),
-            listen: listen.unwrap_or(vec![DEFAULT_LISTEN]),
-            tls: tls::read(fields, folder, files, problems),
-            access_log: access_log(fields, folder, problems),
-            admin_listen: admin_listen(fields, overrides, problems),
-            threads: threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
-            admin_token: admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty()),
-            data_dir: data_dir(fields, folder, overrides, problems),
-            fleet: store::read(fields, folder, files, problems),
-            client_ip: client_ip(fields, problems),
-            limits: Limits::read(fields, problems),
-            challenge: challenge::read(fields, problems),
-            signer: challenge::signer(fields, problems),
-            pages: pages::read(fields, &Arc::default(), folder, files, problems),
-        };
-        settings.check_unix_listeners(fields, problems);
+    pub(super) fn read(fields: &Fields<'_>, overrides: &Overrides, cx: &mut Context<'_>) -> Self {
+        let mut settings = Self::from_fields(fields, cx);
+        if !overrides.listen.is_empty() {
+            settings.listen.clone_from(&overrides.listen);
+        }
+        settings.data_dir = overrides.data_dir.clone().unwrap_or(settings.data_dir);
+        settings.admin.listen = overrides.admin_listen.unwrap_or(settings.admin.listen);
+        let token = overrides.admin_token.clone().or(settings.admin.token);
+        settings.admin.token = token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty());
+        settings.check_listeners(fields, cx.problems);
         settings
     }
 
-    fn check_unix_listeners(&self, fields: &Fields<'_>, problems: &mut Problems) {
+    fn check_listeners(&self, fields: &Fields<'_>, problems: &mut Problems) {
+        if let Some(list) = fields.get("listen").filter(|_| self.listen.is_empty() && fields.get("tls").is_none()) {
+            problems.refuse::<()>(&list.location, "`listen` needs at least one address");
+        }
         let has_socket = self.listen.iter().chain(self.tls_listen()).any(|address| address.tcp().is_none());
         if has_socket && !self.client_ip.trusted_proxies.contains(UNIX_PEER) {
             let problem = Problem::warning(format!("every client of a Unix socket has the IP address {UNIX_PEER}"))
@@ -135,94 +136,45 @@ fn parse_dns_server(text: &str) -> Result<SocketAddr, String> {
     address.ok_or(format!("`{text}` is not an IP address, with or without a port"))
 }
 
-fn http_listen(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<Vec<SocketAddress>> {
-    listen::read(&setting(fields, "listen", problems)?, fields.get("tls").is_some(), folder, problems)
-}
-
-fn access_log(fields: &Fields<'_>, folder: &Path, problems: &mut Problems) -> Option<AccessLog> {
-    let node = setting(fields, "access_log", problems)?;
-    match node.text(problems)? {
+fn access_log(node: &Node, cx: &mut Context<'_>) -> Option<AccessLog> {
+    match node.text(cx.problems)? {
         "stdout" | "/dev/stdout" | "-" => Some(AccessLog::Stdout),
         "" => None,
-        path => crate::document::parse_boolean(path)
-            .map_or_else(|| Some(AccessLog::File(folder.join(path))), |is_on| is_on.then_some(AccessLog::Stdout)),
+        path => parse_boolean(path)
+            .map_or_else(|| Some(AccessLog::File(cx.folder.join(path))), |is_on| is_on.then_some(AccessLog::Stdout)),
     }
 }
 
-pub(super) fn data_dir(fields: &Fields<'_>, folder: &Path, overrides: &Overrides, problems: &mut Problems) -> PathBuf {
-    let configured = overrides
-        .data_dir
-        .clone()
-        .or_else(|| Some(folder.join(setting(fields, "data_dir", problems)?.text(problems)?)));
-    configured.unwrap_or_else(|| folder.join("celwall-data"))
-}
-
-pub(super) fn admin_listen(fields: &Fields<'_>, overrides: &Overrides, problems: &mut Problems) -> SocketAddr {
-    let admin = fields.section("admin", &ADMIN_KEYS, problems);
-    let listen = overrides.admin_listen.or_else(|| setting(&admin, "listen", problems)?.parse(problems, parse_listen));
-    listen.unwrap_or(DEFAULT_ADMIN_LISTEN)
-}
-
-pub(super) fn address_ranges(node: &Node, problems: &mut Problems) -> Option<Vec<IpRange>> {
-    node.each(problems, |entry, problems| {
-        entry.parse(problems, |text| IpRange::parse(text).ok_or_else(|| IpRange::refusal(text)))
-    })
-}
-
-fn client_ip(fields: &Fields<'_>, problems: &mut Problems) -> ClientIpConfig {
-    let section =
-        fields.section("client_ip", &["trusted_proxies", "header", "ipv6_prefix", "proxy_protocol"], problems);
-    let default = ClientIpConfig::default();
-    let trusted = setting(&section, "trusted_proxies", problems).and_then(|list| address_ranges(&list, problems));
-    let header = setting(&section, "header", problems).and_then(|name| {
-        if section.get("trusted_proxies").is_none() && !section.misspells("trusted_proxies") {
-            let problem = Problem::warning("`client_ip.header` is ignored, because no proxy is trusted");
-            problems.add(problem.at(&name.location).help("list your load balancers under `trusted_proxies`"));
-        }
-        name.parse(problems, |text| {
-            HeaderName::try_from(text.trim()).map_err(|_| format!("`{text}` is not a valid header name"))
-        })
-    });
-    let prefix = setting(&section, "ipv6_prefix", problems).and_then(|prefix| prefix.integer(1..=128, problems));
-    let proxy_protocol =
-        setting(&section, "proxy_protocol", problems).and_then(|flag| match flag.boolean(problems)? {
-            true if section.get("trusted_proxies").is_none() => problems.refuse(
-                &flag.location,
-                "`proxy_protocol` needs `trusted_proxies`; list the load balancers that may send a PROXY header there",
-            ),
-            is_on => Some(is_on),
-        });
-    ClientIpConfig {
-        proxy_protocol: proxy_protocol.unwrap_or(false),
-        trusted_proxies: trusted.into_iter().flatten().collect(),
-        header: header.unwrap_or(default.header),
-        ipv6_prefix: prefix.unwrap_or(default.ipv6_prefix),
+fn check_client_ip(config: ClientIpConfig, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<ClientIpConfig> {
+    if fields.get("trusted_proxies").is_some() {
+        return Some(config);
+    }
+    if let Some(header) = fields.get("header").filter(|_| !fields.misspells("trusted_proxies")) {
+        let problem = Problem::warning("`client_ip.header` is ignored, because no proxy is trusted");
+        cx.problems.add(problem.at(&header.location).help("list your load balancers under `trusted_proxies`"));
+    }
+    match fields.get("proxy_protocol").filter(|_| config.proxy_protocol) {
+        Some(flag) => cx.problems.refuse(
+            &flag.location,
+            "`proxy_protocol` needs `trusted_proxies`; list the load balancers that may send a PROXY header there",
+        ),
+        None => Some(config),
     }
 }
 
-pub(super) fn geoip_databases(
-    fields: &Fields<'_>,
-    folder: &Path,
-    files: &mut Files,
-    problems: &mut Problems,
-) -> Vec<Arc<Database>> {
+fn geoip_database(name: &Node, cx: &mut Context<'_>) -> Option<Arc<Database>> {
     static DATABASES: FileCache<PathBuf, Database> = FileCache::new();
-    let section = fields.section("geoip", &["databases"], problems);
-    let Some(list) = setting(&section, "databases", problems) else { return Vec::new() };
-    let databases = list.one_or_many().iter().filter_map(|name| {
-        let path = folder.join(name.text(problems)?);
-        files.watch(&path);
-        if let Some((database, _)) = DATABASES.get(&path, &path) {
-            return Some(database);
-        }
-        let bytes = files.bytes(&path, MAX_DATABASE_SIZE, Some(&name.location), problems)?;
-        let content = Fingerprint::of(&[&bytes]);
-        let database = match Database::new(bytes) {
-            Ok(database) => Arc::new(database),
-            Err(reason) => return problems.refuse(&name.location, format!("cannot use {}: {reason}", path.display())),
-        };
-        DATABASES.insert(path, content, &database, Vec::new());
-        Some(database)
-    });
-    databases.collect()
+    let path = cx.path(name)?;
+    cx.files.watch(&path);
+    if let Some((database, _)) = DATABASES.get(&path, &path) {
+        return Some(database);
+    }
+    let bytes = cx.bytes(name, MAX_DATABASE_SIZE)?;
+    let content = Fingerprint::of(&[&bytes]);
+    let database = match Database::new(bytes) {
+        Ok(database) => Arc::new(database),
+        Err(reason) => return cx.problems.refuse(&name.location, format!("cannot use {}: {reason}", path.display())),
+    };
+    DATABASES.insert(path, content, &database, Vec::new());
+    Some(database)
 }

@@ -2,20 +2,16 @@
 //!
 //! No message repeats the URL, whose password may have come from the environment.
 
-use std::path::Path;
-
 use percent_encoding::percent_decode_str;
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
 
-use super::environment::setting;
-use super::files::Files;
-use super::pem;
-use crate::document::{Fields, Node, Problem, Problems};
+use super::pem::{self, ClientCertificate};
+use crate::document::{Fields, Location, Node, Problem, Problems};
+use crate::schema::read::{node, string};
+use crate::schema::{Context, Reader, Schema, Section, any_text, section};
 use crate::storage::fleet::{Fleet, Sentinels, Servers};
-use crate::util::tls::ClientTls;
+use crate::util::tls::{CaFile, ClientTls};
 
-const KEYS: [&str; 7] = ["url", "prefix", "password", "sentinel_password", "ca_file", "cert_file", "key_file"];
-const DEFAULT_PREFIX: &str = "celwall";
 const DEFAULT_SENTINEL_PORT: u16 = 26379;
 const BAD_URL: &str = "write `embedded`, or a URL such as redis://cache:6379 or rediss://:PASSWORD@cache:6380/0";
 const BAD_SENTINEL_URL: &str =
@@ -23,49 +19,62 @@ const BAD_SENTINEL_URL: &str =
 const HOW_TO_ENCODE: &str = "in a URL's password write @ as %40, / as %2F, # as %23, ? as %3F and % as %25; \
     or leave it out of the URL, and write `store: {url: ..., password: ...}`";
 
-/// Returns `None` for the embedded store.
-pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Fleet> {
-    let node = setting(fields, "store", problems).filter(|node| node.as_text() != Some("embedded"))?;
-    let section = if node.as_text().is_some() { None } else { Some(node.fields(&KEYS, problems)?) };
-    let url = section.as_ref().map_or(Some(&node), |section| section.require("url", problems))?;
-    let get = |key| section.as_ref().and_then(|section| section.get(key));
-    let prefix = get("prefix").map_or(Some(DEFAULT_PREFIX.into()), |prefix| {
-        prefix.parse(problems, |text| match text {
-            _ if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(text.to_owned()),
-            _ => Err("`prefix` must be a non-empty ASCII string without spaces".into()),
-        })
-    });
-    let [password, sentinel_password] = ["password", "sentinel_password"]
-        .map(|key| get(key).and_then(|password| password.text(problems)).filter(|text| !text.is_empty()));
-    let ca_file = section.as_ref().and_then(|section| pem::authorities(section, folder, files, problems));
-    let client_certificate = section
-        .as_ref()
-        .filter(|_| get("cert_file").is_some())
-        .and_then(|section| Some(pem::key_pair(section, ["cert_file", "key_file"], folder, files, problems)?.0));
-    if let (None, Some(key)) = (get("cert_file"), get("key_file")) {
-        return problems.refuse(&key.location, "`key_file` needs a `cert_file`");
+section! {
+    struct StoreKeys {
+        /// A redis://, rediss:// or redis+sentinel:// URL.
+        url: Option<Node> = node().map(Some).required(),
+        /// What the names of celwall's keys in Redis start with.
+        prefix: String = string()
+            .ensure(|text| is_prefix(text), "must be a non-empty ASCII string without spaces")
+            .default("celwall"),
+        /// Overrides the password in the URL.
+        password: String = string().or_default(),
+        /// The password of the Sentinels.
+        sentinel_password: Option<(String, Location)> = string().located(),
+        /// CA certificates to trust instead of the system's.
+        ca_file: Option<CaFile> = pem::authorities(),
     }
+}
 
+fn is_prefix(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+/// Gives `None` for the embedded store.
+pub fn reader() -> Reader<Fleet> {
+    let map = StoreKeys::reader_beside(ClientCertificate::keys(), fleet);
+    Reader::new(Schema::AnyOf(vec![any_text(), map.schema.clone()]), move |node, cx| match node.as_text() {
+        Some("embedded") => None,
+        Some(_) => {
+            fleet(StoreKeys { url: Some(node.clone()), ..StoreKeys::default() }, &Fields::empty(&node.location), cx)
+        }
+        None => map.read(node, cx),
+    })
+}
+
+fn fleet(keys: StoreKeys, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<Fleet> {
+    let client_certificate = ClientCertificate::read(fields, cx).map(|pair| pair.0);
+    let problems = &mut *cx.problems;
+    let url = keys.url.as_ref()?;
     check_password(url, problems)?;
     let (mut info, mut sentinels) = url.parse(problems, |text| parse_url(text.trim()).map_err(String::from))?;
-    if let Some(password) = password {
-        let login = info.redis_settings().clone().set_password(password);
+    if !keys.password.is_empty() {
+        let login = info.redis_settings().clone().set_password(keys.password);
         info = info.set_redis_settings(login);
     }
-    match (&mut sentinels, get("sentinel_password")) {
-        (Some(sentinels), _) => sentinels.password = sentinel_password.map(str::to_owned),
-        (None, Some(key)) => {
-            return problems.refuse(&key.location, "`sentinel_password` needs a redis+sentinel:// URL");
-        }
-        (None, None) => {}
+    if let Some((password, location)) = keys.sentinel_password {
+        let Some(sentinels) = &mut sentinels else {
+            return problems.refuse(&location, "`sentinel_password` needs a redis+sentinel:// URL");
+        };
+        sentinels.password = Some(password).filter(|password| !password.is_empty());
     }
     let is_tls = matches!(info.addr(), ConnectionAddr::TcpTls { .. });
-    if let Some(key) = ["ca_file", "cert_file"].into_iter().find(|key| !is_tls && get(key).is_some()) {
+    if let Some(key) = ["ca_file", "cert_file"].into_iter().find(|key| !is_tls && fields.get(key).is_some()) {
         return problems.refuse(&url.location, format!("`{key}` needs a rediss:// URL"));
     }
-    let tls = ClientTls { ca_file: ca_file.as_ref(), client_certificate, ..ClientTls::default() };
+    let tls = ClientTls { ca_file: keys.ca_file.as_ref(), client_certificate, ..ClientTls::default() };
     let servers = Servers { info, tls: is_tls.then(|| tls.config().into()), sentinels };
-    Some(Fleet::new(servers, prefix?))
+    Some(Fleet::new(servers, keys.prefix))
 }
 
 /// Some characters end a URL's password early, and the rest of it would then be taken for the host.

@@ -1,25 +1,51 @@
 //! Reads `tests:`, the operator's tests of their rules, which `celwall test` runs.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-
-use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::Preset;
 use crate::document::{Fields, Location, Node, Problems, Value};
-use crate::expr::normalise_tag;
-use crate::facts::geo;
-use crate::facts::pass::Challenge;
-use crate::facts::sample::{RequestSpec, ResponseSpec, Url};
+use crate::facts::sample::{RequestSpec, ResponseSpec, tags};
 use crate::rule::verdict_names;
-use crate::util::address;
+use crate::schema::read::{boolean, duration, integer, one_of, string};
+use crate::schema::{Context, Field, Reader, Schema, Section, open, section};
 
-const STEP_KEYS: [&str; 7] = ["request", "response", "expect", "repeat", "every", "numbered", "wait"];
 /// What a numbered step writes for the number of each repeat.
 const NUMBER: &str = "{n}";
 const MAX_REPEATS: u32 = 100_000;
-const DEFAULT_IP: [u8; 4] = [192, 0, 2, 1];
+
+pub static STEP_KEYS: LazyLock<Vec<Field>> = LazyLock::new(|| [Exchange::keys(), StepKeys::keys()].concat());
+/// A test without `steps` has the keys of its one step.
+pub static KEYS: LazyLock<Vec<Field>> = LazyLock::new(|| [TestKeys::keys(), &STEP_KEYS].concat());
+
+section! {
+    struct TestKeys {
+        /// The name under which the result is reported.
+        name: String = string().required(),
+        /// The steps of a test that has several. They share counters, penalties and a clock.
+        steps: Option<Vec<Step>> = Reader::new(Schema::Reference("step"), read_step).list(),
+    }
+
+    struct StepKeys {
+        /// The expected action, or a map of what is expected.
+        expect: Expectation = expectation().or_default(),
+        /// How many times the request is sent.
+        repeat: u32 = integer(1..=MAX_REPEATS).default(1),
+        /// The simulated time between repeats.
+        every: Duration = duration().or_default(),
+        /// Replaces `{n}` in the request with the number of each repeat.
+        numbered: bool = boolean().default(false),
+        /// The simulated time to wait before this step.
+        wait: Duration = duration().or_default(),
+    }
+
+    struct Exchange {
+        /// The simulated request.
+        request: Option<RequestSpec> = RequestSpec::reader(),
+        /// The origin's response, by default an empty 200.
+        response: Option<ResponseSpec> = ResponseSpec::reader(),
+    }
+}
 
 /// A named sequence of simulated requests that share counters, penalties and a clock.
 #[derive(Clone)]
@@ -53,14 +79,21 @@ impl Step {
     }
 }
 
-/// The result that a step expects. A field that is `None` is not checked.
-#[derive(Debug, Default)]
-pub struct Expectation {
-    pub action: Option<&'static str>,
-    pub rule: Option<String>,
-    pub status: Option<u16>,
-    pub tags: Option<Vec<String>>,
-    pub without_tags: Vec<String>,
+section! {
+    /// The result that a step expects. A field that is `None` is not checked.
+    #[derive(Debug)]
+    pub struct Expectation {
+        /// The action that decides the request, or `pass` if none does.
+        pub action: Option<&'static str> = verdict(),
+        /// The name of a rule that must match.
+        pub rule: Option<String> = string(),
+        /// The status that the client gets.
+        pub status: Option<u16> = integer(100..=999),
+        /// Tags that the request must have.
+        pub tags: Option<Vec<String>> = tags(),
+        /// Tags that the request must not have.
+        pub without_tags: Vec<String> = tags().or_default(),
+    }
 }
 
 impl Expectation {
@@ -75,41 +108,40 @@ impl Expectation {
 }
 
 pub fn read(list: &Node, problems: &mut Problems) -> Vec<Test> {
-    list.list(problems).iter().filter_map(|item| test(item, problems)).collect()
+    let items = list.list(problems);
+    Context::literal(problems, |cx| items.iter().filter_map(|item| test(item, cx)).collect())
 }
 
-fn test(item: &Node, problems: &mut Problems) -> Option<Test> {
-    let errors = problems.errors();
-    let keys = if item.peek("steps").is_some() { &[][..] } else { &STEP_KEYS };
-    let fields = item.fields(&[&["name", "steps"], keys].concat(), problems)?;
-    let name = fields.require("name", problems).and_then(|name| name.text(problems));
+fn test(item: &Node, cx: &mut Context<'_>) -> Option<Test> {
+    let errors = cx.problems.errors();
+    let fields = open(item, if item.peek("steps").is_some() { TestKeys::keys() } else { &KEYS }, cx.problems)?;
+    let keys = TestKeys::from_fields(&fields, cx);
     let steps = match fields.get("steps") {
-        Some(list) => {
-            list.each(problems, |item, problems| step(item, &item.fields(&STEP_KEYS, problems)?, problems))?
-        }
+        Some(_) => keys.steps?,
         None if fields.misspells("steps") => return None,
-        None => vec![step(item, &fields, problems)?],
+        None => vec![step(item, &fields, cx)?],
     };
-    if problems.errors() == errors && steps.iter().all(|step| step.expect.is_empty()) {
-        return problems.refuse(&item.location, "this test has no `expect`, so it could never fail");
+    if cx.problems.errors() == errors && steps.iter().all(|step| step.expect.is_empty()) {
+        return cx.problems.refuse(&item.location, "this test has no `expect`, so it could never fail");
     }
-    Some(Test { name: name?.into(), steps: steps.into(), domain: None, preset: None })
+    Some(Test { name: keys.name.into(), steps: steps.into(), domain: None, preset: None })
 }
 
-fn step(node: &Node, fields: &Fields<'_>, problems: &mut Problems) -> Option<Step> {
-    let wait = fields.get("wait").and_then(|wait| wait.duration(problems)).unwrap_or_default();
-    let repeat = fields.get("repeat").and_then(|repeat| repeat.integer(1..=MAX_REPEATS, problems)).unwrap_or(1);
-    let expect = fields.get("expect").and_then(|node| expectation(node, problems)).unwrap_or_default();
+fn read_step(node: &Node, cx: &mut Context<'_>) -> Option<Step> {
+    step(node, &open(node, &STEP_KEYS, cx.problems)?, cx)
+}
+
+fn step(node: &Node, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<Step> {
+    let StepKeys { expect, repeat, every, numbered, wait } = StepKeys::from_fields(fields, cx);
     let only_waits = fields.get("wait").is_some() && fields.present().count() == 1;
-    let every = fields.get("every").and_then(|every| every.duration(problems)).unwrap_or_default();
-    let template = fields.get("numbered").filter(|flag| flag.boolean(problems) == Some(true)).map(|_| node.clone());
+    let template = numbered.then(|| node.clone());
     let request = match &template {
         _ if only_waits => None,
         // The last number is the one most likely to be out of range, as in an address.
-        Some(template) => {
-            Some(numbered_request(template, repeat, problems).and_then(|_| numbered_request(template, 1, problems))?)
-        }
-        None => Some(with_response(request_spec(fields, problems)?)),
+        Some(template) => Some(
+            numbered_request(template, repeat, cx.problems).and_then(|_| numbered_request(template, 1, cx.problems))?,
+        ),
+        None => Some(with_response(request_spec(fields, cx.problems)?)),
     };
     Some(Step { location: fields.location.clone(), wait, request, repeat, every, template, expect })
 }
@@ -128,80 +160,33 @@ fn numbered_request(template: &Node, number: u32, problems: &mut Problems) -> Op
             Value::Map(entries) => entries.iter_mut().for_each(|entry| fill_in(&mut entry.node, number)),
         }
     }
-    let (mut step, errors) = (template.clone(), problems.errors());
+    let mut step = template.clone();
     fill_in(&mut step, &number.to_string());
     // Unknown keys have been reported already.
-    let fields = step.fields(&STEP_KEYS, &mut Problems::default())?;
+    let fields = open(&step, &STEP_KEYS, &mut Problems::default())?;
+    let errors = problems.errors();
     request_spec(&fields, problems).filter(|_| problems.errors() == errors).map(with_response)
 }
 
-fn tag_list(fields: &Fields<'_>, key: &str, problems: &mut Problems) -> Option<Vec<String>> {
-    fields.get(key)?.each(problems, |tag, problems| tag.text(problems).map(normalise_tag))
+fn verdict() -> Reader<&'static str> {
+    one_of(verdict_names().map(|name| (name, name)))
 }
 
-fn expectation(node: &Node, problems: &mut Problems) -> Option<Expectation> {
-    let actions: Vec<_> = verdict_names().map(|name| (name, name)).collect();
-    if node.as_text().is_some() {
-        return Some(Expectation { action: node.choice(&actions, problems), ..Expectation::default() });
-    }
-    let fields = node.fields(&["action", "rule", "status", "tags", "without_tags"], problems)?;
-    Some(Expectation {
-        action: fields.get("action").and_then(|action| action.choice(&actions, problems)),
-        rule: fields.get("rule").and_then(|rule| rule.text(problems)).map(str::to_owned),
-        status: status(&fields, problems),
-        tags: tag_list(&fields, "tags", problems),
-        without_tags: tag_list(&fields, "without_tags", problems).unwrap_or_default(),
+fn expectation() -> Reader<Expectation> {
+    let bare = verdict().map(|action| Expectation { action: Some(action), ..Expectation::default() });
+    let map = Expectation::reader();
+    Reader::new(Schema::AnyOf(vec![bare.schema.clone(), map.schema.clone()]), move |node, cx| {
+        if node.as_text().is_some() { &bare } else { &map }.read(node, cx)
     })
 }
 
-/// Reads `request`, and `response` if there is one.
-pub fn request_spec(step: &Fields<'_>, problems: &mut Problems) -> Option<RequestSpec> {
-    let response =
-        step.get("response").and_then(|node| node.fields(&["status", "headers", "body"], problems)).map(|fields| {
-            let (status, headers) = (status(&fields, problems), headers(&fields, problems));
-            ResponseSpec { status, headers, body: body(&fields, problems).unwrap_or_default() }
-        });
-    let keys = ["method", "url", "ip", "headers", "body", "country", "verified", "passed", "tags", "session"];
-    let fields = step.require("request", problems)?.fields(&keys, problems)?;
-    let url = fields.get("url").map_or(Url::parse("/").ok(), |url| url.parse(problems, Url::parse));
-    let method = |text: &str| text.parse().map_err(|_| format!("`{text}` is not a method"));
-    let ip = |text: &str| address::parse(text).ok_or(format!("`{text}` is not an IP address"));
-    Some(RequestSpec {
-        method: fields.get("method").and_then(|node| node.parse(problems, method)),
-        ip: fields.get("ip").and_then(|node| node.parse(problems, ip)).unwrap_or(IpAddr::from(DEFAULT_IP)),
-        headers: headers(&fields, problems),
-        body: body(&fields, problems),
-        country: fields.get("country").and_then(|node| node.parse(problems, geo::parse_country)),
-        is_verified: fields.get("verified").and_then(|node| node.boolean(problems)).unwrap_or(false),
-        passed: fields.get("passed").and_then(|node| node.parse(problems, Challenge::named)),
-        tags: tag_list(&fields, "tags", problems).unwrap_or_default(),
-        session: fields.get("session").and_then(|node| node.text(problems)).map(str::to_owned),
-        response,
-        url: url?,
-    })
+/// Reads a map of a `request` and perhaps a `response`.
+pub fn read_exchange(node: &Node, problems: &mut Problems) -> Option<RequestSpec> {
+    request_spec(&open(node, Exchange::keys(), problems)?, problems)
 }
 
-fn status(fields: &Fields<'_>, problems: &mut Problems) -> Option<u16> {
-    fields.get("status")?.integer(100..=999, problems)
-}
-
-fn body(fields: &Fields<'_>, problems: &mut Problems) -> Option<Vec<u8>> {
-    fields.get("body")?.text(problems).map(Vec::from)
-}
-
-/// Reads `headers`. A list of values repeats the header.
-fn headers(fields: &Fields<'_>, problems: &mut Problems) -> HeaderMap {
-    let mut map = HeaderMap::new();
-    for entry in fields.get("headers").and_then(|node| node.entries(problems)).unwrap_or_default() {
-        for node in entry.node.one_or_many() {
-            node.parse(problems, |text| {
-                let name = HeaderName::try_from(&entry.key)
-                    .map_err(|_| format!("`{}` is not a valid header name", entry.key))?;
-                let value = HeaderValue::from_bytes(text.trim().as_bytes())
-                    .map_err(|_| "a header's value is one line of text")?;
-                map.try_append(name, value).map_err(|_| "there are too many headers".into())
-            });
-        }
-    }
-    map
+fn request_spec(step: &Fields<'_>, problems: &mut Problems) -> Option<RequestSpec> {
+    let Exchange { request, response } = Context::literal(problems, |cx| Exchange::from_fields(step, cx));
+    step.require("request", problems)?;
+    Some(RequestSpec { response, ..request? })
 }

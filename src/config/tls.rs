@@ -1,23 +1,54 @@
-//! Reads `tls:`, apart from its `acme`.
+//! Reads `tls:`.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
-use std::path::Path;
 use std::sync::Arc;
 
 use rustls::sign::CertifiedKey;
 use webpki::EndEntityCert;
 
-use super::environment::setting;
-use super::files::Files;
+use super::acme::AcmeKeys;
 use super::{SocketAddress, listen, pem};
-use crate::document::{Fields, Problem, Problems};
+use crate::document::{Fields, Location, Node, Problem};
+use crate::schema::read::node;
+use crate::schema::{Context, Reader, Section, any_text, section};
 
-/// The HTTPS listeners, with the certificates that the file lists.
-pub struct Tls {
-    pub listen: Vec<SocketAddress>,
-    pub certificates: Arc<ListedCertificates>,
-    pub redirect_http: Option<Redirect>,
+section! {
+    /// The HTTPS listeners, with the certificates that the file lists.
+    pub struct Tls {
+        /// The addresses to listen on.
+        pub listen: Vec<SocketAddress> =
+            listen::addresses().ensure(|all| !all.is_empty(), "needs at least one address").default("0.0.0.0:8443"),
+        /// The certificates to serve.
+        pub certificates: Arc<ListedCertificates> = certificates().or_default(),
+        /// Gets and renews certificates automatically.
+        pub(super) acme: Option<(AcmeKeys, Location)> = AcmeKeys::reader_with(AcmeKeys::check).located(),
+        /// Redirects HTTP to HTTPS: `true`, or the port to redirect to.
+        pub redirect_http: Option<Redirect> = Reader::new(any_text(), redirect),
+    }
+
+    struct CertificateKeys {
+        /// A PEM file.
+        cert: Option<Node> = node().map(Some).required(),
+        /// A PEM file, if the key is not in `cert`.
+        key: Option<Node> = node(),
+    }
+}
+
+impl Tls {
+    pub(super) fn check(self, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<Self> {
+        let list = fields.get("certificates");
+        if list.is_none_or(|list| list.one_or_many().is_empty())
+            && fields.get("acme").is_none()
+            && !fields.misspells("certificates")
+            && !fields.misspells("acme")
+        {
+            let problem = Problem::error("`tls` has no certificate").help(
+                "list at least one `{cert: FILE, key: FILE}` under `certificates`, or set `acme: {email: ADDRESS}`",
+            );
+            cx.problems.add(problem.at(list.map_or(fields.location, |list| &list.location)));
+        }
+        Some(self)
+    }
 }
 
 /// The port to which plain HTTP requests are redirected.
@@ -52,34 +83,19 @@ impl ListedCertificates {
     }
 }
 
-pub fn read(fields: &Fields<'_>, folder: &Path, files: &mut Files, problems: &mut Problems) -> Option<Tls> {
-    let section = fields.get("tls")?.fields(&["listen", "certificates", "acme", "redirect_http"], problems)?;
-    let listen = setting(&section, "listen", problems).and_then(|list| listen::read(&list, false, folder, problems));
-    let redirect_http =
-        setting(&section, "redirect_http", problems).and_then(|node| match node.as_text().map(str::parse) {
-            Some(Ok(port @ 1..)) => Some(Redirect::ToPort(port)),
-            _ => node.boolean(problems)?.then_some(Redirect::Automatic),
-        });
-    let (list, keys) = (section.get("certificates"), ["cert", "key"]);
-    let items = list.map(|list| list.one_or_many()).unwrap_or_default();
-    if items.is_empty()
-        && section.get("acme").is_none()
-        && !section.misspells("certificates")
-        && !section.misspells("acme")
-    {
-        let problem = Problem::error("`tls` has no certificate")
-            .help("list at least one `{cert: FILE, key: FILE}` under `certificates`, or set `acme: {email: ADDRESS}`");
-        problems.add(problem.at(list.map_or(section.location, |list| &list.location)));
+fn redirect(node: &Node, cx: &mut Context<'_>) -> Option<Redirect> {
+    match node.as_text().map(str::parse) {
+        Some(Ok(port @ 1..)) => Some(Redirect::ToPort(port)),
+        _ => node.boolean(cx.problems)?.then_some(Redirect::Automatic),
     }
-    let mut certificates = ListedCertificates::default();
-    for item in items {
-        let pair =
-            item.fields(&keys, problems).and_then(|fields| pem::key_pair(&fields, keys, folder, files, problems));
-        pair.into_iter().for_each(|pair| certificates.add(pair.0));
-    }
-    Some(Tls {
-        listen: listen.unwrap_or(vec![SocketAddress::Tcp((Ipv4Addr::UNSPECIFIED, 8443).into())]),
-        certificates: certificates.into(),
-        redirect_http,
+}
+
+fn certificates() -> Reader<Arc<ListedCertificates>> {
+    let pair =
+        CertificateKeys::reader_with(|keys, _, cx| pem::key_pair(&keys.cert?, keys.key.as_ref(), ["cert", "key"], cx));
+    pair.list().map(|pairs| {
+        let mut certificates = ListedCertificates::default();
+        pairs.into_iter().for_each(|pair| certificates.add(pair.0));
+        certificates.into()
     })
 }

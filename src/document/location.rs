@@ -28,6 +28,11 @@ impl Location {
         Self { source: source.clone(), span }
     }
 
+    /// The location of a value that no document has.
+    pub fn nowhere() -> Self {
+        Self::new(&Source::new("", ""), 0..0)
+    }
+
     pub fn line(&self) -> usize {
         let text = self.source.text.as_bytes();
         1 + memchr::memchr_iter(b'\n', &text[..self.span.start.min(text.len())]).count()

@@ -44,6 +44,13 @@ impl Node {
         }
     }
 
+    /// Drops the keys of a map that are not to be kept.
+    pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        if let Value::Map(entries) = &mut self.value {
+            entries.retain(|entry| keep(&entry.key));
+        }
+    }
+
     pub fn text(&self, problems: &mut Problems) -> Option<&str> {
         self.as_text().or_else(|| self.mismatch("a string", problems))
     }
@@ -145,6 +152,10 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
+    pub fn empty(location: &'a Location) -> Self {
+        Self { entries: &[], location, misspelt: Vec::new() }
+    }
+
     pub fn entry(&self, key: &str) -> Option<&'a Entry> {
         self.present().find(|entry| entry.key == key)
     }
@@ -172,11 +183,5 @@ impl<'a> Fields<'a> {
             None if !self.misspells(key) => problems.refuse(self.location, format!("`{key}` is missing")),
             found => found,
         }
-    }
-
-    /// Reads the map under `key` with `Node::fields`. The result is empty if the key is absent or is not a map.
-    pub fn section(&self, key: &str, known: &[&str], problems: &mut Problems) -> Fields<'a> {
-        let section = self.get(key).and_then(|node| node.fields(known, problems));
-        section.unwrap_or(Fields { entries: &[], location: self.location, misspelt: Vec::new() })
     }
 }

@@ -6,30 +6,29 @@ use http::HeaderMap;
 use http::header::{FORWARDED, HeaderName};
 
 use super::headers;
-use crate::util::address::{self, IpSet};
+use crate::schema::read::{boolean, integer, parsed, typed};
+use crate::schema::section;
+use crate::util::address::{self, IpRange, IpSet};
 
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 /// The most addresses that are read from the header.
 const MAX_HOPS: usize = 32;
 
-/// The `client_ip:` settings: which proxies are trusted, and how they pass on the client's address.
-#[derive(Debug)]
-pub struct ClientIpConfig {
-    pub trusted_proxies: IpSet,
-    pub header: HeaderName,
-    pub ipv6_prefix: u8,
-    /// Whether trusted proxies start each connection with a PROXY header.
-    pub proxy_protocol: bool,
-}
-
-impl Default for ClientIpConfig {
-    fn default() -> Self {
-        Self {
-            trusted_proxies: IpSet::default(),
-            header: HeaderName::from_static("x-forwarded-for"),
-            ipv6_prefix: 64,
-            proxy_protocol: false,
-        }
+section! {
+    /// The `client_ip:` settings: which proxies are trusted, and how they pass on the client's address.
+    #[derive(Debug)]
+    pub struct ClientIpConfig {
+        /// The IP addresses and CIDR ranges of the proxies in front of celwall.
+        pub trusted_proxies: IpSet = parsed(|text| IpRange::parse(text).ok_or_else(|| IpRange::refusal(text)))
+            .list()
+            .map(IpSet::from_iter)
+            .or_default(),
+        /// The header in which a trusted proxy sends the client's IP address.
+        pub header: HeaderName = typed("a valid header name").default("X-Forwarded-For"),
+        /// The prefix length by which IPv6 addresses are grouped into one client.
+        pub ipv6_prefix: u8 = integer(1..=128).default(64),
+        /// Whether trusted proxies start each connection with a PROXY header.
+        pub proxy_protocol: bool = boolean().default(false),
     }
 }
 

@@ -3,12 +3,17 @@
 use std::net::IpAddr;
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
-use http::{HeaderMap, HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 
 use super::body::{Body, FieldNeeds};
+use super::geo;
 use super::pass::{Challenge, Pass};
+use super::tag_catalogue::normalise_tag;
 use super::target::{self, BadRequest, Target};
 use super::{Facts, Head, Lookups, Request, Response, headers, validation};
+use crate::schema::read::{boolean, integer, one_of, parsed, string, typed};
+use crate::schema::{Reader, Schema, any_texts, section};
+use crate::util::address;
 use crate::util::time::Timestamp;
 
 /// A simulated request, and perhaps its response, ready for the rules. It owns the data that `Facts` borrows.
@@ -84,32 +89,67 @@ impl Url {
     }
 }
 
-/// A request as a person describes it in a test or on the command line. `sample` fills in the defaults.
-#[derive(Clone, Debug)]
-pub struct RequestSpec {
-    /// The default is GET, or POST if there is a body.
-    pub method: Option<Method>,
-    pub url: Url,
-    pub ip: IpAddr,
-    pub headers: HeaderMap,
-    pub body: Option<Vec<u8>>,
-    pub country: Option<String>,
-    /// Whether DNS would confirm the crawler that it claims to be.
-    pub is_verified: bool,
-    pub passed: Option<Challenge>,
-    /// Tags that the request has from the start, as if celwall had set them.
-    pub tags: Vec<String>,
-    /// The name of the browser session that sends it. By default each address is one session.
-    pub session: Option<String>,
-    pub response: Option<ResponseSpec>,
+section! {
+    /// A request as a person describes it in a test or on the command line. `sample` fills in the defaults.
+    #[derive(Clone, Debug)]
+    pub struct RequestSpec {
+        /// The default is GET, or POST if there is a body.
+        pub method: Option<Method> = typed("a method"),
+        /// A path, or a whole URL.
+        pub url: Url = parsed(Url::parse).default("/"),
+        /// The client's IP address.
+        pub ip: IpAddr = parsed(|text| address::parse(text).ok_or(format!("`{text}` is not an IP address")))
+            .default("192.0.2.1"),
+        /// The request's headers. A list of values repeats a header.
+        pub headers: HeaderMap = header_map().or_default(),
+        /// The request's body.
+        pub body: Option<Vec<u8>> = string().map(Vec::from),
+        /// The client's country, as a two-letter code.
+        pub country: Option<String> = parsed(geo::parse_country),
+        /// Whether DNS would confirm the crawler that the user agent claims to be.
+        pub is_verified as "verified": bool = boolean().default(false),
+        /// The challenge that the client has passed.
+        pub passed: Option<Challenge> = one_of(Challenge::ALL.map(|challenge| (challenge.name(), challenge))),
+        /// Tags that the request has before any rule runs.
+        pub tags: Vec<String> = tags().or_default(),
+        /// A name for the browser session, or `none` for a client without cookies. By default each address has one.
+        pub session: Option<String> = string(),
+        ..
+        pub response: Option<ResponseSpec>,
+    }
+
+    /// A response as a person describes it. The default is an empty 200.
+    #[derive(Clone, Debug)]
+    pub struct ResponseSpec {
+        /// The response's status.
+        pub status: Option<u16> = integer(100..=999),
+        /// The response's headers. A list of values repeats a header.
+        pub headers: HeaderMap = header_map().or_default(),
+        /// The response's body.
+        pub body: Vec<u8> = string().map(Vec::from).or_default(),
+    }
 }
 
-/// A response as a person describes it. The default is an empty 200.
-#[derive(Clone, Debug, Default)]
-pub struct ResponseSpec {
-    pub status: Option<u16>,
-    pub headers: HeaderMap,
-    pub body: Vec<u8>,
+pub fn tags() -> Reader<Vec<String>> {
+    parsed(|tag| Ok(normalise_tag(tag))).list()
+}
+
+fn header_map() -> Reader<HeaderMap> {
+    Reader::new(Schema::Map(any_texts().into()), |headers, cx| {
+        let mut map = HeaderMap::new();
+        for entry in headers.entries(cx.problems)? {
+            for node in entry.node.one_or_many() {
+                node.parse(cx.problems, |text| {
+                    let name = HeaderName::try_from(&entry.key)
+                        .map_err(|_| format!("`{}` is not a valid header name", entry.key))?;
+                    let value = HeaderValue::from_bytes(text.trim().as_bytes())
+                        .map_err(|_| "a header's value is one line of text")?;
+                    map.try_append(name, value).map_err(|_| "there are too many headers".into())
+                });
+            }
+        }
+        Some(map)
+    })
 }
 
 impl RequestSpec {

@@ -18,7 +18,7 @@ pub async fn outgoing_body(ctx: &mut RequestContext<'_>) -> Result<OutgoingBody,
     let start = request_body::take_buffered(ctx).unwrap_or_default();
     // gRPC always goes to the origin over HTTP/2.
     let is_collected = ctx.session.has_body_of_unknown_length()
-        && ctx.upstream.route.request_buffering
+        && ctx.upstream.route.forwarding.request_buffering
         && ctx.upstream.kind.protocol == Protocol::Http1
         && upgrade_offer(ctx.session.req_header()).is_none();
     if is_collected {

@@ -77,7 +77,7 @@ impl Gateway {
             floods: Mutex::default(),
             user_agents,
             upstreams: WeakCache::default(),
-            crawlers: Verifier::new(config.settings.dns_servers.clone(), background.clone()),
+            crawlers: Verifier::new(config.settings.crawlers.dns_servers.clone(), background.clone()),
             background,
         }))
     }

@@ -3,19 +3,26 @@
 //! To add an action, add a variant to [`Action`]. Every place that has to know about it matches on `Action` or
 //! [`ActionKind`] without a `_` arm, so the compiler lists them.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use serde_json::json;
 use strum::{EnumDiscriminants, IntoStaticStr, VariantArray};
 
 use super::{HeaderEdit, Redaction, Tagging};
-use crate::document::{Node, Problem, Problems, Value};
+use crate::document::{Location, Node, Problem, Problems, Value};
 use crate::expr::Phase;
 use crate::facts::pass::Challenge;
+use crate::schema::read::duration;
+use crate::schema::{Context, Field, Reader, Schema, Section, choice, matching, optional, or_zero, section};
 use crate::util::suggest;
 
 /// The statuses that a `block` may answer with.
-pub const BLOCK_STATUSES: [u16; 4] = [403, 405, 418, 429];
+const BLOCK_STATUSES: [u16; 4] = [403, 405, 418, 429];
+
+/// Each action's description and reader, in the order of [`ActionKind`].
+static DECLARATIONS: LazyLock<Vec<(&str, Reader<Action>)>> =
+    LazyLock::new(|| ActionKind::all().map(ActionKind::declaration).collect());
 
 /// A rule's action with its options; [`ActionKind`] is the same list without them.
 /// When several rules could decide a request, the variant listed first wins.
@@ -73,6 +80,41 @@ impl ActionKind {
             Self::Monitor => Effect::Log,
             Self::Tag => Effect::Tag,
             Self::Headers | Self::Redact => Effect::Edit,
+        }
+    }
+
+    /// What users are told of the action, and the reader of its options.
+    fn declaration(self) -> (&'static str, Reader<Action>) {
+        let bare = |action: Action| {
+            Reader::new(Schema::Object(Vec::new()), move |node, cx| {
+                node.fields(&[], cx.problems).map(|_| action.clone())
+            })
+        };
+        let block = |keys: BlockKeys| Action::Block { status: keys.status_code, penalty: keys.action_duration };
+        match self {
+            Self::Allow => ("Lets the request through, whatever other rules say.", bare(Action::Allow)),
+            Self::Block => ("Responds with the block page.", BlockKeys::reader().map(block)),
+            Self::Captcha => ("Asks the visitor to solve a captcha.", bare(Action::Captcha)),
+            Self::Handshake => ("Asks the browser for a proof of work.", bare(Action::Handshake)),
+            Self::Monitor => ("Logs an event, and changes nothing.", bare(Action::Monitor)),
+            Self::Tag => (
+                "Sets tags on the request, which other rules can read.",
+                Tagging::reader_with(Tagging::check).map(Action::Tag),
+            ),
+            Self::Headers => (
+                "Edits the request headers in the `access` phase, and the response headers in later phases.",
+                HeaderEdit::reader_with(HeaderEdit::check).map(Action::Headers),
+            ),
+            Self::Redact => ("Replaces matching text in the response body.", Redaction::reader().map(Action::Redact)),
+        }
+    }
+
+    /// Options to start from in the console's editor. They are null if the editor has controls of its own for them.
+    pub fn example(self) -> serde_json::Value {
+        match self {
+            Self::Allow | Self::Block | Self::Captcha | Self::Handshake | Self::Monitor | Self::Tag => json!(null),
+            Self::Headers => json!({"set": {"Name": "value"}}),
+            Self::Redact => json!({"pattern": r"secret-\w+", "with": "***"}),
         }
     }
 
@@ -149,60 +191,82 @@ impl Action {
     }
 
     /// Reads a rule's `action`, which is a name alone or a map from one name to its options.
-    pub fn read(node: &Node, problems: &mut Problems) -> Option<Self> {
+    pub(super) fn reader() -> Reader<Self> {
+        let nothing = Node { value: Value::Null, location: Location::nowhere() };
+        let needs_no_options = |name: &&str| {
+            let mut problems = Problems::default();
+            Context::literal(&mut problems, |cx| Self::named(name, &nothing, cx));
+            problems.errors() == 0
+        };
+        let names = choice(ActionKind::all().map(ActionKind::name).filter(needs_no_options));
+        Reader::new(Schema::AnyOf(vec![names, Schema::OneOf(action_keys())]), Self::read)
+    }
+
+    fn read(node: &Node, cx: &mut Context<'_>) -> Option<Self> {
         if let Some(name) = node.as_text() {
-            return Self::named(name, &Node { value: Value::Null, location: node.location.clone() }, problems);
+            return Self::named(name, &Node { value: Value::Null, location: node.location.clone() }, cx);
         }
         let names: Vec<_> = ActionKind::all().map(ActionKind::name).collect();
-        let entries = node.entries(problems)?;
-        let fields = node.fields(&names, problems)?;
+        let entries = node.entries(cx.problems)?;
+        let fields = node.fields(&names, cx.problems)?;
         // The vendor's replies list the unused actions as null; YAML's `block:` alone is null too.
         let mut chosen =
             fields.present().chain(entries.iter().filter(|_| entries.len() == 1 && fields.present().next().is_none()));
         match (chosen.next(), chosen.next()) {
             _ if entries.iter().any(|entry| !names.contains(&entry.key.as_str())) => None,
-            (Some(only), None) => Self::named(&only.key, &only.node, problems),
+            (Some(only), None) => Self::named(&only.key, &only.node, cx),
             (Some(first), Some(second)) => {
                 let problem = Problem::error(format!(
                     "a rule can have only one action, but this one has `{}` and `{}`",
                     first.key, second.key
                 ));
-                problems.add(problem.at(&second.location).help("write a separate rule for each action"));
+                cx.problems.add(problem.at(&second.location).help("write a separate rule for each action"));
                 None
             }
             (None, _) => {
-                problems.refuse(&node.location, format!("the action is empty; choose one of: {}", names.join(", ")))
+                cx.problems.refuse(&node.location, format!("the action is empty; choose one of: {}", names.join(", ")))
             }
         }
     }
 
-    fn named(name: &str, options: &Node, problems: &mut Problems) -> Option<Self> {
+    fn named(name: &str, options: &Node, cx: &mut Context<'_>) -> Option<Self> {
         let Some(kind) = ActionKind::all().find(|kind| kind.name() == name) else {
             let advice = suggest::advice(name, ActionKind::all().map(ActionKind::name));
-            problems.add(Problem::error(format!("unknown action `{name}`")).at(&options.location).help(advice));
+            cx.problems.add(Problem::error(format!("unknown action `{name}`")).at(&options.location).help(advice));
             return None;
         };
-        match kind {
-            ActionKind::Allow => options.fields(&[], problems).map(|_| Self::Allow),
-            ActionKind::Block => Self::read_block(options, problems),
-            ActionKind::Captcha => options.fields(&[], problems).map(|_| Self::Captcha),
-            ActionKind::Handshake => options.fields(&[], problems).map(|_| Self::Handshake),
-            ActionKind::Monitor => options.fields(&[], problems).map(|_| Self::Monitor),
-            ActionKind::Tag => Tagging::read(options, problems).map(Self::Tag),
-            ActionKind::Headers => HeaderEdit::read(options, problems).map(Self::Headers),
-            ActionKind::Redact => Redaction::read(options, problems).map(Self::Redact),
-        }
+        let (_, reader) = &DECLARATIONS[kind as usize];
+        reader.read(options, cx)
     }
+}
 
-    fn read_block(options: &Node, problems: &mut Problems) -> Option<Self> {
-        let fields = options.fields(&["status_code", "action_duration"], problems)?;
-        let names = BLOCK_STATUSES.map(|status| status.to_string());
-        let choices: Vec<_> = names.iter().map(String::as_str).zip(BLOCK_STATUSES).collect();
-        let status = fields.get("status_code").map_or(Some(403), |status| status.choice(&choices, problems));
-        let penalty =
-            fields.get("action_duration").map_or(Some(Duration::ZERO), |duration| duration.duration(problems));
-        Some(Self::Block { status: status?, penalty: penalty? })
+/// Each action, as a key whose value is its options.
+pub fn action_keys() -> Vec<Field> {
+    let declared = ActionKind::all().zip(DECLARATIONS.iter());
+    declared
+        .map(|(kind, (description, reader))| optional(kind.name(), reader.schema.clone()).about(description))
+        .collect()
+}
+
+/// A duration as the vendor's API takes it.
+pub(super) fn api_duration() -> Schema {
+    matching(1, 10, "^(0|[1-9][0-9]*)[smhd]?$")
+}
+
+section! {
+    struct BlockKeys {
+        /// The status of the response.
+        status_code: u16 = status(&BLOCK_STATUSES).in_api(or_zero(choice(BLOCK_STATUSES))).default(403),
+        /// Penalty duration: how long the client keeps the tag `penalty`.
+        action_duration: Duration = duration().in_api(or_zero(api_duration())).or_default(),
     }
+}
+
+fn status(statuses: &'static [u16]) -> Reader<u16> {
+    Reader::new(choice(statuses.iter().copied()), move |node, cx| {
+        let names: Vec<_> = statuses.iter().map(u16::to_string).collect();
+        node.choice(&Vec::from_iter(names.iter().map(String::as_str).zip(statuses.iter().copied())), cx.problems)
+    })
 }
 
 /// The name under which a request's fate is counted and logged: its deciding action's, or `pass` if no rule decided.

@@ -1,6 +1,8 @@
 //! Translates a custom rule's conditions into one expression. Custom and advanced rules thus share the compiler, and
 //! cannot differ in meaning.
 
+mod keys;
+
 use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
@@ -8,32 +10,9 @@ use percent_encoding::percent_decode_str;
 use super::expression::{Expression, SourceMap};
 use crate::document::{Entry, Fields, Node, Problems};
 use crate::expr::Pattern;
+use crate::schema::{Reader, Schema, list, open};
 use crate::util::address;
-
-/// Each kind of condition, and its keys.
-pub const KINDS: [(&str, &[&str]); 21] = [
-    ("ip", &["ip_address", "negation"]),
-    ("ip_range", &["lower_bound", "upper_bound", "negation"]),
-    ("url", &["url", "match_type", "negation"]),
-    ("user_agent", &["user_agent", "match_type", "negation"]),
-    ("header", &["header", "value", "match_type", "negation"]),
-    ("header_exists", &["header", "negation"]),
-    ("response_header", &["header", "value", "match_type", "negation"]),
-    ("response_header_exists", &["header", "negation"]),
-    ("http_method", &["http_method", "negation"]),
-    ("file_extension", &["file_extension", "negation"]),
-    ("content_type", &["content_type", "negation"]),
-    ("country", &["country_code", "negation"]),
-    ("organization", &["organization", "negation"]),
-    ("asn", &["asns", "negation"]),
-    ("request_rate", &["path_pattern", "requests", "time", "ips", "http_methods", "user_defined_tag"]),
-    ("owner_types", &["owner_types", "negation"]),
-    ("tags", &["tags", "negation"]),
-    ("session_request_count", &["request_count", "negation"]),
-    ("user_defined_tags", &["tags", "negation"]),
-    ("ja3", &["ja3_fingerprints", "negation"]),
-    ("ja4", &["ja4_fingerprints", "negation"]),
-];
+pub use keys::KEYS;
 
 #[derive(Clone, Copy)]
 enum MatchType {
@@ -43,14 +22,21 @@ enum MatchType {
 }
 
 const MATCH_TYPES: [(&str, MatchType); 3] =
-    [("Contains", MatchType::Contains), ("Exact", MatchType::Exact), ("Regex", MatchType::Regex)];
+    [("Exact", MatchType::Exact), ("Contains", MatchType::Contains), ("Regex", MatchType::Regex)];
 
 /// Gives the expression, and whether any condition reads the response.
-pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> {
+pub fn reader() -> Reader<(Expression, bool)> {
+    let schema = Schema::Reference("condition").one_or_many().in_api(list(Schema::ClosedObject(KEYS.clone()), 1, 5));
+    Reader::new(schema, |node, cx| read(node, cx.problems))
+}
+
+fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> {
     let errors = problems.errors();
-    let (mut text, mut locations, mut reads_response) = (String::new(), Vec::new(), false);
+    let mut text = String::new();
+    let mut locations = Vec::new();
+    let mut reads_response = false;
     for item in list.one_or_many() {
-        let Some(fields) = item.fields(&KINDS.map(|(kind, _)| kind), problems) else { continue };
+        let Some(fields) = open(item, &KEYS, problems) else { continue };
         if fields.present().next().is_none() {
             problems.refuse::<()>(&item.location, "this condition is empty");
         }
@@ -73,10 +59,11 @@ pub fn read(list: &Node, problems: &mut Problems) -> Option<(Expression, bool)> 
 }
 
 fn condition(entry: &Entry, problems: &mut Problems) -> Option<String> {
-    let (kind, keys) = KINDS.iter().find(|(kind, _)| *kind == entry.key)?;
-    let fields = entry.node.fields(keys, problems)?;
+    let kind = KEYS.iter().find(|kind| kind.name == entry.key)?;
+    let Schema::Object(keys) = &kind.schema else { return None };
+    let fields = open(&entry.node, keys, problems)?;
     let negated = fields.get("negation").map_or(Some(false), |negation| negation.boolean(problems));
-    let expression = ConditionTranslator { fields, problems }.expression(kind, keys[0])?;
+    let expression = ConditionTranslator { fields, problems }.expression(kind.name, keys[0].name)?;
     Some(if negated? { format!("not ({expression})") } else { expression })
 }
 

@@ -9,6 +9,8 @@ use crate::document::{Node, Problem, Problems};
 use crate::expr::{Condition, Phase, Scope};
 use crate::inspection::Attack;
 use crate::inspection::fields::FIELD_KINDS;
+use crate::schema::read::{node, one_of, parsed};
+use crate::schema::{Context, Section, open, section};
 use crate::util::wildcard;
 
 /// Stops some attacks from being looked for in some fields. In `path` and `fields`, `*` stands for any text.
@@ -23,24 +25,36 @@ pub struct Exemption {
     pub written: Value,
 }
 
+section! {
+    pub struct ExemptionKeys {
+        /// The path to exempt. `*` matches any text.
+        path: String = parsed(parse_path).required(),
+        /// An expression that the request must also match.
+        when: Option<Node> = node(),
+        /// The fields to exempt, such as form.content.
+        field: Vec<String> = parsed(parse_field).list().required(),
+        /// The content tags that are not looked for, by default all of them.
+        tags: Vec<Attack> = one_of(Attack::ALL.map(|attack| (attack.tag(), attack))).list().or_else(|| Attack::ALL.into()),
+    }
+}
+
 impl Exemption {
     pub fn read(node: &Node, scope: Scope<'_>, problems: &mut Problems) -> Option<Self> {
-        let keys = node.fields(&["path", "when", "field", "tags"], problems)?;
-        let path = keys.require("path", problems).and_then(|path| path.parse(problems, parse_path));
-        let fields = keys
-            .require("field", problems)
-            .and_then(|list| list.each(problems, |name, problems| name.parse(problems, parse_field)));
-        let choices = Attack::ALL.map(|attack| (attack.tag(), attack));
-        let attacks = match keys.get("tags") {
-            Some(list) => list.each(problems, |tag, problems| tag.choice(&choices, problems)),
-            None => Some(Attack::ALL.into()),
-        };
-        let when = keys.get("when").map_or(Some(None), |when| read_when(when, scope, problems).map(Some));
+        let fields = open(node, ExemptionKeys::keys(), problems)?;
         let as_written = |node: &Node| {
             node.as_text().map_or_else(|| node.one_or_many().iter().map(Node::as_text).collect(), Value::from)
         };
-        let written = keys.present().map(|entry| (entry.key.clone(), as_written(&entry.node))).collect();
-        Some(Self { path: path?, fields: fields?, attacks: attacks?, when: when?, written })
+        let written = fields.present().map(|entry| (entry.key.clone(), as_written(&entry.node))).collect();
+        let errors = problems.errors();
+        let keys = Context::literal(problems, |cx| ExemptionKeys::from_fields(&fields, cx));
+        let when = keys.when.and_then(|when| read_when(&when, scope, problems));
+        (problems.errors() == errors).then_some(Self {
+            path: keys.path,
+            fields: keys.field,
+            attacks: keys.tags,
+            when,
+            written,
+        })
     }
 
     /// Whether it names this attack in this field, whatever the request's path is.

@@ -2,19 +2,24 @@
 
 use http::{HeaderName, HeaderValue};
 
-use crate::document::{Location, Node, Problems};
+use crate::document::{Fields, Node, Value};
 use crate::facts::headers::same_cgi_name;
+use crate::schema::read::parsed;
+use crate::schema::{Context, Reader, Schema, any_text, list, section};
 
 /// Changing one of these would change where a message ends or how it is read.
 const FRAMING_HEADERS: [&str; 7] =
     ["content-length", "transfer-encoding", "content-encoding", "content-range", "connection", "upgrade", "expect"];
 
-/// The headers that one `headers` action sets and removes.
-#[derive(Clone, Debug)]
-pub struct HeaderEdit {
-    /// Each name is kept as it was written, because HTTP/1 preserves its case.
-    pub set: Vec<(String, HeaderValue)>,
-    pub remove: Vec<HeaderName>,
+section! {
+    /// The headers that one `headers` action sets and removes. A name to set keeps its case, as HTTP/1 does.
+    #[derive(Clone, Debug)]
+    pub struct HeaderEdit {
+        /// The headers to set, as names and values.
+        pub set: Vec<(String, HeaderValue)> = Reader::new(Schema::Map(any_text().into()), read_values).or_default(),
+        /// The names of the headers to remove.
+        pub remove: Vec<HeaderName> = parsed(editable).list().in_api(list(any_text(), 0, 100)).or_default(),
+    }
 }
 
 impl HeaderEdit {
@@ -29,37 +34,32 @@ impl HeaderEdit {
         edited.any(|edited| same_cgi_name(edited.as_bytes(), name))
     }
 
-    pub fn read(options: &Node, problems: &mut Problems) -> Option<Self> {
-        let fields = options.fields(&["set", "remove"], problems)?;
-        let entries = fields.get("set").map_or(Some(&[][..]), |set| set.entries(problems));
-        let set: Vec<_> = (entries.unwrap_or_default().iter())
-            .map(|entry| {
-                let name = editable(&entry.key, &entry.location, problems);
-                let value = entry.node.parse(problems, |value| {
-                    HeaderValue::from_bytes(value.trim().as_bytes())
-                        .map_err(|_| "a header value must be a single line without control characters".into())
-                });
-                name.and(value).map(|value| (entry.key.clone(), value))
-            })
-            .collect();
-        let remove = fields.get("remove").map_or(Some(Vec::new()), |names| {
-            names.each(problems, |name, problems| editable(name.text(problems)?, &name.location, problems))
-        });
-        let edit = Self { set: entries.and(set.into_iter().collect())?, remove: remove? };
-        if edit.set.is_empty() && edit.remove.is_empty() {
-            return problems.refuse(&options.location, "`headers` needs something to `set` or to `remove`");
+    pub(super) fn check(self, fields: &Fields<'_>, cx: &mut Context<'_>) -> Option<Self> {
+        let is_empty =
+            |node: &Node| node.one_or_many().is_empty() || matches!(&node.value, Value::Map(map) if map.is_empty());
+        if fields.present().all(|entry| is_empty(&entry.node)) {
+            return cx.problems.refuse(fields.location, "`headers` needs something to `set` or to `remove`");
         }
-        Some(edit)
+        Some(self)
     }
 }
 
-fn editable(name: &str, location: &Location, problems: &mut Problems) -> Option<HeaderName> {
+fn read_values(map: &Node, cx: &mut Context<'_>) -> Option<Vec<(String, HeaderValue)>> {
+    let values = map.entries(cx.problems)?.iter().filter_map(|entry| {
+        let name = editable(&entry.key).map_or_else(|message| cx.problems.refuse(&entry.location, message), Some);
+        let value = entry.node.parse(cx.problems, |value| {
+            HeaderValue::from_bytes(value.trim().as_bytes())
+                .map_err(|_| "a header value must be a single line without control characters".into())
+        });
+        name.and(value).map(|value| (entry.key.clone(), value))
+    });
+    Some(values.collect())
+}
+
+fn editable(name: &str) -> Result<HeaderName, String> {
     match HeaderName::try_from(name) {
-        Ok(header) if !FRAMING_HEADERS.contains(&header.as_str()) => Some(header),
-        Ok(_) => problems.refuse(
-            location,
-            format!("`{name}` cannot be edited, because it controls the framing of the HTTP message"),
-        ),
-        Err(_) => problems.refuse(location, format!("`{name}` is not a valid header name")),
+        Ok(header) if !FRAMING_HEADERS.contains(&header.as_str()) => Ok(header),
+        Ok(_) => Err(format!("`{name}` cannot be edited, because it controls the framing of the HTTP message")),
+        Err(_) => Err(format!("`{name}` is not a valid header name")),
     }
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Action, Expression, Rule, RuleDefinition};
-use crate::document::{Fields, Problems};
 use crate::expr::{Condition, Scope};
 use crate::facts::pass::Challenge;
 use crate::facts::predefined::has_published_list;
@@ -36,19 +35,8 @@ impl Mode {
 }
 
 impl Policy {
-    /// Reads a rule's `policy` and `api_rate`. It gives `None` for a rule that is no policy.
-    pub(super) fn read(fields: &Fields<'_>, problems: &mut Problems) -> Option<Self> {
-        let (slug, api_rate) = (fields.get("policy"), fields.get("api_rate"));
-        if let (None, Some(api_rate)) = (slug, api_rate) {
-            return problems.refuse(&api_rate.location, "`api_rate` is allowed only in a rule that has `policy`");
-        }
-        let slug = slug?.parse(problems, |slug| {
-            let is_valid =
-                !slug.is_empty() && slug.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-            is_valid.then(|| slug.to_owned()).ok_or("write a slug of lower-case letters, digits and hyphens".into())
-        });
-        let api_rate = api_rate.map_or(Some(0), |rate| rate.integer(0..=u32::MAX, problems));
-        Some(Self { slug: slug?, api_rate: api_rate?, replaces: None })
+    pub(super) fn new(slug: String, api_rate: u32) -> Self {
+        Self { slug, api_rate, replaces: None }
     }
 }
 

@@ -4,8 +4,10 @@ use regex_automata::Input;
 use regex_automata::meta::Regex;
 use regex_syntax::hir::{Hir, HirKind, Look, Repetition};
 
-use crate::document::{Node, Problems};
+use crate::document::Node;
 use crate::expr::linear_syntax;
+use crate::schema::read::{node, string};
+use crate::schema::{Reader, Section, section, text};
 
 /// A match of up to this length is found however the body is split into chunks.
 pub const MAX_MATCH_LENGTH: usize = 4096;
@@ -22,18 +24,22 @@ pub struct Redaction {
     replacement: String,
 }
 
+section! {
+    struct RedactKeys {
+        /// The regex to search for.
+        pattern: Option<Node> = node().in_api(text(1, 16 << 10)).map(Some).required(),
+        /// The text that replaces each match, by default `[redacted]`.
+        with: Option<String> = string()
+            .ensure(|with| with.len() <= MAX_REPLACEMENT_LENGTH, format!("is longer than {MAX_REPLACEMENT_LENGTH} bytes"))
+            .in_api(text(0, MAX_REPLACEMENT_LENGTH)),
+    }
+}
+
 impl Redaction {
-    pub fn read(options: &Node, problems: &mut Problems) -> Option<Self> {
-        let fields = options.fields(&["pattern", "with"], problems)?;
-        let replacement = fields.get("with").map_or(Some("[redacted]".to_owned()), |with| {
-            with.parse(problems, |text| match text.len() {
-                0..=MAX_REPLACEMENT_LENGTH => Ok(text.to_owned()),
-                _ => Err(format!("`with` is longer than {MAX_REPLACEMENT_LENGTH} bytes")),
-            })
-        });
-        let pattern = fields.require("pattern", problems)?;
-        let redaction = pattern.parse(problems, |pattern| Self::new(pattern, replacement.clone().unwrap_or_default()));
-        replacement.and(redaction)
+    pub(super) fn reader() -> Reader<Self> {
+        RedactKeys::reader_with(|keys, _, cx| {
+            keys.pattern?.parse(cx.problems, |pattern| Self::new(pattern, keys.with.unwrap_or("[redacted]".into())))
+        })
     }
 
     fn new(pattern: &str, replacement: String) -> Result<Self, String> {

@@ -15,28 +15,30 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Client, State};
+use crate::schema::read::{duration_from, integer};
+use crate::schema::{self, Reader, section};
 use crate::util::time::Timestamp;
 pub use addresses::{FloodStatus, SHARE_INTERVAL};
 pub use detector::{Flood, FloodCause, FloodDetector, FloodRequest};
 pub use history::{EarlierTraffic, Rates};
 
-/// A domain's `ddos` setting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct FloodSettings {
-    /// Requests to the domain in 10 s.
-    pub global_threshold: u32,
-    /// Requests to the domain in 2 s.
-    pub burst_threshold: u32,
-    /// Requests from one address in 0.1 s, without those for static files.
-    pub sub_second_threshold: u32,
-    /// The least time for which the mode lasts, in seconds.
-    pub duration: u64,
+section! {
+    /// A domain's `ddos` setting.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+    pub struct FloodSettings {
+        /// Requests to the domain in 10 s.
+        pub global_threshold: u32 = threshold().in_api(schema::integer(250, 50_000)).default(5000),
+        /// Requests to the domain in 2 s.
+        pub burst_threshold: u32 = threshold().in_api(schema::integer(30, 10_000)).default(1000),
+        /// Requests from one IP address in 0.1 s, without those for static files.
+        pub sub_second_threshold: u32 = threshold().in_api(schema::integer(25, 1000)).default(50),
+        /// The least time for which flood mode lasts, in seconds.
+        pub duration: u64 = duration_from(Duration::from_secs(1)).map(|time| time.as_secs()).default(600),
+    }
 }
 
-impl Default for FloodSettings {
-    fn default() -> Self {
-        Self { global_threshold: 5000, burst_threshold: 1000, sub_second_threshold: 50, duration: 600 }
-    }
+fn threshold() -> Reader<u32> {
+    integer(1..=100_000_000)
 }
 
 impl FloodSettings {

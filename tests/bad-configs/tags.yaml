@@ -5,7 +5,7 @@ lists:
   gptbot: [openai.example]  #! error: that crawler's IP addresses
   mail: {url: "mailto:a@b.example"}  #! error: not an http:// or https:// URL
   both: {file: a.txt, url: "http://a.example/"}  #! error: either `file` or `url`
-  eager: {url: "http://a.example/", refresh: 0}  #! error: at least a second
+  eager: {url: "http://a.example/", refresh: 0}  #! error: `refresh` must be at least 1s
 exemptions:
   - {path: posts, field: form.a}  #! error: write a path
   - {path: /posts, field: content}  #! error: is not a valid field

@@ -8,9 +8,9 @@ use super::statistics::{chosen, page_of_counts};
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, any_text, choice, nullable, optional, record, required};
 use crate::control::ControlPlane;
 use crate::facts::predefined::FLOOD_MODE;
+use crate::schema::{Schema, any_text, choice, nullable, optional, record, required};
 use crate::storage::event_store::{Filter, Predicate, StoredFlood};
 
 const GROUPS: [(&str, &str); 3] = [("IP", "client_ip"), ("URL", "path"), ("User-Agent", "user_agent")];

@@ -7,10 +7,10 @@ use super::filters::{self, AGENT_CLIENT, DECISION, OPTIONAL_ACTION, ORGANIZATION
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, any_text, list_of, record};
 use crate::control::ControlPlane;
 use crate::facts::tag_catalogue::DocumentedTag;
 use crate::facts::user_agent::UserAgent;
+use crate::schema::{Schema, any_text, list_of, record};
 use crate::storage::event_store::{Filter, Predicate};
 use crate::util::time::Timestamp;
 

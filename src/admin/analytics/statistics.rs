@@ -7,9 +7,9 @@ use super::filters::{self, AGENT_CLIENT, AGENT_DEVICE, ORGANIZATION};
 use crate::admin::error::ApiError;
 use crate::admin::listing;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, choice, defaulted, list_of, nullable, optional, record, required, text};
 use crate::control::ControlPlane;
 use crate::facts::user_agent::UserAgent;
+use crate::schema::{Schema, choice, defaulted, list_of, nullable, optional, record, required, text};
 use crate::storage::event_store::{Counts, Dimension, Filter, Predicate, Tally};
 use crate::util::address;
 

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use axum::http::Method;
 use serde_json::{Value, json};
 
-use crate::admin::error::{ApiError, FieldError};
+use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, Validator, defaulted, integer, optional, required};
 use crate::admin::{contract, domains};
 use crate::config::{self, Config, DomainPlan};
 use crate::control::ControlPlane;
@@ -17,6 +16,7 @@ use crate::engine::Status;
 use crate::expr::{Condition, Diagnostic, Phase};
 use crate::rule::lint::Lint;
 use crate::rule::{Kind, Rule, RuleDefinition};
+use crate::schema::{FieldError, Schema, Validator, defaulted, integer, optional, required};
 use crate::util::time::Timestamp;
 use crate::workbench::simulation::explain::explain;
 use crate::workbench::simulation::{self, Simulator};
@@ -127,8 +127,7 @@ fn dry_run(control: &ControlPlane, request: &ApiRequest) -> Result<Value, ApiErr
 
     let mut problems = Problems::default();
     let node = node_of(&request.body["sample"], &mut problems);
-    let request_spec = node
-        .and_then(|node| config::request_spec(&node.fields(&["request", "response"], &mut problems)?, &mut problems));
+    let request_spec = node.and_then(|node| config::read_exchange(&node, &mut problems));
     let error = problems.iter_errors().next().map(|problem| problem.message.clone());
     let sample = request_spec.filter(|_| error.is_none()).ok_or(error.unwrap_or_default()).and_then(|request_spec| {
         simulation::sample_for(&config, domain, &request_spec, Timestamp::now()).map_err(String::from)

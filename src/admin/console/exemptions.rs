@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use crate::admin::domains;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::Schema;
 use crate::control::LiveConfig;
+use crate::schema::Schema;
 
 pub fn operations() -> [Operation; 3] {
     let path = "/domains/{domain_id}/exemptions";

@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 use super::views::recent_hits;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, choice, required};
 use crate::admin::{domains, policies};
 use crate::config::{PresetPolicy, mode_of};
 use crate::control::{ControlPlane, LiveConfig};
 use crate::rule::Mode;
 use crate::rule::lint::Lint;
+use crate::schema::{Schema, choice, required};
 
 pub fn operations() -> [Operation; 2] {
     let mode = required("mode", choice(Mode::NAMED.map(|(name, _)| name)));

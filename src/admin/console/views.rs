@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::admin::schema::{Schema, choice, defaulted, integer, optional, text};
-use crate::admin::{contract, domains, rules};
+use crate::admin::{domains, rules};
 use crate::config::DomainConfig;
 use crate::control::{ControlPlane, LiveConfig};
 use crate::engine::Status;
 use crate::rule::lint::Lint;
 use crate::rule::{ActionKind, Effect};
+use crate::schema::{Schema, choice, defaulted, integer, optional, text};
 use crate::storage::event_store::{Filter, Predicate};
 use crate::util::address;
 use crate::util::time::Timestamp;
@@ -63,7 +63,7 @@ fn node(control: &ControlPlane) -> Value {
     json!({
         "name": name.as_deref().map_or("this node", str::trim),
         "version": env!("CARGO_PKG_VERSION"),
-        "actions": ActionKind::all().map(|kind| (kind.name(), contract::options(kind).1)).collect::<Value>(),
+        "actions": ActionKind::all().map(|kind| (kind.name(), kind.example())).collect::<Value>(),
         "in_fleet": gateway.state.is_replicated(),
         "trouble": gateway.status.degraded_reason(),
         "config_valid": gateway.status.is_config_valid(),

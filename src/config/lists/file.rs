@@ -15,10 +15,6 @@ pub enum Format {
     Lines,
 }
 
-impl Format {
-    pub const NAMED: [(&str, Self); 2] = [("addresses", Self::Addresses), ("lines", Self::Lines)];
-}
-
 /// Without a `format`, the file's content decides. Problems point at `named_at`.
 pub fn read(
     path: &Path,

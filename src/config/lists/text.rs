@@ -7,7 +7,7 @@ use flate2::read::MultiGzDecoder;
 use super::json::{self, BadJson};
 use super::scan::{Line, Scan};
 use super::table;
-use crate::config::bounded_read::read_within;
+use crate::document::read_within;
 use crate::util::text_file::{BOM, TextFile, WRONG_ENCODING};
 
 pub const MAX_LIST_SIZE: u64 = 256 << 20;

@@ -12,7 +12,7 @@ impl UrlMap<'_> {
     /// Whether the request has URLs to translate. It refuses one that the origin would resolve to a path which the
     /// route does not serve.
     pub fn check_request(&self, head: &RequestHeader) -> Result<bool, Abort> {
-        if !self.route.rewrite_urls {
+        if !self.route.forwarding.rewrite_urls {
             return Ok(false);
         }
         // Other APIs use `Destination` for a name, as CouchDB and Swift do. A WebDAV server may resolve such a name

@@ -18,7 +18,9 @@ impl UrlMap<'_> {
         sent: &HeaderMap,
     ) -> Vec<(HeaderName, Vec<Vec<u8>>)> {
         let route = self.route;
-        let is_mapped = |name: &HeaderName| if name == SET_COOKIE { route.rewrite_cookies } else { route.rewrite_urls };
+        let is_mapped = |name: &HeaderName| {
+            if name == SET_COOKIE { route.forwarding.rewrite_cookies } else { route.forwarding.rewrite_urls }
+        };
         let outbound = Outbound { map: self, endpoint, target };
         let changed =
             [LOCATION, CONTENT_LOCATION, REFRESH, SET_COOKIE].into_iter().filter(is_mapped).filter_map(|name| {

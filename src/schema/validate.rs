@@ -1,13 +1,21 @@
 //! Validates a JSON value against a schema.
 
+use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::{Field, Schema};
-use crate::admin::error::FieldError;
 use crate::util::address;
 use crate::util::suggest;
 
 const MAX_ERRORS: usize = 50;
+
+/// What is wrong with one field of a request.
+#[derive(Debug, Serialize)]
+pub struct FieldError {
+    /// The path to the field, such as `["body", "conditions", 0, "ip"]`.
+    pub loc: Vec<Value>,
+    pub detail: String,
+}
 
 fn check_length(count: usize, min: usize, max: usize, unit: &str) -> Result<(), String> {
     match count {
@@ -58,7 +66,9 @@ impl Validator {
             (Schema::Boolean, Value::Bool(_)) | (Schema::Time, Value::String(_)) | (Schema::Any, _) => {}
             (Schema::Nullable(_), Value::Null) => {}
             (Schema::OrZero(inner), _) if *value == inner.zero() => {}
-            (Schema::Nullable(inner) | Schema::OrZero(inner), _) => return self.validate(inner, value),
+            (Schema::Nullable(inner) | Schema::OrZero(inner) | Schema::Split { api: inner, .. }, _) => {
+                return self.validate(inner, value);
+            }
             (Schema::Choice(values), _) if values.contains(value) => {}
             (Schema::List { item, min, max }, Value::Array(items)) => {
                 check_length(items.len(), *min, *max, "item")?;
@@ -129,8 +139,8 @@ impl Schema {
             Self::Choice(values) => format!("one of {}", Value::from(values.clone())),
             Self::List { .. } => "a list".into(),
             Self::Object(_) | Self::OneOf(_) | Self::ClosedObject(_) | Self::Map(_) => "an object".into(),
-            Self::Nullable(inner) | Self::OrZero(inner) => inner.expectation(),
-            Self::Any => "a value".into(),
+            Self::Nullable(inner) | Self::OrZero(inner) | Self::Split { api: inner, .. } => inner.expectation(),
+            Self::Any | Self::AnyOf(_) | Self::Reference(_) => "a value".into(),
             Self::Null => "null".into(),
         }
     }

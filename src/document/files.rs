@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use super::bounded_read::read_within;
 use super::stamp::FileStamp;
-use crate::document::{self, Location, Node, Problem, Problems, Source, Value};
+use super::{Location, Node, Problem, Problems, Source, Value};
+use crate::util::size::size_name;
 use crate::util::text_file::TextFile;
 
 const MAX_DOCUMENT_SIZE: u64 = 16 << 20;
@@ -25,7 +26,7 @@ pub fn folder_of(file: &Path) -> &Path {
 pub struct Files {
     read: BTreeMap<PathBuf, FileStamp>,
     /// The files that hold lists. Another program may append to these continuously.
-    pub(super) lists: Vec<PathBuf>,
+    pub lists: Vec<PathBuf>,
     patterns: BTreeMap<String, Result<Vec<PathBuf>, String>>,
 }
 
@@ -57,7 +58,7 @@ impl Files {
     }
 
     /// Notes the state of a file that is about to be read.
-    pub(super) fn watch(&mut self, path: &Path) {
+    pub fn watch(&mut self, path: &Path) {
         self.read.entry(path.to_owned()).or_insert_with(|| FileStamp::of(path));
     }
 
@@ -118,15 +119,11 @@ fn glob_files(pattern: &str) -> Result<Vec<PathBuf>, String> {
         .collect()
 }
 
-pub fn size_name(bytes: u64) -> String {
-    if bytes >= 1 << 20 { format!("{} MiB", bytes >> 20) } else { format!("{} KiB", bytes >> 10) }
-}
-
 /// Parses one YAML or JSON document.
 pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
     // JSON is nearly all YAML, but not in how it escapes characters beyond U+FFFF.
     if serde_json::from_str::<serde::de::IgnoredAny>(&source.text).is_ok() {
-        let parsed = document::parse_json(source, problems);
+        let parsed = super::parse_json(source, problems);
         return parsed.map_or_else(|error| problems.refuse(&Location::new(source, 0..0), error.to_string()), Some);
     }
     if let Some(at) = too_deep(&source.text) {
@@ -137,7 +134,7 @@ pub fn parse(source: &Arc<Source>, problems: &mut Problems) -> Option<Node> {
     }
     let mut root: Option<Node> = None;
     for parser in serde_yaml::Deserializer::from_str(&source.text) {
-        match document::build(parser, source, problems) {
+        match super::build(parser, source, problems) {
             Ok(Node { value: Value::Null, .. }) => {}
             Ok(second) if root.is_some() => {
                 return problems.refuse(&second.location, "a second YAML document starts here; remove the `---` above");

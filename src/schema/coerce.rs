@@ -37,7 +37,7 @@ impl Schema {
     pub fn coerce_node(&self, node: &Node) -> Value {
         use document::Value::{Map as Entries, Null, Text};
         match (self, &node.value) {
-            (Self::OrZero(inner), _) => inner.coerce_node(node),
+            (Self::OrZero(inner) | Self::Split { api: inner, .. }, _) => inner.coerce_node(node),
             (Self::List { item, .. }, _) => node.one_or_many().iter().map(|each| item.coerce_node(each)).collect(),
             (Self::Map(item), Entries(entries)) => {
                 entries.iter().map(|entry| (&entry.key, item.coerce_node(&entry.node))).collect()

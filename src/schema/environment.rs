@@ -1,29 +1,18 @@
 //! Expands environment variables in settings, written as `${NAME}` or `${NAME:-default}`.
 
-use crate::document::{Fields, Node, Problems, Value};
+use crate::document::{Node, Problems, Value};
 
-/// The setting under `key`, with its variables expanded. It is expanded only
-/// when it is read, so an overridden setting needs none of its variables.
-pub fn setting(fields: &Fields<'_>, key: &str, problems: &mut Problems) -> Option<Node> {
-    let mut node = fields.get(key)?.clone();
-    let errors = problems.errors();
-    expand_all(&mut node, problems);
-    (problems.errors() == errors).then_some(node)
+/// Expands the variables in a scalar, or in a list of them. A map is left to the readers of its own keys.
+pub fn expand(node: &Node, problems: &mut Problems) -> Option<Node> {
+    let value = match &node.value {
+        Value::Text(_) => Value::Text(node.parse(problems, expand_text)?),
+        Value::List(_) => Value::List(node.each(problems, expand)?),
+        other => other.clone(),
+    };
+    Some(Node { value, location: node.location.clone() })
 }
 
-fn expand_all(node: &mut Node, problems: &mut Problems) {
-    match &mut node.value {
-        Value::Text(text) if text.contains("${") => match expand(text) {
-            Ok(expanded) => *text = expanded,
-            Err(message) => drop(problems.refuse::<()>(&node.location, message)),
-        },
-        Value::List(items) => items.iter_mut().for_each(|item| expand_all(item, problems)),
-        Value::Map(entries) => entries.iter_mut().for_each(|entry| expand_all(&mut entry.node, problems)),
-        _ => {}
-    }
-}
-
-fn expand(mut text: &str) -> Result<String, String> {
+fn expand_text(mut text: &str) -> Result<String, String> {
     let mut expanded = String::new();
     while let Some((before, rest)) = text.split_once("${") {
         if let Some(before) = before.strip_suffix('$') {

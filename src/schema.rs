@@ -1,16 +1,30 @@
-//! Schemas of JSON values. One schema validates requests, is published in the OpenAPI description, and gives the API's
-//! types to a loosely typed rule from a file.
+//! Describes values, for the configuration file and for the API.
+//!
+//! A key is declared once, in a [`section!`], with a [`Reader`] that holds its [`Schema`]. From that
+//! come the struct that a file is read into, the file's JSON Schema, and the API's validation and OpenAPI description.
 
 mod coerce;
+mod context;
+mod environment;
 mod json_schema;
+pub mod read;
+mod reader;
+mod section;
 mod validate;
 
 use regex::Regex;
 use serde_json::Value;
 
-pub use validate::Validator;
+pub use context::Context;
+pub use environment::expand;
+pub use json_schema::Dialect;
+pub use reader::{Key, Reader};
+pub(crate) use section::section;
+pub use section::{Section, open};
+pub use validate::{FieldError, Validator};
 
-/// The type of a JSON value, and the limits on it.
+/// The type of a value, and the limits on it. The lengths and the pattern hold only in the API, and a file is always
+/// refused a key that its object lacks.
 #[derive(Clone)]
 pub enum Schema {
     Text {
@@ -48,6 +62,37 @@ pub enum Schema {
     OrZero(Box<Schema>),
     /// A value that is always null.
     Null,
+    /// A value of any of these schemas. Only files have it.
+    AnyOf(Vec<Schema>),
+    /// One of the definitions of the file's JSON Schema.
+    Reference(&'static str),
+    /// A value that is written one way in a file, and another way in the API.
+    Split {
+        file: Box<Schema>,
+        api: Box<Schema>,
+    },
+}
+
+impl Schema {
+    /// Keeps this schema for files, and gives the API another.
+    pub fn in_api(self, api: Self) -> Self {
+        Self::Split { file: self.into(), api: api.into() }
+    }
+
+    /// A list, or in a file also a single item.
+    pub fn one_or_many(self) -> Self {
+        if self.is_scalar() { list_of(self) } else { Self::AnyOf(vec![self.clone(), list_of(self)]) }
+    }
+
+    /// In a file, a scalar can stand for any list of one.
+    fn is_scalar(&self) -> bool {
+        !matches!(self, Self::Object(_) | Self::Reference(_))
+    }
+
+    /// The schema that the API holds a value to.
+    pub fn of_api(&self) -> &Self {
+        if let Self::Split { api, .. } = self { api } else { self }
+    }
 }
 
 /// A named member of an object, or a path or query parameter.
@@ -57,10 +102,22 @@ pub struct Field {
     pub schema: Schema,
     pub required: bool,
     pub default: Option<Value>,
+    pub description: &'static str,
+}
+
+impl Field {
+    pub fn about(self, description: &'static str) -> Self {
+        Self { description, ..self }
+    }
+
+    /// The field in an update, where leaving it out keeps its value.
+    pub fn in_update(self) -> Self {
+        Self { required: false, default: None, ..self }
+    }
 }
 
 pub fn required(name: &'static str, schema: Schema) -> Field {
-    Field { name, schema, required: true, default: None }
+    Field { name, schema, required: true, default: None, description: "" }
 }
 
 pub fn optional(name: &'static str, schema: Schema) -> Field {
@@ -80,7 +137,7 @@ pub fn any_text() -> Schema {
 }
 
 pub fn matching(min: usize, max: usize, pattern: &str) -> Schema {
-    Schema::Text { min, max, pattern: Some(Regex::new(pattern).expect("the contract's patterns are constant")) }
+    Schema::Text { min, max, pattern: Some(Regex::new(pattern).expect("the patterns are constant")) }
 }
 
 pub fn integer(min: i64, max: i64) -> Schema {
@@ -112,6 +169,10 @@ pub fn record(
     let typed = |names: &'static str, schema: Schema| names.split_whitespace().map(move |name| (name, schema.clone()));
     let fields = typed(texts, any_text()).chain(typed(counts, count())).chain(others);
     Schema::Object(fields.map(|(name, schema)| required(name, schema)).collect())
+}
+
+pub fn any_texts() -> Schema {
+    list_of(any_text())
 }
 
 pub fn list_of(item: Schema) -> Schema {
