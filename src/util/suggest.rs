@@ -19,11 +19,23 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
 /// Keeps the advice under the length at which a report cuts a line.
 const MAX_LIST_LENGTH: usize = 540;
 
-/// Gives advice for an unknown name: the nearest valid one, or else a list of as many as fit.
+/// Up to this many valid names are listed even if one of them is a likely guess.
+const FEW: usize = 12;
+
+/// Gives advice for an unknown name: the valid ones, the nearest of them, or both.
 pub fn advice<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> String {
-    if let Some(nearest) = nearest(name, candidates.clone()) {
-        return format!("did you mean `{nearest}`?");
+    // Another number is another value, and not a typo: whoever writes 503 does not mean 403.
+    let letters = |text: &str| text.to_lowercase().replace(|c: char| c.is_ascii_digit(), "");
+    let is_typo_of = |meant: &&str| meant.eq_ignore_ascii_case(name) || letters(meant) != letters(name);
+    match nearest(name, candidates.clone()).filter(is_typo_of) {
+        Some(meant) if candidates.clone().into_iter().count() > FEW => format!("did you mean `{meant}`?"),
+        Some(meant) => format!("{}; did you mean `{meant}`?", expectation(candidates)),
+        None => expectation(candidates),
     }
+}
+
+/// Lists as many of the candidates as fit.
+fn expectation<'a>(candidates: impl IntoIterator<Item = &'a str>) -> String {
     let mut length = 0;
     let (listed, unlisted): (Vec<_>, Vec<_>) = candidates.into_iter().partition(|candidate| {
         length += candidate.len() + ", ".len();

@@ -42,3 +42,18 @@ rules:
       - url: {url: 'a(?!b)', match_type: Regex}  #! error: cannot use look-around
       - header: {header: X-A}  #! error: `value` is missing
       - country: {country_code: []}  #! error: could never match
+  - name: A status that is one digit off
+    source: "true"
+    action: {block: {status_code: 503}}  #! error: expected one of: 403, 405, 418, 429
+  - name: A slip among few values
+    source: "true"
+    action: {tag: {tags: [a], duration: 1m, scope: sesion}}  #! error: expected one of: ip, session; did you mean `session`?
+  - name: A wrong duration is one mistake
+    source: "true"
+    action: {tag: {tags: [a], duration: soon, scope: ip}}  #! error: not a duration
+  - name: A wrong header is one mistake
+    source: "true"
+    action: {headers: {set: {Connection: close}}}  #! error: cannot be edited
+  - name: No edit
+    source: "true"
+    action: {headers: {set: {}, remove: []}}  #! error: needs something to `set`

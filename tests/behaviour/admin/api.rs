@@ -156,6 +156,23 @@ fn the_contracts_limits_are_enforced_and_name_the_field() {
 }
 
 #[test]
+fn a_wrong_value_is_answered_with_the_valid_ones() {
+    let (celwall, _origin) = Celwall::start("");
+    let api = celwall.api();
+    let unavailable = with(blocking_path("/"), json!({"action": {"block": {"status_code": 503}}}));
+    let problem = api.expect(422, "POST", ADVANCED, &unavailable);
+    assert_eq!(problem["detail"], "body.action.block.status_code: must be one of [403,405,418,429]");
+    let trial = api.expect(200, "POST", "/console/api/domains/1/trial", &json!({"rule": unavailable}));
+    assert_eq!(trial["problems"][0]["help"], "expected one of: 403, 405, 418, 429");
+
+    let misspelt = with(blocking_path("/"), json!({"action": {"tag": {"tags": ["a"], "scop": "ip"}}}));
+    assert_eq!(
+        api.expect(422, "POST", ADVANCED, &misspelt)["errors"][0]["detail"],
+        "is unknown; expected one of: tags, duration, scope; did you mean `scope`?"
+    );
+}
+
+#[test]
 fn a_source_that_does_not_compile_gets_the_compilers_message_and_changes_nothing() {
     let (celwall, _origin) = Celwall::start("");
     let api = celwall.api();

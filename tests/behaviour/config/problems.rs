@@ -42,6 +42,43 @@ fn bad_files_get_exactly_the_problems_that_they_list() {
 }
 
 #[test]
+fn a_hint_lists_the_values_where_they_are_few_and_never_guesses_a_number() {
+    let with_action = |action| format!("rules: [{{name: a, source: 'true', action: {action}}}]");
+    for (text, hint) in [
+        (with_action("{block: {status_code: 503}}"), "expected one of: 403, 405, 418, 429"),
+        ("origin_protocol: http3".into(), "expected one of: http1, http2"),
+        (blocking("request.http_version == '1.2'"), "expected one of: 1.0, 1.1, 2.0"),
+        ("status: monitr".into(), "expected one of: active, monitor, bypass; did you mean `monitor`?"),
+        ("admin: {listn: 9090}".into(), "expected one of: listen, token; did you mean `listen`?"),
+        ("tests: [{name: a, request: {passed: no}, expect: pass}]".into(), "expected one of: handshake, captcha"),
+        ("limits: {idle_timeot: 1s}".into(), "did you mean `idle_timeout`?"),
+    ] {
+        assert_contains(&Folder::new(text).check().stderr, &format!("help: {hint}\n"));
+    }
+}
+
+#[test]
+fn an_overridden_setting_needs_none_of_its_variables() {
+    let unset = "${NEVER_SET}";
+    let text =
+        format!("listen: {unset}\ndata_dir: {unset}\norigin: {unset}\nadmin:\n  listen: {unset}\n  token: {unset}");
+    let folder = Folder::new(text);
+    let origin = Origin::echo();
+    let mut server = folder.server();
+    server.env("CELWALL_ORIGIN", origin.url()).env("CELWALL_ADMIN_TOKEN", "a-token");
+    assert_eq!(folder.start(server.env("CELWALL_DATA_DIR", folder.path("data"))).status(&get("/")), 200);
+    assert_contains(&folder.check().stderr, "NEVER_SET is not set");
+}
+
+#[test]
+fn a_variable_is_expanded_once_at_any_depth() {
+    let outcome =
+        Folder::new("lists:\n  a:\n    file: $${A}\nstore:\n  url: rediss://localhost\n  ca_file: $${B}").check();
+    assert_contains(&outcome.stderr, "cannot read ${A}");
+    assert_contains(&outcome.stderr, "cannot read ${B}");
+}
+
+#[test]
 fn the_caret_finds_its_place_however_the_expression_is_quoted() {
     for (source, place) in [
         ("request.path == '/' and request.mthod", "3:43"),
