@@ -32,7 +32,7 @@ test: ## Check formatting, lints and licences, and run every test
 	cargo clippy --locked --all-targets --features bench -- -D warnings
 	cargo deny --locked check licenses sources
 	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh tests/fuzz/*.sh src/*/*/*/update.sh
-	luacheck --quiet --config src/storage/fleet/.luacheckrc src/storage/fleet
+	luacheck --quiet --config src/storage/.luacheckrc src/storage
 	cd $(CONSOLE) && { [ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund; }
 	cd $(CONSOLE) && npm run --silent check
 	scripts/venv.sh tests/requirements.txt

@@ -34,7 +34,6 @@ use overlay::store_problem;
 pub use page_sets::MAX_PAGE_SETS;
 pub use reload::ConfigWatcher;
 pub use rule_sync::MAX_ATTEMPTS;
-pub use settings::{ApiSettings, SettingChange};
 
 /// What the admin port and the background threads share: the live configuration, the gateway and the event store.
 pub struct ControlPlane {
@@ -46,7 +45,7 @@ pub struct ControlPlane {
 }
 
 impl ControlPlane {
-    /// Restores the stored penalties and lasting tags, but publishes no rules until [`start`](Self::start). It gives `None` if the store
+    /// Restores the stored records that expire, but publishes no rules until [`start`](Self::start). It gives `None` if the store
     /// cannot be read.
     pub fn open(
         config: Arc<Config>,
@@ -78,20 +77,15 @@ impl ControlPlane {
         live_config.signer = live_config.load_signer().map_err(|error| problems.add(store_problem(&error))).ok()?;
         let fleet_key = live_config.store.fleet_key().map_err(|error| problems.add(store_problem(&error))).ok()?;
         gateway.status.set_lacks_fleet_rules(live_config.ledger.is_some() && fleet_key.is_none());
-        let penalties =
-            live_config.store.penalties(Timestamp::now()).map_err(|error| problems.add(store_problem(&error))).ok()?;
-        gateway.state.restore(penalties, Timestamp::now());
-        let tags = live_config
-            .store
-            .lasting_tags(Timestamp::now())
-            .map_err(|error| problems.add(store_problem(&error)))
-            .ok()?;
-        tags.iter().for_each(|tag| _ = gateway.state.restore_tag(tag, Timestamp::now()));
+        let now = Timestamp::now();
+        let records = live_config.store.expiring(now).map_err(|error| problems.add(store_problem(&error))).ok()?;
+        records.into_iter().for_each(|record| record.restore(&gateway.state, now));
         Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config), is_reload_due }))
     }
 
     /// Publishes the file's rules and the stored ones. It gives false if it adds an error to `problems`.
     pub fn start(&self, problems: &mut Problems) -> bool {
+        self.report_event_store();
         let mut live_config = self.lock();
         let config = live_config.config.clone();
         live_config.apply(config, problems).is_some()

@@ -281,7 +281,8 @@ fn pass(input: &[u8]) {
         let signed =
             format!("celwall_handshake={}", SIGNER.seal(&[b"handshake-pass-v1", &1u32.to_be_bytes(), b""], input));
         let is_unexpired = |network: &[u8; 16]| u128::from_be_bytes(*network) as u64 > 1;
-        assert_eq!(is_pass(signed.as_bytes()), input.as_chunks().0.iter().skip(1).any(is_unexpired));
+        let has_network = input.as_chunks().0.iter().skip(1).any(is_unexpired);
+        assert!(has_network || !is_pass(signed.as_bytes()), "a pass for no network");
     });
 }
 

@@ -78,8 +78,6 @@ pub type Reason = &'static str;
 pub struct Detection {
     pub tag: std::borrow::Cow<'static, str>,
     pub field: String,
-    /// Events stored by 0.1.0 have none.
-    #[serde(default)]
     pub reason: std::borrow::Cow<'static, str>,
     /// For a `Referer` that repeats a page's query: that page, and the parameter at fault.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -19,6 +19,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::util::address;
 use crate::util::table::{AnyTable, Expiring, Table};
 use crate::util::time::Timestamp;
@@ -26,11 +28,12 @@ pub use attempts::{Attempt, Guess, Place};
 pub use challenges::{ChallengeEvent, MAX_WRONG_ANSWERS};
 pub use distinct::{MAX_DISTINCT, SeenValue};
 pub use flood::{
-    EarlierTraffic, Flood, FloodCause, FloodDetector, FloodRequest, FloodSettings, FloodStatus, Rates, SHARE_INTERVAL,
-    flood_record,
+    EarlierTraffic, Flood, FloodCause, FloodDetector, FloodRecord, FloodRequest, FloodSettings, FloodStatus, Rates,
+    SHARE_INTERVAL,
 };
 pub use lasting_tags::{LastingTag, MAX_TAG_LENGTH, TagOwner};
-pub use penalties::{LIFT_RETENTION, Penalty};
+use penalties::LIFT_RETENTION;
+pub use penalties::Penalty;
 use queue::Queue;
 pub use replication::Ticket;
 pub use visitors::Visitor;
@@ -61,7 +64,7 @@ impl CounterKey {
 }
 
 /// A client of one domain.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct Client {
     pub domain: u32,
     /// An IPv4 address or an IPv6 network.
@@ -138,6 +141,7 @@ pub struct State {
     visitors: Table<[u8; 16], visitors::Remembered>,
     /// By the id of each domain that has a `ddos` setting.
     flood_detectors: Mutex<HashMap<u32, Arc<FloodDetector>>>,
+    floods: Mutex<HashMap<u32, flood::FloodEntry>>,
 }
 
 impl State {
@@ -159,6 +163,7 @@ impl State {
             sessions: Table::with_memory_limit("sessions", memory / 20),
             visitors: Table::with_memory_limit("visitors", memory / 16),
             flood_detectors: Mutex::default(),
+            floods: Mutex::default(),
         }
     }
 
@@ -174,6 +179,7 @@ impl State {
         self.values.retain(|_, _| false);
         self.shift_penalties_back(step, now);
         self.shift_tags_back(step, now);
+        self.shift_floods_back(step, now);
     }
 
     /// Counts one request, and gives the window's new total.

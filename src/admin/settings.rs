@@ -11,8 +11,9 @@ use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
 use super::schema::{Schema, count, integer, list, optional, required, text};
 use crate::config::{DomainPlan, api_url};
-use crate::control::{ApiSettings, LiveConfig, SettingChange};
+use crate::control::LiveConfig;
 use crate::state::FloodSettings;
+use crate::storage::record::{ApiSettings, SettingChange};
 
 const PATH: &str = "/domains/{domain_id}/settings";
 

@@ -10,6 +10,7 @@ use super::ticket::Ticket;
 use super::{Challenge, Challenger, is_within, take};
 use crate::facts::headers;
 use crate::facts::pass::{Pass, Signals};
+use crate::storage::migrations;
 use crate::util::signing::{Signer, stable_hash};
 use crate::util::time::Timestamp;
 
@@ -18,15 +19,29 @@ const MAX_NETWORKS: usize = 4;
 /// How many cookies of the right name are tried. Each one costs a signature check.
 const MAX_CANDIDATES: usize = 4;
 
-/// A pass is a fingerprint and its networks, all of this length, and then a trailer. Version 0.1 writes no trailer, and
-/// ignores one because it is shorter than a network.
-const BLOCK_LENGTH: usize = 16;
-/// The trailer is its version, the browser's signals, and a hash of the domain and the user agent.
-const TRAILER_VERSION: u8 = 1;
+/// A pass is a fingerprint, its networks and a [`Trailer`]. The shortest has one network.
+const MIN_LENGTH: usize = 32;
+/// The version of a pass's format, which is the first byte of its trailer.
+const VERSION: u8 = 1;
 
-/// Splits a pass into its fingerprint and networks, and its trailer.
-fn split_trailer(payload: &[u8]) -> (&[u8], &[u8]) {
-    payload.split_at(payload.len() / BLOCK_LENGTH * BLOCK_LENGTH)
+/// The last seven bytes of a pass.
+struct Trailer {
+    signals: Signals,
+    /// A hash of the domain and the user agent.
+    holder: [u8; 4],
+}
+
+impl Trailer {
+    fn to_bytes(&self) -> Vec<u8> {
+        [&[VERSION][..], &self.signals.0.to_be_bytes(), &self.holder].concat()
+    }
+
+    /// Splits a pass into its fingerprint and networks, and its trailer. It gives `None` for another version.
+    fn split_off(payload: Vec<u8>) -> Option<(Vec<u8>, Self)> {
+        let payload = migrations::upgrade_pass(payload);
+        let (rest, &[VERSION, high, low, ref holder @ ..]) = payload.split_last_chunk::<7>()? else { return None };
+        Some((rest.to_vec(), Self { signals: Signals(u16::from_be_bytes([high, low])), holder: *holder }))
+    }
 }
 
 fn cookie_name(challenge: Challenge) -> &'static str {
@@ -50,13 +65,8 @@ impl Challenger<'_> {
     /// The passes of one kind that are genuine and unexpired, wherever they were earned.
     fn valid_cookies(&self, challenge: Challenge, request_headers: &HeaderMap) -> Vec<PassCookie> {
         let read = |token: &str| {
-            let unsealed = self.unseal(purpose(challenge), token)?;
-            let (mut blocks, trailer) = split_trailer(&unsealed);
-            let payload = &mut blocks;
-            let signals = match *trailer {
-                [TRAILER_VERSION, high, low, ..] => Signals(u16::from_be_bytes([high, low])),
-                _ => Signals::default(),
-            };
+            let (rest, Trailer { signals, .. }) = Trailer::split_off(self.unseal(purpose(challenge), token)?)?;
+            let payload = &mut rest.as_slice();
             let fingerprint = u128::from_be_bytes(take(payload)?);
             let networks = std::iter::from_fn(|| Some((take(payload)?, Timestamp(u64::from_be_bytes(take(payload)?)))));
             let networks: Vec<_> = networks.filter(|(_, expiry)| self.now < *expiry).collect();
@@ -82,9 +92,10 @@ impl Challenger<'_> {
 
     /// Whether the request has a pass that is malformed, or that is meant for this client and has a wrong signature.
     pub fn has_forged_pass(&self, request_headers: &HeaderMap) -> bool {
-        let is_forged = |challenge, token| match Signer::unverified_payload(token).as_deref().map(split_trailer) {
-            Some((blocks, trailer)) if blocks.len() >= 2 * BLOCK_LENGTH => {
-                trailer.ends_with(&self.holder_hash()) && self.unseal(purpose(challenge), token).is_none()
+        let is_forged = |challenge, token| match Signer::unverified_payload(token) {
+            Some(payload) if payload.len() >= MIN_LENGTH => {
+                Trailer::split_off(payload).is_some_and(|(_, trailer)| trailer.holder == self.holder_hash())
+                    && self.unseal(purpose(challenge), token).is_none()
             }
             _ => true,
         };
@@ -135,7 +146,7 @@ impl Challenger<'_> {
                 payload.extend([network, expiry.0.to_be_bytes()].concat());
             }
         }
-        payload.extend([&[TRAILER_VERSION][..], &signals.0.to_be_bytes(), &self.holder_hash()].concat());
+        payload.extend(Trailer { signals, holder: self.holder_hash() }.to_bytes());
         self.set_cookie(ticket.challenge, &self.seal(purpose(ticket.challenge), &payload), host)
     }
 

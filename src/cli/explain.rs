@@ -10,6 +10,7 @@ use super::{Failed, print};
 use crate::expr::parts::Part;
 use crate::facts::sample::{RequestSpec, Url};
 use crate::state::TagOwner;
+use crate::storage::record::Record;
 use crate::util::address;
 use crate::util::suggest;
 use crate::util::time::Timestamp;
@@ -61,9 +62,11 @@ impl Explain {
             found.ok_or_else(|| format!("there is no rule `{name}`; {}", suggest::advice(&name, names)))
         });
         let owner = TagOwner::Address(address::network(sample.request.client, config.settings.client_ip.ipv6_prefix));
-        let stored = store(&config)?.lasting_tags(sample.request.time);
-        let mut stored = stored.map_err(|error| format!("cannot read the database in the data directory: {error}"))?;
-        stored.retain(|tag| (tag.domain, tag.owner) == (simulator.domain.id, owner));
+        let records = store(&config)?.expiring(sample.request.time);
+        let records = records.map_err(|error| format!("cannot read the database in the data directory: {error}"))?;
+        let tags =
+            records.into_iter().filter_map(|record| if let Record::Tag(tag) = record { Some(tag) } else { None });
+        let stored: Vec<_> = tags.filter(|tag| (tag.domain, tag.owner) == (simulator.domain.id, owner)).collect();
         let explanation = explain(
             simulator,
             config.scope(),

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::{Failed, FileArgs, print, report};
 use crate::config::{self, Config};
 use crate::document::Problems;
-use crate::storage::store::{DocumentKind, Store};
+use crate::storage::record::Record;
+use crate::storage::store::Store;
 
 /// The arguments of `celwall export`.
 #[derive(Args)]
@@ -18,6 +19,13 @@ pub struct Export {
     /// The id of the domain to export; required if more than one domain has stored rules
     #[arg(long, value_name = "ID")]
     domain: Option<u32>,
+}
+
+fn push(list: &mut Value, item: Value) {
+    match list {
+        Value::Array(items) => items.push(item),
+        _ => *list = json!([item]),
+    }
 }
 
 impl Export {
@@ -33,16 +41,22 @@ impl Export {
             data_dir.display()
         ))?;
         let unreadable = |error| format!("cannot read the database in the data directory: {error}");
-        let (mut rules, mut documents) = (store.rules().map_err(unreadable)?, store.documents().map_err(unreadable)?);
-        let is_chosen = |id| self.domain.is_none_or(|domain| domain == id);
-        rules.retain(|rule| is_chosen(rule.domain));
-        // An included file cannot hold settings or page sets.
-        documents.retain(|document| {
-            is_chosen(document.domain)
-                && matches!(document.content, Some((DocumentKind::Exemption | DocumentKind::Policy, _)))
-        });
-        let domains: BTreeSet<_> =
-            rules.iter().map(|rule| rule.domain).chain(documents.iter().map(|document| document.domain)).collect();
+        let mut file = json!({"rules": []});
+        let mut domains = BTreeSet::new();
+        for stored in store.records(None).map_err(unreadable)? {
+            let owners = stored.record.domains();
+            if self.domain.is_some_and(|chosen| !owners.contains(&chosen)) {
+                continue;
+            }
+            match stored.record {
+                Record::Rule { body, .. } => push(&mut file["rules"], body),
+                Record::Exemption { body, .. } => push(&mut file["exemptions"], body),
+                Record::Policy { switch, .. } => file["policies"][switch.slug] = json!(switch.mode),
+                // An included file can hold nothing else.
+                _ => continue,
+            }
+            domains.extend(owners);
+        }
         if domains.len() > 1 {
             let sites = store.domain_registry().map_err(unreadable)?.sites;
             let label = |id: &u32| sites.get(id).map_or_else(|| id.to_string(), |site| format!("{id} ({})", site.name));
@@ -52,17 +66,6 @@ impl Export {
                 domains.iter().map(label).collect::<Vec<_>>().join(", ")
             )
             .into());
-        }
-        let mut file = json!({"rules": rules.into_iter().map(|rule| rule.body).collect::<Value>()});
-        let of_kind = |wanted| {
-            let contents = documents.iter().filter_map(|document| document.content.as_ref());
-            contents.filter(move |(kind, _)| *kind == wanted).map(|(_, content)| content)
-        };
-        if of_kind(DocumentKind::Exemption).next().is_some() {
-            file["exemptions"] = of_kind(DocumentKind::Exemption).cloned().collect();
-        }
-        for switch in of_kind(DocumentKind::Policy) {
-            file["policies"][switch["slug"].as_str().unwrap_or_default()] = switch["mode"].clone();
         }
         print(config::to_yaml(&file)?.trim_end());
         Ok(())

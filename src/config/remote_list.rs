@@ -8,12 +8,11 @@ use std::time::{Duration, SystemTime};
 
 use super::file_cache::{FileCache, Fingerprint};
 use crate::expr::List;
+use crate::storage::migrations;
 use crate::util::signing::stable_hash;
 
-/// The first line of a saved copy. The rest is one entry a line.
-const FORMAT_LINE: &str = "celwall-list-v1\n";
-/// The first line of the file beside it. A hash of the entries, the `ETag` and the `Last-Modified` follow, a line each.
-const VALIDATORS_FORMAT_LINE: &str = "celwall-list-validators-v1\n";
+/// The first line of a saved copy. The `ETag`, the `Last-Modified` and the entries follow, a line each.
+const FORMAT_LINE: &str = "celwall-list-v2\n";
 
 static COPIES: FileCache<PathBuf, List> = FileCache::new();
 
@@ -22,6 +21,13 @@ static COPIES: FileCache<PathBuf, List> = FileCache::new();
 pub struct Validators {
     pub etag: String,
     pub last_modified: String,
+}
+
+impl Validators {
+    /// The lines of a saved copy that come before its entries.
+    fn header(&self) -> String {
+        format!("{FORMAT_LINE}{}\n{}\n", self.etag, self.last_modified)
+    }
 }
 
 /// A list that is downloaded at intervals: where it comes from, and where its copy is saved.
@@ -40,24 +46,27 @@ impl RemoteList {
         Self { name: name.to_owned(), url: url.to_owned(), refresh, path }
     }
 
-    /// The saved entries, or `None` if there is no copy that this version can read.
-    fn saved(&self) -> Option<String> {
-        let mut text = fs::read_to_string(&self.path).ok().filter(|text| text.starts_with(FORMAT_LINE))?;
-        text.drain(..FORMAT_LINE.len());
-        Some(text)
+    /// The saved copy's validators and entries, or `None` if there is no copy that this version can read.
+    fn saved(&self) -> Option<(Validators, String)> {
+        let mut text = migrations::read_old_list(&self.path).or_else(|| fs::read_to_string(&self.path).ok())?;
+        let (etag, rest) = text.strip_prefix(FORMAT_LINE)?.split_once('\n')?;
+        let validators = Validators { etag: etag.to_owned(), last_modified: rest.split_once('\n')?.0.to_owned() };
+        text.drain(..validators.header().len());
+        Some((validators, text))
     }
 
     pub fn load(&self) -> Option<Arc<List>> {
         if let Some((list, _)) = COPIES.get(&self.path, &self.path) {
             return Some(list);
         }
-        let list = Arc::new(List::new(self.saved()?.lines()));
-        self.remember(&list);
+        let (validators, entries) = self.saved()?;
+        let list = Arc::new(List::new(entries.lines()));
+        self.remember(&list, &validators);
         Some(list)
     }
 
-    fn remember(&self, list: &Arc<List>) {
-        let content = Fingerprint::of(&[FORMAT_LINE, list.as_text()].map(str::as_bytes));
+    fn remember(&self, list: &Arc<List>, validators: &Validators) {
+        let content = Fingerprint::of(&[&validators.header(), list.as_text()].map(str::as_bytes));
         COPIES.insert(self.path.clone(), content, list, Vec::new());
     }
 
@@ -65,12 +74,8 @@ impl RemoteList {
         Some(self.path.metadata().and_then(|file| file.modified()).ok()?.elapsed().unwrap_or_default())
     }
 
-    /// The saved copy's validators. The hash shows that they belong to it, since version 0.1 replaces only the copy.
     pub fn validators(&self) -> Option<Validators> {
-        let text = fs::read_to_string(self.path.with_extension("validators")).ok()?;
-        let rest = text.strip_prefix(&validators_start(&self.saved()?))?;
-        let (etag, last_modified) = rest.strip_suffix('\n')?.split_once('\n')?;
-        Some(Validators { etag: etag.to_owned(), last_modified: last_modified.to_owned() })
+        self.saved().map(|(validators, _)| validators)
     }
 
     /// Makes the saved copy's age zero, so that a restart does not ask for it again.
@@ -78,23 +83,16 @@ impl RemoteList {
         File::options().write(true).open(&self.path)?.set_modified(SystemTime::now())
     }
 
-    pub fn save(&self, list: &Arc<List>, Validators { etag, last_modified }: &Validators) -> io::Result<()> {
-        let entries = list.as_text();
+    pub fn save(&self, list: &Arc<List>, validators: &Validators) -> io::Result<()> {
         self.path.parent().map_or(Ok(()), fs::create_dir_all)?;
         let temporary = self.path.with_extension("new");
         let mut file = File::create(&temporary)?;
-        let written = [FORMAT_LINE, entries].iter().try_for_each(|part| file.write_all(part.as_bytes()));
+        let written =
+            [&validators.header(), list.as_text()].iter().try_for_each(|part| file.write_all(part.as_bytes()));
         // Half a list would hold on to the last of the disk's space.
         written.and_then(|()| file.sync_all()).inspect_err(|_| _ = fs::remove_file(&temporary))?;
         fs::rename(temporary, &self.path)?;
-        self.remember(list);
-        fs::write(
-            self.path.with_extension("validators"),
-            format!("{}{etag}\n{last_modified}\n", validators_start(entries)),
-        )
+        self.remember(list, validators);
+        Ok(())
     }
-}
-
-fn validators_start(entries: &str) -> String {
-    format!("{VALIDATORS_FORMAT_LINE}{:032x}\n", stable_hash(&[entries.as_bytes()]))
 }

@@ -6,6 +6,7 @@ use super::{ChangeError, LiveConfig};
 use crate::config::DomainConfig;
 use crate::engine::Status;
 use crate::state::{Client, LastingTag, Penalty};
+use crate::storage::record::Record;
 use crate::util::address;
 use crate::util::time::Timestamp;
 
@@ -47,11 +48,12 @@ impl LiveConfig {
     }
 
     /// Lifts penalties in the fleet, in the store and in memory.
-    pub(super) fn lift(&mut self, clients: &[Client], now: Timestamp) -> Result<(), ChangeError> {
+    fn lift(&mut self, clients: &[Client], now: Timestamp) -> Result<(), ChangeError> {
         if let Some(ledger) = &mut self.ledger {
             ledger.lift_penalties(clients, &self.gateway.state, now)?;
         }
-        self.store.put_penalties(&clients.iter().map(|client| (*client, Penalty::lifted(now))).collect::<Vec<_>>())?;
+        let lifts = clients.iter().map(|client| Record::Penalty { client: *client, penalty: Penalty::lifted(now) });
+        self.store.put_expiring(&lifts.collect::<Vec<_>>())?;
         self.gateway.state.lift_penalties(clients, now);
         Ok(())
     }

@@ -164,10 +164,10 @@ impl LiveConfig {
     }
 
     /// Drops what was recorded about clients under these ids, which are other sites'. The fleet has been sent none of it.
-    pub(super) fn forget_clients(&self, domains: &[u32]) {
+    pub(super) fn forget_clients(&mut self, domains: &[u32]) {
         if !domains.is_empty() {
             self.gateway.state.forget_domains(domains);
-            self.store.forget_clients(domains).unwrap_or_else(|error| self.note_unsaved(&error));
+            self.store.delete_expiring(domains).unwrap_or_else(|error| self.note_unsaved(&error));
         }
     }
 

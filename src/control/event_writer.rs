@@ -1,6 +1,6 @@
 //! The background task that writes sampled events, totals and floods to the event store.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tracing::warn;
 
@@ -12,18 +12,25 @@ use crate::telemetry::node_status::Fault;
 use crate::util::time::Timestamp;
 
 const WRITE_INTERVAL: Duration = Duration::from_millis(500);
+/// After a failure to open the file, the writer waits this many times as long as the attempt took.
+const REST_FACTOR: u32 = 10;
 
 impl ControlPlane {
     pub fn run_event_writer(&self) {
+        let mut next_attempt = Instant::now();
         loop {
             std::thread::sleep(WRITE_INTERVAL);
+            let start = Instant::now();
+            if start >= next_attempt {
+                self.event_store.move_to_file();
+                next_attempt = start + start.elapsed() * REST_FACTOR;
+            }
             self.write_events();
             self.prune_events();
         }
     }
 
     pub fn write_events(&self) {
-        static FAILURES: LogThrottle = LogThrottle::new();
         let gateway = &self.gateway;
         let now = Timestamp::now();
         gateway.telemetry.report_left_out(now);
@@ -36,10 +43,14 @@ impl ControlPlane {
                 .collect(),
         };
         gateway.telemetry.sampler.count_unstored(self.event_store.write(gather, now));
-        gateway.status.report(Fault::EventsUnsaved, self.event_store.write_error());
-        if let Some(error) = self.event_store.write_error()
-            && FAILURES.allows()
-        {
+        self.report_event_store();
+    }
+
+    pub(super) fn report_event_store(&self) {
+        static FAILURES: LogThrottle = LogThrottle::new();
+        let error = self.event_store.error();
+        self.gateway.status.report(Fault::EventsUnsaved, error.as_ref());
+        if let Some(error) = error.filter(|_| FAILURES.allows()) {
             warn!(%error, "cannot store events for the console; they wait in memory");
         }
     }

@@ -16,7 +16,8 @@ use crate::rule::lint::Lint;
 use crate::rule::{Exemption, Rule};
 use crate::storage::event_store::EventStore;
 use crate::storage::fleet::{FleetError, LedgerClient};
-use crate::storage::store::{self, DocumentKind, DomainRegistry, Edit, Store, StoredRule};
+use crate::storage::record::{Record, StatusChange};
+use crate::storage::store::{self, DomainRegistry, Edit, Key, Store};
 use crate::util::signing::Signer;
 use crate::util::time::Timestamp;
 
@@ -76,10 +77,11 @@ impl LiveConfig {
     /// Serves `config` from now on, unless the stored rules do not fit it. If it gives `None` and adds no error,
     /// another node has just given out the same ids, and the file must be loaded again.
     pub(super) fn apply(&mut self, config: Arc<Config>, problems: &mut Problems) -> Option<()> {
-        let mut overlays =
-            load_overlays(&config, &self.store, problems, |stored, problems| compile_rule(stored, &config, problems))
-                .map_err(|error| problems.add(store_problem(&error)))
-                .ok()?;
+        let mut overlays = load_overlays(&config, &self.store, problems, |_, id, body, problems| {
+            compile_rule(id, body, &config, problems)
+        })
+        .map_err(|error| problems.add(store_problem(&error)))
+        .ok()?;
         if problems.errors() > 0 {
             return None;
         }
@@ -147,7 +149,7 @@ impl LiveConfig {
     }
 
     pub fn status(&self, domain: &DomainConfig) -> Status {
-        self.overlays[&domain.id].status(domain)
+        self.overlays[&domain.id].status
     }
 
     pub fn first_seen(&self, domain: &DomainConfig) -> Timestamp {
@@ -180,10 +182,14 @@ impl LiveConfig {
     }
 
     pub fn set_status(&mut self, domain: &DomainConfig, status: Status) -> Result<(), ChangeError> {
-        let status_change =
-            (status != domain.status).then(|| (domain.status.name().to_owned(), status.name().to_owned()));
-        self.commit(vec![Edit::Status { domain: domain.id, change: status_change.clone() }])?;
-        self.update_domain(domain.id, |overlay| overlay.stored.status_change = status_change);
+        let key = Key::status(domain.id);
+        let change = StatusChange { status, file_status: domain.status };
+        let edit = match status == domain.status {
+            true => Edit::Delete(key),
+            false => Edit::Put(key, Record::Status { domain: domain.id, change }),
+        };
+        self.commit(vec![edit])?;
+        self.update_domain(domain.id, |overlay| overlay.status = status);
         Ok(())
     }
 
@@ -192,15 +198,15 @@ impl LiveConfig {
         if id.is_none() && self.overlays[&domain.id].rules.len() >= MAX_RULES {
             return Err(ChangeError::Full);
         }
-        let mut id = id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?;
+        let mut id = id.map_or_else(|| self.store.next_id(), Ok)?;
         while domain.rules.iter().any(|rule| rule.id == id) {
             id += 1;
         }
-        let (stored, mut problems) = (StoredRule { id, domain: domain.id, body }, Problems::default());
-        let (rule, body) = compile_rule(&stored, &self.config, &mut problems)
+        let mut problems = Problems::default();
+        let (rule, body) = compile_rule(id, body, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
             .ok_or(ChangeError::Invalid(problems))?;
-        self.commit(vec![Edit::Rule { id, domain: domain.id, body: Some(stored.body) }])?;
+        self.commit(vec![Edit::Put(Key::Id(id), Record::Rule { domain: domain.id, body: body.clone() })])?;
         self.update_domain(domain.id, |overlay| drop(overlay.rules.insert(id, (rule.clone(), body))));
         Ok(rule)
     }
@@ -214,23 +220,24 @@ impl LiveConfig {
         if stored.len() >= MAX_EXEMPTIONS {
             return Err(ChangeError::TooManyExemptions);
         }
-        let (id, mut problems) = (self.store.last_rule_id()? + 1, Problems::default());
+        let id = self.store.next_id()?;
+        let mut problems = Problems::default();
         let exemption = compile_exemption(id, body, &self.config, &mut problems)
             .filter(|_| problems.errors() == 0)
             .ok_or(ChangeError::Invalid(problems))?;
-        self.commit(vec![Edit::put_document(id, domain.id, DocumentKind::Exemption, body)])?;
+        self.commit(vec![Edit::Put(Key::Id(id), Record::Exemption { domain: domain.id, body: body.clone() })])?;
         self.update_domain(domain.id, |overlay| drop(overlay.exemptions.insert(id, exemption)));
         Ok(id)
     }
 
     pub fn delete_exemption(&mut self, domain: u32, id: u64) -> Result<(), ChangeError> {
-        self.commit(vec![Edit::delete_document(id, domain)])?;
+        self.commit(vec![Edit::Delete(Key::Id(id))])?;
         self.update_domain(domain, |overlay| drop(overlay.exemptions.remove(&id)));
         Ok(())
     }
 
     pub fn delete_rules(&mut self, domain: u32, ids: &[u64]) -> Result<(), ChangeError> {
-        self.commit(ids.iter().map(|&id| Edit::Rule { id, domain, body: None }).collect())?;
+        self.commit(ids.iter().map(|&id| Edit::Delete(Key::Id(id))).collect())?;
         self.update_domain(domain, |overlay| ids.iter().for_each(|id| drop(overlay.rules.remove(id))));
         Ok(())
     }

@@ -3,36 +3,29 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::page_sets::{PageSet, domains_of};
-use super::settings::SettingChange;
+use super::page_sets::PageSet;
 use crate::config::{Config, DomainConfig, DomainPlan, mode_of};
 use crate::document::{self, Problem, Problems, Source};
 use crate::engine::Status;
 use crate::rule::{Exemption, Mode, Rule, RuleDefinition};
-use crate::storage::store::{self, DocumentKind, Edit, NO_DOMAIN, Store, StoredDomain, StoredRule};
+use crate::storage::record::{PolicySwitch, Record, SettingChange, StatusChange, page_set_domains};
+use crate::storage::store::{self, Edit, Key, Store, StoredDomain, StoredRecord};
 use crate::util::time::Timestamp;
 
 /// What the API has added to one domain, or changed in it.
 pub struct DomainOverlay {
     pub stored: StoredDomain,
+    pub status: Status,
+    /// Whether the file is back at the status that a cancelled change was made from.
+    has_reverted_status: bool,
     pub rules: BTreeMap<u64, ApiRule>,
     pub exemptions: BTreeMap<u64, Arc<Exemption>>,
     /// This and `settings` are by the id under which each is stored.
     pub switches: BTreeMap<u64, PolicySwitch>,
     pub settings: BTreeMap<u64, SettingChange>,
     pub page_set: Option<Arc<PageSet>>,
-}
-
-/// A change of a policy's mode through the API, as it is stored.
-#[derive(Clone, PartialEq, Deserialize, Serialize)]
-pub struct PolicySwitch {
-    pub slug: String,
-    pub mode: Mode,
-    /// The mode that the file gave the policy at the time.
-    pub file_mode: Mode,
 }
 
 impl PolicySwitch {
@@ -45,11 +38,11 @@ impl PolicySwitch {
 /// A rule that was made through the API: compiled, and as the JSON that was sent.
 pub type ApiRule = (Arc<Rule>, Value);
 
-pub fn compile_rule(stored: &StoredRule, config: &Config, problems: &mut Problems) -> Option<ApiRule> {
-    let source = Source::new(format!("the API's rule {}", stored.id), format!("{:#}", stored.body));
+pub fn compile_rule(id: u64, body: Value, config: &Config, problems: &mut Problems) -> Option<ApiRule> {
+    let source = Source::new(format!("the API's rule {id}"), format!("{body:#}"));
     let node = document::parse_json(&source, problems).ok()?;
     let definition = RuleDefinition::read(&node, config.scope(), problems)?;
-    Some((Arc::new(Rule::new(stored.id, definition.into())), stored.body.clone()))
+    Some((Arc::new(Rule::new(id, definition.into())), body))
 }
 
 pub fn compile_exemption(id: u64, body: &Value, config: &Config, problems: &mut Problems) -> Option<Arc<Exemption>> {
@@ -57,65 +50,46 @@ pub fn compile_exemption(id: u64, body: &Value, config: &Config, problems: &mut 
     Exemption::read(&document::parse_json(&source, problems).ok()?, config.scope(), problems).map(Arc::new)
 }
 
-/// Reads the store for the domains of `config`. A stored rule that no longer
-/// compiles is an error, since serving without it would be a silent hole.
+/// Reads the store for the domains of `config`. A stored rule that no longer compiles is an error, since serving without
+/// it would be a silent hole. `compile_rule` is given a rule's domain, id and body.
 pub fn load_overlays(
     config: &Config,
     store: &Store,
     problems: &mut Problems,
-    mut compile_rule: impl FnMut(&StoredRule, &mut Problems) -> Option<ApiRule>,
+    mut compile_rule: impl FnMut(u32, u64, Value, &mut Problems) -> Option<ApiRule>,
 ) -> store::Result<HashMap<u32, DomainOverlay>> {
     let mut known: HashMap<_, _> = store.domains()?.into_iter().map(|domain| (domain.id, domain)).collect();
-    let mut overlays = HashMap::new();
-    for domain in &config.domains {
-        let mut stored = known.remove(&domain.id).unwrap_or(StoredDomain {
-            id: domain.id,
-            first_seen: Timestamp::now(),
-            status_change: None,
-        });
-        // The more recent change wins, so editing the status in the file cancels the API's change.
-        let in_file = domain.status.name();
-        if let Some(change) = stored.status_change.as_mut().filter(|(from, _)| from != in_file) {
-            *change = (in_file.to_owned(), in_file.to_owned());
-        }
-        let (rules, exemptions, switches, settings, page_set) = Default::default();
-        overlays.insert(domain.id, DomainOverlay { stored, rules, exemptions, switches, settings, page_set });
-    }
+    let mut overlays: HashMap<_, _> =
+        config.domains.iter().map(|domain| (domain.id, DomainOverlay::new(domain, known.remove(&domain.id)))).collect();
     let mut orphans = BTreeMap::<u32, usize>::new();
-    for stored in store.rules()? {
-        match overlays.get_mut(&stored.domain) {
-            Some(overlay) => overlay.rules.extend(compile_rule(&stored, problems).map(|rule| (stored.id, rule))),
-            None => *orphans.entry(stored.domain).or_default() += 1,
-        }
-    }
-    for stored in store.documents()? {
-        if let (NO_DOMAIN, Some((DocumentKind::PageSet, body))) = (stored.domain, &stored.content) {
-            let set = Arc::new(PageSet::new(stored.id, body));
-            for id in domains_of(body) {
-                overlays.entry(id).and_modify(|overlay| overlay.page_set = Some(set.clone()));
+    for StoredRecord { id, stamp, record } in store.records(None)? {
+        match record {
+            Record::Rule { domain, body } => {
+                let Some(overlay) = owner(&mut overlays, &mut orphans, domain) else { continue };
+                overlay.rules.extend(compile_rule(domain, id, body, problems).map(|rule| (id, rule)));
             }
-            continue;
-        }
-        let Some(overlay) = overlays.get_mut(&stored.domain) else {
-            *orphans.entry(stored.domain).or_default() += 1;
-            continue;
-        };
-        let id = stored.id;
-        match stored.content {
-            Some((DocumentKind::Exemption, body)) => {
-                overlay
-                    .exemptions
-                    .extend(compile_exemption(id, &body, config, problems).map(|exemption| (id, exemption)));
+            Record::Exemption { domain, body } => {
+                let Some(overlay) = owner(&mut overlays, &mut orphans, domain) else { continue };
+                overlay.exemptions.extend(compile_exemption(id, &body, config, problems).map(|found| (id, found)));
             }
-            Some((DocumentKind::Policy, body)) => {
-                overlay.switches.extend(PolicySwitch::deserialize(&body).ok().map(|switch| (id, switch)));
+            Record::Policy { domain, switch } => {
+                let Some(overlay) = owner(&mut overlays, &mut orphans, domain) else { continue };
+                overlay.switches.insert(id, switch);
             }
-            Some((DocumentKind::Setting, body)) => {
-                overlay.settings.extend(SettingChange::deserialize(&body).ok().map(|change| (id, change)));
+            Record::Setting { domain, change } => {
+                let Some(overlay) = owner(&mut overlays, &mut orphans, domain) else { continue };
+                overlay.settings.insert(id, change);
             }
-            Some((DocumentKind::PageSet, _)) | None => problems.add(Problem::warning(format!(
-                "the exemption or setting {id} was stored by a newer version of celwall, so it is kept but not used"
-            ))),
+            Record::Status { domain, change } => {
+                overlays.entry(domain).and_modify(|overlay| overlay.change_status(change, stamp));
+            }
+            Record::PageSet { body } => {
+                let set = Arc::new(PageSet::new(id, &body));
+                for domain in page_set_domains(&body) {
+                    overlays.entry(domain).and_modify(|overlay| overlay.page_set = Some(set.clone()));
+                }
+            }
+            Record::SigningKey { .. } | Record::Penalty { .. } | Record::Tag(_) | Record::Flood(_) => {}
         }
     }
     for (domain, count) in orphans {
@@ -135,23 +109,56 @@ pub fn load_overlays(
     Ok(overlays)
 }
 
+/// The overlay of a record's domain. If the file has no such domain, the record is counted among the `orphans`.
+fn owner<'a>(
+    overlays: &'a mut HashMap<u32, DomainOverlay>,
+    orphans: &mut BTreeMap<u32, usize>,
+    domain: u32,
+) -> Option<&'a mut DomainOverlay> {
+    if !overlays.contains_key(&domain) {
+        *orphans.entry(domain).or_default() += 1;
+    }
+    overlays.get_mut(&domain)
+}
+
 impl DomainOverlay {
+    fn new(domain: &DomainConfig, stored: Option<StoredDomain>) -> Self {
+        Self {
+            stored: stored.unwrap_or(StoredDomain {
+                id: domain.id,
+                first_seen: Timestamp::now(),
+                cancelled_status: None,
+            }),
+            status: domain.status,
+            has_reverted_status: false,
+            rules: BTreeMap::new(),
+            exemptions: BTreeMap::new(),
+            switches: BTreeMap::new(),
+            settings: BTreeMap::new(),
+            page_set: None,
+        }
+    }
+
+    /// The more recent change wins, so editing the status in the file cancels the API's change.
+    fn change_status(&mut self, change: StatusChange, stamp: u64) {
+        if change.file_status != self.status {
+            self.stored.cancelled_status = Some(stamp);
+        } else if self.stored.cancelled_status == Some(stamp) {
+            self.has_reverted_status = true;
+        } else {
+            self.status = change.status;
+        }
+    }
+
     /// Whether both would be served in the same way. A rule that has been compiled again counts as changed.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let rules = |overlay: &Self| overlay.rules.values().map(|(rule, _)| Arc::as_ptr(rule)).collect::<Vec<_>>();
         let exemptions =
             |overlay: &Self| overlay.exemptions.values().map(|own| own.written.clone()).collect::<Vec<_>>();
-        (&self.stored, &self.switches, &self.settings, &self.page_set)
-            == (&other.stored, &other.switches, &other.settings, &other.page_set)
+        (self.status, &self.switches, &self.settings, &self.page_set)
+            == (other.status, &other.switches, &other.settings, &other.page_set)
             && rules(self) == rules(other)
             && exemptions(self) == exemptions(other)
-    }
-
-    pub fn status(&self, domain: &DomainConfig) -> Status {
-        let changed = self.stored.status_change.as_ref();
-        changed
-            .and_then(|(_, to)| Status::NAMED.iter().find(|(name, _)| name == to))
-            .map_or(domain.status, |(_, status)| *status)
     }
 
     fn modes<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = (&'a str, Mode)> {
@@ -174,7 +181,7 @@ impl DomainOverlay {
 
     pub fn plan<'a>(&self, config: &Config, domain: &'a DomainConfig) -> DomainPlan<'a> {
         let mut plan = DomainPlan {
-            status: self.status(domain),
+            status: self.status,
             rules: self.rules(config, domain),
             exemptions: self.exemptions(domain),
             ..DomainPlan::of_file(domain)
@@ -186,20 +193,22 @@ impl DomainOverlay {
         plan
     }
 
-    /// Forgets the switches and settings that an edit of the file has cancelled, and gives the edits that delete them.
+    /// Forgets the changes that an edit of the file has cancelled, and gives the edits that delete them.
     /// Otherwise they would come back if the file were changed back.
     pub fn take_cancelled_changes(&mut self, domain: &DomainConfig) -> Vec<Edit> {
         let switches = self.switches.extract_if(.., |_, switch| !switch.holds(domain)).map(|(id, _)| id);
         let settings = self.settings.extract_if(.., |_, change| !change.holds(domain)).map(|(id, _)| id);
-        switches.chain(settings).map(|id| Edit::delete_document(id, domain.id)).collect()
+        let status = std::mem::take(&mut self.has_reverted_status).then(|| Key::status(domain.id));
+        switches.chain(settings).map(Key::Id).chain(status).map(Edit::Delete).collect()
     }
 }
 
 /// Each domain as it would be served. It gives `None` if `problems` has an error.
 pub fn plans<'a>(config: &'a Config, store: &Store, problems: &mut Problems) -> Option<Vec<DomainPlan<'a>>> {
-    let overlays = load_overlays(config, store, problems, |stored, problems| compile_rule(stored, config, problems))
-        .map_err(|error| problems.add(store_problem(&error)))
-        .ok()?;
+    let overlays =
+        load_overlays(config, store, problems, |_, id, body, problems| compile_rule(id, body, config, problems))
+            .map_err(|error| problems.add(store_problem(&error)))
+            .ok()?;
     (problems.errors() == 0)
         .then(|| config.domains.iter().map(|domain| overlays[&domain.id].plan(config, domain)).collect())
 }

@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::{ChangeError, LiveConfig};
 use crate::config::DomainConfig;
 use crate::pages::{CustomPage, CustomPageKind};
-use crate::storage::store::{DocumentKind, Edit, NO_DOMAIN};
+use crate::storage::record::{Record, RecordKind, page_set_domains};
+use crate::storage::store::{Edit, Key};
 
 pub const MAX_PAGE_SETS: usize = 100;
 
@@ -27,18 +28,14 @@ impl PageSet {
     }
 }
 
-/// The ids of the domains that use a set.
-pub(super) fn domains_of(body: &Value) -> Vec<u32> {
-    Vec::deserialize(&body["domains"]).unwrap_or_default()
-}
-
 impl LiveConfig {
     /// Every set by its id, as the API was sent it.
     pub fn page_sets(&self) -> Result<BTreeMap<u64, Value>, ChangeError> {
-        let sets = self.store.documents()?.into_iter().filter_map(|document| match document.content? {
-            (DocumentKind::PageSet, body) => Some((document.id, body)),
-            _ => None,
-        });
+        let sets =
+            self.store.records(Some(RecordKind::PageSet))?.into_iter().filter_map(|stored| match stored.record {
+                Record::PageSet { body } => Some((stored.id, body)),
+                _ => None,
+            });
         Ok(sets.collect())
     }
 
@@ -52,14 +49,15 @@ impl LiveConfig {
         if id.is_none() && sets.len() >= MAX_PAGE_SETS {
             return Err(ChangeError::TooManyPageSets);
         }
-        let (id, taken) = (id.map_or_else(|| self.store.last_rule_id().map(|last| last + 1), Ok)?, domains_of(body));
-        let mut edits = vec![Edit::put_document(id, NO_DOMAIN, DocumentKind::PageSet, body)];
+        let id = id.map_or_else(|| self.store.next_id(), Ok)?;
+        let taken = page_set_domains(body);
+        let mut edits = vec![Edit::Put(Key::Id(id), Record::PageSet { body: body.clone() })];
         for (other_id, mut other) in sets.into_iter().filter(|(other_id, _)| *other_id != id) {
             let (lost, kept): (Vec<_>, Vec<_>) =
-                domains_of(&other).into_iter().partition(|domain| taken.contains(domain));
+                page_set_domains(&other).into_iter().partition(|domain| taken.contains(domain));
             if !lost.is_empty() {
                 other["domains"] = kept.into();
-                edits.push(Edit::put_document(other_id, NO_DOMAIN, DocumentKind::PageSet, &other));
+                edits.push(Edit::Put(Key::Id(other_id), Record::PageSet { body: other }));
             }
         }
         self.commit(edits)?;
@@ -67,7 +65,7 @@ impl LiveConfig {
     }
 
     pub fn delete_page_set(&mut self, id: u64) -> Result<(), ChangeError> {
-        self.commit(vec![Edit::delete_document(id, NO_DOMAIN)])?;
+        self.commit(vec![Edit::Delete(Key::Id(id))])?;
         self.refresh()
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps this node's API rules and domain statuses in sync with the fleet's ledger in Redis.
+//! Keeps this node's ledger in sync with the fleet's in Redis.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
@@ -68,7 +68,7 @@ impl LiveConfig {
         self.sync_domains()?;
         let Some(ledger) = &mut self.ledger else { return Ok(()) };
         if update.is_full {
-            self.store.record_local_edits(&self.own_key)?;
+            self.store.prepare_to_join(&self.own_key)?;
             let file_ids = self.config.domains.iter().flat_map(|domain| &domain.rules).map(|rule| rule.id).collect();
             let (missing, moves) = self.store.missing_from(&update.entries, &file_ids)?;
             if !missing.is_empty() {
@@ -92,10 +92,10 @@ impl LiveConfig {
     /// reported.
     pub(super) fn refresh(&mut self) -> Result<(), ChangeError> {
         let (mut problems, mut broken) = (Problems::default(), 0);
-        let overlays = load_overlays(&self.config, &self.store, &mut problems, |stored, problems| {
-            let known = self.overlays.get(&stored.domain).and_then(|overlay| overlay.rules.get(&stored.id));
-            let unchanged = known.filter(|(_, body)| *body == stored.body).cloned();
-            unchanged.or_else(|| compile_rule(stored, &self.config, problems)).or_else(|| {
+        let overlays = load_overlays(&self.config, &self.store, &mut problems, |domain, id, body, problems| {
+            let known = self.overlays.get(&domain).and_then(|overlay| overlay.rules.get(&id));
+            let unchanged = known.filter(|(_, known)| *known == body).cloned();
+            unchanged.or_else(|| compile_rule(id, body, &self.config, problems)).or_else(|| {
                 broken += 1;
                 known.cloned()
             })
@@ -121,7 +121,7 @@ impl LiveConfig {
         // An earlier edit that is still unsaved must not overwrite these later.
         self.save_cancellations()?;
         let Some(ledger) = self.ledger.as_mut().filter(|_| !edits.is_empty()) else {
-            return Ok(self.store.write(&edits)?);
+            return Ok(self.store.write(edits)?);
         };
         let (entries, position) = (self.store.stamp(edits)?, ledger.position.clone().ok_or(FleetError::Conflict)?);
         let position = ledger.append(&position, &entries)?;

@@ -1,35 +1,17 @@
 //! Changes a domain's `api` and `ddos` settings for the API, and switches flood mode by hand.
 
-use serde::{Deserialize, Serialize};
-use serde_json::json;
-
 use super::{ChangeError, LiveConfig};
 use crate::config::{DomainConfig, DomainPlan};
 use crate::facts::paths::PathSettings;
-use crate::state::{FloodSettings, flood_record};
-use crate::storage::store::{DocumentKind, Edit};
+use crate::state::FloodSettings;
+use crate::storage::record::{ApiSettings, Record, SettingChange};
+use crate::storage::store::{Edit, Key};
 use crate::util::time::Timestamp;
-
-/// A domain's `api` setting.
-#[derive(Clone, PartialEq, Deserialize, Serialize)]
-pub struct ApiSettings {
-    pub is_api: bool,
-    pub api_urls: Vec<String>,
-}
 
 impl From<&PathSettings> for ApiSettings {
     fn from(paths: &PathSettings) -> Self {
         Self { is_api: paths.is_api, api_urls: paths.api_urls.clone() }
     }
-}
-
-/// A change to one setting, as it is stored. `file_value` is what the file said at the time.
-#[derive(Clone, PartialEq, Deserialize, Serialize)]
-#[serde(tag = "key", rename_all = "snake_case")]
-pub enum SettingChange {
-    Api { value: ApiSettings, file_value: ApiSettings },
-    Ddos { value: Option<FloodSettings>, file_value: Option<FloodSettings> },
-    FloodSwitch { is_on: bool },
 }
 
 impl SettingChange {
@@ -74,12 +56,12 @@ impl LiveConfig {
             changes.iter().any(|change| std::mem::discriminant(change) == std::mem::discriminant(known))
         };
         let earlier = self.overlays[&domain.id].settings.iter().filter(|(_, known)| is_replaced(known));
-        let mut edits: Vec<_> = earlier.map(|(id, _)| Edit::delete_document(*id, domain.id)).collect();
+        let mut edits: Vec<_> = earlier.map(|(id, _)| Edit::Delete(Key::Id(*id))).collect();
         let kept = changes.iter().filter(|change| change.differs_from_file()).cloned();
-        let new: Vec<_> = (self.store.last_rule_id()? + 1..).zip(kept).collect();
-        edits.extend(
-            new.iter().map(|(id, change)| Edit::put_document(*id, domain.id, DocumentKind::Setting, &json!(change))),
-        );
+        let new: Vec<_> = (self.store.next_id()?..).zip(kept).collect();
+        for (id, change) in &new {
+            edits.push(Edit::Put(Key::Id(*id), Record::Setting { domain: domain.id, change: change.clone() }));
+        }
         self.commit(edits)?;
         self.update_domain(domain.id, |overlay| {
             overlay.settings.retain(|_, known| !is_replaced(known));
@@ -92,7 +74,8 @@ impl LiveConfig {
     pub fn switch_flood_mode(&mut self, domain: &DomainConfig, is_on: bool) -> Result<(), ChangeError> {
         self.change_settings(domain, &[SettingChange::FloodSwitch { is_on }])?;
         if !is_on {
-            self.lift(&[flood_record(domain.id)], Timestamp::now())?;
+            self.gateway.state.end_flood(domain.id, Timestamp::now());
+            self.save_state();
         }
         self.gateway.check_floods();
         Ok(())

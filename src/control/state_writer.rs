@@ -1,4 +1,4 @@
-//! Saves what is in force before it is stored: penalties, lasting tags and the domains' records. After a failed write
+//! Saves what is in force before it is stored: the records that expire, and the domains' ids. After a failed write
 //! it keeps no backlog, which could grow without limit, but tries to store all of them anew until that works.
 
 use std::time::{Duration, Instant};
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::{ControlPlane, LiveConfig};
+use crate::storage::record::Record;
 use crate::storage::store;
 use crate::telemetry::LogThrottle;
 use crate::telemetry::node_status::Fault;
@@ -17,7 +18,7 @@ const SAVES_PER_PRUNE: u64 = 150;
 const REST_FACTOR: u32 = 10;
 
 impl ControlPlane {
-    /// Saves new penalties and lasting tags for ever, off the request path.
+    /// Saves new expiring records for ever, off the request path.
     pub fn run_state_writer(&self) {
         for round in 0u64.. {
             std::thread::sleep(SAVE_INTERVAL);
@@ -37,10 +38,8 @@ impl ControlPlane {
     }
 
     fn prune_state(&self) -> store::Result<()> {
-        let live_config = self.lock();
         let state = &self.gateway.state;
-        live_config.store.prune_penalties(Timestamp::now(), state.max_penalties())?;
-        live_config.store.prune_lasting_tags(Timestamp::now(), state.max_lasting_tags())
+        self.lock().store.prune_expiring(Timestamp::now(), state.max_penalties().max(state.max_lasting_tags()))
     }
 
     pub fn save_state(&self) {
@@ -71,36 +70,27 @@ impl LiveConfig {
         self.gateway.status.report(Fault::StateUnsaved, Some(cause));
     }
 
-    fn save_changes(&self) -> store::Result<()> {
-        let penalties = self.gateway.state.take_unsaved();
-        if !penalties.is_empty() {
-            self.store.put_penalties(&penalties)?;
-        }
-        let tags = self.gateway.state.take_unsaved_tags();
-        if tags.is_empty() { Ok(()) } else { self.store.put_lasting_tags(&tags) }
+    fn save_changes(&mut self) -> store::Result<()> {
+        let records = Record::take_unsaved(&self.gateway.state);
+        if records.is_empty() { Ok(()) } else { self.store.put_expiring(&records) }
     }
 
     fn save_all(&mut self) -> store::Result<()> {
-        let state = self.gateway.state.clone();
         // The tables hold all that the queues do.
-        state.take_unsaved();
-        state.take_unsaved_tags();
+        Record::take_unsaved(&self.gateway.state);
         // The ids come first, since everything else is stored under them.
         self.store.put_domain_registry(&self.domain_registry)?;
         self.store.put_domains(&self.overlays.values().map(|overlay| &overlay.stored).collect::<Vec<_>>())?;
         self.save_cancellations()?;
-        self.store.put_penalties(&state.penalties_and_lifts(Timestamp::now()))?;
-        self.store.replace_lasting_tags(&state.find_lasting_tags(Timestamp::now(), |_| true))?;
+        self.store.replace_expiring(&Record::all_in(&self.gateway.state, Timestamp::now()))?;
         // This forces a full read of the ledger, which also sends the fleet what has just been stored.
         self.ledger.iter_mut().for_each(|ledger| ledger.position = None);
         Ok(())
     }
 
     pub(super) fn save_cancellations(&mut self) -> store::Result<()> {
-        if !self.unsaved_cancellations.is_empty() {
-            self.store.write(&self.unsaved_cancellations)?;
-            self.unsaved_cancellations.clear();
-        }
+        self.store.write(self.unsaved_cancellations.clone())?;
+        self.unsaved_cancellations.clear();
         Ok(())
     }
 }

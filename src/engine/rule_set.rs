@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::index::Available;
 use super::phase_rules::{PhaseRules, RuleEntry};
@@ -21,7 +22,8 @@ use crate::state::{Client, FloodRequest, Rate};
 use crate::util::address;
 
 /// A domain's `status` setting: whether its rules run, and whether their verdicts are enforced.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Status {
     Active,
     /// Decide and log, and enforce nothing.

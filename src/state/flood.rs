@@ -6,19 +6,19 @@
 mod addresses;
 mod detector;
 mod history;
+mod record;
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Client, State};
-use crate::util::time::Timestamp;
+use super::State;
 pub use addresses::{FloodStatus, SHARE_INTERVAL};
 pub use detector::{Flood, FloodCause, FloodDetector, FloodRequest};
 pub use history::{EarlierTraffic, Rates};
+pub use record::{FloodEntry, FloodRecord};
 
 /// A domain's `ddos` setting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -50,12 +50,6 @@ impl FloodSettings {
     }
 }
 
-/// The key under which a domain's flood is kept among the penalties. That way it is saved, shared with the fleet and
-/// lifted as a penalty is, and a 0.1 node passes it on. No real domain's id has the top bit set.
-pub fn flood_record(domain: u32) -> Client {
-    Client { domain: domain | 1 << 31, network: IpAddr::V4(Ipv4Addr::UNSPECIFIED), enforced: true }
-}
-
 impl State {
     fn detectors(&self) -> MutexGuard<'_, HashMap<u32, Arc<FloodDetector>>> {
         self.flood_detectors.lock().unwrap_or_else(PoisonError::into_inner)
@@ -68,16 +62,5 @@ impl State {
 
     pub fn remove_flood_detector(&self, domain: u32) {
         self.detectors().remove(&domain);
-    }
-
-    /// When the domain's flood mode is due to end, and its requests in 10 s before the flood.
-    fn flood(&self, domain: u32, now: Timestamp) -> Option<(Timestamp, u64)> {
-        // This counts as a hit, so that a full table does not evict the record.
-        self.penalty(flood_record(domain), now)?;
-        self.penalty_record(flood_record(domain), now).map(|record| (record.until, record.rule_id))
-    }
-
-    fn prolong_flood(&self, domain: u32, duration: Duration, baseline: u64, now: Timestamp) -> Timestamp {
-        self.penalise(flood_record(domain), duration, baseline, now)
     }
 }

@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Client, State};
 use crate::util::table::{AnyTable, Expiring};
-use crate::util::time::Timestamp;
+use crate::util::time::{Micros, Timestamp};
 
 /// The longest name that a lasting tag may have, in bytes.
 pub const MAX_TAG_LENGTH: usize = 100;
@@ -17,7 +19,8 @@ const MAX_TAGS_PER_OWNER: usize = 64;
 const UPDATES_PER_DURATION: u32 = 100;
 
 /// What a lasting tag stays on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
 pub enum TagOwner {
     /// An IPv4 address or an IPv6 network.
     Address(IpAddr),
@@ -25,14 +28,16 @@ pub enum TagOwner {
 }
 
 /// A lasting tag with its owner, as it is listed, saved and sent to the fleet. An `until` of zero deletes it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct LastingTag {
     pub domain: u32,
     pub owner: TagOwner,
     pub name: Arc<str>,
     /// The client's network when the tag was last set. Clearing that network clears a session's tags too.
     pub network: IpAddr,
+    #[serde(with = "Micros")]
     pub since: Timestamp,
+    #[serde(with = "Micros")]
     pub until: Timestamp,
     pub rule_id: u64,
 }

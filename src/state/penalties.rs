@@ -2,22 +2,28 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Client, MAX_CLOCK_SKEW, State};
 use crate::util::table::Expiring;
-use crate::util::time::Timestamp;
+use crate::util::time::{Micros, Timestamp};
 
 /// How long a lift is remembered. Without that, a node or a Redis that missed it would bring the penalty back.
 pub const LIFT_RETENTION: Duration = Duration::from_secs(7 * 86_400);
 
 /// A temporary ban that a block rule has put on a client, and the last time that one was lifted.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 pub struct Penalty {
     /// When the penalty was last set. A lift cancels only a penalty that was set before it.
+    #[serde(with = "Micros")]
     pub since: Timestamp,
+    #[serde(with = "Micros")]
     pub until: Timestamp,
+    #[serde(with = "Micros")]
     pub last_seen: Timestamp,
     pub rule_id: u64,
     /// When the client's penalty was last lifted, or zero.
+    #[serde(with = "Micros")]
     pub lifted_at: Timestamp,
 }
 
@@ -35,8 +41,12 @@ impl Penalty {
         if is_ahead && has_known_duration { Self { until: now + self.until.since(self.since), ..self } } else { self }
     }
 
+    pub fn keep_until(&self) -> Timestamp {
+        if self.lifted_at.0 > 0 { self.until.max(self.lifted_at + LIFT_RETENTION) } else { self.until }
+    }
+
     fn is_worth_keeping(&self, now: Timestamp) -> bool {
-        now < self.until || self.lifted_at.0 > 0 && now < self.lifted_at + LIFT_RETENTION
+        now < self.keep_until()
     }
 }
 
@@ -148,7 +158,7 @@ impl State {
         clients.into_iter().filter_map(|client| Some((client, self.penalties.with_entry(&client, take)?))).collect()
     }
 
-    pub fn take_unsaved(&self) -> Vec<(Client, Penalty)> {
+    pub fn take_unsaved_penalties(&self) -> Vec<(Client, Penalty)> {
         self.take(self.unsaved.take(usize::MAX), |entry| &mut entry.is_saved)
     }
 
@@ -167,10 +177,8 @@ impl State {
         self.penalties.select(|client, entry| entry.penalty.is_worth_keeping(now).then_some((*client, entry.penalty)))
     }
 
-    pub fn restore(&self, penalties: Vec<(Client, Penalty)>, now: Timestamp) {
-        penalties
-            .into_iter()
-            .for_each(|(client, penalty)| self.penalties.upsert(client, now, || PenaltyEntry::new(penalty), |_| ()));
+    pub fn restore_penalty(&self, client: Client, penalty: Penalty, now: Timestamp) {
+        self.penalties.upsert(client, now, || PenaltyEntry::new(penalty), |_| ());
     }
 
     pub fn max_penalties(&self) -> usize {

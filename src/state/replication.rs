@@ -42,13 +42,14 @@ impl State {
         self.outbox.is_some()
     }
 
-    /// Drops these domains' counters, penalties and lasting tags, without telling the fleet.
+    /// Drops these domains' counters, penalties, lasting tags and floods, without telling the fleet.
     pub fn forget_domains(&self, domains: &[u32]) {
         let is_kept = |domain: u32| !domains.contains(&domain);
         self.counters.retain(|key, _| is_kept(key.domain));
         self.values.retain(|key, _| is_kept(key.domain));
         self.penalties.retain(|client, _| is_kept(client.domain));
         self.tags.retain(|(domain, _), _| is_kept(*domain));
+        self.flood_entries().retain(|domain, _| is_kept(*domain));
         self.unsaved_tags.retain(|tag| is_kept(tag.domain));
         if let Some(outbox) = &self.outbox {
             outbox.tags.retain(|tag| is_kept(tag.domain));

@@ -4,7 +4,7 @@
 mod backlog;
 mod caller;
 mod floods;
-mod indexes;
+mod open;
 mod query;
 mod read_only;
 mod readers;
@@ -12,14 +12,14 @@ mod tally;
 mod traffic;
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use rusqlite::types::Value as Sql;
 use rusqlite::{Connection, Result, params, params_from_iter};
 use serde_json::Value;
-use tracing::warn;
 
 use crate::telemetry::{Repeats, Sample, TrafficCounts};
 use crate::util::time::Timestamp;
@@ -31,9 +31,6 @@ pub use tally::{Counts, Dimension, Tally};
 pub use traffic::TrafficBucket;
 
 const FILE: &str = "events.db";
-/// The letters `CELE`, which mark the file as ours.
-const APPLICATION_ID: i32 = 0x4345_4C45;
-const VERSION: i32 = 1;
 const MAX_SIZE_IN_MEMORY: usize = 16 << 20;
 
 /// The event's JSON keys, each of which has a column. `time` is microseconds since the Unix epoch, and the two lists
@@ -59,20 +56,6 @@ const COLUMNS: [&str; 18] = [
     "detections",
 ];
 
-/// `totals` counts requests by verdict, under the rule id 0, and matches by rule.
-const SCHEMA: &str = "
-    CREATE TABLE events (
-        id INTEGER PRIMARY KEY AUTOINCREMENT, weight INTEGER, time INTEGER, reference_id TEXT, domain TEXT, domain_id INTEGER,
-        rule_id INTEGER, rule_name TEXT, phase TEXT, action TEXT, enforced INTEGER, client_ip TEXT, country TEXT,
-        method TEXT, host TEXT, path TEXT, status INTEGER, user_agent TEXT, tags TEXT, detections TEXT
-    ) STRICT;
-    CREATE INDEX events_by_time ON events (time);
-    CREATE INDEX events_by_reference ON events (reference_id);
-    CREATE TABLE totals (
-        minute INTEGER, domain_id INTEGER, rule_id INTEGER, action TEXT, rule_name TEXT, count INTEGER,
-        PRIMARY KEY (minute, domain_id, rule_id, action)
-    ) STRICT, WITHOUT ROWID;";
-
 /// Identifies one of the proxy's counters: a domain's requests with one verdict, or one rule's matches.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct CountKey {
@@ -85,12 +68,11 @@ pub struct CountKey {
 /// The database of sampled events and of totals by minute, which the console and the analytics endpoint query.
 pub struct EventStore {
     inner: Mutex<Inner>,
-    /// The file that readers open. Without one, they share the writer's connection.
+    /// The file that it is on, or is meant to be on.
     path: Option<PathBuf>,
     idle_readers: Mutex<Vec<Connection>>,
     organization: OnceLock<readers::OrganizationLookup>,
-    write_error: Mutex<Option<String>>,
-    pub is_on_disk: bool,
+    is_on_disk: AtomicBool,
 }
 
 /// What the proxy has gathered since the last write.
@@ -108,64 +90,21 @@ struct Inner {
     /// The counters as they were in the last batch.
     counts: HashMap<CountKey, u64>,
     backlog: Backlog,
-}
-
-fn pragma(connection: &Connection, name: &str) -> Result<i32> {
-    connection.pragma_query_value(None, name, |row| row.get(0))
-}
-
-fn check_format(connection: &Connection) -> std::result::Result<(), Box<dyn std::error::Error>> {
-    match (pragma(connection, "application_id")?, pragma(connection, "user_version")?) {
-        (APPLICATION_ID, VERSION) => Ok(()),
-        _ => Err("it is damaged, or was written by a newer version of celwall".into()),
-    }
-}
-
-fn prepare(mut connection: Connection) -> std::result::Result<Connection, Box<dyn std::error::Error>> {
-    if pragma(&connection, "page_count")? == 0 {
-        connection.execute_batch(&format!(
-            "PRAGMA auto_vacuum = INCREMENTAL;
-            BEGIN; {SCHEMA} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
-        ))?;
-    }
-    check_format(&connection)?;
-    connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
-        PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 1048576;",
-    )?;
-    connection.execute_batch(&(traffic::schema() + floods::SCHEMA))?;
-    indexes::create(&mut connection)?;
-    Ok(connection)
+    /// Why the last attempt at each failed.
+    open_error: Option<String>,
+    write_error: Option<String>,
 }
 
 impl EventStore {
-    /// Opens the database. It is kept in memory if there is no `data_dir`, or if its file cannot be used.
-    pub fn open(data_dir: Option<&Path>) -> std::result::Result<Self, String> {
-        let on_disk = data_dir.map(|folder| folder.join(FILE)).and_then(|path| {
-            let opened = Connection::open(&path).map_err(Into::into).and_then(prepare);
-            opened
-                .map_err(|error| {
-                    let path = path.display();
-                    warn!(%error, "cannot use {path}; it is left unchanged, and events are kept in memory only")
-                })
-                .ok()
-        });
-        let is_on_disk = on_disk.is_some();
-        let connection =
-            on_disk.map_or_else(|| prepare(Connection::open_in_memory()?), Ok).map_err(|error| error.to_string())?;
-        let path = data_dir.filter(|_| is_on_disk).map(|folder| folder.join(FILE));
-        Ok(Self { path, ..Self::new(connection, is_on_disk) })
-    }
-
-    fn new(connection: Connection, is_on_disk: bool) -> Self {
-        let inner = Inner { connection, counts: HashMap::new(), backlog: Backlog::default() };
+    fn new(connection: Connection, path: Option<PathBuf>) -> Self {
+        let backlog = Backlog::default();
+        let inner = Inner { connection, counts: HashMap::new(), backlog, open_error: None, write_error: None };
         Self {
             inner: Mutex::new(inner),
-            path: None,
+            path,
             idle_readers: Mutex::default(),
             organization: OnceLock::new(),
-            write_error: Mutex::default(),
-            is_on_disk,
+            is_on_disk: false.into(),
         }
     }
 
@@ -173,9 +112,10 @@ impl EventStore {
         self.inner.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Why the last write failed, or `None` if it worked.
-    pub fn write_error(&self) -> Option<String> {
-        self.write_error.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    /// Why the file lacks the latest events, if it does.
+    pub fn error(&self) -> Option<String> {
+        let inner = self.lock();
+        inner.open_error.clone().or_else(|| inner.write_error.clone())
     }
 
     /// Writes a batch, and whatever earlier calls could not. It gives the number of events that were too many to keep
@@ -200,7 +140,7 @@ impl EventStore {
             if error.is_none() {
                 inner.backlog = Backlog::default();
             }
-            *self.write_error.lock().unwrap_or_else(PoisonError::into_inner) = error.map(|error| error.to_string());
+            inner.write_error = error.map(|error| error.to_string());
         }
         lost
     }
@@ -243,18 +183,22 @@ impl EventStore {
     /// Deletes what is older than `age`, and then the oldest rows until the rest fit in `size` bytes. Totals may take a
     /// tenth of that.
     pub fn prune(&self, size: usize, age: Duration, now: Timestamp) -> Result<()> {
-        let (connection, size) =
-            (&self.lock().connection, if self.is_on_disk { size } else { size.min(MAX_SIZE_IN_MEMORY) } as i64);
+        let connection = &self.lock().connection;
+        let size = if self.is_on_disk() { size } else { size.min(MAX_SIZE_IN_MEMORY) } as i64;
         let cutoff = Timestamp(now.0.saturating_sub(age.as_micros() as u64));
         connection.execute("DELETE FROM events WHERE time < ?", [cutoff.0.cast_signed()])?;
         connection.execute("DELETE FROM totals WHERE minute < ?", [minute(cutoff)])?;
-        let floods = "DELETE FROM floods_v1 WHERE end_time < ?
-            OR start_time <= (SELECT start_time FROM floods_v1 ORDER BY start_time DESC LIMIT 1 OFFSET ?)";
+        let floods = "DELETE FROM floods WHERE end_time < ?
+            OR start_time <= (SELECT start_time FROM floods ORDER BY start_time DESC LIMIT 1 OFFSET ?)";
         connection.execute(floods, [cutoff.0.cast_signed(), floods::MAX_FLOODS])?;
-        let traffic = "DELETE FROM traffic_v1 WHERE minute < coalesce((SELECT min(minute) FROM totals), ?)";
+        let traffic = "DELETE FROM traffic WHERE minute < coalesce((SELECT min(minute) FROM totals), ?)";
         connection.execute(traffic, [minute(now)])?;
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
-        while connection.query_row(used, [], |row| row.get::<_, i64>(0))? > size {
+        // An allowance shrinks as its events are deleted.
+        let allowance = "SELECT CAST(total(bytes * max(last_id + 1.0 - (SELECT min(id) FROM events), 0)
+            / (last_id + 1 - first_id)) AS INTEGER) FROM size_allowances";
+        let bytes = |query| connection.query_row(query, [], |row| row.get::<_, i64>(0));
+        while bytes(used)? - bytes(allowance)? > size {
             let totals =
                 "DELETE FROM totals WHERE minute <= (SELECT minute FROM totals ORDER BY minute DESC LIMIT 1 OFFSET ?)";
             let events = "DELETE FROM events WHERE id IN (SELECT id FROM events ORDER BY id LIMIT ?)";
@@ -267,7 +211,8 @@ impl EventStore {
             connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.collect::<Result<Vec<_>>>()?;
         // A query can keep a checkpoint from completing, so it is repeated while the file is too large.
         let file = self.path.as_ref().and_then(|path| path.metadata().ok());
-        if freed.is_empty() && file.is_none_or(|file| file.len() <= size.unsigned_abs()) {
+        let limit = size.saturating_add(bytes(allowance)?).unsigned_abs();
+        if freed.is_empty() && file.is_none_or(|file| file.len() <= limit) {
             return Ok(());
         }
         // The file shrinks only at a checkpoint, and on a quiet site none comes by itself.

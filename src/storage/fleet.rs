@@ -16,6 +16,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use redis::{RedisResult, cmd};
 use tracing::warn;
 
+use super::migrations;
 use crate::telemetry::LogThrottle;
 pub use certificates::CertificateExchange;
 use connection::Connection;
@@ -24,8 +25,9 @@ pub use replicator::{Replicator, SYNC_INTERVAL, watch_sentinels};
 use servers::Address;
 pub use servers::{Sentinels, Servers};
 
-/// The version of the data's format, which is part of every key.
-const FORMAT: &str = "v1";
+/// Each key names the format of its content, so that releases share the keys whose format they agree on.
+const RECORDS_FORMAT: u32 = 2;
+const COUNTERS_FORMAT: u32 = 1;
 
 /// Reads the reply to Redis's `TIME`.
 fn micros((seconds, micros): (u64, u64)) -> u64 {
@@ -91,20 +93,18 @@ impl Fleet {
     }
 
     fn key(&self, name: &str) -> String {
-        match self.shared.needs_hash_tag.load(SeqCst) {
-            true => format!("{}:{{{FORMAT}}}:{name}", self.prefix),
-            false => self.plain_key(name),
-        }
+        self.key_in(RECORDS_FORMAT, name)
     }
 
-    fn plain_key(&self, name: &str) -> String {
-        format!("{}:{FORMAT}:{name}", self.prefix)
+    pub(super) fn key_in(&self, format: u32, name: &str) -> String {
+        let hash_tag = if self.shared.needs_hash_tag.load(SeqCst) { "{fleet}:" } else { "" };
+        format!("{}:{hash_tag}v{format}:{name}", self.prefix)
     }
 
     /// Tries an empty script on two keys of different slots. Unlike `INFO`, that needs no further permission, and a
     /// proxy in front of a cluster cannot hide the answer.
     fn detect_cluster(&self, connection: &mut Connection) -> RedisResult<()> {
-        let keys = ["probe0", "probe1"].map(|name| self.plain_key(name));
+        let keys = ["probe0", "probe1"].map(|name| format!("{}:{name}", self.prefix));
         let needs_hash_tag = match cmd("EVAL").arg("return 1").arg(keys.len()).arg(&keys).exec(connection) {
             Ok(()) => false,
             Err(error) if error.code() == Some("CROSSSLOT") => true,
@@ -140,6 +140,7 @@ impl Fleet {
         self.shared.generation.fetch_add(1, SeqCst);
         let mut connection = self.connect()?;
         self.detect_cluster(&mut connection)?;
+        migrations::upgrade_fleet(self, &mut connection)?;
         Ok(connection)
     }
 

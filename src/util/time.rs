@@ -73,6 +73,11 @@ impl Add<Duration> for Timestamp {
     }
 }
 
+/// Writes a timestamp exactly, as a number, with `#[serde(with = "Micros")]`.
+#[derive(serde::Deserialize, serde::Serialize)]
+#[serde(remote = "Timestamp")]
+pub struct Micros(u64);
+
 impl serde::Serialize for Timestamp {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.with_rfc3339(|text| serializer.serialize_str(text))

@@ -8,7 +8,8 @@ use crate::admin::domains;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
 use crate::admin::schema::{Schema, required};
-use crate::control::{ControlPlane, SettingChange};
+use crate::control::ControlPlane;
+use crate::storage::record::SettingChange;
 
 const PATH: &str = "/domains/{domain_id}/flood";
 const MAX_SHOWN: usize = 5;

@@ -69,7 +69,7 @@ fn node(control: &ControlPlane) -> Value {
         "config_valid": gateway.status.is_config_valid(),
         "floods": gateway.current_floods(),
         "untrusted_proxies": gateway.untrusted_proxies.advice(&gateway.config().settings.client_ip),
-        "events_on_disk": control.event_store.is_on_disk,
+        "events_on_disk": control.event_store.is_on_disk(),
         "events_unstored": gateway.telemetry.sampler.unstored(),
     })
 }

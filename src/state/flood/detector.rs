@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::Serialize;
 use strum::IntoStaticStr;
 
-use super::FloodSettings;
 use super::addresses::{self, FloodStatus};
 use super::history::{EarlierTraffic, History, Rates};
+use super::{FloodRecord, FloodSettings};
 use crate::state::{Client, State};
 use crate::util::thread_counters::ThreadCounters;
 use crate::util::time::Timestamp;
@@ -135,7 +135,7 @@ impl FloodDetector {
         progress.history.record(state, self.domain, requests, now);
         let rates = progress.history.rates();
         progress.flood = match (state.flood(self.domain, now), progress.flood) {
-            (Some((until, baseline)), known) => {
+            (Some(FloodRecord { until, baseline, .. }), known) => {
                 let cause = known.map_or(FloodCause::Joined, |flood| flood.cause);
                 Some(self.prolonged(Flood { cause, until, baseline }, state, settings, rates, now))
             }

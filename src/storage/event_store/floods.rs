@@ -6,11 +6,6 @@ use serde::Serialize;
 use super::{EventStore, Filter, FloodSpan};
 use crate::util::time::Timestamp;
 
-/// The table is apart from format 1, so version 0.1 ignores it. Times are microseconds since the Unix epoch.
-pub(super) const SCHEMA: &str = "CREATE TABLE IF NOT EXISTS floods_v1 (
-    domain_id INTEGER, start_time INTEGER, end_time INTEGER, cause TEXT, PRIMARY KEY (start_time, domain_id)
-) STRICT, WITHOUT ROWID;";
-
 /// Only this many of the latest are kept.
 pub(super) const MAX_FLOODS: i64 = 10_000;
 
@@ -27,7 +22,7 @@ pub struct StoredFlood {
 
 /// Adds floods, or moves their ends.
 pub(super) fn write<'a>(connection: &Connection, mut floods: impl Iterator<Item = &'a FloodSpan>) -> Result<()> {
-    let statement = "INSERT INTO floods_v1 VALUES (?, ?, ?3, ?) ON CONFLICT DO UPDATE SET end_time = max(end_time, ?3)";
+    let statement = "INSERT INTO floods VALUES (?, ?, ?3, ?) ON CONFLICT DO UPDATE SET end_time = max(end_time, ?3)";
     floods.try_for_each(|(domain, start, end, cause)| {
         connection.execute(statement, params![domain, start.0.cast_signed(), end.0.cast_signed(), cause]).map(drop)
     })
@@ -36,7 +31,7 @@ pub(super) fn write<'a>(connection: &Connection, mut floods: impl Iterator<Item 
 impl EventStore {
     /// The latest comes first.
     pub fn floods(&self, filter: &Filter) -> Result<Vec<StoredFlood>> {
-        let rows = self.select("SELECT * FROM floods_v1 WHERE ORDER BY start_time DESC", filter)?;
+        let rows = self.select("SELECT * FROM floods WHERE ORDER BY start_time DESC", filter)?;
         let floods = rows.iter().map(|row| {
             let number = |name: &str| row[name].as_u64().unwrap_or(0);
             StoredFlood {

@@ -9,7 +9,7 @@ use crate::util::time::Timestamp;
 
 const TOP_ROWS: usize = 8;
 /// Whether an event is the last of its request.
-pub(super) const IS_LAST: &str = "id NOT IN superseded_v1";
+pub(super) const IS_LAST: &str = "id NOT IN superseded";
 
 /// How a column, or an expression over columns, is compared with a value.
 #[derive(Clone, Copy)]

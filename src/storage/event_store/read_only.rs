@@ -8,7 +8,9 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags};
 use serde_json::Value;
 
-use super::{EventStore, FILE, Filter, Predicate, check_format};
+use super::open::{VERSION, version_of};
+use super::{EventStore, FILE, Filter, Predicate};
+use crate::storage::migrations;
 
 const BATCH_SIZE: u64 = 1000;
 
@@ -48,13 +50,15 @@ fn open(path: &Path) -> Result<Connection, Box<dyn Error>> {
         percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
     );
     let connection = Connection::open_with_flags(uri, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI)?;
-    check_format(&connection)?;
+    if version_of(&connection)? < VERSION {
+        migrations::view_events(&connection)?;
+    }
     Ok(connection)
 }
 
 fn read_file(path: &Path, mut visit: impl FnMut(Value)) -> Result<(), Box<dyn Error>> {
     let connection = open(path)?;
-    let event_store = EventStore::new(connection, true);
+    let event_store = EventStore::new(connection, None);
     let mut next_id = 0;
     loop {
         let batch =

@@ -26,7 +26,9 @@ impl EventStore {
     /// Runs a query until it ends or its [`Caller`](caller::Caller) leaves.
     pub(super) fn read<T>(&self, query: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
         // A database in memory has one connection, and is too small to hold it for long.
-        let Some(path) = &self.path else { return query(&self.lock().connection) };
+        let Some(path) = self.path.as_ref().filter(|_| self.is_on_disk()) else {
+            return query(&self.lock().connection);
+        };
         let idle = || self.idle_readers.lock().unwrap_or_else(PoisonError::into_inner);
         let reused = idle().pop();
         let connection = match reused {

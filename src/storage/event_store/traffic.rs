@@ -31,21 +31,25 @@ fn each_column(write: impl Fn(&str) -> String) -> String {
     Measure::VARIANTS.iter().map(|measure| write(measure.into())).collect::<Vec<_>>().join(", ")
 }
 
-/// The table is apart from format 1, so version 0.1 ignores it.
 pub(super) fn schema() -> String {
     format!(
-        "CREATE TABLE IF NOT EXISTS traffic_v1 (minute INTEGER, domain_id INTEGER, {}, PRIMARY KEY (minute, domain_id)) STRICT, WITHOUT ROWID;",
+        "CREATE TABLE traffic (minute INTEGER, domain_id INTEGER, {}, PRIMARY KEY (minute, domain_id)) STRICT, WITHOUT ROWID;",
         each_column(|name| format!("{name} INTEGER"))
     )
+}
+
+/// The clause that makes an `INSERT` add to the counts that are there.
+pub(super) fn add_on_conflict() -> String {
+    format!("ON CONFLICT DO UPDATE SET {}", each_column(|name| format!("{name} = {name} + excluded.{name}")))
 }
 
 /// Adds counts, each of which is under its minute and its domain.
 pub(super) fn write(connection: &Connection, counts: &HashMap<(i64, u32), TrafficCounts>) -> Result<()> {
     let mut add = connection.prepare(&format!(
-        "INSERT INTO traffic_v1 (minute, domain_id, {}) VALUES (?, ?, {}) ON CONFLICT DO UPDATE SET {}",
+        "INSERT INTO traffic (minute, domain_id, {}) VALUES (?, ?, {}) {}",
         each_column(str::to_owned),
         each_column(|_| "?".into()),
-        each_column(|name| format!("{name} = {name} + excluded.{name}")),
+        add_on_conflict(),
     ))?;
     for ((minute, domain), counts) in counts {
         let key = [*minute, (*domain).into()];
@@ -71,8 +75,7 @@ impl EventStore {
             buckets.entry(number(&row["start"]) / 1000).or_default().verdicts.insert(action, number(&row["count"]));
         }
         let sums = each_column(|name| format!("sum({name}) AS {name}"));
-        let statement =
-            format!("SELECT minute / {step} * {step} * 60 AS start, {sums} FROM traffic_v1 WHERE GROUP BY 1");
+        let statement = format!("SELECT minute / {step} * {step} * 60 AS start, {sums} FROM traffic WHERE GROUP BY 1");
         for row in self.select(&statement, &filter.with(Predicate::AtLeast("minute"), minute(start)))? {
             let measures = std::array::from_fn(|at| number(&row[<&str>::from(Measure::VARIANTS[at])]));
             buckets.entry(number(&row["start"])).or_default().measures = measures;
@@ -85,7 +88,7 @@ impl EventStore {
         // The first and the last minute are only partly covered.
         let statement = "SELECT domain_id, max(sum(count), 0) / 60.0 / max(count(DISTINCT minute) - 1, 1) FROM (
                 SELECT domain_id, minute, count FROM totals WHERE minute >= ?1 AND rule_id = 0
-                UNION ALL SELECT domain_id, minute, -ddos_blocked FROM traffic_v1 WHERE minute >= ?1
+                UNION ALL SELECT domain_id, minute, -ddos_blocked FROM traffic WHERE minute >= ?1
             ) GROUP BY 1";
         self.read(|connection| {
             let mut query = connection.prepare(statement)?;

@@ -20,6 +20,8 @@ use super::connection::Connection;
 use super::{Fleet, micros, random_id};
 use crate::telemetry::node_status::NodeStatus;
 
+/// The format of these keys, which is that of the files in `acme/`.
+const FORMAT: u32 = 1;
 /// A node that has not polled for this long is taken to be gone, and is not waited for.
 const NODE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The answers of a node that has died are dropped this long after the last validation began.
@@ -43,7 +45,7 @@ impl CertificateExchange {
     }
 
     fn key(&self, name: &str) -> String {
-        self.fleet.key(&format!("acme:{}:{name}", self.authority_id))
+        self.fleet.key_in(FORMAT, &format!("acme:{}:{name}", self.authority_id))
     }
 
     fn query<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<T> {

@@ -1,12 +1,12 @@
 -- Applies one node's batch, broadcasts what every node needs to know, and returns the totals of the batch's counters.
--- messages.rs describes the records. KEYS: nine fixed keys, a counter for each count record, and the counters to delete.
-local feed, penalties, penalty_ends, solutions, tripped, visitors, tags, tag_ends, last_batch = unpack(KEYS, 1, 9)
+-- messages.rs describes the records. KEYS: ten fixed keys, a counter for each count record, and the counters to delete.
+local feed, penalties, penalty_ends, solutions, visitors, tags, tag_ends, floods, last_batch, tripped = unpack(KEYS, 1, 10)
 local batch, now = tonumber(ARGV[1]), tonumber(ARGV[2])
 local max_penalties, max_visitors, max_tags = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
-local COUNTS, PENALTY = ">dI4I4I4I4I4I4I4I4I4I4I4", ">ddc8d"
+local COUNTS, SPAN = ">dI4I4I4I4I4I4I4I4I4I4I4", ">ddc8d"
 local LIFT_RETENTION, FEED_RETENTION_MS, TRIM_BATCH = 7 * 86400 * 1e6, 10000, 1000
 local MAX_CLOCK_SKEW, redis_now = 5e6, redis.call("TIME")[1] * 1e6
-local broadcast, totals, key_at = {}, {}, 9
+local broadcast, totals, key_at = {}, {}, 10
 
 -- A batch is sent again if its answer was lost. It must not count twice.
 local is_repeat = batch > 0 and batch <= tonumber(redis.call("GET", last_batch) or 0)
@@ -56,28 +56,44 @@ local function count(record)
     end
 end
 
-local function penalise(record)
-    local client = record:sub(2, 22)
-    local since, ends, rule, lifted_at = struct.unpack(PENALTY, record, 23)
-    local stored = redis.call("HGET", penalties, client)
+-- Merges two versions of a span of time that can be lifted by hand: a penalty or a flood. The span starts at `at`.
+local function merge_span(record, stored, at)
+    local since, ends, detail, lifted_at = struct.unpack(SPAN, record, at)
     local is_lift = lifted_at > 0
     if stored then
-        local old_since, old_ends, old_rule, old_lifted_at = struct.unpack(PENALTY, stored, 23)
+        local old_since, old_ends, old_detail, old_lifted_at = struct.unpack(SPAN, stored, at)
         is_lift = lifted_at > old_lifted_at
-        -- A lift cancels only what was set before it, but a clock that was ahead has dated this penalty in the future.
+        -- A lift cancels only what was set before it, but a clock that was ahead has dated this span in the future.
         if is_lift and old_since > now + MAX_CLOCK_SKEW then
             lifted_at = old_since
         end
         lifted_at = math.max(lifted_at, old_lifted_at)
         if old_since > lifted_at and (old_ends >= ends or since <= lifted_at) then
-            since, ends, rule = old_since, old_ends, old_rule
+            since, ends, detail = old_since, old_ends, old_detail
         end
     end
-    local merged = client .. struct.pack(PENALTY, since, since > lifted_at and ends or 0, rule, lifted_at)
-    if "p" .. merged ~= stored then
-        redis.call("HSET", penalties, client, "p" .. merged)
-        redis.call("ZADD", penalty_ends, math.max(ends, lifted_at + LIFT_RETENTION), client)
-        table.insert(broadcast, (is_lift and "f" or "p") .. merged)
+    local merged = record:sub(1, at - 1) .. struct.pack(SPAN, since, since > lifted_at and ends or 0, detail, lifted_at)
+    return merged, is_lift, math.max(ends, lifted_at + LIFT_RETENTION)
+end
+
+local function penalise(record)
+    local client = record:sub(2, 22)
+    local stored = redis.call("HGET", penalties, client)
+    local merged, is_lift, keep_until = merge_span(record, stored, 23)
+    if merged ~= stored then
+        redis.call("HSET", penalties, client, merged)
+        redis.call("ZADD", penalty_ends, keep_until, client)
+        table.insert(broadcast, (is_lift and "f" or "p") .. merged:sub(2))
+    end
+end
+
+local function flood(record)
+    local domain = record:sub(2, 5)
+    local stored = redis.call("HGET", floods, domain)
+    local merged = merge_span(record, stored, 6)
+    if merged ~= stored then
+        redis.call("HSET", floods, domain, merged)
+        table.insert(broadcast, merged)
     end
 end
 
@@ -133,7 +149,7 @@ local function trim(hash, ends, max)
     end
 end
 
-local handlers = { c = count, p = penalise, t = spend, v = remember, g = tag, d = pass_on }
+local handlers = { c = count, p = penalise, t = spend, v = remember, g = tag, o = flood, d = pass_on }
 for at = 6, #ARGV do
     handlers[ARGV[at]:sub(1, 1)](ARGV[at])
 end

@@ -1,5 +1,5 @@
-//! Reads and appends to the fleet's ledger, which holds the API's rules, the domains' statuses and the signing key. The
-//! ledger is a single Redis hash, so Redis either has all of it or none. The domain registry is a key beside it.
+//! Reads and appends to the fleet's ledger, which `store/ledger.rs` describes. It is a single Redis hash, so Redis
+//! either has all of it or none. The domain registry is a key beside it.
 
 use std::collections::HashMap;
 
@@ -10,6 +10,7 @@ use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{Fleet, FleetError, random_id};
 use crate::state::{Client, Penalty, State};
+use crate::storage::record::Record;
 use crate::storage::store::{DomainRegistry, Ledger};
 use crate::telemetry::node_status::Fault;
 use crate::util::time::Timestamp;
@@ -104,7 +105,7 @@ impl LedgerClient {
         let key = self.fleet.key("domains");
         self.query(|connection, _| {
             let json: Option<String> = cmd("GET").arg(&key).query(connection)?;
-            let registry = json.as_deref().map(DomainRegistry::parse).transpose()?;
+            let registry = json.as_deref().map(parsed).transpose()?;
             Ok(SharedDomains { registry: registry.unwrap_or_default(), json: json.unwrap_or_default() })
         })
     }
@@ -144,7 +145,9 @@ impl LedgerClient {
     /// would bring the old counts back.
     pub fn lift_penalties(&mut self, clients: &[Client], state: &State, now: Timestamp) -> Result<(), FleetError> {
         let (mut batch, mut call) = (Batch::default(), cmd("EVAL"));
-        clients.iter().for_each(|client| batch.add_penalty(*client, &Penalty::lifted(now)));
+        clients
+            .iter()
+            .for_each(|client| batch.add(&Record::Penalty { client: *client, penalty: Penalty::lifted(now) }));
         batch.cleared = state.counters_of(clients);
         batch.write_args(call.arg(messages::SCRIPT), &self.fleet, 0, 0, state);
         self.call(|connection| call.exec(connection)).map_err(|error| failed_write(&error))

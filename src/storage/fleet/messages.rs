@@ -1,5 +1,5 @@
-//! The binary records that nodes exchange through `exchange.lua`: counts, penalties, used challenge tickets, visitors
-//! who have passed, lasting tags, and the values of limiters with `distinct`.
+//! The binary messages that nodes exchange through `exchange.lua`: the records that expire, and what is kept only in
+//! memory, such as counts and used challenge tickets.
 //! Each starts with a letter. Numbers are big-endian, and times are microseconds as doubles, Lua's only numbers.
 //!
 //! | Letter | Then |
@@ -11,19 +11,18 @@
 //! | `v` | visitor, until |
 //! | `g` | since, until, rule, network, domain, whether it is on a session, owner, the name's length, name |
 //! | `d` | limiter, domain, subject, limit, the value's hash, until |
-//!
-//! A node stops reading a feed entry at a letter that it does not know. Version 0.1 knows none of the last three, so
-//! those come last.
+//! | `o` | a flood's domain, since, until, baseline, time at which it was ended by hand |
 
 use std::net::Ipv6Addr;
 
 use bytes::{Buf, BufMut};
 use redis::Cmd;
 
-use super::Fleet;
+use super::{COUNTERS_FORMAT, Fleet};
 use crate::state::{
-    BUCKETS, Client, CounterKey, Counts, LastingTag, Penalty, SeenValue, State, TagOwner, Ticket, Visitor,
+    BUCKETS, Client, CounterKey, Counts, FloodRecord, LastingTag, Penalty, SeenValue, State, TagOwner, Ticket, Visitor,
 };
+use crate::storage::record::Record;
 use crate::util::address;
 use crate::util::time::Timestamp;
 
@@ -68,7 +67,33 @@ impl Batch {
         self.counted.push(key);
     }
 
-    pub fn add_penalty(&mut self, client: Client, penalty: &Penalty) {
+    pub fn add(&mut self, record: &Record) {
+        match record {
+            Record::Penalty { client, penalty } => self.add_penalty(*client, penalty),
+            Record::Tag(tag) => self.add_tag(tag),
+            Record::Flood(flood) => self.add_flood(flood),
+            // These travel in the ledger.
+            Record::Rule { .. }
+            | Record::Exemption { .. }
+            | Record::Policy { .. }
+            | Record::Setting { .. }
+            | Record::Status { .. }
+            | Record::PageSet { .. }
+            | Record::SigningKey { .. } => {}
+        }
+    }
+
+    fn add_flood(&mut self, flood: &FloodRecord) {
+        let mut record = vec![b'o'];
+        record.put_u32(flood.domain);
+        record.put_f64(flood.since.0 as f64);
+        record.put_f64(flood.until.0 as f64);
+        record.put_u64(flood.baseline);
+        record.put_f64(flood.ended_at.0 as f64);
+        self.records.push(record);
+    }
+
+    fn add_penalty(&mut self, client: Client, penalty: &Penalty) {
         let mut record = vec![b'p'];
         record.put_u32(client.domain);
         record.put_u128(address::bits(client.network));
@@ -84,12 +109,11 @@ impl Batch {
         self.records.push(expiring_record(b't', ticket));
     }
 
-    /// These, the tags and the values must be added after all other records.
     pub fn add_visitor(&mut self, visitor: Visitor) {
         self.records.push(expiring_record(b'v', visitor));
     }
 
-    pub fn add_tag(&mut self, tag: &LastingTag) {
+    fn add_tag(&mut self, tag: &LastingTag) {
         let mut record = vec![b'g'];
         record.put_f64(tag.since.0 as f64);
         record.put_f64(tag.until.0 as f64);
@@ -120,12 +144,10 @@ impl Batch {
     pub fn write_args(&self, call: &mut Cmd, fleet: &Fleet, node: u64, number: u64, state: &State) {
         let last_batch = format!("batch:{node:016x}");
         let names =
-            ["feed", "penalties", "penalty-ends", "solutions", "tripped", "visitors", "tags", "tag-ends", &last_batch];
-        call.arg(names.len() + self.counted.len() + self.cleared.len());
-        for name in names {
-            call.arg(fleet.key(name));
-        }
-        let prefix = fleet.key("count");
+            ["feed", "penalties", "penalty-ends", "solutions", "visitors", "tags", "tag-ends", "floods", &last_batch];
+        call.arg(names.len() + 1 + self.counted.len() + self.cleared.len());
+        call.arg(&names.map(|name| fleet.key(name))).arg(fleet.key_in(COUNTERS_FORMAT, "tripped"));
+        let prefix = fleet.key_in(COUNTERS_FORMAT, "count");
         for CounterKey { limiter_id, domain, subject } in self.counted.iter().chain(&self.cleared) {
             call.arg(format!("{prefix}:{domain}:{}:{limiter_id:x}", Ipv6Addr::from(*subject).to_canonical()));
         }
@@ -209,6 +231,17 @@ fn apply_one(records: &mut &[u8], state: &State, now: Timestamp, lifted: &mut Ve
             let record = &mut records.split_off(..48)?;
             let (key, limit, hash) = (get_key(record), record.get_u32(), record.get_u64());
             state.merge_value(SeenValue { key, limit, hash, until: time(record) }, now);
+        }
+        b'o' => {
+            let record = &mut records.split_off(..36)?;
+            let flood = FloodRecord {
+                domain: record.get_u32(),
+                since: time(record),
+                until: time(record),
+                baseline: record.get_u64(),
+                ended_at: time(record),
+            };
+            state.merge_flood(flood, now);
         }
         _ => return None,
     }

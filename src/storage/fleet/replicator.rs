@@ -9,8 +9,9 @@ use tracing::{info, warn};
 use super::connection::Connection;
 use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
-use super::{Fleet, micros};
-use crate::state::{Client, CounterKey, LastingTag, Penalty, State, Visitor};
+use super::{COUNTERS_FORMAT, Fleet, micros};
+use crate::state::{CounterKey, State, Visitor};
+use crate::storage::record::Record;
 use crate::telemetry::LogThrottle;
 use crate::telemetry::node_status::{Fault, NodeStatus};
 use crate::util::time::Timestamp;
@@ -43,9 +44,8 @@ pub struct Replicator {
     ledger_version: LedgerVersion,
     /// The records that Redis may have lost, and that are yet to be sent again.
     counters_to_restore: Vec<CounterKey>,
-    penalties_to_restore: Vec<(Client, Penalty)>,
+    records_to_restore: Vec<Record>,
     visitors_to_restore: Vec<Visitor>,
-    tags_to_restore: Vec<LastingTag>,
 }
 
 /// One connection to Redis.
@@ -83,9 +83,8 @@ impl Replicator {
             is_retry: false,
             ledger_version: (None, None),
             counters_to_restore: Vec::new(),
-            penalties_to_restore: Vec::new(),
+            records_to_restore: Vec::new(),
             visitors_to_restore: Vec::new(),
-            tags_to_restore: Vec::new(),
         }
     }
 
@@ -146,14 +145,15 @@ impl Replicator {
 
     fn load_state(&mut self, connection: &mut Connection) -> RedisResult<()> {
         // The penalties come first, because their lifts cancel older tags.
-        let hashes = ["penalties", "tags"].map(|name| ("HSCAN", name, 1));
-        let sorted_sets = ["solutions", "tripped", "visitors"].map(|name| ("ZSCAN", name, 0));
-        for (command, name, column) in hashes.into_iter().chain(sorted_sets) {
+        let hashes = ["penalties", "tags", "floods"].map(|name| ("HSCAN", self.fleet.key(name), 1));
+        let sorted_sets =
+            [self.fleet.key("solutions"), self.fleet.key_in(COUNTERS_FORMAT, "tripped"), self.fleet.key("visitors")];
+        for (command, key, column) in hashes.into_iter().chain(sorted_sets.map(|key| ("ZSCAN", key, 0))) {
             let mut cursor = 0;
             loop {
                 let page: Vec<Vec<u8>>;
                 (cursor, page) = cmd(command)
-                    .arg(self.fleet.key(name))
+                    .arg(&key)
                     .arg(cursor)
                     .arg("COUNT")
                     .arg(MAX_BATCH_SIZE)
@@ -169,12 +169,11 @@ impl Replicator {
         Ok(())
     }
 
-    /// Queues every counter, penalty, visitor and tag to be sent again, because Redis may have lost some.
+    /// Queues every counter, record and visitor to be sent again, because Redis may have lost some.
     fn queue_full_resend(&mut self) {
         self.counters_to_restore = self.state.counter_keys();
-        self.penalties_to_restore = self.state.penalties_and_lifts(Timestamp::now());
+        self.records_to_restore = Record::all_in(&self.state, Timestamp::now());
         self.visitors_to_restore = self.state.all_visitors(Timestamp::now());
-        self.tags_to_restore = self.state.find_lasting_tags(Timestamp::now(), |_| true);
     }
 
     /// Moves queued changes into the batch, and gives whether more are waiting.
@@ -187,20 +186,17 @@ impl Replicator {
             .for_each(|(key, counts)| batch.raise_counts(*key, &counts));
         let counts = state.take_unsent_counts(MAX_BATCH_SIZE);
         counts.iter().for_each(|(key, counts)| batch.add_counts(*key, counts));
-        let mut penalties = take_batch(&mut self.penalties_to_restore);
-        penalties.extend(state.take_unsent_penalties(MAX_BATCH_SIZE));
-        penalties.iter().for_each(|(client, penalty)| batch.add_penalty(*client, penalty));
+        let mut records = take_batch(&mut self.records_to_restore);
+        records.extend(Record::take_unsent(state, MAX_BATCH_SIZE));
+        records.iter().for_each(|record| batch.add(record));
         let tickets = state.take_unsent_tickets(MAX_BATCH_SIZE);
         tickets.iter().for_each(|ticket| batch.add_ticket(*ticket));
         let mut visitors = take_batch(&mut self.visitors_to_restore);
         visitors.extend(state.take_unsent_visitors(MAX_BATCH_SIZE));
         visitors.iter().for_each(|visitor| batch.add_visitor(*visitor));
-        let mut tags = take_batch(&mut self.tags_to_restore);
-        tags.extend(state.take_unsent_tags(MAX_BATCH_SIZE));
-        tags.iter().for_each(|tag| batch.add_tag(tag));
         let values = state.take_unsent_values(MAX_BATCH_SIZE);
         values.iter().for_each(|value| batch.add_value(*value));
-        [restored.len(), counts.len(), penalties.len(), tickets.len(), visitors.len(), tags.len(), values.len()]
+        [restored.len(), counts.len(), records.len(), tickets.len(), visitors.len(), values.len()]
             .iter()
             .any(|length| *length >= MAX_BATCH_SIZE)
     }

@@ -7,13 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use rusqlite::OptionalExtension;
 use serde::{Deserialize, Serialize};
 
-use super::documents::DOMAIN_FLAG;
-use super::{DocumentKind, NO_DOMAIN, Result, Store, micros, unreadable};
+use super::{Result, Store, from_json, micros, to_json};
+use crate::storage::record::Record;
 use crate::util::time::Timestamp;
-
-const FORMAT_VERSION: u64 = 1;
-const SCHEMA: &str =
-    "CREATE TABLE IF NOT EXISTS domain_registry (id INTEGER PRIMARY KEY CHECK (id = 1), record TEXT NOT NULL) STRICT";
 
 /// Every site that has had an id, and the domains of this node's file.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -21,7 +17,6 @@ pub struct DomainRegistry {
     pub sites: BTreeMap<u32, Site>,
     /// The domains that this node serves, in the file's order. They are not shared: while a file is being rolled out,
     /// the nodes differ.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub served: Vec<ServedDomain>,
 }
 
@@ -81,24 +76,9 @@ impl Site {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    version: u64,
-    registry: T,
-}
-
 impl DomainRegistry {
-    pub fn parse(json: &str) -> std::io::Result<Self> {
-        match serde_json::from_str::<Versioned<serde::de::IgnoredAny>>(json)?.version {
-            FORMAT_VERSION => Ok(serde_json::from_str::<Versioned<Self>>(json)?.registry),
-            other => Err(std::io::Error::other(format!(
-                "the domain registry is in format {other}, and this version of celwall reads format {FORMAT_VERSION}"
-            ))),
-        }
-    }
-
     pub fn to_json(&self) -> String {
-        serde_json::to_string(&Versioned { version: FORMAT_VERSION, registry: self }).unwrap_or_default()
+        to_json(self)
     }
 
     /// The sites that have not been removed.
@@ -197,49 +177,35 @@ impl DomainRegistry {
 }
 
 impl Store {
-    /// It is empty if no domain has been served from this store, or only by a release that had no registry.
+    /// It is empty until a configuration has been served from this store.
     pub fn domain_registry(&self) -> Result<DomainRegistry> {
-        if !self.connection.table_exists(None, "domain_registry")? {
-            return Ok(DomainRegistry::default());
-        }
-        let parse = |row: &rusqlite::Row<'_>| {
-            DomainRegistry::parse(row.get_ref(0)?.as_str()?).map_err(|error| unreadable(0, error))
-        };
-        Ok(self.connection.query_row("SELECT record FROM domain_registry", [], parse).optional()?.unwrap_or_default())
+        let found = self.connection.query_row("SELECT registry FROM domain_registry", [], |row| from_json(row, 0));
+        Ok(found.optional()?.unwrap_or_default())
     }
 
-    pub fn put_domain_registry(&self, registry: &DomainRegistry) -> Result<()> {
-        let transaction = self.connection.unchecked_transaction()?;
-        transaction.execute(SCHEMA, [])?;
+    pub fn put_domain_registry(&mut self, registry: &DomainRegistry) -> Result<()> {
+        let transaction = self.transaction()?;
         transaction.execute("INSERT OR REPLACE INTO domain_registry VALUES (1, ?)", [registry.to_json()])?;
         transaction.commit()
     }
 
     /// The domains for which something was made or changed through the API or the console.
     pub fn domains_with_changes(&self) -> Result<BTreeSet<u32>> {
-        let mut query = self.connection.prepare(&format!(
-            "SELECT domain_id & ~{DOMAIN_FLAG} FROM rules UNION SELECT id FROM domains WHERE status != file_status"
-        ))?;
-        let mut ids = query.query_map([], |row| row.get(0))?.collect::<Result<BTreeSet<u32>>>()?;
-        ids.remove(&NO_DOMAIN);
-        for document in self.documents()? {
-            if let Some((DocumentKind::PageSet, body)) = document.content {
-                ids.extend(Vec::<u32>::deserialize(&body["domains"]).unwrap_or_default());
-            }
-        }
-        Ok(ids)
+        let cancelled: BTreeMap<_, _> =
+            self.domains()?.into_iter().filter_map(|domain| Some((domain.id, domain.cancelled_status?))).collect();
+        let mut records = self.records(None)?;
+        records.retain(|stored| match &stored.record {
+            Record::Status { domain, .. } => cancelled.get(domain) != Some(&stored.stamp),
+            _ => true,
+        });
+        Ok(records.iter().flat_map(|stored| stored.record.domains()).collect())
     }
 
-    /// Those domains, and the ones that have a penalty or a lasting tag.
+    /// Those domains, and the ones that have an expiring record in effect.
     pub fn domains_with_data(&self, now: Timestamp) -> Result<BTreeSet<u32>> {
-        let mut ids = self.domains_with_changes()?;
-        for table in ["penalties", "tags_v1"] {
-            if self.connection.table_exists(None, table)? {
-                let statement = format!("SELECT DISTINCT domain_id & ~{DOMAIN_FLAG} FROM {table} WHERE until > ?");
-                let mut query = self.connection.prepare(&statement)?;
-                ids.extend(query.query_map([micros(now)], |row| row.get(0))?.collect::<Result<Vec<u32>>>()?);
-            }
-        }
+        let mut query = self.connection.prepare("SELECT DISTINCT domain_id FROM expiring WHERE until > ?")?;
+        let mut ids = query.query_map([micros(now)], |row| row.get(0))?.collect::<Result<BTreeSet<_>>>()?;
+        ids.extend(self.domains_with_changes()?);
         Ok(ids)
     }
 }

@@ -1,48 +1,63 @@
-//! This node's copy of the ledger: the rules, domain statuses and signing key that a fleet shares.
+//! The ledger: the records that last until they are deleted. In a fleet, this is one node's copy of it.
 //!
-//! Each entry has a stamp and the higher stamp wins, and a deleted rule keeps its entry. Any two copies can therefore
+//! Each entry has a stamp and the higher stamp wins, and a deleted record keeps its entry. Any two copies can therefore
 //! be merged, so any node can refill an empty Redis.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
-use rusqlite::{OptionalExtension, params};
+use rusqlite::{Params, Transaction, params};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::{Result, Store, unreadable};
+use super::{Result, Store, from_json, to_json};
+use crate::storage::record::{Record, RecordKind};
 use crate::util::signing::stable_hash;
 use crate::util::time::Timestamp;
 
-const KEY_NAME: &str = "signing-key";
+const SIGNING_KEY: &str = "signing-key";
 
-/// One change to a rule, to a domain's status or to the fleet's signing key.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+/// Says which record is meant.
+#[derive(Clone)]
+pub enum Key {
+    /// For a kind of which there can be many. All kinds take their ids from one sequence.
+    Id(u64),
+    /// For a record of which there is only one, such as a domain's status.
+    Name(String),
+}
+
+impl Key {
+    pub fn status(domain: u32) -> Self {
+        Self::Name(format!("status-{domain}"))
+    }
+}
+
+/// One change to the ledger.
+#[derive(Clone)]
 pub enum Edit {
-    /// Creates or replaces a rule, or deletes it if there is no body.
-    Rule {
-        id: u64,
-        domain: u32,
-        body: Option<Value>,
-    },
-    Status {
-        domain: u32,
-        change: Option<(String, String)>,
-    },
-    SigningKey {
-        key: String,
-    },
+    Put(Key, Record),
+    Delete(Key),
 }
 
-/// An edit, with the stamp that orders it among other edits of the same thing.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// One version of a record.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Entry {
+    /// Orders the versions. It is the time of the edit, unless an earlier version's is later.
     pub stamp: u64,
-    pub edit: Edit,
+    pub id: Option<u64>,
+    /// `None` once it has been deleted.
+    pub record: Option<Record>,
 }
 
-/// Entries by name. A rule's name here is not its id, because two nodes that have never met may have used the same id.
+/// Entries by name. A record with an id has a random name, because two nodes that have never met may have used the same
+/// id.
 pub type Ledger = BTreeMap<String, Entry>;
+
+/// A record of the ledger that has not been deleted.
+pub struct StoredRecord {
+    /// Zero if its key is a name.
+    pub id: u64,
+    pub stamp: u64,
+    pub record: Record,
+}
 
 impl Entry {
     fn supersedes(&self, other: Option<&Self>) -> bool {
@@ -52,151 +67,152 @@ impl Entry {
     }
 
     pub fn to_json(&self) -> String {
-        serde_json::to_string(self).unwrap_or_default()
+        to_json(self)
     }
 
-    fn rule_id(&self) -> Option<u64> {
-        if let Edit::Rule { id, .. } = self.edit { Some(id) } else { None }
+    fn live_id(&self) -> Option<u64> {
+        self.id.filter(|_| self.record.is_some())
     }
 
-    fn live_rule_id(&self) -> Option<u64> {
-        self.rule_id().filter(|_| matches!(self.edit, Edit::Rule { body: Some(_), .. }))
-    }
-
-    /// Changes the rule's id. It gives the old and the new id, if they differ.
+    /// Changes the id. It gives the old and the new id, if they differ.
     fn move_to(&mut self, new: u64) -> Option<(u64, u64)> {
-        let Edit::Rule { id, .. } = &mut self.edit else { return None };
-        let old = std::mem::replace(id, new);
-        self.stamp += u64::from(old != new);
-        (old != new).then_some((old, new))
-    }
-
-    fn after(previous: Option<&Self>, edit: Edit) -> Self {
-        Self { stamp: previous.map_or(0, |previous| previous.stamp.saturating_add(1)).max(Timestamp::now().0), edit }
+        let old = self.id.replace(new).filter(|old| *old != new)?;
+        self.stamp = self.stamp.saturating_add(1);
+        Some((old, new))
     }
 }
 
-fn entry_in(row: &rusqlite::Row<'_>) -> Result<(String, Entry)> {
-    Ok((row.get(0)?, serde_json::from_str(row.get_ref(1)?.as_str()?).map_err(|error| unreadable(1, error))?))
+fn insert(transaction: &Transaction<'_>, name: &str, entry: &Entry) -> Result<()> {
+    let record = entry.record.as_ref();
+    let kind = record.map(|record| <&str>::from(record.kind()));
+    let row = params![name, entry.id.map(u64::cast_signed), entry.stamp.cast_signed(), record.map(to_json), kind];
+    transaction.prepare_cached("INSERT OR REPLACE INTO ledger VALUES (?, ?, ?, ?, ?)")?.execute(row).map(drop)
 }
 
 impl Store {
-    pub fn ledger(&self) -> Result<Ledger> {
-        self.connection.prepare("SELECT name, entry FROM ledger")?.query_map([], entry_in)?.collect()
+    fn entries(&self, condition: &str, parameters: impl Params) -> Result<Ledger> {
+        let statement = format!("SELECT name, id, stamp, record FROM ledger WHERE {condition}");
+        let mut query = self.connection.prepare_cached(&statement)?;
+        let rows = query.query_map(parameters, |row| {
+            let id = row.get::<_, Option<i64>>(1)?.map(i64::cast_unsigned);
+            let stamp = row.get::<_, i64>(2)?.cast_unsigned();
+            Ok((row.get(0)?, Entry { stamp, id, record: from_json(row, 3)? }))
+        });
+        rows?.collect()
     }
 
     fn entry(&self, name: &str) -> Result<Option<Entry>> {
-        let found = self.connection.query_row("SELECT name, entry FROM ledger WHERE name = ?", [name], entry_in);
-        Ok(found.optional()?.map(|(_, entry)| entry))
+        Ok(self.entries("name = ?", [name])?.remove(name))
     }
 
+    /// Gives the records of one kind or of all, in the order in which they were made.
+    pub fn records(&self, kind: Option<RecordKind>) -> Result<Vec<StoredRecord>> {
+        let entries = self.entries("kind = coalesce(?, kind)", [kind.map(<&str>::from)])?.into_values();
+        let mut records: Vec<_> = entries
+            .filter_map(|Entry { stamp, id, record }| {
+                Some(StoredRecord { id: id.unwrap_or(0), stamp, record: record? })
+            })
+            .collect();
+        records.sort_by_key(|stored| stored.id);
+        Ok(records)
+    }
+
+    /// An id that no record has ever had, and above which none has had any.
+    pub fn next_id(&self) -> Result<u64> {
+        let query = "SELECT coalesce(max(id), 0) FROM ledger";
+        self.connection.query_row(query, [], |row| row.get(0)).map(|last: i64| last.cast_unsigned() + 1)
+    }
+
+    /// Gives `None` if this node has never been in a fleet.
     pub fn fleet_key(&self) -> Result<Option<String>> {
-        Ok(self
-            .entry(KEY_NAME)?
-            .and_then(|entry| if let Edit::SigningKey { key } = entry.edit { Some(key) } else { None }))
+        match self.entry(SIGNING_KEY)?.and_then(|entry| entry.record) {
+            Some(Record::SigningKey { key }) => Ok(Some(key)),
+            _ => Ok(None),
+        }
     }
 
     /// Turns edits into entries that supersede the stored ones. It stores nothing.
     pub fn stamp(&self, edits: Vec<Edit>) -> Result<Ledger> {
         let stamped = edits.into_iter().map(|edit| {
-            let name = match &edit {
-                Edit::Rule { id, .. } => {
-                    let mut query = self.connection.prepare("SELECT name, entry FROM ledger WHERE rule_id = ?")?;
-                    let known = query.query_map([id.cast_signed()], entry_in)?.collect::<Result<Vec<_>>>()?;
-                    let live = known.into_iter().find(|(_, entry)| entry.live_rule_id().is_some());
-                    live.map_or_else(|| format!("rule-{:032x}", rand::random::<u128>()), |(name, _)| name)
-                }
-                Edit::Status { domain, .. } => format!("status-{domain}"),
-                Edit::SigningKey { .. } => KEY_NAME.into(),
+            let (key, record) = match edit {
+                Edit::Put(key, record) => (key, Some(record)),
+                Edit::Delete(key) => (key, None),
             };
-            let entry = Entry::after(self.entry(&name)?.as_ref(), edit);
-            Ok((name, entry))
+            let (name, id) = match key {
+                Key::Name(name) => (name, None),
+                Key::Id(id) => {
+                    let live = self.entries("id = ? AND record IS NOT NULL", [id.cast_signed()])?.into_keys().next();
+                    (live.unwrap_or_else(|| format!("{:032x}", rand::random::<u128>())), Some(id))
+                }
+            };
+            let earliest = self.entry(&name)?.map_or(0, |previous| previous.stamp.saturating_add(1));
+            Ok((name, Entry { stamp: Timestamp::now().0.max(earliest), id, record }))
         });
         stamped.collect()
     }
 
-    /// Stores and applies the entries that supersede this node's, in one transaction. It gives whether there were any.
-    pub fn merge_entries(&self, entries: &Ledger) -> Result<bool> {
-        let (transaction, mut newer) = (self.connection.unchecked_transaction()?, Vec::new());
+    /// Stores the entries that supersede this node's, in one transaction. It gives whether there were any.
+    pub fn merge_entries(&mut self, entries: &Ledger) -> Result<bool> {
+        let mut newer = Vec::new();
         for (name, entry) in entries {
-            let previous = self.entry(name)?;
-            if entry.supersedes(previous.as_ref()) {
-                // Every old row is deleted before any is inserted, because an id may pass from one rule to another.
-                let vacated = previous.as_ref().and_then(Entry::live_rule_id).map(u64::cast_signed);
-                self.connection.execute("DELETE FROM rules WHERE id = ?", [vacated])?;
+            if entry.supersedes(self.entry(name)?.as_ref()) {
                 newer.push((name, entry));
             }
         }
-        for (name, entry) in &newer {
-            let row = params![name, entry.rule_id().map(u64::cast_signed), entry.to_json()];
-            self.connection.execute("INSERT OR REPLACE INTO ledger (name, rule_id, entry) VALUES (?, ?, ?)", row)?;
-            if !matches!(entry.edit, Edit::Rule { body: None, .. }) {
-                self.apply_edit(&entry.edit)?;
-            }
+        if newer.is_empty() {
+            return Ok(false);
         }
-        transaction.commit().map(|()| !newer.is_empty())
+        let transaction = self.transaction()?;
+        newer.into_iter().try_for_each(|(name, entry)| insert(&transaction, name, entry))?;
+        transaction.commit().map(|()| true)
     }
 
-    /// Adds to the ledger the changes that were made while this node was in no fleet. If the ledger has no signing key,
-    /// it adds `own_key`.
-    pub fn record_local_edits(&self, own_key: &str) -> Result<()> {
-        let (ledger, mut entries, mut edits) = (self.ledger()?, Ledger::new(), Vec::new());
-        let mut recorded: HashMap<_, _> =
-            ledger.values().filter_map(|entry| Some((entry.live_rule_id()?, &entry.edit))).collect();
-        for rule in self.rule_rows("")? {
-            // The name is a hash of the content, so that copies of one data directory agree. The stamp is zero, so that
-            // the fleet's edits win.
-            let name = format!(
-                "rule-{:032x}",
-                stable_hash(&[&rule.id.to_be_bytes(), &rule.domain.to_be_bytes(), rule.body.to_string().as_bytes()])
-            );
-            let edit = Edit::Rule { id: rule.id, domain: rule.domain, body: Some(rule.body) };
-            match recorded.remove(&rule.id) {
-                None => drop(entries.insert(name, Entry { stamp: 0, edit })),
-                Some(known) => edits.extend((*known != edit).then_some(edit)),
-            }
+    /// Applies the edits on this node alone, in one transaction.
+    pub fn write(&mut self, edits: Vec<Edit>) -> Result<()> {
+        self.merge_entries(&self.stamp(edits)?).map(drop)
+    }
+
+    /// Readies the ledger of a node that has never been in a fleet, and offers `own_key` as the fleet's.
+    pub fn prepare_to_join(&mut self, own_key: &str) -> Result<()> {
+        if self.fleet_key()?.is_some() {
+            return Ok(());
         }
-        edits.extend(recorded.into_keys().map(|id| Edit::Rule { id, domain: 0, body: None }));
-        for domain in self.domains()? {
-            let name = format!("status-{}", domain.id);
-            let ended_at =
-                domain.status_change.as_ref().filter(|(from, to)| from == to).map(|(status, _)| status.clone());
-            let edit = Edit::Status { domain: domain.id, change: domain.status_change.filter(|_| ended_at.is_none()) };
-            match ledger.get(&name).map(|known| &known.edit) {
-                None if matches!(edit, Edit::Status { change: None, .. }) => {}
-                None => drop(entries.insert(name, Entry { stamp: 0, edit })),
-                // While a new file is rolled out, the change still holds on the nodes that have the old one.
-                Some(Edit::Status { change: Some((from, _)), .. })
-                    if ended_at.is_some_and(|status| status != *from) => {}
-                Some(known) => edits.extend((*known != edit).then_some(edit)),
-            }
+        let uncancelled = "id IS NOT NULL OR record IS NOT NULL
+            AND NOT EXISTS (SELECT 1 FROM domains WHERE cancelled_status = stamp)";
+        let entries = self.entries(uncancelled, [])?;
+        let transaction = self.transaction()?;
+        transaction.execute("DELETE FROM ledger", [])?;
+        for (name, entry) in entries {
+            // The fleet's edits win. Names come from the content, so that nodes with the same rule bring only one.
+            let entry = Entry { stamp: 0, ..entry };
+            let name = entry.id.map_or(name, |_| format!("{:032x}", stable_hash(&[entry.to_json().as_bytes()])));
+            insert(&transaction, &name, &entry)?;
         }
         // The oldest key wins, so that a new node cannot invalidate every visitor's challenge pass.
-        let key = Entry { stamp: (1 << 53) - Timestamp::now().0, edit: Edit::SigningKey { key: own_key.to_owned() } };
-        entries.extend((!ledger.contains_key(KEY_NAME)).then(|| (KEY_NAME.into(), key)));
-        entries.extend(self.stamp(edits)?);
-        self.merge_entries(&entries).map(drop)
+        let record = Some(Record::SigningKey { key: own_key.to_owned() });
+        insert(&transaction, SIGNING_KEY, &Entry { stamp: (1 << 53) - Timestamp::now().0, id: None, record })?;
+        transaction.commit()
     }
 
-    /// Gives the entries that the fleet lacks, and the old and new id of each rule that is renumbered because the fleet
-    /// uses its id for another. No rule is given one of the `file_ids`.
+    /// Gives the entries that the fleet lacks, and the old and new id of each record that is renumbered because the fleet
+    /// uses its id for another. No record is given one of the `file_ids`.
     pub fn missing_from(&self, fleet: &Ledger, file_ids: &HashSet<u64>) -> Result<(Ledger, Vec<(u64, u64)>)> {
-        let mut newer = self.ledger()?;
+        let mut newer = self.entries("true", [])?;
         newer.retain(|name, entry| entry.supersedes(fleet.get(name)));
-        let others = fleet.iter().filter(|(name, entry)| entry.live_rule_id().is_some() || !newer.contains_key(*name));
-        let taken: HashSet<_> = others.filter_map(|(_, entry)| entry.rule_id()).collect();
-        let mut last = fleet.values().filter_map(Entry::rule_id).fold(self.last_rule_id()?, u64::max);
-        let (mut new_rules, mut moves) = (Vec::new(), Vec::new());
-        for (name, entry) in newer.iter_mut().filter(|(_, entry)| entry.live_rule_id().is_some()) {
-            match fleet.get(name).and_then(Entry::live_rule_id) {
+        let others = fleet.iter().filter(|(name, entry)| entry.live_id().is_some() || !newer.contains_key(*name));
+        let taken: HashSet<_> = others.filter_map(|(_, entry)| entry.id).collect();
+        let mut last = fleet.values().filter_map(|entry| entry.id).fold(self.next_id()? - 1, u64::max);
+        let (mut new_records, mut moves) = (Vec::new(), Vec::new());
+        for (name, entry) in newer.iter_mut().filter(|(_, entry)| entry.live_id().is_some()) {
+            match fleet.get(name).and_then(Entry::live_id) {
                 // Another node may have moved it while this one was away.
                 Some(id) => moves.extend(entry.move_to(id)),
-                None => new_rules.push(entry),
+                None => new_records.push(entry),
             }
         }
-        new_rules.sort_by_key(|entry| entry.rule_id());
+        new_records.sort_by_key(|entry| entry.id);
         // Once one has moved, those after it do too, since the order of rules is that of their ids.
-        for entry in new_rules.into_iter().skip_while(|entry| entry.rule_id().is_none_or(|id| !taken.contains(&id))) {
+        for entry in new_records.into_iter().skip_while(|entry| entry.id.is_none_or(|id| !taken.contains(&id))) {
             last += 1;
             while file_ids.contains(&last) {
                 last += 1;

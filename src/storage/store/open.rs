@@ -4,43 +4,42 @@ use std::fs::{self, File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, ffi};
 
-use super::{Store, lasting_tags};
+use super::{Error, Store};
+use crate::storage::migrations;
 use crate::util::time::Timestamp;
 
 const FILE: &str = "celwall.db";
 /// The letters `CELW`, which mark the file as ours.
 const APPLICATION_ID: i32 = 0x4345_4C57;
-const VERSION: i32 = 1;
+const VERSION: i32 = 2;
 /// How long to wait while `celwall export` or a backup is reading.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+/// Under a read-only root SQLite has no folder for the temporary files of a large query.
+const TEMP_STORE: &str = "PRAGMA temp_store = MEMORY";
+/// `FULL` would not sync the directory, and a power cut could then undo a commit.
+const SYNCHRONOUS: &str = "PRAGMA synchronous = EXTRA";
 
-/// Times are microseconds since the Unix epoch. `AUTOINCREMENT` remembers the ids of deleted rules.
-const SCHEMA: &str = "
-    CREATE TABLE rules (id INTEGER PRIMARY KEY AUTOINCREMENT, domain_id INTEGER NOT NULL, body TEXT NOT NULL) STRICT;
-    CREATE TABLE domains (id INTEGER PRIMARY KEY, first_seen INTEGER NOT NULL, file_status TEXT, status TEXT) STRICT;
-    CREATE TABLE ledger (name TEXT PRIMARY KEY, rule_id INTEGER, entry TEXT NOT NULL) STRICT;
-    CREATE INDEX ledger_by_rule ON ledger (rule_id);
-    CREATE TABLE penalties (
-        domain_id INTEGER NOT NULL, network TEXT NOT NULL, enforced INTEGER NOT NULL, since INTEGER NOT NULL,
-        until INTEGER NOT NULL, last_seen INTEGER NOT NULL, rule_id INTEGER NOT NULL, pardoned INTEGER NOT NULL,
-        PRIMARY KEY (domain_id, network, enforced)
-    ) STRICT, WITHOUT ROWID;";
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(path, flags)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    Ok(connection)
+}
 
-fn initialise(connection: &Connection) -> rusqlite::Result<()> {
-    connection.execute_batch(&format!(
-        "BEGIN; {SCHEMA} {} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;",
-        lasting_tags::SCHEMA
-    ))
+fn io_failure(error: std::io::Error) -> Error {
+    Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_IOERR), Some(error.to_string()))
 }
 
 impl Store {
     /// Creates a store that is lost when the process ends.
     pub fn in_memory() -> Result<Self, String> {
-        let connection =
-            Connection::open_in_memory().and_then(|connection| initialise(&connection).map(|()| connection));
-        Ok(Self { connection: connection.map_err(|error| error.to_string())?, _lock: None })
+        let connection = Connection::open_in_memory().map_err(|error| error.to_string())?;
+        let marks = format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}");
+        let statements = [TEMP_STORE, &marks, include_str!("schema.sql")].join(";");
+        connection.execute_batch(&statements).map_err(|error| error.to_string())?;
+        Ok(Self { connection, unwritten_file: None, _lock: None })
     }
 
     /// Opens the store for the one process that may serve from `data_dir`.
@@ -60,13 +59,13 @@ impl Store {
         }
         let path = data_dir.join(FILE);
         if !path.exists() {
-            create(&path).map_err(|error| cannot_write(&error))?;
+            Self::in_memory()?.write_file(&path).map_err(|error| cannot_write(&error))?;
         }
         let store = Self::open_existing(&path)?;
         if store.connection.is_readonly(rusqlite::MAIN_DB).unwrap_or(true) {
             return Err(format!("cannot write to {}", path.display()));
         }
-        store.connection.execute_batch(lasting_tags::SCHEMA).map_err(|error| cannot_write(&error))?;
+        migrations::upgrade_lists(data_dir);
         Ok(Self { _lock: Some(lock), ..store })
     }
 
@@ -85,21 +84,13 @@ impl Store {
                  restore it from a backup, or move it away to start without the rules stored in it"
             )
         };
-        let connection =
-            Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX);
-        let store =
-            Self { connection: connection.map_err(|error| format!("cannot open {name}: {error}"))?, _lock: None };
-        store.connection.busy_timeout(BUSY_TIMEOUT).map_err(|error| damaged(&error))?;
-        // Under a read-only root SQLite has no folder for the temporary files of a large query.
-        store.connection.pragma_update(None, "temp_store", "MEMORY").map_err(|error| damaged(&error))?;
+        let connection = connect(path).map_err(|error| format!("cannot open {name}: {error}"))?;
+        connection.execute_batch(TEMP_STORE).map_err(|error| damaged(&error))?;
         let number = |pragma| {
-            store
-                .connection
-                .pragma_query_value(None, pragma, |row| row.get::<_, i32>(0))
-                .map_err(|error| damaged(&error))
+            connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0)).map_err(|error| damaged(&error))
         };
-        match (number("application_id")?, number("user_version")?) {
-            (APPLICATION_ID, VERSION) => store.verify().map_err(|cause| damaged(&cause))?,
+        let version = match (number("application_id")?, number("user_version")?) {
+            (APPLICATION_ID, version @ 1..=VERSION) => version,
             (APPLICATION_ID, newer) if newer > VERSION => {
                 return Err(format!(
                     "{name} was written by a newer version of celwall (format {newer}; \
@@ -107,26 +98,48 @@ impl Store {
                 ));
             }
             _ => return Err(damaged(&"it is not a celwall database")),
+        };
+        match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0)) {
+            Ok(finding) if finding == "ok" => {}
+            Ok(finding) => return Err(damaged(&finding)),
+            Err(error) => return Err(damaged(&error)),
         }
+        if version < VERSION {
+            // The file is replaced at the first change. So a command that only reads leaves it alone, and a server on a
+            // full disk has its records all the same.
+            let mut store = Self::in_memory()?;
+            migrations::upgrade_store(&connection, &mut store).map_err(|error| damaged(&error))?;
+            return Ok(Self { unwritten_file: Some(path.to_owned()), ..store });
+        }
+        let store = Self { connection, unwritten_file: None, _lock: None };
+        store.records(None).and(store.domains()).and(store.expiring(Timestamp(0))).map_err(|error| damaged(&error))?;
+        store.connection.execute_batch(SYNCHRONOUS).map_err(|error| damaged(&error))?;
         Ok(store)
     }
 
-    fn verify(&self) -> Result<(), Box<dyn std::error::Error>> {
-        let finding: String = self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
-        if finding != "ok" {
-            return Err(finding.into());
+    /// Does nothing if the store is on its file already, or is to have none.
+    pub(super) fn move_to_file(&mut self) -> rusqlite::Result<()> {
+        if let Some(path) = &self.unwritten_file {
+            self.write_file(path)?;
+            let connection = connect(path)?;
+            connection.execute_batch(&[TEMP_STORE, SYNCHRONOUS].join(";"))?;
+            self.connection = connection;
+            self.unwritten_file = None;
         }
-        self.rule_rows("").and(self.domains()).and(self.ledger()).and(self.penalties(Timestamp(0)))?;
-        self.lasting_tags(Timestamp(0))?;
-        // `FULL` would not sync the directory, and a power cut could then undo a commit.
-        Ok(self.connection.pragma_update(None, "synchronous", "EXTRA")?)
+        Ok(())
     }
-}
 
-/// Builds the file under another name and renames it, so that an empty store can only mean damage.
-fn create(path: &Path) -> Result<(), Box<dyn std::error::Error>> {
-    let temporary = path.with_extension("new");
-    File::create(&temporary)?;
-    initialise(&Connection::open(&temporary)?)?;
-    Ok(fs::rename(temporary, path)?)
+    /// Builds the file under another name and renames it, so that `path` has all of the old store or all of this one.
+    fn write_file(&self, path: &Path) -> rusqlite::Result<()> {
+        let temporary = path.with_extension("new");
+        let file = File::create(&temporary).map_err(io_failure)?;
+        if let Ok(old) = path.metadata() {
+            file.set_permissions(old.permissions()).map_err(io_failure)?;
+        }
+        let name = temporary.as_os_str().as_encoded_bytes();
+        let written = self.connection.execute("VACUUM INTO CAST(? AS TEXT)", [name]);
+        // Half a store would hold on to the last of the disk's space.
+        written.and_then(|_| file.sync_all().map_err(io_failure)).inspect_err(|_| _ = fs::remove_file(&temporary))?;
+        fs::rename(&temporary, path).map_err(io_failure)
+    }
 }
