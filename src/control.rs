@@ -23,14 +23,13 @@ use crate::document::Problems;
 use crate::proxy::Gateway;
 use crate::storage::event_store::EventStore;
 use crate::storage::fleet::LedgerClient;
-use crate::storage::store::Store;
+use crate::storage::store::{self, Store};
 use crate::util::signing::Signer;
 use crate::util::time::Timestamp;
 pub use domain_ids::{history_at_start, offline_history};
 pub use downloads::ListDownloader;
 pub use live_config::{ChangeError, LiveConfig, MAX_EXEMPTIONS, MAX_RULES};
-pub use overlay::plans;
-use overlay::store_problem;
+pub use overlay::{plans, store_problem};
 pub use page_sets::MAX_PAGE_SETS;
 pub use reload::ConfigWatcher;
 pub use rule_sync::MAX_ATTEMPTS;
@@ -45,19 +44,17 @@ pub struct ControlPlane {
 }
 
 impl ControlPlane {
-    /// Restores the stored records that expire, but publishes no rules until [`start`](Self::start). It gives `None` if the store
-    /// cannot be read.
+    /// Restores the stored records that expire, but publishes no rules until [`start`](Self::start).
     pub fn open(
         config: Arc<Config>,
         store: Store,
         own_key: String,
         event_store: EventStore,
         gateway: Arc<Gateway>,
-        problems: &mut Problems,
-    ) -> Option<Arc<Self>> {
-        let (event_store, for_lookups) = (Arc::new(event_store), gateway.clone());
-        let defined = event_store.define_functions(move |ip| for_lookups.config().geo.org(ip));
-        defined.map_err(|error| problems.add(store_problem(&error))).ok()?;
+    ) -> store::Result<Arc<Self>> {
+        let event_store = Arc::new(event_store);
+        let for_lookups = gateway.clone();
+        event_store.define_functions(move |ip| for_lookups.config().geo.org(ip))?;
         let ledger = config.settings.fleet.clone().map(LedgerClient::new);
         let is_reload_due = Arc::<AtomicBool>::default();
         let mut live_config = LiveConfig {
@@ -74,13 +71,11 @@ impl ControlPlane {
             gateway: gateway.clone(),
             event_store: event_store.clone(),
         };
-        live_config.signer = live_config.load_signer().map_err(|error| problems.add(store_problem(&error))).ok()?;
-        let fleet_key = live_config.store.fleet_key().map_err(|error| problems.add(store_problem(&error))).ok()?;
-        gateway.status.set_lacks_fleet_rules(live_config.ledger.is_some() && fleet_key.is_none());
+        live_config.signer = live_config.load_signer()?;
+        gateway.status.set_lacks_fleet_rules(live_config.ledger.is_some() && live_config.store.fleet_key()?.is_none());
         let now = Timestamp::now();
-        let records = live_config.store.expiring(now).map_err(|error| problems.add(store_problem(&error))).ok()?;
-        records.into_iter().for_each(|record| record.restore(&gateway.state, now));
-        Some(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config), is_reload_due }))
+        live_config.store.expiring(now)?.into_iter().for_each(|record| record.restore(&gateway.state, now));
+        Ok(Arc::new(Self { gateway, event_store, live_config: Mutex::new(live_config), is_reload_due }))
     }
 
     /// Publishes the file's rules and the stored ones. It gives false if it adds an error to `problems`.

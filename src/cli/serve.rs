@@ -14,7 +14,7 @@ use tracing::{info, warn};
 use super::signals::Signals;
 use super::{Failed, STACK_SIZE, pluralise, report};
 use crate::config::{Config, Files, Overrides};
-use crate::control::{ConfigWatcher, ControlPlane, ListDownloader};
+use crate::control::{ConfigWatcher, ControlPlane, ListDownloader, store_problem};
 use crate::document::Problems;
 use crate::proxy::{Gateway, Listener, Server};
 use crate::storage::event_store::EventStore;
@@ -140,11 +140,11 @@ pub async fn serve(
     let (threads, data_dir, fleet) =
         (config.settings.threads, config.settings.data_dir.clone(), config.settings.fleet.clone());
     let event_store = EventStore::open(source.as_ref().map(|_| data_dir.as_path()))?;
-    let control =
-        ControlPlane::open(config, storage.store, storage.signing_key, event_store, gateway.clone(), &mut problems);
-    let mut has_started = control.as_ref().is_some_and(|control| control.start(&mut problems));
-    if let (Some(control), Some(fleet)) = (&control, &fleet) {
-        let Some(joined) = stop.or(join_fleet(fleet, control)).await else {
+    let control = ControlPlane::open(config, storage.store, storage.signing_key, event_store, gateway.clone())
+        .map_err(|error| store_problem(&error).message)?;
+    let mut has_started = control.start(&mut problems);
+    if let Some(fleet) = &fleet {
+        let Some(joined) = stop.or(join_fleet(fleet, &control)).await else {
             gateway.telemetry.flush();
             return Ok(());
         };
@@ -156,7 +156,9 @@ pub async fn serve(
         }
     }
     report(&problems);
-    let control = control.filter(|_| has_started).ok_or(Failed)?;
+    if !has_started {
+        return Err(Failed);
+    }
     log_domains(&control, source.is_some());
 
     let (sweeper, state_writer, event_writer) = (gateway.clone(), control.clone(), control.clone());

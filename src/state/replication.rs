@@ -49,7 +49,7 @@ impl State {
         self.values.retain(|key, _| is_kept(key.domain));
         self.penalties.retain(|client, _| is_kept(client.domain));
         self.tags.retain(|(domain, _), _| is_kept(*domain));
-        self.flood_entries().retain(|domain, _| is_kept(*domain));
+        self.forget_floods(domains);
         self.unsaved_tags.retain(|tag| is_kept(tag.domain));
         if let Some(outbox) = &self.outbox {
             outbox.tags.retain(|tag| is_kept(tag.domain));

@@ -18,43 +18,19 @@ use crate::rule::Mode;
 use crate::state::{Client, FloodRecord, FloodSettings, LastingTag, Penalty, State, TagOwner};
 use crate::util::time::Timestamp;
 
+/// The body of a rule or an exemption is as a file would have it, and that of a page set as the API takes it.
 #[derive(Clone, Deserialize, Serialize, EnumDiscriminants)]
 #[serde(rename_all = "snake_case")]
 #[strum_discriminants(name(RecordKind), derive(IntoStaticStr, VariantArray), strum(serialize_all = "snake_case"))]
 pub enum Record {
-    /// The body of this and of an exemption is as a file would have it.
-    Rule {
-        domain: u32,
-        body: Value,
-    },
-    Exemption {
-        domain: u32,
-        body: Value,
-    },
-    Policy {
-        domain: u32,
-        switch: PolicySwitch,
-    },
-    Setting {
-        domain: u32,
-        change: SettingChange,
-    },
-    Status {
-        domain: u32,
-        change: StatusChange,
-    },
-    /// A custom page set, as the API takes it.
-    PageSet {
-        body: Value,
-    },
-    /// The key with which a fleet signs passes.
-    SigningKey {
-        key: String,
-    },
-    Penalty {
-        client: Client,
-        penalty: Penalty,
-    },
+    Rule { domain: u32, body: Value },
+    Exemption { domain: u32, body: Value },
+    Policy { domain: u32, switch: PolicySwitch },
+    Setting { domain: u32, change: SettingChange },
+    Status { domain: u32, change: StatusChange },
+    PageSet { body: Value },
+    SigningKey { key: String },
+    Penalty { client: Client, penalty: Penalty },
     Tag(LastingTag),
     Flood(FloodRecord),
 }

@@ -50,7 +50,7 @@ impl FloodEntry {
 }
 
 impl State {
-    pub(in crate::state) fn flood_entries(&self) -> MutexGuard<'_, HashMap<u32, FloodEntry>> {
+    fn flood_entries(&self) -> MutexGuard<'_, HashMap<u32, FloodEntry>> {
         self.floods.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -88,12 +88,16 @@ impl State {
     }
 
     /// Keeps each flood's remaining time when the clock is set back, as for penalties.
-    pub(in crate::state) fn shift_floods_back(&self, step: Duration, now: Timestamp) {
+    pub fn shift_floods_back(&self, step: Duration, now: Timestamp) {
         for entry in self.flood_entries().values_mut().filter(|entry| !self.is_replicated() || entry.record.since > now)
         {
             entry.record.until.0 = entry.record.until.0.saturating_sub(step.as_micros() as u64);
             entry.is_unsaved = true;
         }
+    }
+
+    pub fn forget_floods(&self, domains: &[u32]) {
+        self.flood_entries().retain(|domain, _| !domains.contains(domain));
     }
 
     fn select_floods(&self, mut is_wanted: impl FnMut(&mut FloodEntry) -> bool) -> Vec<FloodRecord> {

@@ -46,6 +46,8 @@ fn prepare(connection: Connection) -> Result<Connection, Box<dyn Error>> {
     if version < VERSION {
         migrations::upgrade_events(&connection)?;
     }
+    // A read opens the write-ahead log, so that its files are there before the disk can fill up.
+    pragma(&connection, "page_count")?;
     Ok(connection)
 }
 

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use redis::{Connection, RedisResult, cmd};
+use redis::{ConnectionLike, RedisResult, cmd};
 
 use super::ledger::OldEntry;
 use crate::storage::fleet::Fleet;
@@ -22,7 +22,7 @@ const KEYS: [(&str, &str); 6] = [
 const START_LEDGER: &str = "if redis.call('HSETNX', KEYS[1], 'epoch', ARGV[1]) == 1 then
     for at = 2, #ARGV, 2 do redis.call('HSET', KEYS[1], ARGV[at], ARGV[at + 1]) end end";
 
-pub fn upgrade_fleet(fleet: &Fleet, connection: &mut Connection) -> RedisResult<()> {
+pub fn upgrade_fleet(fleet: &Fleet, connection: &mut impl ConnectionLike) -> RedisResult<()> {
     let ledger = fleet.key_in(2, "ledger");
     if cmd("HGET").arg(&ledger).arg("epoch").query::<Option<String>>(connection)?.is_some() {
         return Ok(());

@@ -15,22 +15,13 @@ pub struct OldEntry {
     pub edit: OldEdit,
 }
 
+/// A status's change is from the file's to the API's.
 #[derive(PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OldEdit {
-    Rule {
-        id: u64,
-        domain: u32,
-        body: Option<Value>,
-    },
-    /// The change is from the file's status to the API's.
-    Status {
-        domain: u32,
-        change: Option<(Status, Status)>,
-    },
-    SigningKey {
-        key: String,
-    },
+    Rule { id: u64, domain: u32, body: Option<Value> },
+    Status { domain: u32, change: Option<(Status, Status)> },
+    SigningKey { key: String },
 }
 
 impl OldEntry {

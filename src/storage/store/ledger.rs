@@ -181,7 +181,7 @@ impl Store {
             AND NOT EXISTS (SELECT 1 FROM domains WHERE cancelled_status = stamp)";
         let entries = self.entries(uncancelled, [])?;
         let transaction = self.transaction()?;
-        transaction.execute("DELETE FROM ledger", [])?;
+        transaction.execute_batch("DELETE FROM ledger; UPDATE domains SET cancelled_status = NULL")?;
         for (name, entry) in entries {
             // The fleet's edits win. Names come from the content, so that nodes with the same rule bring only one.
             let entry = Entry { stamp: 0, ..entry };

@@ -99,7 +99,7 @@ fn a_fleet_shares_the_records() {
     pass(&first, "/handshake", |request| request);
     wait_for_record(&second);
     wait_for_record(&node());
-    assert!((1..=86_400).contains(&redis.call::<i64>(&["TTL", "celwall:v1:visitors"])));
+    assert!((1..=86_400).contains(&redis.call::<i64>(&["TTL", "celwall:v2:visitors"])));
 
     redis.restart();
     wait_for_record(&node());

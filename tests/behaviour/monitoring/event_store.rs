@@ -131,7 +131,7 @@ fn a_damaged_event_store_is_left_alone_and_stops_nothing() {
     let celwall = folder.serve(&Origin::echo());
     assert_eq!(celwall.status(&get("/")), 403);
     wait_for("the event", || (stored_events(&celwall, "") == 1).then_some(()));
-    assert_contains(&celwall.log(), "events are kept in memory only");
+    assert_contains(&celwall.wait_for_fault("events_unsaved"), "events are kept in memory only");
     assert_eq!(fs::read(folder.path("celwall-data/events.db")).unwrap(), noise(9000));
 }
 

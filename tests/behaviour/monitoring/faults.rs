@@ -146,8 +146,9 @@ fn a_failure_to_prune_the_store_is_reported() {
     celwall.signal(Signal::TERM);
     celwall.exit();
     let store = rusqlite::Connection::open(celwall.folder.path("celwall-data/celwall.db")).unwrap();
-    let ended = "INSERT INTO penalties VALUES (1, '192.0.2.1', 1, 0, 1, 0, 1, 0)";
-    let fault = "CREATE TRIGGER fault BEFORE DELETE ON penalties BEGIN SELECT RAISE(FAIL, 'the disk is broken'); END";
+    let ended = "INSERT INTO expiring VALUES ('flood', 1, '', 0, 0,
+        json_object('flood', json_object('domain', 1, 'since', 0, 'until', 0, 'baseline', 0, 'ended_at', 0)))";
+    let fault = "CREATE TRIGGER fault BEFORE DELETE ON expiring BEGIN SELECT RAISE(FAIL, 'the disk is broken'); END";
     store.execute_batch(&format!("{ended}; {fault}")).unwrap();
     celwall.folder.serve(&origin).wait_for_log("the disk is broken");
 }

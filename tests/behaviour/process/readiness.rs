@@ -85,7 +85,7 @@ fn a_penalty_under_a_wrongly_guessed_id_reaches_no_other_site() {
     let on_a = |path, ip| get(path).header("Host", "a.test").from(ip);
     let old = Folder::new(file(&["a.test"])).serve(&origin);
     old.status(&on_a("/trap", "192.0.2.1"));
-    wait_for("the penalty", || redis.call::<bool>(&["EXISTS", "celwall:v1:penalties"]).then_some(()));
+    wait_for("the penalty", || redis.call::<bool>(&["EXISTS", "celwall:v2:penalties"]).then_some(()));
     redis.call::<()>(&["SAVE"]);
     redis.kill();
 

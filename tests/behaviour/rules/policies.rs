@@ -199,7 +199,7 @@ fn a_downloaded_copy_counts_only_while_its_policy_is_on() {
     let name: String =
         <sha2::Sha256 as sha2::Digest>::digest(framed)[..16].iter().map(|byte| format!("{byte:02x}")).collect();
     let decided = |config: &str| {
-        let folder = Folder::new(config).with(&format!("celwall-data/lists/{name}"), "celwall-list-v1\n192.0.2.1");
+        let folder = Folder::new(config).with(&format!("celwall-data/lists/{name}"), "celwall-list-v2\n\n\n192.0.2.1");
         folder.json(&["explain", "celwall.yaml", "/", "--ip", "192.0.2.1"])["action"].take()
     };
     assert_eq!([decided("policies: {tor: active}"), decided(&blocking("tags.exists('tor')"))], ["block", "pass"]);

@@ -58,7 +58,7 @@ fn survives(nodes: &[Celwall; 2], new_master: &Redis, fail_over: impl FnOnce()) 
         traffic.join().unwrap();
     });
     acknowledged.iter().for_each(|path| wait_for_status(nodes, &get(path), 403));
-    let ledger = new_master.call::<Vec<String>>(&["HVALS", "celwall:v1:ledger"]).concat();
+    let ledger = new_master.call::<Vec<String>>(&["HVALS", "celwall:v2:ledger"]).concat();
     assert!(acknowledged.iter().all(|path| ledger.contains(path)));
     nodes.iter().for_each(|node| fail_login(node, "192.0.2.9", 3));
     wait_for_status(nodes, &get("/login").from("192.0.2.9"), 429);
@@ -88,7 +88,7 @@ fn a_sentinel_that_names_a_dead_master_is_passed_over() {
     let nodes = nodes_behind(&sentinels, &origin);
     old.kill();
     nodes[0].wait_for_log(&format!("cannot use Redis at {}, the master of", old.address));
-    wait_for("a node on the new master", || new.call::<bool>(&["EXISTS", "celwall:v1:ledger"]).then_some(()));
+    wait_for("a node on the new master", || new.call::<bool>(&["EXISTS", "celwall:v2:ledger"]).then_some(()));
     wait_for_health(&nodes, "ok");
 }
 

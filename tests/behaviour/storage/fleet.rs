@@ -87,7 +87,7 @@ fn counts_add_up_exactly_and_every_counter_expires() {
 
     let keys: Vec<String> = redis.call(&["KEYS", "*"]);
     let counters: Vec<_> = keys.iter().filter(|key| key.starts_with("celwall:v1:count:1:192.0.2.1:")).collect();
-    assert!(keys.iter().all(|key| key.starts_with("celwall:v1:")) && counters.len() == 1, "{keys:?}");
+    assert!(keys.iter().all(|key| key.starts_with("celwall:v")) && counters.len() == 1, "{keys:?}");
     assert!((600..=660).contains(&redis.call::<i64>(&["TTL", counters[0]])));
 }
 
@@ -335,7 +335,7 @@ fn a_node_that_was_frozen_for_longer_than_the_feed_lasts_catches_up() {
     nodes[2].signal(Signal::STOP);
     ["192.0.2.1", "198.51.100.1"].into_iter().for_each(|ip| lift_penalty(&nodes[0], ip));
     wait_for_replication(&nodes[0], &nodes[..2], "198.51.100.2");
-    wait_for("the feed to end", || (!redis.call::<bool>(&["EXISTS", "celwall:v1:feed"])).then_some(()));
+    wait_for("the feed to end", || (!redis.call::<bool>(&["EXISTS", "celwall:v2:feed"])).then_some(()));
     nodes[2].signal(Signal::CONT);
     wait_for_status(&nodes, &get("/").from("198.51.100.2"), 403);
     wait_for_replication(&nodes[2], &nodes, "198.51.100.3");

@@ -14,7 +14,7 @@ fn wait_for_slots(redis: &Redis) {
     wait_for("the cluster", || redis.call::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok").then_some(()));
 }
 
-fn cluster() -> Redis {
+pub fn cluster() -> Redis {
     let redis = cluster_node();
     redis.call::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
     wait_for_slots(&redis);
@@ -49,7 +49,7 @@ fn share_everything(redis: &Redis, store: &str, start: &str) {
 }
 
 /// Makes the manual's user, and gives the URL that logs in as it.
-fn documented_user(redis: &Redis) -> String {
+pub fn documented_user(redis: &Redis) -> String {
     let line = include_str!("../../../docs/reference/fleet.md").lines().find(|line| line.starts_with("ACL SETUSER"));
     redis.call::<()>(&line.unwrap().split(' ').collect::<Vec<_>>());
     format!("redis://celwall:PASSWORD@{}", redis.address)
@@ -58,7 +58,7 @@ fn documented_user(redis: &Redis) -> String {
 #[test]
 fn the_documented_acl_is_enough() {
     let redis = Redis::start();
-    share_everything(&redis, &documented_user(&redis), "celwall:v1:");
+    share_everything(&redis, &documented_user(&redis), "celwall:v");
     let denials = format!("{:?}", redis.call::<Vec<::redis::Value>>(&["ACL", "LOG"]));
     // The client library offers its name to newer servers, and ignores a refusal.
     assert_eq!(denials.matches("\"object\"").count(), denials.matches("client|setinfo\"").count(), "{denials}");
@@ -67,13 +67,13 @@ fn the_documented_acl_is_enough() {
 #[test]
 fn cluster_mode_needs_no_setting() {
     let redis = cluster();
-    share_everything(&redis, &documented_user(&redis), "celwall:{v1}:");
+    share_everything(&redis, &documented_user(&redis), "celwall:{fleet}:v");
 }
 
 #[test]
 fn a_prefix_with_a_hash_tag_keeps_its_keys() {
     let redis = cluster();
-    share_everything(&redis, &format!("{{url: '{}', prefix: '{{shop}}'}}", redis.url()), "{shop}:v1:");
+    share_everything(&redis, &format!("{{url: '{}', prefix: '{{shop}}'}}", redis.url()), "{shop}:v");
 }
 
 #[test]

@@ -7,3 +7,5 @@ mod failover;
 pub mod fleet;
 mod managed_redis;
 mod released;
+#[cfg(target_os = "linux")]
+mod upgrade;

@@ -12,7 +12,7 @@ use crate::support::api::{ADVANCED, blocking_path};
 use crate::support::redis::Redis;
 use crate::support::*;
 
-fn releases() -> Vec<PathBuf> {
+pub fn releases() -> Vec<PathBuf> {
     let entries = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released")).unwrap();
     let releases: Vec<_> =
         entries.map(|entry| entry.unwrap().path()).filter(|path| path.join("alone").is_dir()).collect();
@@ -20,7 +20,7 @@ fn releases() -> Vec<PathBuf> {
     releases
 }
 
-fn has_0_2_data(release: &Path) -> bool {
+pub fn has_0_2_data(release: &Path) -> bool {
     !release.ends_with("0.1.0")
 }
 
@@ -33,7 +33,8 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
-fn serve(release: &Path, data: Option<&str>, store: &str, origin: &Origin) -> Celwall {
+/// A copy of the release's configuration, and of one of its data directories.
+pub fn folder_of(release: &Path, data: Option<&str>) -> Folder {
     let config = fs::read_to_string(release.join("celwall.yaml")).unwrap();
     // Without the saved copy of the list it would be downloaded.
     let is_kept = |line: &&str| data.is_some() || !line.starts_with("lists:");
@@ -42,11 +43,19 @@ fn serve(release: &Path, data: Option<&str>, store: &str, origin: &Origin) -> Ce
         copy(&release.join("ca.pem"), &folder.path("ca.pem"));
     }
     data.into_iter().for_each(|data| copy(&release.join(data), &folder.path("celwall-data")));
+    folder
+}
+
+pub fn serve(folder: &Folder, store: &str, origin: &Origin) -> Celwall {
     folder.start(folder.server().env("CELWALL_ORIGIN", origin.url()).env("STORE", store))
 }
 
+pub fn redis_of(release: &Path) -> Redis {
+    Redis::with(Folder::new("").with("dump.rdb", fs::read(release.join("fleet/dump.rdb")).unwrap()), "--port PORT")
+}
+
 /// The file says `monitor`, so any block also shows that the API's status was kept.
-fn assert_rules_penalties_and_pass(celwall: &Celwall, sample: &Path) {
+pub fn assert_rules_penalties_and_pass(celwall: &Celwall, sample: &Path) {
     let requests = [
         (get("/advanced"), 418),
         (get("/custom"), 403),
@@ -64,7 +73,7 @@ fn assert_rules_penalties_and_pass(celwall: &Celwall, sample: &Path) {
 }
 
 /// Checks the kinds of data that 0.2 added. `sample` is the release's folder `alone` or `fleet`.
-fn assert_tags_settings_and_certificate(celwall: &Celwall, sample: &Path) {
+pub fn assert_tags_settings_and_certificate(celwall: &Celwall, sample: &Path) {
     let requests = [
         (get("/club").from("192.0.2.5"), 200),
         (get("/club").header("Cookie", &fs::read_to_string(sample.join("session")).unwrap()), 200),
@@ -94,7 +103,7 @@ fn every_release_s_data_directory_opens() {
     for (release, kind) in releases().iter().flat_map(|release| ["alone", "fleet"].map(|kind| (release, kind))) {
         let redis = (kind == "fleet").then(Redis::start);
         let store = redis.as_ref().map_or("embedded".into(), Redis::url);
-        let celwall = serve(release, Some(&format!("{kind}/data")), &store, &origin);
+        let celwall = serve(&folder_of(release, Some(&format!("{kind}/data"))), &store, &origin);
         let events = celwall.api().column("/waap/v1/analytics/requests?start=2020-01-01&path=/trap", "client_ip");
         assert_eq!(events, json!(["192.0.2.2", "192.0.2.1"]));
         assert_eq!(celwall.status(&get("/").from("192.0.2.4")), 403);
@@ -111,9 +120,8 @@ fn every_release_s_data_directory_opens() {
 fn every_release_s_redis_keys_are_read() {
     let origin = Origin::echo();
     for release in releases() {
-        let snapshot = Folder::new("").with("dump.rdb", fs::read(release.join("fleet/dump.rdb")).unwrap());
-        let redis = Redis::with(snapshot, "--port PORT");
-        let celwall = serve(&release, None, &redis.url(), &origin);
+        let redis = redis_of(&release);
+        let celwall = serve(&folder_of(&release, None), &redis.url(), &origin);
         if has_0_2_data(&release) {
             // This comes first, because a request with the pass would make a new visitor record.
             assert_eq!(celwall.status(&get("/check").header("Sec-Fetch-Dest", "image")), 200);

@@ -156,7 +156,7 @@ fn a_fleet_shares_tags_and_their_clearing() {
     nodes[0] = nodes[0].folder.clone().serve(&origin);
     wait_for_status(&nodes, &marked, 200);
     wait_for_status(&nodes, &member, 403);
-    wait_for("Redis to drop the tags", || (redis.call::<u64>(&["HLEN", "celwall:v1:tags"]) == 0).then_some(()));
+    wait_for("Redis to drop the tags", || (redis.call::<u64>(&["HLEN", "celwall:v2:tags"]) == 0).then_some(()));
 }
 
 #[test]

@@ -8,7 +8,8 @@ const CONFIG: &str = "include: [preset:injection, preset:scanners]\n";
 
 /// A line of the log. Each detection is a tag and a field.
 fn event(client: u8, path: &str, detections: &[(&str, &str)]) -> String {
-    let detections: Value = detections.iter().map(|(tag, field)| json!({"tag": tag, "field": field})).collect();
+    let detections: Value =
+        detections.iter().map(|(tag, field)| json!({"tag": tag, "field": field, "reason": "a test"})).collect();
     let event = json!({"domain_id": 1, "action": "block", "client_ip": format!("192.0.2.{client}"), "path": path, "detections": detections});
     format!("{event}\n")
 }
