@@ -75,9 +75,10 @@ bench-bodies: build ## Measure memory while 1 GiB passes each way under body rul
 	@scripts/setup.sh bench
 	benches/bodies.sh
 
-bench-api: build ## Kill the server during writes, time the 1,000th rule, and fuzz the API
+bench-api: build ## Time the creation of rules, kill the server during writes, and fuzz the API
 	@scripts/setup.sh bench
 	scripts/venv.sh benches/requirements.txt
+	benches/growth.sh
 	benches/api.sh
 
 bench-endurance: build ## Reloads, floods, a dying origin, heavy and paused clients, and large stores and lists

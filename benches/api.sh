@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The management API: kill -9 during writes, the cost of the 1,000th rule, and schemathesis.
+# The management API: kill -9 during writes, and schemathesis.
 # shellcheck source=benches/common.sh
 source "$(dirname "$0")/common.sh"
 
@@ -26,11 +26,6 @@ DATA_DIR=$work/killed start_celwall "$work/celwall.yaml" --origin "$origin"
 enforced=$(sed "s|.*|url=$proxy/&\noutput=/dev/null|" "$work/acknowledged" | curl -s -K - -w '%{http_code}\n' | grep -c 403)
 echo "$rounds kills: $(wc -l <"$work/acknowledged") rules acknowledged, $enforced enforced"
 [ "$enforced" = "$(wc -l <"$work/acknowledged")" ] || fail "a change was lost"
-
-start_celwall "$work/celwall.yaml" --origin "$origin"
-for number in $(seq 1000); do create "$number"; done >"$work/times"
-tail -50 "$work/times" | sort -n | awk '{ ms[NR] = $1 * 1000 } END { printf "Rules 951 to 1,000: median %.1f ms, slowest %.1f ms\n", ms[25], ms[50]; exit ms[50] >= 100 }' ||
-    fail "that is 100 ms or more"
 
 start_celwall "$work/celwall.yaml" --origin "$origin"
 create first >/dev/null

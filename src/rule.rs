@@ -40,6 +40,9 @@ pub struct Rule {
     pub is_built_in: bool,
     /// Whether it is one of the rules of flood mode.
     pub is_for_floods: bool,
+    /// Whether it only allows, blocks or logs by the request's head, and so asks nothing of the proxy or of other rules.
+    /// A pass over thousands of rules skips these without loading their definitions.
+    pub is_plain: bool,
     definition: Arc<RuleDefinition>,
     /// For a policy that has been switched, the definition as it was written.
     unswitched: Option<Arc<RuleDefinition>>,
@@ -47,7 +50,10 @@ pub struct Rule {
 
 impl Rule {
     pub fn new(id: u64, definition: Arc<RuleDefinition>) -> Self {
-        Self { id, index_group: 0, is_built_in: false, is_for_floods: false, definition, unswitched: None }
+        let is_plain = definition.phase == Phase::Access
+            && definition.condition.needs.is_empty()
+            && matches!(definition.action, Action::Allow | Action::Block { .. } | Action::Monitor);
+        Self { id, index_group: 0, is_built_in: false, is_for_floods: false, is_plain, definition, unswitched: None }
     }
 }
 

@@ -237,7 +237,7 @@ fn put_rule(
     check_plain_urls(&body)?;
     let rule = live_config.put_rule(domain, id, body)?;
     let mut json = to_json(live_config, domain, &rule);
-    let rules = live_config.rules_to_run(domain);
+    let rules = if Lint::depends_on_others(&rule) { live_config.rules_to_run(domain) } else { vec![rule.clone()] };
     let mut warnings = Lint::new(&rules, config.scope()).all_warnings(&rule);
     if request.defaulted.iter().any(|field| field == "enabled") {
         let problem = Problem::warning("the rule is off, because the request did not set `enabled`");

@@ -1,5 +1,6 @@
 //! A domain as it is to be served, once the API's changes have been laid over the file.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::{Config, DomainConfig};
@@ -46,15 +47,16 @@ impl<'a> DomainPlan<'a> {
     /// Every rule that runs. It adds the rules that replace the policies' challenges on API paths, those of flood mode,
     /// and the presets' tag rules.
     pub fn rules_to_run(&self, config: &Config) -> Vec<Arc<Rule>> {
-        let (id, mut rules) = (self.domain.id, self.rules.clone());
+        let id = self.domain.id;
+        let mut rules = Cow::from(&self.rules);
         if self.paths.is_api || !self.paths.api_urls.is_empty() {
             let mut ids = IdAllocator::beside(id, rules.iter().map(|rule| rule.id));
             let enabled = self.rules.iter().filter(|rule| rule.enabled);
             let replacements = enabled.filter_map(|rule| rule.for_api_paths(config.scope()));
-            rules.extend(replacements.map(|rule| Arc::new(Rule::new(ids.assign(&rule), rule.into()))));
+            rules.to_mut().extend(replacements.map(|rule| Arc::new(Rule::new(ids.assign(&rule), rule.into()))));
         }
         if self.flood.is_some() || self.is_flood_forced {
-            config.library().add_flood_rules(id, &mut rules);
+            config.library().add_flood_rules(id, rules.to_mut());
         }
         config.library().with_tag_rules(id, &rules, &self.exemptions)
     }

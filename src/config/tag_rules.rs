@@ -33,7 +33,7 @@ impl Library<'_> {
     /// Those run after the domain's own tag rules, so that they see the reserved tags. One that a tag rule of the domain
     /// reads runs before it, unless its tag lasts.
     pub fn with_tag_rules(self, domain: u32, rules: &[Arc<Rule>], exemptions: &[Arc<Exemption>]) -> Vec<Arc<Rule>> {
-        let enabled = || rules.iter().filter(|rule| rule.enabled);
+        let enabled = || rules.iter().filter(|rule| !rule.is_plain && rule.enabled);
         let mut resolver = Resolver {
             library: self,
             own_tags: enabled().flat_map(|rule| rule.action.tags()).map(|tag| &**tag).collect(),
@@ -43,7 +43,7 @@ impl Library<'_> {
             rules: Vec::with_capacity(rules.len()),
         };
         for rule in rules {
-            if rule.enabled && !rule.action.tags().is_empty() {
+            if !rule.is_plain && rule.enabled && !rule.action.tags().is_empty() {
                 resolver.place_setters(&rule.condition, rule.phase, Placing::RequestTags);
             }
             resolver.rules.push(rule.clone());

@@ -207,7 +207,7 @@ impl LiveConfig {
             .filter(|_| problems.errors() == 0)
             .ok_or(ChangeError::Invalid(problems))?;
         self.commit(vec![Edit::Put(Key::Id(id), Record::Rule { domain: domain.id, body: body.clone() })])?;
-        self.update_domain(domain.id, |overlay| drop(overlay.rules.insert(id, (rule.clone(), body))));
+        self.update_domain(domain.id, |overlay| overlay.put_rule((rule.clone(), body)));
         Ok(rule)
     }
 

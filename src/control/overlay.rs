@@ -14,6 +14,11 @@ use crate::storage::record::{PolicySwitch, Record, SettingChange, StatusChange, 
 use crate::storage::store::{self, Edit, Key, Store, StoredDomain, StoredRecord};
 use crate::util::time::Timestamp;
 
+/// The `index_group` of the rules that were created last. `config` gives out 0, 1 and hashes.
+const RECENT_GROUP: u64 = 2;
+/// How many rules that group has before they are moved to the domain's own.
+const MAX_RECENT_RULES: usize = 128;
+
 /// What the API has added to one domain, or changed in it.
 pub struct DomainOverlay {
     pub stored: StoredDomain,
@@ -159,6 +164,20 @@ impl DomainOverlay {
             == (other.status, &other.switches, &other.settings, &other.page_set)
             && rules(self) == rules(other)
             && exemptions(self) == exemptions(other)
+    }
+
+    /// Adds or replaces a rule. Among many rules a new one goes into a small index of its own, so that the large one is
+    /// rebuilt only now and then.
+    pub fn put_rule(&mut self, (mut rule, body): ApiRule) {
+        let has_many = self.rules.len() >= MAX_RECENT_RULES;
+        let replaced = self.rules.get(&rule.id).map(|(old, _)| old.index_group);
+        Arc::make_mut(&mut rule).index_group = replaced.unwrap_or(if has_many { RECENT_GROUP } else { 0 });
+        self.rules.insert(rule.id, (rule, body));
+        let is_recent = |(rule, _): &ApiRule| rule.index_group == RECENT_GROUP;
+        if self.rules.values().nth_back(MAX_RECENT_RULES).is_some_and(is_recent) {
+            let recent = self.rules.values_mut().filter(|known| is_recent(known));
+            recent.for_each(|(rule, _)| Arc::make_mut(rule).index_group = 0);
+        }
     }
 
     fn modes<'a>(&'a self, domain: &'a DomainConfig) -> impl Iterator<Item = (&'a str, Mode)> {

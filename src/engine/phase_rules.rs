@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::index::Available;
 use super::shared_index::{Indexed, SharedIndex};
-use crate::rule::{Effect, Kind, Rule};
+use crate::rule::{ActionKind, Effect, Kind, Rule};
 
 /// An enabled rule, as a rule set holds it.
 #[derive(Clone)]
@@ -14,6 +14,8 @@ pub struct RuleEntry {
     /// The position of its first limiter among all those of the rule set.
     pub first_limiter: usize,
     pub stage: Stage,
+    /// Its action, if that decides the request. It is kept here so that sorting loads no rule.
+    decision: Option<ActionKind>,
 }
 
 /// The steps of one phase, in the order in which they run.
@@ -35,7 +37,8 @@ impl RuleEntry {
             Effect::Allow | Effect::Refuse => Stage::Decide,
             Effect::Edit => Stage::Edit,
         };
-        Self { rule: rule.clone(), first_limiter, stage }
+        let decision = Some(rule.action.kind()).filter(|kind| kind.decides());
+        Self { rule: rule.clone(), first_limiter, stage, decision }
     }
 
     /// The positions of its limiters among all those of the rule set.
@@ -59,9 +62,8 @@ pub struct PhaseRules {
 }
 
 impl PhaseRules {
-    pub fn new(entries: &[RuleEntry], belongs: impl Fn(&Rule) -> bool, available: Available) -> Self {
-        let mut entries: Vec<_> = entries.iter().filter(|entry| belongs(&entry.rule)).cloned().collect();
-        entries.sort_by_key(|entry| (entry.stage, Some(entry.rule.action.kind()).filter(|kind| kind.decides())));
+    pub fn new(mut entries: Vec<RuleEntry>, available: Available) -> Self {
+        entries.sort_by_key(|entry| (entry.stage, entry.decision));
         entries.shrink_to_fit();
         let items = entries.iter().map(|entry| (&*entry.rule, entry.indexed(available)));
         Self { index: SharedIndex::new(items, available), entries }

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::index::Available;
-use super::phase_rules::{PhaseRules, RuleEntry};
+use super::phase_rules::{PhaseRules, RuleEntry, Stage};
 use super::rate_limiter::{self, RateLimiter};
 use super::shared_index::{Indexed, SharedIndex};
 use crate::expr::{Condition, Limiter, Needs, Phase};
@@ -17,7 +17,7 @@ use crate::facts::args::ArgNeeds;
 use crate::facts::body::FieldNeeds;
 use crate::facts::predefined::{FLOOD_MODE, PREDEFINED_TAGS, PredefinedTag, TagSource};
 use crate::rule::tags::PENALTY;
-use crate::rule::{ActionKind, Exemption, Kind, Rule, TagScope};
+use crate::rule::{ActionKind, Exemption, Rule, TagScope};
 use crate::state::{Client, FloodRequest, Rate};
 use crate::util::address;
 
@@ -96,8 +96,11 @@ pub struct RuleSet {
 
 fn tag_names<'a>(entries: &[RuleEntry], conditions: impl Iterator<Item = &'a Condition>) -> HashMap<Arc<str>, bool> {
     let read = conditions.flat_map(|condition| &condition.needs.tags).map(|read| read.tag.as_str());
-    let mut names: HashMap<Arc<str>, _> =
-        read.map(|name| (name.into(), PredefinedTag::named(name).is_none())).collect();
+    let mut names: HashMap<Arc<str>, _> = read
+        .collect::<HashSet<_>>()
+        .into_iter()
+        .map(|name| (name.into(), PredefinedTag::named(name).is_none()))
+        .collect();
     for rule in entries.iter().map(|entry| &entry.rule) {
         if rule.is_built_in || rule.action.lasting_tags().is_some() {
             names.extend(rule.action.tags().iter().map(|name| (name.clone(), !rule.is_built_in)));
@@ -134,15 +137,23 @@ impl RuleSet {
         rules: &[Arc<Rule>],
         exemptions: &[Arc<Exemption>],
     ) -> Self {
-        let (mut entries, mut limiters, mut windows) = (Vec::new(), Vec::new(), BTreeSet::new());
+        let mut all = Vec::with_capacity(rules.len());
+        // Those that are not plain. Only they add to what the rule set needs.
+        let mut entries = Vec::new();
+        let mut limiters = Vec::new();
+        let mut windows = BTreeSet::new();
         for rule in rules.iter().filter(|rule| rule.enabled && status != Status::Bypass) {
-            let (entry, needs) = (RuleEntry::new(rule, limiters.len()), &rule.condition.needs);
-            limiters.extend((0..needs.limiters.len()).map(|index| RateLimiter::new(domain, entry.clone(), index)));
-            windows.extend(&needs.rates);
-            entries.push(entry);
+            let entry = RuleEntry::new(rule, limiters.len());
+            if !rule.is_plain {
+                let needs = &rule.condition.needs;
+                limiters.extend((0..needs.limiters.len()).map(|index| RateLimiter::new(domain, entry.clone(), index)));
+                windows.extend(&needs.rates);
+                entries.push(entry.clone());
+            }
+            all.push(entry);
         }
-        let whens =
-            || exemptions.iter().filter_map(|exemption| exemption.when.as_deref()).filter(|_| !entries.is_empty());
+        let has_rules = !all.is_empty();
+        let whens = || exemptions.iter().filter_map(|exemption| exemption.when.as_deref()).filter(|_| has_rules);
         windows.extend(whens().flat_map(|when| &when.needs.rates));
         let conditions = || entries.iter().map(|entry| &*entry.rule.condition).chain(whens());
         let sets_flood_tag = entries.iter().flat_map(|entry| entry.rule.action.tags()).any(|tag| &**tag == FLOOD_MODE);
@@ -151,10 +162,10 @@ impl RuleSet {
         let needs = |test: &dyn Fn(&Needs) -> bool| {
             always_run().map(|rule| &*rule.condition).chain(whens()).any(|condition| test(&condition.needs))
         };
-        let (content_tags, predefined) = PREDEFINED_TAGS
-            .iter()
-            .filter(|tag| conditions().any(|condition| condition.needs.predefined.contains(tag)))
-            .partition(|tag| tag.is_about_content());
+        let read: HashSet<_> =
+            conditions().flat_map(|condition| &condition.needs.predefined).map(|tag| tag.name).collect();
+        let (content_tags, predefined) =
+            PREDEFINED_TAGS.iter().filter(|tag| read.contains(tag.name)).partition(|tag| tag.is_about_content());
         let reads_rule_tags = |when: &Condition| {
             let is_built_in = |name: &str| name == PENALTY || PredefinedTag::named(name).is_some();
             when.needs.computed_tags || when.needs.tags.iter().any(|read| read.user_defined || !is_built_in(&read.tag))
@@ -165,8 +176,14 @@ impl RuleSet {
             let rate = Rate { interval, requests: thresholds.min().unwrap_or(0) };
             (rate, rate_limiter::session_rate_id(domain, interval))
         };
+        let select =
+            |belongs: &dyn Fn(&Rule) -> bool| entries.iter().filter(|entry| belongs(&entry.rule)).cloned().collect();
         let lookahead =
-            |belongs: fn(&Rule) -> bool| PhaseRules::new(&entries, belongs, available.min(Available::RequestHead));
+            |belongs: fn(&Rule) -> bool| PhaseRules::new(select(&belongs), available.min(Available::RequestHead));
+        let firewall = all.iter().filter(|entry| entry.stage == Stage::Firewall).cloned().collect();
+        all.retain(|entry| entry.rule.is_plain || entry.rule.phase == Phase::Access);
+        let later = |phase| select(&|rule| rule.phase == phase);
+        let phases = [all, later(Phase::HeaderFilter), later(Phase::BodyFilter)];
         let limiter_items = limiters.iter().map(|limiter| (&*limiter.entry.rule, Indexed::Limiter(limiter.index)));
         let lasting = || entries.iter().filter_map(|entry| entry.rule.action.lasting_tags());
         let session_tags: Vec<_> = lasting()
@@ -191,7 +208,7 @@ impl RuleSet {
             domain,
             enforced: status == Status::Active,
             ipv6_prefix,
-            phases: Phase::NAMED.map(|(_, phase)| PhaseRules::new(&entries, |rule| rule.phase == phase, available)),
+            phases: phases.map(|entries| PhaseRules::new(entries, available)),
             limiter_index: SharedIndex::new(limiter_items, available),
             limiters,
             rates: windows.into_iter().map(rate).collect(),
@@ -200,7 +217,7 @@ impl RuleSet {
             }),
             response_body_readers: lookahead(|rule| rule.condition.needs.response_body),
             redacts: entries.iter().any(|entry| entry.rule.action.kind() == ActionKind::Redact),
-            firewall: PhaseRules::new(&entries, |rule| rule.kind == Kind::Firewall, available),
+            firewall: PhaseRules::new(firewall, available),
             reads_penalty: any(|rule| rule.reads_penalty())
                 || whens().any(|when| when.needs.tags.iter().any(|read| read.tag == PENALTY)),
             predefined,

@@ -36,6 +36,27 @@ pub struct Needs {
 }
 
 impl Needs {
+    /// Whether it reads only what every request has at hand.
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self {
+            request_body: false,
+            args: None,
+            response_body: false,
+            origin_ip: false,
+            session_counter: false,
+            session_id: false,
+            challenge_counts: false,
+            pass: false,
+            known_bot: false,
+            predefined,
+            rates,
+            tags,
+            computed_tags: false,
+            limiters,
+            scope: _,
+        } if predefined.is_empty() && rates.is_empty() && tags.is_empty() && limiters.is_empty())
+    }
+
     pub fn reads_content_tags(&self) -> bool {
         self.predefined.iter().any(|tag| tag.is_about_content())
     }

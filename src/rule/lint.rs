@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::tags::PENALTY;
 use super::{Action, Effect, Rule};
 use crate::document::{Location, Problem};
-use crate::expr::{Phase, Scope, TagUse};
+use crate::expr::{Coverage, Phase, Scope, TagUse};
 use crate::facts::predefined::{PredefinedTag, has_published_list};
 use crate::facts::tag_catalogue::{CATALOGUE, DocumentedTag, Setter};
 use crate::util::suggest;
@@ -74,6 +74,11 @@ impl<'a> Lint<'a> {
             sets_penalty: enabled().any(|rule| !rule.action.penalty().is_zero()),
             reads_penalty: enabled().any(|rule| rule.reads_penalty()),
         }
+    }
+
+    /// Whether the other rules can make a difference to this rule's warnings.
+    pub fn depends_on_others(rule: &Rule) -> bool {
+        !rule.is_plain || !rule.action.penalty().is_zero() || !matches!(rule.condition.coverage(), Coverage::Partial)
     }
 
     /// The warnings about one of the rules, apart from those that compiling its condition gave.

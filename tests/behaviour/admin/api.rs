@@ -358,3 +358,23 @@ fn the_descriptor_and_the_description_match_the_product() {
         assert!(manual.contains(&format!("`{short}`")), "the manual lacks {short}");
     }
 }
+
+#[test]
+fn among_many_rules_each_change_is_in_force_at_once_and_in_order() {
+    let (celwall, _origin) = Celwall::start("");
+    let api = celwall.api();
+    for number in 1..=300 {
+        api.create(ADVANCED, &blocking_path(&format!("/{number}")));
+        assert_eq!([number, number / 2 + number % 2].map(|at| celwall.status(&get(&format!("/{at}")))), [403; 2]);
+    }
+    for id in [1, 200, 300] {
+        let rule = format!("{ADVANCED}/{id}");
+        let change = json!({"source": "request.path == '/all'", "action": {"block": {"status_code": if id == 1 { 418 } else { 429 }}}});
+        api.expect(204, "PATCH", &rule, &change);
+        assert_eq!([format!("/{id}"), "/all".into()].map(|path| celwall.status(&get(&path))), [200, 418]);
+    }
+    for (id, status) in [(1, 429), (300, 429), (200, 200)] {
+        api.expect(204, "DELETE", &format!("{ADVANCED}/{id}"), &serde_json::Value::Null);
+        assert_eq!(celwall.status(&get("/all")), status);
+    }
+}
