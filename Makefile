@@ -32,7 +32,7 @@ test: ## Check formatting, lints and licences, and run every test
 	cargo clippy --locked --all-targets --features bench -- -D warnings
 	cargo deny --locked check licenses sources
 	shellcheck --external-sources .ci/run scripts/*.sh geoip/*.sh benches/*.sh tests/fuzz/*.sh src/*/*/*/update.sh
-	luacheck --quiet --config src/storage/fleet/.luacheckrc src/storage/fleet
+	luacheck --quiet --config src/storage/.luacheckrc src/storage
 	cd $(CONSOLE) && { [ node_modules -nt package-lock.json ] || npm ci --no-audit --no-fund; }
 	cd $(CONSOLE) && npm run --silent check
 	scripts/venv.sh tests/requirements.txt
@@ -75,9 +75,10 @@ bench-bodies: build ## Measure memory while 1 GiB passes each way under body rul
 	@scripts/setup.sh bench
 	benches/bodies.sh
 
-bench-api: build ## Kill the server during writes, time the 1,000th rule, and fuzz the API
+bench-api: build ## Time the creation of rules, kill the server during writes, and fuzz the API
 	@scripts/setup.sh bench
 	scripts/venv.sh benches/requirements.txt
+	benches/growth.sh
 	benches/api.sh
 
 bench-endurance: build ## Reloads, floods, a dying origin, heavy and paused clients, and large stores and lists

@@ -8,9 +8,10 @@ use super::domains;
 use super::error::ApiError;
 use super::operation::{ApiRequest, Operation};
 use crate::config::{ApiKeys, DomainPlan, api_url};
-use crate::control::{ApiSettings, LiveConfig, SettingChange};
+use crate::control::LiveConfig;
 use crate::schema::{Field, Schema, Section, count, integer, optional, required};
 use crate::state::FloodSettings;
+use crate::storage::record::{ApiSettings, SettingChange};
 
 const PATH: &str = "/domains/{domain_id}/settings";
 

@@ -7,8 +7,9 @@ use super::views::in_domain;
 use crate::admin::domains;
 use crate::admin::error::ApiError;
 use crate::admin::operation::{ApiRequest, Operation};
-use crate::control::{ControlPlane, SettingChange};
+use crate::control::ControlPlane;
 use crate::schema::{Schema, required};
+use crate::storage::record::SettingChange;
 
 const PATH: &str = "/domains/{domain_id}/flood";
 const MAX_SHOWN: usize = 5;
