@@ -50,7 +50,7 @@ pub use diagnostic::{Diagnostic, Span};
 pub use error::{EvalError, Outcome};
 use eval::Evaluation;
 pub use eval::RuleState;
-pub use field::{MapField, NumberField, TextField, response};
+pub use field::{Counter, MapField, NumberField, TextField, response};
 pub use limiter::{Limiter, LimiterScope};
 pub use list::{List, Lists, NonAddress};
 pub use needs::{Needs, TagUse};
@@ -102,7 +102,8 @@ impl Condition {
     /// The lowest count of `session.rate(window)` at which the result may change. It is `None` if the condition does
     /// not read that window.
     pub fn rate_threshold(&self, window: Duration) -> Option<u32> {
-        let lowest = || self.test.lowest_bound(NumberField::Rate(window)).map_or(0, |bound| (bound - 1.0) as u32);
+        let rate = NumberField::Counter(Counter::Rate(window));
+        let lowest = || self.test.lowest_bound(rate).map_or(0, |bound| (bound - 1.0) as u32);
         self.needs.rates.contains(&window).then(lowest)
     }
 

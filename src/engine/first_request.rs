@@ -1,12 +1,8 @@
 //! The state that `celwall eval` gives an expression, which has no other rules and no earlier requests.
 
-use std::time::Duration;
-
-use crate::expr::{EvalError, Limiter, Outcome, RuleState};
+use crate::expr::{Counter, EvalError, Limiter, Outcome, RuleState};
 use crate::facts::Facts;
 use crate::facts::predefined::PredefinedTag;
-use crate::state::{ChallengeEvent, SessionActivity};
-use crate::util::time::Timestamp;
 
 /// Answers as for a new client: every counter is at one, and the request has only the tags that celwall sets itself.
 pub struct FirstRequest<'a> {
@@ -28,15 +24,11 @@ impl RuleState for FirstRequest<'_> {
             && limiter.accepts_type(self.facts.head.headers))
     }
 
-    fn rate(&self, _: Duration) -> Result<u64, EvalError> {
-        Ok(1)
-    }
-
-    fn session(&self) -> SessionActivity {
-        SessionActivity { requests: (!self.facts.is_static()).into(), idle: Duration::ZERO }
-    }
-
-    fn challenges(&self, _: ChallengeEvent, _: Timestamp) -> u64 {
-        0
+    fn counter(&self, counter: Counter, facts: &Facts<'_>) -> Result<u64, EvalError> {
+        Ok(match counter {
+            Counter::Rate(_) => 1,
+            Counter::SessionRequests => (!facts.is_static()).into(),
+            Counter::SessionIdle | Counter::Challenges(_) => 0,
+        })
     }
 }

@@ -4,14 +4,13 @@ mod ambiguity;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::time::Duration;
 
 use cel::Value;
 use cel::common::ast::operators;
 use cel::objects::Key;
 
 use super::error::{EvalError, Outcome};
-use super::field::{self, NumberField, TextField};
+use super::field::{self, Counter, NumberField, TextField};
 use super::fold::Fold;
 use super::matcher::Matcher;
 use super::number::NumberStyle;
@@ -21,9 +20,7 @@ use super::tree::{Loop, LoopKind, Term, Test};
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::facts::tag_catalogue::normalise_tag;
-use crate::state::{ChallengeEvent, SessionActivity};
 use crate::util::address::{self, IpRange, IpSet};
-use crate::util::time::Timestamp;
 use ambiguity::Choice;
 
 /// The step limit of one evaluation. A step is one operation, one list item or 64 bytes of text. Native tests are free
@@ -38,9 +35,7 @@ pub trait RuleState {
     fn has_tag(&self, tag: &str, user_defined: bool) -> Outcome;
     /// Whether the request is over a limit. `limiter` is an index into the expression's `Needs::limiters`.
     fn is_limited(&self, limiter: usize) -> Outcome;
-    fn rate(&self, window: Duration) -> Result<u64, EvalError>;
-    fn session(&self) -> SessionActivity;
-    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64;
+    fn counter(&self, counter: Counter, facts: &Facts<'_>) -> Result<u64, EvalError>;
 }
 
 /// One run of an expression. It tracks the steps used and the variables in scope.
@@ -207,19 +202,17 @@ impl<'a> Evaluation<'a> {
     }
 
     fn number(&self, field: NumberField) -> Result<f64, EvalError> {
-        field::require_logged(self.facts()?, || match field {
+        let facts = self.facts()?;
+        field::require_logged(facts, || match field {
+            NumberField::Status | NumberField::Asn | NumberField::Counter(Counter::Rate(_)) => &[],
             NumberField::ClientVersion => &[Missing::Agent],
-            NumberField::SessionRequests | NumberField::SessionIdle | NumberField::Challenges(_) => &[Missing::Session],
-            _ => &[],
+            NumberField::Counter(_) => &[Missing::Session],
         })?;
         Ok(match field {
-            NumberField::Status => field::response(self.facts()?)?.status.into(),
-            NumberField::Asn => self.facts()?.asn().into(),
-            NumberField::ClientVersion => self.facts()?.user_agent().version_float,
-            NumberField::SessionRequests => self.rule_state()?.session().requests as f64,
-            NumberField::SessionIdle => self.rule_state()?.session().idle.as_millis() as f64,
-            NumberField::Challenges(event) => self.rule_state()?.challenges(event, self.facts()?.request.time) as f64,
-            NumberField::Rate(window) => self.rule_state()?.rate(window)? as f64,
+            NumberField::Status => field::response(facts)?.status.into(),
+            NumberField::Asn => facts.asn().into(),
+            NumberField::ClientVersion => facts.user_agent().version_float,
+            NumberField::Counter(counter) => self.rule_state()?.counter(counter, facts)? as f64,
         })
     }
 

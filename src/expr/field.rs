@@ -59,7 +59,14 @@ pub enum NumberField {
     Status,
     Asn,
     ClientVersion,
+    Counter(Counter),
+}
+
+/// A number that depends on the client's earlier requests, such as `session.request_counter`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Counter {
     SessionRequests,
+    /// In milliseconds.
     SessionIdle,
     Challenges(ChallengeEvent),
     Rate(Duration),

@@ -1,7 +1,7 @@
 //! The table of every member that an expression can name, such as `request.path`. The checker and the API's descriptor
 //! read it, and a test checks that the manual lists all of it.
 
-use super::field::{Flag, MapField, NumberField, TextField};
+use super::field::{Counter, Flag, MapField, NumberField, TextField};
 use crate::facts::pass::Fingerprint;
 use crate::state::ChallengeEvent;
 
@@ -107,6 +107,10 @@ const fn member(object: &'static str, name: &'static str, kind: Kind, descriptio
     Member { object, name, kind, description }
 }
 
+const fn counter(counter: Counter) -> Kind {
+    Kind::Number(NumberField::Counter(counter))
+}
+
 #[rustfmt::skip]
 pub static MEMBERS: [Member; 63] = [
     member("request", "ip", Kind::Text(TextField::Ip), "The client's IP address"),
@@ -157,13 +161,13 @@ pub static MEMBERS: [Member; 63] = [
     member("user_agent", "is_bot", Kind::Flag(Flag::IsBot), "Whether the client is a bot"),
     member("user_agent", "is_known_bot", Kind::Flag(Flag::IsKnownBot), "Whether the client is a crawler whose IP address is verified"),
     member("session", "rate", Kind::Function(Function::SessionRate), "The number of requests from the client's IP address in a time window"),
-    member("session", "request_counter", Kind::Number(NumberField::SessionRequests), "The number of non-static requests in the session"),
-    member("session", "session_request_counter", Kind::Number(NumberField::SessionRequests), "The same as request_counter"),
+    member("session", "request_counter", counter(Counter::SessionRequests), "The number of non-static requests in the session"),
+    member("session", "session_request_counter", counter(Counter::SessionRequests), "The same as request_counter"),
     member("session", "id", Kind::Text(TextField::SessionId), "The id in the session cookie, or an empty string"),
-    member("session", "idle_ms", Kind::Number(NumberField::SessionIdle), "The milliseconds since the session's previous non-static request"),
-    member("session", "challenges_shown", Kind::Number(NumberField::Challenges(ChallengeEvent::Shown)), "The number of challenges shown to the IP address in the last ten minutes"),
-    member("session", "challenges_solved", Kind::Number(NumberField::Challenges(ChallengeEvent::Solved)), "The number of challenges that the IP address solved in the last ten minutes"),
-    member("session", "challenges_failed", Kind::Number(NumberField::Challenges(ChallengeEvent::Failed)), "The number of wrong captcha answers from the IP address in the last ten minutes"),
+    member("session", "idle_ms", counter(Counter::SessionIdle), "The milliseconds since the session's previous non-static request"),
+    member("session", "challenges_shown", counter(Counter::Challenges(ChallengeEvent::Shown)), "The number of challenges shown to the IP address in the last ten minutes"),
+    member("session", "challenges_solved", counter(Counter::Challenges(ChallengeEvent::Solved)), "The number of challenges that the IP address solved in the last ten minutes"),
+    member("session", "challenges_failed", counter(Counter::Challenges(ChallengeEvent::Failed)), "The number of wrong captcha answers from the IP address in the last ten minutes"),
     member("session", "profiling_status", Kind::Text(TextField::ProfilingStatus), "Whether a challenge has collected the browser's fingerprint"),
     member("client_data", "fingerprint", Kind::Text(TextField::Fingerprint(Fingerprint::Hash)), "The client's fingerprint: hash, js, header or flash"),
     member("tags", "exists", Kind::Function(Function::TagExists), "Whether the request has the tag"),

@@ -1,13 +1,12 @@
 //! Explains a condition's result, by evaluating each of its parts separately.
 
-use std::time::Duration;
-
 use cel::common::ast::operators::{INDEX, LOGICAL_AND, LOGICAL_NOT, LOGICAL_OR};
 use serde::Serialize;
 use serde_json::Value as Json;
 
 use super::error::{EvalError, Outcome};
 use super::eval::{Evaluation, RuleState};
+use super::field::Counter;
 use super::limiter::Limiter;
 use super::members::{Kind, MEMBERS};
 use super::phase::Phase;
@@ -16,8 +15,6 @@ use super::syntax::{Syntax, SyntaxKind};
 use super::tree::{Term, Test};
 use super::{check, parser, value};
 use crate::facts::Facts;
-use crate::state::{ChallengeEvent, SessionActivity};
-use crate::util::time::Timestamp;
 
 /// The objects whose members have a value that is worth showing.
 const OBJECTS: [&str; 6] = ["request", "response", "whois", "user_agent", "session", "client_data"];
@@ -64,16 +61,8 @@ impl RuleState for RenumberedState<'_> {
         self.0.rule_state.is_limited(index.ok_or(EvalError::NotYetKnown)?)
     }
 
-    fn rate(&self, window: Duration) -> Result<u64, EvalError> {
-        self.0.rule_state.rate(window)
-    }
-
-    fn session(&self) -> SessionActivity {
-        self.0.rule_state.session()
-    }
-
-    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64 {
-        self.0.rule_state.challenges(event, now)
+    fn counter(&self, counter: Counter, facts: &Facts<'_>) -> Result<u64, EvalError> {
+        self.0.rule_state.counter(counter, facts)
     }
 }
 

@@ -1,16 +1,12 @@
 //! Works out what the response rules would make of a response, without running them. The proxy asks so that a range of
 //! a response is no way round a rule that the whole would match.
 
-use std::time::Duration;
-
 use super::view::{RuleView, ViewMode};
 use super::{Transaction, is_challenge_waived};
 use crate::engine::phase_rules::RuleEntry;
-use crate::expr::{EvalError, Outcome, Phase, RuleState};
+use crate::expr::{Counter, EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
 use crate::rule::{Action, Effect, Rule};
-use crate::state::{ChallengeEvent, SessionActivity};
-use crate::util::time::Timestamp;
 
 /// What the response rules would do, going by a response's head.
 #[derive(Default)]
@@ -92,15 +88,7 @@ impl RuleState for ForecastView<'_> {
         self.view.is_limited(limiter)
     }
 
-    fn rate(&self, window: Duration) -> Result<u64, EvalError> {
-        self.view.rate(window)
-    }
-
-    fn session(&self) -> SessionActivity {
-        self.view.session()
-    }
-
-    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64 {
-        self.view.challenges(event, now)
+    fn counter(&self, counter: Counter, facts: &Facts<'_>) -> Result<u64, EvalError> {
+        self.view.counter(counter, facts)
     }
 }

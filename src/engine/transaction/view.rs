@@ -1,11 +1,8 @@
 //! Answers an expression's questions about tags and counters.
 
-use std::time::Duration;
-
 use super::Transaction;
-use crate::expr::{EvalError, Outcome, Phase, RuleState};
-use crate::state::{ChallengeEvent, SessionActivity};
-use crate::util::time::Timestamp;
+use crate::expr::{Counter, EvalError, Outcome, Phase, RuleState};
+use crate::facts::Facts;
 
 /// A tag on the request.
 #[derive(Clone, Debug)]
@@ -86,16 +83,16 @@ impl RuleState for RuleView<'_> {
         self.unless_lookahead(|| self.transaction.is_limited(position))
     }
 
-    fn rate(&self, window: Duration) -> Result<u64, EvalError> {
-        let index = self.transaction.rule_set.rates.iter().position(|(known, _)| known.interval == window);
-        index.map(|index| self.transaction.rates[index]).ok_or(EvalError::NotYetKnown)
-    }
-
-    fn session(&self) -> SessionActivity {
-        self.transaction.session
-    }
-
-    fn challenges(&self, event: ChallengeEvent, now: Timestamp) -> u64 {
-        self.transaction.state.challenges(self.transaction.client, event, now)
+    fn counter(&self, counter: Counter, facts: &Facts<'_>) -> Result<u64, EvalError> {
+        let transaction = self.transaction;
+        Ok(match counter {
+            Counter::SessionRequests => transaction.session.requests,
+            Counter::SessionIdle => transaction.session.idle.as_millis() as u64,
+            Counter::Challenges(event) => transaction.state.challenges(transaction.client, event, facts.request.time),
+            Counter::Rate(window) => {
+                let index = transaction.rule_set.rates.iter().position(|(known, _)| known.interval == window);
+                transaction.rates[index.ok_or(EvalError::NotYetKnown)?]
+            }
+        })
     }
 }

@@ -7,7 +7,7 @@ use cel::Value;
 use cel::common::ast::operators;
 
 use super::{Binding, Checker, Typed};
-use crate::expr::field::{Flag, MapField, NumberField, TextField};
+use crate::expr::field::{Counter, Flag, MapField, NumberField, TextField};
 use crate::expr::members::{self, Function, Kind, MEMBERS, Member, OBJECTS};
 use crate::expr::syntax::{Call, Name, Syntax, SyntaxKind};
 use crate::expr::tree::{Repeating, Term, Test};
@@ -141,9 +141,9 @@ impl<'a> Checker<'a> {
         self.needs.known_bot |= matches!(kind, Kind::Flag(Flag::IsKnownBot));
         self.needs.origin_ip |= matches!(kind, Kind::Text(OriginIp));
         self.needs.session_counter |=
-            matches!(kind, Kind::Number(NumberField::SessionRequests | NumberField::SessionIdle));
+            matches!(kind, Kind::Number(NumberField::Counter(Counter::SessionRequests | Counter::SessionIdle)));
         self.needs.session_id |= matches!(kind, Kind::Text(TextField::SessionId));
-        self.needs.challenge_counts |= matches!(kind, Kind::Number(NumberField::Challenges(_)));
+        self.needs.challenge_counts |= matches!(kind, Kind::Number(NumberField::Counter(Counter::Challenges(_))));
         let name = format!("{}.{}", member.object, member.name);
         match kind {
             Kind::Text(field) => Some(self.text_field(field.clone())),
@@ -320,7 +320,7 @@ impl<'a> Checker<'a> {
                 let [window] = self.bind_required(call, members::RATE_PARAMETERS, &usage)?;
                 let window = self.interval(window)?;
                 self.needs.rates.push(window);
-                Typed::new(Term::Number(NumberField::Rate(window)), Type::Int)
+                Typed::new(Term::Number(NumberField::Counter(Counter::Rate(window))), Type::Int)
             }
             Function::TagExists | Function::AnyTag | Function::AllTags => {
                 let [tags] = self.bind_required(call, [member.parameters()[0]], &usage)?;
