@@ -125,13 +125,13 @@ impl Condition {
         let mut by_operand = self.log_needs_by_operand.iter().map(|needed| facts.request.missing.first(|| needed));
         match by_operand.try_fold(None, |max, missing| Some(max.max(Some(missing?)))).flatten() {
             Some(missing) => Err(EvalError::NotLogged(missing)),
-            None => Evaluation::new(Some((facts, rule_state))).decide(&self.test),
+            None => Evaluation::new(facts, rule_state).decide(&self.test),
         }
     }
 
     /// Whether it is true, and for every upload. `holds` needs only one.
     pub fn holds_for_every_upload(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
-        Evaluation::new(Some((facts, rule_state))).for_every_upload().decide(&self.test) == Ok(true)
+        Evaluation::new(facts, rule_state).for_every_upload().decide(&self.test) == Ok(true)
     }
 
     /// Whether having the tag could turn the result into `result`.
@@ -156,6 +156,6 @@ impl ValueExpression {
     }
 
     pub fn value(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Result<serde_json::Value, EvalError> {
-        Evaluation::new(Some((facts, rule_state))).describe(&self.term).map(|value| value::to_json(&value))
+        Evaluation::new(facts, rule_state).describe(&self.term).map(|value| value::to_json(&value))
     }
 }

@@ -110,13 +110,13 @@ impl RateLimiter {
             (LimiterScope::Session | LimiterScope::Address, _) => client.counter(limiter_id),
         };
         // A `key=` value is hashed into the id, so that the subject stays the client and lifting its penalty finds this counter.
-        let keys = limiter.keys(facts, view)?.into_iter();
+        let keys = limiter.key.values(facts, view)?.into_iter();
         let mut counters = keys.map(|key| match limiter.scope {
             // Otherwise all the clients that send no key would share one counter.
             LimiterScope::Cluster if key.is_empty() => client.counter(self.id),
             _ => counter(stable_hash(&[&self.id.to_be_bytes(), key.as_bytes()]) as u64),
         });
-        let values = limiter.distinct_values(facts, view)?;
+        let values = limiter.distinct.values(facts, view)?;
         Ok(Keys {
             first: counters.next().unwrap_or(counter(self.id)),
             others: counters.collect(),

@@ -59,6 +59,11 @@ impl Typed {
         Self::new(Term::Constant(value), ty)
     }
 
+    /// The term, normalised for comparison.
+    fn folded(self, fold: Fold) -> Self {
+        Self::new(self.term.folded(fold), self.ty)
+    }
+
     fn is_constant(&self) -> bool {
         matches!(self.term, Term::Constant(_))
     }
@@ -104,13 +109,16 @@ pub struct Checker<'a> {
     constant_folder: Evaluation<'static>,
 }
 
+/// Checks a syntax tree as a condition or as a value.
+pub type Check<T> = for<'a> fn(&mut Checker<'a>, &'a Syntax) -> Option<T>;
+
 /// Parses `source` and checks it with `check`.
 pub fn run<T>(
     source: &str,
     phase: Phase,
     scope: Scope<'_>,
     diagnostics: &mut Vec<Diagnostic>,
-    check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
+    check: Check<T>,
 ) -> Option<(T, Needs)> {
     let syntax = parser::parse(source).map_err(|error| diagnostics.push(error)).ok()?;
     run_on_subtree(source, &syntax, phase, scope, diagnostics, check)
@@ -123,7 +131,7 @@ pub fn run_on_subtree<T>(
     phase: Phase,
     scope: Scope<'_>,
     diagnostics: &mut Vec<Diagnostic>,
-    check: impl for<'a> FnOnce(&mut Checker<'a>, &'a Syntax) -> Option<T>,
+    check: Check<T>,
 ) -> Option<(T, Needs)> {
     let mut checker = Checker {
         source,
@@ -137,7 +145,7 @@ pub fn run_on_subtree<T>(
         decoded_reads: 0,
         in_pattern: false,
         node_count: 0,
-        constant_folder: Evaluation::new(None),
+        constant_folder: Evaluation::default(),
     };
     let checked = check(&mut checker, syntax);
     let failed = checker.diagnostics.iter().any(|diagnostic| diagnostic.severity == Severity::Error);
@@ -158,6 +166,10 @@ impl<'a> Checker<'a> {
         None
     }
 
+    fn warn(&mut self, span: &Span, message: impl Into<String>, help: impl Into<String>) {
+        self.report(Diagnostic::warning(span, message).help(help));
+    }
+
     /// The source text of `syntax`, shortened for a message.
     fn quote(&self, syntax: &Syntax) -> String {
         let text = &self.source[syntax.span.clone()];
@@ -165,10 +177,8 @@ impl<'a> Checker<'a> {
     }
 
     fn type_error<T>(&mut self, syntax: &Syntax, found: &Type, wanted: impl std::fmt::Display) -> Option<T> {
-        self.fail(Diagnostic::error(
-            &syntax.span,
-            format!("expected {wanted}, but `{}` is {found}", self.quote(syntax)),
-        ))
+        let message = format!("expected {wanted}, but `{}` is {found}", self.quote(syntax));
+        self.fail(Diagnostic::error(&syntax.span, message))
     }
 
     /// Checks every item, even after one fails.
@@ -196,16 +206,13 @@ impl<'a> Checker<'a> {
         let mark = self.repeating.len();
         let typed = self.expression(syntax)?;
         if typed.ty == Type::Text && matches!(syntax.kind, SyntaxKind::Text(_)) {
-            let warning =
-                Diagnostic::warning(&syntax.span, format!("`{}` is the same for every request", self.quote(syntax)));
-            self.report(warning.help("to compare with several values, write `x in ['a', 'b']`"));
+            let message = format!("`{}` is the same for every request", self.quote(syntax));
+            self.warn(&syntax.span, message, "to compare with several values, write `x in ['a', 'b']`");
         }
-        let test = match (typed.term, &typed.ty) {
-            (Term::Constant(Value::Bool(value)), _) => Test::Constant(value),
-            (Term::Test(test), _) => *test,
-            (term, Type::Text) => Test::Text(term, Matcher::NotEmpty),
-            (term, Type::Bool | Type::Dyn) => Test::Truthy(term),
-            (_, other) => return self.type_error(syntax, other, "a condition"),
+        let test = match &typed.ty {
+            Type::Text => Test::Text(typed.term, Matcher::NotEmpty),
+            Type::Bool | Type::Dyn => as_test(typed.term),
+            other => return self.type_error(syntax, other, "a condition"),
         };
         Some(self.for_each_value(mark, test, false))
     }
@@ -292,11 +299,8 @@ impl<'a> Checker<'a> {
         let folds = items.iter().filter(|item| !item.is_constant()).map(|item| item.fold);
         let fold = folds.reduce(|a, b| if a == b { a } else { Fold::Exact }).unwrap_or_default();
         let terms: Vec<_> = items.into_iter().map(|item| item.term).collect();
-        Some(Typed {
-            term: constants(&terms).map_or(Term::List(terms), |values| Term::Constant(values.into())),
-            ty,
-            fold,
-        })
+        let term = constants(&terms).map_or(Term::List(terms), |values| Term::Constant(values.into()));
+        Some(Typed { term, ty, fold })
     }
 
     fn map(&mut self, entries: &'a [(Syntax, Syntax)]) -> Option<Typed> {
@@ -320,15 +324,12 @@ impl<'a> Checker<'a> {
             (NOT_IN, [left, right]) => self.membership(left, right)?.negated(),
             (INDEX, [container, key]) => return self.index(container, key),
             (CONDITIONAL, [condition, then, otherwise]) => {
-                let (condition, branches) = (self.test(condition), self.check_pair(then, otherwise));
-                let (condition, (then, otherwise)) = condition.zip(branches)?;
+                let condition = self.test(condition);
+                let (then, otherwise) = self.check_pair(then, otherwise)?;
                 let ty = Type::common([&then.ty, &otherwise.ty]);
                 let fold = compare::shared_fold(&then, &otherwise);
-                return Some(Typed {
-                    term: Term::Conditional((condition, then.term, otherwise.term).into()),
-                    ty,
-                    fold,
-                });
+                let term = Term::Conditional((condition?, then.term, otherwise.term).into());
+                return Some(Typed { term, ty, fold });
             }
             _ => return self.arithmetic(name, operands),
         };

@@ -139,11 +139,8 @@ fn has_all_ipv4(set: &IpSet) -> bool {
 }
 
 fn subject(term: &Term) -> Option<Subject<'_>> {
-    match term {
-        Term::Text(field) => Some((field, Vec::new())),
-        Term::Folded(fold, inner) => subject(inner).map(|(field, folds)| (field, [folds, vec![*fold]].concat())),
-        _ => None,
-    }
+    let (Term::Text(field), folds) = term.unfolded() else { return None };
+    Some((field, folds))
 }
 
 /// What every value of the field starts with. `OPTIONS *` is too rare to count.

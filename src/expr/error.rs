@@ -30,11 +30,6 @@ impl EvalError {
         matches!(self, Self::Ambiguous | Self::Truncated | Self::OverBudget)
     }
 
-    /// The outcome for someone who asks whether any reading is true.
-    pub(super) fn as_any_reading(&self) -> Outcome {
-        if *self == Self::Ambiguous { Ok(true) } else { Err(self.clone()) }
-    }
-
     /// Truncates the message, because errors quote values and a value may be a whole body.
     pub(super) fn error(message: impl ToString) -> Self {
         let message = message.to_string();

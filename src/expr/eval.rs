@@ -17,6 +17,7 @@ use super::number::NumberStyle;
 use super::operation::Operation;
 use super::reading::Reading;
 use super::tree::{Loop, LoopKind, Term, Test};
+use super::value::items;
 use crate::facts::Facts;
 use crate::facts::missing::Missing;
 use crate::facts::tag_catalogue::normalise_tag;
@@ -39,6 +40,7 @@ pub trait RuleState {
 }
 
 /// One run of an expression. It tracks the steps used and the variables in scope.
+#[derive(Default)]
 pub struct Evaluation<'a> {
     /// This is `None` at compile time, when only constants are folded.
     inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>,
@@ -62,19 +64,8 @@ pub struct Evaluation<'a> {
 }
 
 impl<'a> Evaluation<'a> {
-    pub fn new(inputs: Option<(&'a Facts<'a>, &'a dyn RuleState)>) -> Self {
-        Self {
-            inputs,
-            steps: 0,
-            locals: Vec::new(),
-            selected: Vec::new(),
-            number_style: None,
-            choice: None,
-            reads_lists: false,
-            needs_every_upload: false,
-            decodes_cookies: false,
-            has_read_number: false,
-        }
+    pub fn new(facts: &'a Facts<'a>, rule_state: &'a dyn RuleState) -> Self {
+        Self { inputs: Some((facts, rule_state)), ..Self::default() }
     }
 
     pub fn for_every_upload(self) -> Self {
@@ -307,16 +298,13 @@ impl<'a> Evaluation<'a> {
         };
         self.charge(items.len())?;
         let passes = |this: &mut Self, item: Value| this.with_local(item, |this| this.test(&comprehension.test));
-        match comprehension.kind {
-            LoopKind::Exists | LoopKind::All => {
-                let decisive = comprehension.kind == LoopKind::Exists;
-                let is_decided = self.any_is(decisive, items, passes)?;
-                if let (false, Term::Map(map)) = (is_decided, &comprehension.over) {
-                    self.try_other_spellings(*map, decisive, passes)?;
-                }
-                return Ok((is_decided == decisive).into());
+        if let LoopKind::Exists | LoopKind::All = comprehension.kind {
+            let decisive = comprehension.kind == LoopKind::Exists;
+            let is_decided = self.any_is(decisive, items, passes)?;
+            if let (false, Term::Map(map)) = (is_decided, &comprehension.over) {
+                self.try_other_spellings(*map, decisive, passes)?;
             }
-            LoopKind::ExistsOne | LoopKind::Collect => {}
+            return Ok((is_decided == decisive).into());
         }
         let mut kept = Vec::new();
         for item in items {
@@ -357,8 +345,7 @@ fn truthy(value: &Value) -> Outcome {
 
 /// Gives the value itself if it is text, or the texts in it if it is a list.
 fn texts(value: &Value) -> impl Iterator<Item = &str> {
-    let items = if let Value::List(items) = value { items.as_slice() } else { std::slice::from_ref(value) };
-    items.iter().filter_map(|item| if let Value::String(text) = item { Some(text.as_str()) } else { None })
+    items(value).iter().filter_map(|item| if let Value::String(text) = item { Some(text.as_str()) } else { None })
 }
 
 fn folded(fold: Fold, value: Value) -> Value {

@@ -78,7 +78,7 @@ impl Hash for Probe {
 
 impl Probe {
     pub fn fires(&self, facts: &Facts<'_>, rule_state: &dyn RuleState) -> bool {
-        Evaluation::new(Some((facts, rule_state))).test(&self.test) != Ok(false)
+        Evaluation::new(facts, rule_state).test(&self.test) != Ok(false)
     }
 }
 
@@ -103,10 +103,10 @@ impl Guard {
         Self::Trigger(Trigger::Text(subject.clone(), anchor, text.as_ref().into()))
     }
 
-    fn literals(subject: &Subject, literals: &Literals) -> Self {
-        let each = |parts: &[Literals]| parts.iter().map(|part| Self::literals(subject, part)).collect();
+    fn literals(subject: &Subject, anchor: Anchor, literals: &Literals) -> Self {
+        let each = |parts: &[Literals]| parts.iter().map(|part| Self::literals(subject, anchor, part)).collect();
         match literals {
-            Literals::Text(text) => Self::text(subject, Anchor::Anywhere, text),
+            Literals::Text(text) => Self::text(subject, anchor, text),
             Literals::AllOf(parts) => Self::AllOf(each(parts)),
             Literals::AnyOf(parts) => Self::AnyOf(each(parts)),
         }
@@ -122,8 +122,9 @@ impl Limiter {
     /// A guard that fires for every request that the limiter could count or stop.
     pub fn guard(&self) -> Guard {
         let subject = |field| Subject::Text(field, Fold::Exact);
-        let pattern =
-            |field, pattern: &Option<Pattern>| Some(Guard::literals(&subject(field), pattern.as_ref()?.literals()?));
+        let pattern = |field, pattern: &Option<Pattern>| {
+            Some(Guard::literals(&subject(field), Anchor::Anywhere, pattern.as_ref()?.literals()?))
+        };
         let methods = self.methods.iter().map(|method| Guard::text(&subject(TextField::Method), Anchor::Whole, method));
         let filters = [
             self.addresses.as_deref().and_then(Guard::addresses),
@@ -179,14 +180,9 @@ impl GuardBuilder<'_> {
 }
 
 fn subject_of(term: &Term) -> Option<Subject> {
-    match term {
-        Term::Text(field) => Some(Subject::Text(field.clone(), Fold::Exact)),
-        Term::Folded(fold, inner) => {
-            if let Term::Text(field) = &**inner {
-                Some(Subject::Text(field.clone(), *fold))
-            } else {
-                None
-            }
+    match term.unfolded() {
+        (Term::Text(field), folds) if folds.len() <= 1 => {
+            Some(Subject::Text(field.clone(), folds.first().copied().unwrap_or(Fold::Exact)))
         }
         _ => None,
     }
@@ -206,26 +202,17 @@ fn lookup_guard(test: &Test) -> Option<Guard> {
         }
         Test::Text(term, matcher) if matcher.matches("") == Ok(false) => {
             let subject = subject_of(term)?;
-            let any_of = |anchor, texts: Vec<&[u8]>| {
-                Some(Guard::AnyOf(texts.into_iter().map(|text| Guard::text(&subject, anchor, text)).collect()))
-            };
-            match matcher {
+            let anchor = match matcher {
                 Matcher::NotEmpty => {
-                    matches!(&subject, Subject::Text(field, _) if field.entry().is_some()).then(|| is_present(&subject))
+                    return matches!(&subject, Subject::Text(field, _) if field.entry().is_some())
+                        .then(|| is_present(&subject));
                 }
-                Matcher::Equals(text) => Some(Guard::text(&subject, Anchor::Whole, &**text)),
-                Matcher::Prefix(text) => Some(Guard::text(&subject, Anchor::Start, &**text)),
-                Matcher::Suffix(text) => Some(Guard::text(&subject, Anchor::End, &**text)),
-                Matcher::Contains(finder) => Some(Guard::text(&subject, Anchor::Anywhere, finder.needle())),
-                Matcher::OneOf(set) if set.len() <= MAX_SMALL_SET => {
-                    any_of(Anchor::Whole, set.iter().map(|text| text.as_bytes()).collect())
-                }
-                Matcher::OneOf(_) => None,
-                Matcher::ContainsAny(needles) => {
-                    any_of(Anchor::Anywhere, needles.small_set.as_ref()?.iter().map(String::as_bytes).collect())
-                }
-                Matcher::Pattern(pattern) => Some(Guard::literals(&subject, pattern.literals()?)),
-            }
+                Matcher::Equals(_) | Matcher::OneOf(_) => Anchor::Whole,
+                Matcher::Prefix(_) => Anchor::Start,
+                Matcher::Suffix(_) => Anchor::End,
+                Matcher::Contains(_) | Matcher::ContainsAny(_) | Matcher::Pattern(_) => Anchor::Anywhere,
+            };
+            Some(Guard::literals(&subject, anchor, &matcher.literals()?))
         }
         _ => None,
     }

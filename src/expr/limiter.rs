@@ -39,9 +39,13 @@ pub struct Limiter {
     pub(super) url: Option<Pattern>,
     pub(super) path: Option<Pattern>,
     pub(super) content_type: Option<Pattern>,
-    pub(super) key: Option<Term>,
-    pub(super) distinct: Option<Term>,
+    pub key: TextArgument,
+    pub distinct: TextArgument,
 }
+
+/// A limiter's `key` or `distinct`, which may be left out.
+#[derive(Debug)]
+pub struct TextArgument(pub(super) Option<Term>);
 
 /// A filter whose regex exceeds its step limit counts as matched, so a client cannot use that to avoid being counted.
 fn passes(filter: Option<&Pattern>, text: &str) -> bool {
@@ -77,42 +81,27 @@ impl Limiter {
 
     /// Whether its filters pick out particular pages or its counters particular clients.
     pub fn is_selective(&self) -> bool {
-        self.scope != LimiterScope::Cluster || self.key.is_some() || self.url.is_some() || self.path.is_some()
+        self.scope != LimiterScope::Cluster || self.key.0.is_some() || self.url.is_some() || self.path.is_some()
     }
 
     /// Whether it has a `key` or a `distinct`, which may read anything of the request.
     pub fn has_text_argument(&self) -> bool {
-        self.key.is_some() || self.distinct.is_some()
-    }
-
-    /// The request's values of `key`, or none if the limiter has no key. The origin may use any reading of a
-    /// field, so each one gives a key.
-    pub fn keys<'a>(
-        &'a self,
-        facts: &'a Facts<'a>,
-        rule_state: &'a dyn RuleState,
-    ) -> Result<Vec<Cow<'a, str>>, EvalError> {
-        values_of(self.key.as_ref(), facts, rule_state)
-    }
-
-    /// The same for `distinct`.
-    pub fn distinct_values<'a>(
-        &'a self,
-        facts: &'a Facts<'a>,
-        rule_state: &'a dyn RuleState,
-    ) -> Result<Vec<Cow<'a, str>>, EvalError> {
-        values_of(self.distinct.as_ref(), facts, rule_state)
+        self.key.0.is_some() || self.distinct.0.is_some()
     }
 }
 
-fn values_of<'a>(
-    argument: Option<&'a Term>,
-    facts: &'a Facts<'a>,
-    rule_state: &'a dyn RuleState,
-) -> Result<Vec<Cow<'a, str>>, EvalError> {
-    let mut values = Vec::new();
-    if let Some(term) = argument {
-        Evaluation::new(Some((facts, rule_state))).collect_keys(term, &mut values)?;
+impl TextArgument {
+    /// The request's values, or none if the argument is left out. The origin may use any reading of a field, so each one
+    /// gives a value.
+    pub fn values<'a>(
+        &'a self,
+        facts: &'a Facts<'a>,
+        state: &'a dyn RuleState,
+    ) -> Result<Vec<Cow<'a, str>>, EvalError> {
+        let mut values = Vec::new();
+        if let Some(term) = &self.0 {
+            Evaluation::new(facts, state).collect_keys(term, &mut values)?;
+        }
+        Ok(values)
     }
-    Ok(values)
 }

@@ -5,29 +5,12 @@ use std::fmt;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use super::fold::Fold;
-use super::matcher::Matcher;
+use super::matcher::{Matcher, SearchMode};
 use crate::document::printable;
 use crate::util::address::{IpRange, IpSet};
 
 /// The configuration's lists, by name.
 pub type Lists = BTreeMap<String, Arc<List>>;
-
-/// Whether a text must equal one of a list's entries, or only contain one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum SearchMode {
-    Whole,
-    Substring,
-}
-
-impl SearchMode {
-    pub fn matcher<'a>(self, fold: Fold, texts: impl Iterator<Item = &'a str>) -> Result<Matcher, String> {
-        let texts = texts.map(|text| fold.apply(text.into()).into_owned()).collect();
-        match self {
-            Self::Whole => Ok(Matcher::one_of(texts)),
-            Self::Substring => Matcher::contains_any(texts),
-        }
-    }
-}
 
 /// Why a list is not one of addresses, in words that name the entry and where it is written.
 #[derive(Clone, Debug)]
@@ -107,6 +90,6 @@ impl List {
 
     pub(super) fn matcher(&self, search: SearchMode, fold: Fold) -> Result<Matcher, String> {
         let mut matchers = self.matchers.lock().unwrap_or_else(PoisonError::into_inner);
-        matchers.entry((search, fold)).or_insert_with(|| search.matcher(fold, self.entries())).clone()
+        matchers.entry((search, fold)).or_insert_with(|| Matcher::any_of(self.entries(), search, fold)).clone()
     }
 }

@@ -7,6 +7,7 @@ use foldhash::HashSet;
 use memchr::memmem::Finder;
 
 use super::error::Outcome;
+use super::fold::Fold;
 use super::pattern::{Literals, Pattern};
 use crate::facts::args::Mentions;
 
@@ -18,7 +19,14 @@ pub const MAX_SMALL_SET: usize = 128;
 pub struct Needles {
     automaton: AhoCorasick,
     /// The substrings themselves, if there are at most `MAX_SMALL_SET`.
-    pub small_set: Option<Vec<String>>,
+    small_set: Option<Vec<String>>,
+}
+
+/// Whether a text must equal one of a list's entries, or only contain one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum SearchMode {
+    Whole,
+    Substring,
 }
 
 /// A prepared test of one text, such as equality, a substring search or a regex.
@@ -35,19 +43,18 @@ pub enum Matcher {
 }
 
 impl Matcher {
-    pub fn one_of(texts: Vec<String>) -> Self {
-        Self::OneOf(Arc::new(texts.into_iter().map(Box::from).collect()))
-    }
-
-    pub fn contains_any(needles: Vec<String>) -> Result<Self, String> {
+    pub fn any_of<'a>(texts: impl Iterator<Item = &'a str>, mode: SearchMode, fold: Fold) -> Result<Self, String> {
+        let needles: Vec<_> = texts.map(|text| fold.apply(text.into()).into_owned()).collect();
+        if mode == SearchMode::Whole {
+            return Ok(Self::OneOf(Arc::new(needles.into_iter().map(Box::from).collect())));
+        }
         if let [needle] = needles.as_slice() {
             return Ok(Self::Contains(Finder::new(needle).into_owned().into()));
         }
         let automaton =
             AhoCorasick::new(&needles).map_err(|error| format!("too many strings to search for: {error}"))?;
-        Ok(Self::ContainsAny(
-            Needles { automaton, small_set: (needles.len() <= MAX_SMALL_SET).then_some(needles) }.into(),
-        ))
+        let small_set = (needles.len() <= MAX_SMALL_SET).then_some(needles);
+        Ok(Self::ContainsAny(Needles { automaton, small_set }.into()))
     }
 
     /// Matchers with the same key give the same answers.

@@ -41,8 +41,6 @@ pub type Parameter = (&'static [&'static str], &'static str);
 
 pub(super) const RANGE_PARAMETERS: [Parameter; 2] = [(&["from_ip", "from"], "IP"), (&["to_ip", "to"], "IP")];
 pub(super) const RATE_PARAMETERS: [Parameter; 1] = [(&["window"], "String")];
-pub(super) const TAG_PARAMETERS: [Parameter; 1] = [(&["tag"], "String")];
-pub(super) const TAG_LIST_PARAMETERS: [Parameter; 1] = [(&["tag_list"], "List")];
 pub(super) const LIMITER_PARAMETERS: [Parameter; 12] = [
     (&["ip_list", "ip", "ips"], "List"),
     (&["url"], "String"),
@@ -71,7 +69,11 @@ impl Member {
     /// An example of the member's use, which compiles.
     pub fn usage(&self) -> String {
         let tail = match (&self.kind, self.type_name()) {
-            (Kind::Function(function), _) => function.usage(),
+            (Kind::Function(Function::IpInRange), _) => "('192.0.2.0', '192.0.2.255')",
+            (Kind::Function(Function::RateLimit), _) => "(url='^/login', interval=60, requests=10, scope='ip')",
+            (Kind::Function(Function::SessionRate), _) => "('1m')",
+            (Kind::Function(Function::TagExists), _) => "('tag')",
+            (Kind::Function(Function::AnyTag | Function::AllTags), _) => "(['tag', 'other'])",
             (Kind::Map(_), _) => "['name']",
             (_, "Function") => "()",
             _ => "",
@@ -84,21 +86,9 @@ impl Member {
             Kind::Function(Function::IpInRange) => &RANGE_PARAMETERS,
             Kind::Function(Function::RateLimit) => &LIMITER_PARAMETERS,
             Kind::Function(Function::SessionRate) => &RATE_PARAMETERS,
-            Kind::Function(Function::TagExists) => &TAG_PARAMETERS,
-            Kind::Function(Function::AnyTag | Function::AllTags) => &TAG_LIST_PARAMETERS,
+            Kind::Function(Function::TagExists) => &[(&["tag"], "String")],
+            Kind::Function(Function::AnyTag | Function::AllTags) => &[(&["tag_list"], "List")],
             _ => &[],
-        }
-    }
-}
-
-impl Function {
-    fn usage(self) -> &'static str {
-        match self {
-            Self::IpInRange => "('192.0.2.0', '192.0.2.255')",
-            Self::RateLimit => "(url='^/login', interval=60, requests=10, scope='ip')",
-            Self::SessionRate => "('1m')",
-            Self::TagExists => "('tag')",
-            Self::AnyTag | Self::AllTags => "(['tag', 'other'])",
         }
     }
 }

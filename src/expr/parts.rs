@@ -4,6 +4,7 @@ use cel::common::ast::operators::{INDEX, LOGICAL_AND, LOGICAL_NOT, LOGICAL_OR};
 use serde::Serialize;
 use serde_json::Value as Json;
 
+use super::check::{self, Check};
 use super::error::{EvalError, Outcome};
 use super::eval::{Evaluation, RuleState};
 use super::field::Counter;
@@ -13,7 +14,7 @@ use super::phase::Phase;
 use super::scope::Scope;
 use super::syntax::{Syntax, SyntaxKind};
 use super::tree::{Term, Test};
-use super::{check, parser, value};
+use super::{Needs, parser, value};
 use crate::facts::Facts;
 
 /// The objects whose members have a value that is worth showing.
@@ -75,19 +76,17 @@ impl Explainer<'_> {
         truncated(&self.source[syntax.span.clone()].lines().map(str::trim).collect::<Vec<_>>().join(" "))
     }
 
+    fn check_alone<T>(&self, syntax: &Syntax, check: Check<T>) -> Option<(T, Needs)> {
+        check::run_on_subtree(self.source, syntax, Phase::BodyFilter, self.scope, &mut Vec::new(), check)
+    }
+
     fn part(&self, syntax: &Syntax) -> Part {
-        let checked = check::run_on_subtree(
-            self.source,
-            syntax,
-            Phase::BodyFilter,
-            self.scope,
-            &mut Vec::new(),
-            |checker, syntax| checker.test(syntax),
-        );
+        let checked = self.check_alone(syntax, |checker, syntax| checker.test(syntax));
         let outcome = checked.map_or(Err(EvalError::NotYetKnown), |(test, needs)| {
-            Evaluation::new(Some((self.facts, &RenumberedState(self, &needs.limiters)))).decide(&test)
+            Evaluation::new(self.facts, &RenumberedState(self, &needs.limiters)).decide(&test)
         });
-        let (holds, error) = (outcome.clone().ok(), outcome.err().map(|error| error.to_string()));
+        let holds = outcome.clone().ok();
+        let error = outcome.err().map(|error| error.to_string());
         let mut part = Part { text: self.text(syntax), holds, error, values: Default::default(), parts: Vec::new() };
         match &syntax.kind {
             SyntaxKind::Operator(name, operands)
@@ -113,26 +112,14 @@ impl Explainer<'_> {
 
     fn collect_values(&self, syntax: &Syntax, part: &mut Part) {
         if reads_a_fact(syntax) {
-            let checked = check::run_on_subtree(
-                self.source,
-                syntax,
-                Phase::BodyFilter,
-                self.scope,
-                &mut Vec::new(),
-                |checker, syntax| checker.expression(syntax),
-            );
+            let checked = self.check_alone(syntax, |checker, syntax| checker.expression(syntax));
             let value = checked.and_then(|(typed, _)| value_of(&typed.term, self.facts, self.rule_state));
             part.values.extend(value.filter(|value| !value.is_boolean()).map(|value| (self.text(syntax), value)));
             return;
         }
         let inner: Vec<&Syntax> = match &syntax.kind {
             SyntaxKind::Select(operand, _) => vec![operand],
-            SyntaxKind::Call(call) => call
-                .target
-                .as_deref()
-                .into_iter()
-                .chain(call.arguments.iter().map(|argument| &argument.value))
-                .collect(),
+            SyntaxKind::Call(call) => call.operands(),
             SyntaxKind::Operator(_, items) | SyntaxKind::List(items) => items.iter().collect(),
             _ => Vec::new(),
         };
@@ -160,7 +147,7 @@ fn truncated(text: &str) -> String {
 }
 
 fn value_of(term: &Term, facts: &Facts<'_>, rule_state: &dyn RuleState) -> Option<Json> {
-    let value = value::to_json(&Evaluation::new(Some((facts, rule_state))).describe(term).ok()?);
+    let value = value::to_json(&Evaluation::new(facts, rule_state).describe(term).ok()?);
     Some(value.as_str().map(|text| truncated(text).into()).unwrap_or(value))
 }
 

@@ -44,6 +44,13 @@ pub struct Call {
     pub arguments: Vec<Argument>,
 }
 
+impl Call {
+    /// The target, if there is one, and then the arguments.
+    pub fn operands(&self) -> Vec<&Syntax> {
+        self.target.as_deref().into_iter().chain(self.arguments.iter().map(|argument| &argument.value)).collect()
+    }
+}
+
 /// An argument of a call. It has a `keyword` if it is written as `name=value`.
 #[derive(Debug)]
 pub struct Argument {

@@ -188,6 +188,17 @@ impl Term {
         }
     }
 
+    /// The term inside any folds, and those folds from the outermost in.
+    pub fn unfolded(&self) -> (&Self, Vec<Fold>) {
+        let mut term = self;
+        let mut folds = Vec::new();
+        while let Self::Folded(fold, inner) = term {
+            folds.push(*fold);
+            term = inner;
+        }
+        (term, folds)
+    }
+
     pub fn folded(self, fold: Fold) -> Self {
         match (fold, self.as_text()) {
             (Fold::Exact, _) => self,

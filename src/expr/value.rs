@@ -1,10 +1,15 @@
-//! Converts CEL values to JSON.
+//! Reads CEL values as lists, and converts them to JSON.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use cel::Value;
 use chrono::SecondsFormat;
 use serde_json::{Value as Json, json};
+
+/// Gives a list's items. A single value counts as a list of one.
+pub fn items(value: &Value) -> &[Value] {
+    if let Value::List(items) = value { items } else { std::slice::from_ref(value) }
+}
 
 /// Types that JSON lacks, such as bytes and durations, follow protobuf's JSON mapping.
 pub fn to_json(value: &Value) -> Json {

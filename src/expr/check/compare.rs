@@ -101,14 +101,14 @@ impl<'a> Checker<'a> {
                 Term::Text(TextField::ClientVersion) => "use `user_agent.client_version_float`",
                 _ => continue,
             };
-            self.report(Diagnostic::warning(&name.span, "this compares strings, so '9' comes after '10'").help(help));
+            self.warn(&name.span, "this compares strings, so '9' comes after '10'", help);
         }
         Some(self.computed_comparison(name, a, b))
     }
 
     fn computed_comparison(&mut self, name: &Name, left: Typed, right: Typed) -> Test {
         let fold = shared_fold(&left, &right);
-        let operands = [left, right].map(|operand| Typed::new(operand.term.folded(fold), operand.ty));
+        let operands = [left, right].map(|operand| operand.folded(fold));
         as_test(self.operation(name, false, operands.into()))
     }
 

@@ -114,8 +114,7 @@ impl<'a> Checker<'a> {
         if !if target.is_some() { METHODS.contains(&name) } else { GLOBALS.contains(&name) } {
             return self.unknown_function(call);
         }
-        let operands: Vec<&Syntax> =
-            target.into_iter().chain(call.arguments.iter().map(|argument| &argument.value)).collect();
+        let operands = call.operands();
         match (name, operands.as_slice()) {
             ("exists" | "all" | "exists_one" | "map" | "filter", [over, rest @ ..]) => {
                 self.macro_call(&call.name, over, rest)
@@ -175,18 +174,13 @@ impl<'a> Checker<'a> {
             "startsWith" | "endsWith" => {
                 if let Some(part) = operands[1].term.as_text() {
                     let is_prefix = name == "startsWith";
-                    self.lint_constant(
-                        &operands[0].term,
-                        if is_prefix { MatchKind::Start } else { MatchKind::Part },
-                        part,
-                        &written[1].span,
-                    );
+                    let match_kind = if is_prefix { MatchKind::Start } else { MatchKind::Part };
+                    self.lint_constant(&operands[0].term, match_kind, part, &written[1].span);
                     let part = fold.apply(part.into()).into();
                     let matcher = if is_prefix { Matcher::Prefix(part) } else { Matcher::Suffix(part) };
                     return Some(Test::Text(operands.swap_remove(0).term.folded(fold), matcher).into());
                 }
-                operands =
-                    operands.into_iter().map(|operand| Typed::new(operand.term.folded(fold), operand.ty)).collect();
+                operands = operands.into_iter().map(|operand| operand.folded(fold)).collect();
             }
             "indexOf" | "lastIndexOf" => {
                 operands[..2].iter_mut().for_each(|operand| operand.term = operand.term.clone().folded(fold))

@@ -3,15 +3,16 @@
 use cel::Value;
 
 use super::lint::MatchKind;
-use super::membership::items;
 use super::{Checker, item_span};
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
+use crate::expr::limiter::TextArgument;
 use crate::expr::members::LIMITER_PARAMETERS;
 use crate::expr::pattern::Pattern;
 use crate::expr::syntax::{Call, Syntax, SyntaxKind};
 use crate::expr::tree::{Term, Test};
 use crate::expr::types::Type;
+use crate::expr::value::items;
 use crate::expr::{Diagnostic, Limiter, LimiterScope, Phase};
 use crate::state::{MAX_DISTINCT, Rate};
 
@@ -32,7 +33,7 @@ impl<'a> Checker<'a> {
         if scope.or(key).or(tag).is_none() {
             let message = "this limiter has no `scope`, `key` or `tag`, so it counts all clients together";
             let help = "add `scope='ip'` to count each client separately, or `scope='cluster'` if one counter is meant";
-            self.report(Diagnostic::warning(&call.name.span, message).help(help));
+            self.warn(&call.name.span, message, help);
         }
         let interval =
             self.require_argument(interval, "interval", call, usage).and_then(|interval| self.interval(interval));
@@ -73,14 +74,14 @@ impl<'a> Checker<'a> {
             url: url?,
             path: path?,
             content_type: content_type?,
-            key: key?,
-            distinct: distinct?,
+            key: TextArgument(key?),
+            distinct: TextArgument(distinct?),
         });
         Some(Test::Limiter(self.needs.limiters.len() - 1))
     }
 
     /// Checks an optional argument. It gives `None` if the argument is wrong, and `Some(None)` if it is left out.
-    fn check_optional<T>(
+    pub(super) fn check_optional<T>(
         &mut self,
         argument: Option<&'a Syntax>,
         check: impl FnOnce(&mut Self, &'a Syntax) -> Option<T>,
@@ -98,13 +99,8 @@ impl<'a> Checker<'a> {
 
     fn request_limit(&mut self, syntax: &'a Syntax, max: u32) -> Option<u32> {
         match self.constant(syntax, "the number of requests")? {
-            Value::Int(count) => self.or_report(
-                &syntax.span,
-                u32::try_from(count)
-                    .ok()
-                    .filter(|count| *count <= max)
-                    .ok_or(format!("`requests` must be from 0 to {max}")),
-            ),
+            Value::Int(count) if (0..=max.into()).contains(&count) => Some(count as u32),
+            Value::Int(_) => self.fail(Diagnostic::error(&syntax.span, format!("`requests` must be from 0 to {max}"))),
             other => self.type_error(syntax, &Type::of(&other), "a whole number"),
         }
     }

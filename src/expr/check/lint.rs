@@ -5,7 +5,7 @@ use super::wildcard::literal_asterisk;
 use crate::expr::field::TextField;
 use crate::expr::fold::Fold;
 use crate::expr::tree::Term;
-use crate::expr::{Diagnostic, List, NonAddress, Pattern, Span};
+use crate::expr::{List, NonAddress, Pattern, Span};
 use crate::facts::geo::{self, BUILT_IN_OWNER_TYPES, GeoField, OWNER_TYPES};
 use crate::facts::user_agent::{CLIENT_TYPES, DEVICE_TYPES};
 use crate::util::suggest;
@@ -48,7 +48,7 @@ impl Checker<'_> {
         self.lint_owner_type(subject, &pattern.source, span, |known| pattern.is_match(known) == Ok(true));
         if pattern.ends_in_unanchored_look_behind() {
             let message = "this look-behind excludes nothing, because the match can end before the end of the string";
-            self.report(Diagnostic::warning(span, message).help("put `$` after it"));
+            self.warn(span, message, "put `$` after it");
         }
         let pattern: &str = &pattern.source;
         // A rule that looks for double-encoded path traversal uses these escapes on purpose.
@@ -57,7 +57,7 @@ impl Checker<'_> {
             && !is_intended
             && let Some((message, help)) = needless_escape(field, pattern)
         {
-            self.report(Diagnostic::warning(span, message).help(help));
+            self.warn(span, message, help);
         }
     }
 
@@ -66,31 +66,27 @@ impl Checker<'_> {
             _ if constant.is_empty() => None,
             Term::Folded(Fold::LowerAscii, inner) if constant.bytes().any(|byte| byte.is_ascii_uppercase()) => {
                 let keeps_case = !matches!(&**inner, Term::Text(field) if field.fold() != Fold::Exact);
-                keeps_case.then(|| {
-                    (
-                        format!("`{constant}` has upper-case letters, but is compared with a lower-case string"),
-                        "write it in lower case".into(),
-                    )
-                })
+                let message = format!("`{constant}` has upper-case letters, but is compared with a lower-case string");
+                keeps_case.then(|| (message, "write it in lower case".into()))
             }
-            Term::Text(field) => (match_kind == MatchKind::Whole)
-                .then(|| unknown_value(field, constant))
-                .flatten()
-                .or_else(|| impossible_value(field, match_kind, constant)),
+            Term::Text(field) if match_kind == MatchKind::Whole => {
+                unknown_value(field, constant).or_else(|| impossible_value(field, match_kind, constant))
+            }
+            Term::Text(field) => impossible_value(field, match_kind, constant),
             _ => None,
         };
         if let Some((message, help)) = literal_asterisk(subject, match_kind, constant) {
-            self.report(Diagnostic::warning(span, message).help(help));
+            self.warn(span, message, help);
         }
         match finding {
-            Some((message, help)) => self.report(Diagnostic::warning(span, message).help(help)),
+            Some((message, help)) => self.warn(span, message, help),
             None => self.lint_owner_type_constant(subject, match_kind, constant, span),
         }
     }
 
     pub(super) fn lint_list(&mut self, subject: &Term, match_kind: MatchKind, list: &List, span: &Span) {
         if let Some((message, help)) = list.entries().find_map(|entry| literal_asterisk(subject, match_kind, entry)) {
-            self.report(Diagnostic::warning(span, message).help(help));
+            self.warn(span, message, help);
         }
         if self.is_built_in_owner_type(subject) {
             list.entries().for_each(|entry| self.lint_owner_type_constant(subject, match_kind, entry, span));
@@ -102,7 +98,7 @@ impl Checker<'_> {
         if list.is_extracted {
             let message = "only the IP addresses in this list's file are its entries, and not the whole lines";
             let help = "give the list `format: lines` to keep each line whole, or `format: addresses` if this is meant";
-            self.report(Diagnostic::warning(span, message).help(help));
+            self.warn(span, message, help);
         }
     }
 
@@ -111,7 +107,7 @@ impl Checker<'_> {
         let is_range = |entry: &str| entry.contains(['/', '-']) && entry.starts_with(|c: char| c.is_ascii_hexdigit());
         if non_address.is_exception && list.entries().any(is_range) {
             let message = format!("this list is compared as strings, so its ranges match no address; {non_address}");
-            self.report(Diagnostic::warning(span, message).help("correct the entry, or give the list `format: lines`"));
+            self.warn(span, message, "correct the entry, or give the list `format: lines`");
         }
     }
 
@@ -133,16 +129,13 @@ impl Checker<'_> {
                 format!("no loaded GeoIP database provides `whois.owner_type`, so `{written}` matches no client");
             let help = "only `hosting services` and `reserved` are built in; add a database, as in \
                         `geoip: {databases: [GeoIP2-Enterprise.mmdb]}`";
-            self.report(Diagnostic::warning(span, message).help(help));
+            self.warn(span, message, help);
         }
     }
 
     fn is_built_in_owner_type(&self, subject: &Term) -> bool {
-        match subject {
-            Term::Folded(_, inner) => self.is_built_in_owner_type(inner),
-            Term::Text(TextField::OwnerType) => self.scope.geo.is_built_in(GeoField::OwnerType),
-            _ => false,
-        }
+        matches!(subject.unfolded().0, Term::Text(TextField::OwnerType))
+            && self.scope.geo.is_built_in(GeoField::OwnerType)
     }
 }
 

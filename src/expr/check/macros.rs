@@ -49,7 +49,10 @@ impl<'a> Checker<'a> {
             }
             let mut tests = Vec::new();
             for item in items {
-                tests.push(self.with_binding(variable, item, |this| this.test(test))?);
+                self.bindings.push((variable, item));
+                let checked = self.test(test);
+                self.bindings.pop();
+                tests.push(checked?);
             }
             return Some(if kind == LoopKind::All { Test::All(tests) } else { Test::Any(tests) }.into());
         }
@@ -59,17 +62,16 @@ impl<'a> Checker<'a> {
         let local = if self.decoded_reads > earlier_reads { Binding::Decoded(local) } else { Binding::Value(local) };
         self.loop_depth += 1;
         let mark = self.repeating.len();
-        let body = self.with_binding(variable, local, |this| {
-            (
-                test.map_or(Some(Test::Constant(true)), |test| this.test(test)),
-                transform.map(|transform| this.expression(transform)),
-            )
-        });
+        self.bindings.push((variable, local));
+        let test = test.map_or(Some(Test::Constant(true)), |test| self.test(test));
+        let transform = self.check_optional(transform, Self::expression);
+        self.bindings.pop();
         self.loop_depth -= 1;
         // A field with a computed name may use the macro's variable, which goes out of scope here.
         let inner = self.repeating.split_off(mark.min(self.repeating.len()));
         self.repeating.extend(inner.into_iter().filter(|field| matches!(field, Repeating::Named(_))));
-        let (test, transform) = (body.0?, body.1.map_or(Some(None), |checked| checked.map(Some))?);
+        let test = test?;
+        let transform = transform?;
         let ty = match &transform {
             _ if kind != LoopKind::Collect => Type::Bool,
             Some(transform) => Type::list(transform.ty.clone()),
@@ -79,13 +81,6 @@ impl<'a> Checker<'a> {
             Loop { kind, over: checked.term, test, transform: transform.map(|transform| transform.term) };
         Some(Typed::new(Term::Loop(comprehension.into()), ty))
     }
-
-    fn with_binding<T>(&mut self, name: &'a str, binding: Binding<'a>, check: impl FnOnce(&mut Self) -> T) -> T {
-        self.bindings.push((name, binding));
-        let checked = check(self);
-        self.bindings.pop();
-        checked
-    }
 }
 
 /// Gives one binding for each item, if the list holds texts that are known at compile time.
@@ -94,13 +89,10 @@ fn constant_texts<'a>(written: &'a Syntax, list: &Typed) -> Option<Vec<Binding<'
         (SyntaxKind::List(items), Term::Constant(_)) if list.ty == Type::list(Type::Text) => {
             Some(items.iter().map(Binding::Written).collect())
         }
-        (_, Term::NamedList(named)) => Some(
-            named
-                .entries()
-                .take(super::MAX_NODES + 1)
-                .map(|entry| Binding::Value(Typed::constant(entry.into())))
-                .collect(),
-        ),
+        (_, Term::NamedList(named)) => {
+            let entries = named.entries().take(super::MAX_NODES + 1);
+            Some(entries.map(|entry| Binding::Value(Typed::constant(entry.into()))).collect())
+        }
         _ => None,
     }
 }

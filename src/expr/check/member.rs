@@ -35,12 +35,8 @@ const FOREIGN_NAMES: [(&str, &str); 7] = [
 
 impl<'a> Checker<'a> {
     fn binding(&self, name: &str) -> Option<(usize, Binding<'a>)> {
-        self.bindings
-            .iter()
-            .enumerate()
-            .rev()
-            .find(|(_, bound)| bound.0 == name)
-            .map(|(depth, bound)| (depth, bound.1.clone()))
+        let depth = self.bindings.iter().rposition(|(bound, _)| *bound == name)?;
+        Some((depth, self.bindings[depth].1.clone()))
     }
 
     /// The object that `syntax` names, unless a macro's variable hides it.
@@ -166,43 +162,31 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn select(&mut self, operand: &'a Syntax, field: &Name, whole: &Syntax) -> Option<Typed> {
-        match self.object(operand) {
-            Some("lists") => self.named_list(&field.text, &field.span),
-            Some(object) => {
-                let member = self.member(object, field, &whole.span)?;
-                self.read(member, &whole.span)
+        if let Some(object) = self.object(operand) {
+            if object == "lists" {
+                return self.named_list(&field.text, &field.span);
             }
-            None => {
-                let container = self.container(operand)?;
-                if is_fingerprint(&container) {
-                    return self.fingerprint(&field.text, &field.span);
-                }
-                if !matches!(container.ty, Type::Map(..) | Type::Dyn) {
-                    let message =
-                        format!("`{}` is {}, which has no member `{}`", self.quote(operand), container.ty, field.text);
-                    let help = if field.text == "length" {
-                        "write `size(x)`"
-                    } else {
-                        "a function call needs parentheses, as in `x.size()`"
-                    };
-                    return self.fail(Diagnostic::error(&field.span, message).help(help));
-                }
-                if matches!(container.term, Term::Map(MapField::Headers | MapField::ResponseHeaders))
-                    && field.text.contains('_')
-                {
-                    let warning = Diagnostic::warning(
-                        &field.span,
-                        format!("this reads a header named `{}`, with the underscore", field.text),
-                    );
-                    self.report(warning.help(format!(
-                        "write `{}['{}']`",
-                        self.quote(operand),
-                        field.text.replace('_', "-")
-                    )));
-                }
-                self.lookup(container, Typed::constant(field.text.as_str().into()), &field.span)
-            }
+            let member = self.member(object, field, &whole.span)?;
+            return self.read(member, &whole.span);
         }
+        let Name { text: name, span } = field;
+        let container = self.container(operand)?;
+        if is_fingerprint(&container) {
+            return self.fingerprint(name, span);
+        }
+        if !matches!(container.ty, Type::Map(..) | Type::Dyn) {
+            let message = format!("`{}` is {}, which has no member `{name}`", self.quote(operand), container.ty);
+            let help = match name.as_str() {
+                "length" => "write `size(x)`",
+                _ => "a function call needs parentheses, as in `x.size()`",
+            };
+            return self.fail(Diagnostic::error(span, message).help(help));
+        }
+        if matches!(container.term, Term::Map(MapField::Headers | MapField::ResponseHeaders)) && name.contains('_') {
+            let help = format!("write `{}['{}']`", self.quote(operand), name.replace('_', "-"));
+            self.warn(span, format!("this reads a header named `{name}`, with the underscore"), help);
+        }
+        self.lookup(container, Typed::constant(name.as_str().into()), span)
     }
 
     fn named_list(&mut self, name: &str, span: &Span) -> Option<Typed> {
@@ -231,15 +215,11 @@ impl<'a> Checker<'a> {
             Type::List(_) => &Type::Int,
             Type::Dyn => &Type::Dyn,
             other => {
-                let error = Diagnostic::error(
-                    &container.span,
-                    format!("`{}` is {other}, which cannot be indexed", self.quote(container)),
-                );
-                let is_query = matches!(checked.term, Term::Text(TextField::Query));
-                return self.fail(if is_query {
-                    error.help("for one parameter, write `request.args['name']`")
-                } else {
-                    error
+                let message = format!("`{}` is {other}, which cannot be indexed", self.quote(container));
+                let error = Diagnostic::error(&container.span, message);
+                return self.fail(match checked.term {
+                    Term::Text(TextField::Query) => error.help("for one parameter, write `request.args['name']`"),
+                    _ => error,
                 });
             }
         };

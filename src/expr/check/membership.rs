@@ -12,17 +12,13 @@ use super::member::is_fingerprint;
 use super::{Checker, Typed, item_span};
 use crate::expr::Diagnostic;
 use crate::expr::field::{MapField, NumberField, TextField};
-use crate::expr::list::SearchMode;
+use crate::expr::matcher::{Matcher, SearchMode};
 use crate::expr::syntax::{Syntax, SyntaxKind};
 use crate::expr::tree::{Comparison, Term, Test};
 use crate::expr::types::Type;
+use crate::expr::value::items;
 use crate::facts::pass::Fingerprint;
 use crate::util::address::{self, IpRange, IpSet};
-
-/// Gives a constant list's items. A single value counts as a list of one.
-pub fn items(constant: &Value) -> &[Value] {
-    if let Value::List(items) = constant { items } else { std::slice::from_ref(constant) }
-}
 
 impl<'a> Checker<'a> {
     pub(super) fn membership(&mut self, left: &'a Syntax, right: &'a Syntax) -> Option<Test> {
@@ -98,11 +94,8 @@ impl<'a> Checker<'a> {
         self.check_all(items(constant).iter().enumerate(), |this, (index, item)| match item {
             Value::String(text) => Some(text.as_str()),
             other => {
-                let error = Diagnostic::error(
-                    item_span(written, index),
-                    format!("expected a string, found {}", Type::of(other)),
-                );
-                this.fail(error.help("put it in quotes"))
+                let message = format!("expected a string, found {}", Type::of(other));
+                this.fail(Diagnostic::error(item_span(written, index), message).help("put it in quotes"))
             }
         })
     }
@@ -121,7 +114,7 @@ impl<'a> Checker<'a> {
                 for (index, needle) in needles.iter().enumerate() {
                     self.lint_constant(&text.term, MatchKind::Part, needle, item_span(written, index));
                 }
-                SearchMode::Substring.matcher(fold, needles.into_iter())
+                Matcher::any_of(needles.into_iter(), SearchMode::Substring, fold)
             }
             _ if needles.ty.fits(&Type::Text) || matches!(&needles.ty, Type::List(item) if item.fits(&Type::Text)) => {
                 return Some(Test::In(needles.term.folded(fold), text.term.folded(fold)));
@@ -160,17 +153,14 @@ impl<'a> Checker<'a> {
                 if let Some(blocks) = blocks.filter(|_| texts.iter().any(|text| address::parse(text).is_none())) {
                     return Some(Test::Address(item.term, blocks.into()));
                 }
-                SearchMode::Whole.matcher(item.fold, texts.into_iter())
+                Matcher::any_of(texts.into_iter(), SearchMode::Whole, item.fold)
             }
             _ => {
                 if let Type::List(held) | Type::Map(held, _) = &list.ty
                     && !item.ty.compares_with(held)
                 {
-                    return self.type_error(
-                        left,
-                        &item.ty,
-                        format!("{held}, like the items of `{}`", self.quote(right)),
-                    );
+                    let wanted = format!("{held}, like the items of `{}`", self.quote(right));
+                    return self.type_error(left, &item.ty, wanted);
                 }
                 let fold = shared_fold(&item, &list);
                 return Some(Test::In(item.term.folded(fold), list.term.folded(fold)));

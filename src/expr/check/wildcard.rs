@@ -6,11 +6,7 @@ use crate::expr::tree::Term;
 
 /// Gives the warning's message and its help.
 pub fn literal_asterisk(subject: &Term, match_kind: MatchKind, constant: &str) -> Option<(String, String)> {
-    let field = match subject {
-        Term::Folded(_, inner) => return literal_asterisk(inner, match_kind, constant),
-        Term::Text(field) if constant.contains('*') => field,
-        _ => return None,
-    };
+    let (Term::Text(field), _) = subject.unfolded() else { return None };
     let is_slip = match (field, match_kind) {
         (TextField::Host, _) | (TextField::Path, MatchKind::Part) => true,
         // A rule may search the query string for SQL, such as `/*` or `count(*)`.
@@ -21,7 +17,7 @@ pub fn literal_asterisk(subject: &Term, match_kind: MatchKind, constant: &str) -
         (TextField::Path | TextField::Uri | TextField::RawUri | TextField::Url, _) => constant != "*",
         _ => false,
     };
-    is_slip.then(|| {
+    (is_slip && constant.contains('*')).then(|| {
         let pattern = constant.split('*').map(regex::escape).collect::<Vec<_>>().join(".*").replace(r"\-", "-");
         let pattern = match match_kind {
             MatchKind::Whole => format!("^{pattern}$"),

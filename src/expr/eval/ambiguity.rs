@@ -74,7 +74,10 @@ impl<'a> Evaluation<'a> {
     /// Evaluates a term for a person to read. A condition counts as true if it is so in any reading.
     pub fn describe(&mut self, term: &'a Term) -> Result<Value, EvalError> {
         match term {
-            Term::Test(test) => self.decide(test).or_else(|error| error.as_any_reading()).map(Value::from),
+            Term::Test(test) => match self.decide(test) {
+                Err(EvalError::Ambiguous) => Ok(true.into()),
+                outcome => outcome.map(Value::from),
+            },
             _ => self.as_lists(|this| this.value(term)),
         }
     }
@@ -236,12 +239,8 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Tests a value that was too long to keep, by its start and by the literals that it has.
-    pub(super) fn match_truncated(&mut self, mut subject: &'a Term, matcher: &Matcher) -> Outcome {
-        let mut folds = Vec::new();
-        while let Term::Folded(fold, inner) = subject {
-            folds.push(*fold);
-            subject = inner;
-        }
+    pub(super) fn match_truncated(&mut self, subject: &'a Term, matcher: &Matcher) -> Outcome {
+        let (subject, folds) = subject.unfolded();
         let field = match subject {
             Term::Text(field) => Some(field.clone()),
             Term::Lookup(map, key) => map.entry(&self.text(key)?),
