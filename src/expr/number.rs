@@ -3,7 +3,8 @@
 use cel::Value;
 
 /// The conversion that a rule asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
 pub enum Conversion {
     Int,
     UInt,
@@ -26,15 +27,6 @@ impl NumberStyle {
 }
 
 impl Conversion {
-    pub fn named(function: &str) -> Option<Self> {
-        match function {
-            "int" => Some(Self::Int),
-            "uint" => Some(Self::UInt),
-            "double" => Some(Self::Double),
-            _ => None,
-        }
-    }
-
     /// A fraction is dropped, and a number that is out of range becomes the nearest one in range.
     pub fn read(self, text: &str, style: NumberStyle) -> Option<Value> {
         let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}');

@@ -1,27 +1,38 @@
 //! The static types of the rule language.
 
-use std::fmt;
-
 use cel::Value;
 
 /// The type of an expression, as the checker infers it.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, strum::Display)]
 pub enum Type {
+    #[strum(to_string = "a boolean")]
     Bool,
+    #[strum(to_string = "an integer")]
     Int,
+    #[strum(to_string = "an unsigned integer")]
     UInt,
+    #[strum(to_string = "a decimal number")]
     Double,
+    #[strum(to_string = "a string")]
     Text,
+    #[strum(to_string = "bytes")]
     Bytes,
+    #[strum(to_string = "null")]
     Null,
+    #[strum(to_string = "a duration")]
     Duration,
+    #[strum(to_string = "a timestamp")]
     Timestamp,
     /// The type of a type, which is what `type()` gives.
+    #[strum(to_string = "a type")]
     Meta,
+    #[strum(to_string = "a list")]
     List(Box<Type>),
     /// A map, with the type of its keys and the type of its values.
+    #[strum(to_string = "a map")]
     Map(Box<Type>, Box<Type>),
     /// A type that is known only when the expression runs.
+    #[strum(to_string = "a value")]
     Dyn,
 }
 
@@ -61,25 +72,5 @@ impl Type {
     /// Whether values of the two types can ever be equal.
     pub fn compares_with(&self, other: &Self) -> bool {
         self.fits(other) || self.is_number() && other.is_number()
-    }
-}
-
-impl fmt::Display for Type {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Bool => "a boolean",
-            Self::Int => "an integer",
-            Self::UInt => "an unsigned integer",
-            Self::Double => "a decimal number",
-            Self::Text => "a string",
-            Self::Bytes => "bytes",
-            Self::Null => "null",
-            Self::Duration => "a duration",
-            Self::Timestamp => "a timestamp",
-            Self::Meta => "a type",
-            Self::List(_) => "a list",
-            Self::Map(..) => "a map",
-            Self::Dyn => "a value",
-        })
     }
 }

@@ -2,23 +2,38 @@
 //! rather than given a guess.
 
 /// A fact, or a group of facts, that a log line may lack.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
 pub enum Missing {
+    #[strum(to_string = "the request's body")]
     Body,
+    #[strum(to_string = "cookies and credentials")]
     Credentials,
+    #[strum(to_string = "the request's other headers")]
     OtherHeaders,
     /// The user agent. A log that lacks it is taken to lack the referer too.
+    #[strum(to_string = "User-Agent and Referer")]
     Agent,
+    #[strum(to_string = "Referer")]
     Referer,
+    #[strum(to_string = "the HTTP version")]
     Version,
+    #[strum(to_string = "the host")]
     Host,
+    #[strum(to_string = "the scheme")]
     Scheme,
+    #[strum(to_string = "the TLS handshake")]
     Handshake,
+    #[strum(to_string = "whether a crawler was verified")]
     Crawler,
+    #[strum(to_string = "the session")]
     Session,
+    #[strum(to_string = "the origin's address")]
     Origin,
+    #[strum(to_string = "the response's headers")]
     ResponseHeaders,
+    #[strum(to_string = "the response's body")]
     ResponseBody,
+    #[strum(to_string = "whether an undecided rule set a penalty")]
     Penalty,
 }
 
@@ -26,23 +41,7 @@ impl Missing {
     pub const ALL_HEADERS: &[Self] = &[Self::OtherHeaders, Self::Credentials, Self::Agent, Self::Referer];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Body => "the request's body",
-            Self::Credentials => "cookies and credentials",
-            Self::OtherHeaders => "the request's other headers",
-            Self::Agent => "User-Agent and Referer",
-            Self::Referer => "Referer",
-            Self::Version => "the HTTP version",
-            Self::Host => "the host",
-            Self::Scheme => "the scheme",
-            Self::Handshake => "the TLS handshake",
-            Self::Crawler => "whether a crawler was verified",
-            Self::Session => "the session",
-            Self::Origin => "the origin's address",
-            Self::ResponseHeaders => "the response's headers",
-            Self::ResponseBody => "the response's body",
-            Self::Penalty => "whether an undecided rule set a penalty",
-        }
+        self.into()
     }
 
     /// What must have been logged for a rule to read this header. `name` is in lower case.

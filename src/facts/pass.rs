@@ -6,7 +6,8 @@ use super::Facts;
 use crate::util::signing::stable_hash;
 
 /// The kinds of challenge, weakest first. Passing one also passes the weaker ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
 pub enum Challenge {
     Handshake,
     Captcha,
@@ -20,10 +21,7 @@ impl Challenge {
     }
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Handshake => "handshake",
-            Self::Captcha => "captcha",
-        }
+        self.into()
     }
 }
 
@@ -71,17 +69,13 @@ impl Signals {
 
 /// The fingerprints that a rule can read: of the headers, from the challenge's script (`Js`), or of both (`Hash`).
 /// `Flash` is always empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "lowercase")]
 pub enum Fingerprint {
     Hash,
     Js,
     Header,
     Flash,
-}
-
-impl Fingerprint {
-    pub const NAMED: [(&str, Self); 4] =
-        [("hash", Self::Hash), ("js", Self::Js), ("header", Self::Header), ("flash", Self::Flash)];
 }
 
 /// Headers that a browser sends with the same value for a page, an image and a script's request.

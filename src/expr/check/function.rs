@@ -190,7 +190,7 @@ impl<'a> Checker<'a> {
             }
             _ => {}
         }
-        if let (Some(conversion), [Type::Text]) = (Conversion::named(name), &types[..])
+        if let (Ok(conversion), [Type::Text]) = (name.parse::<Conversion>(), &types[..])
             && !operands[0].is_constant()
         {
             return Some(Typed::new(Term::ClientNumber(conversion, operands.swap_remove(0).term.into()), ty));

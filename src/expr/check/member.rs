@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cel::Value;
 use cel::common::ast::operators;
+use strum::VariantNames;
 
 use super::{Binding, Checker, Typed};
 use crate::expr::field::{Counter, Flag, MapField, NumberField, TextField};
@@ -230,8 +231,8 @@ impl<'a> Checker<'a> {
     }
 
     fn fingerprint(&mut self, name: &str, span: &Span) -> Option<Typed> {
-        let Some((_, part)) = Fingerprint::NAMED.into_iter().find(|(known, _)| *known == name) else {
-            let advice = suggest::advice(name, Fingerprint::NAMED.map(|(known, _)| known));
+        let Ok(part) = name.parse() else {
+            let advice = suggest::advice(name, Fingerprint::VARIANTS.iter().copied());
             return self.fail(Diagnostic::error(span, format!("a fingerprint has no part `{name}`")).help(advice));
         };
         Some(self.text_field(TextField::Fingerprint(part)))

@@ -38,7 +38,7 @@ impl<'a> Checker<'a> {
         }
         let (needle, mut haystack) = self.expression(left).zip(self.container(right))?;
         // The vendor's fingerprint is a map, so the name of one of its parts is in it.
-        if is_fingerprint(&haystack) && Fingerprint::NAMED.iter().any(|(name, _)| needle.term.as_text() == Some(name)) {
+        if is_fingerprint(&haystack) && needle.term.as_text().is_some_and(|name| name.parse::<Fingerprint>().is_ok()) {
             return Some(Test::Constant(true));
         }
         if let Term::Number(NumberField::ClientVersion) = haystack.term {

@@ -16,23 +16,20 @@ const MAX_LAYERS: usize = 3;
 const NOT_COMPRESSED: [&str; 7] = ["identity", "utf-8", "utf8", "none", "binary", "8bit", "aws-chunked"];
 
 /// A `Content-Encoding` that we can decompress.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(ascii_case_insensitive)]
 pub enum Coding {
+    #[strum(serialize = "gzip", serialize = "x-gzip")]
     Gzip,
     Deflate,
+    #[strum(serialize = "br")]
     Brotli,
     Zstd,
 }
 
 impl Coding {
     pub fn named(name: &str) -> Option<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "gzip" | "x-gzip" => Some(Self::Gzip),
-            "deflate" => Some(Self::Deflate),
-            "br" => Some(Self::Brotli),
-            "zstd" => Some(Self::Zstd),
-            _ => None,
-        }
+        name.parse().ok()
     }
 
     fn codec(self, first_byte: u8) -> Box<dyn DecodeV2 + Send> {
