@@ -8,10 +8,6 @@ mod multipart;
 mod reader;
 mod text;
 
-use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-
-use super::headers;
 pub use coding::{Coding, Decoder};
 pub use fields::{BodyFields, FieldNeeds};
 pub use text::is_labelled_wide;
@@ -25,13 +21,6 @@ pub struct Body {
 }
 
 impl Body {
-    /// `sent` is the start of the body as it travels, and all of it if `complete`.
-    pub fn inspect(sent: &[u8], complete: bool, message_headers: &HeaderMap, limit: usize) -> Self {
-        let content = text::decompress(sent, &headers::joined(message_headers, &CONTENT_ENCODING), limit);
-        let text = text::decode(&content.bytes, &headers::joined(message_headers, &CONTENT_TYPE));
-        Self { text, truncated: !complete || content.is_partial }
-    }
-
     pub fn text(&self) -> &str {
         &self.text
     }

@@ -3,7 +3,6 @@
 mod builtin;
 mod countries;
 mod database;
-mod labels;
 mod organisations;
 mod table;
 
@@ -84,7 +83,7 @@ impl Geo {
             GeoField::Asn => _ = LazyLock::force(&builtin::ASNS),
             GeoField::Org => {
                 LazyLock::force(&builtin::ASNS);
-                builtin::organisations();
+                LazyLock::force(&builtin::ORGANISATIONS);
             }
             GeoField::OwnerType | GeoField::Network(_) => {
                 LazyLock::force(&builtin::LABELS);
@@ -122,13 +121,13 @@ impl Geo {
     }
 
     pub fn org(&self, ip: IpAddr) -> String {
-        let built_in = || self.is_built_in(GeoField::Org).then(|| builtin::organisations().find(builtin::asn(ip)))?;
+        let built_in = || self.is_built_in(GeoField::Org).then(|| builtin::ORGANISATIONS.find(builtin::asn(ip)))?;
         self.find(ip, database::Record::org).or_else(built_in).unwrap_or_default().to_owned()
     }
 
     /// The built-in organisations, each with the number of its autonomous system.
     pub fn built_in_organisations() -> impl Iterator<Item = (u32, &'static str)> {
-        builtin::organisations().all()
+        builtin::ORGANISATIONS.all()
     }
 
     /// The autonomous system's number, or zero if it is unknown.

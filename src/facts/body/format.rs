@@ -17,8 +17,6 @@ pub struct Formats {
 }
 
 impl Formats {
-    const MULTIPART: Self = Self { form: false, multipart: true, json: false, xml: false, graphql: false };
-
     /// The formats that a `Content-Type` names.
     pub fn declared_by(content_type: &str) -> Self {
         let mut formats = Self::default();
@@ -80,7 +78,8 @@ pub fn sniff(start: &str) -> Appearance {
         [b'-', b'-', ..] => {
             match text.iter().take(MAX_NAME_LENGTH).position(|byte| *byte == b'\n').map(|end| &text[end + 1..]) {
                 Some(header) if header.len() >= 8 => {
-                    fields_if(header[..8].eq_ignore_ascii_case(b"content-"), Formats::MULTIPART)
+                    let multipart = Formats { multipart: true, ..Formats::default() };
+                    fields_if(header[..8].eq_ignore_ascii_case(b"content-"), multipart)
                 }
                 _ if text.len() < MAX_NAME_LENGTH => Appearance::Unclear,
                 _ => Appearance::File,

@@ -12,7 +12,7 @@ use base64::prelude::BASE64_STANDARD_NO_PAD;
 use memchr::memmem::Finder;
 use percent_encoding::percent_decode_str;
 
-use head::{PartHead, PartKind};
+use head::PartHead;
 use splitter::Splitter;
 
 use super::text;
@@ -68,11 +68,7 @@ struct Part {
 impl Part {
     /// Shows what the part's headers say.
     fn open(head: &PartHead<'_>, visitor: &mut dyn Visitor) -> Self {
-        let kind = match head.kind() {
-            PartKind::Field => Some(FieldKind::Form),
-            PartKind::FileOrField => Some(FieldKind::FormOrFile),
-            PartKind::File => None,
-        };
+        let kind = head.kind();
         let mut names = head.field_names();
         // Servers use either the first name or the last.
         if names.len() > MAX_NAMES {

@@ -2,36 +2,39 @@
 
 use std::borrow::Cow;
 
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+
+use super::Body;
 use super::coding::{self, Outcome};
+use crate::facts::headers;
 use crate::util::text::lossy;
 
-/// The start of a body, decompressed.
-pub struct Decompressed<'a> {
-    pub bytes: Cow<'a, [u8]>,
-    /// Whether there is content that `bytes` does not show.
-    pub is_partial: bool,
-}
-
-/// Undoes the `Content-Encoding` of `sent`, keeping at most `limit` bytes of each layer.
-pub fn decompress<'a>(sent: &'a [u8], codings: &str, limit: usize) -> Decompressed<'a> {
-    let (mut bytes, mut is_partial) = (Cow::Borrowed(&sent[..sent.len().min(limit)]), sent.len() > limit);
-    for layer in coding::layers(codings) {
-        if bytes.is_empty() {
-            break;
+impl Body {
+    /// `sent` is the start of the body as it travels, and all of it if `complete`. At most `limit` bytes of each layer of
+    /// compression are kept.
+    pub fn inspect(sent: &[u8], complete: bool, message_headers: &HeaderMap, limit: usize) -> Self {
+        let mut bytes = Cow::Borrowed(&sent[..sent.len().min(limit)]);
+        let mut is_partial = sent.len() > limit;
+        for layer in coding::layers(&headers::joined(message_headers, &CONTENT_ENCODING)) {
+            if bytes.is_empty() {
+                break;
+            }
+            let Some(coding) = layer else {
+                is_partial = true;
+                break;
+            };
+            let (mut decoded, outcome) = coding::decode_within(coding, &bytes, limit);
+            is_partial |= outcome != Outcome::Whole;
+            if outcome == Outcome::Broken || decoded.is_empty() && is_partial {
+                // The receiver may read it some other way, so rules see the bytes as well.
+                decoded.extend_from_slice(&bytes);
+            }
+            bytes = decoded.into();
         }
-        let Some(coding) = layer else {
-            is_partial = true;
-            break;
-        };
-        let (mut decoded, outcome) = coding::decode_within(coding, &bytes, limit);
-        is_partial |= outcome != Outcome::Whole;
-        if outcome == Outcome::Broken || decoded.is_empty() && is_partial {
-            // The receiver may read it some other way, so rules see the bytes as well.
-            decoded.extend_from_slice(&bytes);
-        }
-        bytes = decoded.into();
+        let text = decode(&bytes, &headers::joined(message_headers, &CONTENT_TYPE));
+        Self { text, truncated: !complete || is_partial }
     }
-    Decompressed { bytes, is_partial }
 }
 
 /// Whether a `Content-Type` names UTF-16 or UTF-32.
@@ -66,7 +69,7 @@ fn names_unreadable(label: &str, key: &str) -> bool {
 
 /// UTF-16 and UTF-32 would hide every word behind NUL bytes. Such a body is shown decoded, and then as it came, since
 /// the label may be false.
-pub fn decode(content: &[u8], content_type: &str) -> String {
+fn decode(content: &[u8], content_type: &str) -> String {
     let plain = lossy(content);
     match WideDecoder::detect(content, content_type) {
         Some(mut decoder) => format!("{}\n{plain}", decoder.decode(content).trim_start_matches('\u{FEFF}')),

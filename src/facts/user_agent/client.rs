@@ -112,27 +112,26 @@ pub struct Client<'a> {
 }
 
 pub fn identify(text: &str) -> Client<'_> {
-    named_robot(text)
-        .or_else(|| listed_robot(text))
-        .or_else(|| unnamed_robot(text))
-        .or_else(|| browser(text))
-        .unwrap_or_else(|| {
-            let (name, version) = first_product(text);
-            match name {
-                _ if RUNTIMES.contains(&name) => Client { name, version, kind: "lib" },
-                _ if text.contains("cfnetwork/") => Client { name, version, kind: "mobile app" },
-                // Software that people use names its operating system or device, so this is taken for a bot.
-                _ if name.contains(char::is_alphabetic)
-                    && platform::os(text).is_empty()
-                    && platform::device(text).is_empty() =>
-                {
-                    let (name, version) =
-                        text.split_once("compatible; ").map_or((name, version), |(_, rest)| first_product(rest));
-                    Client { name, version, kind: "bot" }
-                }
-                _ => Client { name: "", version: "", kind: "na" },
-            }
-        })
+    let known = named_robot(text).or_else(|| listed_robot(text)).or_else(|| unnamed_robot(text));
+    if let Some(client) = known.or_else(|| browser(text)) {
+        return client;
+    }
+    let (name, version) = first_product(text);
+    if RUNTIMES.contains(&name) {
+        Client { name, version, kind: "lib" }
+    } else if text.contains("cfnetwork/") {
+        Client { name, version, kind: "mobile app" }
+    } else if name.contains(char::is_alphabetic) && platform::os(text).is_empty() && platform::device(text).is_empty() {
+        // Software that people use names its operating system or device.
+        unknown_bot(text)
+    } else {
+        Client { name: "", version: "", kind: "na" }
+    }
+}
+
+fn unknown_bot(text: &str) -> Client<'_> {
+    let (name, version) = first_product(text.split_once("compatible; ").map_or(text, |(_, rest)| rest));
+    Client { name, version, kind: "bot" }
 }
 
 fn first_product(text: &str) -> (&str, &str) {
@@ -190,10 +189,7 @@ fn unnamed_robot(text: &str) -> Option<Client<'_>> {
             kind: if crawls { "crawler" } else { "bot" },
         });
     }
-    ["http://", "https://", "mailto:"].iter().any(|contact| text.contains(contact)).then(|| {
-        let (name, version) = first_product(text.split_once("compatible; ").map_or(text, |(_, rest)| rest));
-        Client { name, version, kind: "bot" }
-    })
+    ["http://", "https://", "mailto:"].iter().any(|contact| text.contains(contact)).then(|| unknown_bot(text))
 }
 
 fn browser(text: &str) -> Option<Client<'_>> {

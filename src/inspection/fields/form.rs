@@ -58,12 +58,7 @@ impl FormValue {
             self.json.take_if(|_| window.is_last);
             visitor.value(Value { field, text, arg: self.is_arg.then_some(field.name), window: Some(window) });
         };
-        if is_last {
-            self.value.end(bytes, show);
-        } else {
-            self.value.extend(bytes);
-            self.value.show_if_full(show);
-        }
+        self.value.push(bytes, is_last, show);
     }
 
     pub fn pending_bytes(&self) -> usize {
@@ -159,13 +154,8 @@ impl Form {
                 visitor.value(Value { field: Field { kind: self.kind, name: text }, text, arg: None, window });
             }
         };
-        if is_last {
-            self.open_name.end(&percent::decode_form(encoded), show);
-            self.is_in_value = true;
-        } else {
-            self.open_name.extend(&percent::decode_form(encoded));
-            self.open_name.show_if_full(show);
-        }
+        self.open_name.push(&percent::decode_form(encoded), is_last, show);
+        self.is_in_value |= is_last;
     }
 
     /// Reads the same stretch as `read_pair` is about to, if the pair has a semicolon.

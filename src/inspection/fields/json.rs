@@ -4,7 +4,7 @@
 use super::names::loose_name;
 use super::path::{FieldPath, MAX_DEPTH};
 use super::window::OpenValue;
-use super::{Field, FieldKind, Parser, Value, Visitor, Window};
+use super::{Field, FieldKind, Parser, Step, Value, Visitor, Window};
 use crate::util::text::lossy;
 
 /// The longest escape, which is a surrogate pair: `\uD83D\uDE00`.
@@ -141,8 +141,7 @@ impl Json {
         self.value.end(tail, |text, window| self.position.show(token, text, window, visitor));
     }
 
-    /// Reads punctuation up to the start of a token. Like the methods below, it gives `Err` with what it leaves
-    /// unconsumed if it needs more text, and otherwise the text that follows.
+    /// Reads punctuation up to the start of a token.
     fn start_token<'a>(&mut self, mut rest: &'a [u8], is_last: bool, visitor: &mut dyn Visitor) -> Step<'a> {
         while let [first, tail @ ..] = rest {
             let (token, opener) = match (first, tail.first()) {
@@ -204,8 +203,6 @@ impl Json {
         Ok(&rest[length + closer..])
     }
 }
-
-type Step<'a> = Result<&'a [u8], &'a [u8]>;
 
 impl Parser for Json {
     fn read(&mut self, text: &[u8], is_last: bool, visitor: &mut dyn Visitor) -> usize {

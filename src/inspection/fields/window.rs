@@ -49,6 +49,16 @@ impl OpenValue {
         (self.repeated == 0).then_some(&self.buffer)
     }
 
+    /// Adds `bytes`, and shows the value if they are its last, or a window if it has outgrown one.
+    #[inline]
+    pub fn push(&mut self, bytes: &[u8], is_last: bool, show: impl FnOnce(&[u8], Option<Window<'_>>)) {
+        if is_last {
+            return self.end(bytes, show);
+        }
+        self.extend(bytes);
+        self.show_if_full(show);
+    }
+
     /// Shows a window if the value has outgrown one.
     pub fn show_if_full(&mut self, show: impl FnOnce(&[u8], Option<Window<'_>>)) {
         if self.pending_bytes() > self.max_length {
@@ -125,12 +135,7 @@ impl Parser for Whole {
     fn read(&mut self, text: &[u8], is_last: bool, visitor: &mut dyn Visitor) -> usize {
         let field = Field { kind: self.kind, name: b"" };
         let show = |text: &[u8], window: Option<Window<'_>>| visitor.value(Value { field, text, arg: None, window });
-        if is_last {
-            self.value.end(text, show);
-        } else {
-            self.value.extend(text);
-            self.value.show_if_full(show);
-        }
+        self.value.push(text, is_last, show);
         text.len()
     }
 

@@ -2,7 +2,7 @@
 
 use super::path::{FieldPath, MAX_NAME_LENGTH};
 use super::window::OpenValue;
-use super::{Field, FieldKind, Parser, Value, Visitor, Window};
+use super::{Field, FieldKind, Parser, Step, Value, Visitor, Window};
 
 const CDATA: &[u8] = b"<![CDATA[";
 const COMMENT: &[u8] = b"<!--";
@@ -29,9 +29,6 @@ pub struct Xml {
     /// Whether the open tag ends a level of `path`, as an end tag, a declaration and `<empty/>` do.
     tag_leaves: bool,
 }
-
-/// The text that follows, or `Err` with what is left unconsumed because more is needed.
-type Step<'a> = Result<&'a [u8], &'a [u8]>;
 
 impl Xml {
     pub fn new(max_length: usize) -> Self {

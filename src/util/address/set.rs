@@ -14,12 +14,7 @@ pub struct IpSet {
 impl IpSet {
     /// Gives the first and last address of each range, as [`bits`].
     pub fn ranges(&self) -> impl Iterator<Item = (u128, u128)> {
-        let mapped = |number| bits(Ipv4Addr::from_bits(number).into());
-        self.v4
-            .ranges
-            .iter()
-            .map(move |&(first, last)| (mapped(first), mapped(last)))
-            .chain(self.v6.ranges.iter().copied())
+        self.iter().map(|range| (bits(range.first), bits(range.last)))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = IpRange> {

@@ -4,17 +4,7 @@ use std::borrow::Cow;
 
 use super::parameters;
 use crate::facts::body::is_labelled_wide;
-
-/// Whether a part's content is a field's value or an uploaded file.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum PartKind {
-    /// At least some servers take it for a field.
-    Field,
-    File,
-    /// Its only file name is in RFC 2231's form, which PHP does not read, or it has only a `Content-ID`, which Rack
-    /// takes for a name.
-    FileOrField,
-}
+use crate::inspection::fields::FieldKind;
 
 /// The values of the headers that matter, with folded lines joined.
 #[derive(Default)]
@@ -83,19 +73,19 @@ impl<'a> PartHead<'a> {
         self.dispositions.iter().flat_map(|value| parameters::file_names(value)).collect()
     }
 
-    /// A part counts as a file only if no server could take it for a field. Otherwise a client could keep a field from
-    /// being inspected by giving it a file name that the origin does not see.
-    pub fn kind(&self) -> PartKind {
+    /// `None` for a file. A part counts as one only if no server could take it for a field. Otherwise a client could keep
+    /// a field from being inspected by giving it a file name that the origin does not see.
+    pub fn kind(&self) -> Option<FieldKind> {
         match &self.dispositions[..] {
-            [] if self.id.is_some() => PartKind::FileOrField,
-            // It has no name, so it cannot be a parameter.
-            [] => PartKind::File,
+            // Rack takes a `Content-ID` for a name. With no name at all, a part cannot be a parameter.
+            [] => self.id.map(|_| FieldKind::FormOrFile),
             [only] => match parameters::plain_file_name_key(only) {
-                Some("filename") => PartKind::File,
-                Some(_) => PartKind::FileOrField,
-                None => PartKind::Field,
+                Some("filename") => None,
+                // Its only file name is in RFC 2231's form, which PHP does not read.
+                Some(_) => Some(FieldKind::FormOrFile),
+                None => Some(FieldKind::Form),
             },
-            _ => PartKind::Field,
+            _ => Some(FieldKind::Form),
         }
     }
 }

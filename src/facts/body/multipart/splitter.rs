@@ -2,7 +2,7 @@
 
 use memchr::memmem::Finder;
 
-use super::head::{PartHead, PartKind};
+use super::head::PartHead;
 use super::{Boundary, Part};
 use crate::inspection::fields::{FieldKind, FormValue, Parser, Value, Visitor};
 use crate::util::text::lossy;
@@ -248,7 +248,7 @@ impl Splitter {
                 && let Some(head_start) = self.head_start.filter(|_| self.content_start.is_none())
             {
                 self.content_start = Some(end);
-                if PartHead::parse(&lossy(&text[head_start..end])).kind() == PartKind::File {
+                if PartHead::parse(&lossy(&text[head_start..end])).kind().is_none() {
                     return Some(end);
                 }
             }
