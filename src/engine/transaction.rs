@@ -287,6 +287,11 @@ impl<'a> Transaction<'a> {
         RuleView { transaction: self, first_limiter, mode }
     }
 
+    /// Whether the rule is passed over, because the request has been allowed or its challenge is waived.
+    fn is_skipped(&self, rule: &Rule, facts: &Facts<'_>) -> bool {
+        self.is_allowed && rule.action.kind().decides() || is_challenge_waived(rule, facts)
+    }
+
     /// The rules that the index cannot rule out.
     fn candidates(&self, rules: &PhaseRules, facts: &Facts<'_>, mode: ViewMode) -> Positions {
         if rules.entries.is_empty() {
@@ -362,15 +367,9 @@ impl<'a> Transaction<'a> {
         if !matches && !matches!(error, Some(EvalError::NotLogged(_))) {
             return;
         }
-        let (names, from_penalty) = (entry.rule.action.tags(), self.matches_only_by_penalty(entry, facts));
-        let (set_at, is_user_defined) = (Some((entry.rule.phase, position)), !entry.rule.is_built_in);
-        self.tags.extend(names.iter().map(|name| Tag {
-            name,
-            error: error.clone(),
-            set_at,
-            is_user_defined,
-            from_penalty,
-        }));
+        let names = entry.rule.action.tags();
+        let from_penalty = self.matches_only_by_penalty(entry, facts);
+        self.tags.extend(Tag::set_by(&entry.rule, position, error.clone(), from_penalty));
         if !matches {
             return;
         }

@@ -64,12 +64,8 @@ impl Transaction<'_> {
                 TagSource::Content(attack) => inspection.has_found(attack),
                 _ => inspection.note_uninspected(facts),
             };
-            if holds
-                && !self
-                    .tags
-                    .iter()
-                    .any(|known| known.name == tag.name && known.set_at.is_none() && known.error.is_none())
-            {
+            let is_same = |known: &Tag<'_>| known.name == tag.name && known.set_at.is_none() && known.error.is_none();
+            if holds && !self.tags.iter().any(is_same) {
                 self.add_built_in_tag(Tag::built_in(tag.name));
             }
         }
@@ -83,9 +79,7 @@ impl Transaction<'_> {
         for (entry, position) in entries.take_while(|entry| entry.stage == Stage::Tag).zip(0..) {
             let outcome = self.run(entry, facts, ViewMode::Current);
             if entry.rule.counts_as_match(&outcome) {
-                let (set_at, is_user_defined) = (Some((Phase::Access, position)), !entry.rule.is_built_in);
-                let tag = |name| Tag { set_at, is_user_defined, error: outcome.clone().err(), ..Tag::built_in(name) };
-                self.tags.extend(entry.rule.action.tags().iter().map(|name| tag(name)));
+                self.tags.extend(Tag::set_by(&entry.rule, position, outcome.err(), false));
             }
         }
     }

@@ -1,8 +1,8 @@
 //! Works out what the response rules would make of a response, without running them. The proxy asks so that a range of
 //! a response is no way round a rule that the whole would match.
 
+use super::Transaction;
 use super::view::{RuleView, ViewMode};
-use super::{Transaction, is_challenge_waived};
 use crate::engine::phase_rules::RuleEntry;
 use crate::expr::{Counter, EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
@@ -67,9 +67,7 @@ impl<'a> Transaction<'a> {
     /// The rules of both response phases, without those that cannot apply to this request.
     fn response_rules(&self, facts: &Facts<'_>) -> impl Iterator<Item = &'a RuleEntry> {
         let phases = &self.rule_set.phases[Phase::HeaderFilter as usize..];
-        phases.iter().flat_map(|phase| &phase.entries).filter(move |entry| {
-            !(self.is_allowed && entry.rule.action.kind().decides() || is_challenge_waived(&entry.rule, facts))
-        })
+        phases.iter().flat_map(|phase| &phase.entries).filter(move |entry| !self.is_skipped(&entry.rule, facts))
     }
 }
 

@@ -9,7 +9,7 @@ use crate::engine::phase_rules::{PhaseRules, RuleEntry, Stage};
 use crate::expr::{EvalError, Phase};
 use crate::facts::Facts;
 use crate::facts::predefined::TagSource;
-use crate::rule::{Effect, Rule};
+use crate::rule::Effect;
 
 /// How much of a request's body has to be read before the access rules run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,9 +29,9 @@ impl Transaction<'_> {
         let readers = &self.rule_set.request_body_readers;
         // This runs the deciding rules once more, so it is worked out only if some rule wants the body.
         let is_decided = LazyCell::new(|| self.is_decided_by_head(facts));
-        let candidates = self.candidates(readers, facts, ViewMode::Lookahead);
-        let needs = candidates.into_iter().map(|position| &readers.entries[position as usize]).filter_map(|entry| {
-            let (rule, needs) = (&entry.rule, &entry.rule.condition.needs);
+        let needs = self.candidate_entries(readers, facts, ViewMode::Lookahead).filter_map(|entry| {
+            let rule = &entry.rule;
+            let needs = &rule.condition.needs;
             let limiter_needs_body = needs
                 .limiters
                 .iter()
@@ -50,9 +50,7 @@ impl Transaction<'_> {
     }
 
     pub(super) fn is_blocked_by_firewall(&self, facts: &Facts<'_>) -> bool {
-        let firewall = &self.rule_set.firewall;
-        let candidates = self.candidates(firewall, facts, ViewMode::Current);
-        let mut entries = candidates.into_iter().map(|position| &firewall.entries[position as usize]);
+        let mut entries = self.candidate_entries(&self.rule_set.firewall, facts, ViewMode::Current);
         let winner = entries.find(|entry| self.run(entry, facts, ViewMode::Current) == Ok(true));
         winner.is_some_and(|entry| entry.rule.action.effect() == Effect::Refuse)
     }
@@ -76,16 +74,17 @@ impl Transaction<'_> {
 
     /// Whether any rule's result could depend on the response's body, going by what is known so far.
     pub fn wants_response_body(&self, facts: &Facts<'_>) -> bool {
-        let is_skipped = |rule: &Rule| self.is_allowed && rule.action.kind().decides();
-        self.any_candidate(&self.rule_set.response_body_readers, facts, |entry| {
-            !is_skipped(&entry.rule) && !is_challenge_waived(&entry.rule, facts) && self.is_undecided(entry, facts)
-        })
+        self.candidate_entries(&self.rule_set.response_body_readers, facts, ViewMode::Lookahead)
+            .any(|entry| !self.is_skipped(&entry.rule, facts) && self.is_undecided(entry, facts))
     }
 
-    /// Whether `test` holds for any of the rules that the request could still match.
-    fn any_candidate(&self, rules: &PhaseRules, facts: &Facts<'_>, test: impl Fn(&RuleEntry) -> bool) -> bool {
-        let candidates = self.candidates(rules, facts, ViewMode::Lookahead);
-        candidates.into_iter().any(|position| test(&rules.entries[position as usize]))
+    fn candidate_entries<'r>(
+        &self,
+        rules: &'r PhaseRules,
+        facts: &Facts<'_>,
+        mode: ViewMode,
+    ) -> impl Iterator<Item = &'r RuleEntry> {
+        self.candidates(rules, facts, mode).into_iter().map(|position| &rules.entries[position as usize])
     }
 
     pub(super) fn is_undecided(&self, entry: &RuleEntry, facts: &Facts<'_>) -> bool {

@@ -3,6 +3,7 @@
 use super::Transaction;
 use crate::expr::{Counter, EvalError, Outcome, Phase, RuleState};
 use crate::facts::Facts;
+use crate::rule::Rule;
 
 /// A tag on the request.
 #[derive(Clone, Debug)]
@@ -22,6 +23,24 @@ impl<'a> Tag<'a> {
     /// A tag that celwall sets itself.
     pub fn built_in(name: &'a str) -> Self {
         Self { name, error: None, set_at: None, is_user_defined: false, from_penalty: false }
+    }
+
+    /// The tags that the rule at this position in its phase sets.
+    pub fn set_by(
+        rule: &'a Rule,
+        position: u32,
+        error: Option<EvalError>,
+        from_penalty: bool,
+    ) -> impl Iterator<Item = Self> {
+        let set_at = Some((rule.phase, position));
+        let is_user_defined = !rule.is_built_in;
+        rule.action.tags().iter().map(move |name| Self {
+            name,
+            error: error.clone(),
+            set_at,
+            is_user_defined,
+            from_penalty,
+        })
     }
 }
 
