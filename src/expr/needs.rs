@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::diagnostic::Span;
 use super::limiter::Limiter;
 use crate::facts::args::ArgNeeds;
-use crate::facts::predefined::{PredefinedTag, TagSource};
+use crate::facts::predefined::PredefinedTag;
 
 /// The inputs that must be gathered before an expression can run, as the type checker found them.
 #[derive(Debug, Default)]
@@ -59,14 +59,6 @@ impl Needs {
 
     pub fn reads_content_tags(&self) -> bool {
         self.predefined.iter().any(|tag| tag.is_about_content())
-    }
-
-    pub(super) fn add_predefined_tag(&mut self, tag: &'static PredefinedTag) {
-        self.known_bot |= tag.source == TagSource::KnownBot;
-        self.pass |= tag.source == TagSource::Browser;
-        if !self.predefined.contains(&tag) {
-            self.predefined.push(tag);
-        }
     }
 }
 

@@ -3,6 +3,7 @@
 use http::header::HeaderName;
 
 use super::Facts;
+use super::predefined::{PredefinedTag, TagSource};
 use crate::util::signing::stable_hash;
 
 /// The kinds of challenge, weakest first. Passing one also passes the weaker ones.
@@ -39,31 +40,14 @@ pub struct Pass {
 pub struct Signals(pub u16);
 
 impl Signals {
-    /// A tag's position is its bit in every pass that has been issued, so new ones go at the end.
-    const TAGS: [&str; 10] = [
-        "webdriver",
-        "selenium",
-        "domautomation",
-        "automationdriver",
-        "headlessbrowserfp",
-        "nopluginsfp",
-        "touchdevice",
-        "mousedevice",
-        "fakeuseragent",
-        "invalidfp",
-    ];
-
-    fn bit(tag: &str) -> u16 {
-        Self::TAGS.iter().position(|known| *known == tag).map_or(0, |position| 1 << position)
-    }
-
     /// Names that are no such tag are ignored.
     pub fn of<'a>(tags: impl Iterator<Item = &'a str>) -> Self {
-        Self(tags.fold(0, |bits, tag| bits | Self::bit(tag)))
+        let mask = |tag: &PredefinedTag| if let TagSource::Browser(bit) = tag.source { 1 << bit } else { 0 };
+        Self(tags.filter_map(PredefinedTag::named).fold(0, |bits, tag| bits | mask(tag)))
     }
 
-    pub fn contains(self, tag: &str) -> bool {
-        self.0 & Self::bit(tag) != 0
+    pub fn has(self, bit: u8) -> bool {
+        self.0 & 1 << bit != 0
     }
 }
 

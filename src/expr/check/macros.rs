@@ -70,7 +70,6 @@ impl<'a> Checker<'a> {
         // A field with a computed name may use the macro's variable, which goes out of scope here.
         let inner = self.repeating.split_off(mark.min(self.repeating.len()));
         self.repeating.extend(inner.into_iter().filter(|field| matches!(field, Repeating::Named(_))));
-        let test = test?;
         let transform = transform?;
         let ty = match &transform {
             _ if kind != LoopKind::Collect => Type::Bool,
@@ -78,7 +77,7 @@ impl<'a> Checker<'a> {
             None => Type::list(item),
         };
         let comprehension =
-            Loop { kind, over: checked.term, test, transform: transform.map(|transform| transform.term) };
+            Loop { kind, over: checked.term, test: test?, transform: transform.map(|transform| transform.term) };
         Some(Typed::new(Term::Loop(comprehension.into()), ty))
     }
 }

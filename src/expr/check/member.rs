@@ -163,14 +163,14 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn select(&mut self, operand: &'a Syntax, field: &Name, whole: &Syntax) -> Option<Typed> {
-        if let Some(object) = self.object(operand) {
-            if object == "lists" {
-                return self.named_list(&field.text, &field.span);
-            }
-            let member = self.member(object, field, &whole.span)?;
-            return self.read(member, &whole.span);
-        }
         let Name { text: name, span } = field;
+        match self.object(operand) {
+            Some("lists") => return self.named_list(name, span),
+            Some(object) => {
+                return self.member(object, field, &whole.span).and_then(|member| self.read(member, &whole.span));
+            }
+            None => {}
+        }
         let container = self.container(operand)?;
         if is_fingerprint(&container) {
             return self.fingerprint(name, span);
@@ -258,10 +258,9 @@ impl<'a> Checker<'a> {
                 Some(Typed::new(Term::Lookup(*map, key.term.into()), Type::Text))
             }
             _ => {
-                let ty = if let Type::List(item) | Type::Map(_, item) = &container.ty {
-                    (**item).clone()
-                } else {
-                    Type::Dyn
+                let ty = match &container.ty {
+                    Type::List(item) | Type::Map(_, item) => (**item).clone(),
+                    _ => Type::Dyn,
                 };
                 let name = Name { text: operators::INDEX.into(), span: span.clone() };
                 let fold = container.fold;

@@ -51,7 +51,11 @@ impl<'a> Checker<'a> {
     }
 
     fn read_predefined_tag(&mut self, tag: &'static PredefinedTag) {
-        self.needs.add_predefined_tag(tag);
+        if !self.needs.predefined.contains(&tag) {
+            self.needs.predefined.push(tag);
+        }
+        self.needs.known_bot |= tag.source == TagSource::KnownBot;
+        self.needs.pass |= matches!(tag.source, TagSource::Browser(_));
         self.needs.scope |= tag.reads_list();
         if let TagSource::Network(network) = tag.source {
             self.prepare_geo(GeoField::Network(network));

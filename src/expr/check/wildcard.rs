@@ -6,6 +6,9 @@ use crate::expr::tree::Term;
 
 /// Gives the warning's message and its help.
 pub fn literal_asterisk(subject: &Term, match_kind: MatchKind, constant: &str) -> Option<(String, String)> {
+    if !constant.contains('*') {
+        return None;
+    }
     let (Term::Text(field), _) = subject.unfolded() else { return None };
     let is_slip = match (field, match_kind) {
         (TextField::Host, _) | (TextField::Path, MatchKind::Part) => true,
@@ -17,7 +20,7 @@ pub fn literal_asterisk(subject: &Term, match_kind: MatchKind, constant: &str) -
         (TextField::Path | TextField::Uri | TextField::RawUri | TextField::Url, _) => constant != "*",
         _ => false,
     };
-    (is_slip && constant.contains('*')).then(|| {
+    is_slip.then(|| {
         let pattern = constant.split('*').map(regex::escape).collect::<Vec<_>>().join(".*").replace(r"\-", "-");
         let pattern = match match_kind {
             MatchKind::Whole => format!("^{pattern}$"),
