@@ -54,10 +54,9 @@ pub fn parse(parser: &Parser<'_>, line: &[u8]) -> Result<Line, ParseError> {
     }
     let mut headers = HeaderMap::new();
     for (name, value) in [(USER_AGENT, &record.client_request_user_agent), (REFERER, &record.client_request_referer)] {
-        value
-            .iter()
-            .filter(|value| !value.is_empty())
-            .for_each(|value| add_header(&mut headers, name.clone(), value.as_bytes()));
+        if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
+            add_header(&mut headers, name, value.as_bytes());
+        }
     }
     let fingerprints = record.ja3.zip(record.ja4).filter(|(ja3, ja4)| !ja3.is_empty() && !ja4.is_empty());
     let scheme = record.client_request_scheme.as_deref();

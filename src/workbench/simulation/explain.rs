@@ -115,21 +115,17 @@ pub fn explain(
     let (state, mut sessions) = (State::new(state::DEFAULT_MEMORY, now), Sessions::default());
     stored.iter().for_each(|tag| _ = state.restore_tag(tag, now));
     (1..repeat).for_each(|_| _ = sessions.run(simulator, &state, sample, None, |_| {}));
-    let (mut explanation, mut allowed_by) = (Explanation::default(), None);
+    let mut explanation = Explanation::default();
+    let mut allowed_by = None;
     let result = sessions.run(simulator, &state, sample, None, |phase_result| {
-        phase_result.transaction.review(
-            phase_result.verdict.phase,
-            phase_result.facts,
-            asked.map(|rule| rule.id),
-            |rule, view| {
-                explanation.rules.extend(finding(rule, view, phase_result, scope, allowed_by, asked));
-            },
-        );
-        allowed_by = allowed_by.or(phase_result.verdict.decision.map(|decision| decision.rule));
-        explanation.facts =
-            parts::member_values(phase_result.facts, &FirstRequest { limiters: &[], facts: phase_result.facts });
-        explanation.tags = phase_result.transaction.tags().into_iter().map(str::to_owned).collect();
-        explanation.detections = phase_result.transaction.detections().to_vec();
+        let PhaseResult { transaction, facts, verdict } = *phase_result;
+        transaction.review(verdict.phase, facts, asked.map(|rule| rule.id), |rule, view| {
+            explanation.rules.extend(finding(rule, view, phase_result, scope, allowed_by, asked));
+        });
+        allowed_by = allowed_by.or(verdict.decision.map(|decision| decision.rule));
+        explanation.facts = parts::member_values(facts, &FirstRequest { limiters: &[], facts });
+        explanation.tags = transaction.tags().into_iter().map(str::to_owned).collect();
+        explanation.detections = transaction.detections().to_vec();
     });
     let shown = state.find_lasting_tags(now, |_| true).into_iter().map(|tag| ShownTag {
         name: tag.name.to_string(),

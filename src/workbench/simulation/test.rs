@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use serde::Serialize;
 
 use super::sessions::Sessions;
-use super::{Simulator, route, sample_for};
+use super::{SimulationResult, Simulator, route, sample_for};
 use crate::config::{Config, DomainPlan, Expectation, Test};
 use crate::rule::Rule;
 use crate::state::{self, State};
@@ -49,9 +49,7 @@ pub struct Failure {
 
 /// What the rules did to one request of a test.
 struct Actual<'a> {
-    action: &'static str,
-    decided_by: Option<&'a Rule>,
-    status: Option<u16>,
+    result: SimulationResult<'a>,
     /// The rules that decided, tagged, logged or edited.
     effective: Vec<&'a Rule>,
     tags: Vec<&'a str>,
@@ -62,8 +60,8 @@ impl Actual<'_> {
         let has_tags = |tags: &Vec<String>| {
             tags.iter().all(|tag| self.tags.contains(&tag.as_str())) && tags.is_empty() <= self.tags.is_empty()
         };
-        expected.action.is_none_or(|action| action == self.action)
-            && expected.status.is_none_or(|status| Some(status) == self.status)
+        expected.action.is_none_or(|action| action == self.result.action())
+            && expected.status.is_none_or(|status| Some(status) == self.result.status)
             && expected.rule.as_ref().is_none_or(|name| self.effective.iter().any(|rule| rule.name == *name))
             && expected.tags.as_ref().is_none_or(has_tags)
             && expected.without_tags.iter().all(|tag| !self.tags.contains(&tag.as_str()))
@@ -71,11 +69,11 @@ impl Actual<'_> {
 
     fn describe(&self) -> String {
         let decided =
-            self.decided_by.map_or("(no rule decided the verdict)".into(), |rule| format!("by \"{}\"", rule.name));
-        let mut parts = vec![format!("{} {decided}", self.action)];
-        parts.extend(self.status.map(|status| format!("status {status}")));
+            self.result.rule.map_or("(no rule decided the verdict)".into(), |rule| format!("by \"{}\"", rule.name));
+        let mut parts = vec![format!("{} {decided}", self.result.action())];
+        parts.extend(self.result.status.map(|status| format!("status {status}")));
         parts.extend((!self.tags.is_empty()).then(|| format!("tags [{}]", self.tags.join(", "))));
-        let others = self.effective.iter().filter(|rule| self.decided_by.is_none_or(|decider| decider.id != rule.id));
+        let others = self.effective.iter().filter(|rule| self.result.rule.is_none_or(|decider| decider.id != rule.id));
         parts.extend(others.map(|rule| format!("{} by \"{}\"", rule.action.name(), rule.name)));
         parts.join(", ")
     }
@@ -143,11 +141,8 @@ impl Runner<'_> {
                     Ok(routed) => routed,
                     Err(not_evaluated) if !expect.needs_rules() && not_evaluated.status == expect.status => continue,
                     Err(not_evaluated) => {
-                        return Err(failure(
-                            String::new(),
-                            describe(expect, &self.simulators[home]),
-                            not_evaluated.into(),
-                        ));
+                        let expected = describe(expect, &self.simulators[home]);
+                        return Err(failure(String::new(), expected, not_evaluated.into()));
                     }
                 };
                 let (mut effective, mut tags) = (Vec::new(), Vec::new());
@@ -157,8 +152,7 @@ impl Runner<'_> {
                     effective.extend(phase_result.verdict.matches());
                     tags = phase_result.transaction.tags();
                 });
-                let actual =
-                    Actual { action: result.action(), decided_by: result.rule, status: result.status, effective, tags };
+                let actual = Actual { result, effective, tags };
                 if !actual.meets(expect) {
                     let request =
                         format!("{} {} from {}", sample.method, sample.request.target.raw(), sample.request.client);
