@@ -91,8 +91,8 @@ impl Limiter {
 }
 
 impl TextArgument {
-    /// The request's values, or none if the argument is left out. The origin may use any reading of a field, so each one
-    /// gives a value.
+    /// The request's values, or none if the argument is left out. The origin may use any reading of a field, so each
+    /// one gives a value.
     pub fn values<'a>(
         &'a self,
         facts: &'a Facts<'a>,

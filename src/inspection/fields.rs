@@ -120,7 +120,7 @@ pub trait Parser: Send {
     }
 }
 
-/// What one step of a parser gives: the text that follows, or `Err` with what is left unconsumed because more is needed.
+/// The text that follows one step of a parser, or `Err` with what is left unconsumed because more is needed.
 type Step<'a> = Result<&'a [u8], &'a [u8]>;
 
 /// The most that a parser may leave unconsumed. Only a character reference with this many leading zeros comes near it.

@@ -11,8 +11,8 @@ use crate::facts::headers;
 use crate::util::text::lossy;
 
 impl Body {
-    /// `sent` is the start of the body as it travels, and all of it if `complete`. At most `limit` bytes of each layer of
-    /// compression are kept.
+    /// `sent` is the start of the body as it travels, and all of it if `complete`. At most `limit` bytes of each layer
+    /// of compression are kept.
     pub fn inspect(sent: &[u8], complete: bool, message_headers: &HeaderMap, limit: usize) -> Self {
         let mut bytes = Cow::Borrowed(&sent[..sent.len().min(limit)]);
         let mut is_partial = sent.len() > limit;

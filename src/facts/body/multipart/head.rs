@@ -73,8 +73,8 @@ impl<'a> PartHead<'a> {
         self.dispositions.iter().flat_map(|value| parameters::file_names(value)).collect()
     }
 
-    /// `None` for a file. A part counts as one only if no server could take it for a field. Otherwise a client could keep
-    /// a field from being inspected by giving it a file name that the origin does not see.
+    /// `None` for a file. A part counts as one only if no server could take it for a field. Otherwise a client could
+    /// keep a field from being inspected by giving it a file name that the origin does not see.
     pub fn kind(&self) -> Option<FieldKind> {
         match &self.dispositions[..] {
             // Rack takes a `Content-ID` for a name. With no name at all, a part cannot be a parameter.
