@@ -33,8 +33,8 @@ pub use traffic::TrafficBucket;
 const FILE: &str = "events.db";
 const MAX_SIZE_IN_MEMORY: usize = 16 << 20;
 
-/// The event's JSON keys, each of which has a column. `time` is microseconds since the Unix epoch, and the two lists
-/// are JSON.
+/// The event's JSON keys, each of which has a column. `time` is microseconds since the Unix epoch, and `tags` and
+/// `detections` are JSON.
 const COLUMNS: [&str; 18] = [
     "time",
     "reference_id",

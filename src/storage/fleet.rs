@@ -1,5 +1,5 @@
-//! Shares rules, counters, penalties and certificates through Redis among a fleet, which is a group of nodes that serve the same
-//! domains. No request ever waits for Redis.
+//! Shares records, counters and certificates through Redis among a fleet: the nodes that serve the same domains.
+//! `ledger` shares what operators make, and `replicator` what traffic causes. No request ever waits for Redis.
 
 mod certificates;
 mod connection;

@@ -18,7 +18,7 @@ use crate::rule::Mode;
 use crate::state::{Client, FloodRecord, FloodSettings, LastingTag, Penalty, State, TagOwner};
 use crate::util::time::Timestamp;
 
-/// The body of a rule or an exemption is as a file would have it, and that of a page set as the API takes it.
+/// A rule's or an exemption's `body` has the configuration file's keys, and a page set's has the API's.
 #[derive(Clone, Deserialize, Serialize, EnumDiscriminants)]
 #[serde(rename_all = "snake_case")]
 #[strum_discriminants(name(RecordKind), derive(IntoStaticStr, VariantArray), strum(serialize_all = "snake_case"))]

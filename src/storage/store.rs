@@ -24,7 +24,7 @@ pub type Result<T> = rusqlite::Result<T>;
 /// An open connection to the store's SQLite file.
 pub struct Store {
     connection: Connection,
-    /// The file that a store in memory must be written to before it can be changed.
+    /// A file in an old format, which has been migrated into memory. It is replaced before the first change.
     unwritten_file: Option<PathBuf>,
     /// The lock file, which keeps a second server out of the data directory while it is open.
     _lock: Option<File>,

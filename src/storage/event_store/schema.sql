@@ -1,5 +1,6 @@
--- events.db, but for the table `traffic`, whose columns traffic.rs derives. Times are microseconds since the Unix epoch.
+-- events.db, except for the table `traffic`, which is in traffic.rs. Times are microseconds since the Unix epoch.
 
+-- `weight` counts the event and the repeats of it that were not stored.
 CREATE TABLE events (
     id INTEGER PRIMARY KEY AUTOINCREMENT, weight INTEGER, time INTEGER, reference_id TEXT, domain TEXT, domain_id INTEGER,
     rule_id INTEGER, rule_name TEXT, phase TEXT, action TEXT, enforced INTEGER, client_ip TEXT, country TEXT,

@@ -4,13 +4,13 @@
 //!
 //! | Letter | Then |
 //! |---|---|
-//! | `c`, to Redis | limiter, domain, subject, bucket length, limit, newest bucket, each (age, added, at least) |
+//! | `c`, to Redis | a counter's limiter, domain, subject, bucket length, limit, newest bucket, each (age, added, at least) |
 //! | `c`, from Redis | limiter, domain, subject, bucket length, limit, newest bucket, eleven counts |
-//! | `p`, or `f` when Redis announces a new lift | domain, network, enforced, since, until, rule, time of the lift |
-//! | `t` | ticket, until |
-//! | `v` | visitor, until |
-//! | `g` | since, until, rule, network, domain, whether it is on a session, owner, the name's length, name |
-//! | `d` | limiter, domain, subject, limit, the value's hash, until |
+//! | `p`, or `f` when Redis announces a new lift | a penalty's domain, network, enforced, since, until, rule, time of the lift |
+//! | `t` | a solved challenge's ticket, until. Redis keeps these in `solutions`. |
+//! | `v` | a visitor who has a pass, until |
+//! | `g` | a tag's since, until, rule, network, domain, whether it is on a session, owner, the name's length, name |
+//! | `d` | for `distinct=`: limiter, domain, subject, limit, the value's hash, until |
 //! | `o` | a flood's domain, since, until, baseline, time at which it was ended by hand |
 
 use std::net::Ipv6Addr;

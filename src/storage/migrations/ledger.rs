@@ -15,7 +15,7 @@ pub struct OldEntry {
     pub edit: OldEdit,
 }
 
-/// A status's change is from the file's to the API's.
+/// A rule without a `body` was deleted. A status's `change` is the file's status and then the API's.
 #[derive(PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OldEdit {
@@ -25,7 +25,7 @@ pub enum OldEdit {
 }
 
 impl OldEntry {
-    /// The stamp stays, as the caller keeps the name, so copies that are migrated at different times still merge.
+    /// An entry keeps its name and its stamp, so copies that are migrated at different times still merge.
     pub fn upgrade(self) -> serde_json::Result<Entry> {
         let (id, record) = match self.edit {
             OldEdit::Rule { id, domain, body } => (Some(id), body.map(|body| record_of(domain, body)).transpose()?),

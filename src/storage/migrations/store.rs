@@ -40,7 +40,7 @@ fn select<T: DeserializeOwned>(old: &Connection, query: &str) -> rusqlite::Resul
     old.prepare(&format!("SELECT {query}"))?.query_map([], |row| from_json(row, 0))?.collect()
 }
 
-/// Records a change that was made outside a fleet. If the fleet has not had the entry, the fleet's edits win.
+/// Brings an entry up to date with what was in force. A new entry gets the stamp 0, so that a fleet's edits win.
 fn amend(ledger: &mut OldLedger, name: String, edit: OldEdit) {
     let stamp = match ledger.get(&name) {
         Some(known) if known.edit == edit => return,

@@ -1,5 +1,6 @@
 //! The domain registry: which site each domain id belongs to. Everything else is stored under the id.
 //!
+//! A domain is an entry of one configuration file, and a site is what stays when that entry is renamed or moved.
 //! A site is never removed, so its id is never given to another, and any two copies can be merged.
 
 use std::collections::{BTreeMap, BTreeSet};

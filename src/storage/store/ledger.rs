@@ -1,4 +1,4 @@
-//! The ledger: the records that last until they are deleted. In a fleet, this is one node's copy of it.
+//! The ledger: the latest version of each record that lasts until it is deleted. In a fleet, this is one node's copy.
 //!
 //! Each entry has a stamp and the higher stamp wins, and a deleted record keeps its entry. Any two copies can therefore
 //! be merged, so any node can refill an empty Redis.
@@ -188,7 +188,7 @@ impl Store {
             let name = entry.id.map_or(name, |_| format!("{:032x}", stable_hash(&[entry.to_json().as_bytes()])));
             insert(&transaction, &name, &entry)?;
         }
-        // The oldest key wins, so that a new node cannot invalidate every visitor's challenge pass.
+        // This stamp falls with time, so the oldest key wins and a new node cannot invalidate every visitor's pass.
         let record = Some(Record::SigningKey { key: own_key.to_owned() });
         insert(&transaction, SIGNING_KEY, &Entry { stamp: (1 << 53) - Timestamp::now().0, id: None, record })?;
         transaction.commit()
