@@ -178,7 +178,7 @@ impl Store {
             return Ok(());
         }
         let uncancelled = "id IS NOT NULL OR record IS NOT NULL
-            AND NOT EXISTS (SELECT 1 FROM domains WHERE cancelled_status = stamp)";
+            AND NOT EXISTS (SELECT 1 FROM domains WHERE name = 'status-' || domains.id AND cancelled_status = stamp)";
         let entries = self.entries(uncancelled, [])?;
         let transaction = self.transaction()?;
         transaction.execute_batch("DELETE FROM ledger; UPDATE domains SET cancelled_status = NULL")?;

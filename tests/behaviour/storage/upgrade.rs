@@ -336,3 +336,14 @@ fn a_node_that_is_upgraded_last_brings_the_changes_that_only_it_has() {
         wait_for_status(&nodes, &get(path), status);
     }
 }
+
+#[test]
+fn a_cancelled_status_does_not_take_other_domains_statuses_with_it() {
+    let (origin, redis) = (Origin::echo(), Redis::start());
+    let folder = folder_of(&release("0.2.0"), Some("alone/data"));
+    let change = "UPDATE domains SET file_status = 'active', status = 'bypass' WHERE id = 2";
+    database(&folder, STORE).execute(change, []).unwrap();
+    let config = fs::read_to_string(folder.path("celwall.yaml")).unwrap().replace("status: monitor", "status: bypass");
+    let celwall = serve(&folder.with("celwall.yaml", config), &redis.url(), &origin);
+    assert_eq!(celwall.api().column("/waap/v1/domains", "status"), json!(["bypass", "bypass"]));
+}
