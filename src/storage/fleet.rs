@@ -16,7 +16,6 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use redis::{RedisResult, cmd};
 use tracing::warn;
 
-use super::migrations;
 use crate::telemetry::LogThrottle;
 pub use certificates::CertificateExchange;
 use connection::Connection;
@@ -140,7 +139,6 @@ impl Fleet {
         self.shared.generation.fetch_add(1, SeqCst);
         let mut connection = self.connect()?;
         self.detect_cluster(&mut connection)?;
-        migrations::upgrade_fleet(self, &mut connection)?;
         Ok(connection)
     }
 

@@ -11,6 +11,7 @@ use super::fault::{fault_of, words_of};
 use super::messages::{self, Batch};
 use super::{COUNTERS_FORMAT, Fleet, micros};
 use crate::state::{CounterKey, State, Visitor};
+use crate::storage::migrations;
 use crate::storage::record::Record;
 use crate::telemetry::LogThrottle;
 use crate::telemetry::node_status::{Fault, NodeStatus};
@@ -129,7 +130,10 @@ impl Replicator {
 
     /// Connects, and loads the state that this node has missed. The feed is then read from just before that moment.
     fn connect(&mut self) -> RedisResult<Session> {
-        let (mut connection, last_sync) = (self.fleet.reconnect()?, Timestamp::now());
+        let mut connection = self.fleet.reconnect()?;
+        // Not any sooner: after a start that fails, the old nodes carry on and the copy would go stale.
+        migrations::upgrade_fleet(&self.fleet, &mut connection)?;
+        let last_sync = Timestamp::now();
         let (script, time): (String, _) =
             pipe().cmd("SCRIPT").arg("LOAD").arg(messages::SCRIPT).cmd("TIME").query(&mut connection)?;
         let redis_time = micros(time);

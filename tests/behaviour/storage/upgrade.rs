@@ -10,7 +10,7 @@ use super::fleet::{lift_penalty, restart, stop, wait_for_health, wait_for_status
 use super::managed_redis::{cluster, documented_user};
 use super::released::*;
 use crate::support::api::{ADVANCED, blocking_path};
-use crate::support::celwall::in_shell;
+use crate::support::celwall::{finish, in_shell};
 use crate::support::redis::Redis;
 use crate::support::*;
 
@@ -346,4 +346,17 @@ fn a_cancelled_status_does_not_take_other_domains_statuses_with_it() {
     let config = fs::read_to_string(folder.path("celwall.yaml")).unwrap().replace("status: monitor", "status: bypass");
     let celwall = serve(&folder.with("celwall.yaml", config), &redis.url(), &origin);
     assert_eq!(celwall.api().column("/waap/v1/domains", "status"), json!(["bypass", "bypass"]));
+}
+
+#[test]
+fn a_start_that_fails_does_not_migrate_redis() {
+    let release = release("0.2.0");
+    let (origin, redis) = (Origin::echo(), redis_of(&release));
+    let folder = folder_of(&release, Some("fleet/data"));
+    // The old server is still running.
+    let lock = fs::File::create(folder.path("celwall-data/lock")).unwrap();
+    lock.lock().unwrap();
+    let output = finish(folder.server().env("CELWALL_ORIGIN", origin.url()).env("STORE", redis.url()));
+    assert_contains(&output.stderr, "another celwall process");
+    assert_eq!(redis.call::<Vec<String>>(&["KEYS", "celwall:v2:*"]), [""; 0]);
 }
