@@ -1,6 +1,7 @@
 //! Creates or opens the store. A file that is damaged, or from a newer celwall, is never written to.
 
 use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 use std::time::Duration;
 
@@ -109,7 +110,7 @@ impl Store {
             // full disk has its records all the same.
             let mut store = Self::in_memory()?;
             migrations::upgrade_store(&connection, &mut store).map_err(|error| damaged(&error))?;
-            return Ok(Self { unwritten_file: Some(path.to_owned()), ..store });
+            return Ok(Self { unwritten_file: Some(path.canonicalize().unwrap_or(path.to_owned())), ..store });
         }
         let store = Self { connection, unwritten_file: None, _lock: None };
         store.records(None).and(store.domains()).and(store.expiring(Timestamp(0))).map_err(|error| damaged(&error))?;
@@ -134,6 +135,8 @@ impl Store {
         let temporary = path.with_extension("new");
         let file = File::create(&temporary).map_err(io_failure)?;
         if let Ok(old) = path.metadata() {
+            // Only root can give a file away, but its group may be one of ours.
+            _ = fchown(&file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(&file, None, Some(old.gid())));
             file.set_permissions(old.permissions()).map_err(io_failure)?;
         }
         let name = temporary.as_os_str().as_encoded_bytes();

@@ -1,5 +1,6 @@
 //! Migrating what a release stored, when something gets in the way. `released.rs` checks the ordinary case.
 
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::{fs, thread};
@@ -359,4 +360,20 @@ fn a_start_that_fails_does_not_migrate_redis() {
     let output = finish(folder.server().env("CELWALL_ORIGIN", origin.url()).env("STORE", redis.url()));
     assert_contains(&output.stderr, "another celwall process");
     assert_eq!(redis.call::<Vec<String>>(&["KEYS", "celwall:v2:*"]), [""; 0]);
+}
+
+#[test]
+fn the_store_keeps_its_place_its_mode_and_its_owner() {
+    let folder = folder_of(&release("0.2.0"), Some("alone/data"));
+    let target = folder.path("elsewhere.db");
+    fs::rename(folder.path(STORE), &target).unwrap();
+    symlink(&target, folder.path(STORE)).unwrap();
+    fs::set_permissions(&target, fs::Permissions::from_mode(0o640)).unwrap();
+    // This works only for root.
+    _ = chown(&target, Some(1234), Some(1234));
+    let access = || target.metadata().map(|file| (file.mode(), file.uid(), file.gid())).unwrap();
+    let before = access();
+    stop(&mut serve(&folder, "embedded", &Origin::echo()));
+    assert!(folder.path(STORE).is_symlink());
+    assert_eq!((format_of(&folder, "elsewhere.db"), access()), (2, before));
 }
