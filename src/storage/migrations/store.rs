@@ -6,6 +6,7 @@ use std::error::Error;
 
 use rusqlite::Connection;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::DOMAIN_FLAG;
 use super::ledger::{OldEdit, OldEntry};
@@ -13,6 +14,7 @@ use crate::engine::Status;
 use crate::state::{Client, FloodRecord, LastingTag, TagOwner};
 use crate::storage::record::Record;
 use crate::storage::store::{Store, StoredDomain, from_json};
+use crate::util::signing::stable_hash;
 use crate::util::time::Timestamp;
 
 type OldLedger = BTreeMap<String, OldEntry>;
@@ -60,8 +62,11 @@ fn add_rules(old: &Connection, ledger: &mut OldLedger) -> rusqlite::Result<()> {
     let query = "json_array(id, domain_id, json(body)) FROM rules UNION ALL SELECT json_array(seq, 0, null)
         FROM sqlite_sequence WHERE name = 'rules' AND seq NOT IN (SELECT id FROM rules)
         AND seq > (SELECT coalesce(max(rule_id), 0) FROM ledger)";
-    for (id, domain, body) in select(old, query)? {
-        let name = names.remove(&id).unwrap_or_else(|| format!("{:032x}", rand::random::<u128>()));
+    for (id, domain, body) in select::<(u64, u32, Value)>(old, query)? {
+        // An old release gave it this name on joining, so a fleet knows the rules of a copied data directory.
+        let hash = stable_hash(&[&id.to_be_bytes(), &domain.to_be_bytes(), body.to_string().as_bytes()]);
+        let name = names.remove(&id).unwrap_or_else(|| format!("rule-{hash:032x}"));
+        let body = (!body.is_null()).then_some(body);
         amend(ledger, name, OldEdit::Rule { id, domain, body });
     }
     names.into_iter().for_each(|(id, name)| amend(ledger, name, OldEdit::Rule { id, domain: 0, body: None }));

@@ -184,8 +184,11 @@ impl Store {
         transaction.execute_batch("DELETE FROM ledger; UPDATE domains SET cancelled_status = NULL")?;
         for (name, entry) in entries {
             // The fleet's edits win. Names come from the content, so that nodes with the same rule bring only one.
+            // An entry whose stamp is already 0 has such a name.
+            let has_random_name = entry.id.is_some() && entry.stamp > 0;
             let entry = Entry { stamp: 0, ..entry };
-            let name = entry.id.map_or(name, |_| format!("{:032x}", stable_hash(&[entry.to_json().as_bytes()])));
+            let name =
+                if has_random_name { format!("{:032x}", stable_hash(&[entry.to_json().as_bytes()])) } else { name };
             insert(&transaction, &name, &entry)?;
         }
         // This stamp falls with time, so the oldest key wins and a new node cannot invalidate every visitor's pass.

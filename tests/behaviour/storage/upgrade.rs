@@ -377,3 +377,13 @@ fn the_store_keeps_its_place_its_mode_and_its_owner() {
     assert!(folder.path(STORE).is_symlink());
     assert_eq!((format_of(&folder, "elsewhere.db"), access()), (2, before));
 }
+
+#[test]
+fn a_copied_data_directory_does_not_bring_back_what_the_fleet_has_deleted() {
+    let (origin, redis) = (Origin::echo(), Redis::start());
+    // 0.2 left this after it had joined with the same directory, and deleted the first rule.
+    let deleted = json!({"stamp": 1, "edit": {"rule": {"id": 1, "domain": 1, "body": null}}}).to_string();
+    redis.call::<()>(&["HSET", "celwall:v1:ledger", "entry:rule-0b427a55b6f9b41e354c7c403c378641", &deleted]);
+    let celwall = serve(&folder_of(&release("0.2.0"), Some("alone/data")), &redis.url(), &origin);
+    assert_eq!(["/advanced", "/custom"].map(|path| celwall.status(&get(path))), [200, 403]);
+}
