@@ -1,6 +1,6 @@
 //! Speaks to the authority: it orders one name's certificate, and asks when to renew it.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -8,6 +8,7 @@ use instant_acme::{
     Account, AuthorizationHandle, AuthorizationStatus, Authorizations, CertificateIdentifier, ChallengeStatus,
     ChallengeType, Error, Identifier, NewOrder, Order, OrderStatus,
 };
+use parking_lot::Mutex;
 use rcgen::{CertificateParams, CertificateSigningRequest, DistinguishedName, KeyPair};
 
 use super::Authority;
@@ -87,13 +88,9 @@ impl Client {
         }
     }
 
-    fn account(&self) -> MutexGuard<'_, AccountCache> {
-        self.account.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Gives `None` if the authority has no renewal information (ARI).
     pub fn renewal_info(&self, id: &CertificateIdentifier<'_>) -> Result<Option<RenewalInfo>, Failure> {
-        let account = self.account().get()?;
+        let account = self.account.lock().get()?;
         let answer = call(async || match account.renewal_info(id).await {
             Err(Error::Unsupported(_)) => Ok(None),
             answer => answer.map(Some),
@@ -107,7 +104,7 @@ impl Client {
 
     /// Stores the fleet's account here, or ours in the fleet. It gives false if a job is using the account just now.
     pub fn synchronise_account(&self) -> bool {
-        self.account.try_lock().map(|mut account| account.synchronise()).is_ok()
+        self.account.try_lock().map(|mut account| account.synchronise()).is_some()
     }
 
     /// Saves the account if that failed before, unless an order is opening it just now.
@@ -123,10 +120,10 @@ impl Client {
         method: Method,
         replaces: Option<CertificateIdentifier<'_>>,
     ) -> Result<PendingOrder, Failure> {
-        let account = self.account().get()?;
+        let account = self.account.lock().get()?;
         let mut order = new_order(&account, name, replaces).inspect_err(|failure| {
             if failure.cause == Cause::AccountGone {
-                self.account().forget(&account);
+                self.account.lock().forget(&account);
             }
         })?;
         if order.state().status == OrderStatus::Pending && !order.state().authorizations.is_empty() {
@@ -145,7 +142,7 @@ impl Client {
         name: &str,
         PendingOrder { url, key, .. }: PendingOrder,
     ) -> Result<NewCertificate, Failure> {
-        let account = self.account().get()?;
+        let account = self.account.lock().get()?;
         let mut order = call(async || account.order(url.clone()).await)?;
         if wait_while(&mut order, &[OrderStatus::Pending])? == OrderStatus::Ready {
             let request = signing_request(name, &key).map_err(key_failure)?;

@@ -1,8 +1,9 @@
 //! The answers to the validations that are in progress.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use rcgen::{CertificateParams, CustomExtension, KeyPair};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::PrivateKeyDer;
@@ -57,20 +58,16 @@ fn answer(key_authorization: String) -> Arc<Answer> {
 }
 
 impl Responder {
-    fn lock(&self) -> MutexGuard<'_, Answers> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub(super) fn insert(&self, name: &str, key_authorization: &str) {
-        self.lock().own.insert(name.to_owned(), answer(key_authorization.to_owned()));
+        self.0.lock().own.insert(name.to_owned(), answer(key_authorization.to_owned()));
     }
 
     pub(super) fn remove(&self, name: &str) {
-        self.lock().own.remove(name);
+        self.0.lock().own.remove(name);
     }
 
     pub(super) fn set_fleet_answers(&self, current: HashMap<String, String>) {
-        let known = &mut self.lock().fleet;
+        let known = &mut self.0.lock().fleet;
         known.retain(|name, known| current.get(name) == Some(&known.key_authorization));
         for (name, key_authorization) in current {
             known.entry(name).or_insert_with(|| answer(key_authorization));
@@ -80,7 +77,7 @@ impl Responder {
     /// The body for an HTTP-01 request. Any other token is not ours, and may belong to the origin's own ACME client.
     pub fn http_answer(&self, path: &str) -> Option<String> {
         let token = path.strip_prefix(HTTP_PREFIX)?;
-        let answers = self.lock();
+        let answers = self.0.lock();
         let mut all = answers.own.values().chain(answers.fleet.values()).map(|answer| &answer.key_authorization);
         all.find(|answer| answer.split_once('.').is_some_and(|(own, _)| own == token)).cloned()
     }
@@ -88,7 +85,7 @@ impl Responder {
     /// The certificate for a TLS-ALPN-01 handshake.
     pub fn tls_answer(&self, name: &str) -> Option<Arc<CertifiedKey>> {
         let answer = {
-            let answers = self.lock();
+            let answers = self.0.lock();
             answers.own.get(name).or(answers.fleet.get(name))?.clone()
         };
         answer.certificate.get_or_init(|| self_signed(name, &answer.key_authorization)).clone()

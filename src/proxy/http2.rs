@@ -8,12 +8,13 @@
 use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
 use http::HeaderMap;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// How many bytes are read between two compactions, and the most that one read may add to that.
@@ -22,10 +23,6 @@ const COMPACTION_INTERVAL: usize = 32 << 10;
 pub const DATA_FRAME_BUDGET: usize = 4 << 20;
 /// A frame of this size is worth its bookkeeping, and is not copied.
 const LARGE_FRAME: usize = 1 << 10;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// A stream, and the data that has been taken from it and not yet read.
 struct Backlog {
@@ -62,14 +59,14 @@ pub struct IncomingBody(Option<Arc<Mutex<Backlog>>>);
 
 impl IncomingBody {
     pub fn is_end_stream(&self) -> bool {
-        self.0.as_deref().map(lock).is_none_or(|backlog| {
+        self.0.as_deref().map(Mutex::lock).is_none_or(|backlog| {
             backlog.chunks.is_empty() && backlog.tail.is_empty() && backlog.stream.is_end_stream()
         })
     }
 
     /// Gives the next chunk, and lets the peer send that much more.
     pub fn poll_data(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, h2::Error>> {
-        let Some(mut backlog) = self.0.as_deref().map(lock) else { return Poll::Ready(Ok(None)) };
+        let Some(mut backlog) = self.0.as_deref().map(Mutex::lock) else { return Poll::Ready(Ok(None)) };
         backlog.reader.clone_from(context.waker());
         let chunk = match backlog.take() {
             None => ready!(backlog.stream.poll_data(context)).transpose()?,
@@ -83,7 +80,7 @@ impl IncomingBody {
     }
 
     pub fn poll_trailers(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<HeaderMap>, h2::Error>> {
-        self.0.as_deref().map_or(Poll::Ready(Ok(None)), |backlog| lock(backlog).stream.poll_trailers(context))
+        self.0.as_deref().map_or(Poll::Ready(Ok(None)), |backlog| backlog.lock().stream.poll_trailers(context))
     }
 }
 
@@ -98,7 +95,7 @@ impl IncomingBodies {
         }
         let backlog = Backlog { stream, chunks: VecDeque::new(), tail: BytesMut::new(), reader: Waker::noop().clone() };
         let backlog = Arc::new(Mutex::new(backlog));
-        let mut all = lock(&self.0);
+        let mut all = self.0.lock();
         all.retain(|known| known.strong_count() > 0);
         all.push(Arc::downgrade(&backlog));
         IncomingBody(Some(backlog))
@@ -126,7 +123,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for CompactingSocket<S> {
     ) -> Poll<io::Result<()>> {
         if self.bytes_read >= COMPACTION_INTERVAL {
             self.bytes_read = 0;
-            lock(&self.bodies.0).iter().filter_map(Weak::upgrade).for_each(|backlog| lock(&backlog).compact());
+            self.bodies.0.lock().iter().filter_map(Weak::upgrade).for_each(|backlog| backlog.lock().compact());
             // Yield, so that a stream whose head has just been read is added before more of its frames are.
             context.waker().wake_by_ref();
             return Poll::Pending;

@@ -13,11 +13,11 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
+use parking_lot::Mutex;
 use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -69,41 +69,33 @@ impl Socket {
         (**stream).as_any().downcast_ref().expect("every stream is made by `Socket::boxed`")
     }
 
-    fn lock(&self) -> MutexGuard<'_, Inner> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn inner(&mut self) -> &mut Inner {
-        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn set_write_timeout(&self, timeout: Duration) {
-        self.lock().writer.stall.set_timeout(Some(timeout));
+        self.0.lock().writer.stall.set_timeout(Some(timeout));
     }
 
     /// From now on a read fails, with the kind `TimedOut`, once the peer has sent nothing for `timeout`.
     pub fn set_read_timeout(&self, timeout: Option<Duration>) {
-        self.lock().read_stall.set_timeout(timeout);
+        self.0.lock().read_stall.set_timeout(timeout);
     }
 
     /// While this is set, a read takes at most `READ_SIZE` new bytes, however large its buffer is.
     pub fn set_short_reads(&self, are_short: bool) {
-        self.lock().has_short_reads = are_short;
+        self.0.lock().has_short_reads = are_short;
     }
 
     /// Makes `bytes` the next that are read.
     pub fn put_back(&self, bytes: Bytes) {
-        let unread = &mut self.lock().unread;
+        let unread = &mut self.0.lock().unread;
         *unread = if unread.is_empty() { bytes } else { [&bytes[..], unread].concat().into() };
     }
 
     /// Starts keeping the last bytes that arrive, until `take_tail`. `so_far` is those that have already arrived.
     pub fn keep_tail(&self, so_far: &[u8]) {
-        self.lock().tail = Some(so_far.to_vec());
+        self.0.lock().tail = Some(so_far.to_vec());
     }
 
     pub fn take_tail(&self) -> Option<Vec<u8>> {
-        self.lock().tail.take()
+        self.0.lock().tail.take()
     }
 
     /// Adds one read to `buffer`, and tells how many bytes that was.
@@ -112,7 +104,7 @@ impl Socket {
             // Reading into the stack means that a connection holds no buffer while it waits.
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
             let mut read = ReadBuf::uninit(&mut space);
-            ready!(Pin::new(&mut *self.lock()).poll_read(context, &mut read))?;
+            ready!(Pin::new(&mut *self.0.lock()).poll_read(context, &mut read))?;
             buffer.extend_from_slice(read.filled());
             Poll::Ready(Ok(read.filled().len()))
         })
@@ -121,12 +113,12 @@ impl Socket {
 
     /// Lets `append` add to the write buffer, which is sent with the next large write, read or flush.
     pub fn queue(&self, append: impl FnOnce(&mut Vec<u8>)) {
-        append(self.lock().writer.buffer());
+        append(self.0.lock().writer.buffer());
     }
 
     pub async fn write_all(&self, mut bytes: impl Buf) -> io::Result<()> {
         poll_fn(move |context| {
-            let mut inner = self.lock();
+            let mut inner = self.0.lock();
             while bytes.has_remaining() {
                 let mut slices = [IoSlice::new(&[]); writer::MAX_SLICES];
                 let count = bytes.chunks_vectored(&mut slices);
@@ -139,12 +131,12 @@ impl Socket {
     }
 
     pub async fn flush(&self) -> io::Result<()> {
-        poll_fn(|context| self.lock().poll_flush(context)).await
+        poll_fn(|context| self.0.lock().poll_flush(context)).await
     }
 
     /// Makes the close look disorderly to any client: it becomes a TCP reset, or lacks TLS's `close_notify`.
     pub fn reset_on_close(&self) {
-        if let Some(raw) = (&*self.lock().transport as &dyn Any).downcast_ref::<RawStream>() {
+        if let Some(raw) = (&*self.0.lock().transport as &dyn Any).downcast_ref::<RawStream>() {
             let _ = raw.as_socket().set_linger(Some(Duration::ZERO));
         }
     }
@@ -211,7 +203,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(self.inner()).poll_read(context, buffer)
+        Pin::new(self.0.get_mut()).poll_read(context, buffer)
     }
 }
 
@@ -225,7 +217,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.inner().poll_write(context, slices)
+        self.0.get_mut().poll_write(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -233,10 +225,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.inner().poll_flush(context)
+        self.0.get_mut().poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.inner().poll_shutdown(context)
+        self.0.get_mut().poll_shutdown(context)
     }
 }

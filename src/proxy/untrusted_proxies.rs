@@ -4,11 +4,11 @@
 //! a public peer is never reported.
 
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::{FORWARDED, HeaderName};
+use parking_lot::Mutex;
 use serde::Serialize;
 use tracing::warn;
 
@@ -89,7 +89,7 @@ impl UntrustedProxies {
     /// Counts one request, and gives whether it is time to log the peer.
     fn count(&self, address: IpAddr, header: &HeaderName, config: &ClientIpConfig, now: Timestamp) -> bool {
         // A missed request does no harm, so no thread waits for another.
-        let Ok(mut suspects) = self.0.try_lock() else { return false };
+        let Some(mut suspects) = self.0.try_lock() else { return false };
         suspects.retain(|suspect| suspect.is_current(config, now));
         let Some(suspect) = suspects.iter_mut().find(|suspect| suspect.address == address) else {
             let new = Suspect { address, header: header.clone(), requests: 1, last_seen: now, last_logged: None };
@@ -115,7 +115,7 @@ impl UntrustedProxies {
     /// The advice for the console's banner, if any peer is a likely proxy now.
     pub fn advice(&self, config: &ClientIpConfig) -> Option<ProxyAdvice> {
         let now = Timestamp::now();
-        let suspects = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let suspects = self.0.lock();
         let reported = suspects.iter().filter(|suspect| suspect.is_reported() && suspect.is_current(config, now));
         // One setting names one header, so peers that send another wait for their turn.
         let header = &reported.clone().next()?.header;

@@ -5,8 +5,9 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use tracing::warn;
 
@@ -74,14 +75,10 @@ impl LogFile {
         Ok(Self { path: path.to_owned(), file: Arc::new(append_to(path)?.into()) })
     }
 
-    fn lock(&self) -> MutexGuard<'_, File> {
-        self.file.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn reopen(&self) {
         static FAILURES: LogThrottle = LogThrottle::new();
         match append_to(&self.path) {
-            Ok(file) => *self.lock() = file,
+            Ok(file) => *self.file.lock() = file,
             Err(error) if FAILURES.allows() => {
                 warn!(%error, "cannot reopen {}; still writing to the old file", self.path.display())
             }
@@ -93,11 +90,11 @@ impl LogFile {
 impl Write for LogFile {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         let identity = |metadata: io::Result<std::fs::Metadata>| metadata.ok().map(|file| (file.dev(), file.ino()));
-        let in_use = identity(self.lock().metadata());
+        let in_use = identity(self.file.lock().metadata());
         if identity(self.path.metadata()) != in_use {
             self.reopen();
         }
-        self.lock().write(lines)
+        self.file.lock().write(lines)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -107,6 +104,6 @@ impl Write for LogFile {
 
 impl Output for LogFile {
     fn take_back(&mut self, bytes: u64) -> io::Result<()> {
-        self.lock().take_back(bytes)
+        self.file.lock().take_back(bytes)
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use parking_lot::Mutex;
 use strum::{EnumMessage, IntoStaticStr, VariantArray};
 
 use crate::document::printable;
@@ -80,20 +80,16 @@ impl NodeStatus {
         }
     }
 
-    fn faults(&self) -> MutexGuard<'_, BTreeMap<Fault, String>> {
-        self.faults.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Sets the fault if there is an `error`, and clears it otherwise. It gives whether the fault has begun or ended.
     pub fn report(&self, fault: Fault, error: Option<impl Display>) -> bool {
         match error {
-            Some(error) => self.faults().insert(fault, printable(&error.to_string())).is_none(),
-            None => self.faults().remove(&fault).is_some(),
+            Some(error) => self.faults.lock().insert(fault, printable(&error.to_string())).is_none(),
+            None => self.faults.lock().remove(&fault).is_some(),
         }
     }
 
     pub fn has(&self, fault: Fault) -> bool {
-        self.faults().contains_key(&fault)
+        self.faults.lock().contains_key(&fault)
     }
 
     /// This is true from the signal to stop on, even while connections are still accepted.
@@ -120,7 +116,7 @@ impl NodeStatus {
 
     /// Why Redis cannot be used, if it cannot.
     pub fn redis_outage(&self) -> Option<Fault> {
-        self.faults().keys().copied().find(|fault| fault.is_redis_down())
+        self.faults.lock().keys().copied().find(|fault| fault.is_redis_down())
     }
 
     /// Whether this node's counts reach the others.
@@ -129,11 +125,11 @@ impl NodeStatus {
     }
 
     pub fn set_redis_up(&self) {
-        self.faults().retain(|fault, _| !fault.is_redis_down());
+        self.faults.lock().retain(|fault, _| !fault.is_redis_down());
     }
 
     pub fn set_redis_down(&self, fault: Fault, error: impl Display) {
-        let mut faults = self.faults();
+        let mut faults = self.faults.lock();
         faults.retain(|fault, _| !fault.is_redis_down() && *fault != Fault::RedisFull);
         faults.insert(fault, printable(&error.to_string()));
     }
@@ -171,7 +167,7 @@ impl NodeStatus {
 
     /// A list that a reload adds does not end readiness, or one edit would take every node out of service.
     fn update_missing_lists(&self, update: impl FnOnce(&mut BTreeMap<String, bool>)) {
-        let mut lists = self.lists_without_copy.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut lists = self.lists_without_copy.lock();
         update(&mut lists);
         let names: Vec<_> = lists.iter().filter(|(_, is_empty)| !**is_empty).map(|(name, _)| &**name).collect();
         self.has_had_lists.fetch_or(names.is_empty(), SeqCst);
@@ -189,7 +185,7 @@ impl NodeStatus {
 
     /// The current faults, without those that only follow from another.
     pub fn causes(&self) -> BTreeMap<Fault, String> {
-        let mut faults = self.faults().clone();
+        let mut faults = self.faults.lock().clone();
         if faults.keys().any(|fault| fault.is_redis_down()) {
             faults.remove(&Fault::RulesOutOfSync);
         }

@@ -2,10 +2,10 @@
 //! have been quiet, so that a flood cannot hide an innocent visitor's event.
 
 use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use super::Event;
 use crate::util::address;
@@ -118,10 +118,6 @@ impl Bucket {
 }
 
 impl Sampler {
-    fn lock(&self) -> MutexGuard<'_, SamplerState> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Calls `log` if the event is within the limits, keeps the line that it gives, and tells whether it did.
     pub fn offer(
         &self,
@@ -133,7 +129,7 @@ impl Sampler {
         let client = address::network(event.client_ip, 64);
         let rule = (event.domain_id, event.rule_id, priority, position.is_last);
         let now = event.time;
-        let state = &mut *self.lock();
+        let state = &mut *self.0.lock();
         let has_room = state.sources.len() < MAX_SOURCES;
         let source = state.sources.get_mut(&(client, rule));
         let by_client = state.clients.get_mut(&client).map_or(0.0, |bucket| bucket.refill(CLIENT_PER_SECOND, now));
@@ -174,22 +170,22 @@ impl Sampler {
 
     /// How many events have not been stored since start-up.
     pub fn unstored(&self) -> u64 {
-        self.lock().unstored
+        self.0.lock().unstored
     }
 
     /// Counts events that were taken, and then could not be stored.
     pub fn count_unstored(&self, events: u64) {
-        self.lock().unstored += events;
+        self.0.lock().unstored += events;
     }
 
     /// How many events have been left out of the log since the last call.
     pub fn take_left_out(&self) -> u64 {
-        std::mem::take(&mut self.lock().unreported)
+        std::mem::take(&mut self.0.lock().unreported)
     }
 
     /// Takes the events that are waiting, and forgets the clients and rules that have gone quiet.
     pub fn take(&self, now: Timestamp) -> Sample {
-        let state = &mut *self.lock();
+        let state = &mut *self.0.lock();
         state.sources.retain(|_, Source { last_seen, repeats }| {
             if repeats.count > 0 {
                 let count = std::mem::take(&mut repeats.count);

@@ -1,10 +1,11 @@
 //! A bounded queue in front of an output, so that a slow reader never stalls traffic.
 
 use std::io::{self, Write};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use parking_lot::{Condvar, Mutex};
 use tracing::warn;
 
 use super::LogThrottle;
@@ -33,25 +34,19 @@ struct Queue {
 }
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn drain_into(&self, output: impl Output, report: impl Fn(&Loss)) {
         let mut output = LineWriter::new(output);
         let mut batch = Vec::new();
         loop {
-            let mut queue = self
-                .changed
-                .wait_while(self.lock(), |queue| queue.bytes.is_empty())
-                .unwrap_or_else(PoisonError::into_inner);
+            let mut queue = self.queue.lock();
+            self.changed.wait_while(&mut queue, |queue| queue.bytes.is_empty());
             std::mem::swap(&mut queue.bytes, &mut batch);
             queue.is_writing = true;
             drop(queue);
             let written = output.write(&batch).inspect_err(&report);
             batch.clear();
             thread::sleep(BATCH_DELAY);
-            let mut queue = self.lock();
+            let mut queue = self.queue.lock();
             queue.is_writing = false;
             queue.is_closed = written.is_err_and(|loss| loss.error.kind() == io::ErrorKind::BrokenPipe);
             self.changed.notify_all();
@@ -75,7 +70,7 @@ impl Sink {
             }
         };
         let spawned = thread::Builder::new().name(name.to_owned()).spawn(move || writer.drain_into(output, report));
-        shared.lock().is_closed = spawned.is_err();
+        shared.queue.lock().is_closed = spawned.is_err();
         Self(shared)
     }
 
@@ -90,7 +85,7 @@ impl Sink {
     }
 
     fn send_within(&self, line: &[u8], capacity: usize) -> bool {
-        let mut queue = self.0.lock();
+        let mut queue = self.0.queue.lock();
         if queue.is_closed || queue.bytes.len() + line.len() > capacity {
             return false;
         }
@@ -102,11 +97,8 @@ impl Sink {
     }
 
     pub fn flush(&self, timeout: Duration) {
-        drop(
-            self.0
-                .changed
-                .wait_timeout_while(self.0.lock(), timeout, |queue| queue.is_writing || !queue.bytes.is_empty()),
-        );
+        let mut queue = self.0.queue.lock();
+        self.0.changed.wait_while_for(&mut queue, |queue| queue.is_writing || !queue.bytes.is_empty(), timeout);
     }
 }
 

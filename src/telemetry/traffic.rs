@@ -1,7 +1,6 @@
 //! Counts a domain's requests by kind and by outcome, for the API's traffic statistics.
 
-use std::sync::{Mutex, PoisonError};
-
+use parking_lot::Mutex;
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 use crate::util::thread_counters::ThreadCounters;
@@ -56,9 +55,9 @@ impl Traffic {
 
     /// What has been counted since the last call, or `None` if nothing has.
     pub fn take(&self) -> Option<TrafficCounts> {
-        let mut taken = self.taken.lock().unwrap_or_else(PoisonError::into_inner);
-        let (before, totals) = (*taken, self.counters.totals());
-        *taken = totals;
+        let mut taken = self.taken.lock();
+        let totals = self.counters.totals();
+        let before = std::mem::replace(&mut *taken, totals);
         (totals != before).then(|| std::array::from_fn(|at| totals[at] - before[at]))
     }
 }

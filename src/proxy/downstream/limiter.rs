@@ -7,8 +7,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::{Read, Write};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
 use tokio::task::AbortHandle;
 
@@ -89,10 +90,6 @@ impl ConnectionLimiter {
         })
     }
 
-    fn lock(&self) -> MutexGuard<'_, Groups> {
-        self.groups.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Counts a connection that was evicted or refused at a limit. Tells whether there is room now.
     fn shed(&self, groups: &mut Groups, evicted: Option<Arc<Slot>>, limit: &str) -> bool {
         self.shed.with_label_values(&[limit, if evicted.is_some() { "evicted" } else { "refused" }]).inc();
@@ -101,7 +98,7 @@ impl ConnectionLimiter {
 
     /// `None` if `max` connections are open and all of them are busy.
     pub fn acquire(self: &Arc<Self>, max: usize) -> Option<Permit> {
-        let groups = &mut *self.lock();
+        let groups = &mut *self.groups.lock();
         if groups.all.slots.len() >= max {
             let evicted = groups.all.evict();
             self.shed(groups, evicted, "connections").then_some(())?;
@@ -120,7 +117,7 @@ impl ConnectionLimiter {
 
     /// Closes an idle connection to free a file descriptor. Tells whether there was one.
     pub fn evict_idle(&self) -> bool {
-        let groups = &mut *self.lock();
+        let groups = &mut *self.groups.lock();
         let evicted = groups.all.evict();
         evicted.is_some() && self.shed(groups, evicted, "connections")
     }
@@ -135,7 +132,7 @@ pub struct Permit {
 impl Permit {
     /// Counts the connection against its address. Tells whether that address had room for it.
     pub fn count_for_address(&self, network: IpAddr, max: usize) -> bool {
-        let groups = &mut *self.limiter.lock();
+        let groups = &mut *self.limiter.groups.lock();
         if let Some(group) = groups.by_network.get_mut(&network).filter(|group| group.slots.len() >= max) {
             let evicted = group.evict();
             if !self.limiter.shed(groups, evicted, "connections_per_address") {
@@ -163,7 +160,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.limiter.lock().remove(&self.slot);
+        self.limiter.groups.lock().remove(&self.slot);
         self.limiter.open.dec();
     }
 }

@@ -4,11 +4,12 @@
 //! the same user. Such a connection must never reach the pool, and the login's steps must all travel on it.
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Instant;
 
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
+use parking_lot::Mutex;
 
 use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
@@ -54,13 +55,9 @@ struct Pinned {
 pub struct PinnedConnections(Mutex<Vec<Pinned>>);
 
 impl PinnedConnections {
-    fn lock(&self) -> MutexGuard<'_, Vec<Pinned>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// The address at which the client has signed in, if any.
     pub fn endpoint(&self, client: IpAddr, origins: &Origins) -> Option<Arc<Endpoint>> {
-        let all = self.lock();
+        let all = self.0.lock();
         let own = all.iter().rfind(|pinned| pinned.client == client && origins.contains(&pinned.endpoint))?;
         Some(own.endpoint.clone())
     }
@@ -74,7 +71,7 @@ impl PinnedConnections {
         kind: &ConnectionKind,
         avoids_stale: bool,
     ) -> Option<AcquiredConnection> {
-        let mut all = self.lock();
+        let mut all = self.0.lock();
         loop {
             let index = all.iter().rposition(|pinned| {
                 pinned.client == client && pinned.kind == *kind && origins.contains(&pinned.endpoint)
@@ -95,7 +92,7 @@ impl PinnedConnections {
         connection: Connection,
         keep_alive: KeepAlive,
     ) {
-        let mut all = self.lock();
+        let mut all = self.0.lock();
         if all.len() == MAX_PINNED {
             all.remove(0);
         }

@@ -1,10 +1,11 @@
 //! The idle origin connections.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::connection::{Connection, ConnectionKind};
 use super::endpoint::Endpoint;
@@ -49,12 +50,8 @@ pub struct Pool {
     pub slots: Arc<Slots>,
 }
 
-fn lock(idle: &Mutex<Idle>) -> MutexGuard<'_, Idle> {
-    idle.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 fn count(idle: &Mutex<Idle>) -> usize {
-    lock(idle).values().map(VecDeque::len).sum()
+    idle.lock().values().map(VecDeque::len).sum()
 }
 
 impl Pool {
@@ -66,13 +63,13 @@ impl Pool {
     }
 
     fn lock(&self) -> MutexGuard<'_, Idle> {
-        lock(&self.workers[self.worker])
+        self.workers[self.worker].lock()
     }
 
     /// Closes an idle connection if a new one needs its file descriptor: the oldest of the worker that has the most.
     pub fn make_room(&self) {
         if self.workers.iter().map(count).sum::<usize>() > self.slots.free()
-            && let Some(mut idle) = self.workers.iter().max_by_key(|idle| count(idle)).map(lock)
+            && let Some(mut idle) = self.workers.iter().max_by_key(|idle| count(idle)).map(Mutex::lock)
         {
             let waiting = idle.values_mut().filter(|queue| !queue.is_empty());
             waiting.min_by_key(|queue| queue[0].expiry).and_then(VecDeque::pop_front);
@@ -81,7 +78,8 @@ impl Pool {
 
     /// Takes an idle connection. A request that cannot be sent again gets none that the origin may be about to close.
     pub fn take(&self, endpoint: &Endpoint, kind: &ConnectionKind, is_repeatable: bool) -> Option<Connection> {
-        let (mut idle, now) = (self.lock(), Instant::now());
+        let mut idle = self.lock();
+        let now = Instant::now();
         [Reliability::Reliable, Reliability::Suspect].into_iter().find_map(|reliability| {
             let queue = idle.get_mut(&(endpoint.id, kind.protocol, reliability))?;
             let skipped = if reliability == Reliability::Suspect && !is_repeatable { MAX_SUSPECT } else { 0 };
@@ -106,7 +104,8 @@ impl Pool {
         keep_alive: KeepAlive,
         reliability: Reliability,
     ) {
-        let (mut idle, now) = (self.lock(), Instant::now());
+        let mut idle = self.lock();
+        let now = Instant::now();
         let queue = idle.entry((endpoint.id, kind.protocol, reliability)).or_default();
         if queue.len() == MAX_IDLE {
             queue.pop_front();
