@@ -2,7 +2,7 @@
 
 mod corked;
 mod pingora_traits;
-mod raw;
+pub mod raw;
 mod rewound;
 mod stall;
 mod writer;
@@ -47,7 +47,6 @@ pub struct Socket(Mutex<Inner>);
 
 #[derive(Debug)]
 struct Inner {
-    transport: Box<dyn Transport>,
     writer: Writer,
     read_stall: StallTimer,
     /// Bytes that have been put back, and are read before any new ones.
@@ -59,9 +58,13 @@ struct Inner {
 impl Socket {
     /// A write fails once the peer has taken nothing for `write_timeout`.
     pub fn boxed(transport: impl Transport, write_timeout: Duration) -> Stream {
-        let (transport, mut writer, read_stall) = (Box::new(transport), Writer::new(), StallTimer::default());
-        writer.stall.set_timeout(Some(write_timeout));
-        let inner = Inner { transport, writer, read_stall, unread: Bytes::new(), tail: None, has_short_reads: false };
+        let inner = Inner {
+            writer: Writer::new(Box::new(transport), write_timeout),
+            read_stall: StallTimer::default(),
+            unread: Bytes::new(),
+            tail: None,
+            has_short_reads: false,
+        };
         Box::new(Self(Mutex::new(inner)))
     }
 
@@ -104,7 +107,7 @@ impl Socket {
             // Reading into the stack means that a connection holds no buffer while it waits.
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
             let mut read = ReadBuf::uninit(&mut space);
-            ready!(Pin::new(&mut *self.0.lock()).poll_read(context, &mut read))?;
+            ready!(self.0.lock().poll_read(context, &mut read))?;
             buffer.extend_from_slice(read.filled());
             Poll::Ready(Ok(read.filled().len()))
         })
@@ -122,7 +125,7 @@ impl Socket {
             while bytes.has_remaining() {
                 let mut slices = [IoSlice::new(&[]); writer::MAX_SLICES];
                 let count = bytes.chunks_vectored(&mut slices);
-                let written = ready!(inner.poll_write(context, &slices[..count]))?;
+                let written = ready!(inner.writer.poll_write(context, &slices[..count]))?;
                 bytes.advance(written);
             }
             Poll::Ready(Ok(()))
@@ -131,48 +134,30 @@ impl Socket {
     }
 
     pub async fn flush(&self) -> io::Result<()> {
-        poll_fn(|context| self.0.lock().poll_flush(context)).await
+        poll_fn(|context| self.0.lock().writer.poll_flush(context)).await
     }
 
     /// Makes the close look disorderly to any client: it becomes a TCP reset, or lacks TLS's `close_notify`.
     pub fn reset_on_close(&self) {
-        if let Some(raw) = (&*self.0.lock().transport as &dyn Any).downcast_ref::<RawStream>() {
-            let _ = raw.as_socket().set_linger(Some(Duration::ZERO));
+        if let Some(stream) = (&*self.0.lock().writer.transport as &dyn Any).downcast_ref::<RawStream>() {
+            let _ = raw::as_socket(stream).set_linger(Some(Duration::ZERO));
         }
     }
 }
 
 impl Inner {
-    fn poll_write(&mut self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        self.writer.poll_write(&mut *self.transport, context, slices)
-    }
-
-    fn poll_shutdown(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.writer.poll_shutdown(&mut *self.transport, context)
-    }
-
-    fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.writer.poll_flush(&mut *self.transport, context)
-    }
-
     fn poll_read_new(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         // The peer may be waiting for what is buffered. If it has stopped reading, it may still have answered, so a
         // failure here is left for the next write to report.
-        let _ = self.poll_flush(context);
-        let read = Pin::new(&mut self.transport).poll_read(context, buffer);
+        let _ = self.writer.poll_flush(context);
+        let read = Pin::new(&mut self.writer.transport).poll_read(context, buffer);
         // Many peers close without TLS's `close_notify`. HTTP's framing still shows a message that is cut short.
         self.read_stall.limit(read, context).map(|read| {
             read.or_else(|error| if error.kind() == io::ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) })
         })
     }
-}
 
-impl AsyncRead for Inner {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
+    fn poll_read(&mut self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if rewound::read_from(&mut self.unread, buffer) {
             return Poll::Ready(Ok(()));
         }
@@ -198,12 +183,8 @@ impl AsyncRead for Inner {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(self.0.get_mut()).poll_read(context, buffer)
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        self.get_mut().0.get_mut().poll_read(context, buffer)
     }
 }
 
@@ -217,7 +198,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.0.get_mut().poll_write(context, slices)
+        self.0.get_mut().writer.poll_write(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -225,10 +206,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.get_mut().poll_flush(context)
+        self.0.get_mut().writer.poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.0.get_mut().poll_shutdown(context)
+        self.0.get_mut().writer.poll_shutdown(context)
     }
 }

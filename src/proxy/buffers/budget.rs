@@ -62,7 +62,9 @@ impl Budget {
         let mut reservation = Reservation { budget: self.clone(), client, share: Some(share), units: 0 };
         let bytes = bytes.min(self.share());
         if !reservation.try_grow_to(bytes) {
-            let _waiting = Waiting::counted_in(&self.waiting);
+            self.waiting.inc();
+            // The request may be dropped while it waits.
+            let _waiting = scopeguard::guard(&self.waiting, IntGauge::dec);
             timeout(patience, reservation.grow_to(bytes)).await.ok().flatten().ok_or_else(|| self.refuse(client))?;
         }
         Ok(reservation)
@@ -74,22 +76,6 @@ impl Budget {
         }
         let page = ErrorPage::new(503, Page::BadRequest("the server has no room to buffer a body just now"));
         Abort::ErrorPage(ErrorPage { retry_after: Some(RETRY_AFTER), ..page })
-    }
-}
-
-/// Counts a waiting request, also if the request is dropped while it waits.
-struct Waiting<'a>(&'a IntGauge);
-
-impl<'a> Waiting<'a> {
-    fn counted_in(gauge: &'a IntGauge) -> Self {
-        gauge.inc();
-        Self(gauge)
-    }
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.dec();
     }
 }
 

@@ -13,7 +13,7 @@ use super::handler::{Handler, Peer};
 use super::limiter::{ConnectionLimiter, reject_over_limit};
 use super::listener::{Listener, RegisteredListener};
 use super::{http1, http2, open};
-use crate::proxy::socket::RawStream;
+use crate::proxy::socket::raw::{RawStream, unregister};
 use crate::telemetry::{LogThrottle, Metrics};
 
 /// Accepts connections, and gives each to the worker thread that has the fewest.
@@ -66,7 +66,7 @@ impl<H: Handler> Acceptor<H> {
                 runtime.spawn(Box::pin(serve_connection(connection, raw, is_tls)))
             } else {
                 // A socket is registered with the thread that has accepted it, and has to move with the connection.
-                let register = raw.unregister();
+                let register = unregister(raw);
                 runtime.spawn(async move {
                     if let Ok(raw) = register() {
                         Box::pin(serve_connection(connection, raw, is_tls)).await;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use prometheus::{IntCounterVec, IntGauge};
 use tokio::task::AbortHandle;
 
-use crate::proxy::socket::RawStream;
+use crate::proxy::socket::raw::{RawStream, as_socket};
 use crate::telemetry::Metrics;
 use crate::util::time::Timestamp;
 
@@ -168,7 +168,7 @@ impl Drop for Permit {
 /// Refuses a connection that is over a limit. The socket is non-blocking, so this never waits.
 pub fn reject_over_limit(raw: RawStream, is_tls: bool, status: u16) {
     if !is_tls {
-        let mut socket = &*raw.as_socket();
+        let mut socket = &*as_socket(&raw);
         let reply = format!(
             "HTTP/1.1 {status} Too Many Connections\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
         );

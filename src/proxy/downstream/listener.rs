@@ -10,7 +10,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 
 use crate::config::{SocketAddress, UNIX_PEER};
-use crate::proxy::socket::RawStream;
+use crate::proxy::socket::raw::{self, RawStream};
 
 const BACKLOG: i32 = 4096;
 
@@ -62,10 +62,8 @@ impl RegisteredListener {
     /// Gives the next connection and its peer's address.
     pub async fn accept(&self) -> io::Result<(RawStream, IpAddr)> {
         match self {
-            Self::Tcp(socket) => {
-                socket.accept().await.map(|(tcp, peer)| (RawStream::Tcp(tcp), peer.ip().to_canonical()))
-            }
-            Self::Unix(socket) => socket.accept().await.map(|(stream, _)| (RawStream::Unix(stream), UNIX_PEER)),
+            Self::Tcp(socket) => socket.accept().await.map(|(tcp, peer)| (raw::Tcp(tcp), peer.ip().to_canonical())),
+            Self::Unix(socket) => socket.accept().await.map(|(stream, _)| (raw::Unix(stream), UNIX_PEER)),
         }
     }
 }

@@ -27,13 +27,13 @@ impl Corked {
 
     /// Sends what is buffered.
     pub fn poll_send(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Socket::of(&self.0).0.lock().poll_flush(context)
+        Socket::of(&self.0).0.lock().writer.poll_flush(context)
     }
 }
 
 impl AsyncRead for Corked {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *Socket::of(&self.0).0.lock()).poll_read(context, buffer)
+        Socket::of(&self.0).0.lock().poll_read(context, buffer)
     }
 }
 
@@ -47,7 +47,7 @@ impl AsyncWrite for Corked {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Socket::of(&self.0).0.lock().poll_write(context, slices)
+        Socket::of(&self.0).0.lock().writer.poll_write(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -59,6 +59,6 @@ impl AsyncWrite for Corked {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Socket::of(&self.0).0.lock().poll_shutdown(context)
+        Socket::of(&self.0).0.lock().writer.poll_shutdown(context)
     }
 }

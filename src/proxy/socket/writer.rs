@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use super::Transport;
 use super::stall::StallTimer;
@@ -15,6 +16,8 @@ pub const MAX_SLICES: usize = 3;
 /// Gathers small writes, and fails any write that the peer leaves waiting for too long.
 #[derive(Debug)]
 pub struct Writer {
+    /// Reads go to it directly.
+    pub transport: Box<dyn Transport>,
     buffer: Vec<u8>,
     /// TLS has a buffer too, so an empty `buffer` does not mean that everything has been sent.
     needs_flush: bool,
@@ -23,8 +26,10 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn new() -> Self {
-        Self { buffer: Vec::new(), needs_flush: false, buffer_size: BUFFER_SIZE, stall: StallTimer::default() }
+    pub fn new(transport: Box<dyn Transport>, timeout: Duration) -> Self {
+        let mut stall = StallTimer::default();
+        stall.set_timeout(Some(timeout));
+        Self { transport, buffer: Vec::new(), needs_flush: false, buffer_size: BUFFER_SIZE, stall }
     }
 
     pub fn buffer(&mut self) -> &mut Vec<u8> {
@@ -35,16 +40,11 @@ impl Writer {
         &mut self.buffer
     }
 
-    pub fn poll_write(
-        &mut self,
-        transport: &mut dyn Transport,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
+    pub fn poll_write(&mut self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let slices = &slices[..slices.len().min(MAX_SLICES)];
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
         while self.buffer.len() + length > self.buffer_size {
-            if let taken @ 1.. = ready!(self.poll_send(transport, context, slices))? {
+            if let taken @ 1.. = ready!(self.poll_send(context, slices))? {
                 return Poll::Ready(Ok(taken));
             }
         }
@@ -52,12 +52,12 @@ impl Writer {
         Poll::Ready(Ok(length))
     }
 
-    pub fn poll_flush(&mut self, transport: &mut dyn Transport, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    pub fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.needs_flush {
             while !self.buffer.is_empty() {
-                ready!(self.poll_send(transport, context, &[]))?;
+                ready!(self.poll_send(context, &[]))?;
             }
-            let flushed = Pin::new(transport).poll_flush(context);
+            let flushed = Pin::new(&mut *self.transport).poll_flush(context);
             ready!(self.stall.limit(flushed, context))?;
             self.needs_flush = false;
             // One large head should not cost an idle connection that much memory for ever.
@@ -66,26 +66,21 @@ impl Writer {
         Poll::Ready(Ok(()))
     }
 
-    pub fn poll_shutdown(&mut self, transport: &mut dyn Transport, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_flush(transport, context))?;
-        let closed = Pin::new(transport).poll_shutdown(context);
+    pub fn poll_shutdown(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_flush(context))?;
+        let closed = Pin::new(&mut *self.transport).poll_shutdown(context);
         self.stall.limit(closed, context)
     }
 
     /// Writes the buffer and then `slices` in one call. Tells how many bytes of `slices` were taken.
-    fn poll_send(
-        &mut self,
-        transport: &mut dyn Transport,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
+    fn poll_send(&mut self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         self.needs_flush = true;
         let written = if slices.is_empty() {
-            Pin::new(transport).poll_write(context, &self.buffer)
+            Pin::new(&mut *self.transport).poll_write(context, &self.buffer)
         } else {
             let mut all = [IoSlice::new(&self.buffer); MAX_SLICES + 1];
             all[1..=slices.len()].copy_from_slice(slices);
-            Pin::new(transport).poll_write_vectored(context, &all[..=slices.len()])
+            Pin::new(&mut *self.transport).poll_write_vectored(context, &all[..=slices.len()])
         };
         let written = ready!(self.stall.limit(written, context))?;
         let from_buffer = self.buffer.drain(..written.min(self.buffer.len())).len();

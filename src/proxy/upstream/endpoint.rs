@@ -14,7 +14,7 @@ use super::http2::Http2Connection;
 use super::tls::OriginTls;
 use crate::config::{Origin, Protocol, SocketAddress};
 use crate::proxy::abort::describe;
-use crate::proxy::socket::{RawStream, Socket};
+use crate::proxy::socket::{RawStream, Socket, raw};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// This machine has run out of file descriptors or of local ports, which is not the origin's fault.
@@ -71,7 +71,7 @@ impl Endpoint {
     }
 
     async fn connect(&self) -> pingora::Result<RawStream> {
-        RawStream::connect(&self.address).await.map_err(|error| {
+        raw::connect(&self.address).await.map_err(|error| {
             let is_local = match Errno::from_io_error(&error) {
                 Some(Errno::MFILE | Errno::NFILE | Errno::NOBUFS) => true,
                 // For an IPv6 address, it more often means that the machine has no IPv6.
