@@ -139,5 +139,9 @@ fn unbuffered(stream: impl AsFd) -> Result<File, String> {
 }
 
 pub fn colours_stderr() -> bool {
-    io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+    uses_colour(&io::stderr())
+}
+
+pub fn uses_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }

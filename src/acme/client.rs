@@ -47,8 +47,8 @@ pub struct RenewalInfo {
 pub struct Client {
     pub authority: Authority,
     account: Mutex<AccountCache>,
-    responder: Arc<Responder>,
-    fleet: Option<Arc<CertificateExchange>>,
+    pub responder: Arc<Responder>,
+    pub fleet: Option<Arc<CertificateExchange>>,
 }
 
 /// Calls `check` at growing intervals until it gives a value. It gives `None` once the time is up.
@@ -166,13 +166,10 @@ impl Client {
         let is_possible = |method: &Method| {
             offered.contains(&challenge_type(*method)) && (self.authority.serves_http || *method != Method::Http01)
         };
-        let method = [preferred, preferred.other()].into_iter().find(is_possible).ok_or_else(|| {
-            Failure::new(
-                Cause::Other,
-                "the CA offers no challenge that celwall can use; \
-                it needs TLS-ALPN-01, or HTTP-01 and an HTTP port in `listen`",
-            )
-        })?;
+        let no_method = "the CA offers no challenge that celwall can use; \
+                         it needs TLS-ALPN-01, or HTTP-01 and an HTTP port in `listen`";
+        let method = [preferred, preferred.other()].into_iter().find(is_possible);
+        let method = method.ok_or_else(|| Failure::new(Cause::Other, no_method))?;
         call(async || {
             let mut all = order.authorizations();
             let mut handle = authorization(&mut all).await?;
@@ -210,7 +207,7 @@ impl Client {
 }
 
 fn failed_validation(method: Method, reason: &str) -> Failure {
-    Failure::new(Cause::Validation(method), &format!("{} validation failed, and {reason}", method.name()))
+    Failure::new(Cause::Validation(method), &format!("{method} validation failed, and {reason}"))
 }
 
 fn new_order(account: &Account, name: &str, replaces: Option<CertificateIdentifier<'_>>) -> Result<Order, Failure> {

@@ -10,10 +10,8 @@ use tracing::warn;
 use super::client::Client;
 use super::entry::{Entry, OrderOutcome};
 use super::record::Task;
-use super::responder::Responder;
 use super::storage::{self, Storage};
-use super::{Authority, NameStatus, Settings};
-use crate::storage::fleet::CertificateExchange;
+use super::{NameStatus, Settings};
 use crate::telemetry::LogThrottle;
 use crate::util::time::Timestamp;
 
@@ -29,8 +27,6 @@ const REDIS_GRACE: Duration = Duration::from_secs(10);
 pub struct Issuer {
     client: Arc<Client>,
     storage: Storage,
-    responder: Arc<Responder>,
-    fleet: Option<Arc<CertificateExchange>>,
     entries: BTreeMap<String, Entry>,
     /// The revision of the fleet's records that was last compared with ours, if any was.
     merged_revision: Option<String>,
@@ -43,17 +39,10 @@ pub struct Issuer {
 }
 
 impl Issuer {
-    pub fn new(
-        authority: &Authority,
-        storage: Storage,
-        responder: Arc<Responder>,
-        fleet: Option<Arc<CertificateExchange>>,
-    ) -> Self {
+    pub fn new(client: Client, storage: Storage) -> Self {
         Self {
-            client: Client::new(authority.clone(), storage.clone(), responder.clone(), fleet.clone()).into(),
+            client: client.into(),
             storage,
-            responder,
-            fleet,
             entries: BTreeMap::new(),
             merged_revision: None,
             redis_down_since: None,
@@ -71,9 +60,8 @@ impl Issuer {
     /// Takes new settings that have the same directory.
     pub fn configure(&mut self, Settings { authority, names }: &Settings) {
         if *authority != self.client.authority {
-            let client =
-                Client::new(authority.clone(), self.storage.clone(), self.responder.clone(), self.fleet.clone());
-            self.client = client.into();
+            let Client { responder, fleet, .. } = &*self.client;
+            self.client = Client::new(authority.clone(), self.storage.clone(), responder.clone(), fleet.clone()).into();
             self.retry();
         }
         let mut old = std::mem::take(&mut self.entries);
@@ -86,15 +74,13 @@ impl Issuer {
     /// Takes in the results of jobs and the fleet's records.
     pub fn update(&mut self) {
         static REDIS_FAILURES: LogThrottle = LogThrottle::new();
-        let (finished, endings): (Vec<_>, Vec<_>) = self
-            .entries
-            .iter_mut()
-            .filter_map(|(name, entry)| entry.finish(name).map(|outcome| (name.clone(), outcome)))
-            .unzip();
-        for outcome in endings {
+        let mut finished = Vec::new();
+        for (name, entry) in &mut self.entries {
+            let Some(outcome) = entry.finish(name) else { continue };
             self.unavailable_in_a_row =
                 if outcome == OrderOutcome::Unavailable { self.unavailable_in_a_row + 1 } else { 0 };
             self.has_changed = true;
+            finished.push(name.clone());
         }
         match self.exchange(&finished) {
             Ok(()) => self.redis_down_since = None,
@@ -129,9 +115,9 @@ impl Issuer {
     }
 
     fn exchange(&mut self, finished: &[String]) -> RedisResult<()> {
-        let Some(fleet) = self.fleet.clone() else { return Ok(()) };
+        let Some(fleet) = self.client.fleet.clone() else { return Ok(()) };
         let (revision, answers) = fleet.poll()?;
-        self.responder.set_fleet_answers(answers);
+        self.client.responder.set_fleet_answers(answers);
         if self.merged_revision.as_ref() != Some(&revision) {
             let shared = fleet.read(&self.entries.keys().map(String::as_str).collect::<Vec<_>>())?;
             for ((name, entry), shared) in self.entries.iter_mut().zip(shared) {
@@ -179,7 +165,7 @@ impl Issuer {
     /// Starts the name's job, unless it is for another node to do.
     fn try_start(&mut self, name: &str, now: Timestamp) -> Option<()> {
         let entry = self.entries.get_mut(name)?;
-        match (&self.fleet, self.redis_down_since) {
+        match (&self.client.fleet, self.redis_down_since) {
             (None, _) => {}
             (Some(_), Some(since)) => {
                 (since.elapsed() >= REDIS_GRACE && entry.due(now)? == Task::Order && entry.is_urgent(now))

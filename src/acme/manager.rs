@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use super::client::Client;
 use super::issuer::Issuer;
 use super::storage::{Storage, authority_id};
 use super::{Acme, Authority, Settings};
@@ -69,6 +70,7 @@ impl Manager {
     fn new_issuer(&self, authority: &Authority) -> Issuer {
         let id = authority_id(&authority.directory);
         let fleet = self.fleet.clone().map(|fleet| CertificateExchange::new(fleet, &id, self.status.clone()).into());
-        Issuer::new(authority, Storage::new(&self.data_dir, &id), self.acme.responder.clone(), fleet)
+        let storage = Storage::new(&self.data_dir, &id);
+        Issuer::new(Client::new(authority.clone(), storage.clone(), self.acme.responder.clone(), fleet), storage)
     }
 }

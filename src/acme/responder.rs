@@ -17,20 +17,18 @@ pub const HTTP_PREFIX: &str = "/.well-known/acme-challenge/";
 pub const ALPN_PROTOCOL: &[u8] = b"acme-tls/1";
 
 /// How an authority confirms that we serve a name.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, strum::Display, Deserialize, Serialize)]
 pub enum Method {
     #[default]
     #[serde(rename = "http-01")]
+    #[strum(to_string = "HTTP-01")]
     Http01,
     #[serde(rename = "tls-alpn-01")]
+    #[strum(to_string = "TLS-ALPN-01")]
     TlsAlpn01,
 }
 
 impl Method {
-    pub fn name(self) -> &'static str {
-        if self == Self::Http01 { "HTTP-01" } else { "TLS-ALPN-01" }
-    }
-
     pub fn other(self) -> Self {
         if self == Self::Http01 { Self::TlsAlpn01 } else { Self::Http01 }
     }

@@ -60,31 +60,26 @@ fn reason_without_fetch_metadata(facts: &Facts<'_>) -> Reason {
     }
 }
 
-/// The keys under which one browser at one address is remembered.
-struct Keys([u8; 16]);
-
-impl Keys {
-    fn of(&self, challenge: Challenge, scope: Scope) -> [u8; 16] {
-        let mut key = self.0;
-        key[0] = 2 * challenge as u8 + scope as u8;
-        key
-    }
+/// The key of one record, made from the hash of a browser and its address.
+fn record_key(mut visitor: [u8; 16], challenge: Challenge, scope: Scope) -> [u8; 16] {
+    visitor[0] = 2 * challenge as u8 + scope as u8;
+    visitor
 }
 
 impl Challenger<'_> {
-    /// The keys are derived from the signing key, so replacing that key ends the records along with the passes.
-    fn keys(&self) -> Keys {
+    /// This is derived from the signing key, so replacing that key ends the records along with the passes.
+    fn visitor_hash(&self) -> [u8; 16] {
         let network = address::bits(address::network(self.client, self.ipv6_prefix)).to_be_bytes();
         let hash = self.signer.derive(&[PURPOSE, &self.domain.id.to_be_bytes(), self.user_agent.as_bytes()], &network);
-        Keys(std::array::from_fn(|index| hash[index]))
+        std::array::from_fn(|index| hash[index])
     }
 
     /// Records that this browser holds a pass. Tells whether this node did not know that before.
     pub fn remember(&self, challenge: Challenge, until: Timestamp, scope: Scope, state: &State) -> bool {
-        let keys = self.keys();
-        let is_new_frame =
-            scope == Scope::Frame && state.remember_visitor((keys.of(challenge, scope), until), self.now);
-        state.remember_visitor((keys.of(challenge, Scope::Subresources), until), self.now) || is_new_frame
+        let visitor = self.visitor_hash();
+        let remember = |scope| state.remember_visitor((record_key(visitor, challenge, scope), until), self.now);
+        let is_new_frame = scope == Scope::Frame && remember(scope);
+        remember(Scope::Subresources) || is_new_frame
     }
 
     /// The strongest challenge that this browser is known to have passed, if the request may honestly lack the cookie.
@@ -95,9 +90,10 @@ impl Challenger<'_> {
             Reason::Subresource | Reason::MayStartFrame => Scope::Subresources,
             Reason::MayBeInFrame => Scope::Frame,
         };
-        let keys = self.keys();
-        let (challenge, until) = (Challenge::ALL.into_iter().rev())
-            .find_map(|challenge| Some((challenge, state.visitor_expiry(&keys.of(challenge, scope), self.now)?)))?;
+        let visitor = self.visitor_hash();
+        let expiry = |challenge| state.visitor_expiry(&record_key(visitor, challenge, scope), self.now);
+        let (challenge, until) =
+            Challenge::ALL.into_iter().rev().find_map(|challenge| Some((challenge, expiry(challenge)?)))?;
         if matches!(reason, Reason::MayStartFrame) {
             self.remember(challenge, until, Scope::Frame, state);
         }

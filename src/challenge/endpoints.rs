@@ -137,7 +137,7 @@ impl Challenger<'_> {
             _ => Err(EndpointError::NotFound),
         };
         if let Err(EndpointError::Provider(fault)) = result {
-            outcome = Some(Outcome::ProviderFault(fault.name()));
+            outcome = Some(Outcome::ProviderFault(fault.into()));
         }
         (result.unwrap_or_else(LocalResponse::from), outcome)
     }
@@ -204,7 +204,7 @@ impl EndpointHandler<'_> {
                 self.count_costly_call()?;
                 provider.verify(answer, challenger.client, host).await.map_err(|(fault, error)| {
                     if FAILURES.allows() {
-                        warn!(cause = fault.name(), error, "cannot verify a token with the captcha provider");
+                        warn!(cause = <&str>::from(fault), error, "cannot verify a token with the captcha provider");
                     }
                     EndpointError::Provider(fault)
                 })?

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::Deserialize;
+use strum::IntoStaticStr;
 use tokio::sync::Semaphore;
 
 use super::settings::Provider;
@@ -69,7 +70,8 @@ impl Service {
 }
 
 /// Why a token could not be confirmed, other than that it is wrong.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Fault {
     /// The account's quota or rate limit is used up.
     Quota,
@@ -82,10 +84,6 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub fn name(self) -> &'static str {
-        ["quota", "keys", "hostname", "unavailable"][self as usize]
-    }
-
     /// reCAPTCHA reports its quota with a sentence in place of a code.
     fn of_code(code: &str) -> Self {
         let mentions = |words: &[&str]| words.iter().any(|word| code.to_ascii_lowercase().contains(word));

@@ -1,10 +1,11 @@
 //! Formats output for people. It is coloured on a terminal, and plain in a pipe.
 
 use std::fmt::Display;
-use std::io::{self, IsTerminal};
+use std::io;
 use std::sync::LazyLock;
 
 use crate::document::printable;
+use crate::telemetry::uses_colour;
 
 /// A text style. Its value is its ANSI code.
 #[derive(Clone, Copy)]
@@ -29,9 +30,7 @@ impl Style {
 
     /// The text may come from a client, so any control codes in it are escaped.
     pub fn paint(self, text: impl Display) -> String {
-        static COLOURS: LazyLock<bool> = LazyLock::new(|| {
-            io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-        });
+        static COLOURS: LazyLock<bool> = LazyLock::new(|| uses_colour(&io::stdout()));
         let text = printable(&text.to_string());
         if *COLOURS { format!("\x1b[{}m{text}\x1b[0m", self as u8) } else { text }
     }

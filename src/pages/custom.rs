@@ -36,17 +36,6 @@ pub struct CustomPage {
 }
 
 impl CustomPageKind {
-    /// The names of our pages that it stands for.
-    fn names(self) -> &'static [&'static str] {
-        match self {
-            Self::Block | Self::BlockCsrf => &["blocked", "rate_limited"],
-            Self::Captcha => &["captcha"],
-            Self::CookieDisabled => &["cookies_off"],
-            Self::Handshake => &["handshake"],
-            Self::JavascriptDisabled => &["javascript_off"],
-        }
-    }
-
     /// The page that shows it. Two kinds are only messages within a challenge page.
     pub fn page(self) -> Page {
         match self {
@@ -78,7 +67,10 @@ impl Pages {
     }
 
     fn apply(&mut self, kind: CustomPageKind, page: &CustomPage) {
-        for name in kind.names() {
+        // The vendor's block page also stands for our page for a rate limit.
+        let is_block = matches!(kind, CustomPageKind::Block | CustomPageKind::BlockCsrf);
+        for own in [kind.page()].into_iter().chain(is_block.then_some(Page::RateLimited)) {
+            let (name, _) = own.name_and_icon();
             let texts = [
                 (format!("{name}.title"), &page.header),
                 (format!("{name}.tab_title"), &page.title),

@@ -35,20 +35,14 @@ pub fn fill(template: &str, mut value: impl FnMut(&str) -> String) -> String {
 /// Checks that an operator's template has only known placeholders, and `{{content}}` once.
 pub fn check_template(template: &str) -> Result<(), String> {
     let known = || PLACEHOLDERS.into_iter().chain(TEXTS.map(|(key, _)| key));
-    let (mut unknown, mut contents) = (None, 0);
-    fill(template, |name| {
-        contents += usize::from(name == "content");
-        if !known().any(|known| known == name) {
-            unknown.get_or_insert_with(|| {
-                format!("it has the unknown placeholder `{name}`; {}", suggest::advice(name, known()))
-            });
-        }
-        String::new()
-    });
-    unknown
-        .or((contents != 1)
-            .then(|| "it must contain `{{content}}` exactly once, or visitors could not pass a challenge".into()))
-        .map_or(Ok(()), Err)
+    let names = || segments(template).filter_map(|(_, name)| name);
+    if let Some(name) = names().find(|name| !known().any(|known| known == *name)) {
+        return Err(format!("it has the unknown placeholder `{name}`; {}", suggest::advice(name, known())));
+    }
+    if names().filter(|name| *name == "content").count() != 1 {
+        return Err("it must contain `{{content}}` exactly once, or visitors could not pass a challenge".into());
+    }
+    Ok(())
 }
 
 pub fn escape(text: &str) -> String {

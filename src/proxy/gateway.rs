@@ -69,7 +69,7 @@ impl Gateway {
             buffers: Buffers::new(&config.settings.limits, spool_directory, &telemetry.metrics),
             telemetry,
             state,
-            status: Arc::new(NodeStatus::healthy()),
+            status: Arc::new(NodeStatus::default()),
             certificates: Arc::default(),
             untrusted_proxies: UntrustedProxies::default(),
             snapshot,

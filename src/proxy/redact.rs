@@ -54,6 +54,10 @@ fn accepts_gzip(request_headers: &HeaderMap) -> bool {
     headers::tokens(&offered).any(|item| headers::media_type(item) == "gzip" && headers::quality(item) > 0.0)
 }
 
+fn unredactable(reason: &'static str) -> Abort {
+    Abort::upstream(ErrorType::ReadError, reason)
+}
+
 fn failure(cause: impl std::error::Error + Send + Sync + 'static) -> Abort {
     Abort::Upstream(Error::because(ErrorType::ReadError, "its response cannot be redacted", cause))
 }
@@ -79,24 +83,15 @@ impl<'a> BodyRedactor<'a> {
             return Ok(None);
         }
         if head.status == StatusCode::PARTIAL_CONTENT {
-            return Err(Abort::upstream(
-                ErrorType::ReadError,
-                "it sent a partial response (206), which cannot be redacted",
-            ));
+            return Err(unredactable("it sent a partial response (206), which cannot be redacted"));
         }
         if is_labelled_wide(&headers::joined(&head.headers, &CONTENT_TYPE)) {
-            return Err(Abort::upstream(
-                ErrorType::ReadError,
-                "its response is in UTF-16 or UTF-32, so it cannot be redacted",
-            ));
+            return Err(unredactable("its response is in UTF-16 or UTF-32, so it cannot be redacted"));
         }
         let coding = match headers::joined(&head.headers, &CONTENT_ENCODING).trim() {
             name if name.is_empty() || name.eq_ignore_ascii_case("identity") => None,
             name => Some(Coding::named(name).ok_or_else(|| {
-                Abort::upstream(
-                    ErrorType::ReadError,
-                    "its response has an unknown Content-Encoding, so it cannot be redacted",
-                )
+                unredactable("its response has an unknown Content-Encoding, so it cannot be redacted")
             })?),
         };
         for name in STALE {
@@ -142,7 +137,7 @@ impl<'a> BodyRedactor<'a> {
     /// Gives the output that was held back, once the body has ended.
     pub fn finish(mut self) -> Result<Bytes, Abort> {
         if self.decoder.is_some_and(|(decoder, _)| !decoder.is_complete()) {
-            return Err(Abort::upstream(ErrorType::ReadError, "its compressed response is truncated"));
+            return Err(unredactable("its compressed response is truncated"));
         }
         let text = redact(&mut self.redactors, &[], true)?;
         let Some(mut encoder) = self.encoder else { return Ok(text.into()) };
@@ -154,10 +149,7 @@ fn redact(redactors: &mut [Redactor<'_>], chunk: &[u8], is_last: bool) -> Result
     let mut text = chunk.to_vec();
     for redactor in redactors {
         if text.len() > MAX_OUTPUT_SIZE {
-            return Err(Abort::upstream(
-                ErrorType::ReadError,
-                "the response grew too large, because `redact` rules expand each other's output",
-            ));
+            return Err(unredactable("the response grew too large, because `redact` rules expand each other's output"));
         }
         text = redactor.push(&text, is_last);
     }

@@ -36,11 +36,8 @@ impl SignedCookie {
     }
 
     fn is_set_by(&self, head: &ResponseHeader) -> bool {
-        let mut names = head
-            .headers
-            .get_all(SET_COOKIE)
-            .iter()
-            .flat_map(|value| value.as_bytes().split(|byte| *byte == b'=').next());
+        let cookies = head.headers.get_all(SET_COOKIE);
+        let mut names = cookies.iter().flat_map(|cookie| cookie.as_bytes().split(|byte| *byte == b'=').next());
         names.any(|name| name.trim_ascii() == self.name.as_bytes())
     }
 

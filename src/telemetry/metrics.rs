@@ -66,6 +66,7 @@ impl Metrics {
         gauges("build_info", "Always 1. The label gives celwall's version.", &["version"])
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
+        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));
         let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help)));
         Self {
             requests: counters("requests_total", "Requests, by the action that was enforced.", &["domain", "action"]),
@@ -146,19 +147,13 @@ impl Metrics {
                 "Always 1. The error label says why the ACME orders for a host name failed.",
                 &["name", "error"],
             ),
-            events_dropped: register(
-                &registry,
-                IntCounter::with_opts(opts(
-                    "events_dropped_total",
-                    "Events and access log lines dropped because their output could not keep up or could not be written.",
-                )),
+            events_dropped: counter(
+                "events_dropped_total",
+                "Events and access log lines dropped because their output could not keep up or could not be written.",
             ),
-            events_unstored: register(
-                &registry,
-                IntCounter::with_opts(opts(
-                    "events_unkept_total",
-                    "Events left out because there were too many to log or to store.",
-                )),
+            events_unstored: counter(
+                "events_unkept_total",
+                "Events left out because there were too many to log or to store.",
             ),
             table_entries: gauges("table_entries", "Entries in each table of client state.", &["table"]),
             table_evictions: counters(

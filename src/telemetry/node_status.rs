@@ -55,10 +55,11 @@ impl Fault {
 
 /// The node's health, as the background threads last found it. The control plane, `/healthz` and the console read it,
 /// and each scrape copies it into gauges. A node that is in no fleet always counts as connected and in sync.
+#[derive(Default)]
 pub struct NodeStatus {
     /// Each current fault, with the error that showed it.
     faults: Mutex<BTreeMap<Fault, String>>,
-    config_valid: AtomicBool,
+    config_rejected: AtomicBool,
     broken_rules: AtomicUsize,
     stopping: AtomicBool,
     lacks_fleet_rules: AtomicBool,
@@ -68,18 +69,6 @@ pub struct NodeStatus {
 }
 
 impl NodeStatus {
-    pub fn healthy() -> Self {
-        Self {
-            faults: Mutex::default(),
-            config_valid: true.into(),
-            broken_rules: 0.into(),
-            stopping: false.into(),
-            lacks_fleet_rules: false.into(),
-            has_had_lists: false.into(),
-            lists_without_copy: Mutex::default(),
-        }
-    }
-
     /// Sets the fault if there is an `error`, and clears it otherwise. It gives whether the fault has begun or ended.
     pub fn report(&self, fault: Fault, error: Option<impl Display>) -> bool {
         match error {
@@ -103,11 +92,11 @@ impl NodeStatus {
 
     /// This is false while the configuration's files hold an edit that a reload refused.
     pub fn is_config_valid(&self) -> bool {
-        self.config_valid.load(SeqCst)
+        !self.config_rejected.load(SeqCst)
     }
 
     pub fn set_config_valid(&self, is_valid: bool) {
-        self.config_valid.store(is_valid, SeqCst);
+        self.config_rejected.store(!is_valid, SeqCst);
     }
 
     pub fn is_redis_up(&self) -> bool {

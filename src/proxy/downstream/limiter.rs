@@ -63,8 +63,8 @@ struct Groups {
 impl Groups {
     fn remove(&mut self, slot: &Slot) {
         self.all.slots.remove(&slot.id);
-        if let Some((network, group)) =
-            slot.network.get().and_then(|network| Some((network, self.by_network.get_mut(network)?)))
+        if let Some(network) = slot.network.get()
+            && let Some(group) = self.by_network.get_mut(network)
         {
             group.slots.remove(&slot.id);
             if group.slots.is_empty() {
@@ -139,12 +139,8 @@ impl Permit {
                 return false;
             }
         }
-        groups
-            .by_network
-            .entry(*self.slot.network.get_or_init(|| network))
-            .or_default()
-            .slots
-            .insert(self.slot.id, self.slot.clone());
+        let network = *self.slot.network.get_or_init(|| network);
+        groups.by_network.entry(network).or_default().slots.insert(self.slot.id, self.slot.clone());
         true
     }
 

@@ -41,8 +41,4 @@ impl OutgoingBody {
     pub fn has_remainder(&self) -> bool {
         matches!(self, Self::Streamed { is_being_inspected: true, .. } | Self::OnDisk(_))
     }
-
-    pub fn spool(&self) -> Option<Arc<Spool>> {
-        if let Self::OnDisk(spool) = self { Some(spool.clone()) } else { None }
-    }
 }

@@ -107,7 +107,7 @@ impl UpstreamSession {
             is_grpc,
             closes_connection: head.closes_connection,
             upload: Upload::Running,
-            spool: body.spool().map(SpoolReader::new),
+            spool: if let OutgoingBody::OnDisk(spool) = body { Some(SpoolReader::new(spool.clone())) } else { None },
             has_streamed_body: false,
             response_ended: false,
             is_clients_turn: false,

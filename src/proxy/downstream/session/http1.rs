@@ -16,7 +16,7 @@ use pingora::{Error, ErrorType, Result};
 
 use super::ResponseHead;
 use crate::proxy::abort::{Abort, write_error};
-use crate::proxy::http1::request_head;
+use crate::proxy::http1::{request_head, write_header};
 use crate::proxy::socket::Socket;
 
 /// Stands in for a request that could not be parsed.
@@ -127,7 +127,7 @@ impl Http1Session {
             self.socket().queue(|wire| {
                 wire.extend_from_slice(b"0\r\n");
                 for (name, value) in trailers.into_iter().flatten() {
-                    wire.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+                    write_header(wire, name.as_ref(), value.as_bytes());
                 }
                 wire.extend_from_slice(b"\r\n");
             });

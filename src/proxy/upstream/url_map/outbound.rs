@@ -4,6 +4,7 @@ use http::header::{CONTENT_LOCATION, LOCATION, REFRESH, SET_COOKIE};
 use http::{HeaderMap, HeaderName};
 
 use super::{Url, UrlMap, after_prefix, split_authority};
+use crate::challenge::is_within;
 use crate::config::OriginAddress;
 use crate::facts::headers;
 use crate::proxy::upstream::endpoint::Endpoint;
@@ -189,10 +190,7 @@ impl Outbound<'_> {
 
     fn cookie_domain(&self, domain: &str) -> Option<String> {
         let domain = domain.trim_start_matches('.').to_ascii_lowercase();
-        let covers = |host: &str| {
-            let name = headers::host_name(host).unwrap_or_default();
-            name.strip_suffix(&domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-        };
+        let covers = |host: &str| is_within(&headers::host_name(host).unwrap_or_default(), &domain);
         let is_internal =
             self.map.route.upstream.host.as_deref().is_some_and(covers) || covers(&self.endpoint.origin.authority);
         if domain.is_empty() || !is_internal || covers(&self.map.host) || covers(&self.map.outer_host) {
