@@ -54,7 +54,7 @@ enum Command {
     /// Start the proxy on localhost, with the starter rules and a built-in demo site
     Demo(demo::Demo),
     /// Check a configuration file and report every error and warning
-    Check(check::Check),
+    Check(FileArgs),
     /// Evaluate a rule expression for one request and print its value as JSON
     Eval(eval::Eval),
     /// Show what the rules do to one request, and why
@@ -68,9 +68,12 @@ enum Command {
     /// Print the rules, exemptions and policy modes set through the API or the console, as YAML
     Export(export::Export),
     /// List the built-in presets (rule sets) and their policies, or print one preset
-    Presets(presets::Presets),
+    Presets {
+        /// The preset to print, as a file that can be edited and included
+        name: Option<String>,
+    },
     /// Query a running celwall's /healthz and exit with 0 if it is healthy
-    Health(health::Health),
+    Health(FileArgs),
     /// Print the JSON Schema of the configuration file, for use in editors
     Schema,
     /// Print a shell completion script
@@ -85,9 +88,7 @@ struct Failed;
 
 impl From<String> for Failed {
     fn from(message: String) -> Self {
-        let mut problems = Problems::default();
-        problems.add(Problem::error(message));
-        report(&problems);
+        reporting(|problems| problems.add(Problem::error(message)));
         Self
     }
 }
@@ -135,7 +136,7 @@ pub fn main() -> ExitCode {
     let run = move || match command {
         Command::Run(command) => command.execute(),
         Command::Demo(command) => command.execute(),
-        Command::Check(command) => command.execute(),
+        Command::Check(args) => check::execute(&args),
         Command::Eval(command) => command.execute(),
         Command::Explain(command) => command.execute(),
         Command::Test(command) => command.execute(),
@@ -144,8 +145,8 @@ pub fn main() -> ExitCode {
         Command::Schema => describe::schema(),
         Command::Completions { shell } => describe::completions(shell),
         Command::Export(command) => command.execute(),
-        Command::Presets(command) => command.execute(),
-        Command::Health(command) => command.execute(),
+        Command::Presets { name } => presets::execute(name),
+        Command::Health(args) => health::execute(&args),
     };
     let thread = thread::Builder::new().name("control".into()).stack_size(STACK_SIZE).spawn(run);
     match thread.map_err(|error| Failed::from(format!("cannot start: {error}"))).map(thread::JoinHandle::join) {
@@ -162,6 +163,14 @@ fn print(line: impl std::fmt::Display) {
 
 fn report(problems: &Problems) {
     let _ = io::stderr().write_all(problems.render(colours_stderr()).as_bytes());
+}
+
+/// Runs `work`, and prints the problems that it finds.
+fn reporting<T>(work: impl FnOnce(&mut Problems) -> T) -> T {
+    let mut problems = Problems::default();
+    let result = work(&mut problems);
+    report(&problems);
+    result
 }
 
 fn pluralise(count: impl TryInto<u64>, noun: &str) -> String {

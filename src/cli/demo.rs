@@ -12,9 +12,8 @@ use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::serve::{Listeners, Storage, cannot_listen, cannot_start, runtime, serve, url_of};
-use super::{Failed, report};
+use super::{Failed, reporting};
 use crate::config::{Config, Overrides, SocketAddress, parse_listen};
-use crate::document::Problems;
 use crate::proxy::{Listener, bind_port};
 use crate::storage::store::Store;
 use crate::util::signing;
@@ -48,9 +47,8 @@ impl Demo {
             };
             tokio::spawn(axum::serve(site, routes()).into_future());
 
-            let mut problems = Problems::default();
-            let config = Config::embedded("config/celwall.yaml", STARTER_CONFIG, &overrides, &mut problems);
-            report(&problems);
+            let config =
+                reporting(|problems| Config::embedded("config/celwall.yaml", STARTER_CONFIG, &overrides, problems));
             let config = config.ok_or(Failed)?;
             let admin_token = config.settings.admin.token.clone().unwrap_or_else(signing::generate_token);
             let _ = io::stderr().write_all(welcome_text(&proxy.to_string(), &url_of(&admin), &admin_token).as_bytes());

@@ -4,38 +4,23 @@ use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use clap::Args;
-
-use super::{Failed, FileArgs, print, report};
+use super::{Failed, FileArgs, print, reporting};
 use crate::config::Config;
-use crate::document::Problems;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The arguments of `celwall health`.
-#[derive(Args)]
-pub struct Health {
-    #[command(flatten)]
-    file: FileArgs,
-}
-
-impl Health {
-    pub(super) fn execute(self) -> Result<(), Failed> {
-        let mut problems = Problems::default();
-        let mut address = Config::admin_listen(&self.file.file, &self.file.overrides(), &mut problems);
-        report(&problems);
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-        }
-        let response =
-            get_health(address).map_err(|error| format!("cannot reach the admin port at {address}: {error}"))?;
-        let (head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
-        print(body.trim());
-        if head.split(' ').nth(1) == Some("200") {
-            Ok(())
-        } else {
-            Err(format!("celwall at {address} reports that it is not healthy").into())
-        }
+pub(super) fn execute(args: &FileArgs) -> Result<(), Failed> {
+    let mut address = reporting(|problems| Config::admin_listen(&args.file, &args.overrides(), problems));
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    let response = get_health(address).map_err(|error| format!("cannot reach the admin port at {address}: {error}"))?;
+    let (head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
+    print(body.trim());
+    if head.split(' ').nth(1) == Some("200") {
+        Ok(())
+    } else {
+        Err(format!("celwall at {address} reports that it is not healthy").into())
     }
 }
 

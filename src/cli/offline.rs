@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::{Failed, load, report};
+use super::{Failed, load, report, reporting};
 use crate::config::{Config, DomainPlan, Files, Overrides};
 use crate::control;
 use crate::document::{Problem, Problems};
@@ -47,9 +47,7 @@ impl RuleFile {
         let config = self.load()?;
         if let Some(missing) = self.data_dir.as_ref().filter(|folder| !folder.is_dir()) {
             let message = format!("the data directory {} does not exist, so no API rules are used", missing.display());
-            let mut problems = Problems::default();
-            problems.add(Problem::warning(message));
-            report(&problems);
+            reporting(|problems| problems.add(Problem::warning(message)));
         }
         Ok(config)
     }
@@ -62,10 +60,8 @@ pub(super) fn store(config: &Config) -> Result<Store, String> {
 
 /// Each domain, with the API's changes if the data directory has any.
 pub(super) fn plans(config: &Config) -> Result<Vec<DomainPlan<'_>>, Failed> {
-    let mut problems = Problems::default();
-    let plans = control::plans(config, &store(config)?, &mut problems);
-    report(&problems);
-    plans.ok_or(Failed)
+    let store = store(config)?;
+    reporting(|problems| control::plans(config, &store, problems)).ok_or(Failed)
 }
 
 pub(super) fn simulators(config: &Config) -> Result<Vec<Simulator<'_>>, Failed> {

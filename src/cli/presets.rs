@@ -1,33 +1,22 @@
 //! `celwall presets` lists the presets and their policies, or prints one preset.
 
-use clap::Args;
-
 use super::style::Style::{self, Bold, Dim};
 use super::{Failed, print};
 use crate::config::{PRESETS, Preset};
 
-/// The arguments of `celwall presets`.
-#[derive(Args)]
-pub struct Presets {
-    /// The preset to print, as a file that can be edited and included
-    name: Option<String>,
-}
-
-impl Presets {
-    pub(super) fn execute(self) -> Result<(), Failed> {
-        let Some(name) = self.name else {
-            PRESETS.iter().for_each(list);
-            print(
-                "Add a preset to `include:` to enable its policies that are marked `active`.\n\
-                 To change a single policy, set it to active, monitor or off under `policies:`.",
-            );
-            return Ok(());
-        };
-        let name = name.trim_start_matches("preset:");
-        let preset = Preset::named(name).map_err(|advice| format!("there is no preset `{name}`; {advice}"))?;
-        print(preset.text.trim_end());
-        Ok(())
-    }
+pub(super) fn execute(name: Option<String>) -> Result<(), Failed> {
+    let Some(name) = name else {
+        PRESETS.iter().for_each(list);
+        print(
+            "Add a preset to `include:` to enable its policies that are marked `active`.\n\
+             To change a single policy, set it to active, monitor or off under `policies:`.",
+        );
+        return Ok(());
+    };
+    let name = name.trim_start_matches("preset:");
+    let preset = Preset::named(name).map_err(|advice| format!("there is no preset `{name}`; {advice}"))?;
+    print(preset.text.trim_end());
+    Ok(())
 }
 
 fn list(preset: &'static Preset) {

@@ -103,10 +103,9 @@ impl Report {
                     "{gap}{}",
                     Bold.paint(format_args!("The verdict changes for {} of {requests}", grouped(difference.changed)))
                 ));
-                difference
-                    .transitions
-                    .iter()
-                    .for_each(|(change, count)| print(format_args!("{:>12}  {change}", grouped(*count))));
+                for (change, count) in &difference.transitions {
+                    print(format_args!("{:>12}  {change}", grouped(*count)));
+                }
             }
             None => {
                 print(Bold.paint(requests));
