@@ -129,6 +129,7 @@ impl ListDownloader {
             }
             Err(Failure { reason, retry_after }) => {
                 downloads.with_label_values(&[list, "failed"]).inc();
+                self.control.gateway.status.set_list_empty(list, false);
                 attempt.failures = failures.saturating_add(1);
                 attempt.retry_after = retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
                 let effect = match remote.age() {
@@ -155,7 +156,7 @@ impl ListDownloader {
                 return Err(parse::NO_ENTRIES.to_owned().into());
             }
             warn!(list = remote.name, "{}", parse::NO_ENTRIES);
-            self.control.gateway.status.set_list_empty(&remote.name);
+            self.control.gateway.status.set_list_empty(&remote.name, true);
             return Ok(Update::Done);
         }
         let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);

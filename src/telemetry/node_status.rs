@@ -149,9 +149,9 @@ impl NodeStatus {
         });
     }
 
-    /// Notes that a list has no copy only because its publisher has no entries.
-    pub fn set_list_empty(&self, name: &str) {
-        self.update_missing_lists(|lists| _ = lists.insert(name.into(), true));
+    /// Notes whether a list has no copy only because its publisher has no entries.
+    pub fn set_list_empty(&self, name: &str, is_empty: bool) {
+        self.update_missing_lists(|lists| lists.get_mut(name).into_iter().for_each(|known| *known = is_empty));
     }
 
     /// A list that a reload adds does not end readiness, or one edit would take every node out of service.

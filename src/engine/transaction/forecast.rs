@@ -29,11 +29,14 @@ fn restricts(rule: &Rule) -> bool {
 impl<'a> Transaction<'a> {
     /// Whether a response rule could read the body or restrict the response, going by the request alone.
     pub fn may_restrict_response(&self, facts: &Facts<'_>) -> bool {
+        let may_allow = || self.response_rules(facts).any(|entry| entry.rule.action.effect() == Effect::Allow);
         self.response_rules(facts).any(|entry| {
             (restricts(&entry.rule) || entry.rule.condition.needs.response_body)
                 && match self.run(entry, facts, ViewMode::Lookahead) {
-                    // The request has decided it, so it treats a part like the whole. But a part cannot be redacted.
-                    Ok(matches) => matches && matches!(entry.rule.action, Action::Redact(_)),
+                    Ok(false) => false,
+                    // The request has decided it, so it treats a part like the whole. But a part cannot be redacted,
+                    // and an `allow` may match the part alone.
+                    Ok(true) => matches!(entry.rule.action, Action::Redact(_)) || may_allow(),
                     Err(_) => true,
                 }
         })

@@ -80,6 +80,14 @@ fn a_range_that_covers_the_file_is_judged_as_the_whole_and_fetched_once() {
 }
 
 #[test]
+fn an_allow_that_matches_only_the_part_lifts_no_block() {
+    let rules = rule("Small", "response.headers['Content-Length'] == '2'", "phase: header_filter, action: allow")
+        + &rule("Block", "'html' in request.path", "phase: header_filter, action: block");
+    let celwall = Celwall::in_front_of(&files(), &format!("rules:\n{rules}"));
+    assert_eq!(celwall.status(&part("/text/html")), 403);
+}
+
+#[test]
 fn a_rule_that_ignores_the_response_leaves_a_signed_in_range_alone() {
     let rules = rule("Hide", "true", "phase: header_filter, action: {headers: {remove: [Server]}}");
     let celwall = Celwall::in_front_of(&files(), &format!("rules:\n{rules}"));
