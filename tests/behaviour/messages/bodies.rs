@@ -185,12 +185,14 @@ fn an_origin_may_answer_before_it_has_read_the_body() {
     let finished = Mutex::new(finished);
     let origin = Origin::raw(move |stream| {
         let mut reader = BufReader::new(stream);
-        let mut request = Message::read_head(&mut reader)?;
-        let status = request.target()[1..].parse().unwrap();
-        reader.get_mut().write_all(&response(status, "", "early"))?;
-        request.read_body(&mut reader)?;
-        finished.lock().unwrap().send(request.body).unwrap();
-        Ok(())
+        // Closing unannounced would race with the next POST, which cannot be sent twice.
+        loop {
+            let mut request = Message::read_head(&mut reader)?;
+            let status = request.target()[1..].parse().unwrap();
+            reader.get_mut().write_all(&response(status, "", "early"))?;
+            request.read_body(&mut reader)?;
+            finished.lock().unwrap().send(request.body).unwrap();
+        }
     });
     let celwall = Celwall::in_front_of(&origin, "rules: []");
     let body = noise(4 << 20);
