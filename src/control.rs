@@ -15,8 +15,10 @@ mod settings;
 mod state_writer;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::config::Config;
 use crate::document::Problems;
@@ -88,6 +90,6 @@ impl ControlPlane {
 
     /// The lock's holder may be waiting for the disk, so a thread that serves traffic must not call this.
     pub fn lock(&self) -> MutexGuard<'_, LiveConfig> {
-        self.live_config.lock().unwrap_or_else(PoisonError::into_inner)
+        self.live_config.lock()
     }
 }

@@ -1,8 +1,9 @@
 //! Compiles the presets' rules as they are needed, and switches policies.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use super::presets::{Preset, PresetPolicy};
 use crate::document::{Node, Problems};
@@ -26,7 +27,7 @@ impl Library<'_> {
     /// This fails only if the file has a list that is named after a network tag and holds something else.
     pub(super) fn compile(self, node: &'static Node, problems: &mut Problems) -> Option<Arc<RuleDefinition>> {
         let key = std::ptr::from_ref(node).addr();
-        let compiled = || self.compiled.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let compiled = || self.compiled.0.lock();
         if let Some(known) = compiled().get(&key) {
             return Some(known.clone());
         }

@@ -4,9 +4,10 @@ mod fetch;
 mod parse;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::reload::NotApplied;
@@ -159,7 +160,7 @@ impl ListDownloader {
             self.control.gateway.status.set_list_empty(&remote.name, true);
             return Ok(Update::Done);
         }
-        let mut watcher = self.watcher.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut watcher = self.watcher.lock();
         match watcher.apply_download(remote, &download.list.entries, &download.validators) {
             Ok(true) => info!(list = remote.name, "downloaded {} entries", download.list.entries.lines().count()),
             Ok(false) => {}

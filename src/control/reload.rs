@@ -5,11 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tracing::{error, info, warn};
 
 use super::{ControlPlane, LiveConfig, MAX_ATTEMPTS};
@@ -50,7 +51,7 @@ impl ConfigWatcher {
 
     /// Reloads when a file changes and on each of `reload_requests`, until their sender is dropped.
     pub fn run(shared: &Mutex<Self>, reload_requests: &Receiver<()>) {
-        let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = || shared.lock();
         let at_start = lock().control.gateway.config().settings.restart_only();
         let mut changing: Option<(Files, Instant)> = None;
         loop {

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
 
 use super::fold::Fold;
 use super::matcher::{Matcher, SearchMode};
@@ -89,7 +91,7 @@ impl List {
     }
 
     pub(super) fn matcher(&self, search: SearchMode, fold: Fold) -> Result<Matcher, String> {
-        let mut matchers = self.matchers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut matchers = self.matchers.lock();
         matchers.entry((search, fold)).or_insert_with(|| Matcher::any_of(self.entries(), search, fold)).clone()
     }
 }

@@ -1,9 +1,10 @@
 //! One domain's series in the metrics. The event store takes its totals from them too.
 
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use parking_lot::{RwLock, RwLockReadGuard};
 use prometheus::{Histogram, IntCounter};
 
 use crate::rule::{Rule, verdict_names};
@@ -62,11 +63,11 @@ impl DomainMetrics {
     }
 
     fn rule_series(&self) -> RwLockReadGuard<'_, HashMap<u64, RuleSeries>> {
-        self.rule_series.read().unwrap_or_else(PoisonError::into_inner)
+        self.rule_series.read()
     }
 
     fn update_rule_series(&self, rule: &Rule, update: impl FnOnce(&mut RuleSeries)) {
-        let mut all = self.rule_series.write().unwrap_or_else(PoisonError::into_inner);
+        let mut all = self.rule_series.write();
         update(all.entry(rule.id).or_insert_with(|| RuleSeries { rule: rule.clone(), matches: None }));
     }
 

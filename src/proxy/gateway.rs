@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use parking_lot::{Mutex, MutexGuard};
 use tracing::warn;
 
 use super::buffers::Buffers;
@@ -106,7 +107,7 @@ impl Gateway {
 
     /// The request and match counters, for the event store. A rule that has been removed is included one last time.
     pub fn take_counts(&self) -> HashMap<CountKey, u64> {
-        let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut retired_counts = self.retired_counts.lock();
         retired_counts.extend(self.snapshot.load().all().flat_map(|domain| domain.metrics.counts()));
         std::mem::take(&mut retired_counts)
     }
@@ -117,7 +118,7 @@ impl Gateway {
     }
 
     fn floods(&self) -> MutexGuard<'_, FloodMonitor> {
-        self.floods.lock().unwrap_or_else(PoisonError::into_inner)
+        self.floods.lock()
     }
 
     /// Starts and ends flood mode, for ever. It has a thread of its own, so that nothing slow can delay it.
@@ -177,7 +178,7 @@ impl Gateway {
                 .or(old.cloned())
         });
         let after = Arc::new(Snapshot::new(config, domains.collect(), signer, &self.user_agents));
-        let mut retired_counts = self.retired_counts.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut retired_counts = self.retired_counts.lock();
         self.snapshot.store(after.clone());
         self.certificates.configure(config);
         retired_counts.extend(before.all().flat_map(|domain| domain.metrics.counts()));
@@ -208,7 +209,7 @@ impl Gateway {
     pub fn render_metrics(&self) -> String {
         // Some gauges are emptied and filled again, which another scrape must not see.
         static SCRAPE: Mutex<()> = Mutex::new(());
-        let (_scrape, metrics) = (SCRAPE.lock().unwrap_or_else(PoisonError::into_inner), &self.telemetry.metrics);
+        let (_scrape, metrics) = (SCRAPE.lock(), &self.telemetry.metrics);
         metrics.origin_up.reset();
         for OriginHealth { domain, route, origin, address, is_up, .. } in self.origins() {
             let labels = [domain, route.unwrap_or_default(), origin, address.unwrap_or_default()];

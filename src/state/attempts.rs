@@ -2,10 +2,10 @@
 //!
 //! An entry lasts only as long as its request, so `limits.connections` bounds this table.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{CounterKey, State};
 use crate::util::time::Timestamp;
@@ -41,7 +41,7 @@ pub(super) struct Attempts(Mutex<Places>);
 
 impl Attempts {
     fn lock(&self) -> MutexGuard<'_, Places> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 }
 

@@ -9,9 +9,10 @@ mod history;
 mod record;
 
 use std::collections::HashMap;
-use std::sync::{Arc, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use super::State;
@@ -54,7 +55,7 @@ impl FloodSettings {
 
 impl State {
     fn detectors(&self) -> MutexGuard<'_, HashMap<u32, Arc<FloodDetector>>> {
-        self.flood_detectors.lock().unwrap_or_else(PoisonError::into_inner)
+        self.flood_detectors.lock()
     }
 
     /// The domain's detector. It is kept here so that its history outlives a reload.

@@ -1,7 +1,8 @@
 //! The queue through which requests hand their changes to a background thread.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
+
+use parking_lot::Mutex;
 
 /// A bounded first-in, first-out queue that threads can share.
 pub struct Queue<T> {
@@ -16,17 +17,17 @@ impl<T> Queue<T> {
 
     /// Gives false if the queue is full. That keeps memory bounded when the reader stalls during a flood.
     pub fn push(&self, item: T) -> bool {
-        let mut items = self.items.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut items = self.items.lock();
         (items.len() < self.capacity).then(|| items.push_back(item)).is_some()
     }
 
     pub fn retain(&self, keep: impl FnMut(&T) -> bool) {
-        self.items.lock().unwrap_or_else(PoisonError::into_inner).retain(keep);
+        self.items.lock().retain(keep);
     }
 
     /// Removes and gives up to `max` of the oldest items.
     pub fn take(&self, max: usize) -> Vec<T> {
-        let mut items = self.items.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut items = self.items.lock();
         let count = items.len().min(max);
         items.drain(..count).collect()
     }

@@ -3,9 +3,9 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 
 use dashmap::{DashMap, Entry};
+use parking_lot::Mutex;
 
 use crate::util::time::Timestamp;
 
@@ -105,7 +105,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> Table<K, V> {
     /// Like `with_entry`, but makes the record first if it is missing.
     pub fn upsert<R>(&self, key: K, now: Timestamp, make: impl FnOnce() -> V, action: impl FnOnce(&mut V) -> R) -> R {
         if self.used() >= self.capacity && (V::HEAP_BYTES_PER_WEIGHT > 0 || !self.map.contains_key(&key)) {
-            let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
+            let _guard = self.sweep_lock.lock();
             if self.used() >= self.capacity {
                 self.evict(now);
             }
@@ -197,7 +197,7 @@ impl<K: Eq + Hash + Send + Sync, V: Expiring + Send + Sync> AnyTable for Table<K
     }
 
     fn sweep(&self, now: Timestamp) {
-        let _guard = self.sweep_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let _guard = self.sweep_lock.lock();
         self.evict(now);
     }
 }

@@ -1,9 +1,10 @@
 //! A cache that keeps nothing alive by itself, for sharing what is costly to build among those who use it.
 
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
+use parking_lot::{Mutex, MutexGuard};
 
 /// Finds a value by its key for as long as something else holds it.
 pub struct WeakCache<K, V>(Mutex<Entries<K, V>>);
@@ -22,7 +23,7 @@ impl<K, V> Default for WeakCache<K, V> {
 
 impl<K: Eq + Hash, V> WeakCache<K, V> {
     fn lock(&self) -> MutexGuard<'_, Entries<K, V>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     pub fn get(&self, key: &K) -> Option<Arc<V>> {

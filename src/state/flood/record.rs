@@ -1,9 +1,9 @@
 //! Remembers until when each domain is in flood mode, for the store and the fleet too.
 
 use std::collections::HashMap;
-use std::sync::{MutexGuard, PoisonError};
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
 use crate::state::{LIFT_RETENTION, MAX_CLOCK_SKEW, State};
@@ -51,7 +51,7 @@ impl FloodEntry {
 
 impl State {
     fn flood_entries(&self) -> MutexGuard<'_, HashMap<u32, FloodEntry>> {
-        self.floods.lock().unwrap_or_else(PoisonError::into_inner)
+        self.floods.lock()
     }
 
     /// The domain's flood, unless it is over.

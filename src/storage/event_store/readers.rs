@@ -1,7 +1,7 @@
 //! The connections that queries run on. Each query of a file has its own, so it waits for no other and for no write.
 
 use std::net::IpAddr;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OpenFlags, Result};
@@ -29,7 +29,7 @@ impl EventStore {
         let Some(path) = self.path.as_ref().filter(|_| self.is_on_disk()) else {
             return query(&self.lock().connection);
         };
-        let idle = || self.idle_readers.lock().unwrap_or_else(PoisonError::into_inner);
+        let idle = || self.idle_readers.lock();
         let reused = idle().pop();
         let connection = match reused {
             Some(connection) => connection,

@@ -10,10 +10,11 @@
 //! | `nodes` | A sorted set of the nodes, by the time up to which each has the answers |
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use redis::{FromRedisValue, Pipeline, RedisResult, pipe};
 
 use super::connection::Connection;
@@ -52,8 +53,7 @@ impl CertificateExchange {
         if !self.status.is_redis_up() {
             return Err(std::io::Error::other("Redis is not responding").into());
         }
-        let (mut slot, generation) =
-            (self.connection.lock().unwrap_or_else(PoisonError::into_inner), self.fleet.generation());
+        let (mut slot, generation) = (self.connection.lock(), self.fleet.generation());
         let kept = slot.take().filter(|(opened_in, _)| *opened_in == generation);
         let mut connection = kept.map_or_else(|| self.fleet.connect(), |(_, connection)| Ok(connection))?;
         let reply = commands.query(&mut connection)?;
