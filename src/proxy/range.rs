@@ -75,14 +75,16 @@ pub async fn widen_if_needed(
     ctx.upstream.clone().send(request, Some(endpoint), ctx).await
 }
 
+/// The length of the whole file, which `Content-Range` gives after its slash.
+fn complete_length(head: &ResponseHeader) -> Option<u64> {
+    head.headers.get(CONTENT_RANGE)?.to_str().ok()?.rsplit_once('/')?.1.trim().parse().ok()
+}
+
 /// Whether a 206 holds all of the file.
 fn covers_whole(head: &ResponseHeader) -> bool {
-    let range = headers::joined(&head.headers, &CONTENT_RANGE);
-    let ends = range.strip_prefix("bytes 0-").and_then(|rest| rest.split_once('/'));
+    let Some(length @ 1..) = complete_length(head) else { return false };
     head.status == StatusCode::PARTIAL_CONTENT
-        && ends
-            .and_then(|(last, length)| Some(last.parse::<u64>().ok()?.checked_add(1)? == length.parse::<u64>().ok()?))
-            == Some(true)
+        && headers::joined(&head.headers, &CONTENT_RANGE) == format!("bytes 0-{}/{length}", length - 1)
 }
 
 /// The headers that the whole response would have, if those of the part show them.
@@ -97,9 +99,8 @@ fn headers_of_whole(ctx: &RequestContext<'_>, part: &UpstreamResponse) -> Option
     }
     let mut whole = head.headers.clone();
     whole.remove(CONTENT_LENGTH);
-    let range = whole.remove(CONTENT_RANGE);
-    let length = range.and_then(|range| range.to_str().ok()?.rsplit_once('/')?.1.trim().parse::<u64>().ok());
-    whole.extend(length.map(|length| (CONTENT_LENGTH, length.into())));
+    whole.remove(CONTENT_RANGE);
+    whole.extend(complete_length(head).map(|length| (CONTENT_LENGTH, length.into())));
     Some(whole)
 }
 

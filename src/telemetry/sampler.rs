@@ -21,6 +21,8 @@ const CLIENT_PER_SECOND: f64 = 10.0;
 /// A rule within this rate is quiet, and may use all of the burst.
 const QUIET_RULE_BURST: f64 = 10.0;
 const QUIET_RULE_PER_SECOND: f64 = 0.2;
+/// The later events of a kept request may overdraw a bucket, to this multiple of its size.
+const MAX_OVERDRAFT: f64 = 1.05;
 /// After this long without an event, a source counts as new again.
 const SOURCE_EXPIRY: Duration = Duration::from_secs(10);
 const MAX_SOURCES: usize = 20_000;
@@ -111,9 +113,8 @@ impl Bucket {
         self.spent
     }
 
-    /// The later events of a kept request may overdraw the bucket, and are paid for before the next is kept.
     fn spend(&mut self, per_second: f64, burst: f64, now: Timestamp) {
-        self.spent = (self.refill(per_second, now) + 1.0).min(burst * 1.05);
+        self.spent = (self.refill(per_second, now) + 1.0).min(burst * MAX_OVERDRAFT);
     }
 }
 
